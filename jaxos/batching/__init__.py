@@ -1,0 +1,1 @@
+"""Blocks, chunks, devices, progress and checkpoints: the one place that loops on the host."""

@@ -1,0 +1,93 @@
+"""The traced side of batching: one chunk of blocks, spread over the devices and reduced to a few sums."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxos.core import streams
+from jaxos.core.estimate import Moments
+from jaxos.core.limits import Cost
+
+AXIS = "devices"
+Sampler = Callable[[streams.Words], Array]
+
+
+class Kernel(Protocol):
+    """A pytree that maps the keys of independent blocks, `[2, blocks]`, to their statistics, `[rows, blocks]`."""
+
+    @property
+    def rows(self) -> int: ...
+
+    def sampler(self) -> Sampler:
+        """The map itself. What this call computes is computed once, and not for each batch."""
+
+    def cost(self) -> Cost: ...
+
+
+def on_every_device(function: Callable[..., Any], mesh: Mesh, inputs: Any = None, outputs: Any = None) -> Any:
+    """`function` run by each device of `mesh`. Arguments and results are replicated unless specs say otherwise."""
+    whole = PartitionSpec()
+    in_specs, out_specs = whole if inputs is None else inputs, whole if outputs is None else outputs
+    return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+def capacity(width: int) -> int:
+    """The most batches that one device takes in one chunk."""
+    return min(max(2**15 // width, 4), 512)
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "width"))
+def chunk(kernel: Kernel, key: streams.Words, span: Array, *, mesh: Mesh, width: int) -> Array:
+    """Sums over the blocks `span[0]` to `span[1]`, shaped `[devices, 7, rows]`, taking `width` blocks at a time.
+
+    The span is traced, so a growing sample compiles nothing.
+    """
+
+    def share(kernel: Kernel, key: streams.Words, span: Array) -> Array:
+        each = -((span[0] - span[1]) // mesh.size)
+        first = span[0] + each * lax.axis_index(AXIS)
+        count = jnp.clip(span[1] - first, 0, each)
+        sample = kernel.sampler()
+
+        def batch(i: Array, samples: Array) -> Array:
+            keys = streams.block_keys(key, first + i * width + jnp.arange(width))
+            return lax.dynamic_update_slice_in_dim(samples, sample(keys), i * width, axis=1)
+
+        samples = lax.fori_loop(0, -(-count // width), batch, jnp.zeros((kernel.rows, capacity(width) * width)))
+        # Centred on a sample and scaled to at most 1, the powers neither cancel nor overflow in float32.
+        centre = samples[:, 0]
+        deviations = jnp.where(jnp.arange(samples.shape[1])[None] < count, samples - centre[:, None], 0)
+        scale = jnp.abs(deviations).max(axis=1)
+        unit = deviations / jnp.where(scale > 0, scale, 1)[:, None]
+        sums = jnp.stack([unit**power for power in (1, 2, 3, 4)]).sum(axis=2)
+        return lax.all_gather(jnp.concatenate([jnp.stack([jnp.full_like(scale, count), centre, scale]), sums]), AXIS)
+
+    return on_every_device(share, mesh)(kernel, key, span)
+
+
+def moments(sums: np.ndarray) -> Moments:
+    """The result of `chunk`, merged in float64."""
+    total = Moments.empty()
+    for count, centre, scale, *powers in sums.astype(np.float64):
+        if count[0]:
+            total = total.merge(Moments.from_sums(int(count[0]), centre, powers * scale ** np.arange(1, 5)[:, None]))
+    return total
+
+
+def mean_over_blocks(kernel: Kernel, key: streams.Words, blocks: int, width: int) -> Array:
+    """The mean statistics `[rows]` of the same blocks as `chunk` takes, as a pure and differentiable function."""
+    batches = -(-blocks // width)
+    indices = jnp.arange(batches * width).reshape(batches, width)
+    sample = kernel.sampler()
+
+    @jax.checkpoint  # Reverse mode keeps one batch in memory, not all of them.
+    def total(index: Array) -> Array:
+        return jnp.where(index[None] < blocks, sample(streams.block_keys(key, index)), 0).sum(axis=1)
+
+    return lax.map(total, indices).sum(axis=0) / blocks

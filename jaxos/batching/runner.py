@@ -1,0 +1,205 @@
+"""The host side of batching: devices, chunk sizes, the clock, progress and the journal."""
+
+import collections
+import contextlib
+import functools
+import math
+import os
+import time
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
+
+from jaxos.batching import chunks
+from jaxos.batching.checkpoint import Checkpoint, digest
+from jaxos.core import checks, faults, limits, streams
+from jaxos.core.estimate import Moments
+from jaxos.core.limits import Cost
+from jaxos.core.problem import Tree
+
+Devices = int | Sequence[Any] | None
+# For each kind of device: the bytes that one batch should touch, and the operations in one call from the host.
+# A CPU wants its batch in cache. An accelerator wants to be full, and to be called seldom.
+_CPU, _ACCELERATOR = (2**19, 2e9), (2**28, 2e11)
+_MAX_BLOCKS = 2**31 - 2**24
+ANY_KEY, ANY_SPAN = np.zeros(2, np.uint32), np.zeros(2, np.int32)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, carrying the result so far, or None."""
+
+    def __init__(self, partial: Any) -> None:
+        super().__init__()
+        self.partial = partial
+
+
+def batch_width(cost: Cost, platform: str, memory: float = limits.MEMORY) -> int:
+    """How many blocks to run side by side: a power of two."""
+    touched = (_CPU if platform == "cpu" else _ACCELERATOR)[0]
+    return 2 ** int(math.log2(max(min(touched / cost.hot, memory / cost.memory, 2**18), 1)))
+
+
+def _chosen(devices: Devices) -> list[Any]:
+    if devices is None:
+        return jax.devices()
+    if isinstance(devices, jax.Device):
+        return [devices]
+    if not isinstance(devices, Sequence):
+        return jax.devices()[: checks.integer("devices", devices, 1, jax.device_count())]
+    if not devices or not all(isinstance(d, jax.Device) for d in devices) or len(set(devices)) < len(devices):
+        raise ValueError(f"devices must be a count or distinct jax.devices(), but got {checks.describe(devices)}.")
+    return list(devices)
+
+
+class Runner:
+    """Runs the stages of one call on `devices`, within `memory` bytes on each and within `seconds`."""
+
+    def __init__(
+        self, devices: Devices = None, memory: float | None = None, progress: bool = False, seconds: float | None = None
+    ) -> None:
+        self.started = time.monotonic()
+        self._seconds = math.inf if seconds is None else checks.limit("seconds", seconds)
+        self._progress = checks.flag("progress", progress) and jax.process_index() == 0
+        self.checkpoint: Checkpoint | None = None
+        chosen = _chosen(devices)
+        self.mesh = Mesh(np.array(chosen), (chunks.AXIS,))
+        self._platform = chosen[0].platform
+        self._shared = len({device.process_index for device in chosen}) > 1
+        if memory is None:
+            statistics = self.mesh.local_devices[0].memory_stats() or {}
+            memory = statistics.get("bytes_limit", 2 * limits.MEMORY) / 2
+        self.memory = checks.limit("memory", memory)
+        self.call_work = (_CPU if self._platform == "cpu" else _ACCELERATOR)[1]
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        # One device takes several chunks at once, which fills a CPU's cores and hides an accelerator's latency.
+        # Several devices meet at the end of each chunk, so they must all take chunks in the same order.
+        self._workers = 1 if len(chosen) > 1 else cores if self._platform == "cpu" else 2
+        self._halvings = 0
+        self._compiling: dict[Any, Future[Any]] = {}
+
+    def agreed(self, value: float) -> float:
+        """Process 0's `value`, so that a decision by the clock is the same in every process."""
+        return float(multihost_utils.broadcast_one_to_all(np.float32(value))) if self._shared else value
+
+    def seconds_left(self) -> float:
+        if self._seconds == math.inf:
+            return math.inf
+        return self.agreed(self._seconds - (time.monotonic() - self.started))
+
+    def width(self, cost: Cost) -> int:
+        limits.check_memory("One block of paths", cost.memory, self.memory, "Use smaller inner sizes")
+        return max(batch_width(cost, self._platform, self.memory / self._workers) >> self._halvings, 1)
+
+    def place(self, tree: Tree) -> Tree:
+        """A copy of `tree` on every device."""
+        sharding = NamedSharding(self.mesh, PartitionSpec())
+        arrays = jax.tree.map(np.asarray, tree)
+        return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, lambda index: x[index]), arrays)
+
+    def stage(
+        self,
+        name: str,
+        inputs: Tree,
+        advance: Callable[[int, Tree, int], Generator[tuple[int, Tree], None, None]],
+        result: Tree,
+        total: int,
+        cost: Cost,
+        least: int = 0,
+        spare: float = 0,
+    ) -> tuple[int, Tree]:
+        """Take a stage to `total` units, or once it has `least`, until only `spare` seconds are left.
+
+        Returns the units done and the result, which is the pair that `advance(done, result, width)` yields after
+        each chunk. `inputs` are all that the stage depends on.
+        """
+        entry, done = "", 0
+        if self.checkpoint:
+            entry = digest(name, inputs)
+            done, result = self.checkpoint.recall(entry, result)
+        bar = tqdm(desc=name, total=total, initial=min(done, total), leave=False, disable=not self._progress)
+        try:
+            while done < total and (done < least or self.seconds_left() > spare):
+                width = self.width(cost)
+                try:
+                    with contextlib.closing(advance(done, result, width)) as pieces:
+                        for done, result in pieces:
+                            bar.update(done - bar.n)
+                            if self.checkpoint:
+                                self.checkpoint.record(entry, done, result)
+                            if done >= least and self.seconds_left() <= spare:
+                                break
+                except jax.errors.JaxRuntimeError as error:
+                    if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+                        raise
+                    if width == 1 or self._shared:
+                        raise MemoryError(f"The device ran out of memory in '{name}'. Set a lower memory.") from error
+                    self._halvings += 1
+        except KeyboardInterrupt:
+            raise Interrupted(result) from None
+        finally:
+            bar.close()
+            if self.checkpoint:
+                self.checkpoint.write()
+        return done, result
+
+    def compile(self, program: Any, *arguments: Tree, **static: Any) -> Future[Any]:
+        """Start to compile a jitted `program` for the shapes of `arguments`, while the caller does other work."""
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+
+        def described(x: Any) -> jax.ShapeDtypeStruct:
+            if isinstance(x, jax.ShapeDtypeStruct):
+                return x
+            dtype = jax.dtypes.canonicalize_dtype(np.asarray(x).dtype)
+            return jax.ShapeDtypeStruct(np.shape(x), dtype, sharding=everywhere)
+
+        shapes = jax.tree.map(described, arguments)
+        signature = (program, jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)), tuple(static.items()))
+        if signature not in self._compiling:
+            pool = ThreadPoolExecutor(1)
+            self._compiling[signature] = pool.submit(program.lower(*shapes, mesh=self.mesh, **static).compile)
+            pool.shutdown(wait=False)
+        return self._compiling[signature]
+
+    def prepare(self, kernel: chunks.Kernel, width: int | None = None) -> Future[Any]:
+        """`compile` for the program that `average` runs on any kernel of this shape."""
+        return self.compile(chunks.chunk, kernel, ANY_KEY, ANY_SPAN, width=width or self.width(kernel.cost()))
+
+    def average(self, name: str, kernel: chunks.Kernel, key: streams.Words, blocks: int, least: int = 2) -> Moments:
+        """The moments of `kernel` over blocks 0 to `blocks`, or over as many as the deadline allows."""
+        if blocks > _MAX_BLOCKS:
+            raise limits.TooExpensive(f"{blocks:,} blocks of paths are more than the {_MAX_BLOCKS:,} that have keys.")
+        advance = functools.partial(self._chunks, kernel, key, blocks)
+        return self.stage(name, (kernel, key, blocks), advance, Moments.empty(), blocks, kernel.cost(), least)[1]
+
+    def _chunks(
+        self, kernel: chunks.Kernel, key: streams.Words, blocks: int, done: int, total: Moments, width: int
+    ) -> Generator[tuple[int, Moments], None, None]:
+        cost, row = kernel.cost(), width * self.mesh.size
+        workers = int(max(min(self._workers, self.memory / (cost.memory * width)), 1))
+        batches = min(int(self.call_work / (cost.work * width)), chunks.capacity(width), -(-blocks // (row * workers)))
+        size = row * max(batches, 1)
+        program, placed = self.prepare(kernel, width).result(), self.place((kernel, key))
+        spans = (np.array([first, min(first + size, blocks)], np.int32) for first in range(done, blocks, size))
+
+        def run(span: np.ndarray) -> np.ndarray:
+            return np.asarray(program(*placed, self.place(span)))
+
+        with ThreadPoolExecutor(workers) as pool:
+            pending: collections.deque[tuple[np.ndarray, Future[np.ndarray]]] = collections.deque()
+            while True:
+                while len(pending) < workers and (span := next(spans, None)) is not None:
+                    pending.append((span, pool.submit(run, span)))
+                if not pending:
+                    return
+                span, future = pending.popleft()
+                if not faults.all_finite(future.result()):
+                    rerun = functools.partial(chunks.chunk, key=key, span=span, mesh=self.mesh, width=width)
+                    faults.explain(kernel, rerun)
+                total = total.merge(chunks.moments(future.result()))
+                yield int(span[1]), total
