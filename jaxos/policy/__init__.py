@@ -1,0 +1,1 @@
+"""Stopping rules with memory, and what any rule earns."""

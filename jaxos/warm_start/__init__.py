@@ -1,0 +1,1 @@
+"""The warm start: a learned value function, and the martingale that it gives."""

@@ -1,0 +1,101 @@
+"""The small network that gives one date's continuation value, on inputs shaped `[inputs, paths]`.
+
+Beside its dense layers it has pools: root sums of squares, over many inputs, of each one's excess over a learned
+threshold. A pool acts as a soft maximum or minimum with its own weight for each input. Dense layers are slow to
+learn such a thing, and it is what decides a problem about the best or the worst of many.
+"""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+from jax import Array, lax
+
+from jaxos.core.lanes import reduced
+
+# Each pool starts as (slope, threshold), in standard deviations. The last two look at the lowest inputs.
+_POOLS = np.array([(1, -0.5), (1, 0.5), (1, 1.2), (1, 1.9), (1, 2.7), (1, 3.6), (-1, 0.0), (-1, 1.2)])
+_MANY = 8
+_KNEE = 0.1  # How far the activation is rounded off from a ramp. Values near the last date have sharp bends.
+
+
+def product(a: Array, b: Array) -> Array:
+    return lax.dot(a, b, precision="highest")
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    """An architecture. Its weights are one flat vector, so that an optimizer's update is a few operations."""
+
+    inputs: int
+    pooled: int  # How many of the inputs, from the first, feed the pools.
+    hidden: tuple[int, ...]
+
+    @property
+    def _entering(self) -> int:
+        """The inputs, the pools, and a constant. That constant gives every layer its bias."""
+        return self.inputs + (len(_POOLS) if self.pooled else 0) + 1
+
+    @property
+    def terms(self) -> int:
+        """The rows of `basis`. The last weights are their coefficients."""
+        return self.hidden[-1] + self._entering
+
+    @property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        # Each pool has a slope and a shift for each input, and one more pair that is added to them all.
+        pools = [(2, self.pooled + 1, len(_POOLS), 1)] if self.pooled else []
+        return [*pools, *((n, m) for m, n in itertools.pairwise((self._entering, *self.hidden))), (self.terms,)]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self._shapes))
+
+    @property
+    def work(self) -> float:
+        dense = sum(m * n / 3 + 8 * n for m, n in itertools.pairwise((self._entering, *self.hidden)))
+        return dense + 6 * self.inputs + 5 * len(_POOLS) * self.pooled
+
+    @property
+    def widest(self) -> int:
+        return max(self._entering, *self.hidden, self.pooled * len(_POOLS) // 4)
+
+    def initial(self, rng: np.random.Generator) -> np.ndarray:
+        parts = [np.zeros(shape) for shape in self._shapes]
+        if self.pooled:
+            parts[0][:, -1, :, 0] = _POOLS[:, 0], -_POOLS[:, 1]
+        for layer, matrix in enumerate(parts[bool(self.pooled) : -1]):
+            # Among many inputs, random weights are noise that training must undo.
+            live = matrix[:, self.pooled if layer == 0 and self.pooled > _MANY else 0 :]
+            live[:] = rng.normal(size=live.shape) * math.sqrt(2 / live.shape[1])
+            if layer == 0:
+                live[:, -1] = rng.normal(size=len(live))
+        return np.concatenate([part.ravel() for part in parts])
+
+    def unpack(self, weights: Array) -> list[Array]:
+        flat = lax.split(weights, [math.prod(shape) for shape in self._shapes])
+        parts = [x.reshape(shape) for x, shape in zip(flat, self._shapes, strict=True)]
+        return [parts[0][:, :-1] + parts[0][:, -1:], *parts[1:]] if self.pooled else parts
+
+    def _layers(self, parts: list[Array], x: Array) -> tuple[Array, Array]:
+        """What enters the dense layers, and what leaves them."""
+        rows = [x]
+        if self.pooled:
+            excess = lax.max(parts[0][0] * x[: self.pooled, None] + parts[0][1], np.zeros((), x.dtype))
+            pools = lax.sqrt(reduced(excess * excess) + 0.25) - 1
+            rows = [x[: self.pooled] * min(1, _MANY / self.pooled), x[self.pooled :], pools]
+        h = x = lax.concatenate([*rows, lax.full((1, x.shape[1]), 1, x.dtype)], 0)
+        for matrix in parts[bool(self.pooled) : -1]:
+            h = product(matrix, h)
+            h = (h + lax.sqrt(h * h + _KNEE)) * 0.5
+        return x, h
+
+    def basis(self, parts: list[Array], x: Array) -> Array:
+        """The functions `[terms, paths]` that the output is linear in."""
+        return lax.concatenate(self._layers(parts, x)[::-1], 0)
+
+    def apply(self, parts: list[Array], x: Array) -> Array:
+        x, h = self._layers(parts, x)
+        of_hidden, of_inputs = lax.split(parts[-1], (len(h), len(x)))
+        return product(of_hidden, h) + product(of_inputs, x)
