@@ -1,0 +1,130 @@
+"""`certify`: the two bounds of `solve`, with the empirical Bernstein inequality for the normal approximation.
+
+The proof is in docs/paper.md.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxos.batching.runner import Devices, Runner
+from jaxos.bounds import LOWER, UPPER, Bounds, rounding
+from jaxos.core import checks, limits, sobol, streams
+from jaxos.core.problem import Problem, sign
+from jaxos.core.profile import admit_concrete
+from jaxos.guarantee.ranges import confined, range_errors
+from jaxos.solver.search import TARGET_WORK, Search, Trial
+from jaxos.warm_start.fitting import Fit, FittedPolicy, admit_fit
+from jaxos.warm_start.martingale import WarmStart
+from jaxos.warm_start.values import Values
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Certificate:
+    """The result of `certify`.
+
+    Attributes:
+        value: The middle of `interval`.
+        interval: With probability `1 - delta`, it holds both the optimum and what `policy` earns.
+        policy: The stopping rule.
+        converged: Whether `value` is within `epsilon` of both ends. The interval holds either way.
+        paths: The independent paths behind it.
+
+    >>> problem = jaxos.models.iid_uniform(4)
+    >>> jaxos.certify(jax.random.key(0), problem, epsilon=0.02, delta=1e-6, reward_range=(0, 1)).converged
+    True
+    """
+
+    value: float
+    interval: tuple[float, float]
+    policy: FittedPolicy = dataclasses.field(repr=False)
+    converged: bool
+    paths: int
+
+
+def bernstein(deviation: float, span: float, count: float, delta: float) -> float:
+    """The one-sided margin of Maurer and Pontil (2009, Theorem 4) for a mean of samples in a range of length `span`."""
+    log = math.log(2) - math.log(delta)
+    return deviation * math.sqrt(2 * log / count) + 7 * span * log / (3 * (count - 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Certainty:
+    problem: Problem
+    low: float  # The range of the rewards that the library maximises.
+    high: float
+    epsilon: float
+    delta: float
+    rounds = 1  # The range term falls with the number of paths, so each should be cheap.
+
+    def kernel(self, values: Values, rounds: int, design: Callable[[int, int], sobol.Design]) -> Bounds:
+        ends, span = np.array([self.low, self.high], jnp.result_type(float)), self.high - self.low
+        values = dataclasses.replace(values, limits=ends, floor=np.minimum(values.floor, ends[1]))
+        return Bounds(self.problem, WarmStart.of(self.problem, values, rounds, design=design), 1, ends + [-span, span])  # noqa: RUF005
+
+    def target(self, trial: Trial) -> float:
+        return 2 * self.epsilon
+
+    def margins(self, trial: Trial, blocks: np.ndarray, attempt: int) -> tuple[float, float]:
+        span, share = (self.problem.steps + 2) * (self.high - self.low), self.delta / (2 * attempt * (attempt + 1))
+        moments = trial.samples[0]
+        below, above = (bernstein(moments.deviation[row], span, blocks[0], share) for row in (LOWER, UPPER))
+        return below + rounding(self.problem, moments), above + rounding(self.problem, moments)
+
+    def growth(self, trial: Trial) -> float:
+        return 0
+
+
+@streams.key_first
+def certify(
+    key: Any,
+    problem: Problem,
+    *,
+    epsilon: float,
+    delta: float,
+    reward_range: Sequence[float],
+    fit: Fit | None = None,
+    devices: Devices = None,
+    memory: float | None = None,
+    max_work: float | None = None,
+    progress: bool = False,
+) -> Certificate:
+    """The optimum to within `epsilon` with probability `1 - delta`, with no normal approximation.
+
+    Every reward must lie in `reward_range`, a pair; one seen outside it is an error. If `max_work` runs out first,
+    the interval is wider and `converged` is False. The other arguments are as for `solve`.
+
+    >>> problem = jaxos.models.iid_uniform(4)
+    >>> certificate = jaxos.certify(jax.random.key(0), problem, epsilon=0.02, delta=1e-6, reward_range=(0, 1))
+    >>> abs(certificate.value - 0.74173) <= 0.02
+    True
+    """
+    problem = admit_concrete("certify", "jaxos.value", problem, key, fit)
+    if np.shape(reward_range) != (2,):
+        raise TypeError(f"reward_range must be a pair (low, high), but got {checks.describe(reward_range)}.")
+    low, high = (checks.real("Each end of reward_range", end) for end in reward_range)
+    if low >= high:
+        raise ValueError(f"reward_range must be (low, high) with low < high, but got ({low:g}, {high:g}).")
+    ends = (-high, -low) if problem.minimize else (low, high)
+    goal = _Certainty(
+        confined(problem, low, high), *ends, checks.positive("epsilon", epsilon), checks.probability("delta", delta)
+    )
+    values = None if fit is None else admit_fit("fit", fit, problem)
+    budget = TARGET_WORK if max_work is None else checks.limit("max_work", max_work)
+    words, runner = streams.derive(streams.words(key), "certify"), Runner(devices, memory, progress)
+    search = Search(goal.problem, words, goal, runner, budget, values, depth=1)
+    search.check(limits.MAX_WORK if max_work is None else budget)
+    try:
+        with range_errors(low, high, "Give a reward_range that holds every reward."):
+            trial = search.run()
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt from None  # A sample that was cut short certifies nothing.
+    (below, above), moments = goal.margins(trial, trial.blocks, search.attempts), trial.samples[0]
+    bounds = np.clip([moments.mean[LOWER] - below, moments.mean[UPPER] + above], *ends)
+    low, high = sorted((sign(problem) * bounds).tolist())
+    policy = Fit(problem, trial.kernels[0].warm_start.values).policy
+    return Certificate((low + high) / 2, (low, high), policy, high - low <= 2 * goal.epsilon, int(moments.blocks))
