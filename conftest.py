@@ -1,0 +1,32 @@
+import os
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import pytest
+
+import jaxos
+
+matplotlib.use("agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _surroundings(doctest_namespace, tmp_path, monkeypatch):
+    """Examples get their usual imports, and no test writes outside its own folder."""
+    doctest_namespace.update(jax=jax, jnp=jnp, jaxos=jaxos)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("PYTHONPATH", os.path.dirname(__file__))
+    yield
+    matplotlib.pyplot.close("all") if hasattr(matplotlib, "pyplot") else None
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_programs():
+    """Thousands of compiled programs would exhaust the process's memory mappings."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 30_000:
+                jax.clear_caches()

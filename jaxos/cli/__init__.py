@@ -1,0 +1,5 @@
+"""The `jaxos` command."""
+
+from jaxos.cli.commands import main
+
+__all__ = ["main"]

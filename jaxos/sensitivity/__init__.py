@@ -1,0 +1,1 @@
+"""Derivatives: pure functions for JAX to transform, and sensitivities with error bars."""
