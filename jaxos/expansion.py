@@ -18,6 +18,7 @@ from jaxos.core.archive import FilePath
 from jaxos.core.dynamics import Dynamics
 from jaxos.core.estimate import Estimate, Moments, partial_sums, scaled, stacked
 from jaxos.core.limits import Cost
+from jaxos.core.oracle import OracleStep
 from jaxos.core.problem import Problem, sign
 from jaxos.core.profile import admit_concrete, profile
 from jaxos.recursion import Recursion, visits, weighted
@@ -25,7 +26,7 @@ from jaxos.warm_start.fitting import Fit, admit_fit
 from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 Sizes = int | Sequence[int] | None
-BLOCK = 16
+BLOCK = 32
 MAX_DEPTH = 10  # The program doubles in size with each level.
 _ROUNDS = 2  # Of one-step samples, for a warm start.
 
@@ -65,9 +66,10 @@ def recursion_cost(problem: Problem, warm_start: WarmStart | None, inner: Sequen
     if warm_start:
         date = warm_start.cost(problem, block)
     count = min(visits(steps, inner), 10**300)
-    # Outer paths draw their own noise. Conditioned paths share theirs.
-    noise = facts.noise_work * (steps * (block + sum(inner)) + (count - steps - 1) / 4)
-    banks = 16 * steps * problem.noise._words * sum(inner)
+    noise = facts.noise_work * steps * (block + sum(inner))
+    if isinstance(problem.step, OracleStep) and not warm_start:  # Its draws are shared by a block, but not by dates.
+        noise += facts.noise_work * count
+    banks = 16 * steps * facts.widest * sum(inner)
     return Cost(count * date.work + noise, date.memory * lanes / block + banks, date.hot * lanes / block)
 
 
@@ -100,7 +102,11 @@ class Term:
         return sample
 
 
-def block_size(paths: int, most: int = BLOCK) -> int:
+def usual_block(problem: Problem, warm_start: WarmStart | None) -> int:
+    return warm_start.block(problem) if warm_start else BLOCK
+
+
+def block_size(paths: int, most: int) -> int:
     """The paths in a block: fewer than `most` where there would be too few blocks for a standard error."""
     return min(most, 2 ** max(int(math.log2(paths / 32)), 0))
 
@@ -143,14 +149,15 @@ def plan_terms(
     """Each term's kernel and its number of blocks. Without `paths`, each gets about the `usual` work."""
     depth = checks.integer("depth", depth)
     sizes = inner_sizes(problem, warm_start, depth - 1, inner)
-    each = [recursion_cost(problem, warm_start, sizes[:k], BLOCK).work / BLOCK for k in range(depth)]
+    block = usual_block(problem, warm_start)
+    each = [recursion_cost(problem, warm_start, sizes[:k], block).work / block for k in range(depth)]
     if paths is None:
         paths = [int(np.clip(usual / work, 512, 2**20)) for work in each]
     counts = checks.integers("paths", paths, depth, "one for each term", least=2)
     work = sum(count * one for count, one in zip(counts, each, strict=True))
     advice = "Lower depth, paths or inner, use a warm start"
     limits.check_work(f"The expansion to depth {depth}", work, max_work, advice)
-    kernels = [Term(problem, warm_start, sizes[:k], block_size(count)) for k, count in enumerate(counts)]
+    kernels = [Term(problem, warm_start, sizes[:k], block_size(count, block)) for k, count in enumerate(counts)]
     return [(kernel, -(-count // kernel.block)) for kernel, count in zip(kernels, counts, strict=True)]
 
 

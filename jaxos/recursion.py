@@ -70,10 +70,12 @@ class Recursion:
         self._complete = dynamics.complete if martingale is None else None
         self._banks = [self._bank(level, size) for level, size in enumerate(inner, 1)]
 
-    def _bank(self, level: int, size: int) -> Array:
-        """Noise `[dates, *one_draw, blocks, size]`."""
-        dates = jnp.arange(1 if self._complete else self._dynamics.steps)
-        return jax.vmap(lambda t: self._dynamics.noise(self._keys, t, size, streams.BANKS + level))(dates)
+    def _bank(self, level: int, size: int) -> Tree:
+        """For each date, the noise `[*one_draw, blocks, size]` and all that a step computes from it alone."""
+        dynamics = self._dynamics
+        dates = jnp.arange(1, 2 if self._complete else dynamics.steps + 1, dtype=jnp.int32)
+        noise = jax.vmap(lambda t: dynamics.noise(self._keys, t, size, streams.BANKS + level))(dates)
+        return noise, None if self._complete else lax.map(lambda row: dynamics.step.ahead(*row), (noise, dates))
 
     def start(self, count: int) -> Paths:
         """`count` paths for each block, before their visit to date 0."""
@@ -88,10 +90,12 @@ class Recursion:
             return paths
         return paths._replace(expected=self._martingale.expected(self._keys, paths.state, t, paths.expected.shape))
 
-    def advance(self, paths: Paths, noise: Array, t: Array) -> Paths:
-        paths = self.anticipate(paths, t)
+    def advance(self, paths: Paths, noise: Array, t: Array, ahead: list[Array] | None = None) -> Paths:
+        """Step to date `t`."""
+        paths, step = self.anticipate(paths, t), self._dynamics.step
+        state = step(paths.state, noise, t) if ahead is None else step.resume(paths.state, ahead, t)
         weight = None if paths.weight is None else paths.weight * self._dynamics.likelihood(noise)
-        return paths._replace(state=self._dynamics.step(paths.state, noise, t), weight=weight)
+        return paths._replace(state=state, weight=weight)
 
     def visit(self, paths: Paths, t: Array) -> tuple[Paths, Seen]:
         """Z^1_t, Z^2_t, ... in turn, each entered in its running maximum."""
@@ -127,15 +131,19 @@ class Recursion:
         if paths.weight is not None:
             paths = paths._replace(weight=jnp.ones(outer))
         paths = jax.tree.map(lambda x: stretch(x, (*x.shape[:-1], size)), branch(paths))
+
+        def drawn(index: Any) -> Tree:
+            return jax.tree.map(lambda x: shared(x[jnp.minimum(index, len(x) - 1)], len(outer)), bank)
+
         if self._complete:
-            paths = paths._replace(state=self._complete(paths.state, shared(bank[0], len(outer)), t))
+            paths = paths._replace(state=self._complete(paths.state, drawn(0)[0], t))
 
-        def onward(s: Array, paths: Paths) -> Paths:
-            if not self._complete:
-                paths = self.advance(paths, shared(bank[s - 1], len(outer)), s)
-            return self.visit(paths, s)[0]
+        # Each turn fetches the noise for the next. Fused into the step, the look-up would keep it from vectorising.
+        def onward(s: Array, carry: tuple[Paths, Tree]) -> tuple[Paths, Tree]:
+            paths, (noise, ahead) = carry
+            return self.visit(paths if self._complete else self.advance(paths, noise, s, ahead), s)[0], drawn(s)
 
-        paths = self._dates(t + 1, onward, paths)
+        paths, _ = self._dates(t + 1, onward, (paths, drawn(t)))
         return weighted(paths.maxima[-1], paths.weight).mean(axis=-1)
 
     def _dates(self, first: Any, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxos.core import streams
-from jaxos.core.lanes import Lanes, expand_to, stretch
+from jaxos.core.lanes import Lanes, StagedLanes, expand_to, stretch
 from jaxos.core.noise import Choice
 from jaxos.core.oracle import OracleStep
 from jaxos.core.problem import Problem, Tree, allowed_dates, sign
@@ -24,7 +24,7 @@ class Dynamics:
         self._allowed = allowed_dates(problem)
         self.dates = int(self._allowed.sum())
         self.always_allowed = bool(self._allowed.all())
-        self.step = Lanes(self.path.step, self.path.state, self.path.noise, DATE)
+        self.step = StagedLanes(self.path.step, self.path.state, self.path.noise, DATE)
         self._reward = Lanes(self.path.reward, self.path.state, DATE)
 
     def start(self, batch: tuple[int, ...]) -> Tree:

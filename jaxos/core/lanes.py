@@ -73,12 +73,48 @@ class Lanes:
                 self._equations.append(equation)
 
     def __call__(self, *arguments: Tree) -> Tree:
-        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(arguments)]
-        values = {**self._known, **dict(zip(self._jaxpr.invars, leaves, strict=True))}
-        _run(self._jaxpr, self._equations, values)
-        batch = _batch_shape(self._jaxpr.invars, leaves)
+        return self._finish(self._equations, dict(zip(self._jaxpr.invars, _arrays(arguments), strict=True)))
+
+    def _finish(self, equations: Sequence[Any], given: dict[Any, Array]) -> Tree:
+        values, batch = self._known | given, _batch_shape(list(given), list(given.values()))
+        _run(self._jaxpr, equations, values)
         results = [stretch(jnp.asarray(_read(v, values)), _shape(v) + batch) for v in self._jaxpr.outvars]
         return jax.tree.unflatten(self._structure, results)
+
+
+class StagedLanes(Lanes):
+    """For `function(state, noise, t)`. The work on the noise alone can be done ahead, once for many states."""
+
+    def __init__(self, function: Callable[..., Tree], *shapes: Tree) -> None:
+        super().__init__(function, *shapes)
+        *self._state, self._noise, self._date = self._jaxpr.invars
+        of_state, of_noise, read = set(self._state), {self._noise}, list(self._jaxpr.outvars)
+        self._early, self._late = [], []
+        for equation in self._equations:
+            inputs = {v for v in equation.invars if not isinstance(v, core.Literal)}
+            if inputs & of_state:
+                of_state.update(equation.outvars)
+            else:
+                self._early.append(equation)
+                of_noise.update(equation.outvars if inputs & of_noise else ())
+            if inputs & of_state or not inputs & of_noise:
+                self._late.append(equation)
+                read += equation.invars
+        self._kept = list(dict.fromkeys(v for v in read if not isinstance(v, core.Literal) and v in of_noise))
+
+    def ahead(self, noise: Array, t: Array) -> list[Array]:
+        """All that `resume` needs of the noise, each with its batch axes."""
+        values, batch = self._known | {self._noise: noise, self._date: t}, _batch_shape([self._noise], [noise])
+        _run(self._jaxpr, self._early, values)
+        return [stretch(values[v], _shape(v) + batch) for v in self._kept]
+
+    def resume(self, state: Tree, ahead: list[Array], t: Array) -> Tree:
+        variables = [*self._state, *self._kept, self._date]
+        return self._finish(self._late, dict(zip(variables, _arrays((state, ahead, t)), strict=True)))
+
+
+def _arrays(tree: Tree) -> list[Array]:
+    return [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def _shape(variable: Any) -> tuple[int, ...]:

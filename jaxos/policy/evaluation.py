@@ -20,7 +20,7 @@ from jaxos.core.noise import Keys, noise_shape
 from jaxos.core.problem import Problem, Tree, sign
 from jaxos.core.profile import admit_concrete
 from jaxos.core.tracing import DATE, settled
-from jaxos.expansion import BLOCK, admit_warm_start, block_size, recursion_cost
+from jaxos.expansion import admit_warm_start, block_size, recursion_cost, usual_block
 from jaxos.policy.online import Rule
 from jaxos.recursion import Paths, Recursion, Seen
 from jaxos.warm_start.fitting import Fit
@@ -116,11 +116,12 @@ def evaluate(
     """
     problem = admit_concrete("evaluate", "jaxos.value", problem, key, policy, warm_start)
     runner = Runner(devices, memory, progress)
-    kernel = Following(problem, Rule.of(policy, problem), admit_warm_start(problem, warm_start), BLOCK)
-    each = kernel.cost().work / BLOCK
+    start = admit_warm_start(problem, warm_start)
+    kernel = Following(problem, Rule.of(policy, problem), start, usual_block(problem, start))
+    each = kernel.cost().work / kernel.block
     paths = int(np.clip(3e10 / each, 512, 2**18)) if paths is None else checks.integer("paths", paths, 2)
     limits.check_work("The evaluation", paths * each, max_work, "Use fewer paths")
-    kernel = dataclasses.replace(kernel, block=block_size(paths))
+    kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
     try:
         words = streams.derive(streams.words(key), "evaluate")
         with kernel.rule.errors():

@@ -14,6 +14,7 @@ from jaxos.core.estimate import Estimate, assemble, scaled
 from jaxos.core.faults import Fault
 from jaxos.core.problem import Problem, Tree, sign
 from jaxos.core.profile import admit_concrete, profile
+from jaxos.expansion import block_size
 from jaxos.sensitivity.kernels import STENCIL, Differences, Pathwise
 from jaxos.sensitivity.pure import SAMPLES, Earning
 from jaxos.warm_start.effort import HIDDEN, effort_at
@@ -158,26 +159,33 @@ def greeks(
     values = Values.blank(architecture(problem, HIDDEN), 0) if fit is None else admit_fit("fit", fit, problem)
     bumps = _Bumps(problem, values, runner, words, 0)
     cost, block = bumps.earning(problem).cost(), bumps.earning(problem).block
-    paths = int(np.clip(3e10 * block / cost.work, 2048, 2**17)) if paths is None else checks.integer("paths", paths, 2)
+    pathwise = Pathwise(problem, values, smooth, 1)
+    if paths is None:
+        paths = int(np.clip(2e10 * block / cost.work, 2048, 2**16))
+        plain_paths = int(np.clip(6e10 / pathwise.cost().work, 2**14, 2**21))
+    else:
+        paths = plain_paths = checks.integer("paths", paths, 2)
     training = Training(problem, values.network, effort_at(1, problem, values.network, runner.memory))
     firsts, seconds = (len(STENCIL) * sum(named[i][1].size for i in leaves) for leaves in (bumped, curved))
-    work = (3 + firsts + seconds) * paths * cost.work / block + seconds * bumps.refit(problem).work
+    work = (1 + firsts + seconds) * paths * cost.work / block + seconds * bumps.refit(problem).work
+    work += plain_paths * pathwise.cost().work
     limits.check_work("greeks", work, max_work, "Use fewer paths, or fewer names in first and second")
     if fit is None:
         training.check(runner, max_work)
         values = training.run(runner, streams.derive(words, "fit"))
     bumps = dataclasses.replace(bumps, values=values, paths=paths)
 
-    kept = cost._replace(memory=cost.memory * (problem.steps + 1))
-    group = max(min(batch_width(kept, "cpu"), paths // (256 * block)), 1)
-    moments = runner.average(
-        "greeks", Pathwise(bumps.earning(problem), smooth, group), words, max(paths // (group * block), 2)
-    )
-    rows, found, start = moments.estimate(), {}, 0
-    for i in smooth:
-        found[i], start = rows[start + np.arange(named[i][1].size).reshape(named[i][1].shape)], start + named[i][1].size
-    found |= {i: bumps.derivative(i, 1, steps.get(i)) for i in bumped}
-    estimates = [rows[start], *(found[i] for i in wanted), *(bumps.derivative(i, 2, steps.get(i)) for i in curved)]
+    moments = runner.average("value", bumps.earning(problem), words, max(paths // block, 2))
+    found = {i: bumps.derivative(i, 1, steps.get(i)) for i in bumped}
+    if smooth:
+        size = block_size(max(plain_paths // 8, 1), batch_width(pathwise.cost(), "cpu"))
+        kernel, start = Pathwise(problem, values, smooth, size), 0
+        rows = runner.average("derivatives", kernel, words, max(plain_paths // size, 2)).estimate()
+        for i in smooth:
+            found[i] = rows[start + np.arange(named[i][1].size).reshape(named[i][1].shape)]
+            start += named[i][1].size
+    estimates = [moments.estimate()[0], *(found[i] for i in wanted)]
+    estimates += [bumps.derivative(i, 2, steps.get(i)) for i in curved]
     worth, *rest = support.vouched(problem, moments, [scaled(e, sign(problem)) for e in estimates])
     slopes = dict(zip(wanted, rest, strict=False))
     return Greeks(

@@ -8,9 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxos.batching.chunks import Sampler
+from jaxos.bounds import Stopped
 from jaxos.core import streams
+from jaxos.core.dynamics import Dynamics
 from jaxos.core.limits import Cost
-from jaxos.sensitivity.pure import Earning
+from jaxos.core.problem import Problem
+from jaxos.core.profile import profile
+from jaxos.recursion import Paths, Recursion, Seen, weighted
+from jaxos.warm_start.values import ValueFunction, Values
 
 STENCIL = (-2, -1, 0, 1, 2)
 
@@ -18,38 +23,46 @@ STENCIL = (-2, -1, 0, 1, 2)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Pathwise:
-    """Rows: the gradient in the problem's `leaves`, flattened, and then the rows of `earning`.
+    """Rows: the gradient of the reward where the rule stops, in the problem's `leaves`, flattened.
 
-    Reverse mode gives one gradient for all that it sums. So a block here is a `group` of the blocks of `earning`.
+    There is no martingale here. The fit knows nothing of how values move with `params`, so as a control it would
+    gain less than the many more paths that its cost can buy.
     """
 
-    earning: Earning
+    problem: Problem
+    values: Values
     leaves: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    group: int = dataclasses.field(metadata={"static": True})
+    block: int = dataclasses.field(metadata={"static": True})
 
     @property
     def rows(self) -> int:
-        leaves = jax.tree.leaves(self.earning.problem)
-        return sum(leaves[i].size for i in self.leaves) + self.earning.rows
+        return sum(jax.tree.leaves(self.problem)[i].size for i in self.leaves)
 
     def cost(self) -> Cost:
-        work, memory, _ = (self.group * part for part in self.earning.cost())
-        return Cost(3 * work, memory * (self.earning.problem.steps + 1), 2**40)  # Groups run one at a time.
+        facts, network, dates = profile(self.problem), self.values.network, self.problem.steps + 1
+        work = 3 * (facts.path_work + facts.noise_work) + facts.feature_work + network.work
+        hot = 8 * self.block * max(facts.widest, network.widest)
+        return Cost(self.block * dates * work, 4 * (hot + 8 * self.block * facts.widest * dates), hot)
 
     def sampler(self) -> Sampler:
-        leaves, structure = jax.tree.flatten(self.earning.problem)
+        leaves, structure = jax.tree.flatten(self.problem)
+        function = ValueFunction(Dynamics(self.problem), self.values)
 
-        def earned(chosen: dict[int, Array], keys: streams.Words) -> tuple[Array, Array]:
+        def observe(stopped: Stopped, paths: Paths, seen: Seen, t: Array) -> Stopped:
+            value, stop = function.at(t)(*lax.stop_gradient((paths.state, seen.reward)))
+            return stopped.offer(stop, weighted(seen.reward, paths.weight, self.values.table[0, -1]) + 0 * value)
+
+        def earned(chosen: dict[int, Array], key: streams.Words) -> Array:
             problem = jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
-            means = dataclasses.replace(self.earning, problem=problem).sampler()(keys).mean(axis=1)
-            return means[0], means
+            recursion = Recursion(Dynamics(problem), None, key[:, None], differentiable=True)
+            _, stopped, witness = recursion.walk(self.block, observe, Stopped.none((1, self.block)))
+            return (stopped.earned + 0 * witness[0]).mean()
 
         def one(key: streams.Words) -> Array:
-            slopes, means = jax.grad(earned, has_aux=True)(
-                {i: leaves[i] for i in self.leaves}, streams.children(key, self.group)
-            )
-            return jnp.concatenate([*(slopes[i].reshape(-1).astype(float) for i in self.leaves), means])
+            mean, slopes = jax.value_and_grad(earned)({i: leaves[i] for i in self.leaves}, key)
+            return jnp.concatenate([slopes[i].reshape(-1).astype(float) for i in self.leaves]) + 0 * mean
 
+        # Reverse mode gives one gradient for all that it sums, so blocks take turns.
         return lambda keys: lax.map(one, keys.T).T
 
 

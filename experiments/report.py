@@ -1,0 +1,74 @@
+"""What the experiments share: timing, fresh processes, and tables for the docs."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def timed(function):
+    """The result of `function()`, and the seconds that it took."""
+    started = time.perf_counter()
+    result = function()
+    return result, time.perf_counter() - started
+
+
+def warmed(function, repeats=3):
+    """The result, the best seconds once compiled, and the seconds that the first call took beyond those."""
+    result, first = timed(function)
+    best = min(timed(function)[1] for _ in range(repeats))
+    return result, best, max(first - best, 0)
+
+
+def fresh_process(*words, cache=None):
+    """Run Python with `words`, and a cold cache unless one is given: its JSON output, its seconds, its peak GB."""
+    with tempfile.TemporaryDirectory() as cold:
+        started, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache or cold}
+        with subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.PIPE, env=environment) as child:
+            output = child.stdout.read()
+            _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError(f"{words} failed.")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return json.loads(output), time.perf_counter() - started, usage.ru_maxrss * unit / 1e9
+
+
+def table(header, rows):
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def hardware():
+    import jax
+
+    device = jax.devices()[0]
+    where = f"{os.cpu_count()} {platform.machine()} CPU cores"
+    if device.platform != "cpu":
+        where = f"{jax.device_count()} of {device.device_kind}"
+    return f"{where}, JAX {jax.__version__}"
+
+
+def publish(page, text):
+    """Print `text`. With `--write`, also put it between this script's markers in a page of the docs."""
+    script = Path(sys.argv[0]).name
+    text = f"{text}\n\nFrom `python experiments/{script}`, on {hardware()}."
+    print(text)
+    if "--write" in sys.argv:
+        path, start, end = ROOT / "docs" / page, f"<!-- {script} -->", f"<!-- end of {script} -->"
+        written, found = re.subn(f"{start}.*{end}", lambda _: f"{start}\n{text}\n{end}", path.read_text(), flags=re.S)
+        if not found:
+            raise ValueError(f"{path} has no markers for {script}.")
+        path.write_text(written)
+
+
+def keep(figure, name):
+    """Save a picture in the current folder or, with `--write`, in the docs."""
+    path = ROOT / "docs" / "images" / name if "--write" in sys.argv else Path(name)
+    figure.savefig(path, dpi=110)
+    print(f"Saved {path}", file=sys.stderr)
