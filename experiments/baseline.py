@@ -39,3 +39,16 @@ def second_term(key, paths, inner):
     """The mean and the standard error."""
     samples = np.asarray(_samples(key, paths, inner), np.float64)
     return samples.mean(), samples.std(ddof=1) / np.sqrt(paths)
+
+
+@jax.jit
+def _largest_payoffs(keys):
+    return jax.vmap(lambda key: payoffs(continuation(key, jnp.full((STEPS + 1, ASSETS), SPOT), 0)).max())(keys)
+
+
+def second_bound(key, paths, inner):
+    """The upper bound E_2 = L_1 + L_2, and its standard error."""
+    first, second = jax.random.split(key)
+    largest = np.asarray(_largest_payoffs(jax.random.split(first, 64 * paths)), np.float64)
+    mean, error = second_term(second, paths, inner)
+    return largest.mean() + mean, np.hypot(largest.std(ddof=1) / np.sqrt(len(largest)), error)

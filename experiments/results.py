@@ -41,7 +41,12 @@ TABLES = {
     ],
     "One asset": [
         *(
-            (f"put: spot {s}, vol {v}, {y} y", f"put --spot {s} --vol {v} --maturity {y} --dates {50 * y}", "--rtol 0.001", x)
+            (
+                f"put: spot {s}, vol {v}, {y} y",
+                f"put --spot {s} --vol {v} --maturity {y} --dates {50 * y}",
+                "--rtol 0.001",
+                x,
+            )
             for (s, v, y), x in PUTS.items()
         ),
         *(
@@ -51,10 +56,18 @@ TABLES = {
         ("rough Bergomi put", "rough-bergomi-put", "--tol 0.05", (13.184, 13.760)),
     ],
     "Other options": [
-        *((f"geometric put: {d} assets", f"geometric-put --dim {d}", "--rtol 0.001", x) for d, x in {10: 2.9298, 40: 2.5231}.items()),
+        *(
+            (f"geometric put: {d} assets", f"geometric-put --dim {d}", "--rtol 0.001", x)
+            for d, x in {10: 2.9298, 40: 2.5231}.items()
+        ),
         ("basket put", "basket-put", "--rtol 0.001", None),
         ("Asian call", "asian-call", "--rtol 0.001", None),
-        ("max call: 4 assets, barrier 170", "max-call --dim 4 --barrier 170 --dividend 0 --dates 54", "--rtol 0.005", None),
+        (
+            "max call: 4 assets, barrier 170",
+            "max-call --dim 4 --barrier 170 --dividend 0 --dates 54",
+            "--rtol 0.005",
+            None,
+        ),
     ],
     "Classic problems": [
         ("secretary", "secretary", "--rtol 0.001", 0.3710428),
@@ -63,11 +76,13 @@ TABLES = {
         ("binomial put", "binomial-put", "--rtol 0.001", 4.470402),
         ("quickest detection", "quickest-detection", "--tol 0.006", 0.41609),
     ],
-}  # fmt: skip
+}
 
 
 def solved(label, model, target, reference):
-    result, seconds, peak = report.fresh_process("-m", "jaxos", "solve", *model.split(), *target.split(), "--json", "--quiet")
+    result, seconds, peak = report.fresh_process(
+        "-m", "jaxos", "solve", *model.split(), *target.split(), "--json", "--quiet"
+    )
     low, high = result["interval"]
     digits, shown, ratio, agrees = max(1 - int(np.floor(np.log10(high - low))), 3), "", "", None
     if isinstance(reference, tuple):

@@ -69,6 +69,10 @@ class Runner:
         self.checkpoint: Checkpoint | None = None
         chosen = _chosen(devices)
         self.mesh = Mesh(np.array(chosen), (chunks.AXIS,))
+        if not self.mesh.local_devices:
+            raise ValueError(
+                f"devices must include one of every process, and has none of process {jax.process_index()}."
+            )
         self._platform = chosen[0].platform
         self._shared = len({device.process_index for device in chosen}) > 1
         if memory is None:

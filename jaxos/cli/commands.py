@@ -25,7 +25,7 @@ from jaxos.core.problem import Problem
 from jaxos.core.profile import profile
 from jaxos.expansion import Expansion, expand
 from jaxos.guarantee import plan
-from jaxos.sensitivity.greeks import Greeks, greeks
+from jaxos.sensitivity.greeks import Greeks, chosen, greeks
 from jaxos.solver.solution import Solution
 from jaxos.solver.solving import solve
 from jaxos.storage import save
@@ -82,7 +82,7 @@ def _draw(file: str, key: Any, problem: Problem, result: Solution | Expansion) -
     )
     plot.bounds(result, ax=np.ravel(axes)[0])
     if isinstance(result, Solution):
-        size = profile(problem).state_size
+        size = profile(result.fit._problem).state_size
         count = int(np.clip(limits.MEMORY / (32 * (size + 1) * (problem.steps + 1)), 20, 2000))
         plot.region(key, problem, result.policy, y=1 if size > 1 else None, paths=count, ax=axes[0, 1])
         plot.paths(key, problem, result.policy, ax=axes[1, 0])
@@ -96,6 +96,8 @@ def _run(options: argparse.Namespace, words: list[str], own_flags: list[str]) ->
     with contextlib.redirect_stdout(sys.stderr):  # What a user's file prints must not spoil the JSON.
         problem = sources.build(options.source, words, own_flags)
     _check_outputs(options)
+    if getattr(options, "greeks", None) is not None:
+        chosen("--greeks", options.greeks, problem.params)
     key = np.array(divmod(checks.integer("--seed", options.seed, 0, 2**64 - 1), 2**32), np.uint32)  # As jax.random.key.
     common = {"devices": options.devices, "memory": options.memory, "progress": not options.quiet}
     common |= {} if options.max_work is None else {"max_work": options.max_work}

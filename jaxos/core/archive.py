@@ -1,6 +1,7 @@
 """One `.npz` file with a JSON header and a format version, written atomically and read without pickle."""
 
 import contextlib
+import glob
 import json
 import os
 import uuid
@@ -37,6 +38,8 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
+        for stale in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):  # From killed runs.
+            stale.unlink(missing_ok=True)
     except OSError as error:
         reason = error.strerror or str(error)
         raise OSError(error.errno, f"Could not write {path}: {reason}. Any earlier file there is intact.") from error

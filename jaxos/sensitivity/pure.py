@@ -8,71 +8,36 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos.batching.chunks import Kernel, Sampler, mean_over_blocks
+from jaxos.batching.chunks import Kernel, mean_over_blocks
 from jaxos.batching.runner import batch_width
-from jaxos.bounds import Stopped
 from jaxos.core import checks, faults, limits, streams, support
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.limits import Cost
-from jaxos.core.problem import Problem, sign
+from jaxos.core.problem import Problem, allowed_dates, sign
 from jaxos.core.profile import admit
-from jaxos.expansion import Sizes, admit_warm_start, block_size, plan_terms, recursion_cost, term_key
-from jaxos.recursion import Paths, Recursion, Seen, visits, weighted
+from jaxos.expansion import Sizes, admit_warm_start, block_size, plan_terms, term_key
+from jaxos.recursion import visits
 from jaxos.sensitivity.guards import once_differentiable, warning_of_jumps
+from jaxos.sensitivity.kernels import EARNED, OPENING, Earning
 from jaxos.warm_start.fitting import Fit, admit_fit
-from jaxos.warm_start.martingale import FittedMartingale, WarmStart
-
-SAMPLES = 64  # One-step samples for the martingale.
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Earning:
-    """The differentiable kernel for Z - M where the fit's rule stops. Its decisions have no derivative."""
-
-    problem: Problem
-    warm_start: WarmStart
-    block: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def rows(self) -> int:
-        return 1 + support.ROWS
-
-    def cost(self) -> Cost:
-        return recursion_cost(self.problem, self.warm_start, (), self.block)
-
-    def sampler(self) -> Sampler:
-        dynamics = Dynamics(self.problem)
-        martingale, baseline = FittedMartingale(dynamics, self.warm_start), self.warm_start.values.table[0, -1]
-
-        def observe(stopped: Stopped, paths: Paths, seen: Seen, t: Array) -> Stopped:
-            return stopped.offer(seen.advised, weighted(seen.reward - paths.martingale, paths.weight, baseline))
-
-        def sample(keys: streams.Words) -> Array:
-            recursion = Recursion(dynamics, martingale, keys, differentiable=True)
-            _, stopped, witness = recursion.walk(self.block, observe, Stopped.none((keys.shape[1], self.block)))
-            return jnp.concatenate([stopped.earned[None], witness]).mean(axis=2)
-
-        return sample
 
 
 @functools.partial(jax.jit, static_argnames=("blocks", "width"))
-def _mean(kernel: Kernel, key: streams.Words, blocks: int, width: int) -> Array:
+def _means(kernel: Kernel, key: streams.Words, blocks: int, width: int) -> Array:
     means = mean_over_blocks(kernel, key, blocks, width)
-    return means[0] + 0 * means[support.REWARDS]  # A fault on any date shows.
+    return means + 0 * means[support.REWARDS]  # A fault on any date shows.
 
 
 def _estimated(kernel: Any, key: streams.Words, blocks: int) -> Array:
-    """The mean of a kernel's first row, in the user's sign."""
+    """The means of a kernel's rows."""
     cost = kernel.cost()
     limits.check_memory("One block of paths", cost.memory, limits.MEMORY, "Use smaller inner sizes", lift=None)
     # Reverse mode keeps what a batch computed at every date that it visited.
     kept = cost._replace(memory=cost.memory * visits(kernel.problem.steps, (2,) * len(getattr(kernel, "inner", ()))))
-    run = functools.partial(_mean, key=key, blocks=blocks, width=min(batch_width(kept, jax.default_backend()), blocks))
-    mean = run(kernel)
-    if not checks.is_traced(mean) and not faults.all_finite(mean):
+    width = min(batch_width(kept, jax.default_backend()), blocks)
+    run = functools.partial(_means, key=key, blocks=blocks, width=width)
+    means = run(kernel)
+    if not checks.is_traced(means) and not faults.all_finite(means):
         faults.explain(kernel, run)
-    return once_differentiable(sign(kernel.problem) * mean)
+    return once_differentiable(means)
 
 
 @streams.key_first
@@ -90,11 +55,12 @@ def value(key: Any, problem: Problem, fit: Fit, *, paths: int = 4096, max_work: 
     -0.4
     """
     problem, paths = admit(problem), checks.integer("paths", paths)
-    warm_start = WarmStart.of(problem, admit_fit("fit", fit, problem), None, SAMPLES)
-    kernel = Earning(warning_of_jumps(problem), warm_start, block_size(paths, warm_start.block(problem)))
+    kernel = Earning.of(warning_of_jumps(problem), admit_fit("fit", fit, problem))
+    kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
     blocks = -(-paths // kernel.block)
     limits.check_work("The value", blocks * kernel.cost().work, max_work, "Use fewer paths")
-    return _estimated(kernel, streams.derive(streams.words(key), "value"), blocks)
+    means = _estimated(kernel, streams.derive(streams.words(key), "value"), blocks)
+    return sign(problem) * (jnp.maximum(means[EARNED], means[OPENING]) if allowed_dates(problem)[0] else means[EARNED])
 
 
 @streams.key_first
@@ -119,4 +85,5 @@ def terms(
     start = admit_warm_start(problem, warm_start, differentiable=True)
     plan = plan_terms(warning_of_jumps(problem), depth, paths, inner, start, max_work, usual=3e9)
     kernels = [(dataclasses.replace(kernel, differentiable=True), blocks) for kernel, blocks in plan]
-    return jnp.stack([_estimated(kernel, term_key(words, k), blocks) for k, (kernel, blocks) in enumerate(kernels, 1)])
+    means = [_estimated(kernel, term_key(words, k), blocks)[0] for k, (kernel, blocks) in enumerate(kernels, 1)]
+    return sign(problem) * jnp.stack(means)

@@ -27,6 +27,7 @@ from jaxos.warm_start.values import Values, architecture
 USUAL_WORK, TARGET_WORK = 3e11, 2e12
 _INNER = 16  # Conditioned paths for each level past the first.
 _DEEPEST = 3
+_ATTEMPTS = 6
 _LEAST_BLOCKS = 64
 _UNDOES = {"more samples": "fewer samples", "fewer samples": "more samples"}
 
@@ -231,7 +232,7 @@ class Search:
             # A refit that did not help is no reason to give up a target: the next rung then has a new name.
             offer("fit" if reachable else f"fit {self._rung}", setting, saving, self._training())
         if self._depth is None and setting.depth < _DEEPEST and trial.gap > aim / 2 and not reachable:
-            offer("depth", setting._replace(depth=setting.depth + 1), left / 4)
+            offer("depth", setting._replace(depth=setting.depth + 1), left / 2)
         return moves
 
     def _improve(self, trial: Trial) -> Trial:
@@ -287,5 +288,6 @@ class Search:
             self.attempts += 1
             trial = self._run(trial, self._size(trial), "bounds", f"attempt {self.attempts}")
             met = self.width(trial) <= self._aim(trial) and not self._goal.growth(trial)
-            if met or self._size(trial) <= trial.work or self.attempts == 6:
+            reachable = self._needed(trial, self._aim(trial)) <= self._left()
+            if met or self._size(trial) <= (1 if reachable else 2) * trial.work or self.attempts == _ATTEMPTS:
                 return trial

@@ -1,0 +1,96 @@
+"""How often the 95% interval of `solve` holds the optimum, over 200 keys on each of five problems."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import report
+from scipy import integrate, stats
+from tqdm import tqdm
+
+import jaxos
+from jaxos import models
+from jaxos.batching.runner import Runner
+from jaxos.bounds import LOWER, UPPER, Bounds
+from jaxos.core import streams
+from jaxos.warm_start.martingale import WarmStart
+
+
+def two_date_put(spot, strike, rate, vol):
+    """By quadrature over the first half year, with the Black-Scholes value of the second."""
+    spread, discount = vol * 0.5**0.5, np.exp(-rate / 2)
+
+    def halfway(z):
+        price = spot * np.exp(rate / 2 - spread**2 / 2 + spread * z)
+        d = np.log(price / (strike * discount)) / spread + spread / 2
+        onward = strike * discount * stats.norm.cdf(spread - d) - price * stats.norm.cdf(-d)
+        return max(strike - price, onward) * stats.norm.pdf(z)
+
+    return max(strike - spot, discount * integrate.quad(halfway, -10, 10, limit=200, epsabs=1e-10)[0])
+
+
+def keyed_draw(state, key, t, params):
+    return jax.random.exponential(key)
+
+
+def cases():
+    """Each: the problem, its optimum, and the width to ask for."""
+    cheapest = 1 - np.exp(-(1 - np.exp(-1.0)))  # E[min(X, c)] = 1 - exp(-c), twice from c = 1.
+    draws = jaxos.Problem(0.0, keyed_draw, lambda x, t, p: x, 3, jaxos.Keys(), stop_at=[1, 2], minimize=True)
+    chance = jaxos.Problem(0.0, lambda s, u, t, p: u, lambda u, t, p: jnp.where(u > 0.8, 1.0, 0.0), 2, jaxos.Uniform())
+    return {
+        "put, 2 dates": (models.put(spot=40, dates=2), two_date_put(40, 40, 0.06, 0.2), 0.01),
+        "rare payoff: put at strike 60 on 100": (
+            models.put(100, 60, 0.03, dates=2),
+            two_date_put(100, 60, 0.03, 0.2),
+            0.003,
+        ),
+        "secretary, 3 candidates": (models.secretary(3), 0.5, 0.003),
+        "cheapest of 3 draws, from keys": (draws, cheapest, 0.02),
+        "a prize that jumps": (chance, 1 - 0.8**2, 0.003),
+    }
+
+
+def lowest_plausible(keys):
+    """Honest 95% intervals hold less often than this in one experiment out of a thousand."""
+    return int(stats.binom(keys, 0.95).ppf(0.001))
+
+
+def coverage(problem, optimum, tol, keys):
+    """How many of the intervals hold `optimum`, and their mean width."""
+    ends = np.array(
+        [jaxos.solve(jax.random.key(i), problem, tol=tol).interval for i in tqdm(range(keys), disable=None)]
+    )
+    return int(((ends[:, 0] <= optimum) & (optimum <= ends[:, 1])).sum()), np.diff(ends).mean()
+
+
+def with_shared_noise(keys):
+    """How many intervals hold with the standard error taken over blocks, and how many if it is taken over paths."""
+    problem, optimum, _ = cases()["put, 2 dates"]
+    learned, runner, held = jaxos.fit(jax.random.key(0), problem), Runner(), np.zeros(2, int)
+    warm_start = WarmStart.of(learned._problem, learned._values, rounds=4)
+
+    def sample(block, blocks, seed):
+        key = streams.derive(streams.words(jax.random.key(seed)), "coverage")
+        return runner.average("coverage", Bounds(learned._problem, warm_start, block), key, blocks)
+
+    over_paths = sample(1, 2**14, keys).deviation / (16 * 256) ** 0.5
+    for seed in range(keys):
+        right = sample(16, 256, seed).estimate()
+        for i, estimate in enumerate((right, jaxos.Estimate(right.mean, over_paths))):
+            held[i] += estimate[LOWER].interval()[0] <= optimum <= estimate[UPPER].interval()[1]
+    return held
+
+
+if __name__ == "__main__":
+    rows = []
+    for name, (problem, optimum, tol) in cases().items():
+        held, width = coverage(problem, optimum, tol, 200)
+        rows.append([name, f"{optimum:.6f}", f"{width:.2g}", held])
+    right, wrong = with_shared_noise(200)
+    report.publish(
+        "intervals.md",
+        report.table(["problem", "optimum", "mean width", "held, of 200"], rows)
+        + f"\n\nAn honest interval holds at least {lowest_plausible(200)} times, in all but one such run in 1,000. "
+        f"With blocks of 16 paths that share their noise and no floor, the bounds held {right} times with errors "
+        f"taken over blocks, as jaxos takes them, and {wrong} times with errors taken over paths.",
+    )

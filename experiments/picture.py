@@ -1,0 +1,15 @@
+"""The picture in the README: where the rule for a Bermudan put stops, and some paths."""
+
+import jax
+import report
+from matplotlib import pyplot
+
+import jaxos
+
+if __name__ == "__main__":
+    key, problem = jax.random.key(0), jaxos.models.put()
+    policy = jaxos.solve(key, problem).policy
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained", sharey=True)
+    jaxos.plot.region(key, problem, policy, ax=left).set(ylabel="price", ylim=(22, 52), title="Where to exercise a put")
+    jaxos.plot.paths(key, problem, policy, y=0, ax=right).set(ylabel="", title="Twenty paths")
+    report.keep(figure, "put.png")

@@ -1,0 +1,79 @@
+"""The two ways in which `greeks` takes a derivative."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxos.batching.runner import Runner, batch_width
+from jaxos.core import streams
+from jaxos.core.estimate import Estimate, assemble, scaled
+from jaxos.core.faults import Fault
+from jaxos.core.problem import Problem
+from jaxos.expansion import block_size
+from jaxos.sensitivity.kernels import STENCIL, Differences, Earning, Pathwise
+from jaxos.warm_start.effort import effort_at
+from jaxos.warm_start.training import Training
+from jaxos.warm_start.values import Values
+
+_BUMPS = {1: 0.01, 2: 0.025}  # For each order of derivative, relative to the value.
+
+
+def refit(problem: Problem, values: Values, runner: Runner) -> Training:
+    effort = effort_at(0, problem, values.network, runner.memory)._replace(rounds=4)
+    return Training(problem, values.network, effort, earlier=values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Methods:
+    """Derivatives in the leaves of an admitted `problem`, around the fit `values`."""
+
+    problem: Problem
+    values: Values
+    at_once: bool
+    runner: Runner
+    key: streams.Words
+
+    def along_paths(self, leaves: tuple[int, ...], paths: int) -> dict[int, Estimate]:
+        kernel = Pathwise(self.problem, self.values, np.bool_(self.at_once), leaves, 1)
+        # The block decides the numbers, so its size must not follow the device.
+        block = block_size(max(paths // 8, 1), batch_width(kernel.cost(), "cpu"))
+        kernel = dataclasses.replace(kernel, block=block)
+        rows, found, start = (
+            self.runner.average("derivatives", kernel, self.key, max(paths // block, 2)).estimate(),
+            {},
+            0,
+        )
+        for i in leaves:
+            leaf = jax.tree.leaves(self.problem)[i]
+            found[i], start = rows[start + np.arange(leaf.size).reshape(leaf.shape)], start + leaf.size
+        return found
+
+    def _moved(self, leaf: int, index: tuple[int, ...], by: float, order: int) -> Earning:
+        leaves, structure = jax.tree.flatten(self.problem)
+        leaves[leaf] = leaves[leaf].copy()
+        leaves[leaf][index] += by
+        problem, values = jax.tree.unflatten(structure, leaves), self.values
+        if order == 2:  # What a frozen rule loses is of the second order too.
+            values = refit(problem, values, self.runner).run(self.runner, streams.derive(self.key, "refit"))
+        return Earning.of(problem, values, self.at_once)
+
+    def by_differences(self, name: str, leaf: int, order: int, bump: float | None, paths: int) -> Estimate:
+        """The derivative of this `order` in each element of a leaf."""
+        centre = jax.tree.leaves(self.problem)[leaf]
+        results = np.zeros((3, *centre.shape))
+        for index in np.ndindex(centre.shape):
+            step = bump or (abs(float(centre[index])) or 1) * _BUMPS[order]
+            try:
+                points = [self._moved(leaf, index, k * step, order) for k in STENCIL]
+                kernel = Differences(jax.tree.map(lambda *parts: np.stack(parts), *points))
+                moments = self.runner.average(name, kernel, self.key, max(paths // points[0].block, 2))
+            except Fault as fault:
+                raise ValueError(
+                    f"With {name} moved by {2 * step:g}, {fault.function} is not finite at date {fault.date}. "
+                    "Give a smaller bump, or leave it out with first=[...]."
+                ) from None
+            near, far = (scaled(moments.estimate()[order - 1 + row], step**-order) for row in (0, 2))
+            # The bias of a central difference grows fourfold with a doubled step.
+            results[:, *index] = near.mean, np.hypot(near.stderr, (far.mean - near.mean) / 3), near.dof
+        return assemble(*results)

@@ -1,0 +1,149 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+from known import holds, put_value
+
+import jaxos
+from jaxos.batching import chunks
+from jaxos.cli import main
+
+MODEL = """
+import jax.numpy as jnp, jaxos
+print("loading")
+
+problem = jaxos.Problem(
+    init=lambda p: p["spot"],
+    step=lambda s, z, t, p: s * jnp.exp((0.06 - p["vol"] ** 2 / 2) / 50 + p["vol"] * z / 50**0.5),
+    reward=lambda s, t, p: jnp.exp(-0.06 * t / 50) * jnp.maximum(40 - s, 0),
+    steps=50,
+    params={"spot": 36.0, "vol": 0.2},
+)
+
+def draws(count=2):
+    return jaxos.models.iid_uniform(count)
+
+def broken():
+    return 1 / 0
+
+typo = jaxos.Problem(0.0, lambda s, z, t, p: s + p["vol"], lambda s, t, p: s, 2, params={})
+number = 3
+"""
+
+
+@pytest.fixture
+def run(capsys):
+    Path("mine.py").write_text(MODEL)
+    Path("garbled.py").write_text("def (")
+
+    def run(line):
+        words = line.split()
+        status = main(words + ["--no-cache"] * (words[0] in ("solve", "expand")))
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_solve_prints_json_shows_progress_saves_and_plots(run):
+    status, out, err = run("solve put --dates=4 --confidence 0.9999 --json --save put.npz --plot put.png")
+    result = json.loads(out)
+    assert status == 0 and {"value", "interval", "lower", "upper", "converged", "seconds"} <= result.keys()
+    assert result["interval"][0] <= put_value() <= result["interval"][1] and "bounds" in err
+    assert holds(jaxos.load("put.npz", jaxos.models.put(dates=4)), put_value())
+    assert matplotlib.image.imread("put.png").std() > 0.05
+
+
+def test_expand_takes_a_function_from_a_file_with_its_flags(run):
+    status, out, _ = run("expand mine.py:draws --count 3 --depth 1 --paths 65536 --json")
+    terms = json.loads(out)["terms"]
+    assert status == 0 and abs(terms["mean"][0] - 0.75) < 4 * terms["stderr"][0]
+
+
+@pytest.mark.slow
+def test_solve_takes_a_problem_from_a_file(run):
+    low, high = json.loads(run("solve mine.py:problem --confidence 0.9999 --rtol 0.002 --json")[1])["interval"]
+    assert low <= 4.47781 <= high
+
+
+@pytest.mark.slow
+def test_greeks(run):
+    result = json.loads(run("solve put --dates 4 --greeks spot --json")[1])["greeks"]
+    gamma = put_value(spot=36.25) - 2 * put_value() + put_value(spot=35.75)
+    assert result["first"]["spot"]["mean"] < 0 and result["second"]["spot"]["mean"] == pytest.approx(
+        16 * gamma, rel=0.05
+    )
+
+
+def test_plan_models_and_version(run, capsys):
+    assert (
+        json.loads(run("plan --epsilon 0.99 --delta 0.1 --dates 2 --json")[1])["oracle_calls"] == 50_767_716_954_997_548
+    )
+    assert "e+" in run("plan --epsilon 0.02 --delta 0.1 --dates 10")[1]
+    assert (
+        "max-call" in run("models")[1]
+        and "--hurst" in json.loads(run("models --json")[1])["fractional-brownian"]["flags"]
+    )
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxos {jaxos.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sovle put", "Did you mean solve?"),
+        ("solve max-cal", "Did you mean max-call?"),
+        ("solve max-call --dimm 3", "Did you mean --dim?"),
+        ("solve put --second 3", "Did you mean --seconds?"),
+        ("solve put --spot", "--spot needs a value"),
+        ("solve put --spot abc", "spot must be a real number"),
+        ("solve put --tol x", "invalid float"),
+        ("solve put --greeks sopt", "sopt"),
+        ("solve markov-chain", "needs --transition"),
+        ("solve put --plot nowhere/a.png", "Cannot write"),
+        ("solve put --plot a.doc", "--plot needs"),
+        ("solve missing.py:problem", "no file missing.py"),
+        ("solve mine.py:problme", "Did you mean problem?"),
+        ("solve mine.py:number", "must be a jaxos.Problem"),
+        ("solve mine.py:broken", "mine.py, line 17: ZeroDivisionError"),
+        ("solve mine.py:typo", "mine.py, line 19: KeyError"),
+        ("solve garbled.py", "line 1: SyntaxError"),
+        ("expand put --depth 8", "max_work"),
+        ("plan --epsilon 2 --delta 0.1 --dates 2", "epsilon must lie"),
+    ],
+)
+def test_a_mistake_is_one_line_and_status_2(run, line, message):
+    status, out, err = run(line)
+    assert (status, out) == (2, "") and message in err and len(err.replace("loading\n", "").splitlines()) == 1
+
+
+def test_an_interrupt_reports_what_there_is(run, monkeypatch):
+    real, calls = chunks.moments, []
+
+    def interrupted(sums):
+        calls.append(1)
+        if len(calls) == 6:
+            raise KeyboardInterrupt
+        return real(sums)
+
+    monkeypatch.setattr(chunks, "moments", interrupted)
+    status, out, err = run("solve put --dates 4 --tol 0.0005 --confidence 0.9999 --json")
+    result = json.loads(out)
+    assert status == 130 and "interrupted" in err and not result["converged"]
+    assert result["interval"][0] <= put_value() <= result["interval"][1]
+
+
+@pytest.mark.slow
+def test_a_real_ctrl_c_ends_cleanly():
+    words = [sys.executable, "-m", "jaxos", "expand", "put", "--dates", "4", "--paths", "4096,100000000", "--json"]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        shown = b""
+        while b"L_2" not in shown and child.poll() is None:
+            shown += child.stderr.read1()
+        child.send_signal(signal.SIGINT)
+        out, err = child.communicate(timeout=120)
+    assert child.returncode == 130 and b"Traceback" not in err and json.loads(out)["terms"]["mean"][0] > 0

@@ -1,0 +1,34 @@
+"""The examples and the coverage experiment, at sizes that suit a test."""
+
+import calibration
+import interval_coverage
+import pytest
+import treatment
+import tuning
+
+pytestmark = pytest.mark.slow
+
+
+def test_intervals_hold_as_often_as_they_claim():
+    assert interval_coverage.coverage(*interval_coverage.cases()["put, 2 dates"], 40)[
+        0
+    ] >= interval_coverage.lowest_plausible(40)
+
+
+def test_the_coverage_check_catches_errors_taken_over_paths_that_share_noise():
+    right, wrong = interval_coverage.with_shared_noise(200)
+    assert wrong < interval_coverage.lowest_plausible(200) <= right
+
+
+def test_calibration_recovers_the_volatility():
+    assert calibration.calibrate() == pytest.approx(0.2, abs=0.002)
+
+
+def test_tuning_finds_the_best_effort():
+    assert tuning.tune() == pytest.approx(tuning.best_effort(), rel=0.03)
+
+
+def test_the_learned_treatment_rule_beats_a_fixed_threshold():
+    _, costs = treatment.compare(thresholds=[1.5])
+    learned, *others = costs.values()
+    assert all(learned.mean + 4 * (learned.stderr + other.stderr) < other.mean for other in others)

@@ -1,0 +1,116 @@
+import errno
+import json
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from known import KEY, holds, put_value, solved_put
+
+import jaxos
+from jaxos import models
+
+DATA = Path(__file__).parent / "data"
+SPOTS = np.linspace(20, 50, 61, dtype=np.float32)
+
+
+def decisions(policy):
+    return [jax.vmap(policy, (0, None))(SPOTS, t).tolist() for t in (1, 2, 3)]
+
+
+def test_a_solution_and_a_fit_come_back_whole():
+    problem, solution = solved_put()
+    jaxos.save("solution", solution)
+    jaxos.save(Path("fit.npz"), solution.fit)
+    loaded = jaxos.load("solution", problem)
+    assert str(loaded) == str(solution) and loaded.interval == solution.interval
+    assert loaded.expansion.bounds.interval() == solution.expansion.bounds.interval()
+    assert decisions(loaded.policy) == decisions(jaxos.load("fit.npz", problem).policy) == decisions(solution.policy)
+    assert sorted(os.listdir()) == ["fit.npz", "solution"]
+
+
+def test_files_of_version_1_still_open_and_mean_the_same():
+    solution = jaxos.load(DATA / "put-version-1.npz", models.put(dates=4))
+    assert holds(solution, put_value()) and solution.converged
+    for spot in (33, 36, 40):  # At date 2 of 4, half of the year and its discount have gone.
+        truth = np.exp(-0.03) * put_value(spot, rate=0.03, vol=0.2 * 0.5**0.5, dates=2)
+        assert solution.fit.value(float(spot), 2) == pytest.approx(truth, abs=0.01)
+    # This one has pools and no features. Its value at date 2 of 3 is the larger of the best draw and 3/4.
+    problem = jaxos.Problem(np.zeros(3), lambda s, u, t, p: u, lambda s, t, p: s.max(), 3, jaxos.Uniform(3))
+    learned = jaxos.load(DATA / "pooled-version-1.npz", problem)
+    assert [learned.value([0.1, top, 0.3], 2) for top in (0.5, 0.9)] == pytest.approx([0.75, 0.9], abs=0.01)
+
+
+def rewritten(change):
+    arrays = dict(np.load(DATA / "put-version-1.npz"))
+    header = json.loads(str(arrays["header"]))
+    change(header, arrays)
+    np.savez("file.npz", **{**arrays, "header": json.dumps(header)})
+
+
+DAMAGE = {
+    "truncated": lambda: Path("file.npz").write_bytes((DATA / "put-version-1.npz").read_bytes()[:5000]),
+    "not a jaxos file": lambda: Path("file.npz").write_text("spot,strike"),
+    "no jaxos header": lambda: np.savez("file.npz", x=np.ones(3)),
+    "pickle": lambda: np.savez("file.npz", header=np.array([{}], object)),
+    "version 2, newer": lambda: rewritten(lambda header, arrays: header.update(version=2)),
+    "damaged": lambda: rewritten(lambda header, arrays: arrays.pop("table")),
+    "another shape": lambda: rewritten(lambda header, arrays: header.update(state=[[2]])),
+    "minimize": lambda: rewritten(lambda header, arrays: header.update(minimize=True)),
+}
+
+
+@pytest.mark.parametrize("message", DAMAGE)
+def test_a_bad_file_gets_a_clear_error(message):
+    DAMAGE[message]()
+    with pytest.raises(ValueError, match=message):
+        jaxos.load("file.npz", models.put(dates=4))
+
+
+def expanded(key=KEY, problem=None, checkpoint="run.npz", paths=5000):
+    return jaxos.expand(key, problem or models.put(dates=4), depth=1, paths=paths, checkpoint=checkpoint).terms.mean[0]
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_left_alone():
+    first, kept = expanded(), Path("run.npz").read_bytes()
+    for what, options in {
+        "key": {"key": jax.random.key(1)},
+        "set of params": {"problem": models.put(spot=37, dates=4)},
+        "problem": {"problem": models.call(dates=4)},
+        "set of options": {"paths": 6000},
+    }.items():
+        with pytest.raises(ValueError, match=f"another {what}"):
+            expanded(**options)
+    with pytest.raises(ValueError, match="is a checkpoint"):
+        jaxos.load("run.npz", models.put(dates=4))
+    assert Path("run.npz").read_bytes() == kept and expanded() == first
+
+
+def test_a_full_disk_or_an_unwritable_path_keeps_the_last_good_checkpoint(monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    first, kept = expanded(), Path("run.npz").read_bytes()
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"run.npz: No space left.*intact"):
+        patch.setattr(os, "fsync", full)
+        expanded()
+    assert Path("run.npz").read_bytes() == kept and os.listdir() == ["run.npz"] and expanded() == first
+    with pytest.raises(OSError, match="Could not write"):
+        expanded(checkpoint="run.npz/inside.npz")
+
+
+def test_a_finished_solve_is_read_back_without_running(monkeypatch):
+    problem, solution = solved_put()
+    options = {"confidence": solution.confidence, "checkpoint": "run.npz"}
+    assert jaxos.solve(KEY, problem, **options).interval == solution.interval
+    monkeypatch.delattr("jaxos.batching.runner.Runner.place")  # Nothing reaches a device without it.
+    assert jaxos.solve(KEY, problem, **options).interval == solution.interval
+
+
+def test_a_fitted_policy_can_be_exported():
+    policy = solved_put()[1].policy
+    shapes = jax.ShapeDtypeStruct((), np.float32), jax.ShapeDtypeStruct((), np.int32)
+    blob = jax.export.export(jax.jit(policy), platforms=["cpu", "cuda", "tpu"])(*shapes).serialize()
+    restored = jax.export.deserialize(blob)
+    assert [bool(restored.call(spot, np.int32(2))) for spot in SPOTS[::10]] == decisions(policy)[1][::10]
