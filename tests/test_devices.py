@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from known import KEY, put_value
 
 import jaxos
@@ -31,7 +31,7 @@ slow = pytest.mark.slow
 
 def programs(problem):
     """Each compiled program of the library for four devices, with its arguments and its static ones."""
-    problem, mesh = admit(problem), AbstractMesh((4,), (chunks.AXIS,))
+    problem, mesh = admit(problem), AbstractMesh((4,), (chunks.AXIS,), (AxisType.Auto,))
     network = architecture(problem, (32, 32))
     warm_start = WarmStart.of(problem, Values.blank(network, problem.steps), 2)
     key, span, static = runner.ANY_KEY, runner.ANY_SPAN, {"mesh": mesh, "width": 4}

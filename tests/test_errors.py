@@ -141,6 +141,20 @@ def test_an_infinite_reward_is_found_though_no_maximum_would_show_it():
 
 
 @pytest.mark.slow
+def test_a_fault_too_rare_for_the_fit_is_found_by_the_bounds():
+    def problem(rarity):
+        return dataclasses.replace(healthy, params=rarity)
+
+    healthy = walk(
+        step=lambda s, u, t, p: u,
+        reward=lambda s, t, p: jnp.log(s + 1e-6 * (t != 2) - p * (t == 2)),
+        noise=jaxos.Uniform(),
+    )
+    with pytest.raises(ValueError, match="reward gave NaN or infinity at date 2"):
+        jaxos.solve(KEY, problem(2e-6), fit=jaxos.fit(KEY, problem(0.0)), tol=2e-4)
+
+
+@pytest.mark.slow
 def test_a_fault_in_the_features_is_found_by_the_fit():
     with pytest.raises(ValueError, match="features gave NaN or infinity at date 2"):
         jaxos.solve(KEY, walk(features=lambda s, t, p: jnp.where(t == 2, jnp.log(s), s)))

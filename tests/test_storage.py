@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax import export
 from known import KEY, holds, put_value, solved_put
 
 import jaxos
@@ -111,6 +112,6 @@ def test_a_finished_solve_is_read_back_without_running(monkeypatch):
 def test_a_fitted_policy_can_be_exported():
     policy = solved_put()[1].policy
     shapes = jax.ShapeDtypeStruct((), np.float32), jax.ShapeDtypeStruct((), np.int32)
-    blob = jax.export.export(jax.jit(policy), platforms=["cpu", "cuda", "tpu"])(*shapes).serialize()
-    restored = jax.export.deserialize(blob)
+    blob = export.export(jax.jit(policy), platforms=["cpu", "cuda", "tpu"])(*shapes).serialize()
+    restored = export.deserialize(blob)
     assert [bool(restored.call(spot, np.int32(2))) for spot in SPOTS[::10]] == decisions(policy)[1][::10]

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,8 +57,9 @@ def chunk(kernel: Kernel, key: streams.Words, span: Array, *, mesh: Mesh, width:
         sample = kernel.sampler()
 
         def batch(i: Array, samples: Array) -> Array:
-            keys = streams.block_keys(key, first + i * width + jnp.arange(width))
-            return lax.dynamic_update_slice_in_dim(samples, sample(keys), i * width, axis=1)
+            rows = sample(streams.block_keys(key, first + i * width + jnp.arange(width)))
+            chex.assert_shape(rows, (kernel.rows, width))  # A smaller update would leave zeros in the sample.
+            return lax.dynamic_update_slice_in_dim(samples, rows, i * width, axis=1)
 
         samples = lax.fori_loop(0, -(-count // width), batch, jnp.zeros((kernel.rows, capacity(width) * width)))
         # Centred on a sample and scaled to at most 1, the powers neither cancel nor overflow in float32.

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from jaxos.batching import chunks
@@ -68,7 +68,7 @@ class Runner:
         self._progress = checks.flag("progress", progress) and jax.process_index() == 0
         self.checkpoint: Checkpoint | None = None
         chosen = _chosen(devices)
-        self.mesh = Mesh(np.array(chosen), (chunks.AXIS,))
+        self.mesh = Mesh(np.array(chosen), (chunks.AXIS,), (AxisType.Auto,))
         if not self.mesh.local_devices:
             raise ValueError(
                 f"devices must include one of every process, and has none of process {jax.process_index()}."

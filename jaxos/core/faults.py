@@ -40,7 +40,7 @@ def all_finite(tree: Tree) -> bool:
 
 
 def _watch(problem: Problem, faults: list[tuple[int, int]]) -> Problem:
-    def report(name: str, date: Array) -> None:
+    def report(name: str, date: Array) -> Array:
         def record(first: np.ndarray) -> None:
             faults.append((int(first), _FUNCTIONS.index(name)))
 
@@ -50,20 +50,23 @@ def _watch(problem: Problem, faults: list[tuple[int, int]]) -> Problem:
             return first
 
         earliest.def_vmap(lambda size, batched, first: (earliest(first.min()), False))
-        earliest(lax.stop_gradient(date.astype(jnp.int32)))
+        return earliest(lax.stop_gradient(date.astype(jnp.int32)))
 
     def watched(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        result = function(*arguments)
         t = 0 if name == "init" else arguments[-2]
-        for leaf in jax.tree.leaves(result):
+
+        def seen(leaf: Any) -> Array:
             bad = jnp.isnan(leaf) if name == "init" else ~jnp.isfinite(leaf)  # A running maximum may start at -inf.
             if name == "sample":
                 rows = jnp.arange(len(bad))
-                report(name, jnp.where(bad.reshape(len(bad), -1).any(axis=1) & (rows > t), rows, _NEVER).min())
+                first = jnp.where(bad.reshape(len(bad), -1).any(axis=1) & (rows > t), rows, _NEVER).min()
             else:
                 matters = jnp.asarray(allowed_dates(problem))[t] if name == "reward" else name == "init" or t > 0
-                report(name, jnp.where(bad.any() & matters, t, _NEVER))
-        return result
+                first = jnp.where(bad.any() & matters, t, _NEVER)
+            # Older versions of JAX drop a report that nothing depends on.
+            return jnp.where(report(name, first) >= 0, leaf, jnp.zeros_like(leaf))
+
+        return jax.tree.map(seen, function(*arguments))
 
     functions: dict[str, Any] = {name: getattr(problem, name) for name in ("init", "step", "reward", "features")}
     if not callable(problem.init):

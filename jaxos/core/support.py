@@ -40,7 +40,7 @@ def doubt(problem: Problem, moments: Moments) -> Doubt | None:
         )
         return Doubt(reason, True, 16)
     events = moments.events[REWARDS]
-    if events >= min(EVENTS, moments.blocks / 20):
+    if events >= min(EVENTS, moments.blocks / 10):
         return None
     reason = (
         f"About {events:.0f} of {moments.blocks:,} samples carry the variance of the reward. It is rare or "

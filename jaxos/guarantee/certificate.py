@@ -17,7 +17,8 @@ from jaxos.core import checks, limits, sobol, streams
 from jaxos.core.problem import Problem, sign
 from jaxos.core.profile import admit_concrete
 from jaxos.guarantee.ranges import confined, range_errors
-from jaxos.solver.search import TARGET_WORK, Search, Trial
+from jaxos.solver.search import TARGET_WORK, Search
+from jaxos.solver.trial import Trial
 from jaxos.warm_start.fitting import Fit, FittedPolicy, admit_fit
 from jaxos.warm_start.martingale import WarmStart
 from jaxos.warm_start.values import Values
