@@ -32,13 +32,13 @@ def exact_value(effort):
     return onward
 
 
-def tune(rounds=10, updates=5):
-    problem, learned, optimizer = SEARCH, None, optax.sgd(1.0)
+def tune(rounds=6, updates=3):
+    problem, learned, optimizer = SEARCH, None, optax.sgd(1.5)
     memory, slope = optimizer.init(problem.params), jax.jit(jax.grad(jaxos.value, argnums=1))
     for key in jax.random.split(jax.random.key(0), rounds):
         learned = jaxos.fit(key, problem, start=learned, paths=2048)
         for i in range(updates):
-            change, memory = optimizer.update(-slope(jax.random.fold_in(key, i), problem, learned).params / 4, memory)
+            change, memory = optimizer.update(-slope(jax.random.fold_in(key, i), problem, learned).params, memory)
             problem = dataclasses.replace(problem, params=float(problem.params + change))
     return problem.params
 

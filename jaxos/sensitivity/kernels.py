@@ -26,7 +26,7 @@ from jaxos.warm_start.values import ValueFunction, Values
 
 STENCIL = (-2, -1, 0, 1, 2)
 EARNED, OPENING = range(2)
-_SAMPLES = 64  # One-step samples for the martingale.
+_SAMPLES, _DIFFERENTIATED = 64, 4  # One-step samples for the martingale, and for its derivative.
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +57,8 @@ class Earning:
 
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
-        martingale, baseline = FittedMartingale(dynamics, self.warm_start), self.warm_start.values.table[0, -1]
+        martingale = FittedMartingale(dynamics, self.warm_start, _DIFFERENTIATED)
+        baseline = self.warm_start.values.table[0, -1]
 
         def observe(stopped: Stopped, paths: Paths, seen: Seen, t: Array) -> Stopped:
             earned = weighted(seen.reward - paths.martingale, paths.weight, baseline)

@@ -65,9 +65,14 @@ class WarmStart:
 
 
 class FittedMartingale:
-    """The martingale of `warm_start`. Make it inside a traced function, and outside its loops."""
+    """The martingale of `warm_start`. Make it inside a traced function, and outside its loops.
 
-    def __init__(self, dynamics: Dynamics, warm_start: WarmStart) -> None:
+    With `differentiated`, only that many of the one-step samples carry a derivative. The derivative is then cheap,
+    and still a martingale.
+    """
+
+    def __init__(self, dynamics: Dynamics, warm_start: WarmStart, differentiated: int | None = None) -> None:
+        self._differentiated = differentiated
         self._dynamics, self._design, self._rounds = dynamics, warm_start.design, warm_start.rounds
         self.function = ValueFunction(dynamics, warm_start.values)
 
@@ -92,14 +97,20 @@ class FittedMartingale:
 
         shift = streams.bits(keys, streams.SHIFTS, t, len(design.points), 1)
 
-        def one_round(r: Any) -> Array:
-            noise = dynamics.draw(shift ^ design.points[:, None] ^ jnp.asarray(design.offsets)[r, :, None, None])
+        def one_round(r: Any, count: int | None = None) -> Array:
+            points = design.points[:, None, :count] ^ jnp.asarray(design.offsets)[r, :, None, None]
+            noise = dynamics.draw(shift ^ points)
             return values(noise) * shared(jnp.broadcast_to(dynamics.likelihood(noise), noise.shape[-2:]), len(batch))
 
-        if self._rounds is None:
-            return one_round(0).mean(axis=-1)
-        total = jnp.zeros((*batch, design.points.shape[1]))
-        return lax.fori_loop(0, self._rounds, lambda r, total: total + one_round(r), total).mean(axis=-1) / self._rounds
+        if self._rounds is not None:
+            total = jnp.zeros((*batch, design.points.shape[1]))
+            total = lax.fori_loop(0, self._rounds, lambda r, total: total + one_round(r), total)
+            return total.mean(axis=-1) / self._rounds
+        mean = one_round(0).mean(axis=-1)
+        if self._differentiated is None:
+            return mean
+        few = one_round(0, self._differentiated).mean(axis=-1)
+        return lax.stop_gradient(mean) + (few - lax.stop_gradient(few))
 
 
 def martingale_of(dynamics: Dynamics, warm_start: WarmStart | None) -> FittedMartingale | None:
