@@ -60,6 +60,7 @@ def command(tol, cache=None):
 def main():
     from matplotlib import pyplot
 
+    importlib.import_module("QuantLib")  # If it is missing, fail before the long runs.
     sweep = {tol: command(tol) for tol in TOLERANCES}
     with tempfile.TemporaryDirectory() as cache:
         warm = [command(0.02, cache) for _ in range(2)][1][1]
