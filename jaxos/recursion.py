@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxos.core import streams
 from jaxos.core.dynamics import Dynamics, branch, shared
-from jaxos.core.lanes import reduced, stretch
+from jaxos.core.lanes import stretch
 from jaxos.core.problem import Tree
 
 
@@ -185,7 +185,7 @@ class Recursion:
         zeros = jnp.zeros_like(paths.maxima[0])
         paths, notes, rewards = self._dates(0, date, (paths, notes, zeros))
         parts = [x.astype(float).reshape(-1, *zeros.shape) for x in jax.tree.leaves(paths.state) if x.size]
-        states = sum((reduced(part) for part in parts), zeros)
+        states = sum((part.sum(axis=0) for part in parts), zeros)
         # `states` may overflow where the state itself does not. Faults in the state reach the first maximum.
         faults = jnp.where(jnp.isnan(paths.maxima[0]), jnp.nan, 0)
         return (

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxos
 from jaxos.core import sobol, streams
 from jaxos.core.estimate import Moments
-from jaxos.core.lanes import StagedLanes
+from jaxos.core.lanes import Lanes, StagedLanes
 
 TABLE = np.arange(12.0).reshape(4, 3)
 STEPS = {
@@ -24,6 +24,7 @@ STEPS = {
     "control flow": lambda s, z, t: jax.lax.cond(
         z[0] > s[0], lambda: s, lambda: jax.lax.fori_loop(0, t, lambda i, x: x * z, s)
     ),
+    "stacking": lambda s, z, t: jnp.concatenate([jnp.stack([s.max(), (s * z).sum()]), z[:1]]),
     "noise only": lambda s, z, t: jax.nn.softplus(z),
     "constant": lambda s, z, t: jnp.ones(3),
 }
@@ -37,7 +38,8 @@ def test_batched_steps_equal_a_loop_over_paths(name):
     one = jax.jit(step)
     expected = np.moveaxis([[one(states[:, i, 0], noise[:, 0, j], t) for j in range(4)] for i in range(2)], -1, 0)
     whole, staged = jax.jit(lambda s, z: (lanes(s, z, t), lanes.resume(s, lanes.ahead(z, t), t)))(states, noise)
-    np.testing.assert_allclose(whole, expected, rtol=1e-5, atol=1e-5)
+    apart = jax.jit(Lanes(step, jnp.zeros(3), jnp.zeros(3), t, stacks=True))(states, noise, t)
+    np.testing.assert_allclose([whole, apart], [expected] * 2, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(np.broadcast_to(staged, expected.shape), expected, rtol=1e-5, atol=1e-5)
 
 
@@ -61,6 +63,14 @@ def test_noise_has_its_law_and_is_independent_across_paths_and_dates(noise, draw
     assert stats.kstest(draws.ravel(), law.cdf).pvalue > 1e-4
     for a, b in ((draws[:, 0], draws[:, 1]), (draws[1:, 0], draws[:-1, 0])):
         assert abs(np.corrcoef(a, b)[0, 1]) < 4 / 20_000**0.5
+
+
+def test_every_normal_that_can_be_drawn_is_its_quantile():
+    cells = np.arange(2**23, dtype=np.uint32)
+    drawn = np.asarray(jaxos.Normal()._draw(cells[None] << 9, None), np.float64)
+    exact = stats.norm.ppf((cells + 0.5) / 2**23)
+    assert np.abs(drawn / exact - 1).max() < 4 * np.finfo(np.float32).eps and (drawn == -drawn[::-1]).all()
+    assert abs(np.mean(drawn**2) / np.mean(exact**2) - 1) < np.finfo(np.float32).eps
 
 
 def test_choice_has_its_probabilities():

@@ -32,17 +32,6 @@ _ALONG_AXES = {
     *("cumsum", "cumprod", "cummax", "cummin", "squeeze", "rev", "concatenate", "stack", "unstack", "split"),
 }
 
-# XLA fuses a short reduction with its neighbours only when it is spelled out.
-_FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min, "reduce_and": lax.bitwise_and}
-_SHORT = 12
-
-
-def reduced(x: Array, name: str = "reduce_sum") -> Array:
-    """`x` reduced over its first axis."""
-    if 0 < len(x) <= _SHORT:
-        return functools.reduce(_FOLDS[name], [lax.index_in_dim(x, i, keepdims=False) for i in range(len(x))])
-    return getattr(lax, name)(x, (0,))
-
 
 def expand_to(x: Any, rank: int) -> Any:
     """`x` with shared axes appended until it has `rank` axes."""
@@ -59,9 +48,13 @@ class Lanes:
 
     Call it with leaves shaped `[*one_path, *batch]`. A leaf may have size 1 on any batch axis, or lack the
     last of them. Results have the whole batch shape.
+
+    Set `stacks` for a function whose result is a stack of numbers, to finish them before they are joined. XLA would
+    fuse them into one kernel, which repeats for each row all that the rows share.
     """
 
-    def __init__(self, function: Callable[..., Tree], *shapes: Tree) -> None:
+    def __init__(self, function: Callable[..., Tree], *shapes: Tree, stacks: bool = False) -> None:
+        self._stacks = stacks
         closed, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
         self._jaxpr, self._structure = closed.jaxpr, jax.tree.structure(result)
         self._known = dict(zip(self._jaxpr.constvars, closed.consts, strict=True))
@@ -77,7 +70,7 @@ class Lanes:
 
     def _finish(self, equations: Sequence[Any], given: dict[Any, Array]) -> Tree:
         values, batch = self._known | given, _batch_shape(list(given), list(given.values()))
-        _run(self._jaxpr, equations, values)
+        _run(self._jaxpr, equations, values, self._stacks)
         results = [stretch(jnp.asarray(_read(v, values)), _shape(v) + batch) for v in self._jaxpr.outvars]
         return jax.tree.unflatten(self._structure, results)
 
@@ -132,27 +125,27 @@ def _batch_shape(variables: Sequence[Any], operands: Sequence[Any]) -> tuple[int
     return np.broadcast_shapes(*(batch + (1,) * (rank - len(batch)) for batch in batches))
 
 
-def _run(jaxpr: Any, equations: Sequence[Any], values: dict[Any, Any]) -> None:
+def _run(jaxpr: Any, equations: Sequence[Any], values: dict[Any, Any], stacks: bool = False) -> None:
     for equation in equations:
         operands = [_read(v, values) for v in equation.invars]
-        values.update(zip(equation.outvars, _apply(jaxpr, equation, operands), strict=True))
+        values.update(zip(equation.outvars, _apply(jaxpr, equation, operands, stacks), strict=True))
 
 
-def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> Sequence[Any]:
+def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequence[Any]:
     """The results of one operation on batched operands."""
     name, params = equation.primitive.name, equation.params
     batch = _batch_shape(equation.invars, operands)
     if name in ("jit", "pjit"):
         inner = params["jaxpr"].jaxpr
         values = dict(zip([*inner.constvars, *inner.invars], [*params["jaxpr"].consts, *operands], strict=True))
-        _run(inner, inner.eqns, values)
+        _run(inner, inner.eqns, values, stacks)
         return [_read(v, values) for v in inner.outvars]
     if not batch or not equation.outvars:
         return _mapped(jaxpr, equation, batch, operands)
 
     shapes, result = [_shape(v) for v in equation.invars], _shape(equation.outvars[0])
-    if name in _FOLDS and tuple(params["axes"]) == (0,):
-        return [reduced(operands[0], name)]
+    if name in ("concatenate", "stack") and stacks:
+        operands = [lax.optimization_barrier(x) for x in operands]
     if name in _ELEMENTWISE or name in _ALONG_AXES:
         whole = []
         for x, shape in zip(operands, shapes, strict=True):

@@ -5,6 +5,7 @@ plain Monte Carlo, and shifted Sobol words give stratified samples.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,12 +17,29 @@ from jax import Array, lax
 
 from jaxos.core import checks, streams
 
+# sqrt(2) erfinv(x) / x as a ratio of polynomials in -log(1 - x^2), highest power first. It is a minimax fit over all
+# that float32 can draw, with a relative error of 1e-8 before rounding.
+_NUMERATOR = (3.517288e-05, 0.00090804155, 0.010935469, 0.08390741, 0.43206346, 1.2533141)
+_DENOMINATOR = (1.3328358e-06, 0.0001817297, 0.0018507018, 0.03220223, 0.08293762, 1.0)
+
 
 def _unit(words: Array) -> Array:
     """The centres of equal cells of (0, 1), so never 0 or 1."""
     dtype = jnp.result_type(float)
     kept = min(32, jnp.finfo(dtype).nmant)
     return ((words >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
+
+
+@jax.jit
+def _normal(words: Array) -> Array:
+    """The normal quantiles of `_unit(words)`."""
+    x = 2 * _unit(words) - 1
+    if x.dtype != np.float32:
+        return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(x))
+    # `erf_inv` compiles to several kernels, and XLA repeats the last in every consumer. It never repeats a division.
+    w = -lax.log((1 - x) * (1 + x))
+    above, below = (functools.reduce(lambda total, c: total * w + c, terms) for terms in (_NUMERATOR, _DENOMINATOR))
+    return lax.optimization_barrier(x * above / below)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -45,7 +63,7 @@ class Normal(_Shaped):
     """
 
     def _draw(self, words: Array, params: Any) -> Array:
-        return (math.sqrt(2) * lax.erf_inv(2 * _unit(words) - 1)).reshape(self.shape + words.shape[1:])
+        return _normal(words).reshape(self.shape + words.shape[1:])
 
 
 class Uniform(_Shaped):

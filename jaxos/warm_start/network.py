@@ -12,8 +12,6 @@ import math
 import numpy as np
 from jax import Array, lax
 
-from jaxos.core.lanes import reduced
-
 # Each pool starts as (slope, threshold), in standard deviations. The last two look at the lowest inputs.
 _POOLS = np.array([(1, -0.5), (1, 0.5), (1, 1.2), (1, 1.9), (1, 2.7), (1, 3.6), (-1, 0.0), (-1, 1.2)])
 _MANY = 8
@@ -83,7 +81,7 @@ class Network:
         rows = [x]
         if self.pooled:
             excess = lax.max(parts[0][0] * x[: self.pooled, None] + parts[0][1], np.zeros((), x.dtype))
-            pools = lax.sqrt(reduced(excess * excess) + 0.25) - 1
+            pools = lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1
             rows = [x[: self.pooled] * min(1, _MANY / self.pooled), x[self.pooled :], pools]
         h = x = lax.concatenate([*rows, lax.full((1, x.shape[1]), 1, x.dtype)], 0)
         for matrix in parts[bool(self.pooled) : -1]:

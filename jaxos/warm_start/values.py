@@ -1,6 +1,7 @@
 """The learned value function: what it sees of a state, and what it says."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -85,7 +86,7 @@ class ValueFunction:
 
     def __init__(self, dynamics: Dynamics, values: Values) -> None:
         self.dynamics, self.values = dynamics, values
-        self._summary = Lanes(lambda state, t: _summary(dynamics.path, state, t), dynamics.path.state, DATE)
+        self._summary = Lanes(functools.partial(_summary, dynamics.path), dynamics.path.state, DATE, stacks=True)
 
     def inputs(self, state: Tree, t: Array, reward: Array) -> Array:
         """The network's inputs in their own units, `[inputs, paths]`. All paths are alike at date 0."""
