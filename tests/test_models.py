@@ -64,6 +64,18 @@ def test_the_convertible_matches_a_daily_simulation():
     assert abs(ours.mean - theirs.mean) < 4 * np.hypot(ours.stderr, theirs.stderr)
 
 
+def test_the_posterior_of_a_change_matches_bayes_rule_on_every_sensor():
+    rng, sensors, shift, hazard = np.random.default_rng(0), 3, 0.8, 0.2
+    change, posterior = rng.geometric(hazard, PATHS), np.zeros(PATHS)
+    for t in range(1, 5):
+        readings = rng.normal(shift * (change <= t), size=(sensors, PATHS))
+        prior = posterior + (1 - posterior) * hazard
+        changed = prior * stats.norm.pdf(readings - shift).prod(axis=0)
+        posterior = changed / (changed + (1 - prior) * stats.norm.pdf(readings).prod(axis=0))
+    states = jaxos.simulate(KEY, models.quickest_detection(4, sensors, shift, hazard), paths=PATHS).states
+    assert stats.ks_2samp(states["posterior"][:, -1], posterior).pvalue > 1e-4
+
+
 def test_the_european_max_call():
     assert near(european(models.max_call()), 23.052)
 

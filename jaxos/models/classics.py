@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxos.core import checks
-from jaxos.core.noise import Choice, Uniform
+from jaxos.core.noise import Choice, Normal, Uniform
 from jaxos.core.problem import Bound, Problem, Tree
 from jaxos.core.profile import admit
 from jaxos.models import arguments, grid, payoffs, processes
@@ -75,10 +75,10 @@ def secretary(n: int = 100) -> Problem:
     return Problem(False, _is_best, Bound(_chance_of_best, n), n, Uniform(), {}, range(1, n + 1), features=_itself)
 
 
-def _detection_step(state: Tree, u: Array, t: Array, p: Params) -> Tree:
+def _detection_step(state: Tree, z: Array, t: Array, p: Params) -> Tree:
     prior = state["posterior"] + (1 - state["posterior"]) * p["hazard"]
     signal = p["shift"] * jnp.sqrt(p["sensors"].astype(float))
-    reading = ndtri(u[0]) + signal * (u[1] < prior)
+    reading = z[0] + signal * (z[1] < ndtri(jnp.minimum(prior, 1)))
     changed = prior * jnp.exp(jnp.clip(signal * (reading - signal / 2), -60, 60))
     return {"posterior": changed / (changed + (1 - prior)), "delay": state["delay"] + state["posterior"]}
 
@@ -111,7 +111,7 @@ def quickest_detection(
         "delay_cost": arguments.number("delay_cost", delay_cost, 0),
     }
     start = {"posterior": 0.0, "delay": 0.0}
-    return Problem(start, _detection_step, _alarm_cost, steps, Uniform(2), params, None, True, _detection_features)
+    return Problem(start, _detection_step, _alarm_cost, steps, Normal(2), params, None, True, _detection_features)
 
 
 def _tree_move(steps: int, p: Params) -> Array:
