@@ -114,7 +114,9 @@ class Training:
     ) -> None:
         self._problem, self._network, self._effort, self._earlier = problem, network, effort, earlier
         self._optimizer = optimizer or default_optimizer()
-        self._block = self._blank(0).cost(problem, BLOCK)
+        # The bounds give each core its own batch. Here the cores split one, which pays only if it is large.
+        block = self._blank(0).cost(problem, BLOCK)
+        self._block = block._replace(hot=block.hot / 8)
         # The first dates to be fitted start from random weights, and lie near the reward's kinks: they get more.
         self._extra = 0 if earlier or not effort.updates else max(2 * effort.updates, 600)
 
@@ -123,7 +125,7 @@ class Training:
 
     @property
     def work(self) -> float:
-        """In the units of the bounds, which run on all of a CPU's cores where this runs on one."""
+        """In the units of the bounds, which make better use of a CPU's cores."""
         network, effort = self._network, self._effort
         each_date = 1.6 * effort.paths * (self._block.work / BLOCK + network.terms**2 / 2 + network.work)
         updates = (self._problem.steps - 1) * effort.updates + 2 * self._extra
