@@ -49,6 +49,7 @@ class Search:
         self._network = values.network if values else architecture(problem, HIDDEN)
         self._rung, self._spent, self._rate = 0, 0.0, math.inf
         self._rare_blocks = 0.0
+        self._pilots: dict[tuple[float, ...], Trial] = {}
         self.attempts = 0  # The runs on fresh keys so far.
         self.latest: Trial | None = None
 
@@ -109,7 +110,11 @@ class Search:
 
     def _pilot(self, setting: Setting) -> Trial:
         # All pilots follow the same outer paths, which sharpens their comparison.
-        return self._measure("pilot", setting, self._pilot_blocks(setting), "pilot")
+        blocks = self._pilot_blocks(setting)
+        sizes = (id(setting.values), setting.rounds, *blocks)  # A kept trial keeps its values, and so their id.
+        if sizes not in self._pilots:
+            self._pilots[sizes] = self._measure("pilot", setting, blocks, "pilot")
+        return self._pilots[sizes]
 
     def _first_pilot(self, setting: Setting) -> Trial:
         """A pilot that misses a rare payoff misjudges everything, so pilots grow until they see it."""
