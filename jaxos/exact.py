@@ -17,9 +17,9 @@ from jaxos.core.dynamics import Dynamics
 from jaxos.core.noise import Choice, checked_probabilities
 from jaxos.core.problem import Problem, allowed_dates, sign
 from jaxos.core.profile import admit_concrete, profile
-from jaxos.expansion import admit_warm_start, recursion_cost
 from jaxos.recursion import Paths, Recursion
-from jaxos.warm_start.fitting import Fit
+from jaxos.term import recursion_cost
+from jaxos.warm_start.fitting import Fit, admit_warm_start
 from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 __all__ = ["Enumeration", "expand"]

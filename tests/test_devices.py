@@ -19,7 +19,7 @@ from jaxos.batching import chunks, runner
 from jaxos.bounds import Bounds
 from jaxos.core.limits import Cost
 from jaxos.core.profile import admit
-from jaxos.expansion import Term
+from jaxos.term import Term
 from jaxos.warm_start import training
 from jaxos.warm_start.effort import Effort
 from jaxos.warm_start.martingale import WarmStart

@@ -16,11 +16,11 @@ from jaxos.core.limits import Cost
 from jaxos.core.problem import Problem, Tree, allowed_dates, sign
 from jaxos.core.profile import admit_concrete, profile
 from jaxos.core.tracing import OnePath
-from jaxos.expansion import check_depth
 from jaxos.guarantee.counts import Sizes, rational
 from jaxos.guarantee.nested import Estimators
 from jaxos.guarantee.ranges import confined, range_errors
 from jaxos.policy.online import OnlinePolicy
+from jaxos.term import check_depth
 
 _MAX_CALLS = 10**9
 _unit_range = functools.partial(range_errors, 0, 1, "Rescale it, or see jaxos.guarantee.truncate.")

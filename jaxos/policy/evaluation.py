@@ -20,10 +20,10 @@ from jaxos.core.noise import Keys, noise_shape
 from jaxos.core.problem import Problem, Tree, sign
 from jaxos.core.profile import admit_concrete
 from jaxos.core.tracing import DATE, settled
-from jaxos.expansion import admit_warm_start, block_size, recursion_cost, usual_block
 from jaxos.policy.online import Rule
 from jaxos.recursion import Paths, Recursion, Seen
-from jaxos.warm_start.fitting import Fit
+from jaxos.term import block_size, recursion_cost, usual_block
+from jaxos.warm_start.fitting import Fit, admit_warm_start
 from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 

@@ -13,10 +13,10 @@ from jaxos.core.dynamics import Dynamics
 from jaxos.core.limits import Cost
 from jaxos.core.problem import Problem, Tree
 from jaxos.core.profile import admit
-from jaxos.expansion import Sizes, admit_warm_start, inner_sizes, recursion_cost
 from jaxos.policy.online import OnlinePolicy
 from jaxos.recursion import Paths, Recursion
-from jaxos.warm_start.fitting import Fit
+from jaxos.term import Sizes, inner_sizes, recursion_cost
+from jaxos.warm_start.fitting import Fit, admit_warm_start
 from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 

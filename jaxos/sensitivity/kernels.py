@@ -19,8 +19,8 @@ from jaxos.core.dynamics import Dynamics
 from jaxos.core.limits import Cost
 from jaxos.core.problem import Problem
 from jaxos.core.profile import profile
-from jaxos.expansion import recursion_cost
 from jaxos.recursion import Paths, Recursion, Seen, weighted
+from jaxos.term import recursion_cost
 from jaxos.warm_start.martingale import FittedMartingale, WarmStart
 from jaxos.warm_start.values import ValueFunction, Values
 

@@ -10,8 +10,8 @@ from jaxos.core import streams
 from jaxos.core.estimate import Estimate, assemble, scaled
 from jaxos.core.faults import Fault
 from jaxos.core.problem import Problem
-from jaxos.expansion import block_size
 from jaxos.sensitivity.kernels import STENCIL, Differences, Earning, Pathwise
+from jaxos.term import block_size
 from jaxos.warm_start.effort import effort_at
 from jaxos.warm_start.training import Training
 from jaxos.warm_start.values import Values

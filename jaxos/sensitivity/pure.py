@@ -13,11 +13,11 @@ from jaxos.batching.runner import batch_width
 from jaxos.core import checks, faults, limits, streams, support
 from jaxos.core.problem import Problem, allowed_dates, sign
 from jaxos.core.profile import admit
-from jaxos.expansion import Sizes, admit_warm_start, block_size, plan_terms, term_key
 from jaxos.recursion import visits
 from jaxos.sensitivity.guards import once_differentiable, warning_of_jumps
 from jaxos.sensitivity.kernels import EARNED, OPENING, Earning
-from jaxos.warm_start.fitting import Fit, admit_fit
+from jaxos.term import Sizes, block_size, plan_terms, term_key
+from jaxos.warm_start.fitting import Fit, admit_fit, admit_warm_start
 
 
 @functools.partial(jax.jit, static_argnames=("blocks", "width"))

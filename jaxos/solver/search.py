@@ -16,8 +16,8 @@ from jaxos.batching.runner import Interrupted, Runner
 from jaxos.bounds import GAP
 from jaxos.core import limits, sobol, streams
 from jaxos.core.problem import Problem
-from jaxos.expansion import Term
 from jaxos.solver.trial import Goal, Setting, Trial
+from jaxos.term import Term
 from jaxos.warm_start.effort import HIDDEN, RUNGS, effort_at
 from jaxos.warm_start.training import Training
 from jaxos.warm_start.values import Values, architecture

@@ -16,10 +16,11 @@ from jaxos.core.archive import FilePath
 from jaxos.core.estimate import Estimate, partial_sums, scaled, stacked
 from jaxos.core.problem import Problem, sign
 from jaxos.core.profile import admit_concrete
-from jaxos.expansion import check_depth, summed
+from jaxos.expansion import summed
 from jaxos.solver.search import TARGET_WORK, USUAL_WORK, Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import Trial
+from jaxos.term import check_depth
 from jaxos.warm_start.fitting import Fit, admit_fit
 from jaxos.warm_start.martingale import WarmStart
 from jaxos.warm_start.values import Values

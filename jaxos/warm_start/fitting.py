@@ -15,9 +15,11 @@ from jaxos.core.dynamics import Dynamics
 from jaxos.core.problem import Problem, Tree, sign
 from jaxos.core.profile import admit_concrete, profile
 from jaxos.warm_start.effort import HIDDEN, LEAST_PATHS, Effort, effort_at
-from jaxos.warm_start.martingale import MAX_SAMPLES, POINTS
+from jaxos.warm_start.martingale import MAX_SAMPLES, POINTS, WarmStart
 from jaxos.warm_start.training import Training
 from jaxos.warm_start.values import ValueFunction, Values, architecture
+
+_ROUNDS = 2  # Of one-step samples, where a user gives a `Fit` as a warm start.
 
 
 @jax.tree_util.register_dataclass
@@ -110,6 +112,16 @@ def admit_fit(name: str, learned: Fit, problem: Problem) -> Values:
     if not checks.is_traced(values) and not np.isfinite(values.table).all():
         raise ValueError(f"{name} holds NaN or infinity.")
     return values
+
+
+def admit_warm_start(problem: Problem, learned: Fit | None, differentiable: bool = False) -> WarmStart | None:
+    """The martingale for a user's `warm_start`. A loop over rounds has no reverse mode, so that gets one long one."""
+    if learned is None:
+        return None
+    values = admit_fit("warm_start", learned, problem)
+    if differentiable:
+        return WarmStart.of(problem, values, None, _ROUNDS * POINTS)
+    return WarmStart.of(problem, values, _ROUNDS)
 
 
 @streams.key_first
