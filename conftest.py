@@ -2,12 +2,12 @@ import os
 
 import jax
 import jax.numpy as jnp
-import matplotlib
 import pytest
+from matplotlib import pyplot
 
 import jaxos
 
-matplotlib.use("agg")
+pyplot.switch_backend("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -19,7 +19,7 @@ def _surroundings(doctest_namespace, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("PYTHONPATH", os.path.dirname(__file__))
     yield
-    matplotlib.pyplot.close("all") if hasattr(matplotlib, "pyplot") else None
+    pyplot.close("all")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -90,9 +90,8 @@ class Bounds:
 
         def sample(keys: streams.Words) -> Array:
             batch, recursion = (keys.shape[1], self.block), Recursion(dynamics, martingale, keys)
-            paths, (stopped, drift), witness = recursion.walk(
-                self.block, observe, (Stopped.none(batch), jnp.zeros(batch))
-            )
+            notes = Stopped.none(batch), jnp.zeros(batch)
+            paths, (stopped, drift), witness = recursion.walk(self.block, observe, notes)
             lower, upper = jnp.minimum(stopped.earned, self.cut[1]), jnp.maximum(paths.maxima[0], self.cut[0])
             return jnp.concatenate([jnp.stack([lower, upper, upper - lower, drift]), witness]).mean(axis=2)
 

@@ -79,10 +79,8 @@ class Enumeration:
 def _every_path(problem: Problem, warm_start: WarmStart | None, width: int) -> Array:
     """The reward and Z^1 on every path, as `[batches, dates, 2, width]`."""
     dynamics, outcomes = Dynamics(problem), profile(problem).outcomes
-    recursion, possible = (
-        Recursion(dynamics, martingale_of(dynamics, warm_start), ANY_KEY[:, None]),
-        dynamics.outcomes(),
-    )
+    recursion = Recursion(dynamics, martingale_of(dynamics, warm_start), ANY_KEY[:, None])
+    possible = dynamics.outcomes()
     strides = jnp.asarray(outcomes ** np.arange(problem.steps, -1, -1), jnp.int32)
 
     def batch(index: Array) -> Array:
@@ -94,9 +92,8 @@ def _every_path(problem: Problem, warm_start: WarmStart | None, width: int) -> A
 
         return lax.scan(date, recursion.start(width), jnp.arange(problem.steps + 1, dtype=jnp.int32))[1]
 
-    return lax.map(
-        batch, jnp.arange(-(-(outcomes**problem.steps) // width) * width, dtype=jnp.int32).reshape(-1, width)
-    )
+    batches = -(-(outcomes**problem.steps) // width)
+    return lax.map(batch, jnp.arange(batches * width, dtype=jnp.int32).reshape(batches, width))
 
 
 def expand(problem: Problem, *, depth: int, warm_start: Fit | None = None, max_paths: int = _MAX_PATHS) -> Enumeration:

@@ -50,10 +50,8 @@ def _whole_ticks(ax: "Axes") -> None:
 @jax.jit
 def _decisions(problem: Problem, rule: Rule, states: Tree, key: streams.Words) -> tuple[Array, Array]:
     """Whether the rule would stop, `[paths, dates]`, and NaN after a fault."""
-    batched, states = (
-        BatchedRule(Dynamics(problem), rule),
-        jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[..., None, :], states),
-    )
+    batched = BatchedRule(Dynamics(problem), rule)
+    states = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[..., None, :], states)
 
     def date(memory: Tree, row: tuple[Tree, Array]) -> tuple[Tree, tuple[Array, Array]]:
         stop, memory, health = batched.decide(memory, *row)
@@ -169,9 +167,8 @@ def paths(
     reward = np.asarray(sample.rewards), "cost" if problem.minimize else "reward"
     (values, label), times = reward if y is None else _coordinate("y", sample.states, y), stops.argmax(axis=1)
     ax.plot(values.T, color="0.88", linewidth=0.7, zorder=1)
-    ax.plot(
-        np.where(np.arange(problem.steps + 1) <= times[:, None], values, np.nan).T, color=_GO, linewidth=1, zorder=2
-    )
+    followed = np.where(np.arange(problem.steps + 1) <= times[:, None], values, np.nan)
+    ax.plot(followed.T, color=_GO, linewidth=1, zorder=2)
     ax.scatter(times, values[np.arange(len(times)), times], color=_STOP, s=24, zorder=3, label="stop")
     ax.set(xlabel="date", ylabel=label)
     _whole_ticks(ax)

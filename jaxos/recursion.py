@@ -188,11 +188,8 @@ class Recursion:
         states = sum((part.sum(axis=0) for part in parts), zeros)
         # `states` may overflow where the state itself does not. Faults in the state reach the first maximum.
         faults = jnp.where(jnp.isnan(paths.maxima[0]), jnp.nan, 0)
-        return (
-            paths,
-            notes,
-            lax.stop_gradient(jnp.stack([rewards + faults, jnp.nan_to_num(states, posinf=0, neginf=0)])),
-        )
+        witness = jnp.stack([rewards + faults, jnp.nan_to_num(states, posinf=0, neginf=0)])
+        return paths, notes, lax.stop_gradient(witness)
 
 
 def weighted(samples: Array, weight: Array | None, baseline: Any = 0) -> Array:

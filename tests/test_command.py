@@ -79,14 +79,11 @@ def test_greeks(run):
 
 
 def test_plan_models_and_version(run, capsys):
-    assert (
-        json.loads(run("plan --epsilon 0.99 --delta 0.1 --dates 2 --json")[1])["oracle_calls"] == 50_767_716_954_997_548
-    )
+    planned = json.loads(run("plan --epsilon 0.99 --delta 0.1 --dates 2 --json")[1])
+    assert planned["oracle_calls"] == 50_767_716_954_997_548
     assert "e+" in run("plan --epsilon 0.02 --delta 0.1 --dates 10")[1]
-    assert (
-        "max-call" in run("models")[1]
-        and "--hurst" in json.loads(run("models --json")[1])["fractional-brownian"]["flags"]
-    )
+    assert "max-call" in run("models")[1]
+    assert "--hurst" in json.loads(run("models --json")[1])["fractional-brownian"]["flags"]
     with pytest.raises(SystemExit):
         main(["--version"])
     assert capsys.readouterr().out == f"jaxos {jaxos.__version__}\n"

@@ -15,9 +15,8 @@ def test_depths_1_to_4_approach_enumeration_as_inner_sizes_grow():
     many = jaxos.expand(KEY, problem, depth=4, paths=(2**20, 2**16, 2**13, 2**10), inner=64).bounds
     assert (one.mean > tree.optimum - 4 * one.stderr).all()
     assert one.mean[3] > tree.bounds[3] + 4 * one.stderr[3]  # One inner path is a valid bound, and a looser one.
-    assert near(
-        many, tree.bounds, slack=np.abs(one.mean - tree.bounds) / 8
-    )  # The bias falls as 1 / sqrt(inner), or faster.
+    bias = np.abs(one.mean - tree.bounds) / 64**0.5  # It falls as 1 / sqrt(inner), or faster.
+    assert near(many, tree.bounds, slack=bias)
 
 
 def test_one_inner_path_stays_an_upper_bound():

@@ -10,9 +10,8 @@ pytestmark = pytest.mark.slow
 
 
 def test_intervals_hold_as_often_as_they_claim():
-    assert interval_coverage.coverage(*interval_coverage.cases()["put, 2 dates"], 40)[
-        0
-    ] >= interval_coverage.lowest_plausible(40)
+    held, _ = interval_coverage.coverage(*interval_coverage.cases()["put, 2 dates"], 40)
+    assert held >= interval_coverage.lowest_plausible(40)
 
 
 def test_the_coverage_check_catches_errors_taken_over_paths_that_share_noise():

@@ -119,9 +119,9 @@ def _profile(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], working: 
         if isinstance(path.problem.noise, Choice):
             found.update(outcomes=path.problem.noise._table(path.params).size)
         state, noise = path.state, path.noise
-        for name, arguments in {"init": (), "step": (state, noise, DATE), "reward": (state, DATE)}.items():
+        calls = {"init": (), "step": (state, noise, DATE), "reward": (state, DATE), "features": (state, DATE)}
+        for name, arguments in calls.items():
             found[name] = _trace(name, functools.partial(_with_leaves, path, name), shapes, *arguments)
-        found["features"] = _trace("features", functools.partial(_with_leaves, path, "features"), shapes, state, DATE)
         found["words"] = path.problem.noise._words
 
     jax.eval_shape(trace_all, shapes)

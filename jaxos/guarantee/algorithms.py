@@ -113,12 +113,9 @@ def level(
     problem, sizes = _admitted("level", problem, None, None)
     k, accuracy, chance = checks.integer("k", k), rational("epsilon", epsilon), rational("delta", delta)
     states = list(history)
-    if not allowed_dates(problem)[
-        checks.integer("The last date of history", max(len(states) - 1, 0), 0, problem.steps)
-    ]:
-        raise ValueError(
-            f"history must end on a date that allows stopping, but ends on date {max(len(states) - 1, 0)}."
-        )
+    last = checks.integer("The last date of history", max(len(states) - 1, 0), 0, problem.steps)
+    if not allowed_dates(problem)[last]:
+        raise ValueError(f"history must end on a date that allows stopping, but ends on date {last}.")
     calls = sizes.level_calls(k, accuracy, chance)[-1]
     _afford(f"B^{k}", calls, max_calls, k)
     words = streams.derive(streams.words(key), "level")

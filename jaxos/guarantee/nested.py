@@ -34,9 +34,8 @@ class Estimators:
         """The paper's B: a whole path that agrees with `history` up to `t`."""
         dynamics, steps = self._dynamics, self._dynamics.steps
         state, dates = jax.tree.map(lambda x: x[t], history), jnp.arange(steps + 1, dtype=jnp.int32)
-        words = jax.vmap(lambda s: streams.bits(key[:, None], streams.PATHS, s, dynamics.problem.noise._words, 1))(
-            dates
-        )
+        count = dynamics.problem.noise._words
+        words = jax.vmap(lambda s: streams.bits(key[:, None], streams.PATHS, s, count, 1))(dates)
         noise = jax.vmap(dynamics.draw)(words[..., 0, 0])
         if dynamics.complete:
             return jax.tree.map(lambda x: lax.broadcast(x, (steps + 1,)), dynamics.complete(state, noise[0], t))

@@ -155,9 +155,8 @@ def _knock_start(inner: Payoff, up: bool, level: Array, p: Params) -> Tree:
 def _knock_update(
     inner: Payoff, up: bool, memory: Tree, level: Array, low: Array, high: Array, t: Array, p: Params
 ) -> Tree:
-    return memory[0] & _clear(up, low, high, p), inner.update(
-        memory[1], level, low, high, t, p
-    ) if inner.update else None
+    remembered = inner.update(memory[1], level, low, high, t, p) if inner.update else None
+    return memory[0] & _clear(up, low, high, p), remembered
 
 
 def _knock_reward(inner: Payoff, process: Process, level: Array, memory: Tree, t: Array, p: Params) -> Array:

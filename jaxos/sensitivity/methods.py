@@ -39,11 +39,8 @@ class Methods:
         # The block decides the numbers, so its size must not follow the device.
         block = block_size(max(paths // 8, 1), batch_width(kernel.cost(), "cpu"))
         kernel = dataclasses.replace(kernel, block=block)
-        rows, found, start = (
-            self.runner.average("derivatives", kernel, self.key, max(paths // block, 2)).estimate(),
-            {},
-            0,
-        )
+        rows = self.runner.average("derivatives", kernel, self.key, max(paths // block, 2)).estimate()
+        found, start = {}, 0
         for i in leaves:
             leaf = jax.tree.leaves(self.problem)[i]
             found[i], start = rows[start + np.arange(leaf.size).reshape(leaf.shape)], start + leaf.size

@@ -54,9 +54,8 @@ class Search:
         self.latest: Trial | None = None
 
     def _training(self) -> Training:
-        return Training(
-            self._problem, self._network, effort_at(self._rung, self._problem, self._network, self._runner.memory)
-        )
+        effort = effort_at(self._rung, self._problem, self._network, self._runner.memory)
+        return Training(self._problem, self._network, effort)
 
     def _kernels(self, setting: Setting, design: Callable[[int, int], sobol.Design] = sobol.design) -> list[Any]:
         bounds = self._goal.kernel(setting.values, setting.rounds, design)
@@ -66,9 +65,8 @@ class Search:
         """Refuse, before anything is compiled, a problem whose first interval is out of reach."""
         if self._given is None:
             self._training().check(self._runner, max_work)
-        kernels = self._kernels(
-            Setting(Values.blank(self._network, 0), self._goal.rounds, self._depth or 1), sobol.blank
-        )
+        blank = Setting(Values.blank(self._network, 0), self._goal.rounds, self._depth or 1)
+        kernels = self._kernels(blank, sobol.blank)
         work = 2 * _LEAST_BLOCKS * sum(kernel.cost().work for kernel in kernels)
         limits.check_work("The first interval", work, max_work, "Use fewer steps or a lower depth")
         for kernel in kernels:

@@ -25,9 +25,8 @@ class Effort(NamedTuple):
 def footprint(problem: Problem, network: Network, paths: int, devices: int = 1) -> float:
     """The bytes that a fit holds on each device."""
     states = (problem.steps + 1) * (paths * profile(problem).state_size / devices + 3 * network.size)
-    return (states + paths * (2 * network.terms + network.inputs + 4 * network.widest)) * jnp.result_type(
-        float
-    ).itemsize
+    regression = paths * (2 * network.terms + network.inputs + 4 * network.widest)
+    return (states + regression) * jnp.result_type(float).itemsize
 
 
 def effort_at(rung: int, problem: Problem, network: Network, memory: float) -> Effort:

@@ -51,10 +51,8 @@ def regress(network: Network, optimizer: Any, weights: Array, rows: Array, offse
     centre, scale = _units(rows)
     gain, stored = jnp.where(scale > 0, 1 / scale, 0), offset + centre[-1]
     data = (rows - centre[:, None]) * gain[:, None]
-    x, y = (
-        data[:-1],
-        data[-1] - ((stored - offset) - centre[-1]) * gain[-1],
-    )  # The last term is what `stored` rounds off.
+    rounded_off = (stored - offset) - centre[-1]  # What `stored` cannot hold, the network learns.
+    x, y = data[:-1], data[-1] - rounded_off * gain[-1]
     optimizer = optax.with_extra_args_support(optimizer)
 
     def update(i: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
