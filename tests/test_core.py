@@ -99,6 +99,14 @@ def test_few_blocks_give_students_interval():
     assert jaxos.Estimate(0.0, 1.0, 4).interval(0.9)[1] == pytest.approx(stats.t(4).ppf(0.95))
 
 
+@pytest.mark.parametrize(
+    ("mean", "stderr", "text"),
+    [(24.66677, 0.000999, "24.6668 ± 0.0010"), (-7.6871, 0.0112, "-7.687 ± 0.011"), (1234.5, 99.7, "1234 ± 100")],
+)
+def test_an_estimate_prints_to_the_second_digit_of_its_error(mean, stderr, text):
+    assert str(jaxos.Estimate(mean, stderr)) == text
+
+
 def test_a_problem_goes_through_jit_and_vmap():
     problem = jaxos.models.put(dates=2, vol=0)
 

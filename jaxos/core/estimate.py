@@ -55,7 +55,7 @@ def rounded(value: float, error: float) -> str:
     """`value` to the second digit of `error`."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.7g}"
-    place = math.floor(math.log10(error)) - 1
+    place = int(f"{error:.1e}".partition("e")[2]) - 1  # Rounded first, as 0.000999 shows as 0.0010.
     if place >= -9 and abs(value) < 1e15:
         return f"{value:.{max(-place, 0)}f}"
     return f"{value:.{min(max(math.floor(math.log10(abs(value) or error)) - place, 1), 15)}e}"
