@@ -30,6 +30,11 @@ def _unit(words: Array) -> Array:
     return ((words >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
 
 
+def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """As `jnp.polyval`, whose loop XLA would not fuse."""
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)
+
+
 @jax.jit
 def _normal(words: Array) -> Array:
     """The normal quantiles of `_unit(words)`."""
@@ -38,8 +43,7 @@ def _normal(words: Array) -> Array:
         return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(x))
     # `erf_inv` compiles to several kernels, and XLA repeats the last in every consumer. It never repeats a division.
     w = -lax.log((1 - x) * (1 + x))
-    above, below = (functools.reduce(lambda total, c: total * w + c, terms) for terms in (_NUMERATOR, _DENOMINATOR))
-    return lax.optimization_barrier(x * above / below)
+    return lax.optimization_barrier(x * _polynomial(_NUMERATOR, w) / _polynomial(_DENOMINATOR, w))
 
 
 @dataclasses.dataclass(frozen=True, init=False)
