@@ -88,6 +88,16 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone():
     assert Path("run.npz").read_bytes() == kept and expanded() == first
 
 
+@pytest.mark.parametrize(
+    "noises", [(jaxos.Normal(), jaxos.Uniform()), (jaxos.Choice([0.5, 0.5]), jaxos.Choice([0.4, 0.6]))]
+)
+def test_a_checkpoint_tells_problems_apart_by_their_noise(noises):
+    first, second = (jaxos.Problem(0.0, lambda s, z, t, p: s + z, lambda s, t, p: s, 2, noise) for noise in noises)
+    assert expanded(problem=first) == expanded(problem=first)
+    with pytest.raises(ValueError, match="another problem"):
+        expanded(problem=second)
+
+
 def test_a_full_disk_or_an_unwritable_path_keeps_the_last_good_checkpoint(monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxos.core import archive
+from jaxos.core.noise import Choice
 from jaxos.core.problem import Problem, Tree, allowed_dates
 from jaxos.core.tracing import DATE, OnePath
 
@@ -27,16 +28,19 @@ def digest(*trees: Tree) -> str:
 
 
 def _program(problem: Problem) -> str:
-    """A hash of what the problem's functions compute, the constants that they close over included."""
+    """A hash of what the problem's functions compute, the constants that they close over included.
 
-    def one_step(problem: Problem, state: Tree, words: Any, t: Any) -> Tree:
+    How the noise is drawn stays out of it, so that a release which draws it faster still takes the checkpoint.
+    """
+
+    def one_step(problem: Problem, state: Tree, noise: Any, t: Any) -> Tree:
         path = OnePath(problem)
-        noise = problem.noise._draw(words, path.params)
-        return path.init(), path.step(state, noise, t), path.reward(state, t), path.features(state, t)
+        chances = problem.noise._table(path.params) if isinstance(problem.noise, Choice) else None
+        return path.init(), path.step(state, noise, t), path.reward(state, t), path.features(state, t), chances
 
-    words = jax.ShapeDtypeStruct((problem.noise._words,), np.uint32)
-    text = jax.jit(one_step).lower(problem, OnePath(problem).state, words, DATE).as_text()
-    return digest(text, allowed_dates(problem), problem.minimize)
+    path = OnePath(problem)
+    text = jax.jit(one_step, keep_unused=True).lower(problem, path.state, path.noise, DATE).as_text()
+    return digest(text, type(problem.noise).__name__, allowed_dates(problem), problem.minimize)
 
 
 class Checkpoint:
