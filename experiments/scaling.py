@@ -13,7 +13,7 @@ def seconds(dim, dates, paths):
     """The run and compile times of the bound at depth 1 with a warm start and, for 9 dates, of the plain L_2."""
     problem = jaxos.models.max_call(dim=dim, dates=dates)
     learned = jaxos.fit(KEY, problem, paths=1024, updates=20, inner=32)
-    calls = [lambda: jaxos.expand(KEY, problem, depth=1, paths=8192 * paths, warm_start=learned)]
+    calls = [lambda: jaxos.expand(KEY, problem, depth=1, paths=16384 * paths, warm_start=learned)]
     if dates == BASE["dates"]:
         calls.append(lambda: jaxos.expand(KEY, problem, depth=2, paths=(1024, 16384 * paths), inner=64))
     return [report.warmed(call, repeats=2)[1:] for call in calls]
@@ -26,7 +26,7 @@ def tenfold():
         grown = seconds(**BASE | {name: 10 * BASE[name]})
         ratios = [f"{run / first:.1f} times" for (run, _), (first, _) in zip(grown, base, strict=False)]
         rows.append([f"10 times the {label}", *ratios, *[""] * (2 - len(ratios))])
-    return report.table(["max call", "depth 1, warm start, 8,192 paths", "plain L_2, 16,384 by 64 paths"], rows)
+    return report.table(["max call", "depth 1, warm start, 16,384 paths", "plain L_2, 16,384 by 64 paths"], rows)
 
 
 def by_depth():
