@@ -19,9 +19,10 @@ _UNDERLYINGS = ("level", "max", "min", "mean", "geometric", "average")
 
 
 def _soft_maxima(x: Array) -> Array:
-    """The maximum of `x` and its p-norms for p = 4, 8, 16 and 32, which tell how many are close behind."""
-    top = jnp.maximum(jnp.abs(x).max(), 1e-30)
-    power, norms = jnp.square(x * (1 / top)), [x.max()]
+    """The maximum of `x`, and the p-norms of its positive part for p = 4 to 32: they tell how many are close behind."""
+    norms = [x.max()]
+    top = jnp.maximum(norms[0], 1e-30)
+    power = jnp.square(jnp.maximum(x * (1 / top), 0))
     for squarings in range(2, 6):
         power = jnp.square(power)
         norm = jnp.maximum(power.sum(), 0.5)
