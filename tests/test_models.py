@@ -129,6 +129,18 @@ def test_the_limits_of_the_basket_and_the_asian_are_plain_options():
         np.testing.assert_allclose(*(jaxos.simulate(KEY, p, paths=50).rewards for p in (special, plain)), atol=1e-4)
 
 
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_the_features_of_a_maximum_have_a_derivative_at_negative_and_tiny_levels(jacobian):
+    walk = models.Process(lambda p: -np.ones(3), lambda x, z, t, p: x + z, 2, jaxos.Normal(3))
+    problem = compose(walk, payoffs.call(0, on="max"))
+    negative, tiny = (
+        jacobian(problem.features)(np.float32(x), 1, problem.params) for x in ([-3, -1, -2], [1e-20, 0, 0])
+    )
+    np.testing.assert_array_equal(negative[3:], [[0, 1, 0], *[[0, 0, 0]] * 4])
+    floors = 0.5 ** (1 / np.array([np.inf, 4, 8, 16, 32]))  # Each sum of powers is held at a half.
+    np.testing.assert_allclose(tiny[3:], np.outer(floors, [1, 0, 0]), rtol=1e-5)
+
+
 def chain():
     rng = np.random.default_rng(0)
     transition, rewards = rng.dirichlet(np.ones(5), 5), rng.normal(size=5)

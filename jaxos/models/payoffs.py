@@ -21,8 +21,8 @@ _UNDERLYINGS = ("level", "max", "min", "mean", "geometric", "average")
 def _soft_maxima(x: Array) -> Array:
     """The maximum of `x`, and the p-norms of its positive part for p = 4 to 32: they tell how many are close behind."""
     norms = [x.max()]
-    top = jnp.maximum(norms[0], 1e-30)
-    power = jnp.square(jnp.maximum(x * (1 / top), 0))
+    top, unit = jnp.maximum(norms[0], 0), jnp.maximum(jnp.abs(norms[0]), 1e-15)  # Derivatives divide by its square.
+    power = jnp.square(jnp.maximum(x * (1 / unit), 0))
     for squarings in range(2, 6):
         power = jnp.square(power)
         norm = jnp.maximum(power.sum(), 0.5)
