@@ -5,7 +5,6 @@ plain Monte Carlo, and shifted Sobol words give stratified samples.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,8 +18,8 @@ from jaxos.core import checks, streams
 
 # sqrt(2) erfinv(x) / x as a ratio of polynomials in -log(1 - x^2), highest power first. It is a minimax fit over all
 # that float32 can draw, with a relative error of 1e-8 before rounding.
-_NUMERATOR = (3.517288e-05, 0.00090804155, 0.010935469, 0.08390741, 0.43206346, 1.2533141)
-_DENOMINATOR = (1.3328358e-06, 0.0001817297, 0.0018507018, 0.03220223, 0.08293762, 1.0)
+_NUMERATOR = np.array([3.517288e-05, 0.00090804155, 0.010935469, 0.08390741, 0.43206346, 1.2533141], np.float32)
+_DENOMINATOR = np.array([1.3328358e-06, 0.0001817297, 0.0018507018, 0.03220223, 0.08293762, 1.0], np.float32)
 
 
 def _unit(words: Array) -> Array:
@@ -28,11 +27,6 @@ def _unit(words: Array) -> Array:
     dtype = jnp.result_type(float)
     kept = min(32, jnp.finfo(dtype).nmant)
     return ((words >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
-
-
-def _polynomial(coefficients: Sequence[Any], x: Array) -> Array:
-    """As `jnp.polyval`, whose loop XLA would not fuse."""
-    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)
 
 
 @jax.jit
@@ -43,7 +37,7 @@ def _normal(words: Array) -> Array:
         return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(x))
     # `erf_inv` compiles to several kernels, and XLA repeats the last in every consumer. It never repeats a division.
     w = -lax.log((1 - x) * (1 + x))
-    return lax.optimization_barrier(x * _polynomial(_NUMERATOR, w) / _polynomial(_DENOMINATOR, w))
+    return lax.optimization_barrier(x * jnp.polyval(_NUMERATOR, w) / jnp.polyval(_DENOMINATOR, w))
 
 
 @dataclasses.dataclass(frozen=True, init=False)
