@@ -9,22 +9,30 @@ KEY = jax.random.key(0)
 BASE = {"dim": 10, "dates": 9, "paths": 1}
 
 
-def seconds(dim, dates, paths):
-    """The run and compile times of the bound at depth 1 with a warm start and, for 9 dates, of the plain L_2."""
+def calls(dim, dates, paths):
+    """The bound at depth 1 with a warm start and, for 9 dates, the plain L_2."""
     problem = jaxos.models.max_call(dim=dim, dates=dates)
     learned = jaxos.fit(KEY, problem, paths=1024, updates=20, inner=32)
-    calls = [lambda: jaxos.expand(KEY, problem, depth=1, paths=16384 * paths, warm_start=learned)]
+    found = [lambda: jaxos.expand(KEY, problem, depth=1, paths=16384 * paths, warm_start=learned)]
     if dates == BASE["dates"]:
-        calls.append(lambda: jaxos.expand(KEY, problem, depth=2, paths=(1024, 16384 * paths), inner=64))
-    return [report.warmed(call, repeats=2)[1:] for call in calls]
+        found.append(lambda: jaxos.expand(KEY, problem, depth=2, paths=(1024, 16384 * paths), inner=64))
+    return found
+
+
+def ratio(large, small):
+    """The median of five ratios of times, with its range. The calls take turns, as the machine's speed drifts."""
+    large()  # Compiles it.
+    ratios = sorted(report.timed(large)[1] / report.timed(small)[1] for _ in range(5))
+    return f"{ratios[2]:.1f} times ({ratios[0]:.1f} to {ratios[-1]:.1f})"
 
 
 def tenfold():
-    base = seconds(**BASE)
-    rows = [["10 assets, 9 dates", *(f"{run:.2f} s (compile {compiling:.1f} s)" for run, compiling in base)]]
+    base = calls(**BASE)
+    times = [report.warmed(call, repeats=2)[1:] for call in base]
+    rows = [["10 assets, 9 dates", *(f"{run:.2f} s (compile {compiling:.1f} s)" for run, compiling in times)]]
     for name, label in {"dim": "assets", "paths": "paths", "dates": "dates"}.items():
-        grown = seconds(**BASE | {name: 10 * BASE[name]})
-        ratios = [f"{run / first:.1f} times" for (run, _), (first, _) in zip(grown, base, strict=False)]
+        grown = calls(**BASE | {name: 10 * BASE[name]})
+        ratios = [ratio(large, small) for large, small in zip(grown, base, strict=False)]
         rows.append([f"10 times the {label}", *ratios, *[""] * (2 - len(ratios))])
     return report.table(["max call", "depth 1, warm start, 16,384 paths", "plain L_2, 16,384 by 64 paths"], rows)
 
