@@ -10,8 +10,9 @@ from tqdm import tqdm
 import jaxos
 from jaxos import models
 from jaxos.batching.runner import Runner
-from jaxos.bounds import LOWER, UPPER, Bounds
-from jaxos.core import streams
+from jaxos.expansion.bounds import Bounds
+from jaxos.sampling import streams
+from jaxos.warm_start.learned import opened
 from jaxos.warm_start.martingale import WarmStart
 
 
@@ -67,17 +68,19 @@ def with_shared_noise(keys):
     """How many intervals hold with the standard error taken over blocks, and how many if it is taken over paths."""
     problem, optimum, _ = cases()["put, 2 dates"]
     learned, runner, held = jaxos.fit(jax.random.key(0), problem), Runner(), np.zeros(2, int)
-    warm_start = WarmStart.of(learned._problem, learned._values, rounds=4)
+    admitted, values = opened(learned)
+    warm_start = WarmStart.of(admitted, values, rounds=4)
 
     def sample(block, blocks, seed):
         key = streams.derive(streams.words(jax.random.key(seed)), "coverage")
-        return runner.average("coverage", Bounds(learned._problem, warm_start, block), key, blocks)
+        return runner.average("coverage", Bounds(admitted, warm_start, block), key, blocks)
 
-    over_paths = sample(1, 2**14, keys).deviation / (16 * 256) ** 0.5
+    over_paths = [side.deviation / (16 * 256) ** 0.5 for side in sample(1, 2**14, keys)[:2]]
     for seed in range(keys):
-        right = sample(16, 256, seed).estimate()
-        for i, estimate in enumerate((right, jaxos.Estimate(right.mean, over_paths))):
-            held[i] += estimate[LOWER].interval()[0] <= optimum <= estimate[UPPER].interval()[1]
+        right = [side.estimate() for side in sample(16, 256, seed)[:2]]
+        wrong = [jaxos.Estimate(side.mean, error) for side, error in zip(right, over_paths, strict=True)]
+        for i, (lower, upper) in enumerate((right, wrong)):
+            held[i] += lower.interval()[0] <= optimum <= upper.interval()[1]
     return held
 
 

@@ -1,15 +1,15 @@
 """Optimal stopping in JAX: the value inside an honest interval, a stopping rule and derivatives."""
 
 from jaxos import exact, guarantee, models, plot
-from jaxos.core.estimate import Estimate
-from jaxos.core.limits import TooExpensive
-from jaxos.core.noise import Choice, Keys, Normal, Uniform
-from jaxos.core.oracle import from_paths
-from jaxos.core.problem import Problem
-from jaxos.expansion import Expansion, expand
+from jaxos.expansion.expanding import Expansion, expand
 from jaxos.guarantee.certificate import Certificate, certify
+from jaxos.limits import TooExpensive
 from jaxos.policy.evaluation import evaluate
 from jaxos.policy.threshold import threshold_policy
+from jaxos.problem.noise import Choice, Keys, Normal, Uniform
+from jaxos.problem.oracle import from_paths
+from jaxos.problem.problem import Problem
+from jaxos.sampling.estimate import Estimate
 from jaxos.sensitivity.greeks import Greeks, greeks
 from jaxos.sensitivity.pure import terms, value
 from jaxos.simulation import Simulation, simulate
@@ -17,7 +17,8 @@ from jaxos.solver.solution import Solution
 from jaxos.solver.solving import solve
 from jaxos.storage import load, save
 from jaxos.version import __version__
-from jaxos.warm_start.fitting import Fit, fit
+from jaxos.warm_start.fitting import fit
+from jaxos.warm_start.learned import Fit
 
 __all__ = [
     "Certificate",

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxos import checks, limits
 from jaxos.batching.runner import ANY_KEY, batch_width
-from jaxos.core import checks, faults, limits
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.noise import Choice, checked_probabilities
-from jaxos.core.problem import Problem, allowed_dates, sign
-from jaxos.core.profile import admit_concrete, profile
-from jaxos.recursion import Paths, Recursion
-from jaxos.term import recursion_cost
-from jaxos.warm_start.fitting import Fit, admit_warm_start
+from jaxos.expansion.recursion import Paths, Recursion
+from jaxos.expansion.term import recursion_cost
+from jaxos.problem.noise import checked_probabilities
+from jaxos.problem.problem import Problem
+from jaxos.tracing import faults
+from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.warm_start.learned import Fit, admit_warm_start
 from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 __all__ = ["Enumeration", "expand"]
@@ -76,9 +77,9 @@ class Enumeration:
 
 
 @functools.partial(jax.jit, static_argnames="width")
-def _every_path(problem: Problem, warm_start: WarmStart | None, width: int) -> Array:
+def _every_path(problem: Admitted, warm_start: WarmStart | None, width: int) -> Array:
     """The reward and Z^1 on every path, as `[batches, dates, 2, width]`."""
-    dynamics, outcomes = Dynamics(problem), profile(problem).outcomes
+    dynamics, outcomes = Dynamics(problem), problem.facts.outcomes
     recursion = Recursion(dynamics, martingale_of(dynamics, warm_start), ANY_KEY[:, None])
     possible = dynamics.outcomes()
     strides = jnp.asarray(outcomes ** np.arange(problem.steps, -1, -1), jnp.int32)
@@ -103,12 +104,12 @@ def expand(problem: Problem, *, depth: int, warm_start: Fit | None = None, max_p
     >>> round(tree.optimum, 4), tree.terms.round(4)
     (4.4704, array([ 7.4301, -1.8138, -0.6286]))
     """
-    problem = admit_concrete("exact.expand", "jaxos.terms", problem, warm_start)
-    if not isinstance(problem.noise, Choice):
+    admitted = admit_concrete("exact.expand", "jaxos.terms", problem, warm_start)
+    if not admitted.facts.outcomes:
         raise TypeError(
             f"exact.expand enumerates Choice noise, but this problem has {problem.noise}. Use jaxos.expand."
         )
-    depth, steps, outcomes = checks.integer("depth", depth), problem.steps, profile(problem).outcomes
+    depth, steps, outcomes = checks.integer("depth", depth), admitted.steps, admitted.facts.outcomes
     if steps * math.log(outcomes) > math.log(checks.integer("max_paths", max_paths, 1, 2**30)) + 1e-9:
         raise limits.TooExpensive(
             f"The tree has {outcomes}^{steps} paths, and the limit is {max_paths:,}. Use solve, or raise max_paths."
@@ -116,22 +117,22 @@ def expand(problem: Problem, *, depth: int, warm_start: Fit | None = None, max_p
     count = outcomes**steps
     if depth * (2 * count + 500 * steps) > _MAX_UPDATES * max(max_paths / _MAX_PATHS, 1):
         raise limits.TooExpensive(f"Depth {depth:,} on {count:,} paths is too much. Lower depth, or raise max_paths.")
-    start = admit_warm_start(problem, warm_start)
+    start = admit_warm_start(admitted, warm_start)
     if start and start.design is not None:
         raise ValueError(f"An exact warm start needs at most 64 outcomes, but the noise has {outcomes}.")
-    width = min(batch_width(recursion_cost(problem, start, (), 1), jax.default_backend()), count)
+    width = min(batch_width(recursion_cost(admitted, start, (), 1), jax.default_backend()), count)
     run = functools.partial(_every_path, warm_start=start, width=width)
-    table = np.asarray(run(problem)).transpose(2, 1, 0, 3).reshape(2, steps + 1, -1)[..., :count]
+    table = np.asarray(run(admitted)).transpose(2, 1, 0, 3).reshape(2, steps + 1, -1)[..., :count]
     if np.isnan(table).any():
-        faults.explain(problem, run)
+        faults.explain(admitted, run)
     rewards, first = (
         [rows[t, :: outcomes ** (steps - t)].astype(np.float64) for t in range(steps + 1)] for rows in table
     )
-    probabilities = checked_probabilities(problem.noise._table(problem.params))
+    probabilities = checked_probabilities(admitted.law.table(admitted.params))
 
     value = rewards[-1]
-    for reward, allowed in zip(rewards[-2::-1], allowed_dates(problem)[-2::-1], strict=True):
+    for reward, allowed in zip(rewards[-2::-1], admitted.allowed[-2::-1], strict=True):
         value = value.reshape(-1, outcomes) @ probabilities
         value = np.maximum(value, reward) if allowed else value
-    terms = sign(problem) * np.array([term for _, term in itertools.islice(_levels(first, probabilities), depth)])
-    return Enumeration(sign(problem) * float(value[0]), terms, np.cumsum(terms), probabilities, first, sign(problem))
+    terms = admitted.sign * np.array([term for _, term in itertools.islice(_levels(first, probabilities), depth)])
+    return Enumeration(admitted.sign * float(value[0]), terms, np.cumsum(terms), probabilities, first, admitted.sign)

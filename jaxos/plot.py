@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxos.core import checks, faults, streams
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.problem import Problem, Tree, allowed_dates
-from jaxos.core.profile import admit_concrete
+from jaxos import checks
 from jaxos.exact import Enumeration
-from jaxos.expansion import Expansion
+from jaxos.expansion.expanding import Expansion
 from jaxos.policy.evaluation import BatchedRule
-from jaxos.policy.online import Rule
+from jaxos.policy.rules import Rule
+from jaxos.problem.problem import Problem, Tree, allowed_dates
+from jaxos.sampling import streams
 from jaxos.simulation import Simulation, simulate
 from jaxos.solver.solution import Solution
+from jaxos.tracing import faults
+from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.warm_start.learned import opened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +32,7 @@ Coordinate = int | Callable[[Tree], Any]
 _GO, _STOP = "#4c78a8", "#e45756"
 
 
-def _pyplot() -> Any:
+def pyplot_module() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -40,15 +43,15 @@ def _pyplot() -> Any:
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    return ax or _pyplot().subplots(layout="constrained")[1]
+    return ax or pyplot_module().subplots(layout="constrained")[1]
 
 
 def _whole_ticks(ax: "Axes") -> None:
-    ax.xaxis.set_major_locator(_pyplot().MaxNLocator(integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(pyplot_module().MaxNLocator(integer=True, min_n_ticks=1))
 
 
 @jax.jit
-def _decisions(problem: Problem, rule: Rule, states: Tree, key: streams.Words) -> tuple[Array, Array]:
+def _decisions(problem: Admitted, rule: Rule, states: Tree, key: streams.Words) -> tuple[Array, Array]:
     """Whether the rule would stop, `[paths, dates]`, and NaN after a fault."""
     batched = BatchedRule(Dynamics(problem), rule)
     states = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[..., None, :], states)
@@ -63,9 +66,9 @@ def _decisions(problem: Problem, rule: Rule, states: Tree, key: streams.Words) -
 
 
 def _followed(key: Any, problem: Problem, policy: Any, count: int) -> tuple[Simulation, np.ndarray]:
-    problem = admit_concrete("A plot", "jaxos.simulate", problem, key)
-    rule, sample = Rule.of(policy, problem), simulate(key, problem, paths=count)
-    run = functools.partial(_decisions, problem, states=sample.states, key=streams.derive(streams.words(key), "plot"))
+    admitted = admit_concrete("A plot", "jaxos.simulate", problem, key)
+    rule, sample = Rule.of(policy, admitted), simulate(key, problem, paths=count)
+    run = functools.partial(_decisions, admitted, states=sample.states, key=streams.derive(streams.words(key), "plot"))
     stops, health = run(rule)
     if np.isnan(health):
         faults.explain(rule, run)
@@ -104,7 +107,9 @@ def bounds(result: Expansion | Solution | Enumeration, *, ax: "Axes | None" = No
         means, errors = estimate.mean, estimate.interval()[1] - estimate.mean
     if isinstance(result, Solution) and np.isfinite(result.interval).all():
         ax.axhspan(*result.interval, color=_STOP, alpha=0.15, linewidth=0, label="interval")
-        ax.axhline((result.upper if result.fit._problem.minimize else result.lower).mean, color=_STOP, label="the rule")
+        ax.axhline(
+            (result.upper if opened(result.fit).problem.minimize else result.lower).mean, color=_STOP, label="the rule"
+        )
     ax.errorbar(np.arange(1, len(means) + 1), means, errors, marker="o", capsize=3, color=_GO, label="$E_k$")
     ax.set(xlabel="depth $k$", ylabel="value", xlim=(0.5, len(means) + 0.5))
     ax.ticklabel_format(axis="y", useOffset=False)

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos.core import checks, faults, limits, streams
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.problem import Problem, Tree, sign
-from jaxos.core.profile import admit, profile
+from jaxos import checks, limits
+from jaxos.problem.problem import Problem, Tree
+from jaxos.sampling import streams
+from jaxos.tracing import faults
+from jaxos.tracing.admitted import Admitted, admit
+from jaxos.tracing.dynamics import Dynamics
 
 
 class Simulation(NamedTuple):
@@ -24,11 +26,11 @@ class Simulation(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="paths")
-def _simulated(problem: Problem, key: streams.Words, paths: int) -> Simulation:
+def _simulated(problem: Admitted, key: streams.Words, paths: int) -> Simulation:
     dynamics = Dynamics(problem)
     states = dynamics.trajectories(streams.block_keys(key, jnp.arange(paths)), 1)
     dates = jnp.arange(problem.steps + 1, dtype=jnp.int32)
-    rewards = sign(problem) * jax.lax.map(lambda row: dynamics.reward(row[0], row[1], (paths, 1)), (states, dates))
+    rewards = problem.sign * jax.lax.map(lambda row: dynamics.reward(row[0], row[1], (paths, 1)), (states, dates))
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], -1, 0), Simulation(states, rewards))
 
 
@@ -40,13 +42,13 @@ def simulate(key: Any, problem: Problem, *, paths: int = 1000, memory: float = l
     >>> states.shape, rewards.shape
     ((100, 10, 5), (100, 10))
     """
-    problem, paths = admit(problem), checks.integer("paths", paths)
-    numbers = 2 * paths * (problem.steps + 1) * (profile(problem).state_size + 1)
+    admitted, paths = admit(problem), checks.integer("paths", paths)
+    numbers = 2 * paths * (admitted.steps + 1) * (admitted.facts.state_size + 1)
     limits.check_memory("The simulation", numbers * jnp.result_type(float).itemsize, memory, "Use fewer paths or steps")
     run = functools.partial(_simulated, key=streams.derive(streams.words(key), "simulate"), paths=paths)
-    result = run(problem)
+    result = run(admitted)
     if not checks.is_traced(result):
         later = jax.tree.map(lambda x: jax.device_get(x)[:, 1:], result.states)
         if not faults.all_finite((later, result.rewards)):
-            faults.explain(problem, run)
+            faults.explain(admitted, run)
     return result

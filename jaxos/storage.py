@@ -1,16 +1,17 @@
-"""`save` and `load`. The format is described in docs/devices.md."""
+"""`save` and `load`. The format is described in docs/files.md."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxos.core import archive, checks
-from jaxos.core.estimate import Estimate, assemble
-from jaxos.core.problem import Problem
-from jaxos.core.profile import admit_concrete
-from jaxos.expansion import Expansion
+from jaxos import checks
+from jaxos.batching import archive
+from jaxos.expansion.expanding import Expansion
+from jaxos.problem.problem import Problem
+from jaxos.sampling.estimate import Estimate, assemble
 from jaxos.solver.solution import Solution
-from jaxos.warm_start.fitting import Fit, admit_fit, check_shape, state_shapes
+from jaxos.tracing.admitted import admit_concrete
+from jaxos.warm_start.learned import Fit, admit_fit, check_shape, opened, state_shapes
 from jaxos.warm_start.network import Network
 from jaxos.warm_start.values import Values
 
@@ -30,13 +31,13 @@ def save(path: archive.FilePath, fit_or_solution: Fit | Solution) -> None:
     target, result = archive.as_path("path", path), fit_or_solution
     if not isinstance(result, Fit | Solution):
         raise TypeError(f"save takes a Fit or a Solution, but got {checks.describe(result)}.")
-    learned = result if isinstance(result, Fit) else result.fit
-    values, network = learned._values, learned._values.network
+    problem, values = opened(result if isinstance(result, Fit) else result.fit)
+    network = values.network
     header: dict[str, Any] = {
         "kind": "fit",
         "network": {"inputs": network.inputs, "pooled": network.pooled, "hidden": network.hidden},
-        "state": state_shapes(learned._problem),
-        "minimize": learned._problem.minimize,
+        "state": state_shapes(problem),
+        "minimize": problem.minimize,
     }
     arrays = {"table": values.table, "floor": values.floor, "limits": values.limits}
     if isinstance(result, Solution):
@@ -54,7 +55,7 @@ def load(path: archive.FilePath, problem: Problem) -> Any:
     >>> jaxos.load("uniform.npz", problem).policy(0.9, 1)
     True
     """
-    source, problem = archive.as_path("path", path), admit_concrete("load", "a Fit loaded outside", problem)
+    source, admitted = archive.as_path("path", path), admit_concrete("load", "a Fit loaded outside", problem)
     header, arrays = archive.read(source)
     if header.get("kind") == "checkpoint":
         raise ValueError(f"{source} is a checkpoint. Run the same call with checkpoint= to get its result.")
@@ -71,8 +72,8 @@ def load(path: archive.FilePath, problem: Problem) -> Any:
             rest["interval"] = tuple(arrays["interval"].tolist())
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{source} is a damaged jaxos file ({error!r}).") from error
-    check_shape(str(source), values, shapes, problem)
-    if minimize != problem.minimize:
-        raise ValueError(f"{source} was fitted with minimize={minimize}, but this problem has {problem.minimize}.")
-    learned = Fit(problem, admit_fit(str(source), Fit(problem, values), problem))
+    check_shape(str(source), values, shapes, admitted)
+    if minimize != admitted.minimize:
+        raise ValueError(f"{source} was fitted with minimize={minimize}, but this problem has {admitted.minimize}.")
+    learned = Fit(admitted, admit_fit(str(source), Fit(admitted, values), admitted))
     return learned if rest is None else Solution(fit=learned, **rest)

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxos.core import archive
-from jaxos.core.noise import Choice
-from jaxos.core.problem import Problem, Tree, allowed_dates
-from jaxos.core.tracing import DATE, OnePath
+from jaxos.batching import archive
+from jaxos.problem.problem import Problem, Tree, allowed_dates
+from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.path import DATE, OnePath
 
 _SECONDS_BETWEEN_WRITES = 1.0
 
@@ -35,7 +35,7 @@ def _program(problem: Problem) -> str:
 
     def one_step(problem: Problem, state: Tree, noise: Any, t: Any) -> Tree:
         path = OnePath(problem)
-        chances = problem.noise._table(path.params) if isinstance(problem.noise, Choice) else None
+        chances = path.law.table(path.params)
         return path.init(), path.step(state, noise, t), path.reward(state, t), path.features(state, t), chances
 
     path = OnePath(problem)
@@ -46,12 +46,12 @@ def _program(problem: Problem) -> str:
 class Checkpoint:
     """The journal at `path` for one `call`. One that another run wrote is refused, and left as it is."""
 
-    def __init__(self, path: archive.FilePath, call: str, key: Any, problem: Problem, settings: Tree) -> None:
+    def __init__(self, path: archive.FilePath, call: str, key: Any, problem: Admitted, settings: Tree) -> None:
         self._path = archive.as_path("checkpoint", path)
         identity = {
             "call": call,
             "version of JAX": jax.__version__,
-            "problem": _program(problem),
+            "problem": _program(problem.given),
             "set of params": digest(problem),
             "key": digest(key),
             "set of options": digest(settings),

@@ -11,24 +11,49 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxos.core import streams
-from jaxos.core.estimate import Moments
-from jaxos.core.limits import Cost
+from jaxos.limits import Cost
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Moments
 
 AXIS = "devices"
-Sampler = Callable[[streams.Words], Array]
+Sampler = Callable[[streams.Words], Any]
+SCALAR = np.zeros(())
 
 
 class Kernel(Protocol):
-    """A pytree that maps the keys of independent blocks, `[2, blocks]`, to their statistics, `[rows, blocks]`."""
+    """A pytree that maps the keys of independent blocks, `[2, blocks]`, to a named tuple of their statistics."""
 
     @property
-    def rows(self) -> int: ...
+    def layout(self) -> Any:
+        """That named tuple for one block. Each leaf is `SCALAR`, or an array of the statistic's shape."""
 
     def sampler(self) -> Sampler:
-        """The map itself. What this call computes is computed once, and not for each batch."""
+        """The map itself, whose leaves end in the axis of blocks. What this call computes is computed only once."""
 
     def cost(self) -> Cost: ...
+
+
+def _rows(kernel: Kernel, statistics: Any) -> Array:
+    """The statistics of a batch as one array `[rows, blocks]`."""
+    parts = jax.tree.map(lambda like, x: x.reshape(like.size, x.shape[-1]), kernel.layout, statistics)
+    return jnp.concatenate(jax.tree.leaves(parts))
+
+
+def row_count(kernel: Kernel) -> int:
+    return sum(like.size for like in jax.tree.leaves(kernel.layout))
+
+
+def named(kernel: Kernel, take: Callable[[np.ndarray], Any]) -> Any:
+    """The kernel's named tuple, with each leaf made by `take` from the indices of its rows."""
+    likes, structure = jax.tree.flatten(kernel.layout)
+    ends = np.cumsum([like.size for like in likes])
+    rows = [np.arange(end - like.size, end).reshape(like.shape) for like, end in zip(likes, ends, strict=True)]
+    return jax.tree.unflatten(structure, map(take, rows))
+
+
+def path_means(statistics: Any) -> Any:
+    """Statistics of each path, `[..., blocks, paths]`, as those of each block."""
+    return jax.tree.map(lambda x: x.mean(axis=-1), statistics)
 
 
 def on_every_device(function: Callable[..., Any], mesh: Mesh, inputs: Any = None, outputs: Any = None) -> Any:
@@ -57,11 +82,11 @@ def chunk(kernel: Kernel, key: streams.Words, span: Array, *, mesh: Mesh, width:
         sample = kernel.sampler()
 
         def batch(i: Array, samples: Array) -> Array:
-            rows = sample(streams.block_keys(key, first + i * width + jnp.arange(width)))
-            chex.assert_shape(rows, (kernel.rows, width))  # A smaller update would leave zeros in the sample.
+            rows = _rows(kernel, sample(streams.block_keys(key, first + i * width + jnp.arange(width))))
+            chex.assert_shape(rows, (row_count(kernel), width))  # A smaller update would leave zeros in the sample.
             return lax.dynamic_update_slice_in_dim(samples, rows, i * width, axis=1)
 
-        samples = lax.fori_loop(0, -(-count // width), batch, jnp.zeros((kernel.rows, capacity(width) * width)))
+        samples = lax.fori_loop(0, -(-count // width), batch, jnp.zeros((row_count(kernel), capacity(width) * width)))
         # Centred on a sample and scaled to at most 1, the powers neither cancel nor overflow in float32.
         centre = samples[:, 0]
         deviations = jnp.where(jnp.arange(samples.shape[1])[None] < count, samples - centre[:, None], 0)
@@ -82,14 +107,15 @@ def moments(sums: np.ndarray) -> Moments:
     return total
 
 
-def mean_over_blocks(kernel: Kernel, key: streams.Words, blocks: int, width: int) -> Array:
-    """The mean statistics `[rows]` of the same blocks as `chunk` takes, as a pure and differentiable function."""
+def mean_over_blocks(kernel: Kernel, key: streams.Words, blocks: int, width: int) -> Any:
+    """The mean statistics of the same blocks as `chunk` takes, as a pure and differentiable function."""
     batches = -(-blocks // width)
     indices = jnp.arange(batches * width).reshape(batches, width)
     sample = kernel.sampler()
 
     @jax.checkpoint  # Reverse mode keeps one batch in memory, not all of them.
     def total(index: Array) -> Array:
-        return jnp.where(index[None] < blocks, sample(streams.block_keys(key, index)), 0).sum(axis=1)
+        return jnp.where(index[None] < blocks, _rows(kernel, sample(streams.block_keys(key, index))), 0).sum(axis=1)
 
-    return lax.map(total, indices).sum(axis=0) / blocks
+    means = lax.map(total, indices).sum(axis=0) / blocks
+    return named(kernel, lambda rows: means[rows])

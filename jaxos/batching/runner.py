@@ -16,12 +16,14 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from jaxos import checks, limits
 from jaxos.batching import chunks
 from jaxos.batching.checkpoint import Checkpoint, digest
-from jaxos.core import checks, faults, limits, streams
-from jaxos.core.estimate import Moments
-from jaxos.core.limits import Cost
-from jaxos.core.problem import Tree
+from jaxos.limits import Cost
+from jaxos.problem.problem import Tree
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Moments
+from jaxos.tracing import faults
 
 Devices = int | Sequence[Any] | None
 # For each kind of device: the bytes that one batch should touch, and the operations in one call from the host.
@@ -174,12 +176,20 @@ class Runner:
         """`compile` for the program that `average` runs on any kernel of this shape."""
         return self.compile(chunks.chunk, kernel, ANY_KEY, ANY_SPAN, width=width or self.width(kernel.cost()))
 
-    def average(self, name: str, kernel: chunks.Kernel, key: streams.Words, blocks: int, least: int = 2) -> Moments:
-        """The moments of `kernel` over blocks 0 to `blocks`, or over as many as the deadline allows."""
+    def average(self, name: str, kernel: chunks.Kernel, key: streams.Words, blocks: int, least: int = 2) -> Any:
+        """`kernel`'s named tuple, with `Moments` over blocks 0 to `blocks`, or over as many as the deadline allows.
+
+        After Ctrl-C, `partial` is the same tuple, or None if there are too few blocks for a standard error.
+        """
         if blocks > _MAX_BLOCKS:
             raise limits.TooExpensive(f"{blocks:,} blocks of paths are more than the {_MAX_BLOCKS:,} that have keys.")
         advance = functools.partial(self._chunks, kernel, key, blocks)
-        return self.stage(name, (kernel, key, blocks), advance, Moments.empty(), blocks, kernel.cost(), least)[1]
+        try:
+            _, total = self.stage(name, (kernel, key, blocks), advance, Moments.empty(), blocks, kernel.cost(), least)
+        except Interrupted as interrupt:
+            so_far = interrupt.partial
+            raise Interrupted(chunks.named(kernel, so_far.of) if so_far.blocks > 1 else None) from None
+        return chunks.named(kernel, total.of)
 
     def _chunks(
         self, kernel: chunks.Kernel, key: streams.Words, blocks: int, done: int, total: Moments, width: int

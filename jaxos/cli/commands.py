@@ -15,10 +15,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxos import checks
 from jaxos.cli import output, sources
 from jaxos.cli.parser import parse
-from jaxos.core import checks
-from jaxos.expansion import expand
+from jaxos.expansion.expanding import expand
 from jaxos.guarantee import plan
 from jaxos.sensitivity.greeks import chosen, greeks
 from jaxos.solver.solving import solve

@@ -10,14 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxos import plot
-from jaxos.core import limits
-from jaxos.core.estimate import Estimate
-from jaxos.core.problem import Problem
-from jaxos.core.profile import profile
-from jaxos.expansion import Expansion
+from jaxos import limits, plot
+from jaxos.expansion.expanding import Expansion
+from jaxos.problem.problem import Problem
+from jaxos.sampling.estimate import Estimate
 from jaxos.sensitivity.greeks import Greeks
 from jaxos.solver.solution import Solution
+from jaxos.warm_start.learned import opened
 
 
 def _plain(value: Any) -> Any:
@@ -47,18 +46,18 @@ def check_files(options: argparse.Namespace) -> None:
         if Path(name).is_dir() or not os.access(Path(name).parent, os.W_OK):
             raise ValueError(f"Cannot write {name}: it is a folder, or its folder is missing or read-only.")
     if options.plot:
-        plot._pyplot().switch_backend("agg")
-        formats = plot._pyplot().figure().canvas.get_supported_filetypes()
+        plot.pyplot_module().switch_backend("agg")
+        formats = plot.pyplot_module().figure().canvas.get_supported_filetypes()
         if Path(options.plot).suffix[1:].lower() not in formats:
             raise ValueError(f"--plot needs a file name such as picture.png, .svg or .pdf, but got {options.plot}.")
 
 
 def draw(file: str, key: Any, problem: Problem, result: Solution | Expansion) -> None:
     layout = {"nrows": 2, "ncols": 2, "figsize": (10, 7)} if isinstance(result, Solution) else {}
-    figure, axes = plot._pyplot().subplots(layout="constrained", **layout)
+    figure, axes = plot.pyplot_module().subplots(layout="constrained", **layout)
     plot.bounds(result, ax=np.ravel(axes)[0])
     if isinstance(result, Solution):
-        size = profile(result.fit._problem).state_size
+        size = opened(result.fit).problem.facts.state_size
         count = int(np.clip(limits.MEMORY / (32 * (size + 1) * (problem.steps + 1)), 20, 2000))
         plot.region(key, problem, result.policy, y=1 if size > 1 else None, paths=count, ax=axes[0, 1])
         plot.paths(key, problem, result.policy, ax=axes[1, 0])

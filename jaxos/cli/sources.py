@@ -10,9 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxos import models
-from jaxos.core import checks
-from jaxos.core.problem import Problem
+from jaxos import checks, models
+from jaxos.problem.problem import Problem
 
 MODELS: dict[str, Callable[..., Problem]] = {
     name.replace("_", "-"): function

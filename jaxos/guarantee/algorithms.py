@@ -11,16 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos.core import checks, faults, limits, streams
-from jaxos.core.limits import Cost
-from jaxos.core.problem import Problem, Tree, allowed_dates, sign
-from jaxos.core.profile import admit_concrete, profile
-from jaxos.core.tracing import OnePath
+from jaxos import checks, limits
+from jaxos.expansion.term import check_depth
 from jaxos.guarantee.counts import Sizes, rational
 from jaxos.guarantee.nested import Estimators
 from jaxos.guarantee.ranges import confined, range_errors
-from jaxos.policy.online import OnlinePolicy
-from jaxos.term import check_depth
+from jaxos.limits import Cost
+from jaxos.policy.online import OnlinePolicy, OnlineRule
+from jaxos.problem.problem import Problem, Tree
+from jaxos.sampling import streams
+from jaxos.tracing import faults
+from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.tracing.path import OnePath
 
 _MAX_CALLS = 10**9
 _unit_range = functools.partial(range_errors, 0, 1, "Rescale it, or see jaxos.guarantee.truncate.")
@@ -53,14 +55,14 @@ class Result:
         return f"{self.value:.6g} from {self.oracle_calls:,} oracle calls. {promise}"
 
 
-def _admitted(name: str, problem: Problem, samples: int | None, repeats: int | None) -> tuple[Problem, Sizes]:
-    problem = admit_concrete(f"guarantee.{name}", "jaxos.terms", problem)
+def _admitted(name: str, problem: Problem, samples: int | None, repeats: int | None) -> tuple[Admitted, Sizes]:
+    admitted = admit_concrete(f"guarantee.{name}", "jaxos.terms", problem)
     sizes = Sizes(
-        int(allowed_dates(problem).sum()),
+        int(admitted.allowed.sum()),
         None if samples is None else checks.integer("samples", samples),
         None if repeats is None else checks.integer("repeats", repeats),
     )
-    return confined(problem, 0, 1), sizes
+    return confined(admitted, 0, 1), sizes
 
 
 def _afford(what: str, calls: int, max_calls: float, depth: int) -> None:
@@ -72,19 +74,19 @@ def _afford(what: str, calls: int, max_calls: float, depth: int) -> None:
     check_depth(depth)
 
 
-def _checked(problem: Problem, run: Callable[[Problem], Array]) -> float:
+def _checked(problem: Admitted, run: Callable[[Admitted], Array]) -> float:
     result = float(run(problem))
     if math.isnan(result):
         with _unit_range():
             faults.explain(problem, run)
-    return sign(problem) * result
+    return problem.sign * result
 
 
 @functools.partial(jax.jit, static_argnames=("sizes", "k", "epsilon", "delta"))
 def _level(
-    problem: Problem, key: Array, states: Tree, *, sizes: Sizes, k: int, epsilon: Fraction, delta: Fraction
+    problem: Admitted, key: Array, states: Tree, *, sizes: Sizes, k: int, epsilon: Fraction, delta: Fraction
 ) -> Array:
-    estimators, path = Estimators(problem, sizes), OnePath(problem)
+    estimators, path = Estimators(problem, sizes), OnePath(problem.given)
     history = estimators.blank()
     for t, state in enumerate(states):
         history = jax.tree.map(lambda x, row: x.at[t].set(row), history, path.adopt("Each state in history", state))  # noqa: B023
@@ -110,21 +112,21 @@ def level(
     >>> round(z.value, 2), z.oracle_calls
     (-0.25, 66552)
     """
-    problem, sizes = _admitted("level", problem, None, None)
+    admitted, sizes = _admitted("level", problem, None, None)
     k, accuracy, chance = checks.integer("k", k), rational("epsilon", epsilon), rational("delta", delta)
     states = list(history)
-    last = checks.integer("The last date of history", max(len(states) - 1, 0), 0, problem.steps)
-    if not allowed_dates(problem)[last]:
+    last = checks.integer("The last date of history", max(len(states) - 1, 0), 0, admitted.steps)
+    if not admitted.allowed[last]:
         raise ValueError(f"history must end on a date that allows stopping, but ends on date {last}.")
     calls = sizes.level_calls(k, accuracy, chance)[-1]
     _afford(f"B^{k}", calls, max_calls, k)
     words = streams.derive(streams.words(key), "level")
     run = functools.partial(_level, key=words, states=states, sizes=sizes, k=k, epsilon=accuracy, delta=chance)
-    return Result(_checked(problem, run), epsilon, delta, calls, guaranteed=True)
+    return Result(_checked(admitted, run), epsilon, delta, calls, guaranteed=True)
 
 
 @functools.partial(jax.jit, static_argnames=("sizes", "depth", "epsilon", "delta"))
-def _value(problem: Problem, key: Array, *, sizes: Sizes, depth: int, epsilon: Fraction, delta: Fraction) -> Array:
+def _value(problem: Admitted, key: Array, *, sizes: Sizes, depth: int, epsilon: Fraction, delta: Fraction) -> Array:
     estimators, keys = Estimators(problem, sizes), streams.children(key, depth).T
     return jnp.stack(
         [estimators.term(k + 1, keys[k], epsilon / (2 * depth), delta / depth) for k in range(depth)]
@@ -149,16 +151,52 @@ def value(
 
     >>> jaxos.guarantee.value(jax.random.key(0), jaxos.models.hard_instance(1), epsilon=0.5, delta=0.1)
     Traceback (most recent call last):
-    jaxos.core.limits.TooExpensive: Algorithm A needs 10^28.7 oracle calls...
+    jaxos.limits.TooExpensive: Algorithm A needs 10^28.7 oracle calls...
     """
-    problem, sizes = _admitted("value", problem, samples, repeats)
+    admitted, sizes = _admitted("value", problem, samples, repeats)
     accuracy, chance = rational("epsilon", epsilon), rational("delta", delta)
     depth = math.ceil(2 / accuracy)
     calls = sizes.value_calls(depth, accuracy, chance)
     _afford("Algorithm A", calls, max_calls, depth)
     words = streams.derive(streams.words(key), "algorithm A")
     run = functools.partial(_value, key=words, sizes=sizes, depth=depth, epsilon=accuracy, delta=chance)
-    return Result(_checked(problem, run), epsilon, delta, calls, guaranteed=samples is None and repeats is None)
+    return Result(_checked(admitted, run), epsilon, delta, calls, guaranteed=samples is None and repeats is None)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Guaranteed(OnlineRule):
+    """Algorithm A'."""
+
+    problem: Admitted
+    sizes: Sizes = dataclasses.field(metadata={"static": True})
+    epsilon: Fraction = dataclasses.field(metadata={"static": True})
+
+    @property
+    def call(self) -> tuple[int, Fraction, Fraction]:
+        return math.ceil(4 / self.epsilon) + 1, self.epsilon / 4, self.epsilon / (4 * self.sizes.dates)
+
+    @property
+    def oracle_calls(self) -> int:
+        return self.sizes.level_calls(*self.call)[-1]
+
+    def remember(self, key: streams.Words) -> Tree:
+        return jnp.asarray(key), Estimators(self.problem, self.sizes).blank()
+
+    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
+        (k, epsilon, delta), (now, later) = self.call, streams.children(memory[0], 2).T
+        history = jax.tree.map(lambda x, row: x.at[t].set(row), memory[1], state)
+        z = Estimators(self.problem, self.sizes).level(k, now, history, t, epsilon, delta)
+        stop = jnp.asarray(self.problem.allowed)[t] & (z >= -float(self.epsilon) / 2)
+        return stop | (t == self.problem.steps), (later, history), z
+
+    def cost(self) -> Cost:
+        facts, dates = self.problem.facts, self.problem.steps + 1
+        held = 16 * min(self.oracle_calls * dates * facts.widest, 2**17)
+        return Cost(self.oracle_calls * dates**2 * (facts.path_work + 4 * facts.noise_work), 4 * held, held)
+
+    def errors(self) -> Any:
+        return _unit_range()
 
 
 @jax.tree_util.register_dataclass
@@ -166,45 +204,19 @@ def value(
 class GuaranteedPolicy(OnlinePolicy):
     """The result of `guarantee.policy`."""
 
-    _problem: Problem
-    _sizes: Sizes = dataclasses.field(metadata={"static": True})
-    _epsilon: Fraction = dataclasses.field(metadata={"static": True})
-
-    @property
-    def _call(self) -> tuple[int, Fraction, Fraction]:
-        return math.ceil(4 / self._epsilon) + 1, self._epsilon / 4, self._epsilon / (4 * self._sizes.dates)
-
     @property
     def guaranteed(self) -> bool:
         """Whether the sample sizes are the paper's."""
-        return self._sizes.samples is None and self._sizes.repeats is None
+        return self._rule.sizes.samples is None and self._rule.sizes.repeats is None
 
     @property
     def oracle_calls(self) -> int:
         """For one decision."""
-        return self._sizes.level_calls(*self._call)[-1]
+        return self._rule.oracle_calls
 
     def __repr__(self) -> str:
-        promise = f"within {float(self._epsilon):g} of the optimum" if self.guaranteed else "with no guarantee"
+        promise = f"within {float(self._rule.epsilon):g} of the optimum" if self.guaranteed else "with no guarantee"
         return f"Algorithm A', {promise}: {self.oracle_calls:,} oracle calls for each decision"
-
-    def _remember(self, key: streams.Words) -> Tree:
-        return jnp.asarray(key), Estimators(self._problem, self._sizes).blank()
-
-    def _decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-        (k, epsilon, delta), (now, later) = self._call, streams.children(memory[0], 2).T
-        history = jax.tree.map(lambda x, row: x.at[t].set(row), memory[1], state)
-        z = Estimators(self._problem, self._sizes).level(k, now, history, t, epsilon, delta)
-        stop = jnp.asarray(allowed_dates(self._problem))[t] & (z >= -float(self._epsilon) / 2)
-        return stop | (t == self._problem.steps), (later, history), z
-
-    def _cost(self) -> Cost:
-        facts, dates = profile(self._problem), self._problem.steps + 1
-        held = 16 * min(self.oracle_calls * dates * facts.widest, 2**17)
-        return Cost(self.oracle_calls * dates**2 * (facts.path_work + 4 * facts.noise_work), 4 * held, held)
-
-    def _errors(self) -> Any:
-        return _unit_range()
 
 
 def policy(
@@ -223,6 +235,6 @@ def policy(
     >>> jaxos.guarantee.policy(jaxos.models.hard_instance(1), epsilon=0.9, samples=2, repeats=1)
     Algorithm A', with no guarantee: 1,562 oracle calls for each decision
     """
-    rule = GuaranteedPolicy(*_admitted("policy", problem, samples, repeats), rational("epsilon", epsilon))
-    _afford("Each decision of algorithm A'", rule.oracle_calls, max_calls, rule._call[0])
-    return rule
+    rule = _Guaranteed(*_admitted("policy", problem, samples, repeats), rational("epsilon", epsilon))
+    _afford("Each decision of algorithm A'", rule.oracle_calls, max_calls, rule.call[0])
+    return GuaranteedPolicy(rule)

@@ -11,15 +11,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxos import checks, limits
 from jaxos.batching.runner import Devices, Runner
-from jaxos.bounds import LOWER, UPPER, Bounds, rounding
-from jaxos.core import checks, limits, sobol, streams
-from jaxos.core.problem import Problem, sign
-from jaxos.core.profile import admit_concrete
+from jaxos.expansion.bounds import Bounds, rounding
 from jaxos.guarantee.ranges import confined, range_errors
+from jaxos.problem.problem import Problem
+from jaxos.sampling import sobol, streams
 from jaxos.solver.search import TARGET_WORK, Search
 from jaxos.solver.trial import Trial
-from jaxos.warm_start.fitting import Fit, FittedPolicy, admit_fit
+from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.warm_start.learned import Fit, FittedPolicy, admit_fit
 from jaxos.warm_start.martingale import WarmStart
 from jaxos.warm_start.values import Values
 
@@ -55,7 +56,7 @@ def bernstein(deviation: float, span: float, count: float, delta: float) -> floa
 
 @dataclasses.dataclass(frozen=True)
 class _Certainty:
-    problem: Problem
+    problem: Admitted
     low: float  # The range of the rewards that the library maximises.
     high: float
     epsilon: float
@@ -72,9 +73,9 @@ class _Certainty:
 
     def margins(self, trial: Trial, blocks: np.ndarray, attempt: int) -> tuple[float, float]:
         span, share = (self.problem.steps + 2) * (self.high - self.low), self.delta / (2 * attempt * (attempt + 1))
-        moments = trial.samples[0]
-        below, above = (bernstein(moments.deviation[row], span, blocks[0], share) for row in (LOWER, UPPER))
-        return below + rounding(self.problem, moments), above + rounding(self.problem, moments)
+        bracket = trial.bracket
+        below, above = (bernstein(side.deviation, span, blocks[0], share) for side in (bracket.lower, bracket.upper))
+        return below + rounding(self.problem, bracket), above + rounding(self.problem, bracket)
 
     def growth(self, trial: Trial) -> float:
         return 0
@@ -104,17 +105,17 @@ def certify(
     >>> abs(certificate.value - 0.74173) <= 0.02
     True
     """
-    problem = admit_concrete("certify", "jaxos.value", problem, key, fit)
+    admitted = admit_concrete("certify", "jaxos.value", problem, key, fit)
     if np.shape(reward_range) != (2,):
         raise TypeError(f"reward_range must be a pair (low, high), but got {checks.describe(reward_range)}.")
     low, high = (checks.real("Each end of reward_range", end) for end in reward_range)
     if low >= high:
         raise ValueError(f"reward_range must be (low, high) with low < high, but got ({low:g}, {high:g}).")
-    ends = (-high, -low) if problem.minimize else (low, high)
+    ends = (-high, -low) if admitted.minimize else (low, high)
     goal = _Certainty(
-        confined(problem, low, high), *ends, checks.positive("epsilon", epsilon), checks.probability("delta", delta)
+        confined(admitted, low, high), *ends, checks.positive("epsilon", epsilon), checks.probability("delta", delta)
     )
-    values = None if fit is None else admit_fit("fit", fit, problem)
+    values = None if fit is None else admit_fit("fit", fit, admitted)
     budget = TARGET_WORK if max_work is None else checks.limit("max_work", max_work)
     words, runner = streams.derive(streams.words(key), "certify"), Runner(devices, memory, progress)
     search = Search(goal.problem, words, goal, runner, budget, values, depth=1)
@@ -124,8 +125,8 @@ def certify(
             trial = search.run()
     except KeyboardInterrupt:
         raise KeyboardInterrupt from None  # A sample that was cut short certifies nothing.
-    (below, above), moments = goal.margins(trial, trial.blocks, search.attempts), trial.samples[0]
-    bounds = np.clip([moments.mean[LOWER] - below, moments.mean[UPPER] + above], *ends)
-    low, high = sorted((sign(problem) * bounds).tolist())
-    policy = Fit(problem, trial.kernels[0].warm_start.values).policy
-    return Certificate((low + high) / 2, (low, high), policy, high - low <= 2 * goal.epsilon, int(moments.blocks))
+    (below, above), bracket = goal.margins(trial, trial.blocks, search.attempts), trial.bracket
+    bounds = np.clip([bracket.lower.mean - below, bracket.upper.mean + above], *ends)
+    low, high = sorted((admitted.sign * bounds).tolist())
+    policy = Fit(admitted, trial.kernels[0].warm_start.values).policy
+    return Certificate((low + high) / 2, (low, high), policy, high - low <= 2 * goal.epsilon, int(trial.blocks[0]))

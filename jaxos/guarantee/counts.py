@@ -6,7 +6,7 @@ import functools
 import math
 from fractions import Fraction
 
-from jaxos.core import checks, limits
+from jaxos import checks, limits
 
 _MAX_DEPTH = 400  # The counts have some 100,000 digits there.
 

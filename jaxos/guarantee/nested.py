@@ -1,4 +1,4 @@
-"""The estimators of the paper's appendix, traced. Unlike in `jaxos.recursion`, no two calls share any noise."""
+"""The estimators of the paper's appendix, traced. Unlike in the recursion, no two calls share any noise."""
 
 import math
 from collections.abc import Callable
@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxos.core import streams
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.problem import Problem, Tree, allowed_dates
-from jaxos.core.profile import profile
 from jaxos.guarantee.counts import Sizes
+from jaxos.problem.problem import Tree
+from jaxos.sampling import streams
+from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.dynamics import Dynamics
 
 _NUMBERS = 2**17  # Held at once by calls that run side by side.
 
@@ -21,10 +21,10 @@ _NUMBERS = 2**17  # Held at once by calls that run side by side.
 class Estimators:
     """B^k and the terms of A. A `history` holds a state for every date, of which those up to `t` count."""
 
-    def __init__(self, problem: Problem, sizes: Sizes) -> None:
+    def __init__(self, problem: Admitted, sizes: Sizes) -> None:
         self._dynamics, self._sizes = Dynamics(problem), sizes
-        self._dates = np.flatnonzero(allowed_dates(problem)).astype(np.int32)
-        self._path_size = (problem.steps + 1) * profile(problem).widest
+        self._dates = np.flatnonzero(problem.allowed).astype(np.int32)
+        self._path_size = (problem.steps + 1) * problem.facts.widest
 
     def blank(self) -> Tree:
         """The history at date 0."""
@@ -34,7 +34,7 @@ class Estimators:
         """The paper's B: a whole path that agrees with `history` up to `t`."""
         dynamics, steps = self._dynamics, self._dynamics.steps
         state, dates = jax.tree.map(lambda x: x[t], history), jnp.arange(steps + 1, dtype=jnp.int32)
-        count = dynamics.problem.noise._words
+        count = dynamics.problem.law.words
         words = jax.vmap(lambda s: streams.bits(key[:, None], streams.PATHS, s, count, 1))(dates)
         noise = jax.vmap(dynamics.draw)(words[..., 0, 0])
         if dynamics.complete:

@@ -8,8 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos.core.faults import Fault
-from jaxos.core.problem import Bound, Problem, Tree
+from jaxos.problem.problem import Bound, Tree
+from jaxos.tracing.admitted import Admitted, admit
+from jaxos.tracing.faults import Fault
 
 
 def _within(reward: Callable[..., Any], low: float, high: float, state: Tree, t: Array, params: Tree) -> Array:
@@ -18,9 +19,9 @@ def _within(reward: Callable[..., Any], low: float, high: float, state: Tree, t:
     return jnp.where((value >= low - slack) & (value <= high + slack), jnp.clip(value, low, high), jnp.nan)
 
 
-def confined(problem: Problem, low: float, high: float) -> Problem:
+def confined(problem: Admitted, low: float, high: float) -> Admitted:
     """`problem`, with a reward outside the range made a fault."""
-    return dataclasses.replace(problem, reward=Bound(_within, problem.reward, low, high))
+    return admit(dataclasses.replace(problem.given, reward=Bound(_within, problem.given.reward, low, high)))
 
 
 @contextlib.contextmanager

@@ -8,11 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos.core import checks, streams
-from jaxos.core.problem import Bound, Problem, Tree
-from jaxos.core.profile import admit_concrete
-from jaxos.core.tracing import OnePath
+from jaxos import checks
 from jaxos.policy.threshold import deepest_level, first_memory
+from jaxos.problem.problem import Bound, Problem, Tree
+from jaxos.sampling import streams
+from jaxos.tracing.admitted import Admitted, admit, admit_concrete
+from jaxos.tracing.path import OnePath
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,10 +75,10 @@ def _cut(reward: Callable[..., Any], level: float, state: Tree, t: Array, params
 
 
 def _for_rewards(name: str, problem: Problem) -> Problem:
-    problem = admit_concrete(name, "a problem made outside", problem)
+    admitted = admit_concrete(name, "a problem made outside", problem)
     if problem.minimize:
         raise ValueError(f"{name} is for rewards. Negate the cost, and set minimize=False.")
-    return problem
+    return admitted.given
 
 
 def truncate(problem: Problem, level: float) -> Problem:
@@ -97,27 +98,27 @@ def truncate(problem: Problem, level: float) -> Problem:
 class _Lift:
     """Z_t - E[min Z | F_t] is minus the second level of the expansion of the cost Z."""
 
-    cost: Problem
+    cost: Admitted
     inner: tuple[int]
     key: streams.Words
 
-    def _visit(self, memory: Tree, state: Tree, t: Array, problem: Problem) -> Tree:
+    def _visit(self, memory: Tree, state: Tree, t: Array, problem: Admitted) -> Tree:
         z, memory = deepest_level(problem, None, self.inner, jnp.asarray(self.key), memory, state, t)
         lifted = jnp.where(z == -jnp.inf, 0, jnp.maximum(-z, 0))
         return {"state": state, "lowest": -memory.maxima[0].clip(min=-1e30)[0, 0], "reward": lifted}
 
-    def _memory(self, problem: Problem) -> Tree:
+    def _memory(self, problem: Admitted) -> Tree:
         return first_memory(problem, None, self.inner, jnp.asarray(self.key))
 
     def init(self, params: Tree) -> Tree:
-        problem = dataclasses.replace(self.cost, params=params)
-        return self._visit(self._memory(problem), OnePath(problem).init(), jnp.int32(0), problem)
+        problem = self.cost.with_params(params)
+        return self._visit(self._memory(problem), OnePath(problem.given).init(), jnp.int32(0), problem)
 
     def step(self, state: Tree, noise: Any, t: Array, params: Tree) -> Tree:
-        problem = dataclasses.replace(self.cost, params=params)
+        problem = self.cost.with_params(params)
         memory = self._memory(problem)
         memory = memory._replace(maxima=(-state["lowest"].reshape(1, 1), memory.maxima[1]))
-        return self._visit(memory, OnePath(problem).step(state["state"], noise, t), t, problem)
+        return self._visit(memory, OnePath(problem.given).step(state["state"], noise, t), t, problem)
 
     def reward(self, state: Tree, t: Array, params: Tree) -> Array:
         return state["reward"]
@@ -136,5 +137,5 @@ def nonnegative(key: Any, problem: Problem, *, inner: int = 4096) -> Problem:
     True
     """
     problem, words = _for_rewards("nonnegative", problem), streams.derive(streams.words(key), "nonnegative")
-    lift = _Lift(dataclasses.replace(problem, minimize=True), (checks.integer("inner", inner),), words)
+    lift = _Lift(admit(dataclasses.replace(problem, minimize=True)), (checks.integer("inner", inner),), words)
     return dataclasses.replace(problem, init=lift.init, step=lift.step, reward=lift.reward, features=None)

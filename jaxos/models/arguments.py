@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxos.core import checks
+from jaxos import checks
 
 
 def array(name: str, value: Any, least: float = -math.inf, most: float = math.inf, strict: bool = False) -> Any:

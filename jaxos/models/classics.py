@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxos.core import checks
-from jaxos.core.noise import Choice, Normal, Uniform
-from jaxos.core.problem import Bound, Problem, Tree
-from jaxos.core.profile import admit
+from jaxos import checks
 from jaxos.models import arguments, grid, payoffs, processes
 from jaxos.models.parts import Params, Process, compose
+from jaxos.problem.noise import Choice, Normal, Uniform
+from jaxos.problem.problem import Bound, Problem, Tree
+from jaxos.tracing.admitted import admit
 
 
 def fractional_brownian(hurst: Any = 0.3, steps: int = 100) -> Problem:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxos.core import checks
-from jaxos.core.noise import Noise, Uniform, noise_shape
-from jaxos.core.problem import Bound
+from jaxos import checks
 from jaxos.models import arguments
 from jaxos.models.parts import Params, Process
+from jaxos.problem.laws import law_of
+from jaxos.problem.noise import Noise, Uniform
+from jaxos.problem.problem import Bound
 
 _UNIFORM = Uniform()
 
@@ -59,7 +60,7 @@ def _drawn(transform: Callable[[Any], Any] | None, state: Array, noise: Array, t
 
 
 def _undrawn(noise: Noise, transform: Callable[[Any], Any] | None, p: Params) -> Array:
-    like = jax.eval_shape(transform or (lambda draw: draw), noise_shape(noise, p))
+    like = jax.eval_shape(transform or (lambda draw: draw), law_of(noise).shape(p))
     return jnp.zeros(like.shape, like.dtype)
 
 

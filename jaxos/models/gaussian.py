@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxos.core import checks
-from jaxos.core.noise import Normal
-from jaxos.core.problem import Bound
+from jaxos import checks
 from jaxos.models import arguments
 from jaxos.models.parts import Params, Process
+from jaxos.problem.noise import Normal
+from jaxos.problem.problem import Bound
 
 _TODAY = operator.itemgetter(0)
 _LAGS = (1, 2, 4, 10, 30, 100)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxos.core import checks
-from jaxos.core.noise import Normal
-from jaxos.core.problem import Bound
+from jaxos import checks
 from jaxos.models import arguments, grid
 from jaxos.models.parts import Params, Process
+from jaxos.problem.noise import Normal
+from jaxos.problem.problem import Bound
 
 _NEAR = 1e-7  # Times closer than this fraction of the maturity are one time.
 

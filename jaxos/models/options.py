@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxos.core.problem import Problem
 from jaxos.models import arguments, payoffs, processes
 from jaxos.models.parts import compose
+from jaxos.problem.problem import Problem
 
 
 def max_call(

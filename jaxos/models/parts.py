@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos.core import checks
-from jaxos.core.noise import Noise
-from jaxos.core.problem import Bound, Problem, Tree
+from jaxos import checks
+from jaxos.problem.noise import Noise
+from jaxos.problem.problem import Bound, Problem, Tree
 
 Params = dict[str, Any]
 

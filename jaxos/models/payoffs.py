@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxos.core import checks
-from jaxos.core.problem import Bound, Tree
+from jaxos import checks
 from jaxos.models import arguments
 from jaxos.models.parts import Params, Payoff, Process
+from jaxos.problem.problem import Bound, Tree
 
 __all__ = ["call", "convertible", "digital", "knock_out", "level", "put", "table"]
 

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
-from jaxos.core import checks
-from jaxos.core.noise import Normal
-from jaxos.core.problem import Bound, Tree
+from jaxos import checks
 from jaxos.models import arguments, grid
 from jaxos.models.parts import Params, Process
+from jaxos.problem.noise import Normal
+from jaxos.problem.problem import Bound, Tree
 
 _SPOT = operator.itemgetter("spot")
 

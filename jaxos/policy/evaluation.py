@@ -8,22 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxos.batching.chunks import Sampler
+from jaxos import checks, limits
+from jaxos.batching import support
+from jaxos.batching.chunks import Sampler, path_means
 from jaxos.batching.runner import Devices, Interrupted, Runner
-from jaxos.bounds import Stopped
-from jaxos.core import checks, limits, streams, support
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.estimate import Estimate, scaled
-from jaxos.core.lanes import Lanes
-from jaxos.core.limits import Cost
-from jaxos.core.noise import Keys, noise_shape
-from jaxos.core.problem import Problem, Tree, sign
-from jaxos.core.profile import admit_concrete
-from jaxos.core.tracing import DATE, settled
-from jaxos.policy.online import Rule
-from jaxos.recursion import Paths, Recursion, Seen
-from jaxos.term import block_size, recursion_cost, usual_block
-from jaxos.warm_start.fitting import Fit, admit_warm_start
+from jaxos.expansion.bounds import Stopped
+from jaxos.expansion.recursion import Paths, Recursion, Seen
+from jaxos.expansion.term import Sampled, block_size, recursion_cost, usual_block
+from jaxos.limits import Cost
+from jaxos.policy.rules import Rule
+from jaxos.problem.laws import law_of
+from jaxos.problem.noise import Keys
+from jaxos.problem.problem import Problem, Tree
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Estimate, scaled
+from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.lanes import Lanes
+from jaxos.tracing.path import DATE, settled
+from jaxos.warm_start.learned import Fit, admit_warm_start
 from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 
@@ -31,7 +34,7 @@ class BatchedRule:
     """`rule` on batches of paths. Make it inside a traced function, and outside its loops."""
 
     def __init__(self, dynamics: Dynamics, rule: Rule) -> None:
-        self._dynamics, state, key = dynamics, dynamics.path.state, noise_shape(Keys(), None)
+        self._dynamics, state, key = dynamics, dynamics.path.state, law_of(Keys()).shape(None)
         shapes = settled(jax.eval_shape(rule.init, key), lambda m: jax.eval_shape(rule.decide, m, state, DATE)[1])
 
         def cast(memory: Tree) -> Tree:
@@ -57,14 +60,14 @@ class BatchedRule:
 class Following:
     """The kernel for what `rule` earns. A warm start's martingale is subtracted, which only lowers the variance."""
 
-    problem: Problem
+    problem: Admitted
     rule: Rule
     warm_start: WarmStart | None
     block: int = dataclasses.field(metadata={"static": True})
 
     @property
-    def rows(self) -> int:
-        return 1 + support.ROWS
+    def layout(self) -> Sampled:
+        return Sampled()
 
     def cost(self) -> Cost:
         path, rule = recursion_cost(self.problem, self.warm_start, (), self.block), self.rule.cost(self.problem.steps)
@@ -79,11 +82,11 @@ class Following:
             stopped = notes[0].offer(stop, seen.reward if martingale is None else seen.reward - paths.martingale)
             return stopped, memory, notes[2] + health
 
-        def sample(keys: streams.Words) -> Array:
+        def sample(keys: streams.Words) -> Sampled:
             batch = (keys.shape[1], self.block)
             notes = Stopped.none(batch), rule.init(keys, self.block), jnp.zeros(batch)
             _, (stopped, _, health), witness = Recursion(dynamics, martingale, keys).walk(self.block, observe, notes)
-            return jnp.concatenate([(stopped.earned + health)[None], witness]).mean(axis=2)
+            return path_means(Sampled(stopped.earned + health, witness))
 
         return sample
 
@@ -114,10 +117,10 @@ def evaluate(
     >>> round(earned.mean, 2)
     0.72
     """
-    problem = admit_concrete("evaluate", "jaxos.value", problem, key, policy, warm_start)
+    admitted = admit_concrete("evaluate", "jaxos.value", problem, key, policy, warm_start)
     runner = Runner(devices, memory, progress)
-    start = admit_warm_start(problem, warm_start)
-    kernel = Following(problem, Rule.of(policy, problem), start, usual_block(problem, start))
+    start = admit_warm_start(admitted, warm_start)
+    kernel = Following(admitted, Rule.of(policy, admitted), start, usual_block(admitted, start))
     each = kernel.cost().work / kernel.block
     paths = int(np.clip(3e10 / each, 512, 2**18)) if paths is None else checks.integer("paths", paths, 2)
     limits.check_work("The evaluation", paths * each, max_work, "Use fewer paths")
@@ -125,8 +128,8 @@ def evaluate(
     try:
         words = streams.derive(streams.words(key), "evaluate")
         with kernel.rule.errors():
-            moments = runner.average("evaluate", kernel, words, -(-paths // kernel.block))
+            sample = runner.average("evaluate", kernel, words, -(-paths // kernel.block))
     except Interrupted as interrupt:
         so_far = interrupt.partial
-        raise Interrupted(scaled(so_far.estimate()[0], sign(problem)) if so_far.blocks > 1 else None) from None
-    return support.vouched(problem, moments, [scaled(moments.estimate()[0], sign(problem))])[0]
+        raise Interrupted(so_far and scaled(so_far.estimand.estimate(), admitted.sign)) from None
+    return support.vouched(admitted, sample.witness, [scaled(sample.estimand.estimate(), admitted.sign)])[0]

@@ -8,26 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxos.core import checks, limits, streams
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.limits import Cost
-from jaxos.core.problem import Problem, Tree
-from jaxos.core.profile import admit
-from jaxos.policy.online import OnlinePolicy
-from jaxos.recursion import Paths, Recursion
-from jaxos.term import Sizes, inner_sizes, recursion_cost
-from jaxos.warm_start.fitting import Fit, admit_warm_start
+from jaxos import checks, limits
+from jaxos.expansion.recursion import Paths, Recursion
+from jaxos.expansion.term import Sizes, inner_sizes, recursion_cost
+from jaxos.limits import Cost
+from jaxos.policy.online import OnlinePolicy, OnlineRule
+from jaxos.problem.problem import Problem, Tree
+from jaxos.sampling import streams
+from jaxos.tracing.admitted import Admitted, admit
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.warm_start.learned import Fit, admit_warm_start
 from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 
-def first_memory(problem: Problem, warm_start: WarmStart | None, inner: tuple[int, ...], key: streams.Words) -> Paths:
+def first_memory(problem: Admitted, warm_start: WarmStart | None, inner: tuple[int, ...], key: streams.Words) -> Paths:
     """What one path remembers before date 0."""
     dynamics = Dynamics(problem)
     return Recursion(dynamics, martingale_of(dynamics, warm_start), key[:, None], inner).start(1)._replace(state=None)
 
 
 def deepest_level(
-    problem: Problem,
+    problem: Admitted,
     warm_start: WarmStart | None,
     inner: tuple[int, ...],
     key: streams.Words,
@@ -44,25 +45,25 @@ def deepest_level(
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ThresholdPolicy(OnlinePolicy):
-    """The result of `threshold_policy`."""
+class _Threshold(OnlineRule):
+    """Stops once the deepest level, from conditioned paths, is within `threshold` of 0."""
 
-    _problem: Problem
-    _warm_start: WarmStart | None
-    _threshold: Any
-    _inner: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    problem: Admitted
+    warm_start: WarmStart | None
+    threshold: Any
+    inner: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
-    def _remember(self, key: streams.Words) -> Tree:
+    def remember(self, key: streams.Words) -> Tree:
         key = jnp.asarray(key)
-        return key, first_memory(self._problem, self._warm_start, self._inner, key)
+        return key, first_memory(self.problem, self.warm_start, self.inner, key)
 
-    def _decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
+    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
         key, paths = memory
-        z, paths = deepest_level(self._problem, self._warm_start, self._inner, key, paths, state, t)
-        return (-z <= self._threshold) | (t == self._problem.steps), (key, paths), z
+        z, paths = deepest_level(self.problem, self.warm_start, self.inner, key, paths, state, t)
+        return (-z <= self.threshold) | (t == self.problem.steps), (key, paths), z
 
-    def _cost(self) -> Cost:
-        cost = recursion_cost(self._problem, self._warm_start, self._inner, 1)
+    def cost(self) -> Cost:
+        cost = recursion_cost(self.problem, self.warm_start, self.inner, 1)
         return cost._replace(work=4 * cost.work)  # No other path shares its noise.
 
 
@@ -74,7 +75,7 @@ def threshold_policy(
     threshold: float | None = None,
     warm_start: Fit | None = None,
     max_work: float = limits.MAX_WORK,
-) -> ThresholdPolicy:
+) -> OnlinePolicy:
     """The paper's rule: stop at the first date with `-Z^{depth+1}_t <= threshold`.
 
     The default threshold is `1 / depth`. For rewards in [0, 1] and exact inner means, the rule is then within
@@ -88,13 +89,13 @@ def threshold_policy(
     >>> stop
     False
     """
-    problem, depth = admit(problem), checks.integer("depth", depth)
+    admitted, depth = admit(problem), checks.integer("depth", depth)
     threshold = 1 / depth if threshold is None else checks.real("threshold", threshold)
     if threshold < 0:
         raise ValueError(f"threshold must not be negative, but got {threshold}.")
-    start = admit_warm_start(problem, warm_start)
-    sizes = inner_sizes(problem, start, depth, inner)
-    policy = ThresholdPolicy(problem, start, np.array(threshold, jnp.result_type(float)), sizes)
-    limits.check_work("One path of this rule", policy._cost().work, max_work, "Lower depth or inner")
-    limits.check_memory("One decision", policy._cost().memory, limits.MEMORY, "Lower depth or inner", lift=None)
-    return policy
+    start = admit_warm_start(admitted, warm_start)
+    sizes = inner_sizes(admitted, start, depth, inner)
+    rule = _Threshold(admitted, start, np.array(threshold, jnp.result_type(float)), sizes)
+    limits.check_work("One path of this rule", rule.cost().work, max_work, "Lower depth or inner")
+    limits.check_memory("One decision", rule.cost().memory, limits.MEMORY, "Lower depth or inner", lift=None)
+    return OnlinePolicy(rule)

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxos import checks, limits
+from jaxos.batching import support
 from jaxos.batching.runner import Devices, Runner
-from jaxos.core import checks, limits, streams, support
-from jaxos.core.estimate import Estimate, scaled
-from jaxos.core.problem import Problem, Tree, allowed_dates, sign
-from jaxos.core.profile import admit_concrete, profile
-from jaxos.sensitivity.kernels import EARNED, OPENING, STENCIL, Earning, Pathwise
+from jaxos.problem.problem import Problem, Tree
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Estimate, scaled
+from jaxos.sensitivity.kernels import STENCIL, Earning, Pathwise
 from jaxos.sensitivity.methods import Methods, refit
+from jaxos.tracing.admitted import admit_concrete
 from jaxos.warm_start.effort import HIDDEN, effort_at
-from jaxos.warm_start.fitting import Fit, admit_fit
+from jaxos.warm_start.learned import Fit, admit_fit
 from jaxos.warm_start.training import Training
 from jaxos.warm_start.values import Values, architecture
 
@@ -96,43 +98,43 @@ def greeks(
     >>> round(result.first["spot"].mean, 1)
     -0.4
     """
-    problem = admit_concrete("greeks", "jax.grad of jaxos.value", problem, key, fit)
+    admitted = admit_concrete("greeks", "jax.grad of jaxos.value", problem, key, fit)
     runner, words = Runner(devices, memory, progress), streams.derive(streams.words(key), "greeks")
-    named = _named(problem.params)
-    wanted, curved = chosen("first", first, problem.params), chosen("second", second or (), problem.params)
+    named = _named(admitted.params)
+    wanted, curved = chosen("first", first, admitted.params), chosen("second", second or (), admitted.params)
     if not isinstance(bump, Mapping | None):
         raise TypeError(f"bump must be a dict of steps by name, but got {checks.describe(bump)}.")
     given = dict(bump or {})
-    steps = {i: checks.positive("Each bump", given[named[i][0]]) for i in chosen("bump", given, problem.params)}
-    bumped = [i for i in wanted if i in profile(problem).jumps or i in steps]
+    steps = {i: checks.positive("Each bump", given[named[i][0]]) for i in chosen("bump", given, admitted.params)}
+    bumped = [i for i in wanted if i in admitted.facts.jumps or i in steps]
     smooth = tuple(i for i in wanted if i not in bumped)
 
-    values = Values.blank(architecture(problem, HIDDEN), 0) if fit is None else admit_fit("fit", fit, problem)
-    earning = Earning.of(problem, values)
-    each, plain = earning.cost().work / earning.block, Pathwise(problem, values, False, smooth, 1).cost().work
+    values = Values.blank(architecture(admitted, HIDDEN), 0) if fit is None else admit_fit("fit", fit, admitted)
+    earning = Earning.of(admitted, values)
+    each, plain = earning.cost().work / earning.block, Pathwise(admitted, values, False, smooth, 1).cost().work
     if paths is None:
         paths, plain_paths = int(np.clip(2e10 / each, 2048, 2**16)), int(np.clip(6e10 / plain, 2**14, 2**21))
     else:
         paths = plain_paths = checks.integer("paths", paths, 2)
     firsts, seconds = (len(STENCIL) * sum(named[i][1].size for i in leaves) for leaves in (bumped, curved))
-    work = (1 + firsts + seconds) * paths * each + seconds * refit(problem, values, runner).work + plain_paths * plain
+    work = (1 + firsts + seconds) * paths * each + seconds * refit(admitted, values, runner).work + plain_paths * plain
     limits.check_work("greeks", work, max_work, "Use fewer paths, or fewer names in first and second")
     if fit is None:
-        training = Training(problem, values.network, effort_at(1, problem, values.network, runner.memory))
+        training = Training(admitted, values.network, effort_at(1, admitted, values.network, runner.memory))
         training.check(runner, max_work)
         values = training.run(runner, streams.derive(words, "fit"))
 
-    moments = runner.average("value", Earning.of(problem, values), words, max(paths // earning.block, 2))
-    at_once = bool(allowed_dates(problem)[0] and moments.mean[OPENING] >= moments.mean[EARNED])
-    methods = Methods(problem, values, at_once, runner, words)
+    sample = runner.average("value", Earning.of(admitted, values), words, max(paths // earning.block, 2))
+    at_once = bool(admitted.allowed[0] and sample.opening.mean >= sample.earned.mean)
+    methods = Methods(admitted, values, at_once, runner, words)
     found = methods.along_paths(smooth, plain_paths) if smooth else {}
     found |= {i: methods.by_differences(named[i][0], i, 1, steps.get(i), paths) for i in bumped}
-    estimates = [moments.estimate()[OPENING if at_once else EARNED], *(found[i] for i in wanted)]
+    estimates = [(sample.opening if at_once else sample.earned).estimate(), *(found[i] for i in wanted)]
     estimates += [methods.by_differences(named[i][0], i, 2, steps.get(i), paths) for i in curved]
-    worth, *rest = support.vouched(problem, moments, [scaled(e, sign(problem)) for e in estimates])
+    worth, *rest = support.vouched(admitted, sample.witness, [scaled(e, admitted.sign) for e in estimates])
     slopes = dict(zip(wanted, rest, strict=False))
     return Greeks(
         worth,
-        jax.tree.unflatten(jax.tree.structure(problem.params), [slopes.get(i) for i in range(len(named))]),
+        jax.tree.unflatten(jax.tree.structure(admitted.params), [slopes.get(i) for i in range(len(named))]),
         {named[i][0]: e for i, e in zip(curved, rest[len(wanted) :], strict=True)},
     )

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos.core import checks
-from jaxos.core.problem import Problem
-from jaxos.core.profile import leaf_names, profile
+from jaxos import checks
+from jaxos.tracing.admitted import Admitted, leaf_names
 
 
 @jax.custom_jvp
@@ -50,10 +49,10 @@ def _warn(name: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     return primals[0], tangents[0]
 
 
-def warning_of_jumps(problem: Problem) -> Problem:
+def warning_of_jumps(problem: Admitted) -> Admitted:
     """An admitted `problem` that warns when it is differentiated in a leaf that its reward may jump with."""
-    (leaves, structure), names = jax.tree.flatten(problem), leaf_names(problem)
-    for i in profile(problem).jumps:
+    (leaves, structure), names = jax.tree.flatten(problem), leaf_names(problem.given)
+    for i in problem.facts.jumps:
         if checks.is_traced(leaves[i]) and jnp.issubdtype(leaves[i].dtype, jnp.floating):
             leaves[i] = _warns(names[i], leaves[i])
     return jax.tree.unflatten(structure, leaves)

@@ -5,52 +5,60 @@ wrong as soon as `params` move that state.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxos.batching.chunks import Sampler
-from jaxos.bounds import Stopped
-from jaxos.core import streams, support
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.limits import Cost
-from jaxos.core.problem import Problem
-from jaxos.core.profile import profile
-from jaxos.recursion import Paths, Recursion, Seen, weighted
-from jaxos.term import recursion_cost
+from jaxos.batching.chunks import SCALAR, Sampler, path_means
+from jaxos.batching.support import Witness
+from jaxos.expansion.bounds import Stopped
+from jaxos.expansion.recursion import Paths, Recursion, Seen, weighted
+from jaxos.expansion.term import recursion_cost
+from jaxos.limits import Cost
+from jaxos.sampling import streams
+from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.dynamics import Dynamics
 from jaxos.warm_start.martingale import FittedMartingale, WarmStart
 from jaxos.warm_start.values import ValueFunction, Values
 
 STENCIL = (-2, -1, 0, 1, 2)
-EARNED, OPENING = range(2)
 _SAMPLES, _DIFFERENTIATED = 64, 4  # One-step samples for the martingale, and for its derivative.
+
+
+class Earned(NamedTuple):
+    earned: Any = SCALAR  # Z - M where the rule stops.
+    opening: Any = SCALAR  # The reward at date 0.
+    witness: Witness = Witness()
+
+
+class Differenced(NamedTuple):
+    """The first and the second central difference, for a step of 1 and for a step of 2."""
+
+    near: Any
+    far: Any
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Earning:
-    """A differentiable kernel, whose decisions have no derivative. Its rows are these, then `jaxos.core.support`'s.
+    """A differentiable kernel, whose decisions have no derivative."""
 
-    EARNED: Z - M where the rule stops.
-    OPENING: the reward at date 0.
-    """
-
-    problem: Problem
+    problem: Admitted
     warm_start: WarmStart
     at_once: Any
     block: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(problem: Problem, values: Values, at_once: bool = False) -> "Earning":
+    def of(problem: Admitted, values: Values, at_once: bool = False) -> "Earning":
         warm_start = WarmStart.of(problem, values, None, _SAMPLES)
         return Earning(problem, warm_start, np.bool_(at_once), warm_start.block(problem))
 
     @property
-    def rows(self) -> int:
-        return 2 + support.ROWS
+    def layout(self) -> Earned:
+        return Earned()
 
     def cost(self) -> Cost:
         return recursion_cost(self.problem, self.warm_start, (), self.block)
@@ -64,11 +72,11 @@ class Earning:
             earned = weighted(seen.reward - paths.martingale, paths.weight, baseline)
             return stopped.offer(jnp.where(t == 0, self.at_once, seen.advised), earned)
 
-        def sample(keys: streams.Words) -> Array:
+        def sample(keys: streams.Words) -> Earned:
             batch, recursion = (keys.shape[1], self.block), Recursion(dynamics, martingale, keys, differentiable=True)
             _, stopped, witness = recursion.walk(self.block, observe, Stopped.none(batch))
             opening = dynamics.reward(dynamics.start(batch), jnp.int32(0), batch)
-            return jnp.concatenate([jnp.stack([stopped.earned, opening]), witness]).mean(axis=2)
+            return path_means(Earned(stopped.earned, opening, witness))
 
         return sample
 
@@ -76,24 +84,24 @@ class Earning:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Pathwise:
-    """Rows: the gradient of the reward where the rule stops, in the problem's `leaves`, flattened.
+    """The gradient of the reward where the rule stops, by the index of each of the problem's `leaves`.
 
     There is no martingale here. The fit knows nothing of how values move with `params`, so as a control it would
     gain less than the many more paths that its cost can buy.
     """
 
-    problem: Problem
+    problem: Admitted
     values: Values
     at_once: Any
     leaves: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     block: int = dataclasses.field(metadata={"static": True})
 
     @property
-    def rows(self) -> int:
-        return sum(jax.tree.leaves(self.problem)[i].size for i in self.leaves)
+    def layout(self) -> Any:
+        return {i: np.zeros(jax.tree.leaves(self.problem)[i].shape) for i in self.leaves}
 
     def cost(self) -> Cost:
-        facts, network, dates = profile(self.problem), self.values.network, self.problem.steps + 1
+        facts, network, dates = self.problem.facts, self.values.network, self.problem.steps + 1
         work = 3 * (facts.path_work + facts.noise_work) + facts.feature_work + network.work
         hot = 8 * self.block * max(facts.widest, network.widest)
         return Cost(self.block * dates * work, 4 * (hot + 8 * self.block * facts.widest * dates), hot)
@@ -111,38 +119,36 @@ class Pathwise:
             problem = jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
             recursion = Recursion(Dynamics(problem), None, key[:, None], differentiable=True)
             _, stopped, witness = recursion.walk(self.block, observe, Stopped.none((1, self.block)))
-            return (stopped.earned + 0 * witness[0]).mean()
+            return (stopped.earned + 0 * witness.rewards).mean()
 
-        def one(key: streams.Words) -> Array:
+        def one(key: streams.Words) -> dict[int, Array]:
             mean, slopes = jax.value_and_grad(earned)({i: leaves[i] for i in self.leaves}, key)
-            return jnp.concatenate([slopes[i].reshape(-1).astype(float) for i in self.leaves]) + 0 * mean
+            return {i: slopes[i].astype(float) + 0 * mean for i in self.leaves}
 
         # Reverse mode gives one gradient for all that it sums, so blocks take turns.
-        return lambda keys: lax.map(one, keys.T).T
+        return lambda keys: jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(one, keys.T))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Differences:
-    """Central differences with common noise. Every leaf of `earnings` is stacked over the points of `STENCIL`.
-
-    Rows: the first and the second difference for a step of 1, and then the same for a step of 2.
-    """
+    """Central differences with common noise. Every leaf of `earnings` is stacked over the points of `STENCIL`."""
 
     earnings: Any
 
     @property
-    def rows(self) -> int:
-        return 4
+    def layout(self) -> Differenced:
+        return Differenced(np.zeros(2), np.zeros(2))
 
     def cost(self) -> Cost:
         one = jax.tree.map(lambda x: x[0], self.earnings).cost()
         return one._replace(work=len(STENCIL) * one.work)
 
     def sampler(self) -> Sampler:
-        def sample(keys: streams.Words) -> Array:
+        def sample(keys: streams.Words) -> Differenced:
             rows = lax.map(lambda earning: earning.sampler()(keys), self.earnings)
-            far_down, down, _, up, far_up = rows[:, EARNED] - rows[2:3, EARNED] + 0 * rows[:, support.REWARDS]
-            return jnp.stack([(up - down) / 2, up + down, (far_up - far_down) / 4, (far_up + far_down) / 4])
+            far_down, down, _, up, far_up = rows.earned - rows.earned[2:3] + 0 * rows.witness.rewards
+            near, far = [(up - down) / 2, up + down], [(far_up - far_down) / 4, (far_up + far_down) / 4]
+            return Differenced(jnp.stack(near), jnp.stack(far))
 
         return sample

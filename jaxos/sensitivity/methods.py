@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from jaxos.batching.runner import Runner, batch_width
-from jaxos.core import streams
-from jaxos.core.estimate import Estimate, assemble, scaled
-from jaxos.core.faults import Fault
-from jaxos.core.problem import Problem
+from jaxos.expansion.term import block_size
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Estimate, assemble, scaled
 from jaxos.sensitivity.kernels import STENCIL, Differences, Earning, Pathwise
-from jaxos.term import block_size
+from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.faults import Fault
 from jaxos.warm_start.effort import effort_at
 from jaxos.warm_start.training import Training
 from jaxos.warm_start.values import Values
@@ -19,7 +19,7 @@ from jaxos.warm_start.values import Values
 _BUMPS = {1: 0.01, 2: 0.025}  # For each order of derivative, relative to the value.
 
 
-def refit(problem: Problem, values: Values, runner: Runner) -> Training:
+def refit(problem: Admitted, values: Values, runner: Runner) -> Training:
     effort = effort_at(0, problem, values.network, runner.memory)._replace(rounds=4)
     return Training(problem, values.network, effort, earlier=values)
 
@@ -28,7 +28,7 @@ def refit(problem: Problem, values: Values, runner: Runner) -> Training:
 class Methods:
     """Derivatives in the leaves of an admitted `problem`, around the fit `values`."""
 
-    problem: Problem
+    problem: Admitted
     values: Values
     at_once: bool
     runner: Runner
@@ -39,12 +39,8 @@ class Methods:
         # The block decides the numbers, so its size must not follow the device.
         block = block_size(max(paths // 8, 1), batch_width(kernel.cost(), "cpu"))
         kernel = dataclasses.replace(kernel, block=block)
-        rows = self.runner.average("derivatives", kernel, self.key, max(paths // block, 2)).estimate()
-        found, start = {}, 0
-        for i in leaves:
-            leaf = jax.tree.leaves(self.problem)[i]
-            found[i], start = rows[start + np.arange(leaf.size).reshape(leaf.shape)], start + leaf.size
-        return found
+        slopes = self.runner.average("derivatives", kernel, self.key, max(paths // block, 2))
+        return {i: moments.estimate() for i, moments in slopes.items()}
 
     def _moved(self, leaf: int, index: tuple[int, ...], by: float, order: int) -> Earning:
         leaves, structure = jax.tree.flatten(self.problem)
@@ -64,13 +60,13 @@ class Methods:
             try:
                 points = [self._moved(leaf, index, k * step, order) for k in STENCIL]
                 kernel = Differences(jax.tree.map(lambda *parts: np.stack(parts), *points))
-                moments = self.runner.average(name, kernel, self.key, max(paths // points[0].block, 2))
+                differences = self.runner.average(name, kernel, self.key, max(paths // points[0].block, 2))
             except Fault as fault:
                 raise ValueError(
                     f"With {name} moved by {2 * step:g}, {fault.function} is not finite at date {fault.date}. "
                     "Give a smaller bump, or leave it out with first=[...]."
                 ) from None
-            near, far = (scaled(moments.estimate()[order - 1 + row], step**-order) for row in (0, 2))
+            near, far = (scaled(moments.estimate()[order - 1], step**-order) for moments in differences)
             # The bias of a central difference grows fourfold with a doubled step.
             results[:, *index] = near.mean, np.hypot(near.stderr, (far.mean - near.mean) / 3), near.dof
         return assemble(*results)

@@ -8,26 +8,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxos import checks, limits
 from jaxos.batching.chunks import Kernel, mean_over_blocks
 from jaxos.batching.runner import batch_width
-from jaxos.core import checks, faults, limits, streams, support
-from jaxos.core.problem import Problem, allowed_dates, sign
-from jaxos.core.profile import admit
-from jaxos.recursion import visits
+from jaxos.expansion.recursion import visits
+from jaxos.expansion.term import Sizes, block_size, plan_terms, term_key
+from jaxos.problem.problem import Problem
+from jaxos.sampling import streams
 from jaxos.sensitivity.guards import once_differentiable, warning_of_jumps
-from jaxos.sensitivity.kernels import EARNED, OPENING, Earning
-from jaxos.term import Sizes, block_size, plan_terms, term_key
-from jaxos.warm_start.fitting import Fit, admit_fit, admit_warm_start
+from jaxos.sensitivity.kernels import Earning
+from jaxos.tracing import faults
+from jaxos.tracing.admitted import admit
+from jaxos.warm_start.learned import Fit, admit_fit, admit_warm_start
 
 
 @functools.partial(jax.jit, static_argnames=("blocks", "width"))
-def _means(kernel: Kernel, key: streams.Words, blocks: int, width: int) -> Array:
+def _means(kernel: Kernel, key: streams.Words, blocks: int, width: int) -> Any:
     means = mean_over_blocks(kernel, key, blocks, width)
-    return means + 0 * means[support.REWARDS]  # A fault on any date shows.
+    return jax.tree.map(lambda mean: mean + 0 * means.witness.rewards, means)  # A fault on any date shows.
 
 
-def _estimated(kernel: Any, key: streams.Words, blocks: int) -> Array:
-    """The means of a kernel's rows."""
+def _estimated(kernel: Any, key: streams.Words, blocks: int) -> Any:
+    """The means of a kernel's statistics."""
     cost = kernel.cost()
     limits.check_memory("One block of paths", cost.memory, limits.MEMORY, "Use smaller inner sizes", lift=None)
     # Reverse mode keeps what a batch computed at every date that it visited.
@@ -37,7 +39,7 @@ def _estimated(kernel: Any, key: streams.Words, blocks: int) -> Array:
     means = run(kernel)
     if not checks.is_traced(means) and not faults.all_finite(means):
         faults.explain(kernel, run)
-    return once_differentiable(means)
+    return jax.tree.map(once_differentiable, means)
 
 
 @streams.key_first
@@ -54,13 +56,13 @@ def value(key: Any, problem: Problem, fit: Fit, *, paths: int = 4096, max_work: 
     >>> round(float(delta), 1)
     -0.4
     """
-    problem, paths = admit(problem), checks.integer("paths", paths)
-    kernel = Earning.of(warning_of_jumps(problem), admit_fit("fit", fit, problem))
+    admitted, paths = admit(problem), checks.integer("paths", paths)
+    kernel = Earning.of(warning_of_jumps(admitted), admit_fit("fit", fit, admitted))
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
     blocks = -(-paths // kernel.block)
     limits.check_work("The value", blocks * kernel.cost().work, max_work, "Use fewer paths")
     means = _estimated(kernel, streams.derive(streams.words(key), "value"), blocks)
-    return sign(problem) * (jnp.maximum(means[EARNED], means[OPENING]) if allowed_dates(problem)[0] else means[EARNED])
+    return admitted.sign * (jnp.maximum(means.earned, means.opening) if admitted.allowed[0] else means.earned)
 
 
 @streams.key_first
@@ -81,9 +83,9 @@ def terms(
     >>> jaxos.terms(jax.random.key(0), jaxos.models.iid_uniform(4), depth=2, paths=4096, inner=16).shape
     (2,)
     """
-    problem, words = admit(problem), streams.words(key)
-    start = admit_warm_start(problem, warm_start, differentiable=True)
-    plan = plan_terms(warning_of_jumps(problem), depth, paths, inner, start, max_work, usual=3e9)
+    admitted, words = admit(problem), streams.words(key)
+    start = admit_warm_start(admitted, warm_start, differentiable=True)
+    plan = plan_terms(warning_of_jumps(admitted), depth, paths, inner, start, max_work, usual=3e9)
     kernels = [(dataclasses.replace(kernel, differentiable=True), blocks) for kernel, blocks in plan]
-    means = [_estimated(kernel, term_key(words, k), blocks)[0] for k, (kernel, blocks) in enumerate(kernels, 1)]
-    return sign(problem) * jnp.stack(means)
+    means = [_estimated(kernel, term_key(words, k), blocks).estimand for k, (kernel, blocks) in enumerate(kernels, 1)]
+    return admitted.sign * jnp.stack(means)

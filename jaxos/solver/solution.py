@@ -3,9 +3,9 @@
 import dataclasses
 import html
 
-from jaxos.core.estimate import Estimate, rounded
-from jaxos.expansion import Expansion
-from jaxos.warm_start.fitting import Fit, FittedPolicy
+from jaxos.expansion.expanding import Expansion
+from jaxos.sampling.estimate import Estimate, rounded
+from jaxos.warm_start.learned import Fit, FittedPolicy
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

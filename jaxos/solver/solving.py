@@ -8,33 +8,35 @@ from typing import Any
 
 import numpy as np
 
+from jaxos import checks, limits
+from jaxos.batching import support
+from jaxos.batching.archive import FilePath
 from jaxos.batching.checkpoint import Checkpoint
 from jaxos.batching.runner import Devices, Interrupted, Runner
-from jaxos.bounds import LOWER, UPPER, Bounds, rounding
-from jaxos.core import checks, limits, sobol, streams, support
-from jaxos.core.archive import FilePath
-from jaxos.core.estimate import Estimate, partial_sums, scaled, stacked
-from jaxos.core.problem import Problem, sign
-from jaxos.core.profile import admit_concrete
-from jaxos.expansion import summed
+from jaxos.expansion.bounds import Bounds, rounding
+from jaxos.expansion.expanding import summed
+from jaxos.expansion.term import check_depth
+from jaxos.problem.problem import Problem
+from jaxos.sampling import sobol, streams
+from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
 from jaxos.solver.search import TARGET_WORK, USUAL_WORK, Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import Trial
-from jaxos.term import check_depth
-from jaxos.warm_start.fitting import Fit, admit_fit
+from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.warm_start.learned import Fit, admit_fit
 from jaxos.warm_start.martingale import WarmStart
 from jaxos.warm_start.values import Values
 
 
 def _terms(trial: Trial) -> list[Estimate]:
-    return [trial.samples[0].estimate()[UPPER], *(moments.estimate()[0] for moments in trial.samples[1:])]
+    return [moments.estimate() for moments in trial.terms]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Confidence:
     """The goal of `solve`: Student intervals, with floors for what a sample cannot show."""
 
-    problem: Problem
+    problem: Admitted
     tol: float
     rtol: float
     level: float
@@ -48,21 +50,21 @@ class _Confidence:
         return Bounds(self.problem, warm_start, warm_start.block(self.problem))
 
     def target(self, trial: Trial) -> float:
-        return max(self.tol, self.rtol * abs(trial.samples[0].mean[LOWER] + trial.gap / 2))
+        return max(self.tol, self.rtol * abs(trial.bracket.lower.mean + trial.gap / 2))
 
     def margins(self, trial: Trial, blocks: np.ndarray, attempt: int) -> tuple[float, float]:
-        first, growth = trial.samples[0], blocks / trial.blocks
+        first, growth = trial.bracket, blocks / trial.blocks
 
         def resized(estimate: Estimate, factor: float) -> Estimate:
             return Estimate(0.0, estimate.stderr / math.sqrt(factor), max(estimate.dof * factor, 1))
 
-        lower = resized(first.estimate()[LOWER], growth[0])
+        lower = resized(first.lower.estimate(), growth[0])
         upper = partial_sums(stacked([resized(*pair) for pair in zip(_terms(trial), growth, strict=True)]))[-1]
         # A good fit leaves almost no variance. States too rare to be in the sample, where the fit may be wrong by
         # as much as rewards differ, can then outweigh it. Where rewards have long tails, they differ by more.
-        events = first.events[support.REWARDS]
-        tails = max(first.blocks / events - 3, 0) / 4 if events else 0
-        spread = first.deviation[support.REWARDS] * math.sqrt(1 / trial.kernels[0].block + tails)
+        events = first.witness.rewards.events
+        tails = max(first.lower.blocks / events - 3, 0) / 4 if events else 0
+        spread = first.witness.rewards.deviation * math.sqrt(1 / trial.kernels[0].block + tails)
         unseen = -math.log(1 - self.level) * spread / blocks[0]
         below, above = (
             max(side.interval(self.level)[1], unseen) + rounding(self.problem, first) for side in (lower, upper)
@@ -70,7 +72,7 @@ class _Confidence:
         return float(below), float(above)
 
     def growth(self, trial: Trial) -> float:
-        doubt = support.doubt(self.problem, trial.samples[0])
+        doubt = support.doubt(self.problem, trial.bracket.witness)
         return doubt.growth if doubt else 0
 
 
@@ -78,9 +80,9 @@ def _limit(goal: _Confidence, trial: Trial, width: float, out_of_time: bool) -> 
     """A sentence on why the target was missed."""
     missed = f"The width is {width:.3g}, and the target {goal.target(trial):.3g}."
     more = "seconds" if out_of_time else "max_work"
-    if 6 * rounding(goal.problem, trial.samples[0]) >= width:
+    if 6 * rounding(goal.problem, trial.bracket) >= width:
         return f"{missed} Rounding limits it: switch on jax_enable_x64, or take large constants out of the reward."
-    if not goal.tol and abs(trial.samples[0].mean[LOWER]) < width:
+    if not goal.tol and abs(trial.bracket.lower.mean) < width:
         return f"{missed} The value may be 0, where no relative width can be met: give tol."
     if trial.gap > width / 2:
         return f"{missed} The gap between the bounds limits it: give better features, or more {more}."
@@ -88,12 +90,12 @@ def _limit(goal: _Confidence, trial: Trial, width: float, out_of_time: bool) -> 
 
 
 def _solution(goal: _Confidence, trial: Trial, runner: Runner, timed: bool, interrupted: bool = False) -> Solution:
-    problem, first = goal.problem, trial.samples[0]
+    problem, first = goal.problem, trial.bracket
     expansion = summed(problem, _terms(trial))
-    earned, bound = scaled(first.estimate()[LOWER], sign(problem)), expansion.bounds[-1]
+    earned, bound = scaled(first.lower.estimate(), problem.sign), expansion.bounds[-1]
     below, above = goal.margins(trial, trial.blocks, 0)
-    low, high = sorted((earned.mean - sign(problem) * below, bound.mean + sign(problem) * above))
-    doubt = support.doubt(problem, first)
+    low, high = sorted((earned.mean - problem.sign * below, bound.mean + problem.sign * above))
+    doubt = support.doubt(problem, first.witness)
     if doubt and doubt.unseen:
         low, high = -math.inf, math.inf
     if doubt:
@@ -114,7 +116,7 @@ def _solution(goal: _Confidence, trial: Trial, runner: Runner, timed: bool, inte
         reliable=doubt is None,
         note=note,
         confidence=goal.level,
-        paths=int(first.blocks) * trial.kernels[0].block,
+        paths=int(first.lower.blocks) * trial.kernels[0].block,
         seconds=time.monotonic() - runner.started,
     )
 
@@ -160,26 +162,26 @@ def solve(
     >>> round(solution.value, 2), solution.converged
     (0.74, True)
     """
-    problem = admit_concrete("solve", "jaxos.value", problem, key, fit)
+    admitted = admit_concrete("solve", "jaxos.value", problem, key, fit)
     runner, words = Runner(devices, memory, progress, seconds), streams.words(key)
     aimless, timed = tol is None and rtol is None, runner.seconds_left() < math.inf
     goal = _Confidence(
-        problem,
+        admitted,
         0.0 if tol is None else checks.positive("tol", tol),
         1e-3 * aimless if rtol is None else checks.positive("rtol", rtol),
         checks.probability("confidence", confidence),
     )
     if depth is not None:
         check_depth(depth := checks.integer("depth", depth))
-    values = None if fit is None else admit_fit("fit", fit, problem)
+    values = None if fit is None else admit_fit("fit", fit, admitted)
     if max_work is None:
         budget = math.inf if timed else USUAL_WORK if aimless else TARGET_WORK
     else:
         budget = checks.limit("max_work", max_work)
-    search = Search(problem, streams.derive(words, "solve"), goal, runner, budget, values, depth)
+    search = Search(admitted, streams.derive(words, "solve"), goal, runner, budget, values, depth)
     search.check(limits.MAX_WORK if max_work is None else budget)
     if checkpoint is not None:
-        runner.checkpoint = Checkpoint(checkpoint, "solve", words, problem, values)
+        runner.checkpoint = Checkpoint(checkpoint, "solve", words, admitted, values)
     try:
         return _solution(goal, search.run(), runner, timed)
     except KeyboardInterrupt:

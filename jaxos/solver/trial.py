@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxos.bounds import GAP, LOWER, UPPER, Bounds
-from jaxos.core import sobol
-from jaxos.core.estimate import Moments
+from jaxos.expansion.bounds import Bounds, Bracket
+from jaxos.sampling import sobol
+from jaxos.sampling.estimate import Moments
 from jaxos.warm_start.values import Values
 
 
@@ -20,15 +20,20 @@ class Setting(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """One run: `Bounds` first, then a `Term` for each deeper level."""
+    """One run: of `Bounds`, and of a `Term` for each deeper level."""
 
     setting: Setting
     kernels: Sequence[Any]
-    samples: Sequence[Moments]
+    bracket: Bracket
+    deeper: Sequence[Moments]
+
+    @property
+    def terms(self) -> list[Moments]:
+        return [self.bracket.upper, *self.deeper]
 
     @property
     def blocks(self) -> np.ndarray:
-        return np.array([moments.blocks for moments in self.samples], float)
+        return np.array([moments.blocks for moments in self.terms], float)
 
     @property
     def costs(self) -> np.ndarray:
@@ -40,18 +45,18 @@ class Trial:
 
     @property
     def gap(self) -> float:
-        return float(self.samples[0].mean[GAP] + sum(moments.mean[0] for moments in self.samples[1:]))
+        return float(self.bracket.gap.mean + sum(moments.mean for moments in self.deeper))
 
     def ideal(self) -> "Trial":
         """This run as it would be with a perfect martingale."""
-        first, flawed = self.samples[0], np.isin(np.arange(len(self.samples[0].mean)), (LOWER, UPPER, GAP))
-        perfect = first._replace(squares=first.squares * ~flawed, mean=first.mean * (np.arange(len(flawed)) != GAP))
-        return Trial(self.setting, self.kernels[:1], [perfect])
+        lower, upper, gap = (moments._replace(squares=0 * moments.squares) for moments in self.bracket[:3])
+        perfect = self.bracket._replace(lower=lower, upper=upper, gap=gap._replace(mean=0 * gap.mean))
+        return Trial(self.setting, self.kernels[:1], perfect, [])
 
     def shares(self) -> np.ndarray:
         """The blocks of each kernel for one unit of work, split so as to give the least variance."""
-        first = self.samples[0].deviation
-        deviations = np.array([first[LOWER] + first[UPPER], *(moments.deviation[0] for moments in self.samples[1:])])
+        deviations = np.array([moments.deviation for moments in self.terms])
+        deviations[0] += self.bracket.lower.deviation
         shares = (deviations / (deviations.max() or 1) + 1e-3) / np.sqrt(self.costs)
         return shares / (shares @ self.costs)
 

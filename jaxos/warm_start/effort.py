@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxos.core import limits
-from jaxos.core.problem import Problem
-from jaxos.core.profile import profile
+from jaxos import limits
+from jaxos.tracing.admitted import Admitted
 from jaxos.warm_start.network import Network
 
 HIDDEN = (32, 32)
@@ -22,14 +21,14 @@ class Effort(NamedTuple):
     rounds: int  # Of one-step samples for each target.
 
 
-def footprint(problem: Problem, network: Network, paths: int, devices: int = 1) -> float:
+def footprint(problem: Admitted, network: Network, paths: int, devices: int = 1) -> float:
     """The bytes that a fit holds on each device."""
-    states = (problem.steps + 1) * (paths * profile(problem).state_size / devices + 3 * network.size)
+    states = (problem.steps + 1) * (paths * problem.facts.state_size / devices + 3 * network.size)
     regression = paths * (2 * network.terms + network.inputs + 4 * network.widest)
     return (states + regression) * jnp.result_type(float).itemsize
 
 
-def effort_at(rung: int, problem: Problem, network: Network, memory: float) -> Effort:
+def effort_at(rung: int, problem: Admitted, network: Network, memory: float) -> Effort:
     # Over many dates the value function moves little from one to the next, and the weights carry over.
     paths = 8192 if problem.steps <= 64 else 4096 if problem.steps <= 256 else 2048
     updates = int(min(max(1000 / problem.steps**0.5, 30), 300))

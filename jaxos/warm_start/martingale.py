@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxos.core import sobol, streams
-from jaxos.core.dynamics import Dynamics, branch, shared
-from jaxos.core.limits import Cost
-from jaxos.core.problem import Problem, Tree
-from jaxos.core.profile import profile
+from jaxos.limits import Cost
+from jaxos.problem.problem import Tree
+from jaxos.sampling import sobol, streams
+from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.dynamics import Dynamics, branch, shared
 from jaxos.warm_start.values import ValueFunction, Values
 
 POINTS = 32
@@ -36,28 +36,28 @@ class WarmStart:
 
     @staticmethod
     def of(
-        problem: Problem,
+        problem: Admitted,
         values: Values,
         rounds: int | None,
         points: int = POINTS,
         design: Callable[[int, int], sobol.Design] = sobol.design,
     ) -> "WarmStart":
-        if 0 < profile(problem).outcomes <= _ENUMERATED:
+        if 0 < problem.facts.outcomes <= _ENUMERATED:
             return WarmStart(values, None, None)
-        return WarmStart(values, design(problem.noise._words, points), None if rounds is None else np.int32(rounds))
+        return WarmStart(values, design(problem.law.words, points), None if rounds is None else np.int32(rounds))
 
-    def block(self, problem: Problem) -> int:
+    def block(self, problem: Admitted) -> int:
         """How many paths should share their samples: as few as make the cost of drawing them small."""
-        ratio = 4 * profile(problem).noise_work / self._evaluation(problem)
+        ratio = 4 * problem.facts.noise_work / self._evaluation(problem)
         return 16 if self.design is None else int(2 ** np.clip(np.round(np.log2(ratio)), 0, 4))
 
-    def _evaluation(self, problem: Problem) -> float:
-        facts = profile(problem)
+    def _evaluation(self, problem: Admitted) -> float:
+        facts = problem.facts
         return facts.path_work + facts.feature_work + self.values.network.work
 
-    def cost(self, problem: Problem, paths: int) -> Cost:
+    def cost(self, problem: Admitted, paths: int) -> Cost:
         """Of one date, for a block of `paths`."""
-        facts = profile(problem)
+        facts = problem.facts
         lanes = facts.outcomes if self.design is None else self.design.points.shape[1]
         samples = lanes * (1 if self.rounds is None else int(self.rounds)) + 2
         hot = 8 * paths * lanes * max(facts.widest, self.values.network.widest)

@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxos import limits
 from jaxos.batching.chunks import AXIS, on_every_device
 from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
-from jaxos.core import faults, limits, sobol, streams
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.problem import Problem, Tree
-from jaxos.core.profile import profile
+from jaxos.problem.problem import Tree
+from jaxos.sampling import sobol, streams
+from jaxos.tracing import faults
+from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.dynamics import Dynamics
 from jaxos.warm_start.effort import Effort, footprint
 from jaxos.warm_start.martingale import FittedMartingale, WarmStart
 from jaxos.warm_start.network import Network
@@ -30,7 +32,7 @@ _SPREAD = PartitionSpec(AXIS)
 class _Job(NamedTuple):
     """What the compiled program needs. None of it changes shape with the effort, except through `paths`."""
 
-    problem: Problem
+    problem: Admitted
     warm_start: WarmStart
     key: Any
     updates: Any  # For each date.
@@ -52,11 +54,11 @@ def _gathered(rows: Array, paths: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "width", "paths"))
-def simulate_states(problem: Problem, key: streams.Words, *, mesh: Mesh, width: int, paths: int) -> tuple[Tree, Array]:
+def simulate_states(problem: Admitted, key: streams.Words, *, mesh: Mesh, width: int, paths: int) -> tuple[Tree, Array]:
     """The states `[batches, dates, *one_path, width, BLOCK]`, spread over the devices, and the last rewards."""
     each = _batches(paths, mesh, width)
 
-    def share(problem: Problem, key: streams.Words) -> tuple[Tree, Array]:
+    def share(problem: Admitted, key: streams.Words) -> tuple[Tree, Array]:
         dynamics = Dynamics(problem)
 
         def one(batch: Array) -> tuple[Tree, Array]:
@@ -110,7 +112,7 @@ class Training:
     """One fit of an admitted problem. Each date starts from its weights in `earlier`, if that is given."""
 
     def __init__(
-        self, problem: Problem, network: Network, effort: Effort, optimizer: Any = None, earlier: Values | None = None
+        self, problem: Admitted, network: Network, effort: Effort, optimizer: Any = None, earlier: Values | None = None
     ) -> None:
         self._problem, self._network, self._effort, self._earlier = problem, network, effort, earlier
         self._optimizer = optimizer or default_optimizer()
@@ -154,7 +156,7 @@ class Training:
             return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=sharding)
 
         job = self._job(self._blank(self._problem.steps), ANY_KEY)
-        arguments = job, jax.tree.map(spread, profile(self._problem).state), ANY_SPAN
+        arguments = job, jax.tree.map(spread, self._problem.facts.state), ANY_SPAN
         fitting = runner.compile(fit_dates, *arguments, optimizer=self._optimizer, **static)
         return runner.compile(simulate_states, self._problem, ANY_KEY, **static), fitting
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxos.core.dynamics import Dynamics
-from jaxos.core.lanes import Lanes
-from jaxos.core.oracle import OracleStep
-from jaxos.core.problem import Problem, Tree
-from jaxos.core.profile import profile
-from jaxos.core.tracing import DATE, OnePath
+from jaxos.problem.oracle import OracleStep
+from jaxos.problem.problem import Tree
+from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.lanes import Lanes
+from jaxos.tracing.path import DATE, OnePath
 from jaxos.warm_start.network import Network
 
 _FEW_FEATURES = 12
@@ -69,12 +69,12 @@ def _summary(path: OnePath, state: Tree, t: Array) -> Array:
     return jnp.concatenate([jnp.zeros(0), *flat, *(leaf.reshape(-1).astype(float) for leaf in whole), *extremes])
 
 
-def architecture(problem: Problem, hidden: tuple[int, ...]) -> Network:
+def architecture(problem: Admitted, hidden: tuple[int, ...]) -> Network:
     """The network for the inputs of an admitted problem: its summary, and its reward."""
-    facts = profile(problem)
-    if problem.features is not None:
+    facts = problem.facts
+    if problem.given.features is not None:
         return Network(facts.features + 1, facts.features if facts.features > _FEW_FEATURES else 0, hidden)
-    oracle = isinstance(problem.step, OracleStep)
+    oracle = isinstance(problem.given.step, OracleStep)
     sizes = [math.prod(leaf.shape[oracle:]) for leaf in jax.tree.leaves(facts.state)]
     arrays = sum(size > 2 for size in sizes)
     whole = sum(sizes) + oracle * facts.state_size

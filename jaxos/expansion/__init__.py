@@ -1,0 +1,1 @@
+"""The expansion of Chen and Goldberg: its recursion, the kernels that sample it, and `expand`."""

@@ -1,0 +1,48 @@
+"""The limits on work and memory, and the error that enforces them before anything is compiled."""
+
+import math
+from typing import NamedTuple
+
+from jaxos import checks
+
+# Work is counted in rough arithmetic operations. Two CPU cores do about 1e10 of them in a second.
+MAX_WORK = 2e13
+MEMORY = 2 * 2**30
+
+
+class TooExpensive(ValueError):
+    """Work or memory past a stated limit, refused before it starts. The message says what lifts the limit.
+
+    >>> jaxos.expand(jax.random.key(0), jaxos.models.put(), depth=8)
+    Traceback (most recent call last):
+    jaxos.limits.TooExpensive: The expansion to depth 8 needs about ... operations...
+    """
+
+
+class Cost(NamedTuple):
+    """What one block of paths takes."""
+
+    work: float
+    memory: float  # Bytes at the peak.
+    hot: float  # Bytes that its innermost loop touches.
+
+
+def magnitude(count: float) -> str:
+    """`count` in a few characters, even when it is an integer too large for a float."""
+    return f"{count:,.0f}" if count < 1e9 else f"10^{math.log10(count):.1f}"
+
+
+def check_work(what: str, work: float, max_work: float, advice: str) -> None:
+    if work > checks.limit("max_work", max_work):
+        raise TooExpensive(
+            f"{what} needs about {magnitude(work)} operations, and the limit is {magnitude(max_work)}. "
+            f"{advice}, or raise max_work."
+        )
+
+
+def check_memory(what: str, needed: float, memory: float, advice: str, lift: str | None = "memory") -> None:
+    if needed > checks.limit("memory", memory):
+        raise TooExpensive(
+            f"{what} needs about {magnitude(needed)} bytes, and the limit is {magnitude(memory)}. "
+            + (f"{advice}, or raise {lift}." if lift else f"{advice}.")
+        )

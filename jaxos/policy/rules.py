@@ -1,0 +1,74 @@
+"""One form for every kind of rule: `init(key) -> memory`, `decide(memory, state, t) -> (stop, memory, health)`."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxos import checks
+from jaxos.limits import Cost
+from jaxos.policy.online import OnlinePolicy, OnlineRule, decided, rule_of
+from jaxos.problem.mistakes import blame
+from jaxos.problem.problem import Tree
+from jaxos.tracing.admitted import Admitted
+from jaxos.warm_start.learned import FittedPolicy, Learned, admit_values, opened
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """Any rule as a pytree for one path."""
+
+    ours: OnlineRule | Learned | None
+    # A fresh closure on each call, so that a rule whose attributes or globals changed is traced again.
+    theirs: Any = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(policy: Any, problem: Admitted) -> "Rule":
+        if isinstance(policy, FittedPolicy):
+            admit_values("policy", opened(policy), problem)
+            return Rule(opened(policy), None)
+        if isinstance(policy, OnlinePolicy):
+            if (steps := rule_of(policy).problem.steps) != problem.steps:
+                raise ValueError(f"policy is for {steps} steps, but the problem has {problem.steps}.")
+            return Rule(rule_of(policy), None)
+        if hasattr(policy, "init") and hasattr(policy, "decide"):
+            checks.function("policy.init", policy.init, "key")
+            checks.function("policy.decide", policy.decide, "memory, state, t")
+        else:
+            checks.function("policy", policy, "state, t")
+        return Rule(None, lambda: policy)
+
+    def errors(self) -> Any:
+        return self.ours.errors() if isinstance(self.ours, OnlineRule) else contextlib.nullcontext()
+
+    def cost(self, steps: int) -> Cost:
+        if isinstance(self.ours, OnlineRule):
+            return self.ours.cost()
+        if isinstance(self.ours, Learned):
+            network = self.ours.values.network
+            return Cost(2 * network.work * steps, 32 * network.widest, 8 * network.widest)
+        return Cost(10 * steps, 0, 0)
+
+    def init(self, key: Array) -> Tree:
+        policy: Any = self.theirs() if self.theirs else self.ours
+        with blame("policy"):
+            return jax.tree.map(jnp.asarray, policy.init(key)) if hasattr(policy, "decide") else ()
+
+    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
+        """Whether to stop, the new memory, and a number that is NaN after a fault."""
+        if isinstance(self.ours, OnlineRule):
+            return decided(self.ours, memory, state, t)
+        if isinstance(self.ours, Learned):
+            health, stop = self.ours.at(state, t)
+            return jnp.asarray(stop), memory, 0 * health
+        policy = self.theirs()
+        with blame("policy"):
+            stop, memory = policy.decide(memory, state, t) if hasattr(policy, "decide") else (policy(state, t), memory)
+            stop = jnp.asarray(stop)
+        if stop.shape != () or stop.dtype != bool:
+            raise ValueError(f"policy must return one bool, but returned shape {stop.shape} and dtype {stop.dtype}.")
+        return stop, jax.tree.map(jnp.asarray, memory), jnp.zeros(())

@@ -1,0 +1,1 @@
+"""Random numbers and what is estimated from them. Nothing here knows what a problem is."""

@@ -1,0 +1,119 @@
+"""Measures a problem by tracing it, once for each shape and with nothing compiled."""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxos import checks
+from jaxos.problem.problem import Problem, Tree
+from jaxos.tracing.graphs import NOTHING, Flow, Sources
+from jaxos.tracing.path import DATE, OnePath
+
+# Labels for `Flow`. The leaves of the problem, `params` first, are labelled from 0 up.
+_STATE, _NOISE = -1, -2
+_DRAW = 50  # Operations to make one random number.
+
+
+@dataclasses.dataclass(frozen=True)
+class Profile:
+    """Facts about a problem that hold for all values of its `params`."""
+
+    state: Tree = dataclasses.field(hash=False)  # Shapes and dtypes for one path.
+    features: int  # How many the user gives.
+    outcomes: int  # Of `Choice` noise, else 0.
+    path_work: float  # Operations for one step and reward, apart from work on the noise alone.
+    noise_work: float  # Operations to draw one step's noise and do all that depends on it alone.
+    feature_work: float
+    widest: int  # The most numbers that one path holds in one value.
+    rounding: float  # The machine epsilon of the coarsest float in the state or reward.
+    random: bool  # Whether the noise can reach the reward.
+    random_jumps: bool  # Whether it can do so in jumps, which may be too rare to see.
+    jumps: Sources  # The leaves that a reward can jump with.
+    closes_over_tracers: bool
+
+    @property
+    def state_size(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(self.state))
+
+
+def profile(problem: Problem) -> Profile:
+    """The facts about a problem with arrays for leaves."""
+    leaves, structure = jax.tree.flatten(problem)
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return _profile(structure, shapes, jnp.result_type(float))
+
+
+def _trace(name: str, function: Callable[..., Any], *shapes: Any) -> Any:
+    """The jaxpr of `function`, which must come out the same twice."""
+    first, second = (jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes) for _ in range(2))
+    texts = [re.sub("0x[0-9a-f]+", "", str(closed)) for closed in (first, second)]
+    pairs = zip(first.consts, second.consts, strict=False)
+    if texts[0] != texts[1] or any(isinstance(a, np.ndarray) and a.tobytes() != b.tobytes() for a, b in pairs):
+        raise ValueError(
+            f"{name} gave two different programs when traced twice. If it calls np.random or random, one draw "
+            "would be frozen into every path: take all randomness from step's noise argument."
+        )
+    return first
+
+
+@functools.lru_cache(maxsize=256)
+def _profile(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], working: np.dtype) -> Profile:
+    found: dict[str, Any] = {}
+
+    def trace_all(leaves: tuple[Any, ...]) -> None:
+        path = OnePath(jax.tree.unflatten(structure, leaves))
+        table = path.law.table(path.params)
+        found.update(state=path.state, outcomes=0 if table is None else table.size)
+        state, noise = path.state, path.noise
+        calls = {"init": (), "step": (state, noise, DATE), "reward": (state, DATE), "features": (state, DATE)}
+        for name, arguments in calls.items():
+            found[name] = _trace(name, functools.partial(_with_leaves, path, name), shapes, *arguments)
+        found["words"] = path.law.words
+
+    jax.eval_shape(trace_all, shapes)
+    parts = len(jax.tree.leaves(found["state"]))
+    own, none = [frozenset({i}) for i in range(len(shapes))], [NOTHING]
+    noise, marked = [frozenset({_NOISE})], own + [frozenset({_STATE})] * parts
+
+    # What each part of the state depends on grows from date to date, until it settles.
+    state = Flow(found["init"].jaxpr, own)
+    jumps, sources = state.jumps, state.results
+    while True:
+        stepped = Flow(found["step"].jaxpr, own + sources + noise + none)
+        grown = [old | new for old, new in zip(sources, stepped.results, strict=True)]
+        if grown == sources:
+            break
+        sources = grown
+    paid = Flow(found["reward"].jaxpr, own + sources + none)
+    jumps |= stepped.jumps | paid.jumps
+
+    step = Flow(found["step"].jaxpr, marked + noise + none)
+    reward, features = (Flow(found[name].jaxpr, marked + none) for name in ("reward", "features"))
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(found["state"]))
+    dtypes = [working, *(x.dtype for x in (*jax.tree.leaves(found["state"]), *found["reward"].out_avals))]
+    return Profile(
+        state=found["state"],
+        features=found["features"].out_avals[0].size,
+        outcomes=found["outcomes"],
+        path_work=step.work(_STATE) + reward.work(_STATE) + size + 5,
+        noise_work=step.work(_NOISE, without=_STATE) + _DRAW * found["words"],
+        feature_work=features.work(_STATE),
+        widest=max(size, found["words"], *(flow.widest(_STATE) for flow in (step, reward, features))),
+        rounding=max(float(jnp.finfo(dtype).eps) for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)),
+        random=_NOISE in paid.results[0],
+        random_jumps=_NOISE in jumps or found["outcomes"] > 1,
+        jumps=frozenset(label for label in jumps if label >= 0),
+        closes_over_tracers=any(checks.is_traced(found[name].consts) for name in ("init", "step", "reward")),
+    )
+
+
+def _with_leaves(path: OnePath, name: str, leaves: tuple[Any, ...], *arguments: Any) -> Any:
+    """One of `path`'s functions with the problem's leaves as arguments, so that their flow can be followed."""
+    return getattr(path.with_problem(jax.tree.unflatten(jax.tree.structure(path.problem), leaves)), name)(*arguments)

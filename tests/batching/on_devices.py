@@ -1,0 +1,32 @@
+"""Run by test_devices.py in fresh processes: prints what each call gives on this process's devices."""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+
+import jaxos
+
+if __name__ == "__main__":
+    if len(sys.argv) > 2:
+        jax.config.update("jax_cpu_collectives_implementation", "gloo")
+        address = f"127.0.0.1:{sys.argv[2]}"
+        jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)
+        devices = None
+    else:
+        jax.config.update("jax_num_cpu_devices", 4)
+        devices = int(sys.argv[1])
+
+    key, problem = jax.random.key(0), jaxos.models.put(dates=4)
+    learned = jaxos.load(Path(__file__).parents[1] / "data" / "put-version-1.npz", problem).fit
+    options = {"devices": devices, "progress": True}
+    solution = jaxos.solve(key, problem, fit=learned, tol=0.01, seconds=600, checkpoint="run.npz", **options)
+    numbers = [
+        *solution.interval,
+        jaxos.expand(key, problem, depth=1, paths=5000, **options).terms.mean[0],
+        jaxos.evaluate(key, problem, lambda spot, t: spot < 33, paths=5000, **options).mean,
+        jaxos.greeks(key, problem, first=["spot"], fit=learned, paths=2048, **options).first["spot"].mean,
+        *jaxos.certify(key, problem, epsilon=0.5, delta=0.1, reward_range=(0, 40), fit=learned, **options).interval,
+    ]
+    print(json.dumps({"numbers": numbers, "fitted": jaxos.fit(key, problem, paths=2000, **options).value(36.0, 0)}))

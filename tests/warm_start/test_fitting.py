@@ -1,0 +1,24 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from known import KEY, put_value, solved_put
+
+import jaxos
+from jaxos import models
+
+
+def test_any_optimizer_fits_and_a_refit_goes_on_from_the_last():
+    problem, solution = solved_put()
+    options = {"optimizer": optax.sgd(0.02, momentum=0.9), "updates": 20}
+    refit = jaxos.fit(KEY, models.put(vol=0.22, dates=4), start=solution.fit, **options)
+    assert refit.value(36.0, 0) == pytest.approx(put_value(vol=0.22), rel=2e-3)
+    frozen = jaxos.fit(KEY, problem, start=solution.fit, **(options | {"updates": 0}))
+    np.testing.assert_array_equal(frozen._values.table[:, :50], solution.fit._values.table[:, :50])
+
+
+def test_a_fitted_policy_can_be_traced():
+    policy = solved_put()[1].policy
+    spots = jnp.linspace(25.0, 45.0, 9)
+    assert jax.jit(jax.vmap(policy, (0, None)))(spots, 2).tolist() == [policy(spot, 2) for spot in spots.tolist()]
