@@ -1,55 +1,118 @@
 """Optimal stopping in JAX: the value inside an honest interval, a stopping rule and derivatives."""
 
-from jaxos import exact, guarantee, models, plot
-from jaxos.expansion.expanding import Expansion, expand
-from jaxos.guarantee.certificate import Certificate, certify
-from jaxos.limits import TooExpensive
-from jaxos.policy.evaluation import evaluate
-from jaxos.policy.threshold import threshold_policy
-from jaxos.problem.noise import Choice, Keys, Normal, Uniform
-from jaxos.problem.oracle import from_paths
-from jaxos.problem.problem import Problem
-from jaxos.sampling.estimate import Estimate
-from jaxos.sensitivity.greeks import Greeks, greeks
-from jaxos.sensitivity.pure import terms, value
-from jaxos.simulation import Simulation, simulate
-from jaxos.solver.solution import Solution
-from jaxos.solver.solving import solve
-from jaxos.storage import load, save
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from jaxos.version import __version__
-from jaxos.warm_start.fitting import fit
-from jaxos.warm_start.learned import Fit
+
+if TYPE_CHECKING:
+    from jaxos import exact, guarantee, models, plot
+    from jaxos.expansion.expanding import Expansion, expand
+    from jaxos.guarantee.certificate import Certificate, certify
+    from jaxos.limits import TooExpensive
+    from jaxos.policy.evaluation import evaluate
+    from jaxos.policy.exercise import Boundary, ExerciseProfile, boundary, exercise_profile
+    from jaxos.policy.threshold import threshold_policy
+    from jaxos.problem.noise import Choice, Keys, Normal, Poisson, Uniform
+    from jaxos.problem.oracle import from_paths
+    from jaxos.problem.problem import Problem
+    from jaxos.problem.switching import Switching, multiple
+    from jaxos.sampling.estimate import Estimate
+    from jaxos.sensitivity.greeks import Greeks, greeks
+    from jaxos.sensitivity.inversion import Implied, implied
+    from jaxos.sensitivity.pure import terms, value
+    from jaxos.simulation import Simulation, simulate
+    from jaxos.solver.indices import Index, gittins
+    from jaxos.solver.many import Solutions, solve_many
+    from jaxos.solver.solution import Solution
+    from jaxos.solver.solving import solve
+    from jaxos.storage import load, save
+    from jaxos.warm_start.fitting import fit
+    from jaxos.warm_start.learned import Fit
 
 __all__ = [
+    "Boundary",
     "Certificate",
     "Choice",
     "Estimate",
+    "ExerciseProfile",
     "Expansion",
     "Fit",
     "Greeks",
+    "Implied",
+    "Index",
     "Keys",
     "Normal",
+    "Poisson",
     "Problem",
     "Simulation",
     "Solution",
+    "Solutions",
+    "Switching",
     "TooExpensive",
     "Uniform",
     "__version__",
+    "boundary",
     "certify",
     "evaluate",
     "exact",
+    "exercise_profile",
     "expand",
     "fit",
     "from_paths",
+    "gittins",
     "greeks",
     "guarantee",
+    "implied",
     "load",
     "models",
+    "multiple",
     "plot",
     "save",
     "simulate",
     "solve",
+    "solve_many",
     "terms",
     "threshold_policy",
     "value",
 ]
+
+# Names are imported on first use, so that the command can answer without waiting for JAX.
+_HOMES = {
+    "expansion.expanding": "Expansion expand",
+    "guarantee.certificate": "Certificate certify",
+    "limits": "TooExpensive",
+    "policy.evaluation": "evaluate",
+    "policy.exercise": "Boundary ExerciseProfile boundary exercise_profile",
+    "policy.threshold": "threshold_policy",
+    "problem.noise": "Choice Keys Normal Poisson Uniform",
+    "problem.oracle": "from_paths",
+    "problem.problem": "Problem",
+    "problem.switching": "Switching multiple",
+    "sampling.estimate": "Estimate",
+    "sensitivity.greeks": "Greeks greeks",
+    "sensitivity.inversion": "Implied implied",
+    "sensitivity.pure": "terms value",
+    "simulation": "Simulation simulate",
+    "solver.indices": "Index gittins",
+    "solver.many": "Solutions solve_many",
+    "solver.solution": "Solution",
+    "solver.solving": "solve",
+    "storage": "load save",
+    "warm_start.fitting": "fit",
+    "warm_start.learned": "Fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxos' has no attribute {name!r}")
+    home = next((module for module, names in _HOMES.items() if name in names.split()), None)
+    found = (
+        getattr(importlib.import_module(f"jaxos.{home}"), name) if home else importlib.import_module(f"jaxos.{name}")
+    )
+    return globals().setdefault(name, found)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

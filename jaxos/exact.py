@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxos import checks, limits
-from jaxos.batching.runner import ANY_KEY, batch_width
+from jaxos.batching.runner import ANY_KEY, batch_width, default_platform
 from jaxos.expansion.recursion import Paths, Recursion
 from jaxos.expansion.term import recursion_cost
 from jaxos.problem.noise import checked_probabilities
@@ -104,7 +104,9 @@ def expand(problem: Problem, *, depth: int, warm_start: Fit | None = None, max_p
     >>> round(tree.optimum, 4), tree.terms.round(4)
     (4.4704, array([ 7.4301, -1.8138, -0.6286]))
     """
-    admitted = admit_concrete("exact.expand", "jaxos.terms", problem, warm_start)
+    admitted = admit_concrete("exact.expand", "jaxos.terms", problem, warm_start).only("exact.expand")
+    if admitted.facts.conditional:
+        raise TypeError("exact.expand needs chances that do not depend on the state. Use jaxos.expand.")
     if not admitted.facts.outcomes:
         raise TypeError(
             f"exact.expand enumerates Choice noise, but this problem has {problem.noise}. Use jaxos.expand."
@@ -118,13 +120,13 @@ def expand(problem: Problem, *, depth: int, warm_start: Fit | None = None, max_p
     if depth * (2 * count + 500 * steps) > _MAX_UPDATES * max(max_paths / _MAX_PATHS, 1):
         raise limits.TooExpensive(f"Depth {depth:,} on {count:,} paths is too much. Lower depth, or raise max_paths.")
     start = admit_warm_start(admitted, warm_start)
-    if start and start.design is not None:
+    if start and start.samples.design is not None:
         raise ValueError(f"An exact warm start needs at most 64 outcomes, but the noise has {outcomes}.")
-    width = min(batch_width(recursion_cost(admitted, start, (), 1), jax.default_backend()), count)
+    width = min(batch_width(recursion_cost(admitted, start, (), 1), default_platform()), count)
     run = functools.partial(_every_path, warm_start=start, width=width)
     table = np.asarray(run(admitted)).transpose(2, 1, 0, 3).reshape(2, steps + 1, -1)[..., :count]
     if np.isnan(table).any():
-        faults.explain(admitted, run)
+        faults.explain(admitted, lambda problem: jnp.where(jnp.isnan(run(problem)), jnp.nan, 0))
     rewards, first = (
         [rows[t, :: outcomes ** (steps - t)].astype(np.float64) for t in range(steps + 1)] for rows in table
     )

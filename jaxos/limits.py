@@ -8,6 +8,12 @@ from jaxos import checks
 # Work is counted in rough arithmetic operations. Two CPU cores do about 1e10 of them in a second.
 MAX_WORK = 2e13
 MEMORY = 2 * 2**30
+_ACCELERATED = 30  # How much more work an accelerator gets by default. It is a guess at the ratio of speeds.
+
+
+def usual(work: float, platform: str) -> float:
+    """A default amount of `work` for a CPU, as it is on `platform`."""
+    return work if platform == "cpu" else work * _ACCELERATED
 
 
 class TooExpensive(ValueError):

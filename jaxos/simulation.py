@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxos import checks, limits
 from jaxos.problem.problem import Problem, Tree
+from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.admitted import Admitted, admit
@@ -18,6 +19,8 @@ from jaxos.tracing.dynamics import Dynamics
 class Simulation(NamedTuple):
     """Sample paths. Each leaf of `states` is `[paths, steps + 1, ...]`, and `rewards` is `[paths, steps + 1]`.
 
+    The rewards are what `reward` gives, with no `running` and no `discount`.
+
     >>> states, rewards = jaxos.simulate(jax.random.key(0), jaxos.models.iid_uniform(4), paths=2)
     """
 
@@ -25,30 +28,53 @@ class Simulation(NamedTuple):
     rewards: Array
 
 
-@functools.partial(jax.jit, static_argnames="paths")
-def _simulated(problem: Admitted, key: streams.Words, paths: int) -> Simulation:
+@functools.partial(jax.jit, static_argnames=("paths", "steps"))
+def _simulated(problem: Admitted, key: streams.Words, paths: int, steps: int) -> Simulation:
     dynamics = Dynamics(problem)
-    states = dynamics.trajectories(streams.block_keys(key, jnp.arange(paths)), 1)
-    dates = jnp.arange(problem.steps + 1, dtype=jnp.int32)
-    rewards = problem.sign * jax.lax.map(lambda row: dynamics.reward(row[0], row[1], (paths, 1)), (states, dates))
+    states = dynamics.trajectories(streams.block_keys(key, jnp.arange(paths)), 1, steps)
+    dates = jnp.arange(steps + 1, dtype=jnp.int32)
+
+    def paid(row: tuple[Tree, Array]) -> Array:
+        reward = dynamics.reward(*row, (paths, 1))
+        if dynamics.moves is None:
+            return reward
+        return jnp.where(dynamics.moves.usable(row[1])[..., None, None], reward, -jnp.inf).max(axis=(0, 1))
+
+    rewards = problem.sign * jax.lax.map(paid, (states, dates))
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], -1, 0), Simulation(states, rewards))
 
 
+def _drawn(sample: Simulation) -> Tree:
+    """All that must be finite."""
+    return jax.tree.map(lambda x: x[:, 1:], sample.states), sample.rewards
+
+
 @streams.key_first
-def simulate(key: Any, problem: Problem, *, paths: int = 1000, memory: float = limits.MEMORY) -> Simulation:
+def simulate(
+    key: Any,
+    problem: Problem | Switching,
+    *,
+    paths: int = 1000,
+    steps: int | None = None,
+    memory: float = limits.MEMORY,
+) -> Simulation:
     """The states and rewards of independent paths. It is pure, and can be traced.
+
+    `steps` is the last date to simulate, which a problem with no last date needs. With several decisions, `rewards` is
+    the most that any move pays.
 
     >>> states, rewards = jaxos.simulate(jax.random.key(0), jaxos.models.max_call(dim=5), paths=100)
     >>> states.shape, rewards.shape
     ((100, 10, 5), (100, 10))
     """
     admitted, paths = admit(problem), checks.integer("paths", paths)
-    numbers = 2 * paths * (admitted.steps + 1) * (admitted.facts.state_size + 1)
+    if steps is None and admitted.endless:
+        raise ValueError("This problem has no last date, so give the number of dates to simulate, as steps=100.")
+    steps = admitted.steps if steps is None else checks.integer("steps", steps, 1, admitted.steps or streams.MAX_DATES)
+    numbers = 2 * paths * (steps + 1) * (admitted.facts.state_size + 1)
     limits.check_memory("The simulation", numbers * jnp.result_type(float).itemsize, memory, "Use fewer paths or steps")
-    run = functools.partial(_simulated, key=streams.derive(streams.words(key), "simulate"), paths=paths)
+    run = functools.partial(_simulated, key=streams.derive(streams.words(key), "simulate"), paths=paths, steps=steps)
     result = run(admitted)
-    if not checks.is_traced(result):
-        later = jax.tree.map(lambda x: jax.device_get(x)[:, 1:], result.states)
-        if not faults.all_finite((later, result.rewards)):
-            faults.explain(admitted, run)
+    if not checks.is_traced(result) and not faults.all_finite(_drawn(jax.device_get(result))):
+        faults.explain(admitted, lambda problem: _drawn(run(problem)))
     return result

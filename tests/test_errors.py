@@ -86,7 +86,7 @@ MISTAKES = {
 EXPENSES = {
     "depth 8 needs.*max_work": lambda: jaxos.expand(KEY, models.put(), depth=8),
     "Level 30": calling(jaxos.expand, depth=30, inner=1),
-    "The fit needs.*max_work": solving(steps=10**6),
+    "The fit needs.*(max_work|memory)": solving(steps=10**6),
     "first interval": lambda: jaxos.solve(KEY, models.put(), depth=8),
     "One block of paths needs.*memory": calling(jaxos.expand, inner=10**6, paths=2048, memory=1e6),
     "The simulation needs": lambda: jaxos.simulate(KEY, walk(steps=10**6)),
@@ -117,7 +117,7 @@ def test_a_fit_or_a_state_of_another_shape_is_refused():
         jaxos.solve(KEY, models.put(dates=5), fit=solution.fit)
     with pytest.raises(ValueError, match="state shapes"):
         jaxos.value(KEY, models.max_call(dates=4), solution.fit)
-    for state, t, message in ((30.0, 5, "t must be between"), ([30.0, 1.0], 1, "shape"), (np.nan, 1, "NaN")):
+    for state, t, message in ((30.0, 5, "t must be between"), ([30.0, 1.0], [1, 2, 3], "agree"), (np.nan, 1, "NaN")):
         with pytest.raises(ValueError, match=message):
             solution.policy(state, t)
 

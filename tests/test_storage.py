@@ -54,7 +54,7 @@ DAMAGE = {
     "not a jaxos file": lambda: Path("file.npz").write_text("spot,strike"),
     "no jaxos header": lambda: np.savez("file.npz", x=np.ones(3)),
     "pickle": lambda: np.savez("file.npz", header=np.array([{}], object)),
-    "version 2, newer": lambda: rewritten(lambda header, arrays: header.update(version=2)),
+    "version 3, newer": lambda: rewritten(lambda header, arrays: header.update(version=3)),
     "damaged": lambda: rewritten(lambda header, arrays: arrays.pop("table")),
     "another shape": lambda: rewritten(lambda header, arrays: header.update(state=[[2]])),
     "minimize": lambda: rewritten(lambda header, arrays: header.update(minimize=True)),

@@ -4,68 +4,79 @@ A run is a deterministic series of stages. To resume, it starts again from the t
 the journal holds for it. Stages are named by a digest of their inputs, so an entry is never used for other work.
 """
 
-import hashlib
 import time
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
-from jaxos.batching import archive
-from jaxos.problem.problem import Problem, Tree, allowed_dates
+from jaxos.batching import archive, identity
+from jaxos.problem.problem import Tree
 from jaxos.tracing.admitted import Admitted
-from jaxos.tracing.path import DATE, OnePath
 
 _SECONDS_BETWEEN_WRITES = 1.0
+_ADVICE = "It was left as it is: give another path, or delete it to start afresh."
 
 
-def digest(*trees: Tree) -> str:
-    """A short hash of the leaves of `trees`."""
-    hasher = hashlib.sha256()
-    for leaf in map(np.asarray, jax.tree.leaves(trees)):
-        hasher.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
-    return hasher.hexdigest()[:20]
-
-
-def _program(problem: Problem) -> str:
-    """A hash of what the problem's functions compute, the constants that they close over included.
-
-    How the noise is drawn stays out of it, so that a release which draws it faster still takes the checkpoint.
-    """
-
-    def one_step(problem: Problem, state: Tree, noise: Any, t: Any) -> Tree:
-        path = OnePath(problem)
-        chances = path.law.table(path.params)
-        return path.init(), path.step(state, noise, t), path.reward(state, t), path.features(state, t), chances
-
-    path = OnePath(problem)
-    text = jax.jit(one_step, keep_unused=True).lower(problem, path.state, path.noise, DATE).as_text()
-    return digest(text, type(problem.noise).__name__, allowed_dates(problem), problem.minimize)
+def _of_first_process(content: bytes) -> bytes:
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(content))))
+    padded = np.frombuffer(content[:size].ljust(size // 4 * 4 + 4), np.int32)
+    return np.asarray(multihost_utils.broadcast_one_to_all(padded)).tobytes()[:size]
 
 
 class Checkpoint:
-    """The journal at `path` for one `call`. One that another run wrote is refused, and left as it is."""
+    """The journal at `path`. Processes that are `together` all go on from the journal of process 0."""
 
-    def __init__(self, path: archive.FilePath, call: str, key: Any, problem: Admitted, settings: Tree) -> None:
-        self._path = archive.as_path("checkpoint", path)
-        identity = {
+    def __init__(self, path: archive.FilePath, together: bool) -> None:
+        self._file = archive.File("checkpoint", path)
+        self._header: dict[str, Any] = {}
+        self._arrays: dict[str, Any] = {}
+        try:
+            content = self._file.content() or b" "  # An empty file is not ours either.
+        except (FileNotFoundError, NotADirectoryError):
+            content = b""
+        if content := _of_first_process(content) if together else content:
+            self._header, self._arrays = archive.unpacked(self._file, content)
+            if self._header.get("kind") != "checkpoint":
+                raise ValueError(f"{self._file} holds a saved {self._header.get('kind')}, not a checkpoint. {_ADVICE}")
+
+    @property
+    def platform(self) -> str | None:
+        """What the run was sized for. It keeps those sizes wherever it resumes."""
+        return self._header.get("platform")
+
+    def begin(self, call: str, key: Any, problem: Admitted, settings: Tree, first_settings: Tree = None) -> None:
+        """Refuse a journal that another run wrote. `first_settings` are the settings as format 1 had them."""
+        (lasting, program), probes = identity.written(problem), np.asarray(identity.probes(problem.on("cpu")))
+        ours = {
             "call": call,
             "version of JAX": jax.__version__,
-            "problem": _program(problem.given),
-            "set of params": digest(problem),
-            "key": digest(key),
-            "set of options": digest(settings),
+            "problem": lasting,
+            "set of params": identity.digest(problem),
+            "key": identity.digest(key),
+            "set of options": identity.digest(settings),
         }
-        self._header: dict[str, Any] = {"kind": "checkpoint", "identity": identity, "stages": {}}
-        self._arrays: dict[str, Any] = {}
-        if self._path.exists():
-            self._header, self._arrays = archive.read(self._path)
-            advice = "It was left as it is: give another path, or delete it to start afresh."
-            if self._header.get("kind") != "checkpoint":
-                raise ValueError(f"{self._path} holds a saved {self._header.get('kind')}, not a checkpoint. {advice}")
-            for what, value in identity.items():
-                if self._header["identity"].get(what) != value:
-                    raise ValueError(f"The checkpoint {self._path} comes from another {what}. {advice}")
+        if self._header:
+            theirs, expected = self._header["identity"], dict(ours)
+            if self._header["version"] == 1:
+                expected["problem"] = identity.first_version(problem)
+                expected["set of options"] = identity.digest(settings if first_settings is None else first_settings)
+            elif expected.pop("version of JAX") == theirs["version of JAX"]:
+                expected["problem"] *= self._header["program"] == program
+            else:
+                expected["problem"] *= bool(identity.alike(self._arrays["probes"], probes))
+            for what, value in expected.items():
+                if theirs.get(what) != value:
+                    raise ValueError(f"The checkpoint {self._file} comes from another {what}. {_ADVICE}")
+        stages, self._arrays["probes"] = self._header.get("stages", {}), probes
+        self._header = {
+            "kind": "checkpoint",
+            "identity": ours,
+            "program": program,
+            "platform": problem.platform,
+            "stages": stages,
+        }
         self.write()  # A path that cannot be written fails now, not after the first minute of work.
 
     def recall(self, stage: str, like: Tree) -> tuple[int, Tree]:
@@ -83,5 +94,5 @@ class Checkpoint:
             self.write()
 
     def write(self) -> None:
-        archive.write(self._path, self._header, self._arrays)
+        self._file.replace(archive.packed(self._header, self._arrays))
         self._written = time.monotonic()

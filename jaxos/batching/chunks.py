@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,16 +62,16 @@ def on_every_device(function: Callable[..., Any], mesh: Mesh, inputs: Any = None
     return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
 
 
-def capacity(width: int) -> int:
+def capacity(kernel: Kernel, width: int) -> int:
     """The most batches that one device takes in one chunk."""
-    return min(max(2**15 // width, 4), 512)
+    return min(max(min(2**15, 2**20 // row_count(kernel)) // width, 4), 512)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "width"))
-def chunk(kernel: Kernel, key: streams.Words, span: Array, *, mesh: Mesh, width: int) -> Array:
+@functools.partial(jax.jit, static_argnames=("mesh", "width", "room"))
+def chunk(kernel: Kernel, key: streams.Words, span: Array, *, mesh: Mesh, width: int, room: int) -> Array:
     """Sums over the blocks `span[0]` to `span[1]`, shaped `[devices, 7, rows]`, taking `width` blocks at a time.
 
-    The span is traced, so a growing sample compiles nothing.
+    Each device has `room` for that many batches. The span is traced, so a growing sample compiles nothing.
     """
 
     def share(kernel: Kernel, key: streams.Words, span: Array) -> Array:
@@ -83,10 +82,11 @@ def chunk(kernel: Kernel, key: streams.Words, span: Array, *, mesh: Mesh, width:
 
         def batch(i: Array, samples: Array) -> Array:
             rows = _rows(kernel, sample(streams.block_keys(key, first + i * width + jnp.arange(width))))
-            chex.assert_shape(rows, (row_count(kernel), width))  # A smaller update would leave zeros in the sample.
+            assert rows.shape == (row_count(kernel), width)  # A smaller update would leave zeros in the sample.
             return lax.dynamic_update_slice_in_dim(samples, rows, i * width, axis=1)
 
-        samples = lax.fori_loop(0, -(-count // width), batch, jnp.zeros((row_count(kernel), capacity(width) * width)))
+        batches = 1 if room == 1 else -(-count // width)
+        samples = lax.fori_loop(0, batches, batch, jnp.zeros((row_count(kernel), room * width)))
         # Centred on a sample and scaled to at most 1, the powers neither cancel nor overflow in float32.
         centre = samples[:, 0]
         deviations = jnp.where(jnp.arange(samples.shape[1])[None] < count, samples - centre[:, None], 0)

@@ -6,7 +6,7 @@ import functools
 import math
 import os
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -14,11 +14,13 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from tqdm import tqdm
 
 from jaxos import checks, limits
 from jaxos.batching import chunks
-from jaxos.batching.checkpoint import Checkpoint, digest
+from jaxos.batching.archive import FilePath
+from jaxos.batching.checkpoint import Checkpoint
+from jaxos.batching.identity import digest
+from jaxos.batching.progress import Progress
 from jaxos.limits import Cost
 from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
@@ -47,9 +49,21 @@ def batch_width(cost: Cost, platform: str, memory: float = limits.MEMORY) -> int
     return 2 ** int(math.log2(max(min(touched / cost.hot, memory / cost.memory, 2**18), 1)))
 
 
+def default_platform() -> str:
+    return _chosen(None)[0].platform
+
+
+def _out_of_memory(error: Exception) -> bool:
+    """JAX raises it as one of several types, and when it compiles as well as when it runs."""
+    return "RESOURCE_EXHAUSTED" in str(error) or (
+        isinstance(error, RuntimeError) and "out of memory" in str(error).lower()
+    )
+
+
 def _chosen(devices: Devices) -> list[Any]:
     if devices is None:
-        return jax.devices()
+        default = jax.config.jax_default_device
+        return [default] if isinstance(default, jax.Device) else jax.devices(default)
     if isinstance(devices, jax.Device):
         return [devices]
     if not isinstance(devices, Sequence):
@@ -63,12 +77,17 @@ class Runner:
     """Runs the stages of one call on `devices`, within `memory` bytes on each and within `seconds`."""
 
     def __init__(
-        self, devices: Devices = None, memory: float | None = None, progress: bool = False, seconds: float | None = None
+        self,
+        devices: Devices = None,
+        memory: float | None = None,
+        progress: bool = False,
+        seconds: float | None = None,
+        checkpoint: FilePath | None = None,
     ) -> None:
         self.started = time.monotonic()
         self._seconds = math.inf if seconds is None else checks.limit("seconds", seconds)
+        self.timed = self._seconds < math.inf
         self._progress = checks.flag("progress", progress) and jax.process_index() == 0
-        self.checkpoint: Checkpoint | None = None
         chosen = _chosen(devices)
         self.mesh = Mesh(np.array(chosen), (chunks.AXIS,), (AxisType.Auto,))
         if not self.mesh.local_devices:
@@ -77,6 +96,9 @@ class Runner:
             )
         self._platform = chosen[0].platform
         self._shared = len({device.process_index for device in chosen}) > 1
+        self.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, self._shared)
+        # What the sizes are chosen for. They decide the numbers, so a run that resumes elsewhere keeps them.
+        self.platform = (self.checkpoint and self.checkpoint.platform) or self._platform
         if memory is None:
             statistics = self.mesh.local_devices[0].memory_stats() or {}
             memory = statistics.get("bytes_limit", 2 * limits.MEMORY) / 2
@@ -98,9 +120,36 @@ class Runner:
             return math.inf
         return self.agreed(self._seconds - (time.monotonic() - self.started))
 
-    def width(self, cost: Cost) -> int:
+    def width(self, cost: Cost, blocks: float = math.inf) -> int:
+        """The blocks side by side on each device. An accelerator's batch could be far wider than all the `blocks`."""
         limits.check_memory("One block of paths", cost.memory, self.memory, "Use smaller inner sizes")
-        return max(batch_width(cost, self._platform, self.memory / self._workers) >> self._halvings, 1)
+        width = batch_width(cost, self._platform, self.memory / self._workers)
+        while self._platform != "cpu" and width * self.mesh.size >= 2 * blocks:
+            width //= 2
+        return max(width >> self._halvings, 1)
+
+    def active(self) -> Any:
+        """A context in which a mesh that the user's script has set gives way to ours."""
+        return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(self.mesh)
+
+    def call(self, compiling: Future[Any], *arguments: Tree) -> Any:
+        with self.active():
+            return compiling.result()(*arguments)
+
+    def pipeline(
+        self, run: Callable[[Any], Any], jobs: Iterable[Any], most: float = math.inf
+    ) -> Generator[tuple[Any, Any], None, None]:
+        """Each of `jobs` with its result, in order, while the next few already run."""
+        workers, jobs = int(max(min(self._workers, most), 1)), iter(jobs)
+        with ThreadPoolExecutor(workers) as pool:
+            pending: collections.deque[tuple[Any, Future[Any]]] = collections.deque()
+            while True:
+                while len(pending) < workers and (job := next(jobs, None)) is not None:
+                    pending.append((job, pool.submit(run, job)))
+                if not pending:
+                    return
+                job, future = pending.popleft()
+                yield job, future.result()
 
     def place(self, tree: Tree) -> Tree:
         """A copy of `tree` on every device."""
@@ -118,6 +167,7 @@ class Runner:
         cost: Cost,
         least: int = 0,
         spare: float = 0,
+        blocks: float = math.inf,
     ) -> tuple[int, Tree]:
         """Take a stage to `total` units, or once it has `least`, until only `spare` seconds are left.
 
@@ -128,20 +178,20 @@ class Runner:
         if self.checkpoint:
             entry = digest(name, inputs)
             done, result = self.checkpoint.recall(entry, result)
-        bar = tqdm(desc=name, total=total, initial=min(done, total), leave=False, disable=not self._progress)
+        bar = Progress(name, done, total, self._progress)
         try:
             while done < total and (done < least or self.seconds_left() > spare):
-                width = self.width(cost)
+                width = self.width(cost, blocks)
                 try:
                     with contextlib.closing(advance(done, result, width)) as pieces:
                         for done, result in pieces:
-                            bar.update(done - bar.n)
+                            bar.reach(done)
                             if self.checkpoint:
                                 self.checkpoint.record(entry, done, result)
                             if done >= least and self.seconds_left() <= spare:
                                 break
-                except jax.errors.JaxRuntimeError as error:
-                    if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+                except (RuntimeError, ValueError) as error:
+                    if not _out_of_memory(error):
                         raise
                     if width == 1 or self._shared:
                         raise MemoryError(f"The device ran out of memory in '{name}'. Set a lower memory.") from error
@@ -161,20 +211,26 @@ class Runner:
         def described(x: Any) -> jax.ShapeDtypeStruct:
             if isinstance(x, jax.ShapeDtypeStruct):
                 return x
-            dtype = jax.dtypes.canonicalize_dtype(np.asarray(x).dtype)
+            dtype = jax.dtypes.canonicalize_dtype(x.dtype if isinstance(x, jax.Array) else np.asarray(x).dtype)
             return jax.ShapeDtypeStruct(np.shape(x), dtype, sharding=everywhere)
 
         shapes = jax.tree.map(described, arguments)
         signature = (program, jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)), tuple(static.items()))
         if signature not in self._compiling:
             pool = ThreadPoolExecutor(1)
-            self._compiling[signature] = pool.submit(program.lower(*shapes, mesh=self.mesh, **static).compile)
+            with self.active():
+                self._compiling[signature] = pool.submit(program.lower(*shapes, mesh=self.mesh, **static).compile)
             pool.shutdown(wait=False)
         return self._compiling[signature]
 
-    def prepare(self, kernel: chunks.Kernel, width: int | None = None) -> Future[Any]:
+    def prepare(self, kernel: chunks.Kernel, blocks: float = math.inf, width: int | None = None) -> Future[Any]:
         """`compile` for the program that `average` runs on any kernel of this shape."""
-        return self.compile(chunks.chunk, kernel, ANY_KEY, ANY_SPAN, width=width or self.width(kernel.cost()))
+        width = width or self.width(kernel.cost(), blocks)
+        return self.compile(chunks.chunk, kernel, ANY_KEY, ANY_SPAN, width=width, room=self._room(kernel, width))
+
+    def _room(self, kernel: chunks.Kernel, width: int) -> int:
+        """The most batches in one chunk. A loop over them would make a GPU wait for the host, and its batch is wide."""
+        return chunks.capacity(kernel, width) if self._platform == "cpu" else 1
 
     def average(self, name: str, kernel: chunks.Kernel, key: streams.Words, blocks: int, least: int = 2) -> Any:
         """`kernel`'s named tuple, with `Moments` over blocks 0 to `blocks`, or over as many as the deadline allows.
@@ -185,7 +241,9 @@ class Runner:
             raise limits.TooExpensive(f"{blocks:,} blocks of paths are more than the {_MAX_BLOCKS:,} that have keys.")
         advance = functools.partial(self._chunks, kernel, key, blocks)
         try:
-            _, total = self.stage(name, (kernel, key, blocks), advance, Moments.empty(), blocks, kernel.cost(), least)
+            _, total = self.stage(
+                name, (kernel, key, blocks), advance, Moments.empty(), blocks, kernel.cost(), least, blocks=blocks
+            )
         except Interrupted as interrupt:
             so_far = interrupt.partial
             raise Interrupted(chunks.named(kernel, so_far.of) if so_far.blocks > 1 else None) from None
@@ -195,25 +253,19 @@ class Runner:
         self, kernel: chunks.Kernel, key: streams.Words, blocks: int, done: int, total: Moments, width: int
     ) -> Generator[tuple[int, Moments], None, None]:
         cost, row = kernel.cost(), width * self.mesh.size
-        workers = int(max(min(self._workers, self.memory / (cost.memory * width)), 1))
-        batches = min(int(self.call_work / (cost.work * width)), chunks.capacity(width), -(-blocks // (row * workers)))
-        size = row * max(batches, 1)
-        program, placed = self.prepare(kernel, width).result(), self.place((kernel, key))
+        workers, room = int(max(min(self._workers, self.memory / (cost.memory * width)), 1)), self._room(kernel, width)
+        size = row * max(min(int(self.call_work / (cost.work * width)), room, -(-blocks // (row * workers))), 1)
+        program, placed = self.prepare(kernel, width=width).result(), self.place((kernel, key))
         spans = (np.array([first, min(first + size, blocks)], np.int32) for first in range(done, blocks, size))
 
         def run(span: np.ndarray) -> np.ndarray:
             return np.asarray(program(*placed, self.place(span)))
 
-        with ThreadPoolExecutor(workers) as pool:
-            pending: collections.deque[tuple[np.ndarray, Future[np.ndarray]]] = collections.deque()
-            while True:
-                while len(pending) < workers and (span := next(spans, None)) is not None:
-                    pending.append((span, pool.submit(run, span)))
-                if not pending:
-                    return
-                span, future = pending.popleft()
-                if not faults.all_finite(future.result()):
-                    rerun = functools.partial(chunks.chunk, key=key, span=span, mesh=self.mesh, width=width)
-                    faults.explain(kernel, rerun)
-                total = total.merge(chunks.moments(future.result()))
+        with contextlib.closing(self.pipeline(run, spans, workers)) as results:
+            for span, sums in results:
+                if not faults.all_finite(sums):
+                    static = {"mesh": self.mesh, "width": width, "room": room}
+                    with self.active():
+                        faults.explain(kernel, functools.partial(chunks.chunk, key=key, span=span, **static))
+                total = total.merge(chunks.moments(sums))
                 yield int(span[1]), total

@@ -1,40 +1,21 @@
 """Finds the problem that the command line names: a ready model or `file.py:name`, with flags for its arguments."""
 
+import argparse
 import ast
-import difflib
+import functools
 import importlib.util
 import inspect
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxos import checks, models
-from jaxos.problem.problem import Problem
-
-MODELS: dict[str, Callable[..., Problem]] = {
-    name.replace("_", "-"): function
-    for name in models.__all__
-    if inspect.isfunction(function := getattr(models, name)) and function is not models.compose
-}
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word, list(choices), n=1, cutoff=0.5)
-    return f" Did you mean {close[0]}?" if close else ""
-
-
-def flags(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    parameters = inspect.signature(function).parameters.values()
-    named = (p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY))
-    return {"--" + p.name.replace("_", "-"): p for p in named}
-
-
-def usage(function: Callable[..., Any]) -> str:
-    return " ".join(
-        f"{flag} {'(required)' if p.default is p.empty else p.default}" for flag, p in flags(function).items()
-    )
+import jaxos
+from jaxos.cli import catalog
+from jaxos.cli.catalog import REQUIRED, nearest
+from jaxos.cli.parser import YIELDING
 
 
 def place_in(source: str, error: BaseException) -> str:
@@ -66,36 +47,55 @@ def _from_file(source: str) -> Any:
     return getattr(module, name)
 
 
-def find(source: str) -> Any:
-    """A problem, or a function that returns one."""
+def _ready(name: str, /, **arguments: Any) -> Any:
+    return getattr(jaxos.models, name.replace("-", "_"))(**arguments)
+
+
+def _find(source: str) -> tuple[Any, dict[str, str]]:
+    """A problem or a function that returns one, and its flags."""
     if ":" in source or source.endswith(".py"):
-        return _from_file(source)
-    if source.replace("_", "-") not in MODELS:
-        raise ValueError(f"Unknown model {source!r}.{nearest(source, MODELS)} `jaxos models` lists them.")
-    return MODELS[source.replace("_", "-")]
+        found = _from_file(source)
+        parameters = inspect.signature(found).parameters.values() if callable(found) else []
+        named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        return found, {catalog.flag(p.name): REQUIRED if p.default is p.empty else "" for p in named}
+    if (name := source.replace("_", "-")) not in catalog.models():
+        raise ValueError(f"Unknown model {source!r}.{nearest(source, catalog.models())} `jaxos models` lists them.")
+    return functools.partial(_ready, name), catalog.models()[name].flags
 
 
 def _literal(text: str) -> Any:
+    if re.fullmatch(r"[-+.\deE]+:[-+.\deE]+(,[-+.\deE]+:[-+.\deE]+)*", text):
+        return jaxos.models.Curve(*zip(*(map(float, pair.split(":")) for pair in text.split(",")), strict=True))
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
         return text
 
 
-def build(source: str, words: Sequence[str], own_flags: Iterable[str]) -> Problem:
-    """The problem that `source` gives with the flags in `words`."""
-    found, arguments, rest = find(source), {}, list(words)
-    known = flags(found) if callable(found) else {}
+def maker(options: argparse.Namespace, words: Sequence[str], own_flags: Iterable[str]) -> Callable[[], Any]:
+    """What makes the problem that `options.source` gives with the flags in `words`. Mistyped flags fail before that."""
+    source, rest, texts = options.source, list(words), {}
+    found, known = _find(source)
     while rest:
         flag, equals, text = rest.pop(0).partition("=")
         if flag.replace("_", "-") not in known:
             raise ValueError(f"Unknown flag {flag} for {source}.{nearest(flag, [*known, *own_flags])}")
         if not equals and (not rest or rest[0].startswith("--")):
             raise ValueError(f"{flag} needs a value.")
-        arguments[known[flag.replace("_", "-")].name] = _literal(text if equals else rest.pop(0))
-    if missing := [flag for flag, p in known.items() if p.default is p.empty and p.name not in arguments]:
+        texts[flag[2:].replace("-", "_")] = text if equals else rest.pop(0)
+    for name in YIELDING.get(options.command, ()):
+        if catalog.flag(name) in known and (given := getattr(options, name)) is not None:
+            texts[name] = given[-1] if isinstance(given, list) else given
+            setattr(options, name, None)
+    if missing := [
+        flag for flag, default in known.items() if default == REQUIRED and flag not in map(catalog.flag, texts)
+    ]:
         raise ValueError(f"{source} needs {', '.join(missing)}.")
-    problem = found(**arguments) if callable(found) else found
-    if not isinstance(problem, Problem):
-        raise TypeError(f"{source} must be a jaxos.Problem or return one, but gave {checks.describe(problem)}.")
-    return problem
+
+    def make() -> Any:
+        problem = found(**{name: _literal(text) for name, text in texts.items()}) if callable(found) else found
+        if not isinstance(problem, jaxos.Problem | jaxos.Switching):
+            raise TypeError(f"{source} must be a jaxos.Problem or return one, but gave a {type(problem).__name__}.")
+        return problem
+
+    return make

@@ -4,17 +4,23 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from jaxos import limits
+import numpy as np
+
+from jaxos import checks, limits
 from jaxos.batching import support
 from jaxos.batching.archive import FilePath
-from jaxos.batching.checkpoint import Checkpoint
 from jaxos.batching.runner import Devices, Interrupted, Runner
+from jaxos.expansion.climbing import Climbed, climb_key, plan_climb
+from jaxos.expansion.learning import Learning
+from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Sampled, Sizes, plan_terms, term_key
 from jaxos.problem.problem import Problem
-from jaxos.sampling import streams
+from jaxos.sampling import sobol, streams
 from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
 from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.tracing.successors import POINTS
 from jaxos.warm_start.learned import Fit, admit_warm_start
+from jaxos.warm_start.martingale import WarmStart
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,6 +30,8 @@ class Expansion:
     Attributes:
         terms: L_1 to L_k, as an `Estimate` of arrays.
         bounds: Their partial sums E_1 to E_k. Each bounds an optimal reward from above, or a cost from below.
+        levels: What the fitted method learned, for `threshold_policy`, `terms` and `save`. Else None.
+        rules: With the fitted method, what the rule of each depth earns: a bound from the other side. Else None.
 
     >>> expansion = jaxos.expand(jax.random.key(0), jaxos.models.iid_uniform(4), depth=1)
     >>> print(f"{expansion.bounds.mean[0]:.2f}")
@@ -32,10 +40,16 @@ class Expansion:
 
     terms: Estimate
     bounds: Estimate
+    levels: Levels | None = None
+    rules: Estimate | None = None
 
     def __str__(self) -> str:
-        rows = [(str(k + 1), str(self.terms[k]), str(self.bounds[k])) for k in range(len(self.terms.mean))]
-        return "\n".join(f"{k:>2}  {term:>22}  {bound:>22}" for k, term, bound in [("k", "L_k", "E_k"), *rows])
+        columns = {"L_k": self.terms, "E_k": self.bounds} | ({"the rule": self.rules} if self.rules else {})
+        rows = [
+            ("k", *columns),
+            *((str(k + 1), *(str(c[k]) for c in columns.values())) for k in range(len(self.terms.mean))),
+        ]
+        return "\n".join(f"{k:>2}" + "".join(f"  {cell:>22}" for cell in cells) for k, *cells in rows)
 
 
 def summed(problem: Admitted, terms: Sequence[Estimate]) -> Expansion:
@@ -50,6 +64,7 @@ def expand(
     problem: Problem,
     *,
     depth: int = 2,
+    method: str = "nested",
     paths: Sizes = None,
     inner: Sizes = None,
     warm_start: Fit | None = None,
@@ -64,6 +79,8 @@ def expand(
     With Z^1 the reward and Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t], the term L_k is E[max_t Z^k_t].
 
     Args:
+        method: `"nested"` samples each conditional mean, and its cost multiplies with each level. `"fitted"` learns
+            it, and its cost adds. Its terms share their paths, so `paths` and `inner` are then single numbers.
         paths: The outer paths: one number, or one for each term. By default each term gets some seconds' work.
         inner: The conditioned paths of a level: one number, or `depth - 1` of them, level 1 first. Small sizes
             loosen the bounds, and never break them.
@@ -74,24 +91,90 @@ def expand(
     >>> expansion.bounds.mean.round(2)
     array([0.8 , 0.77])
     """
-    admitted = admit_concrete("expand", "jaxos.terms", problem, key, warm_start)
-    runner, words = Runner(devices, memory, progress), streams.words(key)
+    admitted = admit_concrete("expand", "jaxos.terms", problem, key, warm_start).only("expand")
+    if method not in ("nested", "fitted"):
+        raise ValueError(f'method must be "nested" or "fitted", but got {checks.describe(method)}.')
+    runner, words = Runner(devices, memory, progress, checkpoint=checkpoint), streams.words(key)
+    admitted = admitted.on(runner.platform)
     start = admit_warm_start(admitted, warm_start)
+    run = _nested if method == "nested" else _fitted
+    return run(admitted, words, runner, checks.integer("depth", depth), paths, inner, start, max_work)
+
+
+def _fitted(
+    problem: Admitted,
+    key: streams.Words,
+    runner: Runner,
+    depth: int,
+    paths: Sizes,
+    inner: Sizes,
+    start: WarmStart | None,
+    max_work: float,
+) -> Expansion:
+    blank = Levels.blank(
+        problem, start.values if start else None, checks.integer("With fitted levels, depth", depth, 1, 2**14)
+    )
+    learning, (kernel, blocks) = Learning(blank, runner.memory), plan_climb(blank, paths, inner)
+    limits.check_work(
+        f"The expansion to depth {depth}",
+        learning.work + blocks * kernel.cost().work,
+        max_work,
+        "Lower depth, paths or inner",
+    )
+    learning.check(runner)
+    runner.prepare(kernel, blocks)
+    if runner.checkpoint:
+        runner.checkpoint.begin(
+            "fitted expand", key, problem, (blank.warm, depth, kernel.check.lanes(problem), kernel.block, blocks)
+        )
+    try:
+        levels = learning.run(runner, streams.derive(key, "levels"))
+    except KeyboardInterrupt:
+        raise Interrupted(None) from None
+
+    def result(sample: Climbed) -> Expansion:
+        estimates = [scaled(moments.estimate(), problem.sign) for moments in sample[:3]]
+        terms, bounds, rules = support.vouched(problem, sample.witness, estimates)
+        return Expansion(terms, bounds, levels, rules)
+
+    try:
+        return result(runner.average("bounds", dataclasses.replace(kernel, levels=levels), climb_key(key), blocks))
+    except Interrupted as interrupt:
+        raise Interrupted(interrupt.partial and result(interrupt.partial)) from None
+
+
+def _nested(
+    admitted: Admitted,
+    words: streams.Words,
+    runner: Runner,
+    depth: int,
+    paths: Sizes,
+    inner: Sizes,
+    start: WarmStart | None,
+    max_work: float,
+) -> Expansion:
     plan = plan_terms(admitted, depth, paths, inner, start, max_work, usual=3e10)
     for kernel, _ in plan:
         runner.width(kernel.cost())
-    if checkpoint is not None:
-        settings = start, [(kernel.inner, kernel.block, blocks) for kernel, blocks in plan]
-        runner.checkpoint = Checkpoint(checkpoint, "expand", words, admitted, settings)
+    if runner.checkpoint:
+        sizes = [(kernel.inner, kernel.block, blocks) for kernel, blocks in plan]
+        sampled = (
+            start
+            and start.samples.design
+            and (sobol.design(admitted.law.words, POINTS), np.int32(start.samples.rounds))
+        )
+        values = start and start.values
+        runner.checkpoint.begin("expand", words, admitted, (values, sizes), first_settings=(values, sampled, sizes))
     samples: list[Sampled] = []
 
     def result() -> Expansion:
         expansion = summed(admitted, [sample.estimand.estimate() for sample in samples])
-        return Expansion(*support.vouched(admitted, samples[0].witness, [expansion.terms, expansion.bounds]))
+        terms, bounds = support.vouched(admitted, samples[0].witness, [expansion.terms, expansion.bounds])
+        return Expansion(terms, bounds)
 
     try:
-        for kernel, _ in plan:
-            runner.prepare(kernel)
+        for kernel, blocks in plan:
+            runner.prepare(kernel, blocks)
         for k, (kernel, blocks) in enumerate(plan, 1):
             samples.append(runner.average(f"L_{k}", kernel, term_key(words, k), blocks))
     except KeyboardInterrupt as interrupt:

@@ -23,6 +23,7 @@ from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
 from jaxos.tracing.dynamics import Dynamics, branch, shared
 from jaxos.tracing.lanes import stretch
+from jaxos.tracing.steering import Steered, Steering
 
 
 class Martingale(Protocol):
@@ -44,14 +45,17 @@ class Paths(NamedTuple):
     martingale: Any  # M so far.
     expected: Any  # The conditional mean of the value at the date that comes next.
     weight: Any  # 1, with the derivative of the likelihood of the noise so far.
+    accrued: Any = None  # The running rewards so far, discounted.
+    steered: Steered | None = None
 
 
 class Seen(NamedTuple):
     """What one date shows."""
 
-    reward: Array
+    reward: Array  # All that a stop now has earned, as of date 0.
     deepest: Array  # Z^k for the deepest level that the paths carry, and -inf at a date that does not count.
     advised: Any  # Whether the warm start's own rule stops.
+    raw: Array  # What the reward function gave.
 
 
 class Recursion:
@@ -64,7 +68,9 @@ class Recursion:
         keys: streams.Words,
         inner: Sequence[int] = (),
         differentiable: bool = False,
+        steering: Steering | None = None,
     ) -> None:
+        self._steering = steering
         self._dynamics, self._martingale, self._keys = dynamics, martingale, keys
         self._inner, self._differentiable = inner, differentiable
         # An oracle draws a whole future in one call. A warm start needs single steps, and so cannot use that.
@@ -83,29 +89,39 @@ class Recursion:
         batch = (self._keys.shape[1], count)
         zero = None if self._martingale is None else jnp.zeros(batch)
         maxima = (jnp.full(batch, -jnp.inf, float),) * (len(self._inner) + 1)
-        return Paths(self._dynamics.start(batch), maxima, zero, zero, jnp.ones(batch) if self._differentiable else None)
+        weight = jnp.ones(batch) if self._differentiable else None
+        accrued = jnp.zeros(batch) if self._dynamics.problem.accrues else None
+        steered = self._steering.start(self._keys, count) if self._steering else None
+        return Paths(self._dynamics.start(batch), maxima, zero, zero, weight, accrued, steered)
 
     def anticipate(self, paths: Paths, t: Array) -> Paths:
-        """Prepare the martingale for date `t`, from the state one date earlier."""
+        """Prepare for date `t`, from the state one date earlier."""
+        dynamics, batch = self._dynamics, paths.maxima[0].shape
+        if paths.accrued is not None:
+            paid = dynamics.worth(t - 1) * dynamics.running(paths.state, t - 1, batch)
+            paths = paths._replace(accrued=paths.accrued + paid)
         if self._martingale is None:
             return paths
-        return paths._replace(expected=self._martingale.expected(self._keys, paths.state, t, paths.expected.shape))
+        return paths._replace(expected=self._martingale.expected(self._keys, paths.state, t, batch))
 
     def advance(self, paths: Paths, noise: Array, t: Array, ahead: list[Array] | None = None) -> Paths:
         """Step to date `t`."""
         paths, step = self.anticipate(paths, t), self._dynamics.step
         state = step(paths.state, noise, t) if ahead is None else step.resume(paths.state, ahead, t)
-        weight = None if paths.weight is None else paths.weight * self._dynamics.likelihood(noise)
+        weight = None if paths.weight is None else paths.weight * self._dynamics.likelihood(noise, paths.state)
         return paths._replace(state=state, weight=weight)
 
     def visit(self, paths: Paths, t: Array) -> tuple[Paths, Seen]:
         """Z^1_t, Z^2_t, ... in turn, each entered in its running maximum."""
         dynamics, batch = self._dynamics, paths.maxima[0].shape
-        reward = dynamics.reward(paths.state, t, batch)
+        raw = dynamics.reward(paths.state, t, batch)
+        reward = raw if paths.accrued is None else paths.accrued + dynamics.worth(t) * raw
         z, advised = reward, None
         if self._martingale is not None:
-            value, advised = self._martingale.value(paths.state, t, reward)
-            paths = paths._replace(martingale=paths.martingale + jnp.where(t > 0, value - paths.expected, 0))
+            value, advised = self._martingale.value(paths.state, t, raw)
+            paths = paths._replace(
+                martingale=paths.martingale + jnp.where(t > 0, dynamics.worth(t) * (value - paths.expected), 0)
+            )
             # If the last date pays at least `floor`, no earlier date that pays no more need count. Raising the last
             # reward to `floor` makes that so, and can only raise the bound.
             floor = self._martingale.floor
@@ -121,9 +137,11 @@ class Recursion:
 
         if dynamics.always_allowed:
             maxima, z = climb(z)
+        elif len(paths.maxima) == 1:
+            maxima, z = climb(jnp.where(dynamics.allowed(t), z, -jnp.inf))
         else:
             maxima, z = lax.cond(dynamics.allowed(t), climb, lambda z: (paths.maxima, jnp.full_like(z, -jnp.inf)), z)
-        return paths._replace(maxima=maxima), Seen(reward, z, advised)
+        return paths._replace(maxima=maxima), Seen(reward, z, advised, raw)
 
     def _expected_maximum(self, paths: Paths, t: Array) -> Array:
         """E[max_s Z^k_s | F_t] for paths that carry k maxima: continue each in many ways, and take the mean."""
@@ -172,25 +190,40 @@ class Recursion:
             paths = paths._replace(state=complete(paths.state, dynamics.noise(self._keys, zero, count), zero))
 
         def arrive(paths: Paths, t: Array) -> Paths:
-            if not complete:
+            if self._steering and paths.steered:
+                state, steered = self._steering.step(self._keys, paths.state, paths.steered, t)
+                paths = self.anticipate(paths, t)._replace(state=state, steered=steered)
+            elif not complete:
                 paths = self.advance(paths, dynamics.noise(self._keys, t, count), t)
             taint = dynamics.taint(paths.state, paths.maxima[0].shape)
             return paths._replace(maxima=(paths.maxima[0] + taint, *paths.maxima[1:]))
 
         def date(t: Array, carry: tuple[Paths, Tree, Array]) -> tuple[Paths, Tree, Array]:
             paths, notes, rewards = carry
-            paths, seen = self.visit(lax.cond(t > 0, arrive, lambda paths, _: paths, paths, t), t)
-            rewards += jnp.where(dynamics.allowed(t), seen.reward, 0) * (1 / dynamics.dates)
+            paths, seen = self.visit(paths, t)
+            weight = self._steering.weight(paths.steered, t) if self._steering and paths.steered else 1
+            rewards += jnp.where(dynamics.allowed(t), weight * seen.reward, 0) * (1 / dynamics.dates)
             return paths, observe(notes, paths, seen, t) if observe else None, rewards
 
         zeros = jnp.zeros_like(paths.maxima[0])
-        paths, notes, rewards = self._dates(0, date, (paths, notes, zeros))
-        parts = [x.astype(float).reshape(-1, *zeros.shape) for x in jax.tree.leaves(paths.state) if x.size]
-        states = sum((part.sum(axis=0) for part in parts), zeros)
-        # `states` may overflow where the state itself does not. Faults in the state reach the first maximum.
-        faults = jnp.where(jnp.isnan(paths.maxima[0]), jnp.nan, 0)
-        witness = Witness(rewards + faults, jnp.nan_to_num(states, posinf=0, neginf=0))
-        return paths, notes, lax.stop_gradient(witness)
+        paths, notes, rewards = every_date(
+            dynamics, lambda t, c: (arrive(c[0], t), *c[1:]), date, (paths, notes, zeros)
+        )
+        return paths, notes, witness_of(rewards + jnp.where(jnp.isnan(paths.maxima[0]), jnp.nan, 0), paths.state)
+
+
+def every_date(dynamics: Dynamics, arrive: Callable[..., Tree], visit: Callable[..., Tree], carry: Tree) -> Tree:
+    """`visit(t, carry)` at each date, after `arrive(t, carry)` at all but date 0."""
+    dates = jnp.arange(dynamics.steps + 1, dtype=jnp.int32)
+    if dynamics.problem.wide:  # A branch would make a GPU wait for the host at each date, so date 0 gets its own code.
+        return lax.scan(lambda carry, t: (visit(t, arrive(t, carry)), None), visit(dates[0], carry), dates[1:])[0]
+    return lax.scan(lambda c, t: (visit(t, lax.cond(t > 0, arrive, lambda _, c: c, t, c)), None), carry, dates)[0]
+
+
+def witness_of(rewards: Array, state: Tree) -> Witness:
+    parts = [x.astype(float).reshape(-1, *rewards.shape) for x in jax.tree.leaves(state) if x.size]
+    states = sum((part.sum(axis=0) for part in parts), jnp.zeros_like(rewards))  # It may overflow where no part does.
+    return lax.stop_gradient(Witness(rewards, jnp.nan_to_num(states, posinf=0, neginf=0)))
 
 
 def weighted(samples: Array, weight: Array | None, baseline: Any = 0) -> Array:

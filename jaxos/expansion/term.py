@@ -12,6 +12,7 @@ from jaxos import checks, limits
 from jaxos.batching.chunks import SCALAR, Sampler, path_means
 from jaxos.batching.support import Witness
 from jaxos.expansion.recursion import Recursion, visits, weighted
+from jaxos.expansion.walks import turns
 from jaxos.limits import Cost
 from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
@@ -21,6 +22,7 @@ from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 Sizes = int | Sequence[int] | None
 BLOCK = 32
+_LINEAR = 'Use method="fitted", whose cost grows linearly with the depth'
 MAX_DEPTH = 10  # The program doubles in size with each level.
 
 
@@ -38,8 +40,8 @@ def recursion_cost(problem: Admitted, warm_start: WarmStart | None, inner: Seque
     date = Cost(block * facts.path_work, 3 * block * width, block * width)
     if warm_start:
         date = warm_start.cost(problem, block)
-    count = min(visits(steps, inner), 10**300)
-    noise = facts.noise_work * steps * (block + sum(inner))
+    count = turns(problem) if problem.endless else min(visits(steps, inner), 10**300)
+    noise = facts.noise_work * (steps or count) * (block + sum(inner))
     if isinstance(problem.given.step, OracleStep) and not warm_start:
         noise += facts.noise_work * count  # Its draws are shared by a block, but not by dates.
     banks = 16 * steps * facts.widest * sum(inner)
@@ -88,7 +90,7 @@ def check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
         raise limits.TooExpensive(
             f"Level {depth} is past the limit of {MAX_DEPTH}: the compiled program doubles with each level. "
-            "Use a warm start, or jaxos.exact.expand on a small tree."
+            f"{_LINEAR}, a warm start, or jaxos.exact.expand on a small tree."
         )
 
 
@@ -116,10 +118,10 @@ def plan_terms(
     block = usual_block(problem, warm_start)
     each = [recursion_cost(problem, warm_start, sizes[:k], block).work / block for k in range(depth)]
     if paths is None:
-        paths = [int(np.clip(usual / work, 512, 2**20)) for work in each]
+        paths = [int(np.clip(limits.usual(usual, problem.platform) / work, 512, 2**20)) for work in each]
     counts = checks.integers("paths", paths, depth, "one for each term", least=2)
     work = sum(count * one for count, one in zip(counts, each, strict=True))
-    advice = "Lower depth, paths or inner, use a warm start"
+    advice = f"{_LINEAR}. Or lower depth, paths or inner, use a warm start"
     limits.check_work(f"The expansion to depth {depth}", work, max_work, advice)
     kernels = [Term(problem, warm_start, sizes[:k], block_size(count, block)) for k, count in enumerate(counts)]
     return [(kernel, -(-count // kernel.block)) for kernel, count in zip(kernels, counts, strict=True)]

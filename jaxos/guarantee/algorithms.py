@@ -56,7 +56,7 @@ class Result:
 
 
 def _admitted(name: str, problem: Problem, samples: int | None, repeats: int | None) -> tuple[Admitted, Sizes]:
-    admitted = admit_concrete(f"guarantee.{name}", "jaxos.terms", problem)
+    admitted = admit_concrete(f"guarantee.{name}", "jaxos.terms", problem).only(f"guarantee.{name}", accruing=False)
     sizes = Sizes(
         int(admitted.allowed.sum()),
         None if samples is None else checks.integer("samples", samples),

@@ -5,7 +5,7 @@ The proof is in docs/paper.md.
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,10 +16,11 @@ from jaxos.batching.runner import Devices, Runner
 from jaxos.expansion.bounds import Bounds, rounding
 from jaxos.guarantee.ranges import confined, range_errors
 from jaxos.problem.problem import Problem
-from jaxos.sampling import sobol, streams
+from jaxos.sampling import streams
 from jaxos.solver.search import TARGET_WORK, Search
-from jaxos.solver.trial import Trial
+from jaxos.solver.trial import Setting, Trial
 from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.tracing.successors import most_weight
 from jaxos.warm_start.learned import Fit, FittedPolicy, admit_fit
 from jaxos.warm_start.martingale import WarmStart
 from jaxos.warm_start.values import Values
@@ -61,18 +62,26 @@ class _Certainty:
     high: float
     epsilon: float
     delta: float
-    rounds = 1  # The range term falls with the number of paths, so each should be cheap.
+    steers = False  # Weights would stretch the range.
 
-    def kernel(self, values: Values, rounds: int, design: Callable[[int, int], sobol.Design]) -> Bounds:
+    def rounds(self, values: Values) -> int:
+        return 1  # The range term falls with the number of paths, so each should be cheap.
+
+    def kernel(self, setting: Setting, blank: bool = False) -> Bounds:
+        values, rounds = setting.values, setting.rounds
         ends, span = np.array([self.low, self.high], jnp.result_type(float)), self.high - self.low
         values = dataclasses.replace(values, limits=ends, floor=np.minimum(values.floor, ends[1]))
-        return Bounds(self.problem, WarmStart.of(self.problem, values, rounds, design=design), 1, ends + [-span, span])  # noqa: RUF005
+        return Bounds(self.problem, WarmStart.of(self.problem, values, rounds, blank=blank), 1, ends + [-span, span])  # noqa: RUF005
 
     def target(self, trial: Trial) -> float:
         return 2 * self.epsilon
 
     def margins(self, trial: Trial, blocks: np.ndarray, attempt: int) -> tuple[float, float]:
-        span, share = (self.problem.steps + 2) * (self.high - self.low), self.delta / (2 * attempt * (attempt + 1))
+        # A one-step mean with uneven weights can overshoot the range, by the most that those weights sum to.
+        span, share = (
+            (self.problem.steps * most_weight(self.problem) + 2) * (self.high - self.low),
+            self.delta / (2 * attempt * (attempt + 1)),
+        )
         bracket = trial.bracket
         below, above = (bernstein(side.deviation, span, blocks[0], share) for side in (bracket.lower, bracket.upper))
         return below + rounding(self.problem, bracket), above + rounding(self.problem, bracket)
@@ -105,7 +114,8 @@ def certify(
     >>> abs(certificate.value - 0.74173) <= 0.02
     True
     """
-    admitted = admit_concrete("certify", "jaxos.value", problem, key, fit)
+    admitted = admit_concrete("certify", "jaxos.value", problem, key, fit).only("certify", accruing=False)
+    runner = Runner(devices, memory, progress)
     if np.shape(reward_range) != (2,):
         raise TypeError(f"reward_range must be a pair (low, high), but got {checks.describe(reward_range)}.")
     low, high = (checks.real("Each end of reward_range", end) for end in reward_range)
@@ -113,11 +123,14 @@ def certify(
         raise ValueError(f"reward_range must be (low, high) with low < high, but got ({low:g}, {high:g}).")
     ends = (-high, -low) if admitted.minimize else (low, high)
     goal = _Certainty(
-        confined(admitted, low, high), *ends, checks.positive("epsilon", epsilon), checks.probability("delta", delta)
+        confined(admitted, low, high).on(runner.platform),
+        *ends,
+        checks.positive("epsilon", epsilon),
+        checks.probability("delta", delta),
     )
     values = None if fit is None else admit_fit("fit", fit, admitted)
-    budget = TARGET_WORK if max_work is None else checks.limit("max_work", max_work)
-    words, runner = streams.derive(streams.words(key), "certify"), Runner(devices, memory, progress)
+    budget = limits.usual(TARGET_WORK, runner.platform) if max_work is None else checks.limit("max_work", max_work)
+    words = streams.derive(streams.words(key), "certify")
     search = Search(goal.problem, words, goal, runner, budget, values, depth=1)
     search.check(limits.MAX_WORK if max_work is None else budget)
     try:

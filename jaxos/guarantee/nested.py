@@ -38,7 +38,10 @@ class Estimators:
         words = jax.vmap(lambda s: streams.bits(key[:, None], streams.PATHS, s, count, 1))(dates)
         noise = jax.vmap(dynamics.draw)(words[..., 0, 0])
         if dynamics.complete:
-            return jax.tree.map(lambda x: lax.broadcast(x, (steps + 1,)), dynamics.complete(state, noise[0], t))
+            return jax.tree.map(
+                lambda x: lax.broadcast(x, (steps + 1,)),
+                dynamics.complete(state, jax.tree.map(lambda x: x[0], noise), t),
+            )
 
         def date(state: Tree, row: tuple[Array, Array, Tree]) -> tuple[Tree, Tree]:
             s, draw, known = row

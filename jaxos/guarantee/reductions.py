@@ -75,7 +75,7 @@ def _cut(reward: Callable[..., Any], level: float, state: Tree, t: Array, params
 
 
 def _for_rewards(name: str, problem: Problem) -> Problem:
-    admitted = admit_concrete(name, "a problem made outside", problem)
+    admitted = admit_concrete(name, "a problem made outside", problem).only(name, accruing=False)
     if problem.minimize:
         raise ValueError(f"{name} is for rewards. Negate the cost, and set minimize=False.")
     return admitted.given

@@ -1,6 +1,7 @@
 """Ready problems, and the processes and payoffs that they are composed of."""
 
 from jaxos.models import payoffs, processes
+from jaxos.models.bonds import callable_bond, libor_swaption, swaption
 from jaxos.models.classics import (
     binomial_put,
     fractional_brownian,
@@ -11,27 +12,36 @@ from jaxos.models.classics import (
     quickest_detection,
     secretary,
 )
+from jaxos.models.curve import Curve
+from jaxos.models.energy import power_plant, storage, swing
 from jaxos.models.options import (
     asian_call,
     barrier_convertible,
+    barrier_option,
     basket_put,
     call,
     geometric_put,
     heston_put,
     max_call,
+    merton_put,
     put,
     rough_bergomi_put,
 )
 from jaxos.models.parts import Payoff, Process, compose
+from jaxos.models.perpetual import bernoulli_arm, normal_arm, perpetual_put
 
 __all__ = [
+    "Curve",
     "Payoff",
     "Process",
     "asian_call",
     "barrier_convertible",
+    "barrier_option",
     "basket_put",
+    "bernoulli_arm",
     "binomial_put",
     "call",
+    "callable_bond",
     "compose",
     "fractional_brownian",
     "gaussian_process",
@@ -39,12 +49,20 @@ __all__ = [
     "hard_instance",
     "heston_put",
     "iid_uniform",
+    "libor_swaption",
     "markov_chain",
     "max_call",
+    "merton_put",
+    "normal_arm",
     "payoffs",
+    "perpetual_put",
+    "power_plant",
     "processes",
     "put",
     "quickest_detection",
     "rough_bergomi_put",
     "secretary",
+    "storage",
+    "swaption",
+    "swing",
 ]

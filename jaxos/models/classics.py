@@ -3,12 +3,15 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxos import checks
 from jaxos.models import arguments, grid, payoffs, processes
+from jaxos.models.curve import Times, integral, times_of
 from jaxos.models.parts import Params, Process, compose
 from jaxos.problem.noise import Choice, Normal, Uniform
 from jaxos.problem.problem import Bound, Problem, Tree
@@ -128,6 +131,18 @@ def _tree_step(steps: int, spot: Array, up: Array, t: Array, p: Params) -> Array
     return spot * jnp.exp((2 * up - 1) * _tree_move(steps, p))
 
 
+def _at_first(function: Any, steps: int, p: Params) -> Array:
+    return function(steps, p | {name: jnp.reshape(p[name], -1)[0] for name in ("rate", "dividend", "vol")})
+
+
+def _curved_step(steps: int, curves: tuple[Times, ...], spot: Array, up: Array, t: Array, p: Params) -> Array:
+    """The chances stay those of the curves' first values, and the two moves are scaled to give the right mean."""
+    dt, given = p["maturity"] / steps, zip(curves, (p["rate"], p["dividend"], p["vol"] ** 2), strict=True)
+    rate, dividend, variance = (integral(times, values, (t - 1) * dt, dt) for times, values in given)
+    moves = jnp.exp(jnp.sqrt(variance) * np.array([-1, 1]))
+    return spot * jnp.exp(rate - dividend) * moves[up] / (moves * _at_first(_tree_probabilities, steps, p)).sum()
+
+
 def _spot(p: Params) -> Array:
     return p["spot"]
 
@@ -148,12 +163,16 @@ def binomial_put(
     """
     steps = checks.integer("steps", steps)
     p = processes.geometric_brownian(None, spot, rate, dividend, vol, 0, maturity).params
-    if not checks.is_traced(p) and p["vol"] <= abs(p["rate"] - p["dividend"]) * math.sqrt(p["maturity"] / steps):
+    curves, first = tuple(map(times_of, (rate, dividend, vol))), jax.tree.map(lambda x: x[0] if np.ndim(x) else x, p)
+    if not checks.is_traced(p) and first["vol"] <= abs(first["rate"] - first["dividend"]) * math.sqrt(
+        p["maturity"] / steps
+    ):
         raise ValueError(f"With vol={vol} and {steps} steps the tree has no probabilities. Raise vol or steps.")
-    discount = Bound(grid.discount, arguments.schedule(steps, 1, usual=1)[0])
-    tree = Process(
-        _spot, Bound(_tree_step, steps), steps, Choice(Bound(_tree_probabilities, steps)), p, discount=discount
-    )
+    discount = Bound(grid.discount, arguments.schedule(steps, 1, usual=1)[0], curves[0])
+    step, chances = Bound(_tree_step, steps), Bound(_tree_probabilities, steps)
+    if any(curves):
+        step, chances = Bound(_curved_step, steps, curves), Bound(_at_first, _tree_probabilities, steps)
+    tree = Process(_spot, step, steps, Choice(chances), p, discount=discount)
     return compose(tree, payoffs.put(strike))
 
 

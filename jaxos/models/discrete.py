@@ -12,7 +12,7 @@ from jaxos import checks
 from jaxos.models import arguments
 from jaxos.models.parts import Params, Process
 from jaxos.problem.laws import law_of
-from jaxos.problem.noise import Noise, Uniform
+from jaxos.problem.noise import Noise, Uniform, frozen
 from jaxos.problem.problem import Bound
 
 _UNIFORM = Uniform()
@@ -59,9 +59,9 @@ def _drawn(transform: Callable[[Any], Any] | None, state: Array, noise: Array, t
     return noise if transform is None else transform(noise)
 
 
-def _undrawn(noise: Noise, transform: Callable[[Any], Any] | None, p: Params) -> Array:
-    like = jax.eval_shape(transform or (lambda draw: draw), law_of(noise).shape(p))
-    return jnp.zeros(like.shape, like.dtype)
+def _undrawn(noise: tuple[Any, ...], transform: Callable[[Any], Any] | None, p: Params) -> Array:
+    like = jax.eval_shape(transform or (lambda draw: draw), law_of(jax.tree.unflatten(*noise)).shape(p))
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
 
 
 def iid(n: int, noise: Noise = _UNIFORM, transform: Callable[[Any], Any] | None = None, discount: Any = 1) -> Process:
@@ -72,5 +72,5 @@ def iid(n: int, noise: Noise = _UNIFORM, transform: Callable[[Any], Any] | None 
     if transform is not None:
         checks.function("transform", transform, "noise")
     params = {"discount": arguments.number("discount", discount, 0, strict=True)}
-    init, step = Bound(_undrawn, noise, transform), Bound(_drawn, transform)
+    init, step = Bound(_undrawn, frozen(noise), transform), Bound(_drawn, transform)
     return Process(init, step, checks.integer("n", n), noise, params, discount=Bound(_discount, 1), first=1)

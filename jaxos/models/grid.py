@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxos.models.curve import Times, integral
 from jaxos.models.parts import Params
 
 
@@ -14,7 +15,9 @@ def at(table: np.ndarray, index: Array) -> Array:
     return jnp.asarray(table[0]) if np.allclose(table, table[0], rtol=1e-12, atol=0) else jnp.asarray(table)[index]
 
 
-def discount(fractions: tuple[float, ...], t: Array, params: Params) -> Array:
+def discount(fractions: tuple[float, ...], times: Times, t: Array, params: Params) -> Array:
+    if times is not None:
+        return jnp.exp(-integral(times, params["rate"], 0.0, params["maturity"] * jnp.asarray(np.array(fractions))[t]))
     return jnp.exp(-params["rate"] * params["maturity"] * jnp.asarray(np.array(fractions))[t])
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxos import checks
 from jaxos.models import arguments, grid
+from jaxos.models.curve import Times, integral, times_of, values_of
 from jaxos.models.parts import Params, Process
 from jaxos.problem.noise import Normal
 from jaxos.problem.problem import Bound
@@ -67,6 +68,7 @@ class _Motion:
     monitoring: int
     dividends: tuple[float, ...]
     drops: tuple[float, ...]
+    curves: tuple[Times, Times, Times]  # Of the rate, the dividend and the volatility.
 
 
 @functools.lru_cache(maxsize=64)
@@ -88,6 +90,21 @@ def _tables(motion: _Motion) -> _Tables:
     )
 
 
+def _along_curves(motion: _Motion, moves: Array, t: Array, p: Params) -> Array:
+    """The log growth `[dim, times]` for the Brownian `moves`."""
+    elapsed = p["maturity"] * grid.at(_tables(motion).elapsed, t - 1)[None]
+    lengths = jnp.diff(elapsed, prepend=0)
+    starts = p["maturity"] * jnp.asarray(np.array(motion.fractions))[t - 1] + elapsed - lengths
+    rate, dividend, variance = (
+        integral(times, values if times else jnp.reshape(values, (-1, 1)), starts, lengths)
+        for times, values in zip(motion.curves, (p["rate"], p["dividend"], p["vol"] ** 2), strict=True)
+    )
+    vol = jnp.where(
+        variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1) / jnp.where(lengths > 0, lengths, 1)), 0
+    )
+    return jnp.cumsum(rate - dividend - variance / 2 + vol * jnp.diff(moves, prepend=0), axis=1)
+
+
 def _growth(motion: _Motion, z: Array, t: Array, p: Params) -> Array:
     """The factors `[dim, times]` by which the assets have grown since the step began."""
     tables, dim = _tables(motion), motion.dim or 1
@@ -95,8 +112,11 @@ def _growth(motion: _Motion, z: Array, t: Array, p: Params) -> Array:
     z = _correlated(z, p["correlation"]) if dim > 1 else z
     factor = grid.at(tables.factor, t - 1) * jnp.sqrt(p["maturity"])
     moves = z * factor if len(factor) == 1 else grid.apply(z, factor.T)
-    vol, drift = (jnp.reshape(x, (-1, 1)) for x in (p["vol"], p["rate"] - p["dividend"] - p["vol"] ** 2 / 2))
-    growth = jnp.exp(drift * p["maturity"] * grid.at(tables.elapsed, t - 1)[None] + vol * moves)
+    if any(motion.curves):
+        growth = jnp.exp(_along_curves(motion, moves, t, p))
+    else:
+        vol, drift = (jnp.reshape(x, (-1, 1)) for x in (p["vol"], p["rate"] - p["dividend"] - p["vol"] ** 2 / 2))
+        growth = jnp.exp(drift * p["maturity"] * grid.at(tables.elapsed, t - 1)[None] + vol * moves)
     if motion.drops:
         growth *= (1 - grid.at(tables.dropped.astype(float), t - 1) * p["drops"][None]).prod(axis=1)[None]
     return growth
@@ -133,8 +153,9 @@ def _init(dim: int | None, p: Params) -> Array:
     return jnp.broadcast_to(p["spot"], () if dim is None else (dim,))
 
 
-def _exchangeable(p: Params) -> bool:
-    return not any(jnp.ndim(p.get(name, 0)) for name in ("vol", "dividend", "correlation"))
+def _exchangeable(motion: _Motion, p: Params) -> bool:
+    shared = zip(("dividend", "vol", "correlation"), (*motion.curves[1:], None), strict=True)
+    return not any(jnp.ndim(p.get(name, 0)) for name, curve in shared if not curve)
 
 
 def geometric_brownian(
@@ -154,6 +175,7 @@ def geometric_brownian(
 
     Args:
         spot, dividend, vol: A number, or one for each asset. `dividend` is a continuous yield.
+        rate, dividend, vol: Each may be a `Curve`, which all the assets share.
         correlation: A number, or a matrix. It may be singular.
         dates: A count of evenly spaced dates, or a list of times in years whose last is the maturity.
         cash_dividends: Pairs `(time, amount)`. Exercise at that time comes before the fall in price.
@@ -169,15 +191,22 @@ def geometric_brownian(
     dropped_at, sizes = arguments.events("drops", drops, maturity, most=1 - 1e-9)
     params = {
         "spot": arguments.number("spot", spot, 0, strict=True, dim=dim),
-        "rate": arguments.number("rate", rate),
-        "dividend": arguments.number("dividend", dividend, dim=dim),
-        "vol": arguments.number("vol", vol, 0, dim=dim),
+        "rate": values_of("rate", rate),
+        "dividend": values_of("dividend", dividend, dim=dim),
+        "vol": values_of("vol", vol, 0, dim=dim),
         "correlation": None if dim is None else arguments.correlation(correlation, dim),
         "maturity": maturity,
         "cash_dividends": amounts,
         "drops": sizes,
     }
-    motion = _Motion(dim, fractions, checks.integer("monitoring", monitoring), paid_at, dropped_at)
+    motion = _Motion(
+        dim,
+        fractions,
+        checks.integer("monitoring", monitoring),
+        paid_at,
+        dropped_at,
+        (times_of(rate), times_of(dividend), times_of(vol)),
+    )
     times = _tables(motion).elapsed.shape[1] if paid_at else motion.monitoring
     return Process(
         init=Bound(_init, dim),
@@ -185,7 +214,7 @@ def geometric_brownian(
         steps=len(fractions) - 1,
         noise=Normal((times,) * (times > 1) + (dim,) * (dim is not None)),
         params={name: value for name, value in params.items() if value is not None},
-        discount=Bound(grid.discount, fractions),
+        discount=Bound(grid.discount, fractions, times_of(rate)),
         extremes=Bound(_extremes, motion) if motion.monitoring > 1 else None,
-        exchangeable=_exchangeable,
+        exchangeable=Bound(_exchangeable, motion),
     )

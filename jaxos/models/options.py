@@ -1,9 +1,11 @@
 """Named options. Each is a process composed with a payoff; `processes` explains the arguments."""
 
+import re
 from typing import Any
 
 import numpy as np
 
+from jaxos import checks
 from jaxos.models import arguments, payoffs, processes
 from jaxos.models.parts import compose
 from jaxos.problem.problem import Problem
@@ -185,3 +187,47 @@ def rough_bergomi_put(
     """
     asset = processes.rough_bergomi(spot, rate, hurst, eta, correlation, variance, maturity, dates, substeps)
     return compose(asset, payoffs.put(strike))
+
+
+def merton_put(
+    spot: Any = 100,
+    strike: Any = 100,
+    rate: Any = 0.05,
+    vol: Any = 0.15,
+    intensity: Any = 0.1,
+    jump_mean: Any = -0.9,
+    jump_vol: Any = 0.45,
+    maturity: Any = 0.25,
+    dates: int = 25,
+) -> Problem:
+    """A Bermudan put on a price with Merton's jumps.
+
+    >>> jaxos.models.merton_put(intensity=1).params["intensity"]
+    1.0
+    """
+    asset = processes.jump_diffusion(spot, rate, vol, intensity, jump_mean, jump_vol, maturity, dates)
+    return compose(asset, payoffs.put(strike))
+
+
+def barrier_option(
+    spot: Any = 100,
+    strike: Any = 100,
+    barrier: Any = 95,
+    rate: Any = 0.08,
+    dividend: Any = 0.04,
+    vol: Any = 0.25,
+    maturity: Any = 0.5,
+    dates: Any = 50,
+    kind: str = "down-and-out put",
+    rebate: Any = 0,
+) -> Problem:
+    """A Bermudan put or call with a barrier that is watched on its dates.
+
+    >>> option = jaxos.models.barrier_option(barrier=120, kind="up-and-in call", rebate=1)
+    """
+    if not isinstance(kind, str) or not (words := re.fullmatch("(up|down)-and-(in|out)[ -](put|call)", kind)):
+        raise ValueError(f'kind must be like "down-and-out put" or "up-and-in call", but got {checks.describe(kind)}.')
+    maturity = arguments.schedule(dates, maturity, usual=0.5)[1] if np.ndim(dates) else maturity
+    asset = processes.geometric_brownian(None, spot, rate, dividend, vol, 0, maturity, dates)
+    knock, plain = getattr(payoffs, f"knock_{words[2]}"), getattr(payoffs, words[3])(strike)
+    return compose(asset, knock(plain, barrier, words[1] == "up", rebate))

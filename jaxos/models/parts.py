@@ -43,6 +43,9 @@ class Process:
             Without it, only the dates are monitored.
         exchangeable: `exchangeable(params)` tells from their shapes whether all assets follow one law.
         first: The first date that allows stopping.
+        bonds: For interest rates, `bonds(state, t, params)` is today's worth of 1 paid at each date, as known at
+            `t`. Payoffs then see that in place of `level`.
+        times: For interest rates, the dates in years.
 
     >>> walk = jaxos.models.Process(lambda p: 0.0, lambda x, z, t, p: x + z, steps=5, noise=jaxos.Normal())
     >>> problem = jaxos.models.compose(walk, jaxos.models.payoffs.call(1.0))
@@ -51,7 +54,7 @@ class Process:
     init: Callable[[Params], Tree]
     step: Callable[[Tree, Any, Array, Params], Tree]
     steps: int
-    noise: Noise
+    noise: Noise = dataclasses.field(hash=False)
     params: Params = dataclasses.field(default_factory=dict, compare=False)
     level: Callable[[Tree], Array] = _itself
     discount: Callable[[Array, Params], Any] = _undiscounted
@@ -59,6 +62,12 @@ class Process:
     extremes: Callable[[Tree, Any, Array, Params], tuple[Array, Array]] | None = None
     exchangeable: Callable[[Params], bool] = _never
     first: int = 0
+    bonds: Callable[[Tree, Array, Params], Array] | None = None
+    times: tuple[float, ...] = ()
+
+
+def _seen(process: Process, state: Tree, t: Any, params: Params) -> Array:
+    return process.bonds(state, t, params) if process.bonds else process.level(state)
 
 
 def _levels(process: Process, level: Array, memory: Tree, t: Array, params: Params) -> Array:
@@ -96,7 +105,11 @@ def _split(payoff: Payoff, state: Tree) -> tuple[Tree, Tree]:
 
 def _init(process: Process, payoff: Payoff, params: Params) -> Tree:
     state = process.init(params)
-    return {"process": state, "memory": payoff.remember(process.level(state), params)} if payoff.remember else state
+    return (
+        {"process": state, "memory": payoff.remember(_seen(process, state, 0, params), params)}
+        if payoff.remember
+        else state
+    )
 
 
 def _step(process: Process, payoff: Payoff, state: Tree, noise: Any, t: Array, params: Params) -> Tree:
@@ -104,19 +117,22 @@ def _step(process: Process, payoff: Payoff, state: Tree, noise: Any, t: Array, p
     after = process.step(before, noise, t, params)
     if payoff.update is None:
         return after
-    level = process.level(after)
+    level = _seen(process, after, t, params)
     low, high = process.extremes(before, noise, t, params) if process.extremes else (level, level)
     return {"process": after, "memory": payoff.update(memory, level, low, high, t, params)}
 
 
 def _reward(process: Process, payoff: Payoff, state: Tree, t: Array, params: Params) -> Array:
     state, memory = _split(payoff, state)
-    return payoff.reward(process, process.level(state), memory, t, params)
+    return payoff.reward(process, _seen(process, state, t, params), memory, t, params)
 
 
 def _features(process: Process, payoff: Payoff, state: Tree, t: Array, params: Params) -> Array:
     state, memory = _split(payoff, state)
-    parts = payoff.features(process, process.level(state), memory, t, params), process.features(state, t, params)
+    parts = (
+        payoff.features(process, _seen(process, state, t, params), memory, t, params),
+        process.features(state, t, params),
+    )
     return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
 
 

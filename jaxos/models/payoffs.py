@@ -10,10 +10,22 @@ from jax import Array
 
 from jaxos import checks
 from jaxos.models import arguments
+from jaxos.models.fixed_income import callable_bond, swaption
 from jaxos.models.parts import Params, Payoff, Process
 from jaxos.problem.problem import Bound, Tree
 
-__all__ = ["call", "convertible", "digital", "knock_out", "level", "put", "table"]
+__all__ = [
+    "call",
+    "callable_bond",
+    "convertible",
+    "digital",
+    "knock_in",
+    "knock_out",
+    "level",
+    "put",
+    "swaption",
+    "table",
+]
 
 _UNDERLYINGS = ("level", "max", "min", "mean", "geometric", "average")
 
@@ -161,33 +173,52 @@ def _knock_update(
 
 
 def _knock_reward(inner: Payoff, process: Process, level: Array, memory: Tree, t: Array, p: Params) -> Array:
-    return jnp.where(memory[0], inner.reward(process, level, memory[1], t, p), 0)
+    rebate = p["rebate"] * process.discount(t, p) if "rebate" in p else 0
+    return jnp.where(memory[0], inner.reward(process, level, memory[1], t, p), rebate)
+
+
+def _knock_in_reward(inner: Payoff, process: Process, level: Array, memory: Tree, t: Array, p: Params) -> Array:
+    rebate = p["rebate"] * process.discount(t, p) * (t == process.steps) if "rebate" in p else 0
+    return jnp.where(memory[0], rebate, inner.reward(process, level, memory[1], t, p))
 
 
 def _knock_features(
-    inner: Payoff, up: bool, process: Process, level: Array, memory: Tree, t: Array, p: Params
+    inner: Payoff, up: bool, out: bool, process: Process, level: Array, memory: Tree, t: Array, p: Params
 ) -> Array:
     features = jnp.append(inner.features(process, level, memory[1], t, p), level.max() if up else level.min())
     # A knocked-out path looks like one at the barrier, where values are low, and not like an outlier.
-    return jnp.append(jnp.where(memory[0], features, p["barrier"]), memory[0].astype(float))
+    return jnp.append(jnp.where(memory[0], features, p["barrier"]) if out else features, memory[0].astype(float))
 
 
-def knock_out(payoff: Payoff, barrier: Any, up: bool = True) -> Payoff:
-    """`payoff`, until some asset is seen above `barrier`, or below it if not `up`. Then nothing.
-
-    >>> up_and_out = jaxos.models.payoffs.knock_out(jaxos.models.payoffs.call(100), 130)
-    """
+def _barrier(payoff: Payoff, barrier: Any, up: bool, rebate: Any, out: bool) -> Payoff:
     if not isinstance(payoff, Payoff) or "barrier" in payoff.params:
         raise TypeError(f"payoff must be a Payoff with no barrier yet, but got {checks.describe(payoff)}.")
     inner, up = dataclasses.replace(payoff, params={}), checks.flag("up", up)
+    params = {"barrier": barrier} | ({} if rebate is None else {"rebate": rebate})
     return dataclasses.replace(
         payoff,
-        reward=Bound(_knock_reward, inner),
-        params={**payoff.params, "barrier": arguments.number("barrier", barrier)},
-        features=Bound(_knock_features, inner, up),
+        reward=Bound(_knock_reward if out else _knock_in_reward, inner),
+        params=payoff.params | {name: arguments.number(name, value) for name, value in params.items()},
+        features=Bound(_knock_features, inner, up, out),
         remember=Bound(_knock_start, inner, up),
         update=Bound(_knock_update, inner, up),
     )
+
+
+def knock_out(payoff: Payoff, barrier: Any, up: bool = True, rebate: Any = None) -> Payoff:
+    """`payoff`, until some asset is seen above `barrier`, or below it if not `up`. Then a stop pays `rebate`.
+
+    >>> up_and_out = jaxos.models.payoffs.knock_out(jaxos.models.payoffs.call(100), 130)
+    """
+    return _barrier(payoff, barrier, up, rebate, out=True)
+
+
+def knock_in(payoff: Payoff, barrier: Any, up: bool = True, rebate: Any = None) -> Payoff:
+    """`payoff`, once some asset has been seen above `barrier`, or below it if not `up`. Else `rebate` at the last date.
+
+    >>> down_and_in = jaxos.models.payoffs.knock_in(jaxos.models.payoffs.put(100), 90, up=False, rebate=1)
+    """
+    return _barrier(payoff, barrier, up, rebate, out=False)
 
 
 def _redemption(process: Process, level: Array, hit: Array, t: Array, p: Params) -> Array:

@@ -10,6 +10,7 @@ from jax.scipy.special import log_ndtr
 
 from jaxos import checks
 from jaxos.models import arguments, grid
+from jaxos.models.curve import Times, integral, times_of, values_of
 from jaxos.models.parts import Params, Process
 from jaxos.problem.noise import Normal
 from jaxos.problem.problem import Bound, Tree
@@ -20,17 +21,19 @@ _SPOT = operator.itemgetter("spot")
 def _market(spot: Any, rate: Any, variance: Any, correlation: Any, maturity: Any) -> Params:
     return {
         "spot": arguments.number("spot", spot, 0, strict=True),
-        "rate": arguments.number("rate", rate),
+        "rate": values_of("rate", rate),
         "variance": arguments.number("variance", variance, 0),
         "correlation": arguments.number("correlation", correlation, -1, 1),
         "maturity": maturity,
     }
 
 
-def _price(spot: Array, dt: Array, integrated: Array, driven: Array, z: Array, p: Params) -> Array:
+def _price(
+    spot: Array, times: Times, start: Array, dt: Array, integrated: Array, driven: Array, z: Array, p: Params
+) -> Array:
     """The price after `dt`, given the integrals of the variance and of the volatility against its own noise."""
     own = jnp.sqrt((1 - p["correlation"] ** 2) * integrated) * z
-    return spot * jnp.exp(p["rate"] * dt - integrated / 2 + p["correlation"] * driven + own)
+    return spot * jnp.exp(integral(times, p["rate"], start, dt) - integrated / 2 + p["correlation"] * driven + own)
 
 
 def _next_variance(variance: Array, z: Array, dt: Array, p: Params) -> tuple[Array, Array]:
@@ -46,7 +49,7 @@ def _next_variance(variance: Array, z: Array, dt: Array, p: Params) -> tuple[Arr
     return jnp.where(ratio <= 1.5, mean / (1 + shift) * (jnp.sqrt(shift) + z) ** 2, exponential), mean
 
 
-def _heston_step(fractions: tuple[float, ...], state: Tree, z: Array, t: Array, p: Params) -> Tree:
+def _heston_step(fractions: tuple[float, ...], times: Times, state: Tree, z: Array, t: Array, p: Params) -> Tree:
     substeps, length = len(z) - 1, grid.at(np.diff(fractions), t - 1) * p["maturity"]
     dt = length / substeps
 
@@ -58,7 +61,8 @@ def _heston_step(fractions: tuple[float, ...], state: Tree, z: Array, t: Array, 
     start = state["variance"], jnp.zeros(()), jnp.zeros(())
     (variance, integrated, surprise), _ = lax.scan(substep, start, grid.apply(grid.rotation(substeps), z[1:]))
     driven = surprise * (1 + p["reversion"] * dt / 2) / p["vol_of_vol"]
-    return {"spot": _price(state["spot"], length, integrated, driven, z[0], p), "variance": variance}
+    began = jnp.asarray(np.array(fractions))[t - 1] * p["maturity"]
+    return {"spot": _price(state["spot"], times, began, length, integrated, driven, z[0], p), "variance": variance}
 
 
 def _heston_init(p: Params) -> Tree:
@@ -92,17 +96,17 @@ def heston(
         params[name] = arguments.number(name, value, 0, strict=True)
     return Process(
         init=_heston_init,
-        step=Bound(_heston_step, fractions),
+        step=Bound(_heston_step, fractions, times_of(rate)),
         steps=len(fractions) - 1,
         noise=Normal(1 + checks.integer("substeps", substeps)),
         params=params,
         level=_SPOT,
-        discount=Bound(grid.discount, fractions),
+        discount=Bound(grid.discount, fractions, times_of(rate)),
         features=_heston_features,
     )
 
 
-def _rough_step(substeps: int, state: Tree, z: Array, t: Array, p: Params) -> Tree:
+def _rough_step(substeps: int, times: Times, state: Tree, z: Array, t: Array, p: Params) -> Tree:
     """The hybrid scheme: the kernel is exact over the latest substep, and averaged over each earlier one."""
     size, hurst = len(state["forward"]), p["hurst"]
     dt, lags = p["maturity"] / size, np.arange(1.0, size + substeps)
@@ -117,7 +121,9 @@ def _rough_step(substeps: int, state: Tree, z: Array, t: Array, p: Params) -> Tr
     driver = state["forward"][:substeps] + moved[:substeps]
     spreads = lax.dynamic_slice_in_dim(jnp.pad(local**2 + jnp.cumsum(kernel**2), (1, 0)), (t - 1) * substeps, substeps)
     vol = jnp.sqrt(p["variance"] * dt) * jnp.exp(p["eta"] * driver / 2 - p["eta"] ** 2 * spreads / 4)
-    spot = _price(state["spot"], dt * substeps, (vol * vol).sum(), (vol * shocks).sum(), z[0], p)
+    spot = _price(
+        state["spot"], times, dt * substeps * (t - 1), dt * substeps, (vol * vol).sum(), (vol * shocks).sum(), z[0], p
+    )
     return {
         "spot": spot,
         "forward": jnp.concatenate([state["forward"][substeps:], jnp.zeros(substeps)]) + moved[substeps:],
@@ -155,11 +161,11 @@ def rough_bergomi(
     params |= {"hurst": arguments.number("hurst", hurst, 0, 1, strict=True), "eta": arguments.number("eta", eta, 0)}
     return Process(
         init=Bound(_rough_init, dates * substeps),
-        step=Bound(_rough_step, substeps),
+        step=Bound(_rough_step, substeps, times_of(rate)),
         steps=dates,
         noise=Normal(1 + 2 * substeps),
         params=params,
         level=_SPOT,
-        discount=Bound(grid.discount, fractions),
+        discount=Bound(grid.discount, fractions, times_of(rate)),
         features=_rough_features,
     )

@@ -1,7 +1,7 @@
 """`evaluate`: what a stopping rule earns."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,17 @@ from jax import Array
 
 from jaxos import checks, limits
 from jaxos.batching import support
-from jaxos.batching.chunks import Sampler, path_means
+from jaxos.batching.chunks import SCALAR, Sampler, path_means
 from jaxos.batching.runner import Devices, Interrupted, Runner
-from jaxos.expansion.bounds import Stopped
-from jaxos.expansion.recursion import Paths, Recursion, Seen
-from jaxos.expansion.term import Sampled, block_size, recursion_cost, usual_block
+from jaxos.batching.support import Witness
+from jaxos.expansion.term import block_size, recursion_cost, usual_block
+from jaxos.expansion.walks import Situation, Walk, lives, turns
 from jaxos.limits import Cost
 from jaxos.policy.rules import Rule
 from jaxos.problem.laws import law_of
 from jaxos.problem.noise import Keys
 from jaxos.problem.problem import Problem, Tree
+from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, scaled
 from jaxos.tracing.admitted import Admitted, admit_concrete
@@ -35,24 +36,44 @@ class BatchedRule:
 
     def __init__(self, dynamics: Dynamics, rule: Rule) -> None:
         self._dynamics, state, key = dynamics, dynamics.path.state, law_of(Keys()).shape(None)
-        shapes = settled(jax.eval_shape(rule.init, key), lambda m: jax.eval_shape(rule.decide, m, state, DATE)[1])
+        mode = (DATE,) * (dynamics.moves is not None)
+        shapes = settled(
+            jax.eval_shape(rule.init, key), lambda m: jax.eval_shape(rule.decide, m, state, DATE, *mode)[1]
+        )
 
         def cast(memory: Tree) -> Tree:
             return jax.tree.map(lambda x, like: x if x.dtype == like.dtype else x.astype(like.dtype), memory, shapes)
 
-        def decide(memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-            stop, memory, health = rule.decide(memory, state, t)
+        def decide(memory: Tree, *situation: Tree) -> tuple[Array, Tree, Array]:
+            stop, memory, health = rule.decide(memory, *situation)
             return stop, cast(memory), jnp.where(jnp.isnan(health), jnp.nan, 0)
 
-        self._init, self._decide = Lanes(lambda key: cast(rule.init(key)), key), Lanes(decide, shapes, state, DATE)
+        self._init, self._decide = (
+            Lanes(lambda key: cast(rule.init(key)), key),
+            Lanes(decide, shapes, state, DATE, *mode),
+        )
 
     def init(self, keys: streams.Words, paths: int) -> Tree:
         return self._init(streams.typed(streams.bits(keys, streams.DECISIONS, 0, 2, paths)))
 
-    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-        """Whether to stop, which the problem's dates overrule. The new memory. NaN after a fault, and else 0."""
-        stop, memory, health = self._decide(memory, state, t)
-        return (stop & self._dynamics.allowed(t)) | (t == self._dynamics.steps), memory, health
+    def decide(self, memory: Tree, now: Situation) -> tuple[Array, Tree, Array]:
+        """The choice, which the problem's dates overrule. The new memory. NaN after a fault, and else 0."""
+        dynamics, moves = self._dynamics, self._dynamics.moves
+        if moves is None:
+            stop, memory, health = self._decide(memory, now.state, now.t)
+            last = (now.t == dynamics.steps) & (not dynamics.problem.endless)
+            return (stop & dynamics.allowed(now.t)) | last, memory, health
+        wanted, memory, health = self._decide(memory, now.state, now.t, jnp.asarray(moves.labels)[now.mode])
+        fitting = (jnp.asarray(moves.labels[moves.targets])[:, now.mode] == wanted[None]) & moves.usable(now.t)[
+            :, now.mode
+        ]
+        return jnp.where(fitting.any(axis=0), fitting.argmax(axis=0), -1), memory, health
+
+
+class Earnings(NamedTuple):
+    estimand: Any = SCALAR
+    strayed: Any = SCALAR
+    witness: Witness = Witness()
 
 
 @jax.tree_util.register_dataclass
@@ -66,27 +87,22 @@ class Following:
     block: int = dataclasses.field(metadata={"static": True})
 
     @property
-    def layout(self) -> Sampled:
-        return Sampled()
+    def layout(self) -> Earnings:
+        return Earnings()
 
     def cost(self) -> Cost:
-        path, rule = recursion_cost(self.problem, self.warm_start, (), self.block), self.rule.cost(self.problem.steps)
+        path, rule = recursion_cost(self.problem, self.warm_start, (), self.block), self.rule.cost(turns(self.problem))
         return Cost(*(mine + self.block * its for mine, its in zip(path, rule, strict=True)))
 
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
         martingale, rule = martingale_of(dynamics, self.warm_start), BatchedRule(dynamics, self.rule)
 
-        def observe(notes: Tree, paths: Paths, seen: Seen, t: Array) -> Tree:
-            stop, memory, health = rule.decide(notes[1], paths.state, t)
-            stopped = notes[0].offer(stop, seen.reward if martingale is None else seen.reward - paths.martingale)
-            return stopped, memory, notes[2] + health
-
-        def sample(keys: streams.Words) -> Sampled:
-            batch = (keys.shape[1], self.block)
-            notes = Stopped.none(batch), rule.init(keys, self.block), jnp.zeros(batch)
-            _, (stopped, _, health), witness = Recursion(dynamics, martingale, keys).walk(self.block, observe, notes)
-            return path_means(Sampled(stopped.earned + health, witness))
+        def sample(keys: streams.Words) -> Earnings:
+            followed = Walk(dynamics, martingale, rule.decide).follow(keys, self.block, rule.init(keys, self.block))
+            return path_means(
+                Earnings(followed.earned, followed.strayed + jnp.zeros_like(followed.earned), followed.witness)
+            )
 
         return sample
 
@@ -94,7 +110,7 @@ class Following:
 @streams.key_first
 def evaluate(
     key: Any,
-    problem: Problem,
+    problem: Problem | Switching,
     policy: Any,
     *,
     paths: int | None = None,
@@ -109,6 +125,7 @@ def evaluate(
     Args:
         policy: One of ours, a function `(state, t) -> bool` for one path, or an object with `init(key) -> memory`
             and `decide(memory, state, t) -> (stop, memory)`. Its stops count only on dates that allow them.
+            For several decisions, it is a function `(state, t, mode) -> next_mode`.
         paths: By default some seconds' work, and at most 262,144.
         warm_start: A `Fit`, whose martingale then serves as a control variate.
         devices, memory, max_work, progress: As for `solve`.
@@ -119,17 +136,27 @@ def evaluate(
     """
     admitted = admit_concrete("evaluate", "jaxos.value", problem, key, policy, warm_start)
     runner = Runner(devices, memory, progress)
+    admitted = admitted.on(runner.platform)
     start = admit_warm_start(admitted, warm_start)
     kernel = Following(admitted, Rule.of(policy, admitted), start, usual_block(admitted, start))
-    each = kernel.cost().work / kernel.block
-    paths = int(np.clip(3e10 / each, 512, 2**18)) if paths is None else checks.integer("paths", paths, 2)
+    each = kernel.cost().work / (kernel.block * lives(admitted))
+    paths = (
+        int(np.clip(limits.usual(3e10, runner.platform) / each, 512, 2**18))
+        if paths is None
+        else checks.integer("paths", paths, 2)
+    )
     limits.check_work("The evaluation", paths * each, max_work, "Use fewer paths")
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
     try:
         words = streams.derive(streams.words(key), "evaluate")
         with kernel.rule.errors():
-            sample = runner.average("evaluate", kernel, words, -(-paths // kernel.block))
+            sample = runner.average("evaluate", kernel, words, max(-(-paths // (kernel.block * lives(admitted))), 2))
     except Interrupted as interrupt:
         so_far = interrupt.partial
         raise Interrupted(so_far and scaled(so_far.estimand.estimate(), admitted.sign)) from None
+    if sample.strayed.mean > 0:
+        raise ValueError(
+            f"On {100 * sample.strayed.mean:.3g}% of the paths, policy chose a next mode that is not one of the moves, "
+            "or from which end cannot be reached."
+        )
     return support.vouched(admitted, sample.witness, [scaled(sample.estimand.estimate(), admitted.sign)])[0]

@@ -70,7 +70,9 @@ class OnlinePolicy:
         if not checks.is_traced(stop):
             if np.isnan(health):
                 with self._rule.errors():
-                    faults.explain(self._rule, lambda rule: decided(rule, memory[1], state, t))
+                    faults.explain(
+                        self._rule, lambda rule: jnp.where(jnp.isnan(decided(rule, memory[1], state, t)[2]), jnp.nan, 0)
+                    )
             stop = bool(stop)
         return stop, (memory[0] + 1, kept)
 

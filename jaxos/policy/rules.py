@@ -31,9 +31,12 @@ class Rule:
         if isinstance(policy, FittedPolicy):
             admit_values("policy", opened(policy), problem)
             return Rule(opened(policy), None)
+        if problem.moves is not None:
+            checks.function("policy", policy, "state, t, mode")
+            return Rule(None, lambda: policy)
         if isinstance(policy, OnlinePolicy):
             if (steps := rule_of(policy).problem.steps) != problem.steps:
-                raise ValueError(f"policy is for {steps} steps, but the problem has {problem.steps}.")
+                raise ValueError(f"policy is for {steps} steps, but the problem has {problem.given.steps}.")
             return Rule(rule_of(policy), None)
         if hasattr(policy, "init") and hasattr(policy, "decide"):
             checks.function("policy.init", policy.init, "key")
@@ -45,11 +48,11 @@ class Rule:
     def errors(self) -> Any:
         return self.ours.errors() if isinstance(self.ours, OnlineRule) else contextlib.nullcontext()
 
-    def cost(self, steps: int) -> Cost:
+    def cost(self, steps: float) -> Cost:
         if isinstance(self.ours, OnlineRule):
             return self.ours.cost()
         if isinstance(self.ours, Learned):
-            network = self.ours.values.network
+            network = self.ours.values.model
             return Cost(2 * network.work * steps, 32 * network.widest, 8 * network.widest)
         return Cost(10 * steps, 0, 0)
 
@@ -58,17 +61,22 @@ class Rule:
         with blame("policy"):
             return jax.tree.map(jnp.asarray, policy.init(key)) if hasattr(policy, "decide") else ()
 
-    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-        """Whether to stop, the new memory, and a number that is NaN after a fault."""
+    def decide(self, memory: Tree, state: Tree, t: Array, *mode: Array) -> tuple[Array, Tree, Array]:
+        """Whether to stop or the next mode, the new memory, and a number that is NaN after a fault."""
         if isinstance(self.ours, OnlineRule):
             return decided(self.ours, memory, state, t)
         if isinstance(self.ours, Learned):
-            health, stop = self.ours.at(state, t)
-            return jnp.asarray(stop), memory, 0 * health
+            answer = self.ours.ask(state, t, *mode)
+            return jnp.asarray(answer.choice), memory, jnp.where(jnp.isnan(answer.value), jnp.nan, 0)
         policy = self.theirs()
         with blame("policy"):
-            stop, memory = policy.decide(memory, state, t) if hasattr(policy, "decide") else (policy(state, t), memory)
+            stop, memory = (
+                policy.decide(memory, state, t) if hasattr(policy, "decide") else (policy(state, t, *mode), memory)
+            )
             stop = jnp.asarray(stop)
-        if stop.shape != () or stop.dtype != bool:
-            raise ValueError(f"policy must return one bool, but returned shape {stop.shape} and dtype {stop.dtype}.")
+        if stop.shape != () or stop.dtype.kind not in ("iub" if mode else "b"):
+            wanted = "integer, the next mode" if mode else "bool"
+            raise ValueError(
+                f"policy must return one {wanted}, but returned shape {stop.shape} and dtype {stop.dtype}."
+            )
         return stop, jax.tree.map(jnp.asarray, memory), jnp.zeros(())

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxos import checks, limits
+from jaxos.expansion.climbing import warm_start_of
+from jaxos.expansion.levels import CHAIN, Climber, Levels, admit_levels, level_cost
 from jaxos.expansion.recursion import Paths, Recursion
 from jaxos.expansion.term import Sizes, inner_sizes, recursion_cost
 from jaxos.limits import Cost
@@ -17,6 +19,7 @@ from jaxos.problem.problem import Problem, Tree
 from jaxos.sampling import streams
 from jaxos.tracing.admitted import Admitted, admit
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.successors import Samples
 from jaxos.warm_start.learned import Fit, admit_warm_start
 from jaxos.warm_start.martingale import WarmStart, martingale_of
 
@@ -67,6 +70,41 @@ class _Threshold(OnlineRule):
         return cost._replace(work=4 * cost.work)  # No other path shares its noise.
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Fitted(OnlineRule):
+    """The same rule on fitted levels: it stops once the deepest G is within `threshold` of the reward."""
+
+    levels: Levels
+    warm_start: WarmStart | None
+    chain: Samples
+    threshold: Any
+
+    @property
+    def problem(self) -> Admitted:  # type: ignore[override]
+        return self.levels.problem
+
+    def remember(self, key: streams.Words) -> Tree:
+        key = jnp.asarray(key)
+        paths = Climber(self.problem, self.warm_start, self.chain).recursion(key[:, None]).start(1)
+        return key, paths, jnp.full((self.levels.depth, 1, 1), -jnp.inf, float)
+
+    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
+        (key, paths, tops), climber = memory, Climber(self.problem, self.warm_start, self.chain)
+        recursion, state = climber.recursion(key[:, None]), jax.tree.map(lambda x: x[..., None, None], state)
+        fan = climber.fan(key[:, None], paths.state, state, jnp.maximum(t, 1), (1, 1))
+        fan = jax.tree.map(lambda a, b: jnp.where(t > 0, a, b), fan, climber.still(state, (1, 1)))
+        paths, look = climber.look(recursion, paths, fan, t)
+        tops, means, _ = climber.climb(self.levels, tops, look, fan, t)
+        excess, last = means[-1, 0, 0] - look.z[0, 0, 0], t == self.problem.steps
+        paths = recursion.anticipate(paths, jnp.minimum(t + 1, self.problem.steps))
+        return (climber.dynamics.allowed(t) & (excess <= self.threshold)) | last, (key, paths, tops), excess
+
+    def cost(self) -> Cost:
+        work, hot = level_cost(self.problem, self.warm_start, self.levels.depth, 1 + self.chain.lanes(self.problem))
+        return Cost(work, 4 * hot, hot)
+
+
 def threshold_policy(
     problem: Problem,
     *,
@@ -74,12 +112,16 @@ def threshold_policy(
     inner: Sizes = None,
     threshold: float | None = None,
     warm_start: Fit | None = None,
+    levels: Levels | None = None,
     max_work: float = limits.MAX_WORK,
 ) -> OnlinePolicy:
     """The paper's rule: stop at the first date with `-Z^{depth+1}_t <= threshold`.
 
     The default threshold is `1 / depth`. For rewards in [0, 1] and exact inner means, the rule is then within
     `1 / depth` of the optimum. For other rewards, give one in their units. `inner` is one size, or `depth` of them.
+
+    With the `levels` of a fitted expansion, the conditional means are those that it learned, and the default
+    threshold is the one that did best on its training paths.
 
     The rule has `init(key) -> memory` and `decide(memory, state, t) -> (stop, memory)`, and `evaluate` takes it.
 
@@ -89,10 +131,16 @@ def threshold_policy(
     >>> stop
     False
     """
-    admitted, depth = admit(problem), checks.integer("depth", depth)
-    threshold = 1 / depth if threshold is None else checks.real("threshold", threshold)
-    if threshold < 0:
+    admitted, depth = admit(problem).only("threshold_policy"), checks.integer("depth", depth)
+    if threshold is not None and (threshold := checks.real("threshold", threshold)) < 0:
         raise ValueError(f"threshold must not be negative, but got {threshold}.")
+    if levels is not None:
+        if inner is not None:
+            raise ValueError("inner is for nested levels. Fitted ones need no conditioned paths, so leave it out.")
+        levels = admit_levels(levels, admitted, depth, warm_start)
+        chosen = levels.thresholds[-1] if threshold is None else np.array(threshold, jnp.result_type(float))
+        return OnlinePolicy(_Fitted(levels, warm_start_of(levels), Samples.of(admitted, None, CHAIN), chosen))
+    threshold = 1 / depth if threshold is None else threshold
     start = admit_warm_start(admitted, warm_start)
     sizes = inner_sizes(admitted, start, depth, inner)
     rule = _Threshold(admitted, start, np.array(threshold, jnp.result_type(float)), sizes)

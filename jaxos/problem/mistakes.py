@@ -1,6 +1,7 @@
 """The mistakes that users make in their functions, put in plain words."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,13 +12,25 @@ from jax import Array
 from jaxos import checks
 from jaxos.problem.problem import Tree
 
+AS_WRITTEN = contextvars.ContextVar("as_written", default=False)  # Set to trace with JAX's own default precision.
+
+
+def precise() -> Any:
+    """A context in which products keep all their bits, unless the user chose otherwise.
+
+    By default a TPU rounds their operands to bfloat16, and a GPU to TF32. The interval would be for another problem.
+    """
+    chosen = jax.config.jax_default_matmul_precision
+    return contextlib.nullcontext() if chosen or AS_WRITTEN.get() else jax.default_matmul_precision("highest")
+
 
 @contextlib.contextmanager
 def blame(name: str) -> Iterator[None]:
-    """Say how to rewrite the user's function `name` when JAX cannot trace it."""
+    """The context of every call of the user's function `name`. It says how to rewrite one that JAX cannot trace."""
     traced = "The state, the noise, t and params are traced"
     try:
-        yield
+        with precise():
+            yield
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             f"{name} uses a Python `if`, `and`, `or`, `max` or `min` on a traced value. {traced}: "

@@ -29,3 +29,17 @@ def normal(words: Array) -> Array:
     # `erf_inv` compiles to several kernels, and XLA repeats the last in every consumer. It never repeats a division.
     w = -lax.log((1 - x) * (1 + x))
     return lax.optimization_barrier(x * jnp.polyval(_NUMERATOR, w) / jnp.polyval(_DENOMINATOR, w))
+
+
+def rewritten(words: Array, z: Array) -> Array:
+    """Words whose normal quantile is `z`, as nearly as can be drawn. The last bits, too fine for that, stay."""
+    tail = (lax.erfc(jnp.abs(z) * math.sqrt(0.5)) * 2.0**31).astype(np.uint32)
+    return (jnp.where(z < 0, tail, ~tail) & ~np.uint32(511)) | (words & 511)
+
+
+def sharpened(words: Array) -> tuple[Array, Array]:
+    """`words` drawn towards both ends of their range, and the weight of each."""
+    low = words < np.uint32(2**31)
+    distance = (jnp.where(low, words, ~words).astype(float) + 0.5) * 2.0**-31
+    tail = (distance**3 * 2.0**31).astype(np.uint32)
+    return (jnp.where(low, tail, ~tail) & ~np.uint32(511)) | (words & 511), 3 * distance**2

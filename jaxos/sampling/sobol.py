@@ -3,7 +3,9 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 MAX_ROUNDS = 256
 _DIMENSIONS = 1024
@@ -14,6 +16,20 @@ class Design(NamedTuple):
 
     points: Any  # uint32 `[dimensions, size]`
     offsets: Any  # uint32 `[MAX_ROUNDS, dimensions]`
+
+    @property
+    def size(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def shifts(self) -> int:
+        """The random words that `round` needs."""
+        return len(self.points)
+
+    def round(self, r: Any, rounds: Any, shift: Array) -> tuple[Array, Any]:
+        """The words `[dimensions, blocks, size]` of one round, and their share of a mean over all `rounds`."""
+        points = self.points[:, None] ^ jnp.asarray(self.offsets)[r, :, None, None]
+        return shift ^ points, 1 / (jnp.asarray(rounds, float) * self.size)
 
 
 def blank(dimensions: int, size: int) -> Design:
@@ -31,3 +47,10 @@ def design(dimensions: int, size: int) -> Design:
     table = (engine.random(size * MAX_ROUNDS) * 2.0**32).astype(np.uint32)
     columns = np.arange(dimensions) % _DIMENSIONS
     return Design(np.ascontiguousarray(table[:size, columns].T), (table[::size] ^ table[0])[:, columns])
+
+
+def mirrored(flipped: np.ndarray, size: int) -> Design:
+    """Half as many Sobol points, each with its mirror image in the `flipped` dimensions. Pairs cancel the odd part."""
+    half = design(len(flipped), size // 2)
+    images = np.where(flipped[:, None], ~half.points, half.points)
+    return Design(np.concatenate([half.points, images], axis=1), half.offsets)

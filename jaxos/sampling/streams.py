@@ -6,7 +6,6 @@ its consumer and is several times faster.
 """
 
 import functools
-import math
 import zlib
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -21,6 +20,7 @@ from jaxos import checks
 Words = Any  # uint32 `[2, *batch]`: NumPy on the host, JAX when traced.
 STREAMS = 64
 PATHS, SHIFTS, DECISIONS, BANKS = range(4)  # The streams of one block. Level k of the expansion has BANKS + k.
+LOTS, CHAIN, CHECK = range(STREAMS - 3, STREAMS)  # A path's lifetime or steering; the samples of fitted levels.
 MAX_DATES = 2**32 // STREAMS - 1
 
 _Arguments = ParamSpec("_Arguments")
@@ -73,7 +73,7 @@ def bits(keys: Words, stream: int, t: Any, count: int, lanes: int) -> Array:
 def words(key: Any) -> Words:
     """The words of a user's key, typed or legacy."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
-    if dtype == np.uint32 and shape in ((2,), (4,)):
+    if dtype == np.uint32 and shape in ((1,), (2,), (4,)):
         data = key
     elif dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         data = jax.random.key_data(key)
@@ -83,11 +83,15 @@ def words(key: Any) -> Words:
         )
     if not checks.is_traced(data):
         data = np.asarray(data)
-    if math.prod(data.shape) == 2:
+    if data.shape == (2,):
         return data
-    # The rbg generators have four words, and are not safe under vmap: hash them down to a Threefry key.
-    x, y = _threefry(data[:2, None], data[2:3], data[3:4])
-    return (np if isinstance(data, np.ndarray) else jnp).concatenate([x, y])
+    # Other generators have other numbers of words, and some are not safe under vmap: hash them to a Threefry key.
+    xp = np if isinstance(data, np.ndarray) else jnp
+    data = xp.pad(data.reshape(-1).astype(np.uint32), (0, max(4 - data.size, data.size % 2)))
+    folded = data[:2]
+    for i in range(2, len(data), 2):
+        folded = xp.concatenate(_threefry(folded[:, None], data[i : i + 1], data[i + 1 : i + 2]))
+    return folded
 
 
 def typed(key: Words) -> Array:

@@ -11,16 +11,18 @@ import numpy as np
 from jaxos import checks, limits
 from jaxos.batching import support
 from jaxos.batching.runner import Devices, Runner
+from jaxos.expansion.walks import lives
 from jaxos.problem.problem import Problem, Tree
+from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, scaled
-from jaxos.sensitivity.kernels import STENCIL, Earning, Pathwise
-from jaxos.sensitivity.methods import Methods, refit
+from jaxos.sensitivity.kernels import STENCIL, Earning, Pathwise, opens
+from jaxos.sensitivity.methods import Methods, refit, step_of
 from jaxos.tracing.admitted import admit_concrete
-from jaxos.warm_start.effort import HIDDEN, effort_at
+from jaxos.warm_start.effort import effort_at, usual_model
 from jaxos.warm_start.learned import Fit, admit_fit
 from jaxos.warm_start.training import Training
-from jaxos.warm_start.values import Values, architecture
+from jaxos.warm_start.values import Values
 
 
 def _named(params: Tree) -> list[tuple[str, Any]]:
@@ -36,6 +38,7 @@ class Greeks:
         value: What the fitted rule earns.
         first: Shaped like `params`, with an `Estimate` at each float leaf that was asked for, and else None.
         second: An `Estimate` for each name asked for. For an array it is the diagonal of the Hessian.
+        note: What the errors of `second` leave out, where that could matter.
 
     >>> print(jaxos.greeks(jax.random.key(0), jaxos.models.iid_uniform(4, discount=0.9)))
     value               0.669...
@@ -45,10 +48,12 @@ class Greeks:
     value: Estimate
     first: Tree
     second: dict[str, Estimate]
+    note: str = ""
 
     def __str__(self) -> str:
-        rows = [("value", self.value), *((f"d/d {name}", e) for name, e in _named(self.first))]
-        return "\n".join(f"{name:<19} {e}" for name, e in [*rows, *((f"d2/d {n}2", e) for n, e in self.second.items())])
+        rows: list[tuple[str, Any]] = [("value", self.value), *((f"d/d {name}", e) for name, e in _named(self.first))]
+        rows += [(f"d2/d {name}2", e) for name, e in self.second.items()] + [("note", self.note)] * bool(self.note)
+        return "\n".join(f"{name:<19} {e}" for name, e in rows)
 
 
 def chosen(argument: str, names: Any, params: Tree) -> list[int]:
@@ -67,7 +72,7 @@ def chosen(argument: str, names: Any, params: Tree) -> list[int]:
 @streams.key_first
 def greeks(
     key: Any,
-    problem: Problem,
+    problem: Problem | Switching,
     *,
     second: Sequence[str] = (),
     fit: Fit | None = None,
@@ -83,7 +88,8 @@ def greeks(
 
     Leaves in which the reward is continuous are differentiated along paths, all at once. A leaf that reaches a
     comparison or a rounding, and so may make the reward jump, gets central differences with common noise. The
-    errors cover sampling and the step of a difference, but not what the fitted rule misses.
+    errors cover sampling and the step of a difference. Those of second derivatives also cover how far the two
+    bounds disagree on them, and `note` says so where the fit could bias them by more.
 
     Args:
         second: The names of the leaves that need a second derivative. Nested names are joined by dots.
@@ -100,32 +106,41 @@ def greeks(
     """
     admitted = admit_concrete("greeks", "jax.grad of jaxos.value", problem, key, fit)
     runner, words = Runner(devices, memory, progress), streams.derive(streams.words(key), "greeks")
+    admitted = admitted.on(runner.platform)
     named = _named(admitted.params)
     wanted, curved = chosen("first", first, admitted.params), chosen("second", second or (), admitted.params)
     if not isinstance(bump, Mapping | None):
         raise TypeError(f"bump must be a dict of steps by name, but got {checks.describe(bump)}.")
     given = dict(bump or {})
     steps = {i: checks.positive("Each bump", given[named[i][0]]) for i in chosen("bump", given, admitted.params)}
-    bumped = [i for i in wanted if i in admitted.facts.jumps or i in steps]
+    bumped = [i for i in wanted if i in admitted.facts.jumps or i in steps or admitted.endless]
     smooth = tuple(i for i in wanted if i not in bumped)
 
-    values = Values.blank(architecture(admitted, HIDDEN), 0) if fit is None else admit_fit("fit", fit, admitted)
+    values = Values.blank(usual_model(admitted), 0) if fit is None else admit_fit("fit", fit, admitted)
     earning = Earning.of(admitted, values)
-    each, plain = earning.cost().work / earning.block, Pathwise(admitted, values, False, smooth, 1).cost().work
+    each, plain = (
+        earning.cost().work / (earning.block * lives(admitted)),
+        Pathwise(admitted, values, False, smooth, 1).cost().work,
+    )
     if paths is None:
-        paths, plain_paths = int(np.clip(2e10 / each, 2048, 2**16)), int(np.clip(6e10 / plain, 2**14, 2**21))
+        paths, plain_paths = (
+            int(np.clip(limits.usual(2e10, runner.platform) / each, 2048, 2**16)),
+            int(np.clip(limits.usual(6e10, runner.platform) / plain, 2**14, 2**21)),
+        )
     else:
         paths = plain_paths = checks.integer("paths", paths, 2)
     firsts, seconds = (len(STENCIL) * sum(named[i][1].size for i in leaves) for leaves in (bumped, curved))
     work = (1 + firsts + seconds) * paths * each + seconds * refit(admitted, values, runner).work + plain_paths * plain
     limits.check_work("greeks", work, max_work, "Use fewer paths, or fewer names in first and second")
     if fit is None:
-        training = Training(admitted, values.network, effort_at(1, admitted, values.network, runner.memory))
+        training = Training(admitted, values.model, effort_at(1, admitted, values.model, runner.memory))
         training.check(runner, max_work)
         values = training.run(runner, streams.derive(words, "fit"))
 
-    sample = runner.average("value", Earning.of(admitted, values), words, max(paths // earning.block, 2))
-    at_once = bool(admitted.allowed[0] and sample.opening.mean >= sample.earned.mean)
+    sample = runner.average(
+        "value", Earning.of(admitted, values), words, max(paths // (earning.block * lives(admitted)), 2)
+    )
+    at_once = bool(opens(admitted) and sample.opening.mean >= sample.earned.mean)
     methods = Methods(admitted, values, at_once, runner, words)
     found = methods.along_paths(smooth, plain_paths) if smooth else {}
     found |= {i: methods.by_differences(named[i][0], i, 1, steps.get(i), paths) for i in bumped}
@@ -133,8 +148,18 @@ def greeks(
     estimates += [methods.by_differences(named[i][0], i, 2, steps.get(i), paths) for i in curved]
     worth, *rest = support.vouched(admitted, sample.witness, [scaled(e, admitted.sign) for e in estimates])
     slopes = dict(zip(wanted, rest, strict=False))
+    seconds_found = {named[i][0]: e for i, e in zip(curved, rest[len(wanted) :], strict=True)}
+    # The rule loses at most the gap at each point of the stencil, which a second difference divides by a square.
+    limit = {named[i][0]: 2 * max(sample.gap.mean, 0) / step_of(named[i][1], 2, steps.get(i)) ** 2 for i in curved}
+    doubtful = [
+        f"{name} by up to {np.max(limit[name]):.2g}"
+        for name, e in seconds_found.items()
+        if np.any(limit[name] > 2 * e.stderr)
+    ]
+    note = f"The error does not cover all the bias that the fit could have: in {', and in '.join(doubtful)}."
     return Greeks(
         worth,
         jax.tree.unflatten(jax.tree.structure(admitted.params), [slopes.get(i) for i in range(len(named))]),
-        {named[i][0]: e for i, e in zip(curved, rest[len(wanted) :], strict=True)},
+        seconds_found,
+        note if doubtful else "",
     )

@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from jaxos.batching.chunks import SCALAR, Sampler, path_means
 from jaxos.batching.support import Witness
-from jaxos.expansion.bounds import Stopped
-from jaxos.expansion.recursion import Paths, Recursion, Seen, weighted
 from jaxos.expansion.term import recursion_cost
+from jaxos.expansion.walks import Situation, Walk, opening
 from jaxos.limits import Cost
 from jaxos.sampling import streams
 from jaxos.tracing.admitted import Admitted
@@ -30,6 +29,7 @@ _SAMPLES, _DIFFERENTIATED = 64, 4  # One-step samples for the martingale, and fo
 
 class Earned(NamedTuple):
     earned: Any = SCALAR  # Z - M where the rule stops.
+    gap: Any = SCALAR  # How far above that the upper bound lies.
     opening: Any = SCALAR  # The reward at date 0.
     witness: Witness = Witness()
 
@@ -39,6 +39,20 @@ class Differenced(NamedTuple):
 
     near: Any
     far: Any
+    gap: Any  # The same for the gap between the bounds, with a step of 1.
+
+
+def opens(problem: Admitted) -> bool:
+    """Whether the decision at date 0 is taken apart from the fit."""
+    return bool(problem.allowed[0]) and problem.moves is None and not problem.endless
+
+
+def _opened(problem: Admitted, at_once: Any, now: Situation) -> Array:
+    return jnp.where(now.t == 0, at_once, now.advised) if opens(problem) else now.advised
+
+
+def _baseline(problem: Admitted, values: Values) -> Array:
+    return values.row(0)[1].reshape(-1)[problem.moves.start if problem.moves else 0]
 
 
 @jax.tree_util.register_dataclass
@@ -52,8 +66,8 @@ class Earning:
     block: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(problem: Admitted, values: Values, at_once: bool = False) -> "Earning":
-        warm_start = WarmStart.of(problem, values, None, _SAMPLES)
+    def of(problem: Admitted, values: Values, at_once: bool = False, samples: int = _SAMPLES) -> "Earning":
+        warm_start = WarmStart.of(problem, values, None, samples)
         return Earning(problem, warm_start, np.bool_(at_once), warm_start.block(problem))
 
     @property
@@ -66,17 +80,24 @@ class Earning:
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
         martingale = FittedMartingale(dynamics, self.warm_start, _DIFFERENTIATED)
-        baseline = self.warm_start.values.table[0, -1]
 
-        def observe(stopped: Stopped, paths: Paths, seen: Seen, t: Array) -> Stopped:
-            earned = weighted(seen.reward - paths.martingale, paths.weight, baseline)
-            return stopped.offer(jnp.where(t == 0, self.at_once, seen.advised), earned)
+        def decide(memory: None, now: Situation) -> tuple[Array, None, float]:
+            return _opened(self.problem, self.at_once, now), None, 0.0
+
+        walk = Walk(
+            dynamics, martingale, decide, differentiable=True, baseline=_baseline(self.problem, self.warm_start.values)
+        )
 
         def sample(keys: streams.Words) -> Earned:
-            batch, recursion = (keys.shape[1], self.block), Recursion(dynamics, martingale, keys, differentiable=True)
-            _, stopped, witness = recursion.walk(self.block, observe, Stopped.none(batch))
-            opening = dynamics.reward(dynamics.start(batch), jnp.int32(0), batch)
-            return path_means(Earned(stopped.earned, opening, witness))
+            followed = walk.follow(keys, self.block)
+            return path_means(
+                Earned(
+                    followed.earned,
+                    followed.best - followed.earned,
+                    opening(dynamics, followed.earned.shape),
+                    followed.witness,
+                )
+            )
 
         return sample
 
@@ -101,7 +122,7 @@ class Pathwise:
         return {i: np.zeros(jax.tree.leaves(self.problem)[i].shape) for i in self.leaves}
 
     def cost(self) -> Cost:
-        facts, network, dates = self.problem.facts, self.values.network, self.problem.steps + 1
+        facts, network, dates = self.problem.facts, self.values.model, self.problem.steps + 1
         work = 3 * (facts.path_work + facts.noise_work) + facts.feature_work + network.work
         hot = 8 * self.block * max(facts.widest, network.widest)
         return Cost(self.block * dates * work, 4 * (hot + 8 * self.block * facts.widest * dates), hot)
@@ -110,16 +131,17 @@ class Pathwise:
         leaves, structure = jax.tree.flatten(self.problem)
         function = ValueFunction(Dynamics(self.problem), self.values)
 
-        def observe(stopped: Stopped, paths: Paths, seen: Seen, t: Array) -> Stopped:
-            value, stop = function.at(t)(*lax.stop_gradient((paths.state, seen.reward)))
-            stop = jnp.where(t == 0, self.at_once, stop)
-            return stopped.offer(stop, weighted(seen.reward, paths.weight, self.values.table[0, -1]) + 0 * value)
+        def decide(memory: None, now: Situation) -> tuple[Array, None, Array]:
+            value, choice = function.at(now.t)(*lax.stop_gradient((now.state, now.reward)))
+            if now.mode is not None:
+                value, choice = (jnp.take_along_axis(x, now.mode[None], 0)[0] for x in (value, choice))
+            return _opened(self.problem, self.at_once, now._replace(advised=choice)), None, 0 * value
 
         def earned(chosen: dict[int, Array], key: streams.Words) -> Array:
             problem = jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
-            recursion = Recursion(Dynamics(problem), None, key[:, None], differentiable=True)
-            _, stopped, witness = recursion.walk(self.block, observe, Stopped.none((1, self.block)))
-            return (stopped.earned + 0 * witness.rewards).mean()
+            walk = Walk(Dynamics(problem), None, decide, differentiable=True, baseline=_baseline(problem, self.values))
+            followed = walk.follow(key[:, None], self.block)
+            return (followed.earned + 0 * followed.witness.rewards).mean()
 
         def one(key: streams.Words) -> dict[int, Array]:
             mean, slopes = jax.value_and_grad(earned)({i: leaves[i] for i in self.leaves}, key)
@@ -138,7 +160,7 @@ class Differences:
 
     @property
     def layout(self) -> Differenced:
-        return Differenced(np.zeros(2), np.zeros(2))
+        return Differenced(*np.zeros((3, 2)))
 
     def cost(self) -> Cost:
         one = jax.tree.map(lambda x: x[0], self.earnings).cost()
@@ -149,6 +171,7 @@ class Differences:
             rows = lax.map(lambda earning: earning.sampler()(keys), self.earnings)
             far_down, down, _, up, far_up = rows.earned - rows.earned[2:3] + 0 * rows.witness.rewards
             near, far = [(up - down) / 2, up + down], [(far_up - far_down) / 4, (far_up + far_down) / 4]
-            return Differenced(jnp.stack(near), jnp.stack(far))
+            gaps = [(rows.gap[3] - rows.gap[1]) / 2, rows.gap[3] + rows.gap[1] - 2 * rows.gap[2]]
+            return Differenced(jnp.stack(near), jnp.stack(far), jnp.stack(gaps))
 
         return sample

@@ -1,27 +1,34 @@
 """The two ways in which `greeks` takes a derivative."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
 
 from jaxos.batching.runner import Runner, batch_width
 from jaxos.expansion.term import block_size
+from jaxos.expansion.walks import lives
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, assemble, scaled
 from jaxos.sensitivity.kernels import STENCIL, Differences, Earning, Pathwise
 from jaxos.tracing.admitted import Admitted
 from jaxos.tracing.faults import Fault
 from jaxos.warm_start.effort import effort_at
+from jaxos.warm_start.spline import Spline
 from jaxos.warm_start.training import Training
 from jaxos.warm_start.values import Values
 
 _BUMPS = {1: 0.01, 2: 0.025}  # For each order of derivative, relative to the value.
 
 
+def step_of(centre: np.ndarray, order: int, bump: float | None) -> np.ndarray:
+    return np.full(centre.shape, bump) if bump else np.where(centre != 0, np.abs(centre), 1) * _BUMPS[order]
+
+
 def refit(problem: Admitted, values: Values, runner: Runner) -> Training:
-    effort = effort_at(0, problem, values.network, runner.memory)._replace(rounds=4)
-    return Training(problem, values.network, effort, earlier=values)
+    effort = effort_at(0, problem, values.model, runner.memory)._replace(rounds=4)
+    return Training(problem, values.model, effort, earlier=values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,24 +56,28 @@ class Methods:
         problem, values = jax.tree.unflatten(structure, leaves), self.values
         if order == 2:  # What a frozen rule loses is of the second order too.
             values = refit(problem, values, self.runner).run(self.runner, streams.derive(self.key, "refit"))
-        return Earning.of(problem, values, self.at_once)
+        return Earning.of(problem, values, self.at_once, 256 if isinstance(values.model, Spline) and order == 2 else 64)
 
     def by_differences(self, name: str, leaf: int, order: int, bump: float | None, paths: int) -> Estimate:
         """The derivative of this `order` in each element of a leaf."""
         centre = jax.tree.leaves(self.problem)[leaf]
         results = np.zeros((3, *centre.shape))
         for index in np.ndindex(centre.shape):
-            step = bump or (abs(float(centre[index])) or 1) * _BUMPS[order]
+            step = float(step_of(centre, order, bump)[index])
             try:
                 points = [self._moved(leaf, index, k * step, order) for k in STENCIL]
                 kernel = Differences(jax.tree.map(lambda *parts: np.stack(parts), *points))
-                differences = self.runner.average(name, kernel, self.key, max(paths // points[0].block, 2))
+                differences = self.runner.average(
+                    name, kernel, self.key, max(paths // (points[0].block * lives(self.problem)), 2)
+                )
             except Fault as fault:
                 raise ValueError(
                     f"With {name} moved by {2 * step:g}, {fault.function} is not finite at date {fault.date}. "
                     "Give a smaller bump, or leave it out with first=[...]."
                 ) from None
-            near, far = (scaled(moments.estimate()[order - 1], step**-order) for moments in differences)
-            # The bias of a central difference grows fourfold with a doubled step.
-            results[:, *index] = near.mean, np.hypot(near.stderr, (far.mean - near.mean) / 3), near.dof
+            near, far, gap = (scaled(moments.estimate()[order - 1], step**-order) for moments in differences)
+            # The bias of a central difference grows fourfold with a doubled step. The same difference of the upper
+            # bound has the fit's bias on the other side.
+            biases = (far.mean - near.mean) / 3, gap.mean * (order == 2)
+            results[:, *index] = near.mean, math.hypot(near.stderr, *biases), near.dof
         return assemble(*results)

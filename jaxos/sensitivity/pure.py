@@ -10,13 +10,16 @@ from jax import Array
 
 from jaxos import checks, limits
 from jaxos.batching.chunks import Kernel, mean_over_blocks
-from jaxos.batching.runner import batch_width
+from jaxos.batching.runner import batch_width, default_platform
+from jaxos.expansion.climbing import climb_key, plan_climb
+from jaxos.expansion.levels import Levels, admit_levels
 from jaxos.expansion.recursion import visits
 from jaxos.expansion.term import Sizes, block_size, plan_terms, term_key
 from jaxos.problem.problem import Problem
+from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sensitivity.guards import once_differentiable, warning_of_jumps
-from jaxos.sensitivity.kernels import Earning
+from jaxos.sensitivity.kernels import Earning, opens
 from jaxos.tracing import faults
 from jaxos.tracing.admitted import admit
 from jaxos.warm_start.learned import Fit, admit_fit, admit_warm_start
@@ -28,13 +31,13 @@ def _means(kernel: Kernel, key: streams.Words, blocks: int, width: int) -> Any:
     return jax.tree.map(lambda mean: mean + 0 * means.witness.rewards, means)  # A fault on any date shows.
 
 
-def _estimated(kernel: Any, key: streams.Words, blocks: int) -> Any:
+def _estimated(kernel: Any, key: streams.Words, blocks: int, kept_visits: int) -> Any:
     """The means of a kernel's statistics."""
     cost = kernel.cost()
     limits.check_memory("One block of paths", cost.memory, limits.MEMORY, "Use smaller inner sizes", lift=None)
     # Reverse mode keeps what a batch computed at every date that it visited.
-    kept = cost._replace(memory=cost.memory * visits(kernel.problem.steps, (2,) * len(getattr(kernel, "inner", ()))))
-    width = min(batch_width(kept, jax.default_backend()), blocks)
+    kept = cost._replace(memory=cost.memory * kept_visits)
+    width = min(batch_width(kept, default_platform()), blocks)
     run = functools.partial(_means, key=key, blocks=blocks, width=width)
     means = run(kernel)
     if not checks.is_traced(means) and not faults.all_finite(means):
@@ -43,7 +46,9 @@ def _estimated(kernel: Any, key: streams.Words, blocks: int) -> Any:
 
 
 @streams.key_first
-def value(key: Any, problem: Problem, fit: Fit, *, paths: int = 4096, max_work: float = limits.MAX_WORK) -> Array:
+def value(
+    key: Any, problem: Problem | Switching, fit: Fit, *, paths: int = 4096, max_work: float = limits.MAX_WORK
+) -> Array:
     """What the rule of `fit` earns, as a scalar that `jit`, `vmap`, `grad` and `jvp` can transform.
 
     It is close to the optimum as far as `fit` suits `problem.params`. The derivative holds the stopping decisions
@@ -56,13 +61,16 @@ def value(key: Any, problem: Problem, fit: Fit, *, paths: int = 4096, max_work: 
     >>> round(float(delta), 1)
     -0.4
     """
-    admitted, paths = admit(problem), checks.integer("paths", paths)
+    admitted, paths = (
+        admit(problem).only("value", switching=True).on(default_platform()),
+        checks.integer("paths", paths),
+    )
     kernel = Earning.of(warning_of_jumps(admitted), admit_fit("fit", fit, admitted))
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
     blocks = -(-paths // kernel.block)
     limits.check_work("The value", blocks * kernel.cost().work, max_work, "Use fewer paths")
-    means = _estimated(kernel, streams.derive(streams.words(key), "value"), blocks)
-    return admitted.sign * (jnp.maximum(means.earned, means.opening) if admitted.allowed[0] else means.earned)
+    means = _estimated(kernel, streams.derive(streams.words(key), "value"), blocks, admitted.steps + 1)
+    return admitted.sign * (jnp.maximum(means.earned, means.opening) if opens(admitted) else means.earned)
 
 
 @streams.key_first
@@ -74,18 +82,29 @@ def terms(
     paths: Sizes = None,
     inner: Sizes = None,
     warm_start: Fit | None = None,
+    levels: Levels | None = None,
     max_work: float = limits.MAX_WORK,
 ) -> Array:
     """L_1 to L_depth as one array that `jit`, `vmap` and `grad` can transform.
 
-    With the same key and sizes, it gives the means of `expand`. Derivatives are as for `value`.
+    With the same key and sizes, it gives the means of `expand`. Derivatives are as for `value`. With the
+    `levels` of a fitted expansion it uses those, and holds them still.
 
     >>> jaxos.terms(jax.random.key(0), jaxos.models.iid_uniform(4), depth=2, paths=4096, inner=16).shape
     (2,)
     """
-    admitted, words = admit(problem), streams.words(key)
+    admitted, words = admit(problem).only("terms").on(default_platform()), streams.words(key)
+    if levels is not None:
+        levels = admit_levels(levels, warning_of_jumps(admitted), checks.integer("depth", depth), warm_start)
+        climbing, count = plan_climb(levels, paths, inner)
+        limits.check_work(f"The expansion to depth {depth}", count * climbing.cost().work, max_work, "Use fewer paths")
+        climbing = dataclasses.replace(climbing, differentiable=True)
+        return admitted.sign * _estimated(climbing, climb_key(words), count, depth * (admitted.steps + 1)).terms
     start = admit_warm_start(admitted, warm_start, differentiable=True)
     plan = plan_terms(warning_of_jumps(admitted), depth, paths, inner, start, max_work, usual=3e9)
     kernels = [(dataclasses.replace(kernel, differentiable=True), blocks) for kernel, blocks in plan]
-    means = [_estimated(kernel, term_key(words, k), blocks).estimand for k, (kernel, blocks) in enumerate(kernels, 1)]
+    means = [
+        _estimated(kernel, term_key(words, k), blocks, visits(admitted.steps, (2,) * (k - 1))).estimand
+        for k, (kernel, blocks) in enumerate(kernels, 1)
+    ]
     return admitted.sign * jnp.stack(means)

@@ -50,8 +50,9 @@ class Forecast:
     def saving(self, trial: Trial) -> float:
         """The most work that a better martingale could save."""
         aim = self.aim(trial)
-        needed = self.needed(trial, aim)
-        return needed - self.needed(trial.ideal(), aim) if needed <= self.left else self.left
+        if (needed := self.needed(trial, aim)) > self.left:
+            needed, aim = self.left, self.width(trial, max(self.left, 1))
+        return needed - self.needed(trial.ideal(), aim)
 
     def better(self, new: Trial, old: Trial) -> bool:
         """Whether `new` reaches the target sooner or, where `old` cannot reach it, ends narrower."""

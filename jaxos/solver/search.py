@@ -1,8 +1,8 @@
 """Runs the pilots and fits that find the sizes for a width. `jaxos.solver.forecast` judges them.
 
-Pilot runs compare settings: more one-step samples, a better fit, a deeper level. The result always comes from a
-run on fresh keys whose size was fixed beforehand. Choices rest on counted work and not on the clock, so that a
-key decides the result, unless there is a deadline.
+Pilot runs compare settings: more one-step samples, a better fit, steering, a deeper level. The result always comes
+from a run on fresh keys whose size was fixed beforehand. Choices rest on counted work and not on the clock, so that
+a key decides the result, unless there is a deadline.
 """
 
 import math
@@ -14,14 +14,19 @@ import numpy as np
 
 from jaxos import limits
 from jaxos.batching.runner import Interrupted, Runner
+from jaxos.expansion.climbing import Climbing, LastTerm
+from jaxos.expansion.learning import Learning
+from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Term
 from jaxos.sampling import sobol, streams
 from jaxos.solver.forecast import Forecast
 from jaxos.solver.trial import Goal, Setting, Trial
 from jaxos.tracing.admitted import Admitted
-from jaxos.warm_start.effort import HIDDEN, RUNGS, effort_at
+from jaxos.tracing.steering import numbers
+from jaxos.warm_start.effort import effort_at, ladder
+from jaxos.warm_start.network import Network
 from jaxos.warm_start.training import Training
-from jaxos.warm_start.values import Values, architecture
+from jaxos.warm_start.values import Values
 
 # The operations that a run may spend with no target, and with one.
 USUAL_WORK, TARGET_WORK = 3e11, 2e12
@@ -35,11 +40,20 @@ _PILOTS_IN_BUDGET = 20  # Such a pilot may take no more than one part in this ma
 _PAYBACK = 2.5  # Most moves save less than they could, so one is tried only if it could repay this many times.
 _TRUSTED_GROWTH, _SECOND_PILOT = 24, 0.1  # A run this much longer than its pilot gets a second, of this share.
 _ON_TIME = 0.85  # The share of the seconds left that is planned with, as speeds drift.
+_TAILS, _WORTH_STEERING = (
+    4,
+    20,
+)  # Steering is tried past this kurtosis of a block, if the run needs this many pilots' work.
+_EXPLORATION, _STEERING_ROUNDS = 2.0, 3  # The first push, in standard deviations of a whole path.
+_MOST_EDGE = 0.01
 _UNDOES = {"more samples": "fewer samples", "fewer samples": "more samples"}
 
 
 class Search:
-    """Finds an interval for an admitted `problem`, with about `budget` operations."""
+    """Finds an interval for an admitted `problem`, with about `budget` operations.
+
+    `values` are used as they are, unless they were `fitted` as the first of its own ladder.
+    """
 
     def __init__(
         self,
@@ -50,37 +64,45 @@ class Search:
         budget: float,
         values: Values | None = None,
         depth: int | None = None,
+        fitted: bool = False,
     ) -> None:
         self._problem, self._key, self._goal, self._runner, self._budget = problem, key, goal, runner, budget
         self._given, self._depth = values, depth
-        self._network = values.network if values else architecture(problem, HIDDEN)
-        self._rung, self._spent, self._rate = 0, 0.0, math.inf
+        self._ladder = ladder(problem) if values is None or fitted else []
+        self._rung, self._spent, self._rate = int(fitted), 0.0, math.inf
         self._rare_blocks = 0.0
         self._pilots: dict[tuple[float, ...], Trial] = {}
         self.attempts = 0  # The runs on fresh keys so far.
         self.latest: Trial | None = None
+        self.sampled: float | None = None  # The share of the gap that four times the one-step samples last removed.
 
-    def _training(self) -> Training:
-        effort = effort_at(self._rung, self._problem, self._network, self._runner.memory)
-        return Training(self._problem, self._network, effort)
+    def training(self, pull: Any = None) -> Training:
+        """The next fit."""
+        model, rung = self._ladder[self._rung]
+        return Training(self._problem, model, effort_at(rung, self._problem, model, self._runner.memory), pull=pull)
 
-    def _kernels(self, setting: Setting, design: Callable[[int, int], sobol.Design] = sobol.design) -> list[Any]:
-        bounds = self._goal.kernel(setting.values, setting.rounds, design)
+    def first_setting(self, values: Values | None = None) -> Setting:
+        values = values or self._given or Values.blank(self._ladder[0][0], self._problem.steps)
+        return Setting(values, self._goal.rounds(values), self._depth or 1)
+
+    def _kernels(self, setting: Setting, blank: bool = False) -> list[Any]:
+        bounds = self._goal.kernel(setting, blank)
+        if setting.levels:
+            return [bounds, *(LastTerm(Climbing.of(setting.levels.first(k + 1))) for k in range(1, setting.depth))]
         return [bounds, *(Term(bounds.problem, bounds.warm_start, (_INNER,) * k, 1) for k in range(1, setting.depth))]
 
     def check(self, max_work: float) -> None:
         """Refuse, before anything is compiled, a problem whose first interval is out of reach."""
         if self._given is None:
-            self._training().check(self._runner, max_work)
-        blank = Setting(Values.blank(self._network, 0), self._goal.rounds, self._depth or 1)
-        kernels = self._kernels(blank, sobol.blank)
+            self.training().check(self._runner, max_work)
+        blank = Values.blank(self._given.model if self._given else self._ladder[0][0], 0)
+        kernels = self._kernels(self.first_setting(blank), blank=True)
         work = 2 * _LEAST_BLOCKS * sum(kernel.cost().work for kernel in kernels)
         limits.check_work("The first interval", work, max_work, "Use fewer steps or a lower depth")
         for kernel in kernels:
             self._runner.width(kernel.cost())
 
-    def _fit(self) -> Values:
-        training = self._training()
+    def _fit(self, training: Training) -> Values:
         values = training.run(self._runner, streams.derive(self._key, f"fit {self._rung}"))
         self._spent += training.work
         self._rung += 1
@@ -88,8 +110,8 @@ class Search:
 
     def _measure(self, name: str, setting: Setting, blocks: np.ndarray, purpose: str) -> Trial:
         kernels = self._kernels(setting)
-        for kernel in kernels:
-            self._runner.prepare(kernel).result()
+        for compiling in [self._runner.prepare(*pair) for pair in zip(kernels, np.ceil(blocks), strict=True)]:
+            compiling.exception()  # Waits. If it ran out of memory, the run itself tries a smaller batch.
         started = time.monotonic()
 
         def average(name: str, k: int) -> Any:
@@ -109,22 +131,51 @@ class Search:
         self._rate = self._runner.agreed(trial.work / (time.monotonic() - started))
         return trial
 
-    def _pilot_blocks(self, setting: Setting) -> np.ndarray:
-        first, *deeper = self._kernels(setting)
-        blocks = max(_PILOT_WORK / first.cost().work, _PILOT_PATHS / first.block, _LEAST_BLOCKS)
+    def pilot_blocks(self, setting: Setting) -> np.ndarray:
+        first, *deeper = self._kernels(setting, blank=True)
+        blocks = max(
+            limits.usual(_PILOT_WORK, self._problem.platform) / first.cost().work,
+            _PILOT_PATHS / first.paths,
+            _LEAST_BLOCKS,
+        )
         return np.array([max(min(blocks, _PILOT_BLOCKS), self._rare_blocks), *[2 * _LEAST_BLOCKS] * len(deeper)])
 
     def _pilot(self, setting: Setting) -> Trial:
         # All pilots follow the same outer paths, which sharpens their comparison.
-        blocks = self._pilot_blocks(setting)
-        sizes = (id(setting.values), setting.rounds, *blocks)  # A kept trial keeps its values, and so their id.
+        blocks = self.pilot_blocks(setting)
+        # A kept trial keeps its setting, and so these ids.
+        sizes = (id(setting.values), id(setting.pull), id(setting.levels), setting.rounds, *blocks)
         if sizes not in self._pilots:
             self._pilots[sizes] = self._measure("pilot", setting, blocks, "pilot")
         return self._pilots[sizes]
 
-    def _first_pilot(self, setting: Setting) -> Trial:
-        """A pilot that misses a rare payoff misjudges everything, so pilots grow until they see it."""
-        trial = self.latest = self._pilot(setting)
+    def _steered(self, plain: Trial) -> Trial:
+        """A pilot on paths that are pushed towards the large rewards, by the cross-entropy method, if that pays."""
+        movable, setting, forecast = numbers(self._problem), plain.setting, self._forecast()
+        rare, witness = self._goal.growth(plain) > 0, plain.bracket.witness.rewards
+        if not (self._goal.steers and movable.any() and setting.depth == 1):
+            return plain
+        tails = witness.blocks > _TAILS * witness.events
+        if not rare and not (tails and forecast.needed(plain, forecast.aim(plain)) > _WORTH_STEERING * plain.work):
+            return plain
+        pull = movable * _EXPLORATION / math.sqrt(self._problem.steps * movable.sum())
+        for _ in range(_STEERING_ROUNDS):
+            trial = self._pilot(setting._replace(pull=pull))
+            lean = trial.bracket.lean
+            # Where the largest rewards lie past what can be drawn, steering would only hide the tail.
+            if not lean or not lean.mass.mean > 0 or lean.edge.mean > _MOST_EDGE * lean.mass.mean:
+                return plain
+            noise = lean.noise.estimate()
+            pull = np.where(np.abs(noise.mean) > 2 * noise.stderr, noise.mean / lean.mass.mean, 0)
+        if self._ladder and isinstance(setting.values.model, Network):  # A spline has seen the tails already.
+            trial = self._pilot(trial.setting._replace(values=self._fit(self.training(trial.setting.pull))))
+        return trial if not self._goal.growth(trial) and (rare or self._forecast().better(trial, plain)) else plain
+
+    def _first_pilot(self, trial: Trial) -> Trial:
+        """A pilot that misses a rare payoff misjudges everything, so pilots are steered or grow until they see it."""
+        self.latest = trial
+        setting, trial = trial.setting, self._steered(trial)
+        self.latest = trial
         while growth := min(self._goal.growth(trial), _MOST_GROWTH):
             if _PILOTS_IN_BUDGET * growth * trial.work / trial.setting.rounds > self._forecast().left:
                 break
@@ -143,22 +194,43 @@ class Search:
         setting, forecast, moves = trial.setting, self._forecast(), {}
         aim, reachable, saving = forecast.aim(trial), forecast.reachable(trial), forecast.saving(trial)
 
-        def offer(name: str, new: Setting, saving: float, training: Training | None = None) -> None:
-            work = self._pilot_blocks(new) @ [kernel.cost().work for kernel in self._kernels(new)]
-            if _PAYBACK * (work + (training.work if training else 0)) < saving:
-                moves[name] = lambda: new._replace(values=self._fit()) if training else new
+        def offer(
+            name: str, new: Setting, saving: float, first: float = 0, make: Callable[[], Setting] | None = None
+        ) -> None:
+            work = self.pilot_blocks(new) @ [kernel.cost().work for kernel in self._kernels(new, blank=True)]
+            if _PAYBACK * (work + first) < saving:
+                moves[name] = make or (lambda: new)
 
-        if trial.kernels[0].warm_start.design is not None:
-            if setting.rounds > 1 and reachable:
-                offer("fewer samples", setting._replace(rounds=setting.rounds // 4), forecast.needed(trial, aim) / 2)
+        if trial.kernels[0].warm_start.samples.design is not None:
+            if setting.rounds > 1 and (reachable or trial.gap < forecast.width(trial, max(forecast.left, 1)) / 3):
+                offer("fewer samples", setting._replace(rounds=setting.rounds // 4), forecast.size(trial) / 2)
             if 4 * setting.rounds <= sobol.MAX_ROUNDS:
                 offer("more samples", setting._replace(rounds=4 * setting.rounds), saving)
-        if self._given is None and self._rung < RUNGS:
+        if self._rung < len(self._ladder) and not setting.levels:
             # A refit that did not help is no reason to give up a target: the next rung then has a new name.
-            offer("fit" if reachable else f"fit {self._rung}", setting, saving, self._training())
-        if self._depth is None and setting.depth < _DEEPEST and trial.gap > aim / 2 and not reachable:
-            offer("depth", setting._replace(depth=setting.depth + 1), forecast.left / 2)
+            training, same = self.training(setting.pull), self._ladder[self._rung][0] == setting.values.model
+            name = "fit" if reachable and same else f"fit {self._rung}"
+            offer(name, setting, saving, training.work, lambda: setting._replace(values=self._fit(training)))
+        one_stop = self._problem.moves is None and not self._problem.endless and setting.pull is None
+        if one_stop and self._depth is None and trial.gap > aim / 2 and not reachable:
+            if setting.depth == 1:
+                blank = Levels.blank(self._problem, setting.values, _DEEPEST)
+                learning, deep = Learning(blank, self._runner.memory), setting._replace(depth=_DEEPEST, levels=blank)
+                if learning.memory <= self._runner.memory:
+                    offer(
+                        "levels",
+                        deep,
+                        forecast.left / 2,
+                        learning.work,
+                        lambda: deep._replace(levels=self._learn(learning)),
+                    )
+            if setting.depth < _DEEPEST:
+                offer("depth", setting._replace(depth=setting.depth + 1), forecast.left / 2)
         return moves
+
+    def _learn(self, learning: Learning) -> Levels:
+        self._spent += learning.work
+        return learning.run(self._runner, streams.derive(self._key, "levels"))
 
     def _improve(self, trial: Trial) -> Trial:
         failed: set[str] = set()
@@ -168,6 +240,8 @@ class Search:
                 break
             name = next(iter(moves))
             candidate = self._pilot(moves[name]())
+            if name == "more samples" and trial.gap > 0:
+                self.sampled = 1 - candidate.gap / trial.gap
             if self._forecast().better(candidate, trial):
                 trial = self.latest = candidate
                 failed = (failed - {"more samples", "fewer samples"}) | {_UNDOES.get(name, "")}
@@ -176,22 +250,26 @@ class Search:
         return trial
 
     def _run(self, trial: Trial, work: float, name: str, purpose: str) -> Trial:
-        blocks = np.clip(work * trial.shares(), self._pilot_blocks(trial.setting), 2**30)
+        blocks = np.clip(work * trial.shares(), self.pilot_blocks(trial.setting), 2**30)
         self.latest = self._measure(name, trial.setting, blocks, purpose)
         return self.latest
 
     def width(self, trial: Trial) -> float:
         return trial.gap + sum(self._goal.margins(trial, trial.blocks, self.attempts))
 
-    def run(self) -> Trial:
-        """The last run on fresh keys."""
-        values, depth = self._given, self._depth or 1
+    def opening(self) -> Trial:
+        """The first fit, and a pilot of it."""
+        values = self._given
         if values is None:
-            self._training().prepare(self._runner)
-            blank = Setting(Values.blank(self._network, self._problem.steps), self._goal.rounds, depth)
-            self._runner.prepare(self._kernels(blank, sobol.blank)[0])
-            values = self._fit()
-        trial = self._first_pilot(Setting(values, self._goal.rounds, depth))
+            self.training().prepare(self._runner)
+            blank = self.first_setting()
+            self._runner.prepare(self._kernels(blank, blank=True)[0], math.ceil(self.pilot_blocks(blank)[0]))
+            values = self._fit(self.training())
+        return self._pilot(self.first_setting(values))
+
+    def run(self, first: Trial | None = None) -> Trial:
+        """The last run on fresh keys. `first` is a run that was made already, and serves as the pilot."""
+        trial = self._first_pilot(first or self.opening())
         while True:
             trial = self._improve(trial)
             # A small pilot misjudges the variance, and a long run that just misses its target is dear.

@@ -3,9 +3,12 @@
 import dataclasses
 import html
 
+import numpy as np
+
 from jaxos.expansion.expanding import Expansion
 from jaxos.sampling.estimate import Estimate, rounded
-from jaxos.warm_start.learned import Fit, FittedPolicy
+from jaxos.tracing.path import OnePath
+from jaxos.warm_start.learned import Fit, FittedPolicy, opened
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,17 +50,30 @@ class Solution:
 
     @property
     def policy(self) -> FittedPolicy:
-        """The stopping rule, `policy(state, t) -> bool`."""
+        """The stopping rule, `policy(state, t) -> bool`, or with modes `policy(state, t, mode) -> next_mode`."""
         return self.fit.policy
+
+    @property
+    def rights(self) -> np.ndarray | None:
+        """For `multiple` with no `at_least`: what the first right is worth, and each further one, by the fit."""
+        problem = opened(self.fit).problem
+        rights = problem.moves and problem.moves.rights
+        if not rights or rights.at_least:
+            return None
+        values = self.fit.value(OnePath(problem.given).init(), 0, rights.wait * np.arange(rights.usable, -1, -1))
+        return np.pad(np.diff(values), (0, rights.count - rights.usable))
 
     def _rows(self) -> list[tuple[str, str]]:
         low, high = self.interval
         error = (high - low) / 2
+        rights = [] if self.rights is None else [f"{worth:.4g}" for worth in self.rights]
+        rights = rights if len(rights) <= 12 else [*rights[:8], "...", *rights[-3:]]
         return [
             ("value", rounded(self.value, error)),
             ("interval", f"[{rounded(low, error)}, {rounded(high, error)}] at {100 * self.confidence:.10g}%"),
             ("lower", str(self.lower)),
             ("upper", str(self.upper)),
+            *([("rights", " + ".join(rights) + ", by the fit")] if rights else []),
             ("work", f"{self.paths:,} paths, depth {len(self.expansion.terms.mean)}, {self.seconds:.1f} s"),
             ("converged", "yes" if self.converged else f"no. {self.note}"),
         ]

@@ -1,13 +1,13 @@
 """One run of the bounds, and what a search for a narrow interval is aiming at."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxos.expansion.bounds import Bounds, Bracket
-from jaxos.sampling import sobol
+from jaxos.expansion.levels import Levels
 from jaxos.sampling.estimate import Moments
 from jaxos.warm_start.values import Values
 
@@ -16,11 +16,13 @@ class Setting(NamedTuple):
     values: Values
     rounds: int
     depth: int
+    pull: Any = None  # Steers the paths.
+    levels: Levels | None = None  # Fitted ones, for the terms past the first.
 
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """One run: of `Bounds`, and of a `Term` for each deeper level."""
+    """One run: of `Bounds`, and of a kernel for each deeper level."""
 
     setting: Setting
     kernels: Sequence[Any]
@@ -65,10 +67,14 @@ class Goal(Protocol):
     """A kind of interval, and the width that it should reach."""
 
     @property
-    def rounds(self) -> int:
+    def steers(self) -> bool:
+        """Whether its paths may be weighted."""
+
+    def rounds(self, values: Values) -> int:
         """The rounds of one-step samples to start with."""
 
-    def kernel(self, values: Values, rounds: int, design: Callable[[int, int], sobol.Design]) -> Bounds: ...
+    def kernel(self, setting: Setting, blank: bool = False) -> Bounds:
+        """A `blank` one has only the right shapes."""
 
     def target(self, trial: Trial) -> float: ...
 

@@ -25,6 +25,11 @@ def _inner(equation: Any) -> Iterator[Any]:
                 yield getattr(item, "jaxpr", item)
 
 
+def primitives(jaxpr: Any) -> set[str]:
+    """The names of all the operations in `jaxpr`, however deep."""
+    return {name for e in jaxpr.eqns for name in {e.primitive.name}.union(*map(primitives, _inner(e)))}
+
+
 def _size(variables: Sequence[Any]) -> int:
     return max((math.prod(v.aval.shape) for v in variables), default=1)
 
@@ -92,6 +97,10 @@ class Flow:
     def work(self, label: int, without: int | None = None) -> float:
         """The operations that depend on `label`, and not on `without`."""
         return sum(operations(e) for e, labels in self.equations if label in labels and without not in labels)
+
+    def compares(self, label: int, without: int) -> bool:
+        """Whether `label` reaches an operation that can jump, where `without` does not."""
+        return any(label in labels and without not in labels and _can_jump(e) for e, labels in self.equations)
 
     def widest(self, label: int) -> int:
         """The most numbers in any one value that depends on `label`."""

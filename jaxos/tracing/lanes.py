@@ -71,7 +71,7 @@ class Lanes:
     def _finish(self, equations: Sequence[Any], given: dict[Any, Array]) -> Tree:
         values, batch = self._known | given, _batch_shape(list(given), list(given.values()))
         _run(self._jaxpr, equations, values, self._stacks)
-        results = [stretch(jnp.asarray(_read(v, values)), _shape(v) + batch) for v in self._jaxpr.outvars]
+        results = [stretch(jnp.asarray(read(v, values)), _shape(v) + batch) for v in self._jaxpr.outvars]
         return jax.tree.unflatten(self._structure, results)
 
 
@@ -80,8 +80,9 @@ class StagedLanes(Lanes):
 
     def __init__(self, function: Callable[..., Tree], *shapes: Tree) -> None:
         super().__init__(function, *shapes)
-        *self._state, self._noise, self._date = self._jaxpr.invars
-        of_state, of_noise, read = set(self._state), {self._noise}, list(self._jaxpr.outvars)
+        parts, (*given, self._date) = len(jax.tree.leaves(shapes[0])), self._jaxpr.invars
+        self._state, self._noise = given[:parts], given[parts:]
+        of_state, of_noise, used = set(self._state), set(self._noise), list(self._jaxpr.outvars)
         self._early, self._late = [], []
         for equation in self._equations:
             inputs = {v for v in equation.invars if not isinstance(v, core.Literal)}
@@ -92,12 +93,14 @@ class StagedLanes(Lanes):
                 of_noise.update(equation.outvars if inputs & of_noise else ())
             if inputs & of_state or not inputs & of_noise:
                 self._late.append(equation)
-                read += equation.invars
-        self._kept = list(dict.fromkeys(v for v in read if not isinstance(v, core.Literal) and v in of_noise))
+                used += equation.invars
+        self._kept = list(dict.fromkeys(v for v in used if not isinstance(v, core.Literal) and v in of_noise))
 
-    def ahead(self, noise: Array, t: Array) -> list[Array]:
+    def ahead(self, noise: Tree, t: Array) -> list[Array]:
         """All that `resume` needs of the noise, each with its batch axes."""
-        values, batch = self._known | {self._noise: noise, self._date: t}, _batch_shape([self._noise], [noise])
+        draws = jax.tree.leaves(noise)
+        values = self._known | dict(zip([*self._noise, self._date], [*draws, t], strict=True))
+        batch = _batch_shape(self._noise, draws)
         _run(self._jaxpr, self._early, values)
         return [stretch(values[v], _shape(v) + batch) for v in self._kept]
 
@@ -114,7 +117,7 @@ def _shape(variable: Any) -> tuple[int, ...]:
     return variable.aval.shape
 
 
-def _read(variable: Any, values: dict[Any, Any]) -> Any:
+def read(variable: Any, values: dict[Any, Any]) -> Any:
     value = variable.val if isinstance(variable, core.Literal) else values[variable]
     return value if isinstance(value, jax.Array) else np.asarray(value, variable.aval.dtype)
 
@@ -127,7 +130,7 @@ def _batch_shape(variables: Sequence[Any], operands: Sequence[Any]) -> tuple[int
 
 def _run(jaxpr: Any, equations: Sequence[Any], values: dict[Any, Any], stacks: bool = False) -> None:
     for equation in equations:
-        operands = [_read(v, values) for v in equation.invars]
+        operands = [read(v, values) for v in equation.invars]
         values.update(zip(equation.outvars, _apply(jaxpr, equation, operands, stacks), strict=True))
 
 
@@ -139,7 +142,7 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequ
         inner = params["jaxpr"].jaxpr
         values = dict(zip([*inner.constvars, *inner.invars], [*params["jaxpr"].consts, *operands], strict=True))
         _run(inner, inner.eqns, values, stacks)
-        return [_read(v, values) for v in inner.outvars]
+        return [read(v, values) for v in inner.outvars]
     if not batch or not equation.outvars:
         return _mapped(jaxpr, equation, batch, operands)
 
@@ -165,18 +168,24 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequ
     return _mapped(jaxpr, equation, batch, operands)
 
 
-def _mapped(jaxpr: Any, equation: Any, batch: tuple[int, ...], operands: list[Any]) -> Sequence[Any]:
-    """Any operation, by one `vmap` for each batch axis that is not shared."""
-    variables = {v: x for v, x in zip(equation.invars, operands, strict=True) if not isinstance(v, core.Literal)}
-    alone = jaxpr.replace(
+def alone(jaxpr: Any, equation: Any) -> tuple[list[Any], Callable[..., Any]]:
+    """The variables that one `equation` of `jaxpr` reads, and the equation as a function of their values."""
+    variables = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal)))
+    single = jaxpr.replace(
         constvars=[],
-        invars=list(variables),
+        invars=variables,
         outvars=equation.outvars,
         eqns=[equation],
         effects=equation.effects,
         debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
     )
-    function: Callable[..., Any] = functools.partial(jax.core.eval_jaxpr, alone, [])
+    return variables, functools.partial(jax.core.eval_jaxpr, single, [])
+
+
+def _mapped(jaxpr: Any, equation: Any, batch: tuple[int, ...], operands: list[Any]) -> Sequence[Any]:
+    """Any operation, by one `vmap` for each batch axis that is not shared."""
+    variables = {v: x for v, x in zip(equation.invars, operands, strict=True) if not isinstance(v, core.Literal)}
+    function = alone(jaxpr, equation)[1]
     sizes = [expand_to(x, len(_shape(v)) + len(batch)).shape[len(_shape(v)) :] for v, x in variables.items()]
     for axis in range(len(batch)):
         if batch[axis] != 1:

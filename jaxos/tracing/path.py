@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,8 @@ from jax import Array
 
 from jaxos.problem.laws import law_of
 from jaxos.problem.mistakes import blame, check_like, real_array
-from jaxos.problem.problem import Problem, Tree
+from jaxos.problem.problem import Tree
+from jaxos.problem.switching import Switching, moves_of
 
 DATE = jax.ShapeDtypeStruct((), np.int32)
 
@@ -24,6 +26,23 @@ def _called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _state(name: str, state: Tree) -> Tree:
     return jax.tree.map(lambda leaf: real_array(name, leaf), state)
+
+
+def as_arrays(name: str, state: Tree, like: Tree) -> Tree:
+    """A state from the user as arrays. A list of numbers may stand for one."""
+    with contextlib.suppress(TypeError, ValueError):
+        state = jax.tree.map(lambda _, part: jnp.asarray(part), like, state)
+    return _state(name, state)
+
+
+def _scalar(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    result = real_array(name, _called(name, function, *arguments))
+    if result.shape != ():
+        raise ValueError(
+            f"{name} must return a scalar, but returned shape {result.shape}. It is for one path, so reduce "
+            "over the state inside it, for example with .max() or .sum()."
+        )
+    return result
 
 
 def settled(shapes: Tree, following: Callable[[Tree], Tree]) -> Tree:
@@ -41,17 +60,17 @@ def settled(shapes: Tree, following: Callable[[Tree], Tree]) -> Tree:
 class OnePath:
     """`problem`'s functions with `params` supplied, results checked, and one dtype for each part of the state."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Any) -> None:
         self.problem, self.law = problem, law_of(problem.noise)
         self.params = jax.tree.map(jnp.asarray, problem.params)
-        with blame("probabilities"):
-            self.noise = self.law.shape(self.params)
+        self.moves = moves_of(problem) if isinstance(problem, Switching) else None
+        self.noise = self.law.shape(self.params)
         self.state = jax.eval_shape(self._raw_init)
         self.state = settled(
             self.state, lambda like: jax.eval_shape(lambda *a: self._raw_step(*a), like, self.noise, DATE)
         )
 
-    def with_problem(self, problem: Problem) -> "OnePath":
+    def with_problem(self, problem: Any) -> "OnePath":
         """The functions of a problem that differs only in the values of its leaves."""
         other = copy.copy(self)
         other.problem, other.params = problem, problem.params
@@ -61,7 +80,8 @@ class OnePath:
         init = self.problem.init
         return _state("init", _called("init", init, self.params) if callable(init) else init)
 
-    def _raw_step(self, state: Tree, noise: Array, t: Array) -> Tree:
+    def _raw_step(self, state: Tree, noise: Tree, t: Array) -> Tree:
+        noise = self.law.resolve(noise, state, self.params)
         stepped = _state("step", _called("step", self.problem.step, state, noise, t, self.params))
         check_like("step", stepped, self.state)
         return stepped
@@ -70,27 +90,54 @@ class OnePath:
         return jax.tree.map(lambda leaf, like: jax.lax.convert_element_type(leaf, like.dtype), state, self.state)
 
     def adopt(self, name: str, state: Tree) -> Tree:
-        """A state from the user, checked and cast. A list of numbers may stand for an array."""
-        with contextlib.suppress(TypeError, ValueError):
-            state = jax.tree.map(lambda _, part: jnp.asarray(part), self.state, state)
-        state = _state(name, state)
+        """A state from the user, checked and cast."""
+        state = as_arrays(name, state, self.state)
         check_like(name, state, self.state)
         return self.cast(state)
+
+    def batched(self, name: str, state: Tree, batch: tuple[int, ...]) -> tuple[Tree, tuple[int, ...]]:
+        """States from the user as `[*one_path, paths]`, and the leading axes that they share with `batch`."""
+        leaves, likes = jax.tree.leaves(state), jax.tree.leaves(self.state)
+        leading = [x.shape[: max(x.ndim - like.ndim, 0)] for x, like in zip(leaves, likes, strict=False)]
+        ends = [jax.ShapeDtypeStruct(x.shape[len(axes) :], x.dtype) for x, axes in zip(leaves, leading, strict=False)]
+        check_like(name, jax.tree.unflatten(jax.tree.structure(state), ends + leaves[len(ends) :]), self.state)
+        try:
+            batch = np.broadcast_shapes(batch, *leading)
+        except ValueError:
+            raise ValueError(f"{name} has the batch axes {leading}, and t and mode {batch}. They must agree.") from None
+
+        def flat(x: Array, like: Any) -> Array:
+            return jnp.moveaxis(jnp.broadcast_to(x, batch + like.shape).reshape(math.prod(batch), *like.shape), 0, -1)
+
+        return self.cast(jax.tree.map(flat, state, self.state)), batch
 
     def init(self) -> Tree:
         return self.cast(self._raw_init())
 
-    def step(self, state: Tree, noise: Array, t: Array) -> Tree:
+    def step(self, state: Tree, noise: Tree, t: Array) -> Tree:
         return self.cast(self._raw_step(state, noise, t))
 
     def reward(self, state: Tree, t: Array) -> Array:
-        reward = real_array("reward", _called("reward", self.problem.reward, state, t, self.params))
-        if reward.shape != ():
-            raise ValueError(
-                f"reward must return a scalar, but returned shape {reward.shape}. It is for one path, so reduce "
-                "over the state inside it, for example with .max() or .sum()."
-            )
-        return reward
+        """Of stopping or, with modes, of each move: `[degree, modes]`."""
+        if self.moves is None:
+            return _scalar("reward", self.problem.reward, state, t, self.params)
+        labels, targets = self.moves.labels, self.moves.targets
+        pay = jax.vmap(lambda a, b: _scalar("reward", self.problem.reward, state, a, b, t, self.params))
+        return pay(np.tile(labels, len(targets)), labels[targets].ravel()).reshape(targets.shape)
+
+    def running(self, state: Tree, t: Array) -> Array:
+        running = self.problem.running
+        return jnp.zeros(()) if running is None else _scalar("running", running, state, t, self.params)
+
+    def discount(self) -> Array:
+        given = self.problem.discount
+        return jnp.asarray(_scalar("discount", given, self.params) if callable(given) else given, float)
+
+    def chances(self, state: Tree) -> Any:
+        return self.law.chances(state, self.params)
+
+    def score(self, state: Tree, noise: Tree) -> Array:
+        return jnp.asarray(self.law.score(noise, state, self.params), float)
 
     def features(self, state: Tree, t: Array) -> Array:
         """The user's features, or none."""

@@ -1,18 +1,25 @@
-"""How hard to fit. Sizes follow from the problem's shape alone, so that a key decides the result."""
+"""What to fit, and how hard. Sizes follow from the problem's shape and the kind of device alone."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxos import limits
+from jaxos.problem.oracle import OracleStep
 from jaxos.tracing.admitted import Admitted
-from jaxos.warm_start.network import Network
+from jaxos.warm_start.spline import Spline
+from jaxos.warm_start.values import Model, architecture, spline_for
 
 HIDDEN = (32, 32)
 LEAST_PATHS = 512
-# Each rung costs about three times the last. The first two share their compiled programs.
+# Factors for the paths and the updates, and the rounds. Each rung costs about three times the last. A network's first
+# two share their compiled programs.
 _LADDER = ((1, 1, 1), (1, 3, 4), (4, 9, 2), (4, 27, 8), (8, 81, 16))
-RUNGS = len(_LADDER)
+_SPLINE_LADDER = ((1, 0, 1), (1, 0, 4), (4, 0, 16))
+_BATCH, _WIDE_BATCH, _FEWER = 256, 4096, 4  # An accelerator takes larger batches, and this many times fewer.
+_SWEEPS, _SPLINE_SWEEPS = 16, 40  # Of policy iteration, with no last date.
 
 
 class Effort(NamedTuple):
@@ -21,20 +28,58 @@ class Effort(NamedTuple):
     rounds: int  # Of one-step samples for each target.
 
 
-def footprint(problem: Admitted, network: Network, paths: int, devices: int = 1) -> float:
+def usual_model(problem: Admitted) -> Model:
+    """For a fit that no pilot judges. An oracle's reward may depend on more than the present, which a spline sees."""
+    spline = None if isinstance(problem.given.step, OracleStep) else spline_for(problem)
+    return spline or architecture(problem, HIDDEN)
+
+
+def ladder(problem: Admitted) -> list[tuple[Model, int]]:
+    """The fits that a search may try in turn, each as a model and a rung."""
+    spline, network = spline_for(problem), architecture(problem, HIDDEN)
+    splines: list[tuple[Model, int]] = [(spline, rung) for rung in range(len(_SPLINE_LADDER)) if spline]
+    networks: list[tuple[Model, int]] = [(network, rung) for rung in range(bool(spline), len(_LADDER))]
+    return splines + networks if usual_model(problem) == spline else splines[:1] + networks
+
+
+def footprint(problem: Admitted, model: Model, paths: int, devices: int = 1) -> float:
     """The bytes that a fit holds on each device."""
-    states = (problem.steps + 1) * (paths * problem.facts.state_size / devices + 3 * network.size)
-    regression = paths * (2 * network.terms + network.inputs + 4 * network.widest)
+    states = (problem.steps + 1) * (paths * problem.facts.state_size / devices + 3 * model.row_size)
+    regression = paths * (2 * model.terms + model.inputs + 4 * model.widest)
     return (states + regression) * jnp.result_type(float).itemsize
 
 
-def effort_at(rung: int, problem: Admitted, network: Network, memory: float) -> Effort:
+def effort_at(rung: int, problem: Admitted, model: Model, memory: float) -> Effort:
     # Over many dates the value function moves little from one to the next, and the weights carry over.
     paths = 8192 if problem.steps <= 64 else 4096 if problem.steps <= 256 else 2048
-    updates = int(min(max(1000 / problem.steps**0.5, 30), 300))
-    more_paths, more_updates, rounds = _LADDER[rung]
-    wide = 2 if network.pooled > 12 else 1
-    paths *= more_paths * wide
-    while paths > LEAST_PATHS and footprint(problem, network, paths) > min(memory, limits.MEMORY) * 0.6:
+    updates = int(min(max(1000 / max(problem.steps, 1) ** 0.5, 30), 300))
+    more_paths, more_updates, rounds = (_SPLINE_LADDER if isinstance(model, Spline) else _LADDER)[rung]
+    if isinstance(model, Spline):
+        paths, wide = 1024 * 2 ** (len(model.flags) + 2 * problem.endless), 1
+    else:
+        wide = 2 if model.pooled > 12 else 1
+    paths *= more_paths * wide * (4 if problem.wide else 1)
+    while paths > LEAST_PATHS and footprint(problem, model, paths) > min(memory, limits.MEMORY) * 0.6:
         paths //= 2
-    return Effort(paths, updates * more_updates * wide, rounds)
+    return Effort(paths, -(-updates * more_updates * wide // (_FEWER if problem.wide else 1)), rounds)
+
+
+def batch_size(problem: Admitted) -> int:
+    return _WIDE_BATCH if problem.wide else _BATCH
+
+
+def schedule(problem: Admitted, model: Model, effort: Effort, fresh: bool) -> np.ndarray:
+    """The regressions of a fit in turn, as rows: the date, the date whose weights it starts from, and the updates."""
+    if problem.endless:
+        return np.tile([0, 0, effort.updates], (_SPLINE_SWEEPS if isinstance(model, Spline) else _SWEEPS, 1))
+    # The first dates to be fitted start from random weights, and lie near the reward's kinks: they get more.
+    extra = max(2 * effort.updates, 600 // (_FEWER if problem.wide else 1)) if fresh and effort.updates else 0
+    rows = []
+    for t in range(problem.steps - 1, -1, -1):
+        updates = int(effort.updates + extra / (problem.steps - t) ** 1.5) if t else 0  # Date 0 has only one state.
+        if problem.wide:  # Every loop has the same length there, so more updates take more turns.
+            turns = max(math.floor(updates / max(effort.updates, 1) + 0.5), 1)
+            rows += [(t, t + (fresh and not turn), effort.updates) for turn in range(turns)]
+        else:
+            rows.append((t, t + fresh, updates))
+    return np.array(rows)

@@ -6,11 +6,13 @@ from typing import Any
 from jaxos import checks, limits
 from jaxos.batching.runner import Devices, Runner
 from jaxos.problem.problem import Problem
+from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.tracing.admitted import admit_concrete
-from jaxos.warm_start.effort import HIDDEN, LEAST_PATHS, Effort, effort_at
+from jaxos.tracing.successors import MAX_SAMPLES, POINTS
+from jaxos.warm_start.effort import HIDDEN, LEAST_PATHS, Effort, effort_at, usual_model
 from jaxos.warm_start.learned import Fit, admit_fit
-from jaxos.warm_start.martingale import MAX_SAMPLES, POINTS
+from jaxos.warm_start.network import Network
 from jaxos.warm_start.training import Training
 from jaxos.warm_start.values import architecture
 
@@ -18,7 +20,7 @@ from jaxos.warm_start.values import architecture
 @streams.key_first
 def fit(
     key: Any,
-    problem: Problem,
+    problem: Problem | Switching,
     *,
     paths: int | None = None,
     updates: int | None = None,
@@ -31,10 +33,13 @@ def fit(
     max_work: float = limits.MAX_WORK,
     progress: bool = False,
 ) -> Fit:
-    """Learn the value function backwards, with one small network for each date.
+    """Learn the value function backwards: for each date a spline if the state is one number, and else a network.
+
+    `updates`, `hidden` and `optimizer` are for a network, and giving any of them asks for one. It then starts afresh
+    if `start` is a spline.
 
     Args:
-        paths: The training paths. By default from 2,048 to 16,384, to suit the problem.
+        paths: The training paths. By default from 1,024 to 16,384, to suit the problem.
         updates: The optimizer's steps for each date. Dates near the end get more, unless there is a `start`.
         inner: The one-step samples behind each target, rounded up to a multiple of 32.
         hidden: The widths of the hidden layers, by default `(32, 32)`.
@@ -45,28 +50,33 @@ def fit(
     >>> key = jax.random.key(0)
     >>> first = jaxos.fit(key, jaxos.models.iid_uniform(4))
     >>> jaxos.fit(key, jaxos.models.iid_uniform(4, discount=0.9), start=first)
-    Fit(steps=4, inputs=2, hidden=(32, 32))
+    Fit(steps=4, spline)
     """
     admitted = admit_concrete("fit", "a Fit made outside, with jaxos.value", problem, key, start)
     runner = Runner(devices, memory, progress)
+    admitted = admitted.on(runner.platform)
     earlier = None if start is None else admit_fit("start", start, admitted)
     if hidden is not None:
         if not isinstance(hidden, Sequence) or not hidden:
             raise TypeError(f"hidden must be a list of layer widths, but got {checks.describe(hidden)}.")
         hidden = tuple(checks.integer("Each width in hidden", width) for width in hidden)
-        if earlier and hidden != earlier.network.hidden:
-            raise ValueError(f"hidden is {hidden}, but start has {earlier.network.hidden}.")
+        if earlier and isinstance(earlier.model, Network) and hidden != earlier.model.hidden:
+            raise ValueError(f"hidden is {hidden}, but start has {earlier.model.hidden}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimizer, as optax.adam(0.01), but got {checks.describe(optimizer)}."
         )
-    network = earlier.network if earlier else architecture(admitted, hidden or HIDDEN)
-    usual = effort_at(0 if earlier else 1, admitted, network, runner.memory)
+    model = earlier.model if earlier else usual_model(admitted)
+    if not isinstance(model, Network) and not (updates is hidden is optimizer is None):
+        model, earlier = architecture(admitted, hidden or HIDDEN), None
+    elif hidden and not earlier:
+        model = architecture(admitted, hidden)
+    usual = effort_at(0 if earlier else 1, admitted, model, runner.memory)
     effort = Effort(
         usual.paths if paths is None else checks.integer("paths", paths, LEAST_PATHS // 2),
         usual.updates if updates is None else checks.integer("updates", updates, 0, 2**24),
         -(-checks.integer("inner", inner, 1, MAX_SAMPLES) // POINTS),
     )
-    training = Training(admitted, network, effort, optimizer, earlier)
+    training = Training(admitted, model, effort, optimizer, earlier)
     training.check(runner, max_work)
     return Fit(admitted, training.run(runner, streams.derive(streams.words(key), "fit")))

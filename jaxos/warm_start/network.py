@@ -2,12 +2,14 @@
 
 Beside its dense layers it has pools: root sums of squares, over many inputs, of each one's excess over a learned
 threshold. A pool acts as a soft maximum or minimum with its own weight for each input. Dense layers are slow to
-learn such a thing, and it is what decides a problem about the best or the worst of many.
+learn such a thing, and it is what decides a problem about the best or the worst of many. Where each of the
+many has several numbers, such as a price and a variance, a pool weighs those together.
 """
 
 import dataclasses
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array, lax
@@ -22,18 +24,34 @@ def product(a: Array, b: Array) -> Array:
     return lax.dot(a, b, precision="highest")
 
 
+def solved(factor: Array, right: Array) -> Array:
+    """The solution of a linear system, from the Cholesky `factor` of its matrix."""
+    for transposed in (False, True):
+        right = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True, transpose_a=transposed)
+    return right
+
+
 @dataclasses.dataclass(frozen=True)
 class Network:
-    """An architecture. Its weights are one flat vector, so that an optimizer's update is a few operations."""
+    """An architecture. Its weights are one flat vector, so that an optimizer's update is a few operations.
+
+    A row is the weights, the centre and the gain of each input, and the scale of each output.
+    """
 
     inputs: int
     pooled: int  # How many of the inputs, from the first, feed the pools.
     hidden: tuple[int, ...]
+    outputs: tuple[int, ...] = ()  # Or one for each mode.
+    channels: int = 1  # The pooled inputs are this many arrays of one length, whose entries belong together.
+
+    @property
+    def _pools(self) -> int:
+        return len(_POOLS) * self.channels if self.pooled else 0
 
     @property
     def _entering(self) -> int:
         """The inputs, the pools, and a constant. That constant gives every layer its bias."""
-        return self.inputs + (len(_POOLS) if self.pooled else 0) + 1
+        return self.inputs + self._pools + 1
 
     @property
     def terms(self) -> int:
@@ -43,26 +61,40 @@ class Network:
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
         # Each pool has a slope and a shift for each input, and one more pair that is added to them all.
-        pools = [(2, self.pooled + 1, len(_POOLS), 1)] if self.pooled else []
-        return [*pools, *((n, m) for m, n in itertools.pairwise((self._entering, *self.hidden))), (self.terms,)]
+        pools = [(self.channels + 1, self.pooled // self.channels + 1, self._pools, 1)] if self.pooled else []
+        return [
+            *pools,
+            *((n, m) for m, n in itertools.pairwise((self._entering, *self.hidden))),
+            (*self.outputs, self.terms),
+        ]
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self._shapes))
 
     @property
+    def row_size(self) -> int:
+        return self.size + 2 * self.inputs + math.prod(self.outputs)
+
+    @property
     def work(self) -> float:
         dense = sum(m * n / 3 + 8 * n for m, n in itertools.pairwise((self._entering, *self.hidden)))
-        return dense + 6 * self.inputs + 5 * len(_POOLS) * self.pooled
+        return (
+            dense
+            + sum(self.outputs) * self.terms / 3
+            + 6 * self.inputs
+            + (4 + self.channels) * len(_POOLS) * self.pooled
+        )
 
     @property
     def widest(self) -> int:
-        return max(self._entering, *self.hidden, self.pooled * len(_POOLS) // 4)
+        return max(self._entering, *self.hidden, *self.outputs, self.pooled * len(_POOLS) // 4)
 
     def initial(self, rng: np.random.Generator) -> np.ndarray:
         parts = [np.zeros(shape) for shape in self._shapes]
         if self.pooled:
-            parts[0][:, -1, :, 0] = _POOLS[:, 0], -_POOLS[:, 1]
+            parts[0][:-1, -1, :, 0] = np.kron(np.eye(self.channels), _POOLS[:, 0])
+            parts[0][-1, -1, :, 0] = np.tile(-_POOLS[:, 1], self.channels)
         for layer, matrix in enumerate(parts[bool(self.pooled) : -1]):
             # Among many inputs, random weights are noise that training must undo.
             live = matrix[:, self.pooled if layer == 0 and self.pooled > _MANY else 0 :]
@@ -80,7 +112,9 @@ class Network:
         """What enters the dense layers, and what leaves them."""
         rows = [x]
         if self.pooled:
-            excess = lax.max(parts[0][0] * x[: self.pooled, None] + parts[0][1], np.zeros((), x.dtype))
+            arrays = x[: self.pooled, None].reshape(self.channels, -1, 1, x.shape[1])
+            excess = sum((parts[0][i] * arrays[i] for i in range(self.channels)), parts[0][-1])
+            excess = lax.max(excess, np.zeros((), x.dtype))
             pools = lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1
             rows = [x[: self.pooled] * min(1, _MANY / self.pooled), x[self.pooled :], pools]
         h = x = lax.concatenate([*rows, lax.full((1, x.shape[1]), 1, x.dtype)], 0)
@@ -89,11 +123,28 @@ class Network:
             h = (h + lax.sqrt(h * h + _KNEE)) * 0.5
         return x, h
 
-    def basis(self, parts: list[Array], x: Array) -> Array:
-        """The functions `[terms, paths]` that the output is linear in."""
+    def terms_at(self, parts: list[Array], x: Array) -> Array:
         return lax.concatenate(self._layers(parts, x)[::-1], 0)
 
     def apply(self, parts: list[Array], x: Array) -> Array:
+        """The outputs, for inputs and outputs in standard units."""
         x, h = self._layers(parts, x)
-        of_hidden, of_inputs = lax.split(parts[-1], (len(h), len(x)))
+        of_hidden, of_inputs = lax.split(parts[-1], (len(h), len(x)), len(self.outputs))
         return product(of_hidden, h) + product(of_inputs, x)
+
+    def _opened(self, row: Array) -> tuple[list[Array], Callable[[Array], Array], Array]:
+        weights, centre, gain, scale = lax.split(row, (self.size, self.inputs, self.inputs, math.prod(self.outputs)))
+        return self.unpack(weights), lambda x: (x - centre[:, None]) * gain[:, None], scale.reshape(*self.outputs, 1)
+
+    def function(self, row: Array) -> Callable[[Array], Array]:
+        parts, standard, scale = self._opened(row)
+        return lambda x: scale * self.apply(parts, standard(x))
+
+    def basis(self, row: Array, x: Array) -> Array:
+        """The functions `[terms, paths]` that the output is linear in."""
+        parts, standard, _ = self._opened(row)
+        return self.terms_at(parts, standard(x))
+
+    def emphasis(self, basis: Array, y: Array, plain: Array) -> Array:
+        """The weight of each state in a fit."""
+        return lax.full_like(plain, 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Generator
 from typing import Any, NamedTuple
 
@@ -15,178 +16,237 @@ from jaxos import limits
 from jaxos.batching.chunks import AXIS, on_every_device
 from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
 from jaxos.problem.problem import Tree
-from jaxos.sampling import sobol, streams
+from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.admitted import Admitted
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.warm_start.effort import Effort, footprint
+from jaxos.warm_start.effort import Effort, batch_size, footprint, schedule
 from jaxos.warm_start.martingale import FittedMartingale, WarmStart
 from jaxos.warm_start.network import Network
-from jaxos.warm_start.regression import BATCH, default_optimizer, regress
-from jaxos.warm_start.values import Values
+from jaxos.warm_start.regression import Descent, policy_step, regress
+from jaxos.warm_start.states import BLOCK, PLAIN, sound, training_states, widening
+from jaxos.warm_start.values import Model, Values
 
-BLOCK = 16
 _SPREAD = PartitionSpec(AXIS)
+_WILD = 1e10  # A moved path whose target is this many times those of plain paths would only cost precision.
 
 
-class _Job(NamedTuple):
-    """What the compiled program needs. None of it changes shape with the effort, except through `paths`."""
+class Job(NamedTuple):
+    """What the compiled programs need. None of it changes shape with the effort."""
 
     problem: Admitted
     warm_start: WarmStart
     key: Any
-    updates: Any  # For each date.
-    carried: Any  # Whether each date starts from the weights of the next, or from its own.
+    schedule: Any
+    pull: Any  # Steers the paths, or is None.
 
 
-def _batches(paths: int, mesh: Mesh, width: int) -> int:
-    return -(-paths // (BLOCK * width * mesh.size))
+class Shape(NamedTuple):
+    """The static sizes of those programs."""
+
+    paths: int
+    width: int  # The blocks in one batch.
+    optimizer: Any
+    # On an accelerator, the regressions in one call and the updates in each. Traced counts would wait for the host.
+    turns: int | None
+    updates: int | None
+
+    def batches(self, devices: int) -> int:
+        return -(-self.paths // (BLOCK * self.width * devices))
+
+    def keys(self, key: streams.Words, batch: Array, devices: int) -> Array:
+        """Of one of this device's batches."""
+        first = (lax.axis_index(AXIS) * self.batches(devices) if devices > 1 else 0) + batch
+        return streams.block_keys(key, first * self.width + jnp.arange(self.width))
+
+    def gathered(self, rows: Array, devices: int) -> Array:
+        """Each device's `[batches, rows, width, BLOCK]` as one `[rows, paths]` on them all."""
+        rows = lax.all_gather(rows, AXIS, tiled=True) if devices > 1 else rows
+        return jnp.moveaxis(rows, 1, 0).reshape(rows.shape[1], -1)[:, : self.paths]
 
 
-def _keys(key: streams.Words, batch: Array, width: int) -> Array:
-    return streams.block_keys(key, batch * width + jnp.arange(width))
+def simulated(job: Job, shape: Shape, devices: int) -> tuple[Tree, Values]:
+    """One device's states `[batches, dates, *one_path, width, BLOCK]`, and the values with the last date settled."""
+    dynamics, values = Dynamics(job.problem), job.warm_start.values
+    spread = widening(dynamics, values.model)
+
+    def one(batch: Array) -> tuple[Tree, Array]:
+        states = training_states(dynamics, shape.keys(job.key, batch, devices), spread, job.pull)
+        last = jax.tree.map(lambda x: x[-1], states)
+        rewards = dynamics.reward(last, jnp.int32(dynamics.steps), (shape.width, BLOCK))
+        return states, sound(jnp.isfinite(rewards), rewards).reshape(-1, shape.width, BLOCK)[:1]
+
+    states, rewards = lax.map(one, jnp.arange(shape.batches(devices)))
+    if job.problem.moves is not None or job.problem.endless:
+        return states, values
+    rewards = shape.gathered(rewards, devices)[0]
+    least, plain = rewards.min(), rewards[np.arange(shape.paths) % BLOCK < PLAIN]
+    # With a discount, only 0 is the same reward at every date.
+    common = ((rewards == least).sum() > shape.paths // 500 + 1) & ((least == 0) | (not job.problem.accrues))
+    floor = jnp.where(common & (job.problem.given.running is None), least, -jnp.inf)
+    centre = plain[0] + (plain - plain[0]).mean()
+    return states, dataclasses.replace(values, table=values.table.at[-1, -1].set(centre), floor=floor)
 
 
-def _gathered(rows: Array, paths: int) -> Array:
-    """Each device's `[batches, rows, paths of a batch]` as one `[rows, paths]` on them all."""
-    rows = lax.all_gather(rows, AXIS, tiled=True)
-    return jnp.moveaxis(rows, 1, 0).reshape(rows.shape[1], -1)[:, :paths]
+def fitted(job: Job, states: Tree, span: Array, shape: Shape, devices: int) -> Array:
+    """The table after the regressions `span[0]` to `span[1]` of the schedule."""
+    dynamics, model, batch = Dynamics(job.problem), job.warm_start.values.model, (shape.width, BLOCK)
+    endless, outputs = job.problem.endless, math.prod(model.outputs)
+    moved = job.pull is not None or widening(dynamics, model) is not None
+    plain = np.arange(shape.paths) % BLOCK < (PLAIN if moved else BLOCK)
+
+    def turn(i: Array, table: Array) -> Array:
+        (t, start, updates), values = job.schedule[i], dataclasses.replace(job.warm_start.values, table=table)
+        martingale = FittedMartingale(dynamics, dataclasses.replace(job.warm_start, values=values))
+        inputs, following = martingale.function.inputs, martingale.function.at(t + 1)
+
+        def with_basis(reached: Tree, batch: tuple[int, ...]) -> Array:
+            reward = dynamics.reward(reached, t, batch)
+            (value, stop), basis = following(reached, reward), model.basis(following.row, inputs(reached, t, reward))
+            return jnp.concatenate(
+                [value[None], jnp.where(stop[None], 0, dynamics.discount * basis.reshape(-1, *batch))]
+            )
+
+        def sample(i: Array) -> Array:
+            keys, state = shape.keys(job.key, i, devices), jax.tree.map(lambda x: x[i, t], states)
+            mean = functools.partial(martingale.successors.mean, with_basis) if endless else martingale.expected
+            x, y = inputs(state, t, dynamics.reward(state, t, batch)), mean(keys, state, t + 1, batch)
+            return jnp.concatenate([x.reshape(-1, *batch), y.reshape(-1, *batch)])
+
+        rows = lax.map(sample, jnp.arange(shape.batches(devices)))
+        if moved:
+            sizes = jnp.abs(rows[:, model.inputs])
+            usual = lax.pmax(sizes[..., :PLAIN].max(), AXIS) if devices > 1 else sizes[..., :PLAIN].max()
+            tame = (sizes <= _WILD * usual) | (usual < 1 / _WILD)
+            rows = jax.vmap(sound)(jnp.isfinite(rows).all(axis=1) & tame, rows)
+        rows, weights = shape.gathered(rows, devices), jnp.asarray(plain / plain.sum(), float)
+        x, y, onward = jnp.split(rows, [model.inputs, model.inputs + outputs])
+        if endless:
+            y = policy_step(model, following.row, x, y[0], onward, weights)
+        descent = Descent(shape.optimizer, batch_size(job.problem), updates if shape.updates is None else shape.updates)
+        row = regress(model, descent, values.row(start)[0], x, y, following.centre, weights)
+        return lax.dynamic_update_index_in_dim(table, jnp.where(i < span[1], row, table[t]), t, 0)
+
+    if shape.turns is None:
+        return lax.fori_loop(span[0], span[1], turn, job.warm_start.values.table)
+    return lax.fori_loop(0, shape.turns, lambda i, table: turn(span[0] + i, table), job.warm_start.values.table)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "width", "paths"))
-def simulate_states(problem: Admitted, key: streams.Words, *, mesh: Mesh, width: int, paths: int) -> tuple[Tree, Array]:
-    """The states `[batches, dates, *one_path, width, BLOCK]`, spread over the devices, and the last rewards."""
-    each = _batches(paths, mesh, width)
-
-    def share(problem: Admitted, key: streams.Words) -> tuple[Tree, Array]:
-        dynamics = Dynamics(problem)
-
-        def one(batch: Array) -> tuple[Tree, Array]:
-            states = dynamics.trajectories(_keys(key, batch, width), BLOCK)
-            last = jax.tree.map(lambda x: x[-1], states)
-            return states, dynamics.reward(last, jnp.int32(dynamics.steps), (width, BLOCK)).reshape(1, -1)
-
-        states, rewards = lax.map(one, lax.axis_index(AXIS) * each + jnp.arange(each))
-        return states, _gathered(rewards, paths)[0]
-
-    return on_every_device(share, mesh, outputs=(_SPREAD, PartitionSpec()))(problem, key)
+@functools.partial(jax.jit, static_argnames=("mesh", "shape"))
+def simulate_states(job: Job, *, mesh: Mesh, shape: Shape) -> tuple[Tree, Values]:
+    share = functools.partial(simulated, shape=shape, devices=mesh.size)
+    return on_every_device(share, mesh, outputs=(_SPREAD, PartitionSpec()))(job)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "width", "paths", "optimizer"))
-def fit_dates(job: _Job, states: Tree, span: Array, *, mesh: Mesh, width: int, paths: int, optimizer: Any) -> Array:
-    """The table with the dates from `steps - 1 - span[0]` down to `steps - span[1]` fitted."""
-    each, shape = _batches(paths, mesh, width), (width, BLOCK)
-
-    def share(job: _Job, states: Tree, span: Array) -> Array:
-        dynamics = Dynamics(job.problem)
-
-        def date(done: Array, table: Array) -> Array:
-            t, values = dynamics.steps - 1 - done, dataclasses.replace(job.warm_start.values, table=table)
-            martingale = FittedMartingale(dynamics, dataclasses.replace(job.warm_start, values=values))
-
-            def sample(i: Array) -> Array:
-                keys = _keys(job.key, lax.axis_index(AXIS) * each + i, width)
-                state = jax.tree.map(lambda x: x[i, t], states)
-                inputs = martingale.function.inputs(state, t, dynamics.reward(state, t, shape))
-                return jnp.concatenate([inputs, martingale.expected(keys, state, t + 1, shape).reshape(1, -1)])
-
-            rows, start = _gathered(lax.map(sample, jnp.arange(each)), paths), values.row(t + job.carried).weights
-            row = regress(values.network, optimizer, start, rows, values.row(t + 1).centre, job.updates[t])
-            return lax.dynamic_update_index_in_dim(table, row.packed(), t, 0)
-
-        return lax.fori_loop(span[0], span[1], date, job.warm_start.values.table)
-
+@functools.partial(jax.jit, static_argnames=("mesh", "shape"))
+def fit_dates(job: Job, states: Tree, span: Array, *, mesh: Mesh, shape: Shape) -> Array:
+    share = functools.partial(fitted, shape=shape, devices=mesh.size)
     return on_every_device(share, mesh, inputs=(PartitionSpec(), _SPREAD, PartitionSpec()))(job, states, span)
-
-
-def _ending(values: Values, rewards: np.ndarray) -> Values:
-    """`values` with what the rewards at the last date decide: its centre, and the floor."""
-    table, least = values.table.copy(), rewards.min()
-    with np.errstate(invalid="ignore"):
-        table[-1, -1] = rewards.mean(dtype=np.float64)
-    floor = least if (rewards == least).sum() > len(rewards) // 500 + 1 else -np.inf
-    return dataclasses.replace(values, table=table, floor=np.array(floor, table.dtype))
 
 
 class Training:
     """One fit of an admitted problem. Each date starts from its weights in `earlier`, if that is given."""
 
     def __init__(
-        self, problem: Admitted, network: Network, effort: Effort, optimizer: Any = None, earlier: Values | None = None
+        self,
+        problem: Admitted,
+        model: Model,
+        effort: Effort,
+        optimizer: Any = None,
+        earlier: Values | None = None,
+        pull: Any = None,
     ) -> None:
-        self._problem, self._network, self._effort, self._earlier = problem, network, effort, earlier
-        self._optimizer = optimizer or default_optimizer()
+        self._problem, self._model, self._effort, self._earlier = problem, model, effort, earlier
+        self._optimizer, self._pull = optimizer, pull
+        self._schedule = schedule(problem, model, effort, earlier is None).astype(np.int32)
         # The bounds give each core its own batch. Here the cores split one, which pays only if it is large.
-        block = self._blank(0).cost(problem, BLOCK)
-        self._block = block._replace(hot=block.hot / 8)
-        # The first dates to be fitted start from random weights, and lie near the reward's kinks: they get more.
-        self._extra = 0 if earlier or not effort.updates else max(2 * effort.updates, 600)
-
-    def _blank(self, steps: int) -> WarmStart:
-        return WarmStart.of(self._problem, Values.blank(self._network, steps), self._effort.rounds, design=sobol.blank)
+        block = WarmStart.of(problem, Values.blank(model, 0), effort.rounds, blank=True).cost(problem, BLOCK)
+        self.block = block._replace(hot=block.hot / (1 if problem.endless else 8))
 
     @property
     def work(self) -> float:
         """In the units of the bounds, which make better use of a CPU's cores."""
-        network, effort = self._network, self._effort
-        each_date = 1.6 * effort.paths * (self._block.work / BLOCK + network.terms**2 / 2 + network.work)
-        updates = (self._problem.steps - 1) * effort.updates + 2 * self._extra
-        return self._problem.steps * each_date + updates * (6 * BATCH * network.work + 3e5)
+        model, problem, facts = self._model, self._problem, self._problem.facts
+        targets = self.block.work / BLOCK * (1 + problem.endless * model.terms / 30)
+        solving = model.terms**2 / 2 if isinstance(model, Network) else model.terms * (20 + sum(model.outputs))
+        ageing = problem.endless * 8 * problem.dates * (facts.path_work + facts.noise_work)
+        update = 6 * batch_size(problem) * model.work + 3e5
+        each = len(self._schedule) * (targets + solving + model.work) + ageing
+        return 1.6 * self._effort.paths * each + float(self._schedule[:, 2].sum(dtype=float)) * update
 
     def check(self, runner: Runner, max_work: float) -> None:
-        limits.check_work("The fit", self.work, max_work, "Use fewer steps")
-        needed = footprint(self._problem, self._network, self._effort.paths, runner.mesh.size)
-        limits.check_memory("The fit", needed, runner.memory, "Use fewer steps or paths, or a smaller state")
+        moves = self._problem.moves
+        advice = "Use fewer steps" if moves is None else f"It has {len(moves.labels):,} modes. Use fewer modes or steps"
+        limits.check_work("The fit", self.work, max_work, advice)
+        limits.check_memory(
+            "The fit", self.memory(runner.mesh.size), runner.memory, f"{advice} or paths, or a smaller state"
+        )
 
-    def _static(self, width: int) -> dict[str, int]:
-        return {"width": min(width, max(self._effort.paths // (8 * BLOCK), 1)), "paths": self._effort.paths}
+    def memory(self, devices: int) -> float:
+        return footprint(self._problem, self._model, self._effort.paths, devices)
 
-    def _job(self, warm_start: WarmStart, key: streams.Words) -> _Job:
-        updates = self._effort.updates + self._extra / np.arange(self._problem.steps, 0, -1) ** 1.5
-        updates[0] = 0  # Date 0 has one state, whose value is the mean of the targets.
-        return _Job(self._problem, warm_start, key, updates.astype(np.int32), np.int32(self._earlier is None))
+    def _turns(self, runner: Runner) -> int:
+        """The regressions in one call."""
+        count = len(self._schedule)
+        return -(-count // -(-count // max(int(10 * runner.call_work * count / self.work), 1)))
+
+    def shape(self, runner: Runner, width: int | None = None) -> Shape:
+        paths, wide = self._effort.paths, self._problem.wide
+        width = min(width or runner.width(self.block), max(paths // (BLOCK * (runner.mesh.size if wide else 8)), 1))
+        return Shape(
+            paths, width, self._optimizer, *((self._turns(runner), self._effort.updates) if wide else (None, None))
+        )
+
+    def job(self, key: streams.Words, blank: bool = False) -> Job:
+        values, model = self._earlier, self._model
+        if values is None:
+            values = Values.blank(model, self._problem.steps)
+            if isinstance(model, Network):
+                values.table[-1, : model.size] = model.initial(np.random.default_rng(key))
+        warm_start = WarmStart.of(self._problem, values, self._effort.rounds, blank=blank)
+        return Job(self._problem, warm_start, key, self._schedule, self._pull)
 
     def prepare(self, runner: Runner, width: int | None = None) -> tuple[Any, Any]:
         """Start to compile both programs."""
-        static = self._static(width or runner.width(self._block))
-        batches, sharding = _batches(static["paths"], runner.mesh, static["width"]), NamedSharding(runner.mesh, _SPREAD)
+        shape, job = self.shape(runner, width), self.job(ANY_KEY, blank=True)
+        batches, sharding = shape.batches(runner.mesh.size) * runner.mesh.size, NamedSharding(runner.mesh, _SPREAD)
 
         def spread(leaf: Any) -> jax.ShapeDtypeStruct:
-            shape = (batches * runner.mesh.size, self._problem.steps + 1, *leaf.shape, static["width"], BLOCK)
-            return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=sharding)
+            sizes = (batches, self._problem.steps + 1, *leaf.shape, shape.width, BLOCK)
+            return jax.ShapeDtypeStruct(sizes, leaf.dtype, sharding=sharding)
 
-        job = self._job(self._blank(self._problem.steps), ANY_KEY)
-        arguments = job, jax.tree.map(spread, self._problem.facts.state), ANY_SPAN
-        fitting = runner.compile(fit_dates, *arguments, optimizer=self._optimizer, **static)
-        return runner.compile(simulate_states, self._problem, ANY_KEY, **static), fitting
+        simulating = runner.compile(simulate_states, job, shape=shape)
+        states = jax.tree.map(spread, self._problem.facts.state)
+        return simulating, runner.compile(fit_dates, job, states, ANY_SPAN, shape=shape)
 
     def run(self, runner: Runner, key: streams.Words) -> Values:
         """The fitted values. Fitting takes at most half of the time left; dates that it misses copy a later one."""
-        problem, steps, values = self._problem, self._problem.steps, self._earlier
-        if values is None:
-            values = Values.blank(self._network, steps)
-            values.table[-1, : self._network.size] = self._network.initial(np.random.default_rng(key))
-        dates_per_call = max(int(10 * runner.call_work * steps / self.work), 1)
+        job, count, turns = self.job(key), len(self._schedule), self._turns(runner)
+
+        def holding(values: Values) -> Job:
+            return job._replace(warm_start=dataclasses.replace(job.warm_start, values=values))
 
         def advance(done: int, values: Values, width: int) -> Generator[tuple[int, Values], None, None]:
             simulating, fitting = self.prepare(runner, width)
-            warm_start = WarmStart.of(problem, values, self._effort.rounds)
-            states, rewards = simulating.result()(*runner.place((problem, key)))
-            values = _ending(values, np.asarray(rewards))
-            for first in range(done, steps, dates_per_call):
-                job = self._job(dataclasses.replace(warm_start, values=values), key)
-                span = np.array([first, min(first + dates_per_call, steps)], np.int32)
-                table = np.asarray(fitting.result()(runner.place(job), states, runner.place(span)))
+            states, values = runner.call(simulating, runner.place(holding(values)))
+            values = jax.tree.map(np.asarray, values)
+            for first in range(done, count, turns):
+                span = np.array([first, min(first + turns, count)], np.int32)
+                table = np.asarray(runner.call(fitting, runner.place(holding(values)), states, runner.place(span)))
                 if not faults.all_finite(table):
-                    faults.explain(job, functools.partial(self._rerun, runner.mesh, self._static(width), span))
+                    with runner.active():
+                        faults.explain(job, functools.partial(_rerun, runner.mesh, self.shape(runner, width), span))
                 values = dataclasses.replace(values, table=table)
                 yield int(span[1]), values
 
-        inputs, left = (problem, values, self._effort, key), runner.seconds_left()
-        spare = left / 2 if left < np.inf else 0
-        done, values = runner.stage("fit", inputs, advance, values, steps, self._block, least=1, spare=spare)
-        return dataclasses.replace(values, table=values.table[np.maximum(np.arange(steps + 1), steps - done)])
+        values, left = job.warm_start.values, runner.seconds_left()
+        inputs, spare = (self._problem, values, self._effort, key, self._pull), left / 2 if left < np.inf else 0
+        done, values = runner.stage("fit", inputs, advance, values, count, self.block, least=1, spare=spare)
+        rows = np.maximum(np.arange(self._problem.steps + 1), self._schedule[done - 1, 0])
+        return dataclasses.replace(values, table=values.table[rows])
 
-    def _rerun(self, mesh: Mesh, static: dict[str, int], span: np.ndarray, job: _Job) -> Array:
-        states, _ = simulate_states(job.problem, job.key, mesh=mesh, **static)
-        return fit_dates(job, states, span, mesh=mesh, optimizer=self._optimizer, **static)
+
+def _rerun(mesh: Mesh, shape: Shape, span: np.ndarray, job: Job) -> Array:
+    states, values = simulate_states(job, mesh=mesh, shape=shape)
+    job = job._replace(warm_start=dataclasses.replace(job.warm_start, values=values))
+    return fit_dates(job, states, span, mesh=mesh, shape=shape)

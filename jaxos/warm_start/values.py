@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,85 +14,132 @@ from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Tree
 from jaxos.tracing.admitted import Admitted
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.lanes import Lanes
+from jaxos.tracing.lanes import Lanes, expand_to
 from jaxos.tracing.path import DATE, OnePath
 from jaxos.warm_start.network import Network
+from jaxos.warm_start.spline import Spline
 
+Model = Network | Spline
 _FEW_FEATURES = 12
-
-
-class Row(NamedTuple):
-    """One date's network, and the units of its inputs and of its output."""
-
-    weights: Array
-    input_centre: Array
-    input_gain: Array  # 0 for an input that is constant at this date.
-    scale: Array
-    centre: Array
-
-    def packed(self) -> Array:
-        return jnp.concatenate([part.reshape(-1) for part in self])
+_MOST_FLAGS, _MOST_CHANNELS = 2, 4
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Values:
-    """A value function for the rewards that the library maximises."""
+    """For each date, the mean of the next date's value, in the rewards that the library maximises."""
 
-    table: Any  # One packed `Row` for each date. A single array keeps the compiled programs small.
+    table: Any  # For each date the model's row, then the centre of each output. One array keeps programs small.
     floor: Any  # The least reward at the last date, where many paths get exactly that. Else -inf.
     limits: Any  # The range that continuation values are clipped to.
-    network: Network = dataclasses.field(metadata={"static": True})
+    model: Model = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def blank(network: Network, steps: int) -> "Values":
+    def blank(model: Model, steps: int) -> "Values":
         dtype = jnp.result_type(float)
-        table = np.zeros((steps + 1, network.size + 2 * network.inputs + 2), dtype)
-        return Values(table, np.array(-np.inf, dtype), np.array([-np.inf, np.inf], dtype), network)
+        table = np.zeros((steps + 1, model.row_size + math.prod(model.outputs)), dtype)
+        return Values(table, np.array(-np.inf, dtype), np.array([-np.inf, np.inf], dtype), model)
 
-    def row(self, t: Array) -> Row:
+    def row(self, t: Any) -> tuple[Array, Array]:
+        """The model's row for date `t`, and the centre that its outputs leave out."""
         packed = lax.dynamic_index_in_dim(self.table, t, keepdims=False, allow_negative_indices=False)
-        *vectors, scale, centre = lax.split(packed, (self.network.size, *[self.network.inputs] * 2, 1, 1))
-        return Row(vectors[0], vectors[1], vectors[2], scale.reshape(()), centre.reshape(()))
+        row, centre = lax.split(packed, (self.model.row_size, math.prod(self.model.outputs)))
+        return row, centre.reshape(self.model.outputs)
 
 
-def _summary(path: OnePath, state: Tree, t: Array) -> Array:
+def _leaves(path: OnePath, state: Tree, t: Array) -> list[Array]:
+    """Of the state, or of an oracle's present row, which moves along its path."""
+    leaves = jax.tree.leaves(state)
+    return [leaf[t] for leaf in leaves] if isinstance(path.problem.step, OracleStep) else leaves
+
+
+def _channels(shapes: list[tuple[int, ...]]) -> int:
+    """How many numbers each of several like things has, if the arrays in a state look like that. Else 1."""
+    arrays = [shape for shape in shapes if math.prod(shape) > 2]
+    lengths = {max(shape) for shape in arrays}
+    count = sum(math.prod(shape) // max(shape) for shape in arrays)
+    return count if len(lengths) == 1 and count <= _MOST_CHANNELS else 1
+
+
+def _summary(network: Network, path: OnePath, state: Tree, t: Array) -> Array:
     """The user's features. Without them, the whole state and the extremes of each array in it."""
     if path.problem.features is not None:
         return path.features(state, t)
-    leaves = jax.tree.leaves(state)
-    whole = []
-    if isinstance(path.problem.step, OracleStep):  # The present row moves along the path: give it a fixed place.
-        whole, leaves = leaves, [leaf[t] for leaf in leaves]
+    whole = jax.tree.leaves(state) if isinstance(path.problem.step, OracleStep) else []
+    leaves = _leaves(path, state, t)
+    if network.channels > 1:  # The arrays go first, each with its longest axis last.
+        leaves = sorted(leaves, key=lambda leaf: leaf.size <= 2)
+        leaves = [jnp.moveaxis(x, int(np.argmax(x.shape)), -1) if x.ndim > 1 else x for x in leaves]
     flat = [leaf.reshape(-1).astype(float) for leaf in leaves]
     extremes = [jnp.stack([x.max(), x.min()]) for x in flat if x.size > 2]
     return jnp.concatenate([jnp.zeros(0), *flat, *(leaf.reshape(-1).astype(float) for leaf in whole), *extremes])
 
 
+def _place(spline: Spline, path: OnePath, state: Tree, t: Array) -> list[Array]:
+    leaves = _leaves(path, state, t)
+    curve = sum((2.0**power * leaves[i].reshape(()) for power, i in enumerate(spline.flags)), jnp.zeros(()))
+    return [leaves[spline.leaf].reshape(()).astype(float), curve]
+
+
+def _outputs(problem: Admitted) -> tuple[int, ...]:
+    return () if problem.moves is None else (len(problem.moves.labels),)
+
+
 def architecture(problem: Admitted, hidden: tuple[int, ...]) -> Network:
     """The network for the inputs of an admitted problem: its summary, and its reward."""
-    facts = problem.facts
+    facts, outputs = problem.facts, _outputs(problem)
     if problem.given.features is not None:
-        return Network(facts.features + 1, facts.features if facts.features > _FEW_FEATURES else 0, hidden)
+        return Network(facts.features + 1, facts.features if facts.features > _FEW_FEATURES else 0, hidden, outputs)
     oracle = isinstance(problem.given.step, OracleStep)
     sizes = [math.prod(leaf.shape[oracle:]) for leaf in jax.tree.leaves(facts.state)]
     arrays = sum(size > 2 for size in sizes)
     whole = sum(sizes) + oracle * facts.state_size
-    return Network(whole + 2 * arrays + 1, whole if arrays or oracle else 0, hidden)
+    channels = 1 if oracle else _channels([leaf.shape for leaf in jax.tree.leaves(facts.state)])
+    pooled = sum(size for size in sizes if size > 2) if channels > 1 else whole if arrays or oracle else 0
+    return Network(whole + 2 * arrays + 1, pooled, hidden, outputs, channels)
+
+
+def spline_for(problem: Admitted) -> Spline | None:
+    """A spline, if all that varies in the state is one number and a few flags. Of an oracle it sees the present."""
+    oracle, leaves = isinstance(problem.given.step, OracleStep), jax.tree.leaves(problem.facts.state)
+    varying = [i for i, moving in enumerate(problem.facts.moving) if moving or problem.endless]
+    if not varying or any(math.prod(leaves[i].shape[oracle:]) != 1 for i in varying):
+        return None
+    number, *flags = sorted(varying, key=lambda i: leaves[i].dtype == bool)
+    labels = leaves[number].dtype.kind in "iu" and problem.given.features is not None  # They may have no order.
+    if labels or len(flags) > _MOST_FLAGS or any(leaves[i].dtype != bool for i in flags):
+        return None
+    return Spline(number, tuple(flags), _outputs(problem))
+
+
+class Inputs:
+    """What `model` sees of batches of states. Make it inside a traced function, and outside its loops."""
+
+    def __init__(self, dynamics: Dynamics, model: Model) -> None:
+        self._dynamics, self._spline, path = dynamics, isinstance(model, Spline), dynamics.path
+        seen = (
+            functools.partial(_place, model, path)
+            if isinstance(model, Spline)
+            else functools.partial(_summary, model, path)
+        )
+        self._seen = Lanes(seen, path.state, DATE, stacks=True)
+
+    def __call__(self, state: Tree, t: Array, reward: Array) -> Array:
+        """`[inputs, paths]`, in their own units. All paths are alike at date 0."""
+        seen, dynamics = self._seen(state, t), self._dynamics
+        if self._spline:
+            rows = jnp.stack([x.reshape(-1) for x in seen])
+        else:
+            reward = reward if dynamics.moves is None else reward.mean(axis=(0, 1))
+            rows = jnp.concatenate([seen.reshape(len(seen), reward.size), reward.reshape(1, -1)])
+        return rows if dynamics.problem.endless else jnp.where(t > 0, rows, 0)
 
 
 class ValueFunction:
     """`values` on batches of states. Make it inside a traced function, and outside its loops."""
 
     def __init__(self, dynamics: Dynamics, values: Values) -> None:
-        self.dynamics, self.values = dynamics, values
-        self._summary = Lanes(functools.partial(_summary, dynamics.path), dynamics.path.state, DATE, stacks=True)
-
-    def inputs(self, state: Tree, t: Array, reward: Array) -> Array:
-        """The network's inputs in their own units, `[inputs, paths]`. All paths are alike at date 0."""
-        summary = self._summary(state, t)
-        rows = jnp.concatenate([summary.reshape(len(summary), reward.size), reward.reshape(1, -1)])
-        return jnp.where(t > 0, rows, 0)
+        self.dynamics, self.values, self.inputs = dynamics, values, Inputs(dynamics, values.model)
 
     def at(self, t: Array) -> "Date":
         return Date(self, t)
@@ -103,16 +150,29 @@ class Date:
 
     def __init__(self, function: ValueFunction, t: Array) -> None:
         self._function, self._t = function, t
-        self._row = function.values.row(t)
-        self._parts = function.values.network.unpack(self._row.weights)
+        self.row, self.centre = function.values.row(0 if function.dynamics.problem.endless else t)
+        self._model = function.values.model.function(self.row)
+
+    def onward(self, state: Tree, reward: Array) -> Array:
+        """The value of going on: with modes, in each of them."""
+        function, t, dynamics = self._function, self._t, self._function.dynamics
+        if dynamics.moves is not None:
+            onward = self._model(function.inputs(state, t, reward)).reshape(reward.shape[1:])
+            return jnp.where(t == dynamics.steps, -expand_to(self.centre, onward.ndim), onward)
+        onward = self._model(function.inputs(state, t, reward)).reshape(reward.shape)
+        if dynamics.problem.accrues:
+            shrunk = dynamics.discount * onward + (dynamics.discount - 1) * self.centre
+            onward = dynamics.running(state, t, reward.shape) + shrunk
+        return jnp.clip(onward, function.values.limits[0] - self.centre, function.values.limits[1] - self.centre)
 
     def __call__(self, state: Tree, reward: Array) -> tuple[Array, Array]:
-        """The value, and whether to stop."""
-        function, row, t = self._function, self._row, self._t
-        values, dynamics = function.values, function.dynamics
-        x = (function.inputs(state, t, reward) - row.input_centre[:, None]) * row.input_gain[:, None]
-        onward = row.scale * values.network.apply(self._parts, x).reshape(reward.shape)
-        onward = jnp.clip(onward, values.limits[0] - row.centre, values.limits[1] - row.centre)
-        now, last = reward - row.centre, t == dynamics.steps
+        """The value, and whether to stop. With modes, each one's value and the index of its best move."""
+        dynamics, t, onward = self._function.dynamics, self._t, self.onward(state, reward)
+        if (moves := dynamics.moves) is not None:
+            shift, usable = self.centre[moves.targets] - self.centre[None], moves.usable(t)
+            options = reward + onward[moves.targets] + expand_to(shift, reward.ndim)
+            options = jnp.where(expand_to(usable, reward.ndim), options, -jnp.inf)
+            return jnp.where(expand_to(usable.any(axis=0), onward.ndim), options.max(axis=0), 0), options.argmax(axis=0)
+        now, last = reward - self.centre, (t == dynamics.steps) & (not dynamics.problem.endless)
         value = jnp.where(last, now, jnp.where(dynamics.allowed(t), jnp.maximum(now, onward), onward))
-        return value, last | (dynamics.allowed(t) & (now >= onward) & (reward > values.floor))
+        return value, last | (dynamics.allowed(t) & (now >= onward) & (reward > self._function.values.floor))

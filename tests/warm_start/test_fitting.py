@@ -10,12 +10,13 @@ from jaxos import models
 
 
 def test_any_optimizer_fits_and_a_refit_goes_on_from_the_last():
-    problem, solution = solved_put()
+    problem = models.put(dates=4)
+    first = jaxos.fit(KEY, problem, hidden=(32, 32))
     options = {"optimizer": optax.sgd(0.02, momentum=0.9), "updates": 20}
-    refit = jaxos.fit(KEY, models.put(vol=0.22, dates=4), start=solution.fit, **options)
+    refit = jaxos.fit(KEY, models.put(vol=0.22, dates=4), start=first, **options)
     assert refit.value(36.0, 0) == pytest.approx(put_value(vol=0.22), rel=2e-3)
-    frozen = jaxos.fit(KEY, problem, start=solution.fit, **(options | {"updates": 0}))
-    np.testing.assert_array_equal(frozen._values.table[:, :50], solution.fit._values.table[:, :50])
+    frozen = jaxos.fit(KEY, problem, start=first, **(options | {"updates": 0}))
+    np.testing.assert_array_equal(frozen._values.table[:, :50], first._values.table[:, :50])
 
 
 def test_a_fitted_policy_can_be_traced():

@@ -1,0 +1,145 @@
+"""The kernel for the bounds and the rules of fitted levels, on fresh paths."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxos import checks, limits
+from jaxos.batching.chunks import Sampler, path_means
+from jaxos.batching.support import Witness
+from jaxos.expansion.levels import CHAIN, Climber, Fan, Levels, Scales, level_cost, raised
+from jaxos.expansion.recursion import Paths, every_date, weighted, witness_of
+from jaxos.expansion.term import Sampled, Sizes, block_size
+from jaxos.limits import Cost
+from jaxos.sampling import streams
+from jaxos.tracing.successors import MAX_SAMPLES, Samples
+from jaxos.warm_start.martingale import WarmStart
+
+_CHECK, _BLOCK = 128, 4
+_PATHS = 2048  # Each level's own martingale takes out most of the variance, so few are needed.
+
+
+class Climbed(NamedTuple):
+    """For each depth."""
+
+    terms: Any
+    bounds: Any
+    rules: Any  # What the rule with the level's own threshold earns.
+    witness: Witness = Witness()
+
+
+class _Climb(NamedTuple):
+    paths: Paths
+    fan: Fan
+    rewards: Array
+    # For each level:
+    tops: Array
+    bounds: Array  # R again, on increments that are exactly those of a martingale.
+    martingales: Array
+    done: Array
+    earned: Array
+
+
+def warm_start_of(levels: Levels) -> WarmStart | None:
+    return None if levels.warm is None else WarmStart.of(levels.problem, levels.warm, None, _CHECK)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Climbing:
+    levels: Levels
+    warm_start: WarmStart | None
+    chain: Samples
+    check: Samples
+    block: int = dataclasses.field(metadata={"static": True})
+    differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @staticmethod
+    def of(levels: Levels, inner: int = _CHECK, block: int = _BLOCK) -> "Climbing":
+        samples = (Samples.of(levels.problem, None, points) for points in (CHAIN, inner))
+        return Climbing(levels, warm_start_of(levels), next(samples), next(samples), block)
+
+    @property
+    def layout(self) -> Climbed:
+        return Climbed(*np.zeros((3, self.levels.depth)))
+
+    def cost(self) -> Cost:
+        problem = self.levels.problem
+        points = 1 + self.chain.lanes(problem) + (self.check.design is not None) * self.check.lanes(problem)
+        work, hot = level_cost(problem, self.warm_start, self.levels.depth, points)
+        return Cost(self.block * work, 4 * self.block * hot, self.block * hot)
+
+    def sampler(self) -> Sampler:
+        levels = self.levels
+        climber = Climber(levels.problem, self.warm_start, self.chain, self.check)
+        dynamics, thresholds = climber.dynamics, levels.thresholds[:, None, None]
+
+        def sample(keys: streams.Words) -> Climbed:
+            recursion, batch = climber.recursion(keys, self.differentiable), (keys.shape[1], self.block)
+
+            def arrive(t: Array, climb: _Climb) -> _Climb:
+                paths = recursion.advance(climb.paths, dynamics.noise(keys, t, self.block), t)
+                return climb._replace(paths=paths, fan=climber.fan(keys, climb.paths.state, paths.state, t, batch))
+
+            def visit(t: Array, climb: _Climb) -> _Climb:
+                paths, look = climber.look(recursion, climb.paths, climb.fan, t)
+                tops, means, increments = climber.climb(levels, climb.tops, look, climb.fan, t)
+                z, allowed, martingales = look.z[None, ..., 0], dynamics.allowed(t), climb.martingales + increments
+                bounds = raised(climb.bounds, jnp.pad(increments[:-1], ((1, 0), (0, 0), (0, 0))), z, allowed)
+                stop = (allowed & (means - z <= thresholds)) | (t == dynamics.steps)
+                earned = jnp.where(stop & ~climb.done, z - martingales, climb.earned)
+                rewards = climb.rewards + jnp.where(allowed, dynamics.reward(paths.state, t, batch), 0) / dynamics.dates
+                return _Climb(paths, climb.fan, rewards, tops, bounds, martingales, climb.done | stop, earned)
+
+            paths, zeros = recursion.start(self.block), jnp.zeros((levels.depth, *batch))
+            start = paths, climber.still(paths.state, batch), zeros[0], zeros - jnp.inf, zeros - jnp.inf
+            climb = every_date(dynamics, arrive, visit, _Climb(*start, zeros, zeros > 0, zeros))
+            bounds = climb.bounds - climb.martingales  # The level's own martingale only lowers the variance.
+            if climb.paths.weight is not None:
+                bounds = weighted(bounds, climb.paths.weight[None], Scales(*levels.scales.T).centre[:, None, None])
+            terms = jnp.diff(bounds, axis=0, prepend=0)
+            return path_means(Climbed(terms, bounds, climb.earned, witness_of(climb.rewards, climb.paths.state)))
+
+        return sample
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LastTerm:
+    """The kernel for the deepest term alone, which stands in for a nested `Term`."""
+
+    climbing: Climbing
+
+    @property
+    def layout(self) -> Sampled:
+        return Sampled()
+
+    def cost(self) -> Cost:
+        return self.climbing.cost()
+
+    def sampler(self) -> Sampler:
+        def sample(keys: streams.Words) -> Sampled:
+            climbed = self.climbing.sampler()(keys)
+            return Sampled(climbed.terms[-1], climbed.witness)
+
+        return sample
+
+
+def plan_climb(levels: Levels, paths: Sizes, inner: Sizes) -> tuple[Climbing, int]:
+    """The kernel, and its number of blocks. The levels share their paths, so each size is a single number."""
+    inner = _CHECK if inner is None else checks.integer("With fitted levels, inner", inner, 1, MAX_SAMPLES)
+    if paths is None:
+        fewer = max(levels.problem.steps / 16, 1)
+        paths = int(limits.usual(max(_PATHS / fewer, 512), levels.problem.platform))
+        paths *= 8 if Samples.of(levels.problem, None, blank=True).design is None else 1
+    paths = checks.integer("With fitted levels, paths", paths, 2)
+    kernel = Climbing.of(levels, 2 ** max((inner - 1).bit_length(), 1), block_size(paths, _BLOCK))
+    return kernel, -(-paths // kernel.block)
+
+
+def climb_key(key: streams.Words) -> streams.Words:
+    return streams.derive(key, "fitted bounds")

@@ -1,0 +1,60 @@
+"""The states that a fit learns from."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxos.problem.problem import Tree
+from jaxos.sampling import streams
+from jaxos.tracing.dynamics import Dynamics, chosen
+from jaxos.tracing.steering import MULTIPLES, Mover, numbers
+from jaxos.warm_start.spline import Spline
+from jaxos.warm_start.values import Model
+
+BLOCK = 16
+PLAIN = 4  # The first paths of each block, whose noise is left as it is.
+_LIVES = 8  # With no last date, ages go up to this many mean lives.
+
+
+def widening(dynamics: Dynamics, model: Model) -> np.ndarray | None:
+    """A factor for the noise of each path in a block. A spline has knots to spare for the tails, and a network not."""
+    if not (isinstance(model, Spline) and numbers(dynamics.problem).any()):
+        return None
+    return np.concatenate([np.ones(PLAIN), np.geomspace(1.1, 2 if dynamics.problem.endless else 4, BLOCK - PLAIN)])
+
+
+def sound(fine: Array, tree: Tree) -> Tree:
+    """`tree` with the first path of its block in place of each moved path that is not `fine`.
+
+    The user's functions need not be finite where plain paths never go.
+    """
+    first = jax.tree.map(lambda x: x[..., :1], tree)
+    return chosen(fine | (np.arange(BLOCK) < PLAIN)[None], tree, first)
+
+
+def training_states(dynamics: Dynamics, keys: streams.Words, spread: Any = None, pull: Any = None) -> Tree:
+    """Shaped `[dates, *one_path, blocks, BLOCK]`. With no last date there is one row, of states at geometric ages."""
+    batch, mover = (keys.shape[1], BLOCK), None if spread is None and pull is None else Mover(dynamics)
+
+    def change(z: Array) -> Array:
+        if pull is None:
+            return z * jnp.asarray(spread, float)[None, None]
+        return z + pull[:, None, None] * jnp.asarray(np.repeat(MULTIPLES, BLOCK // len(MULTIPLES)), float)[None, None]
+
+    def move(state: Tree, t: Array) -> Tree:
+        if mover is None:
+            return dynamics.step(state, dynamics.noise(keys, t, BLOCK), t)
+        state = mover.step(keys, state, t, BLOCK, change)[0]
+        return sound(dynamics.taint(state, batch) == 0, state)
+
+    if not dynamics.problem.endless:
+        return dynamics.trajectories(keys, BLOCK, dynamics.steps, move)
+
+    def age(t: Array, state: Tree) -> Tree:
+        return chosen(dynamics.survives(keys, t, BLOCK), move(state, t), dynamics.start(batch))
+
+    turns = jnp.ceil(_LIVES / (1 - dynamics.discount)).astype(jnp.int32)
+    return jax.tree.map(lambda x: x[None], lax.fori_loop(jnp.int32(1), turns + 1, age, dynamics.start(batch)))
