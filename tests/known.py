@@ -1,6 +1,7 @@
 """Right answers that do not come from jaxos, and the problems and checks that several test files share."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 
@@ -118,3 +119,11 @@ def _listen(event, seconds, **details):
 
 
 jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
+def spoiled(learned, seed=0):
+    """`learned` with noise in its values, though not in a spline's knots or in the centres."""
+    values, rng = learned._values, np.random.default_rng(seed)
+    table, part = values.table.copy(), slice(129, values.model.row_size)
+    table[:, part] += 0.5 * table[:, part].std() * rng.normal(size=table[:, part].shape)
+    return dataclasses.replace(learned, _values=dataclasses.replace(values, table=table))

@@ -153,7 +153,7 @@ def next_level(
     mesh: Mesh,
     batches: int,
 ) -> tuple[Rung, tuple[Array, Array, Array]]:
-    """The next rung, and this level's weights, scales and threshold. Without `learn` it keeps those that it is given."""
+    """The next rung, and this level's weights, scales and threshold. Without `learn` it keeps the given ones."""
     weights, scales = lax.cond(learn, lambda: _trained(problem, batch, rung, weights), lambda: (weights, scales))
     parts = jax.tree.map(
         lambda x: jnp.moveaxis(x.reshape(*x.shape[:-3], batches, -1, *x.shape[-2:]), -4, 0),

@@ -18,7 +18,7 @@ _LOOP_TURNS = 8
 _JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 
 
-def _inner(equation: Any) -> Iterator[Any]:
+def inner(equation: Any) -> Iterator[Any]:
     for value in equation.params.values():
         for item in value if isinstance(value, tuple) else (value,):
             if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
@@ -27,7 +27,7 @@ def _inner(equation: Any) -> Iterator[Any]:
 
 def primitives(jaxpr: Any) -> set[str]:
     """The names of all the operations in `jaxpr`, however deep."""
-    return {name for e in jaxpr.eqns for name in {e.primitive.name}.union(*map(primitives, _inner(e)))}
+    return {name for e in jaxpr.eqns for name in {e.primitive.name}.union(*map(primitives, inner(e)))}
 
 
 def _size(variables: Sequence[Any]) -> int:
@@ -37,9 +37,9 @@ def _size(variables: Sequence[Any]) -> int:
 def operations(equation: Any) -> float:
     """A rough count of the arithmetic in one equation."""
     name = equation.primitive.name
-    if inner := list(_inner(equation)):
+    if nested := list(inner(equation)):
         turns = equation.params.get("length", _LOOP_TURNS if name == "while" else 1)
-        return turns * sum(operations(e) for jaxpr in inner for e in jaxpr.eqns)
+        return turns * sum(operations(e) for jaxpr in nested for e in jaxpr.eqns)
     if name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]
         return _size(equation.outvars) * math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 2
@@ -53,7 +53,7 @@ def _can_jump(equation: Any) -> bool:
         return floats[0] and np.dtype(equation.params["new_dtype"]).kind in "iub"
     # Functions such as softplus compare inside, yet state their own derivative.
     trusted = name.startswith("custom_")
-    inside = not trusted and any(_can_jump(e) for jaxpr in _inner(equation) for e in jaxpr.eqns)
+    inside = not trusted and any(_can_jump(e) for jaxpr in inner(equation) for e in jaxpr.eqns)
     return inside or (name in _JUMPS and any(floats))
 
 
@@ -79,10 +79,10 @@ class Flow:
         for equation in jaxpr.eqns:
             incoming = [read(v) for v in equation.invars]
             if equation.primitive.name in ("jit", "pjit"):
-                inner = Flow(equation.params["jaxpr"].jaxpr, incoming)
-                self.jumps |= inner.jumps
-                self.equations += inner.equations
-                labels.update(zip(equation.outvars, inner.results, strict=True))
+                called = Flow(equation.params["jaxpr"].jaxpr, incoming)
+                self.jumps |= called.jumps
+                self.equations += called.equations
+                labels.update(zip(equation.outvars, called.results, strict=True))
                 continue
             reached = NOTHING.union(*incoming)
             self.equations.append((equation, reached))

@@ -1,12 +1,31 @@
 """Run by test_devices.py in fresh processes: prints what each call gives on this process's devices."""
 
 import json
+import os
+import signal
 import sys
 from pathlib import Path
 
 import jax
 
 import jaxos
+from jaxos.batching import checkpoint
+
+
+def resume(key, problem, fatal):
+    """Solve and save, unless killed at the `fatal`-th entry in the journal."""
+    real, calls = checkpoint.Checkpoint.record, []
+
+    def record(*arguments):
+        calls.append(real(*arguments))
+        if len(calls) == fatal:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    checkpoint._SECONDS_BETWEEN_WRITES, checkpoint.Checkpoint.record = 0, record
+    solution = jaxos.solve(key, problem, tol=2e-4, checkpoint="run.npz")
+    jaxos.save("put.npz", solution)
+    print(json.dumps(solution.interval))
+
 
 if __name__ == "__main__":
     if len(sys.argv) > 2:
@@ -19,6 +38,9 @@ if __name__ == "__main__":
         devices = int(sys.argv[1])
 
     key, problem = jax.random.key(0), jaxos.models.put(dates=4)
+    if "resuming" in sys.argv:
+        resume(key, problem, int(sys.argv[4]) if sys.argv[4:] else 0)
+        sys.exit()
     learned = jaxos.load(Path(__file__).parents[1] / "data" / "put-version-1.npz", problem).fit
     options = {"devices": devices, "progress": True}
     solution = jaxos.solve(key, problem, fit=learned, tol=0.01, seconds=600, checkpoint="run.npz", **options)

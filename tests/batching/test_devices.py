@@ -8,53 +8,41 @@ import sys
 from pathlib import Path
 
 import jax
+import lowering
 import numpy as np
 import pytest
-from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType
 from known import KEY, put_value
 
 import jaxos
 from jaxos import models
 from jaxos.batching import chunks, runner
-from jaxos.expansion.bounds import Bounds
+from jaxos.expansion.climbing import Climbing
+from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Term
 from jaxos.limits import Cost
 from jaxos.tracing.admitted import admit
-from jaxos.warm_start import training
-from jaxos.warm_start.effort import Effort
 from jaxos.warm_start.martingale import WarmStart
-from jaxos.warm_start.regression import default_optimizer
 from jaxos.warm_start.values import Values, architecture
 
 slow = pytest.mark.slow
 
 
-def programs(problem):
-    """Each compiled program of the library for four devices, with its arguments and its static ones."""
-    problem, mesh = admit(problem), AbstractMesh((4,), (chunks.AXIS,), (AxisType.Auto,))
-    network = architecture(problem, (32, 32))
-    warm_start = WarmStart.of(problem, Values.blank(network, problem.steps), 2)
-    key, span, static = runner.ANY_KEY, runner.ANY_SPAN, {"mesh": mesh, "width": 4}
-    yield chunks.chunk, (Term(problem, warm_start, (8, 8), 16), key, span), static
-    yield chunks.chunk, (Bounds(problem, warm_start, 4), key, span), static
-    static = static | {"paths": 512}
-    yield training.simulate_states, (problem, key), static
-    states, _ = training.simulate_states.eval_shape(problem, key, **static)
-    spread = NamedSharding(mesh, PartitionSpec(chunks.AXIS))
-    states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=spread), states)
-    job = training.Training(problem, network, Effort(512, 10, 2))._job(warm_start, key)
-    yield training.fit_dates, (job, states, span), static | {"optimizer": default_optimizer()}
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_everything_lowers_for_accelerators_with_no_callback_and_no_float64(platform):
-    for program, arguments, static in programs(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))):
-        text = program.trace(*arguments, **static).lower(lowering_platforms=(platform,)).as_text()
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_the_expansion_lowers_for_accelerators_and_only_its_sums_cross_devices(platform):
+    problem, mesh = (
+        admit(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))).on(platform),
+        AbstractMesh((4,), (chunks.AXIS,), (AxisType.Auto,)),
+    )
+    warm_start = WarmStart.of(problem, Values.blank(architecture(problem, (32, 32)), problem.steps), 2)
+    for kernel in (Term(problem, warm_start, (8, 8), 16), Climbing.of(Levels.blank(problem, None, 3))):
+        text = lowering.text(
+            chunks.chunk.trace(kernel, runner.ANY_KEY, runner.ANY_SPAN, mesh=mesh, width=4, room=1), platform
+        )
         assert "stablehlo.while" in text and "callback" not in text and "f64" not in text
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
-        if program is chunks.chunk:  # All that crosses devices is seven numbers for each row.
-            crossing = re.findall(r"stablehlo\.(?:all_\w+|collective\w+|reduce_scatter).*-> tensor<(\w+)>", text)
-            assert crossing == [f"4x7x{chunks.row_count(arguments[0])}xf32"]
+        crossing = re.findall(r"stablehlo\.(?:all_\w+|collective\w+|reduce_scatter).*-> tensor<(\w+)>", text)
+        assert crossing == [f"4x7x{chunks.row_count(kernel)}xf32"]
 
 
 def test_batches_follow_the_kind_of_device_and_the_memory():
@@ -81,10 +69,16 @@ def test_running_out_of_memory_halves_the_batch_and_goes_on(monkeypatch):
 
 
 def start(folder, *words):
-    Path(folder).mkdir()
+    Path(folder).mkdir(exist_ok=True)
     command = [sys.executable, Path(__file__).with_name("on_devices.py"), *map(str, words)]
     local = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     return subprocess.Popen(command, cwd=folder, env=local, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return free.getsockname()[1]
 
 
 def finish(processes):
@@ -99,16 +93,31 @@ def finish(processes):
 
 @slow
 def test_results_agree_on_1_3_and_4_devices_and_on_two_processes():
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
+    port = free_port()
     runs = [finish([start(f"{count} devices", count)])[0] for count in (1, 3, 4)]
     runs += finish([start(f"process {i}", i, port) for i in (0, 1)])
     for result, _ in runs:
         np.testing.assert_allclose(result["numbers"], runs[0][0]["numbers"], rtol=1e-6)
         assert result["fitted"] == pytest.approx(put_value(), rel=2e-3)
     assert "pilot" in runs[-2][1] and "pilot" not in runs[-1][1]
-    assert os.listdir("process 0") == ["run.npz"] and not os.listdir("process 1")
+    assert os.listdir("process 0") == ["run.npz"] == os.listdir("process 1")
+
+
+@slow
+def test_two_processes_with_their_own_folders_are_killed_and_resume_together():
+    def both(name, *fatal):
+        port = free_port()
+        return [start(f"{name} {i}", i, port, "resuming", *fatal) for i in (0, 1)]
+
+    killed = both("broken", 4)
+    for process in killed:
+        process.communicate(timeout=400)
+    assert killed[0].returncode == -signal.SIGKILL and killed[1].returncode != 0
+    assert 0 < len(json.loads(str(np.load("broken 0/run.npz")["header"]))["stages"]) <= 4
+    Path("broken 1/run.npz").unlink()  # As on a host that was replaced.
+    results = [result for name in ("broken", "unbroken") for result, _ in finish(both(name))]
+    assert results == results[:1] * 4
+    assert [jaxos.load(f"broken {i}/put.npz", models.put(dates=4)).interval for i in (0, 1)] == [tuple(results[0])] * 2
 
 
 KILLED = """

@@ -1,3 +1,4 @@
+import inspect
 import json
 import signal
 import subprocess
@@ -27,6 +28,9 @@ problem = jaxos.Problem(
 def draws(count=2):
     return jaxos.models.iid_uniform(count)
 
+def own(method="none", rights=0):
+    return jaxos.models.iid_uniform(len(method) + rights)
+
 def broken():
     return 1 / 0
 
@@ -42,7 +46,7 @@ def run(capsys):
 
     def run(line):
         words = line.split()
-        status = main(words + ["--no-cache"] * (words[0] in ("solve", "expand")))
+        status = main(words + ["--no-cache"] * (words[0] in ("solve", "expand", "gittins", "implied")))
         return status, *capsys.readouterr()
 
     return run
@@ -78,6 +82,44 @@ def test_greeks(run):
     )
 
 
+def test_a_models_own_argument_keeps_its_flag(run):
+    terms = json.loads(run("expand mine.py:own --method abc --depth 1 --paths 65536 --json")[1])["terms"]
+    assert abs(terms["mean"][0] - 0.75) < 4 * terms["stderr"][0]
+
+
+def test_curves_profiles_and_books(run):
+    result = json.loads(run("solve put --dates 4 --rate 0.5:0.06,1:0.06 --profile --boundary --json")[1])
+    assert result["value"] == pytest.approx(put_value(), rel=1e-3) and sum(
+        result["profile"]["stops"]["mean"]
+    ) == pytest.approx(1)
+    assert result["boundary"][2][0][0] is None and 30 < result["boundary"][2][0][1] < 40
+    book = json.loads(run("solve put --dates 4 --vary strike=38,42 --vary vol=0.3,0.2 --json --plot book.png")[1])
+    values = [put_value(strike=38, vol=0.3), put_value(strike=42)]
+    assert book["cases"]["strike"] == [38, 42] and [s["value"] for s in book["solutions"]] == pytest.approx(
+        values, rel=1e-3
+    )
+
+
+@pytest.mark.slow
+def test_check_reports_that_every_interval_holds(run):
+    status, out, _ = run("check")
+    assert status == 0 and "cpu" in out and "matrix product" in out and out.count("| yes | yes |") == 5
+
+
+def test_help_models_and_typos_need_no_jax_and_the_catalog_is_the_library(run):
+    code = "import sys; from jaxos.cli import main; [main(w.split()) for w in ('models', 'solve put --spt 3')]; sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+    functions = {
+        name: f
+        for name in jaxos.models.__all__
+        if inspect.isfunction(f := getattr(jaxos.models, name)) and name != "compose"
+    }
+    listed = {
+        name.replace("-", "_"): len(entry["flags"]) for name, entry in json.loads(run("models --json")[1]).items()
+    }
+    assert listed == {name: len(inspect.signature(f).parameters) for name, f in functions.items()}
+
+
 def test_plan_models_and_version(run, capsys):
     planned = json.loads(run("plan --epsilon 0.99 --delta 0.1 --dates 2 --json")[1])
     assert planned["oracle_calls"] == 50_767_716_954_997_548
@@ -106,10 +148,15 @@ def test_plan_models_and_version(run, capsys):
         ("solve missing.py:problem", "no file missing.py"),
         ("solve mine.py:problme", "Did you mean problem?"),
         ("solve mine.py:number", "must be a jaxos.Problem"),
-        ("solve mine.py:broken", "mine.py, line 17: ZeroDivisionError"),
-        ("solve mine.py:typo", "mine.py, line 19: KeyError"),
+        ("solve mine.py:broken", "mine.py, line 20: ZeroDivisionError"),
+        ("solve mine.py:typo", "mine.py, line 22: KeyError"),
         ("solve garbled.py", "line 1: SyntaxError"),
         ("expand put --depth 8", "max_work"),
+        ("solve put --wait 2", "--wait needs --rights"),
+        ("solve put --vary strike", "--vary needs"),
+        ("solve put --rate 2:0.1,1:0.2", "rising order"),
+        ("solve max-call --boundary", "one number"),
+        ("gittins put", "An arm needs"),
         ("plan --epsilon 2 --delta 0.1 --dates 2", "epsilon must lie"),
     ],
 )
@@ -123,12 +170,12 @@ def test_an_interrupt_reports_what_there_is(run, monkeypatch):
 
     def interrupted(sums):
         calls.append(1)
-        if len(calls) == 6:
+        if len(calls) == 4:
             raise KeyboardInterrupt
         return real(sums)
 
     monkeypatch.setattr(chunks, "moments", interrupted)
-    status, out, err = run("solve put --dates 4 --tol 0.0005 --confidence 0.9999 --json")
+    status, out, err = run("solve put --dates 4 --tol 0.0002 --confidence 0.9999 --json")
     result = json.loads(out)
     assert status == 130 and "interrupted" in err and not result["converged"]
     assert result["interval"][0] <= put_value() <= result["interval"][1]

@@ -28,7 +28,10 @@ def test_the_examples_of_a_page_run(page):
 @pytest.mark.parametrize("line", blocks("command.md", "sh")[0].splitlines())
 def test_the_commands_of_the_manual_run(line, capsys):
     words = shlex.split(line)[1:]
-    assert main(words + ["--no-cache"] * (words[0] in ("solve", "expand"))) == 0 and capsys.readouterr().out
+    assert (
+        main(words + ["--no-cache"] * (words[0] in ("solve", "expand", "gittins", "implied"))) == 0
+        and capsys.readouterr().out
+    )
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def test_importing_starts_no_backend_and_changes_no_config():
     code = """
 import sys, jax
 before = dict(jax.config.values)
-import jaxos
+from jaxos import *
 from jax._src import xla_bridge
 assert not xla_bridge.backends_are_initialized() and "matplotlib" not in sys.modules
 assert all(jax.config.values[name] == value for name, value in before.items())

@@ -1,0 +1,85 @@
+"""What the first fit and the first bounds of a default solve would ask of an accelerator. Nothing here runs on one."""
+
+import jax
+import report
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+
+import jaxos
+from jaxos.batching import chunks
+from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
+from jaxos.solver.confidence import Confidence
+from jaxos.solver.search import Search
+from jaxos.tracing.admitted import admit
+from jaxos.tracing.graphs import inner
+from jaxos.warm_start import training
+
+
+def search_for(problem, platform):
+    admitted, runner = admit(problem).on(platform), Runner()
+    runner.call_work *= 1 if platform == "cpu" else 100
+    goal = Confidence.of(admitted, None, None, 0.95)
+    return Search(admitted, ANY_KEY, goal, runner, 1e12), goal, runner
+
+
+def programs(problem, platform, devices=1):
+    """Each program, traced with the sizes for `platform`."""
+    (search, goal, runner), mesh = (
+        search_for(problem, platform),
+        AbstractMesh((devices,), (chunks.AXIS,), (AxisType.Auto,)),
+    )
+    job, static = search.training().job(ANY_KEY), {"mesh": mesh, "shape": search.training().shape(runner, 16)}
+    states, _ = training.simulate_states.eval_shape(job, **static)
+    spread = NamedSharding(mesh, PartitionSpec(chunks.AXIS))
+    states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=spread), states)
+    kernel, room = goal.kernel(search.first_setting()), 8 if platform == "cpu" else 1
+    return {
+        "simulation": training.simulate_states.trace(job, **static),
+        "fit": training.fit_dates.trace(job, states, ANY_SPAN, **static),
+        "bounds": chunks.chunk.trace(kernel, ANY_KEY, ANY_SPAN, mesh=mesh, width=4, room=room),
+    }
+
+
+def text(program, platform):
+    return program.lower(lowering_platforms=({"gpu": "cuda"}.get(platform, platform),)).as_text()
+
+
+def waits(jaxpr):
+    """The loops with a traced count, and the branches. A GPU waits for the host at each turn of one."""
+    return sum(
+        (
+            e.primitive.name in ("while", "cond")
+            and "branches_platforms" not in {k for k, v in e.params.items() if v is not None}
+        )
+        + sum(map(waits, inner(e)))
+        for e in jaxpr.eqns
+    )
+
+
+if __name__ == "__main__":
+    rows = []
+    for name, problem in {"put": jaxos.models.put(), "max call": jaxos.models.max_call()}.items():
+        for platform in ("cpu", "gpu"):
+            traced, (search, _, runner) = programs(problem, platform), search_for(problem, platform)
+            fit = search.training()
+            schedule, turns = fit.job(ANY_KEY).schedule, fit.shape(runner).turns
+            counts = [waits(program.jaxpr.jaxpr) for program in traced.values()]
+            assert all(text(program, platform) for program in traced.values())
+            rows.append(
+                [
+                    name,
+                    platform,
+                    f"{schedule[:, 2].sum():,}",
+                    len(schedule),
+                    sum(counts),
+                    1 + -(-len(schedule) // turns) if turns else "",
+                ]
+            )
+    header = [
+        "",
+        "sized for",
+        "serial optimizer steps",
+        "regressions",
+        "loops and branches that wait",
+        "calls for the fit",
+    ]
+    report.publish("devices.md", report.table(header, rows))

@@ -1,0 +1,108 @@
+"""Kinds of problem that each need their own sampling or fit."""
+
+import dataclasses
+
+import grids
+import jax
+import jax.numpy as jnp
+import kinds
+import numpy as np
+import pytest
+from known import KEY, SURE, holds, near, on_a_grid
+from scipy import stats
+
+import jaxos
+from jaxos import models
+from jaxos.tracing.admitted import admit
+
+slow = pytest.mark.slow
+
+
+def test_a_rare_reward_is_steered_to_a_narrow_interval():
+    solution = jaxos.solve(KEY, kinds.option(100, 50, 0.03, steps=4), rtol=0.01, confidence=SURE)
+    assert solution.converged and holds(solution, grids.put_by_steps(100, 50, [grids.lognormal(0.03, 0.2, 0.25)] * 4))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("problem", "laws"),
+    [
+        (kinds.option(100, 100, 0.05, steps=300), [grids.lognormal(0.05, 0.2, 1 / 300)] * 300),
+        (kinds.option(100, 100, 0.05, steps=20, keys=True), [grids.lognormal(0.05, 0.2, 1 / 20)] * 20),
+        *((kinds.jumps(how), [grids.lognormal(0.05, 0.15, 0.01, 0, 0.1, -0.9, 0.45)] * 25) for how in ("tree", "keys")),
+    ],
+)
+def test_many_dates_keys_and_jumps_are_narrow(problem, laws):
+    solution = jaxos.solve(KEY, problem, rtol=0.004, confidence=SURE, max_work=3e11)
+    assert solution.converged and holds(solution, grids.put_by_steps(100, 100, laws))
+
+
+@slow
+def test_a_heavy_tail_is_narrow():
+    solution = jaxos.solve(KEY, kinds.problem("heavy tail"), rtol=0.004, confidence=SURE)
+    # By the symmetry of calls and puts, with the rate and the dividend exchanged.
+    laws = [grids.lognormal(0.06, 1, 0.5, 0.03)] * 20
+    assert solution.converged and holds(solution, grids.put_by_steps(100, 100, laws))
+
+
+@slow
+def test_gamma_of_a_short_and_wild_put_is_covered():
+    def value(spot):
+        return on_a_grid(lambda s: np.maximum(0.5 - s, 0), spot, 0.05, 1.7, np.arange(1, 9) / 365)
+
+    gamma = (value(0.284) - 2 * value(0.28) + value(0.276)) / 0.004**2
+    found = jaxos.greeks(KEY, models.put(0.28, 0.5, 0.05, 0, 1.7, 8 / 365, 8), first=[], second=["spot"]).second["spot"]
+    assert near(found, gamma) and found.stderr < 0.01 * gamma
+
+
+COUNTS = jaxos.Problem(
+    0.0, lambda x, d, t, p: d["n"] + d["coin"][0] * d["u"], lambda x, t, p: x, 2,
+    {"n": jaxos.Poisson(lambda rate: rate), "coin": [jaxos.Choice([0.5, 0.5])], "u": jaxos.Uniform()}, 2.0, stop_at=[1],
+)  # fmt: skip
+
+
+def counts_value(rate):
+    counts, u = np.arange(40)[:, None], (np.arange(4000)[None] + 0.5) / 4000
+    best = (np.maximum(counts, rate + 0.25) + np.maximum(counts + u, rate + 0.25).mean(axis=1, keepdims=True)) / 2
+    return float((stats.poisson(rate).pmf(counts) * best).sum())
+
+
+def test_a_tree_of_noise_works_in_the_calls():
+    solution = jaxos.solve(KEY, COUNTS, rtol=0.004, confidence=SURE, checkpoint="run.npz")
+    assert solution.converged and holds(solution, counts_value(2))
+    assert near(jaxos.evaluate(KEY, COUNTS, solution.policy, paths=2**14), counts_value(2))
+    bound = jaxos.expand(KEY, COUNTS, paths=2**13, inner=32).bounds[-1]
+    assert counts_value(2) < bound.mean + 4 * bound.stderr < 1.2 * counts_value(2)
+    slope = jaxos.greeks(KEY, COUNTS, fit=solution.fit, paths=2**15).first
+    assert near(slope, (counts_value(2.01) - counts_value(1.99)) / 0.02)
+
+
+@pytest.mark.parametrize("rate", [0, 0.01, 3, 900])
+def test_poisson_counts_have_their_law(rate):
+    problem = jaxos.Problem(0, lambda x, n, t, p: n, lambda x, t, p: x, 1, jaxos.Poisson(lambda p: p), float(rate))
+    counts = np.asarray(jaxos.simulate(KEY, problem, paths=2**16).states[:, 1])
+    for level in np.unique(stats.poisson(max(rate, 1e-9)).ppf([0.1, 0.5, 0.9, 0.999])):
+        chance = stats.poisson.cdf(level, rate)
+        assert abs((counts <= level).mean() - chance) <= 4 * (chance * (1 - chance) / len(counts)) ** 0.5
+
+
+def reused(x, key, t, p):
+    return jax.random.normal(key) - jax.random.normal(key) + jax.random.uniform(jax.random.fold_in(key, 1))
+
+
+def looped(x, key, t, p):
+    hidden = jax.lax.fori_loop(0, 2, lambda i, _: jax.random.normal(key), 0.0)
+    return jax.random.normal(key) - hidden + jax.random.uniform(key)
+
+
+@pytest.mark.parametrize(("step", "found"), [(reused, 2), (looped, 0)])
+def test_draws_from_keys_are_supplied_only_where_that_keeps_their_law(step, found):
+    problem = jaxos.Problem(0.0, step, lambda x, t, p: x, 2, jaxos.Keys(), stop_at=[1])
+    assert len(admit(problem).facts.draws.words) == found
+    assert holds(jaxos.solve(KEY, problem, tol=0.005, confidence=SURE), 0.625)
+
+
+def test_a_missed_target_names_its_cause():
+    blind = dataclasses.replace(models.basket_put(2, dates=3, vol=[0.05, 0.6]), features=lambda s, t, p: jnp.zeros(1))
+    note = jaxos.solve(KEY, blind, rtol=1e-4, depth=1, max_work=3e10).note
+    assert "one-step samples took" in note and "the cause is the fit" in note
