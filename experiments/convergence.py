@@ -1,4 +1,4 @@
-"""E_k less the optimum against k, by enumeration: plain, with a warm start, and for the hard instance."""
+"""The fitted expansion of the 5-asset max call closing in from both sides, beside 1/k and the slowest exact case."""
 
 import jax
 import numpy as np
@@ -8,23 +8,26 @@ from matplotlib import pyplot
 import jaxos
 from jaxos import exact, models
 
-DEPTH = 60
+DEPTH, OPTIMUM = 30, 26.155
 
 
-def excess(problem, **options):
-    tree = exact.expand(problem, depth=DEPTH, **options)
-    return tree.bounds - tree.optimum
+def slowest(k):
+    tree = exact.expand(models.hard_instance(k), depth=k)
+    return tree.bounds[-1] / tree.optimum - 1
 
 
 if __name__ == "__main__":
-    put = jaxos.guarantee.truncate(models.binomial_put(steps=16), 40)  # Its rewards lie in [0, 1].
-    rough = jaxos.fit(jax.random.key(0), put, updates=0, hidden=[2], paths=512)
-    k = np.arange(1, DEPTH + 1)
-    figure, ax = pyplot.subplots(figsize=(6.5, 4.2), layout="constrained")
-    ax.loglog(k, 1 / k, "k--", label="$1/k$")
-    ax.loglog(k, [excess(models.hard_instance(n))[n - 1] for n in k], label="the hard instance for each $k$")
-    ax.loglog(k, excess(put), label="binomial put, plain")
-    ax.loglog(k, excess(put, warm_start=rough), label="the same, warm-started from a rough fit")
-    ax.set(xlabel="depth $k$", ylabel="$E_k$ less the optimum", ylim=(1e-7, 2))
-    ax.legend(loc="lower left")
+    found, k = (
+        jaxos.expand(jax.random.key(0), models.max_call(), depth=DEPTH, method="fitted", paths=4096),
+        np.arange(1, DEPTH + 1),
+    )
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+    left.axhline(OPTIMUM, color="k", linewidth=0.8, label="optimum")
+    jaxos.plot.bounds(found, ax=left).set(ylim=(25, 28.2), title="A call on the best of five assets")
+    right.loglog(k, 1 / k, "k--", label="$1/k$")
+    right.loglog(k, [slowest(n) for n in k], color="0.6", label="the paper's hard instance")
+    right.loglog(k, found.bounds.mean / OPTIMUM - 1, "o-", markersize=4, color="#4c78a8", label="$E_k$")
+    right.loglog(k, np.abs(1 - found.rules.mean / OPTIMUM), "o-", markersize=4, color="#e45756", label="the rule")
+    right.set(xlabel="depth $k$", ylim=(1e-4, 1.5), title="Distance from the optimum, relative to it")
+    right.legend(loc="lower left")
     report.keep(figure, "convergence.png")

@@ -32,4 +32,5 @@ def measure():
 
 
 if __name__ == "__main__":
-    report.publish("performance.md", measure())
+    oldest = jax.__version__ == "0.7.2"
+    report.publish("performance.md", measure(), part=" on the oldest JAX" * oldest)

@@ -1,7 +1,11 @@
-"""How often the 95% interval of `solve` holds the optimum, over 200 keys on each of five problems."""
+"""How often the 95% interval of `solve` holds the optimum, over 100 keys on each of several problems."""
 
+import sys
+
+import endless
 import jax
 import jax.numpy as jnp
+import kinds
 import numpy as np
 import report
 from scipy import integrate, stats
@@ -48,6 +52,16 @@ def cases():
         "secretary, 3 candidates": (models.secretary(3), 0.5, 0.003),
         "cheapest of 3 draws, from keys": (draws, cheapest, 0.02),
         "a prize that jumps": (chance, 1 - 0.8**2, 0.003),
+        "many dates: put, 252": (kinds.option(steps=252), 4.48491, 0.02),
+        "rare reward: put at strike 50 on 100": (
+            kinds.option(100, 50, 0.03, steps=2),
+            two_date_put(100, 50, 0.03, 0.2),
+            1e-5,
+        ),
+        "heavy tail: call with vol 1, 10 years": (kinds.problem("heavy tail"), 66.4151, 0.3),
+        "jumps: Merton put": (kinds.jumps(), 3.23602, 0.05),
+        "several decisions: 3 rights on a put": (jaxos.multiple(models.put(dates=12), 3), 13.06230, 0.02),
+        "no last date: uniform offers": (endless.offers(), (1 - (1 - 0.95**2) ** 0.5) / 0.95, 0.002),
     }
 
 
@@ -87,13 +101,14 @@ def with_shared_noise(keys):
 if __name__ == "__main__":
     rows = []
     for name, (problem, optimum, tol) in cases().items():
-        held, width = coverage(problem, optimum, tol, 200)
-        rows.append([name, f"{optimum:.6f}", f"{width:.2g}", held])
+        held, width = coverage(problem, optimum, tol, 100)
+        rows.append([name, f"{optimum:.6g}", f"{width:.2g}", held])
+        print(*rows[-1], file=sys.stderr)
     right, wrong = with_shared_noise(200)
     report.publish(
         "intervals.md",
-        report.table(["problem", "optimum", "mean width", "held, of 200"], rows)
-        + f"\n\nAn honest interval holds at least {lowest_plausible(200)} times, in all but one such run in 1,000. "
-        f"With blocks of 16 paths that share their noise and no floor, the bounds held {right} times with errors "
-        f"taken over blocks, as jaxos takes them, and {wrong} times with errors taken over paths.",
+        report.table(["problem", "optimum", "mean width", "held, of 100"], rows)
+        + f"\n\nAn honest interval holds at least {lowest_plausible(100)} times, in all but one such run in 1,000. "
+        f"With blocks of 16 paths that share their noise and no floor, the bounds held {right} times in 200 with "
+        f"errors taken over blocks, as jaxos takes them, and {wrong} times with errors taken over paths.",
     )

@@ -38,7 +38,7 @@ def with_baseline(paths):
 
 
 def with_jaxos(thousandths):
-    jaxos, importing = report.timed(lambda: importlib.import_module("jaxos"))
+    jaxos, importing = report.timed(lambda: importlib.import_module("jaxos").solve and sys.modules["jaxos"])
     import jax
 
     def solve(**changes):

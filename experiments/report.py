@@ -1,6 +1,8 @@
 """What the experiments share: timing, fresh processes, and tables for the docs."""
 
+import contextlib
 import json
+import math
 import os
 import platform
 import re
@@ -27,11 +29,13 @@ def warmed(function, repeats=3):
     return result, best, max(first - best, 0)
 
 
-def fresh_process(*words, cache=None):
+def fresh_process(*words, cache=None, folder=None):
     """Run Python with `words`, and a cold cache unless one is given: its JSON output, its seconds, its peak GB."""
     with tempfile.TemporaryDirectory() as cold:
         started, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache or cold}
-        with subprocess.Popen([sys.executable, *map(str, words)], stdout=subprocess.PIPE, env=environment) as child:
+        with subprocess.Popen(
+            [sys.executable, *map(str, words)], stdout=subprocess.PIPE, env=environment, cwd=folder
+        ) as child:
             output = child.stdout.read()
             _, status, usage = os.wait4(child.pid, 0)
     if status:
@@ -54,13 +58,13 @@ def hardware():
     return f"{where}, JAX {jax.__version__}"
 
 
-def publish(page, text):
+def publish(page, text, part=""):
     """Print `text`. With `--write`, also put it between this script's markers in a page of the docs."""
     script = Path(sys.argv[0]).name
     text = f"{text}\n\nFrom `python experiments/{script}`, on {hardware()}."
     print(text)
     if "--write" in sys.argv:
-        path, start, end = ROOT / "docs" / page, f"<!-- {script} -->", f"<!-- end of {script} -->"
+        path, start, end = ROOT / "docs" / page, f"<!-- {script}{part} -->", f"<!-- end of {script}{part} -->"
         written, found = re.subn(f"{start}.*{end}", lambda _: f"{start}\n{text}\n{end}", path.read_text(), flags=re.S)
         if not found:
             raise ValueError(f"{path} has no markers for {script}.")
@@ -72,3 +76,41 @@ def keep(figure, name):
     path = ROOT / "docs" / "images" / name if "--write" in sys.argv else Path(name)
     figure.savefig(path, dpi=110)
     print(f"Saved {path}", file=sys.stderr)
+
+
+def verdict(result, right):
+    """Table cells for a result: its interval, its width relative to the value, `right`, and whether it holds that."""
+    (low, high), shown = result["interval"], "" if right is None else f"{right:.8g}"
+    digits = max(1 - math.floor(math.log10(high - low)), 3)
+    holds = "" if right is None else "yes" if low <= right <= high else "**no**"
+    return [f"[{low:.{digits}f}, {high:.{digits}f}]", f"{100 * (high - low) / abs(result['value']):.2g}%", shown, holds]
+
+
+def solved(cases):
+    """A table of default solves in this process, from names to problems and their right values."""
+    import jax
+
+    import jaxos
+
+    rows = []
+    for name, (problem, right) in cases.items():
+        solution = jaxos.solve(jax.random.key(0), problem)
+        rows.append([name, *verdict(vars(solution), right), f"{solution.seconds:.0f}"])
+        print(*rows[-1], file=sys.stderr)
+    return table(["", "95% interval", "width", "right value", "holds", "seconds"], rows)
+
+
+@contextlib.contextmanager
+def compiling():
+    """A list of the seconds that XLA takes for each program."""
+    import jax
+
+    seconds, listening = [], [True]
+
+    def listen(event, duration, **_):
+        if listening and event.endswith("backend_compile_duration"):
+            seconds.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seconds
+    listening.clear()

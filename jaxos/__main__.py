@@ -1,6 +1,6 @@
 import sys
 
-from jaxos.cli import main
+from jaxos.cli import process
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(process())

@@ -31,6 +31,8 @@ Devices = int | Sequence[Any] | None
 # For each kind of device: the bytes that one batch should touch, and the operations in one call from the host.
 # A CPU wants its batch in cache. An accelerator wants to be full, and to be called seldom.
 _CPU, _ACCELERATOR = (2**19, 2e9), (2**28, 2e11)
+# On a CPU this compiles in a third less time. With JAX 0.12 the kernels are as fast, but with 0.7 some are far slower.
+_QUICK_COMPILE = {"xla_backend_optimization_level": 1} if jax.__version_info__ >= (0, 12) else None
 _MAX_BLOCKS = 2**31 - 2**24
 ANY_KEY, ANY_SPAN = np.zeros(2, np.uint32), np.zeros(2, np.int32)
 
@@ -218,8 +220,11 @@ class Runner:
         signature = (program, jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)), tuple(static.items()))
         if signature not in self._compiling:
             pool = ThreadPoolExecutor(1)
+            options = _QUICK_COMPILE if self.mesh.local_devices[0].platform == "cpu" else None
             with self.active():
-                self._compiling[signature] = pool.submit(program.lower(*shapes, mesh=self.mesh, **static).compile)
+                self._compiling[signature] = pool.submit(
+                    program.lower(*shapes, mesh=self.mesh, **static).compile, options
+                )
             pool.shutdown(wait=False)
         return self._compiling[signature]
 

@@ -1,5 +1,5 @@
 """The `jaxos` command."""
 
-from jaxos.cli.commands import main
+from jaxos.cli.commands import main, process
 
-__all__ = ["main"]
+__all__ = ["main", "process"]

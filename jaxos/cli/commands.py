@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import json
 import sys
 import warnings
@@ -53,3 +54,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = " ".join(str(error).split("\n\n")[0].split())
         print(f"jaxos: {place}{message}", file=sys.stderr)
         return 2
+
+
+def process() -> int:
+    """`main` as a whole process. Importing and tracing make many objects and little garbage, so it collects seldom."""
+    gc.set_threshold(1_000_000, 20, 100)
+    status = main()
+    gc.freeze()  # Python would otherwise go through them all once more as it exits.
+    return status

@@ -81,6 +81,7 @@ def _check_extras(options: argparse.Namespace, problem: Any) -> None:
 
 
 def _compute(options: argparse.Namespace, make: Callable[[], Any]) -> None:
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them, and they slow the lowering.
     if not options.no_cache:
         _use_cache()
     with contextlib.redirect_stdout(sys.stderr):

@@ -135,7 +135,7 @@ def plan_climb(levels: Levels, paths: Sizes, inner: Sizes) -> tuple[Climbing, in
     if paths is None:
         fewer = max(levels.problem.steps / 16, 1)
         paths = int(limits.usual(max(_PATHS / fewer, 512), levels.problem.platform))
-        paths *= 8 if Samples.of(levels.problem, None, blank=True).design is None else 1
+        paths *= 8 if Samples.of(levels.problem, None).design is None else 1
     paths = checks.integer("With fitted levels, paths", paths, 2)
     kernel = Climbing.of(levels, 2 ** max((inner - 1).bit_length(), 1), block_size(paths, _BLOCK))
     return kernel, -(-paths // kernel.block)

@@ -161,7 +161,7 @@ def _nested(
         sampled = (
             start
             and start.samples.design
-            and (sobol.design(admitted.law.words, POINTS), np.int32(start.samples.rounds))
+            and (sobol.first_version(admitted.law.words, POINTS), np.int32(start.samples.rounds))
         )
         values = start and start.values
         runner.checkpoint.begin("expand", words, admitted, (values, sizes), first_settings=(values, sampled, sizes))

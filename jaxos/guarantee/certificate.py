@@ -67,11 +67,11 @@ class _Certainty:
     def rounds(self, values: Values) -> int:
         return 1  # The range term falls with the number of paths, so each should be cheap.
 
-    def kernel(self, setting: Setting, blank: bool = False) -> Bounds:
+    def kernel(self, setting: Setting) -> Bounds:
         values, rounds = setting.values, setting.rounds
         ends, span = np.array([self.low, self.high], jnp.result_type(float)), self.high - self.low
         values = dataclasses.replace(values, limits=ends, floor=np.minimum(values.floor, ends[1]))
-        return Bounds(self.problem, WarmStart.of(self.problem, values, rounds, blank=blank), 1, ends + [-span, span])  # noqa: RUF005
+        return Bounds(self.problem, WarmStart.of(self.problem, values, rounds), 1, ends + [-span, span])  # noqa: RUF005
 
     def target(self, trial: Trial) -> float:
         return 2 * self.epsilon

@@ -1,14 +1,15 @@
 """Sobol points as 32-bit words. XOR with random words makes each point uniform, and keeps the set evenly spread."""
 
 import functools
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-MAX_ROUNDS = 256
-_DIMENSIONS = 1024
+_ROUND_BITS = 8
+MAX_ROUNDS = 2**_ROUND_BITS
 
 
 class Design(NamedTuple):
@@ -32,21 +33,38 @@ class Design(NamedTuple):
         return shift ^ points, 1 / (jnp.asarray(rounds, float) * self.size)
 
 
-def blank(dimensions: int, size: int) -> Design:
-    """The shapes of `design`, to compile with while SciPy is still being imported."""
-    return Design(np.zeros((dimensions, size), np.uint32), np.zeros((MAX_ROUNDS, dimensions), np.uint32))
+@functools.cache
+def _directions() -> np.ndarray:
+    """`[1024, 21]`: Joe and Kuo's direction numbers, as `scipy.stats.qmc.Sobol(1024, bits=32)` scrambled them once.
+
+    They are kept in a file because importing `scipy.stats` takes longer than many solves. The scrambling only picks
+    one good design: all the randomness that matters is in the caller's shift.
+    """
+    return np.load(Path(__file__).with_name("directions.npy"))
+
+
+def _spanned(directions: np.ndarray) -> np.ndarray:
+    """Every sum `[dimensions, 2**bits]` of `directions`, in binary order."""
+    points = np.zeros((len(directions), 1), np.uint32)
+    for column in directions.T:
+        points = np.concatenate([points, points ^ column[:, None]], axis=1)
+    return points
 
 
 @functools.lru_cache(maxsize=32)
 def design(dimensions: int, size: int) -> Design:
-    """Past 1,024 dimensions the coordinates repeat. Each gets its own random shift, so means stay unbiased."""
-    from scipy.stats import qmc  # Slow to import, and many calls never need it.
+    """`size` is a power of two. Past 1,024 dimensions the coordinates repeat, each with its own random shift."""
+    directions, bits = _directions()[np.arange(dimensions) % len(_directions())], size.bit_length() - 1
+    return Design(_spanned(directions[:, :bits]), _spanned(directions[:, bits : bits + _ROUND_BITS]).T.copy())
 
-    # The scrambling only picks one good design. All the randomness that matters is in the caller's shift.
-    engine = qmc.Sobol(min(dimensions, _DIMENSIONS), bits=32, rng=np.random.default_rng(0))
-    table = (engine.random(size * MAX_ROUNDS) * 2.0**32).astype(np.uint32)
-    columns = np.arange(dimensions) % _DIMENSIONS
-    return Design(np.ascontiguousarray(table[:size, columns].T), (table[::size] ^ table[0])[:, columns])
+
+def first_version(dimensions: int, size: int) -> Design:
+    """The design that a checkpoint of format 1 was identified by."""
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(min(dimensions, 1024), bits=32, rng=np.random.default_rng(0))
+    table, columns = (engine.random(size * MAX_ROUNDS) * 2.0**32).astype(np.uint32), np.arange(dimensions) % 1024
+    return Design(table[:size, columns].T, (table[::size] ^ table[0])[:, columns])
 
 
 def mirrored(flipped: np.ndarray, size: int) -> Design:

@@ -124,7 +124,7 @@ def greeks(
     )
     if paths is None:
         paths, plain_paths = (
-            int(np.clip(limits.usual(2e10, runner.platform) / each, 2048, 2**16)),
+            int(np.clip(limits.usual(2e10, runner.platform) / each, 512 if admitted.endless else 2048, 2**16)),
             int(np.clip(limits.usual(6e10, runner.platform) / plain, 2**14, 2**21)),
         )
     else:

@@ -56,7 +56,12 @@ class Methods:
         problem, values = jax.tree.unflatten(structure, leaves), self.values
         if order == 2:  # What a frozen rule loses is of the second order too.
             values = refit(problem, values, self.runner).run(self.runner, streams.derive(self.key, "refit"))
-        return Earning.of(problem, values, self.at_once, 256 if isinstance(values.model, Spline) and order == 2 else 64)
+        return Earning.of(
+            problem,
+            values,
+            self.at_once,
+            256 if isinstance(values.model, Spline) and order == 2 and not problem.endless else 64,
+        )
 
     def by_differences(self, name: str, leaf: int, order: int, bump: float | None, paths: int) -> Estimate:
         """The derivative of this `order` in each element of a leaf."""

@@ -15,7 +15,7 @@ from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import Setting, Trial
 from jaxos.tracing.admitted import Admitted
-from jaxos.warm_start.effort import usual_model
+from jaxos.warm_start.effort import points_for, usual_model
 from jaxos.warm_start.learned import Fit
 from jaxos.warm_start.martingale import WarmStart
 from jaxos.warm_start.network import Network
@@ -52,8 +52,10 @@ class Confidence:
     def rounds(self, values: Values) -> int:
         return 4 if self.problem.steps <= 128 and isinstance(values.model, Network) else 1
 
-    def kernel(self, setting: Setting, blank: bool = False) -> Bounds:
-        warm_start = WarmStart.of(self.problem, setting.values, setting.rounds, blank=blank)
+    def kernel(self, setting: Setting) -> Bounds:
+        warm_start = WarmStart.of(
+            self.problem, setting.values, setting.rounds, points_for(self.problem, setting.values.model)
+        )
         block = min(warm_start.block(self.problem), 4 if self.problem.endless or self.problem.moves else math.inf)
         return Bounds(self.problem, warm_start, int(block), pull=setting.pull)
 

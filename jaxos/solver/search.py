@@ -85,8 +85,8 @@ class Search:
         values = values or self._given or Values.blank(self._ladder[0][0], self._problem.steps)
         return Setting(values, self._goal.rounds(values), self._depth or 1)
 
-    def _kernels(self, setting: Setting, blank: bool = False) -> list[Any]:
-        bounds = self._goal.kernel(setting, blank)
+    def _kernels(self, setting: Setting) -> list[Any]:
+        bounds = self._goal.kernel(setting)
         if setting.levels:
             return [bounds, *(LastTerm(Climbing.of(setting.levels.first(k + 1))) for k in range(1, setting.depth))]
         return [bounds, *(Term(bounds.problem, bounds.warm_start, (_INNER,) * k, 1) for k in range(1, setting.depth))]
@@ -96,7 +96,7 @@ class Search:
         if self._given is None:
             self.training().check(self._runner, max_work)
         blank = Values.blank(self._given.model if self._given else self._ladder[0][0], 0)
-        kernels = self._kernels(self.first_setting(blank), blank=True)
+        kernels = self._kernels(self.first_setting(blank))
         work = 2 * _LEAST_BLOCKS * sum(kernel.cost().work for kernel in kernels)
         limits.check_work("The first interval", work, max_work, "Use fewer steps or a lower depth")
         for kernel in kernels:
@@ -132,7 +132,7 @@ class Search:
         return trial
 
     def pilot_blocks(self, setting: Setting) -> np.ndarray:
-        first, *deeper = self._kernels(setting, blank=True)
+        first, *deeper = self._kernels(setting)
         blocks = max(
             limits.usual(_PILOT_WORK, self._problem.platform) / first.cost().work,
             _PILOT_PATHS / first.paths,
@@ -197,7 +197,7 @@ class Search:
         def offer(
             name: str, new: Setting, saving: float, first: float = 0, make: Callable[[], Setting] | None = None
         ) -> None:
-            work = self.pilot_blocks(new) @ [kernel.cost().work for kernel in self._kernels(new, blank=True)]
+            work = self.pilot_blocks(new) @ [kernel.cost().work for kernel in self._kernels(new)]
             if _PAYBACK * (work + first) < saving:
                 moves[name] = make or (lambda: new)
 
@@ -263,7 +263,7 @@ class Search:
         if values is None:
             self.training().prepare(self._runner)
             blank = self.first_setting()
-            self._runner.prepare(self._kernels(blank, blank=True)[0], math.ceil(self.pilot_blocks(blank)[0]))
+            self._runner.prepare(self._kernels(blank)[0], math.ceil(self.pilot_blocks(blank)[0]))
             values = self._fit(self.training())
         return self._pilot(self.first_setting(values))
 

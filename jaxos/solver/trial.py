@@ -73,8 +73,8 @@ class Goal(Protocol):
     def rounds(self, values: Values) -> int:
         """The rounds of one-step samples to start with."""
 
-    def kernel(self, setting: Setting, blank: bool = False) -> Bounds:
-        """A `blank` one has only the right shapes."""
+    def kernel(self, setting: Setting) -> Bounds:
+        """The kernel for both bounds."""
 
     def target(self, trial: Trial) -> float: ...
 

@@ -38,8 +38,8 @@ class Samples:
     fixed: int = dataclasses.field(metadata={"static": True})  # Else those. A GPU would wait on a traced count.
 
     @staticmethod
-    def of(problem: Admitted, rounds: int | None, points: int = POINTS, blank: bool = False) -> "Samples":
-        """`rounds` sets of `points`. None is a single set, with no loop. A `blank` has only the shapes."""
+    def of(problem: Admitted, rounds: int | None, points: int = POINTS) -> "Samples":
+        """`rounds` sets of `points`. None is a single set, with no loop."""
         roles = problem.facts.roles
         if 0 < problem.facts.outcomes <= _ENUMERATED:
             return Samples(None, None, 1)
@@ -47,10 +47,10 @@ class Samples:
         design: sobol.Design | strata.Strata
         if roles == NUMBER:
             design = strata.graded(points, rounds or 1)
-        elif problem.steps > _SHORT_STEPS and not blank:
+        elif problem.steps > _SHORT_STEPS:
             design = sobol.mirrored(flipped, points)
         else:
-            design = (sobol.blank if blank else sobol.design)(len(roles), points)
+            design = sobol.design(len(roles), points)
         return (
             Samples(design, None, rounds or 1) if problem.wide or not rounds else Samples(design, np.int32(rounds), 0)
         )

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxos import limits
+from jaxos.problem.laws import NUMBER
 from jaxos.problem.oracle import OracleStep
 from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.successors import POINTS
 from jaxos.warm_start.spline import Spline
 from jaxos.warm_start.values import Model, architecture, spline_for
 
@@ -58,10 +60,17 @@ def effort_at(rung: int, problem: Admitted, model: Model, memory: float) -> Effo
         paths, wide = 1024 * 2 ** (len(model.flags) + 2 * problem.endless), 1
     else:
         wide = 2 if model.pooled > 12 else 1
+        if model.channels > 1:  # How the numbers of one thing act together takes many steps to learn.
+            updates *= 6 // wide
     paths *= more_paths * wide * (4 if problem.wide else 1)
     while paths > LEAST_PATHS and footprint(problem, model, paths) > min(memory, limits.MEMORY) * 0.6:
         paths //= 2
     return Effort(paths, -(-updates * more_updates * wide // (_FEWER if problem.wide else 1)), rounds)
+
+
+def points_for(problem: Admitted, model: Model) -> int:
+    """The one-step samples in a round of the bounds. On one random number, a spline's means are exact with fewer."""
+    return POINTS // 2 if isinstance(model, Spline) and problem.facts.roles == NUMBER else POINTS
 
 
 def batch_size(problem: Admitted) -> int:

@@ -27,10 +27,8 @@ class WarmStart:
     samples: Samples
 
     @staticmethod
-    def of(
-        problem: Admitted, values: Values, rounds: int | None, points: int = POINTS, blank: bool = False
-    ) -> "WarmStart":
-        return WarmStart(values, Samples.of(problem, rounds, points, blank))
+    def of(problem: Admitted, values: Values, rounds: int | None, points: int = POINTS) -> "WarmStart":
+        return WarmStart(values, Samples.of(problem, rounds, points))
 
     def block(self, problem: Admitted) -> int:
         """How many paths should share their samples: as few as make the cost of drawing them small."""

@@ -81,7 +81,7 @@ class Spline:
 
     @property
     def work(self) -> float:
-        return 60 + 30 * math.prod(self.outputs)
+        return 100 + 30 * math.prod(self.outputs)
 
     @property
     def widest(self) -> int:

@@ -1,5 +1,6 @@
 """The states that a fit learns from."""
 
+import functools
 from typing import Any
 
 import jax
@@ -20,10 +21,17 @@ _LIVES = 8  # With no last date, ages go up to this many mean lives.
 
 
 def widening(dynamics: Dynamics, model: Model) -> np.ndarray | None:
-    """A factor for the noise of each path in a block. A spline has knots to spare for the tails, and a network not."""
+    """For each path in a block, a factor for its noise and how many standard deviations it is carried aside.
+
+    A spline has knots to spare for the tails, and a network has not.
+    """
     if not (isinstance(model, Spline) and numbers(dynamics.problem).any()):
         return None
-    return np.concatenate([np.ones(PLAIN), np.geomspace(1.1, 2 if dynamics.problem.endless else 4, BLOCK - PLAIN)])
+    if dynamics.problem.endless:
+        return np.array([[*[1] * PLAIN, *np.geomspace(1.1, 2, BLOCK - PLAIN)], [0] * BLOCK])
+    return np.array(
+        [[*[1] * PLAIN, *np.geomspace(1.3, 3.5, 6), *[1.4] * 6], [*[0] * (PLAIN + 6), -8, -5.5, -3, 3, 5.5, 8]]
+    )
 
 
 def sound(fine: Array, tree: Tree) -> Tree:
@@ -39,15 +47,16 @@ def training_states(dynamics: Dynamics, keys: streams.Words, spread: Any = None,
     """Shaped `[dates, *one_path, blocks, BLOCK]`. With no last date there is one row, of states at geometric ages."""
     batch, mover = (keys.shape[1], BLOCK), None if spread is None and pull is None else Mover(dynamics)
 
-    def change(z: Array) -> Array:
+    def change(t: Array, z: Array) -> Array:
         if pull is None:
-            return z * jnp.asarray(spread, float)[None, None]
+            factor, aside = jnp.asarray(spread, float)[:, None, None]
+            return z * factor + aside * (jnp.sqrt(t) - jnp.sqrt(t - 1))
         return z + pull[:, None, None] * jnp.asarray(np.repeat(MULTIPLES, BLOCK // len(MULTIPLES)), float)[None, None]
 
     def move(state: Tree, t: Array) -> Tree:
         if mover is None:
             return dynamics.step(state, dynamics.noise(keys, t, BLOCK), t)
-        state = mover.step(keys, state, t, BLOCK, change)[0]
+        state = mover.step(keys, state, t, BLOCK, functools.partial(change, t))[0]
         return sound(dynamics.taint(state, batch) == 0, state)
 
     if not dynamics.problem.endless:

@@ -160,7 +160,7 @@ class Training:
         self._optimizer, self._pull = optimizer, pull
         self._schedule = schedule(problem, model, effort, earlier is None).astype(np.int32)
         # The bounds give each core its own batch. Here the cores split one, which pays only if it is large.
-        block = WarmStart.of(problem, Values.blank(model, 0), effort.rounds, blank=True).cost(problem, BLOCK)
+        block = WarmStart.of(problem, Values.blank(model, 0), effort.rounds).cost(problem, BLOCK)
         self.block = block._replace(hot=block.hot / (1 if problem.endless else 8))
 
     @property
@@ -197,18 +197,18 @@ class Training:
             paths, width, self._optimizer, *((self._turns(runner), self._effort.updates) if wide else (None, None))
         )
 
-    def job(self, key: streams.Words, blank: bool = False) -> Job:
+    def job(self, key: streams.Words) -> Job:
         values, model = self._earlier, self._model
         if values is None:
             values = Values.blank(model, self._problem.steps)
             if isinstance(model, Network):
                 values.table[-1, : model.size] = model.initial(np.random.default_rng(key))
-        warm_start = WarmStart.of(self._problem, values, self._effort.rounds, blank=blank)
+        warm_start = WarmStart.of(self._problem, values, self._effort.rounds)
         return Job(self._problem, warm_start, key, self._schedule, self._pull)
 
     def prepare(self, runner: Runner, width: int | None = None) -> tuple[Any, Any]:
         """Start to compile both programs."""
-        shape, job = self.shape(runner, width), self.job(ANY_KEY, blank=True)
+        shape, job = self.shape(runner, width), self.job(ANY_KEY)
         batches, sharding = shape.batches(runner.mesh.size) * runner.mesh.size, NamedSharding(runner.mesh, _SPREAD)
 
         def spread(leaf: Any) -> jax.ShapeDtypeStruct:

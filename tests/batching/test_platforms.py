@@ -190,8 +190,9 @@ with jax.set_mesh(jax.make_mesh((2,), ("mine",), (jax.sharding.AxisType.Explicit
     found = jaxos.solve(key, put, checkpoint="run.npz")
     assert found.policy(30.0, 2) and jaxos.simulate(key, put, paths=3).states.shape == (3, 5)
     assert jaxos.boundary(key, put, found.fit)[2] and jaxos.exact.expand(jaxos.models.hard_instance(), depth=1)
-    print(found.value, jaxos.value(key, put, found.fit), jaxos.evaluate(key, put, found.policy, warm_start=found.fit, paths=4096).mean,
-          jaxos.solve_many(key, put, {"strike": [40, 41, 42]})[0].value, jaxos.expand(key, put, depth=2, method="fitted", warm_start=found.fit).bounds.mean[1])
+    print(found.value, jaxos.value(key, put, found.fit), jaxos.solve_many(key, put, {"strike": [40, 41, 42]})[0].value)
+    print(jaxos.evaluate(key, put, found.policy, warm_start=found.fit, paths=4096).mean)
+    print(jaxos.expand(key, put, depth=2, method="fitted", warm_start=found.fit).bounds.mean[1])
 """
 
 

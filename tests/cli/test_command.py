@@ -107,7 +107,8 @@ def test_check_reports_that_every_interval_holds(run):
 
 
 def test_help_models_and_typos_need_no_jax_and_the_catalog_is_the_library(run):
-    code = "import sys; from jaxos.cli import main; [main(w.split()) for w in ('models', 'solve put --spt 3')]; sys.exit('jax' in sys.modules)"
+    code = "import sys; from jaxos.cli import main; main(['models']); main(['solve', 'put', '--spt', '3'])"
+    code += "; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
     functions = {
         name: f

@@ -1,6 +1,7 @@
 """Curves, rates, jumps and barriers."""
 
 import dataclasses
+import inspect
 
 import grids
 import jax
@@ -24,13 +25,13 @@ def solved(problem):
 @pytest.mark.parametrize(
     "model",
     [models.put, models.max_call, models.binomial_put, models.heston_put, models.merton_put, models.swaption,
-     *(pytest.param(model, marks=slow) for model in (models.rough_bergomi_put, models.libor_swaption, models.barrier_convertible))],
+     models.rough_bergomi_put, models.libor_swaption, models.barrier_convertible],
 )  # fmt: skip
 def test_a_flat_curve_is_the_plain_number(model):
     plain = {
         name: 0.2 if name == "vol" else 0.03
         for name in ("rate", "dividend", "vol")
-        if name in model.__code__.co_varnames[: model.__code__.co_argcount]
+        if name in inspect.signature(model).parameters
     }
     plain |= {"vol": 0.01} if model is models.swaption else {}
     flat = {name: Curve([0.13, 0.7, 2], [value] * 3) for name, value in plain.items()}

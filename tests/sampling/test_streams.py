@@ -23,3 +23,12 @@ def test_legacy_and_typed_keys_agree_and_other_keys_differ():
         jaxos.simulate(key, jaxos.models.iid_uniform(2), paths=4).rewards[:, 1] for key in keys
     )
     assert (typed == legacy).all() and (typed != other).all() and (typed != rbg).all()
+
+
+def test_each_round_of_sobol_points_is_evenly_spread_and_so_is_their_union():
+    design = sobol.design(1030, 32)
+    rounds = design.points[None] ^ design.offsets[:4, :, None]
+    assert (np.sort(rounds >> 27, axis=2) == np.arange(32)).all()
+    union = np.concatenate(rounds, axis=1)
+    assert (np.sort(union >> 25, axis=1) == np.arange(128)).all()
+    assert len(set(zip(union[0] >> 28, union[1] >> 29, strict=True))) == 128

@@ -1,0 +1,107 @@
+"""Where users wait, beside the first release: whole commands, and books of puts. It needs the git history."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+import report
+
+RELEASE = "9f70bb6"
+COMMANDS = {"`solve max-call --dim 5 --tol 0.02`": "max-call --dim 5 --tol 0.02", "the README's put": "put"}
+BOOK = {"strike": np.repeat([32.0, 36, 38, 40, 42, 44], 4), "vol": np.tile([0.2, 0.25, 0.3, 0.4], 6)}
+
+
+def seconds(*words):
+    started = time.perf_counter()
+    subprocess.run([sys.executable, *words], check=True, stdout=subprocess.DEVNULL, cwd=report.ROOT)
+    return time.perf_counter() - started
+
+
+def commands(released):
+    """The two versions take turns, as the machine's speed drifts."""
+    rows = []
+    for name, command in COMMANDS.items():
+        times = np.zeros((3, 2, 2))
+        for turn, version in np.ndindex(3, 2):
+            with tempfile.TemporaryDirectory() as cache:
+                words, folder = (
+                    ("-m", "jaxos", "solve", *command.split(), "--json", "--quiet"),
+                    (released, report.ROOT)[version],
+                )
+                times[turn, version] = [report.fresh_process(*words, cache=cache, folder=folder)[1] for _ in range(2)]
+        for state, (old, new) in zip(("cold", "warm"), times.T, strict=True):
+            rows.append(
+                [
+                    name,
+                    state,
+                    f"{np.median(old):.1f}",
+                    f"{np.median(new):.1f}",
+                    f"{min(old / new):.2f} to {max(old / new):.2f}",
+                ]
+            )
+    helping, importing = (
+        statistics.median(seconds(*words) for _ in range(5))
+        for words in (("-m", "jaxos", "--help"), ("-c", "import jax"))
+    )
+    return (
+        report.table(["whole process", "cache", "first release, s", "now, s", "times sooner, in 3 turns"], rows)
+        + f"\n\n`jaxos --help` takes {helping:.2f} s, and `import jax` {importing:.2f} s."
+    )
+
+
+def loop():
+    """Run in a folder, with the jaxos that is there."""
+    sys.path.insert(0, "")
+    import jax
+
+    import jaxos
+
+    def one(strike, vol):
+        return jaxos.solve(jax.random.key(0), jaxos.models.put(strike=strike, vol=vol), rtol=1e-3, confidence=0.95)
+
+    one(BOOK["strike"][0], BOOK["vol"][0])
+    with report.compiling() as programs:
+        total = report.timed(lambda: list(map(one, *BOOK.values())))[1]
+    return total - sum(programs)
+
+
+def books(released):
+    import jax
+
+    import jaxos
+
+    sys.path.insert(0, str(report.ROOT / "tests"))
+    from grids import lognormal, put_by_steps
+
+    def many(cases):
+        return jaxos.solve_many(jax.random.key(0), jaxos.models.put(), cases, rtol=1e-3)
+
+    old, new = (report.fresh_process(__file__, "loop", folder=folder)[0] for folder in (released, report.ROOT))
+    book, together, compiling = report.warmed(lambda: many(BOOK), 1)
+    tenfold = report.timed(lambda: many({name: np.tile(column, 10) for name, column in BOOK.items()}))[1]
+    rights = [
+        put_by_steps(36, strike, [lognormal(0.06, vol, 0.02)] * 50, 1e-4)
+        for strike, vol in zip(*BOOK.values(), strict=True)
+    ]
+    held = sum(s.converged and s.interval[0] <= right <= s.interval[1] for s, right in zip(book, rights, strict=True))
+    totals = {"a loop of `solve`, first release": old, "a loop of `solve`": new, "`solve_many`": together}
+    totals["`solve_many`, 240 cases"] = tenfold
+    rows = [[name, f"{total:.1f}", f"{total / together:.1f}"] for name, total in totals.items()]
+    return (
+        report.table(["24 puts at `rtol=1e-3`, compiled", "seconds", "times those of `solve_many`"], rows)
+        + f"\n\n`solve_many` compiled in {compiling:.0f} s. "
+        f"{held} of its 24 intervals converged and hold the value from a grid."
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["loop"]:
+        print(json.dumps(loop()))
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run(f"git archive {RELEASE} | tar -x -C {folder}", shell=True, check=True, cwd=report.ROOT)
+            report.publish("performance.md", f"{commands(folder)}\n\n{books(folder)}")
