@@ -51,7 +51,7 @@ TABLES = {
         ),
         *(
             (f"Heston put: spot {s}", f"heston-put --spot {s}", "--tol 0.0002", x)
-            for s, x in {9: 1.1028, 10: 0.5171, 11: 0.2124}.items()
+            for s, x in {9: 1.10281, 10: 0.517164, 11: 0.212359}.items()
         ),
         ("rough Bergomi put", "rough-bergomi-put", "--tol 0.05", (13.184, 13.760)),
     ],

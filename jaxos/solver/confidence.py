@@ -21,8 +21,7 @@ from jaxos.warm_start.martingale import WarmStart
 from jaxos.warm_start.network import Network
 from jaxos.warm_start.values import Values
 
-_SAMPLED = 0.3  # Where only the samples made the gap, four times as many would take off half or more.
-_TAILS = 10
+_TAILS = 10  # The kurtosis of a block from which a tail counts as long.
 
 
 def _terms(trial: Trial) -> list[Estimate]:
@@ -99,8 +98,8 @@ def _limit(goal: Confidence, trial: Trial, width: float, out_of_time: bool, samp
         missed += f" The gap between the bounds limits it, at {trial.gap:.3g}"
         if sampled is None:
             return f"{missed}: give better features, or more {more}."
-        missed += f". Four times the one-step samples took {max(sampled, 0):.0%} off it, so the cause is"
-        if sampled > _SAMPLED:
+        missed += f". A pilot with more one-step samples put their share at {sampled:.0%}, so the cause is"
+        if sampled > 0.5:
             return f"{missed} the error of the one-step means: allow more {more}, or draw fewer numbers in a step."
         return f"{missed} the fit: give better features, or more {more}."
     witness = trial.bracket.witness.rewards

@@ -74,7 +74,7 @@ class Search:
         self._pilots: dict[tuple[float, ...], Trial] = {}
         self.attempts = 0  # The runs on fresh keys so far.
         self.latest: Trial | None = None
-        self.sampled: float | None = None  # The share of the gap that four times the one-step samples last removed.
+        self.sampled: float | None = None  # The share of the gap that comes from the one-step samples.
 
     def training(self, pull: Any = None) -> Training:
         """The next fit."""
@@ -240,9 +240,11 @@ class Search:
                 break
             name = next(iter(moves))
             candidate = self._pilot(moves[name]())
-            if name == "more samples" and trial.gap > 0:
-                self.sampled = 1 - candidate.gap / trial.gap
-            if self._forecast().better(candidate, trial):
+            better = self._forecast().better(candidate, trial)
+            if name == "more samples" and min(trial.gap, candidate.gap) > 0:
+                removed = trial.gap - candidate.gap  # Three quarters of the samples' part, which falls as their number.
+                self.sampled = min(max(removed / 3 / candidate.gap if better else removed / 0.75 / trial.gap, 0), 1)
+            if better:
                 trial = self.latest = candidate
                 failed = (failed - {"more samples", "fewer samples"}) | {_UNDOES.get(name, "")}
             else:

@@ -40,7 +40,7 @@ def sound(fine: Array, tree: Tree) -> Tree:
     The user's functions need not be finite where plain paths never go.
     """
     first = jax.tree.map(lambda x: x[..., :1], tree)
-    return chosen(fine | (np.arange(BLOCK) < PLAIN)[None], tree, first)
+    return chosen(fine | lax.broadcast_to_rank(jnp.arange(BLOCK) < PLAIN, fine.ndim), tree, first)
 
 
 def training_states(dynamics: Dynamics, keys: streams.Words, spread: Any = None, pull: Any = None) -> Tree:

@@ -28,6 +28,7 @@ from jaxos.warm_start.states import BLOCK, PLAIN, sound, training_states, wideni
 from jaxos.warm_start.values import Model, Values
 
 _SPREAD = PartitionSpec(AXIS)
+_SWEEPS_AT_ONCE, _SETTLED = 3, 2e-6  # Policy iteration ends once that many move the mean value by less than this.
 _WILD = 1e10  # A moved path whose target is this many times those of plain paths would only cost precision.
 
 
@@ -187,6 +188,8 @@ class Training:
 
     def _turns(self, runner: Runner) -> int:
         """The regressions in one call."""
+        if self._problem.endless:
+            return _SWEEPS_AT_ONCE
         count = len(self._schedule)
         return -(-count // -(-count // max(int(10 * runner.call_work * count / self.work), 1)))
 
@@ -236,8 +239,11 @@ class Training:
                 if not faults.all_finite(table):
                     with runner.active():
                         faults.explain(job, functools.partial(_rerun, runner.mesh, self.shape(runner, width), span))
+                settled = self._problem.endless and math.isclose(table[0, -1], values.table[0, -1], rel_tol=_SETTLED)
                 values = dataclasses.replace(values, table=table)
-                yield int(span[1]), values
+                yield count if settled else int(span[1]), values
+                if settled:
+                    return
 
         values, left = job.warm_start.values, runner.seconds_left()
         inputs, spare = (self._problem, values, self._effort, key, self._pull), left / 2 if left < np.inf else 0

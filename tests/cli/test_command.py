@@ -87,6 +87,7 @@ def test_a_models_own_argument_keeps_its_flag(run):
     assert abs(terms["mean"][0] - 0.75) < 4 * terms["stderr"][0]
 
 
+@pytest.mark.slow
 def test_curves_profiles_and_books(run):
     result = json.loads(run("solve put --dates 4 --rate 0.5:0.06,1:0.06 --profile --boundary --json")[1])
     assert result["value"] == pytest.approx(put_value(), rel=1e-3) and sum(

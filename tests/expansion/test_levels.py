@@ -62,7 +62,7 @@ def test_bounds_and_rules_close_in_from_both_sides():
 def test_spoiled_levels_still_give_bounds(seed, monkeypatch):
     levels = put_expansion().levels
     noise = np.random.default_rng(seed).normal(size=levels.weights.shape).astype(np.float32)
-    random = dataclasses.replace(levels, weights=0.2 * noise if seed else levels.weights + 0.02 * noise)
+    random = dataclasses.replace(levels, weights=0.1 * (seed + 1) * noise)
     monkeypatch.setattr(learning.Learning, "run", lambda *_: random)
     found = fitted(PUT, 5)
     assert (found.bounds.mean + 4 * found.bounds.stderr > put_value()).all()

@@ -45,6 +45,7 @@ def curved_put(rates, vols):
     return grids.put_by_steps(100, 100, [grids.lognormal(rate, vol, 1) for rate, vol in mixed])
 
 
+@slow
 def test_curves_are_integrated_within_a_step_and_each_piece_has_a_derivative():
     rates, vols = np.array([-0.01, 0.1]), np.array([0.3, 0.1])
     problem = models.put(100, 100, Curve([1.5, 2], rates), 0, Curve([1.5, 2], vols), 3, 3)

@@ -6,10 +6,11 @@ from scipy import stats
 
 import jaxos
 from jaxos import models
-from jaxos.cli.sources import MODELS
+from jaxos.cli import catalog
 from jaxos.models import compose, payoffs, processes
 
 PATHS = 40_000
+MODELS = {name: getattr(models, name.replace("-", "_")) for name in catalog.models()}
 
 
 def mean(samples):

@@ -84,3 +84,35 @@ def test_a_released_checkpoint_of_solve_is_accepted():
         jaxos.solve(KEY, models.call(dates=4), checkpoint="run.npz")
     solution = jaxos.solve(KEY, PUT, checkpoint="run.npz", confidence=0.9999)
     assert solution.converged and holds(solution, put_value())
+
+
+SECOND = DATA.with_name("version-2")
+SECOND_PROBLEMS = {
+    "spline": models.barrier_option(dates=3),
+    "modes": jaxos.multiple(models.max_call(2, dates=3), 2),
+    "endless": models.perpetual_put(per_year=1),
+    "channels": jaxos.Problem(
+        np.ones((3, 2)), lambda x, z, t, p: x + z, lambda x, t, p: x.prod(1).max(), 3, jaxos.Normal((3, 2))
+    ),
+}
+
+
+def second_answers(name, learned, states):
+    arguments = (
+        jax.tree.unflatten(jax.tree.structure(learned._problem.facts.state), states),
+        2,
+        *[1] * (name == "modes"),
+    )
+    return np.array([learned.policy(*arguments), learned.value(*arguments)], float)
+
+
+@pytest.mark.parametrize("name", SECOND_PROBLEMS)
+def test_a_file_of_version_2_makes_the_same_decisions(name):
+    *states, answers = np.load(SECOND / f"{name}-answers.npz").values()
+    found = second_answers(name, jaxos.load(SECOND / f"{name}.npz", SECOND_PROBLEMS[name]), states)
+    np.testing.assert_allclose(found, answers, atol=2e-4)
+
+
+def test_levels_of_version_2_give_the_same_terms():
+    saved = jaxos.load(SECOND / "expansion.npz", PUT)
+    np.testing.assert_allclose(jaxos.terms(KEY, PUT, levels=saved.levels, paths=64), saved.terms.mean, atol=2e-4)

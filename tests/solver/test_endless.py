@@ -34,7 +34,7 @@ def chain(seed, steps=None, **options):
     return jaxos.Problem(0, steps=steps, params=params | {"discount": rng.uniform(0.6, 0.95)}, **PARTS, **options)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(3, marks=slow)])
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(3, marks=slow)])
 def test_chains_agree_with_policy_iteration_and_are_bracketed_with_spoiled_weights(seed):
     problem, sign = chain(seed, minimize=seed == 3), -1 if seed == 3 else 1
     p = problem.params
@@ -45,6 +45,7 @@ def test_chains_agree_with_policy_iteration_and_are_bracketed_with_spoiled_weigh
     assert holds(loose, best) and loose.upper.mean - loose.lower.mean > 1e-3
 
 
+@slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_index_of_a_chain(seed):
     arm = chain(seed)

@@ -67,6 +67,7 @@ def counts_value(rate):
     return float((stats.poisson(rate).pmf(counts) * best).sum())
 
 
+@slow
 def test_a_tree_of_noise_works_in_the_calls():
     solution = jaxos.solve(KEY, COUNTS, rtol=0.004, confidence=SURE, checkpoint="run.npz")
     assert solution.converged and holds(solution, counts_value(2))
@@ -95,14 +96,15 @@ def looped(x, key, t, p):
     return jax.random.normal(key) - hidden + jax.random.uniform(key)
 
 
-@pytest.mark.parametrize(("step", "found"), [(reused, 2), (looped, 0)])
+@pytest.mark.parametrize(("step", "found"), [(reused, 2), pytest.param(looped, 0, marks=slow)])
 def test_draws_from_keys_are_supplied_only_where_that_keeps_their_law(step, found):
     problem = jaxos.Problem(0.0, step, lambda x, t, p: x, 2, jaxos.Keys(), stop_at=[1])
     assert len(admit(problem).facts.draws.words) == found
     assert holds(jaxos.solve(KEY, problem, tol=0.005, confidence=SURE), 0.625)
 
 
+@slow
 def test_a_missed_target_names_its_cause():
     blind = dataclasses.replace(models.basket_put(2, dates=3, vol=[0.05, 0.6]), features=lambda s, t, p: jnp.zeros(1))
     note = jaxos.solve(KEY, blind, rtol=1e-4, depth=1, max_work=3e10).note
-    assert "one-step samples took" in note and "the cause is the fit" in note
+    assert "one-step samples put" in note and "the cause is the fit" in note

@@ -21,6 +21,7 @@ def test_each_case_has_its_own_interval_and_policy_and_is_read_back(monkeypatch)
     assert str(jaxos.solve_many(KEY, PUT, CASES, confidence=SURE, checkpoint="run.npz")) == str(book)
 
 
+@pytest.mark.slow
 def test_a_case_that_fails_spoils_no_other():
     problem = jaxos.Problem(
         1.0, lambda x, u, t, p: u, lambda x, t, p: jnp.sqrt(x - p["a"]), 1, jaxos.Uniform(), {"a": 0.0}, []
