@@ -51,7 +51,8 @@ def rounding(problem: Admitted, bracket: Bracket) -> float:
     ulps = max([1, *(errors.get(name, 1) for name in problem.facts.operations)])
     # The larger errors of a coarse `exp` or `log` vary with its argument, so over the dates they add as noise does.
     coarse = (ulps - 1) * (abs(bracket.lower.mean) + bracket.drift.mean / problem.dates**0.5)
-    return float(problem.facts.rounding * (2 * abs(bracket.lower.mean) + bracket.drift.mean + coarse))
+    compounded = 2 + problem.accrues * problem.dates / 2  # A rounded discount is wrong the same way at every step.
+    return float(problem.facts.rounding * (compounded * abs(bracket.lower.mean) + bracket.drift.mean + coarse))
 
 
 def _elasticity(path: OnePath, state: Tree, t: Array) -> Array:

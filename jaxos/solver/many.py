@@ -37,7 +37,7 @@ from jaxos.tracing.admitted import Admitted, admit, admit_concrete
 from jaxos.warm_start.training import Job, Shape, fitted, simulated
 from jaxos.warm_start.values import Values
 
-_SIDE_BY_SIDE = 32  # The most cases on one accelerator at once.
+_SIDE_BY_SIDE, _IN_TURN = 32, 8  # The cases in one group, on an accelerator and on a CPU.
 
 
 class Solutions(tuple[Solution, ...]):
@@ -264,16 +264,8 @@ def solve_many(
         return solutions
 
     bar, order = Progress("cases", len(found), count, shown), list(goals)
-    size = int(
-        max(
-            min(
-                _SIDE_BY_SIDE if base.wide else 8,
-                count,
-                runner.memory / search(order[0]).training().memory(1) if order else 1,
-            ),
-            1,
-        )
-    )
+    room = runner.memory / Search(base, words, goal, runner, budget).training().memory(1)
+    size = int(max(min(_SIDE_BY_SIDE if base.wide else _IN_TURN, count, room), 1))
     try:
         for group in (order[first : first + size] for first in range(0, len(order), size)):
             trials = {} if base.endless else first_runs(group, size)

@@ -19,6 +19,7 @@ from jaxos.warm_start.network import product, solved
 CELLS = 128
 _EVEN = np.linspace(0, 1, CELLS + 1)
 _LEVELS = 0.85 * (1 - np.cos(np.pi * _EVEN)) / 2 + 0.15 * _EVEN  # The quantiles of the knots: finer in the tails.
+_NARROWEST = 0.1  # Of a cell, beside those in the middle.
 _STIFFNESS = 1e-4  # It decides the curve only where there are too few states to.
 
 
@@ -28,7 +29,11 @@ def _knots(x: Array) -> Array:
     ranks = jnp.cumsum(jnp.diff(x, prepend=x[:1]) > 0)
     wanted = ranks[-1] * jnp.asarray(_LEVELS, x.dtype)
     below, above = x[jnp.searchsorted(ranks, jnp.stack([jnp.floor(wanted), jnp.ceil(wanted)]).astype(ranks.dtype))]
-    return jnp.minimum(below + (wanted - jnp.floor(wanted)) * (above - below), above)
+    knots = jnp.minimum(below + (wanted - jnp.floor(wanted)) * (above - below), above)
+    # States pile up at the end of a bounded range. Cells as narrow as that would turn noise into steep slopes.
+    usual, span = (knots[CELLS // 2 + 8] - knots[CELLS // 2 - 8]) / 16, knots[-1] - knots[0]
+    share = jnp.minimum(_NARROWEST * usual * CELLS / jnp.where(span > 0, span, 1), 1)
+    return knots + share * (knots[0] + span * jnp.asarray(_EVEN, x.dtype) - knots)
 
 
 def _located(knots: Array, x: Array) -> tuple[Array, Array]:

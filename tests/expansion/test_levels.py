@@ -1,6 +1,7 @@
 import dataclasses
 import functools
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -84,6 +85,7 @@ def test_levels_are_saved_and_give_the_same_terms():
     jaxos.save("all.npz", found)
     jaxos.save("levels.npz", found.levels)
     assert str(jaxos.load("all.npz", PUT)) == str(found)
+    chex.assert_trees_all_equal(jaxos.load("levels.npz", PUT), found.levels)
     terms = jaxos.terms(KEY, PUT, depth=5, levels=jaxos.load("levels.npz", PUT))
     np.testing.assert_allclose(terms, found.terms.mean, atol=1e-4)
     for message, call in {

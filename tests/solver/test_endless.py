@@ -145,3 +145,11 @@ MISTAKES = {
 def test_mistakes_with_no_last_date_are_named(message):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message]()
+
+
+@slow
+def test_the_interval_covers_the_rounding_of_a_discount_near_1():
+    steady = jaxos.Problem(
+        0.0, lambda x, z, t, p: x, lambda x, t, p: 0.0, None, discount=0.998, running=lambda x, t, p: 1.0
+    )
+    assert holds(jaxos.solve(KEY, steady), 500)
