@@ -34,14 +34,15 @@ def _basket() -> tuple[Any, float]:
 
 
 def _cases() -> dict[str, tuple[Any, tuple[float, float]]]:
-    """Each problem, and a range that holds its value. docs/results.md gives the sources."""
-    basket, value = _basket()
+    """Each problem, and a range that holds its value. The manual gives the sources."""
+    (basket, value), best = _basket(), (1 - math.sqrt(1 - 0.9**2)) / 0.9
+    offers = jaxos.Problem(0.0, lambda x, u, t, p: u, lambda x, t, p: x, None, jaxos.Uniform(), discount=0.9)
     return {
         "put, 50 dates": (jaxos.models.put(), (4.477805, 4.477815)),
         "basket with a matrix product": (basket, (value, value)),
         "max call, 5 assets": (jaxos.models.max_call(), (26.138, 26.174)),
         "swing, 3 rights": (jaxos.models.swing(3), (8.691175, 8.691185)),
-        "perpetual put": (jaxos.models.perpetual_put(), (23.16375, 23.16385)),
+        "offers with no last date": (offers, (best, best)),
     }
 
 

@@ -186,6 +186,11 @@ def test_an_interrupt_reports_what_there_is(run, monkeypatch):
 @pytest.mark.slow
 def test_a_real_ctrl_c_ends_cleanly():
     words = [sys.executable, "-m", "jaxos", "expand", "put", "--dates", "4", "--paths", "4096,100000000", "--json"]
+    # A job in the background inherits a deafness to Ctrl-C.
+    words[1:3] = (
+        "-c",
+        "import signal as s, jaxos.cli; s.signal(s.SIGINT, s.default_int_handler); exit(jaxos.cli.process())",
+    )
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         shown = b""
         while b"L_2" not in shown and child.poll() is None:

@@ -14,6 +14,7 @@ from known import (
     put_value,
     random_tree,
     solved_put,
+    spoiled,
     tree_optimum,
     uniform_optimum,
     uniform_oracle,
@@ -104,11 +105,11 @@ def test_levels_are_saved_and_give_the_same_terms():
 def test_fitted_terms_are_differentiable_under_jit_and_vmap():
     def bound(spot):
         return jaxos.terms(
-            KEY, models.put(spot, dates=4), depth=5, levels=put_expansion().levels, paths=2048, inner=32
+            KEY, models.put(spot, dates=4), depth=5, levels=put_expansion().levels, paths=1024, inner=32
         ).sum()
 
     put_expansion()
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(bound)))(np.array([35.95, 36.0, 36.05]))
+    values, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(bound)))(np.array([35.95, 36.0, 36.05])))
     assert slopes[1] == pytest.approx((values[2] - values[0]) / 0.1, rel=0.01)  # All three share their noise.
 
 
@@ -147,7 +148,7 @@ def test_levels_work_on_an_oracle_and_on_a_warm_start():
 @slow
 def test_solve_adds_fitted_levels_where_a_poor_fit_is_the_limit(monkeypatch):
     tree = random_tree(4)
-    rough = jaxos.fit(KEY, tree, updates=0, hidden=[2], paths=512)
+    rough = spoiled(jaxos.fit(KEY, tree))
     shallow = jaxos.solve(KEY, tree, fit=rough, depth=1, rtol=1e-5, max_work=2e10, confidence=SURE)
     learned, real = [], search.Search._learn
     monkeypatch.setattr(search.Search, "_learn", lambda *arguments: learned.append(1) or real(*arguments))

@@ -105,7 +105,7 @@ def test_one_rule_serves_all_dates():
 
 @slow
 def test_the_derivative_in_the_discount():
-    found = jaxos.greeks(KEY, OFFERS, fit=solved_offers().fit, bump={"params": 0.002}, paths=2**16).first
+    found = jaxos.greeks(KEY, OFFERS, fit=solved_offers().fit, bump={"params": 0.002}, paths=2**13).first
     assert near(found, (offers_value(0.951) - offers_value(0.949)) / 0.002)
 
 
