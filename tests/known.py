@@ -125,5 +125,5 @@ def spoiled(learned, seed=0):
     """`learned` with noise in its values, though not in a spline's knots or in the centres."""
     values, rng = learned._values, np.random.default_rng(seed)
     table, part = values.table.copy(), slice(129, values.model.row_size)
-    table[:, part] += 0.5 * (1 + table[:, part].std()) * rng.normal(size=table[:, part].shape)
+    table[:, part] += 3 * (1 + table[:, part].std()) * rng.normal(size=table[:, part].shape)
     return dataclasses.replace(learned, _values=dataclasses.replace(values, table=table))

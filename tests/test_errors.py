@@ -157,4 +157,4 @@ def test_a_fault_too_rare_for_the_fit_is_found_by_the_bounds():
 @pytest.mark.slow
 def test_a_fault_in_the_features_is_found_by_the_fit():
     with pytest.raises(ValueError, match="features gave NaN or infinity at date 2"):
-        jaxos.solve(KEY, walk(features=lambda s, t, p: jnp.where(t == 2, jnp.log(s), s)))
+        jaxos.fit(KEY, walk(features=lambda s, t, p: jnp.where(t == 2, jnp.log(s), s)), hidden=[8])

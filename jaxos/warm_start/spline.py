@@ -20,6 +20,7 @@ CELLS = 128
 _EVEN = np.linspace(0, 1, CELLS + 1)
 _LEVELS = 0.85 * (1 - np.cos(np.pi * _EVEN)) / 2 + 0.15 * _EVEN  # The quantiles of the knots: finer in the tails.
 _NARROWEST = 0.1  # Of a cell, beside those in the middle.
+_OVERSHOOT = 1.0  # How far a control point may lie outside the local means around it, in units of their range.
 _STIFFNESS = 1e-4  # It decides the curve only where there are too few states to.
 
 
@@ -64,6 +65,25 @@ def _powers(u: Array) -> tuple[Array, Array]:
     """What multiplies a cell's slope and its bend."""
     inside = jnp.clip(u, 0, 1)
     return u, inside * (2 * u - inside)
+
+
+def _tamed(points: Array, basis: Array, targets: Array) -> Array:
+    """Control points held near the targets around them.
+
+    One that the states barely touch, as beside a barrier, can come out huge. Paths would meet it too seldom for any
+    sample to show that error.
+    """
+    counts = basis.sum(axis=1)[None]
+    means, seen = product(targets, basis.T) / jnp.maximum(counts, 1e-6), counts > 1e-3
+
+    def largest(x: Array) -> tuple[Array, Array]:
+        x = jnp.where(seen, x, -jnp.inf)
+        near = lax.reduce_window(x.reshape(-1, CELLS + 2), -np.inf, lax.max, (1, 5), (1, 1), "SAME")
+        return near.reshape(x.shape), x.max(axis=1, keepdims=True)
+
+    (high, highest), (low, lowest) = largest(means), (-x for x in largest(-means))
+    known, room = high >= low, _OVERSHOOT * (high - low)
+    return jnp.clip(points, jnp.where(known, low - room, lowest), jnp.where(known, high + room, highest)) + 0 * means
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,4 +163,4 @@ class Spline:
             return points + (gain[:, None] * solved(factor, gain[:, None] * residual)).T, None
 
         points = jax.lax.scan(refined, jnp.zeros((len(targets), self.terms)), length=2)[0]
-        return jnp.concatenate([knots, points.reshape(-1)])
+        return jnp.concatenate([knots, _tamed(points, basis, targets).reshape(-1)])

@@ -23,3 +23,11 @@ def test_a_fitted_policy_can_be_traced():
     policy = solved_put()[1].policy
     spots = jnp.linspace(25.0, 45.0, 9)
     assert jax.jit(jax.vmap(policy, (0, None)))(spots, 2).tolist() == [policy(spot, 2) for spot in spots.tolist()]
+
+
+def test_a_spline_has_no_spike_where_states_thin_out_beside_a_barrier():
+    problem, spots = models.barrier_option(dates=5), np.linspace(95, 100, 2001)
+    state = {"process": spots, "memory": (np.ones(len(spots), bool), None)}
+    for seed in range(30):  # The put can never pay more than 5.
+        learned = jaxos.fit(jax.random.key(seed), problem, inner=32)
+        assert np.abs(learned.continuation(state, np.arange(1, 5)[:, None])).max() < 5
