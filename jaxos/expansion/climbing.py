@@ -11,7 +11,7 @@ from jax import Array
 from jaxos import checks, limits
 from jaxos.batching.chunks import Sampler, path_means
 from jaxos.batching.support import Witness
-from jaxos.expansion.levels import CHAIN, Climber, Fan, Levels, Scales, level_cost, raised
+from jaxos.expansion.levels import Climber, Fan, Levels, Scales, chain_of, level_cost, raised
 from jaxos.expansion.recursion import Paths, every_date, weighted, witness_of
 from jaxos.expansion.term import Sampled, Sizes, block_size
 from jaxos.limits import Cost
@@ -60,8 +60,8 @@ class Climbing:
 
     @staticmethod
     def of(levels: Levels, inner: int = _CHECK, block: int = _BLOCK) -> "Climbing":
-        samples = (Samples.of(levels.problem, None, points) for points in (CHAIN, inner))
-        return Climbing(levels, warm_start_of(levels), next(samples), next(samples), block)
+        check = Samples.of(levels.problem, None, inner)
+        return Climbing(levels, warm_start_of(levels), chain_of(levels.problem), check, block)
 
     @property
     def layout(self) -> Climbed:

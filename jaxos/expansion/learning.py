@@ -14,11 +14,11 @@ from jaxos import limits
 from jaxos.batching.runner import Runner
 from jaxos.expansion.climbing import warm_start_of
 from jaxos.expansion.levels import (
-    CHAIN,
     Climber,
     Levels,
     Look,
     Scales,
+    chain_of,
     conditional_mean,
     excess_of,
     level_cost,
@@ -173,7 +173,7 @@ class Learning:
 
     def __init__(self, blank: Levels, memory: float) -> None:
         self._blank, problem = blank, blank.problem
-        self._chain, self._warm_start = Samples.of(problem, None, CHAIN), warm_start_of(blank)
+        self._chain, self._warm_start = chain_of(problem), warm_start_of(blank)
         self._points = 1 + self._chain.lanes(problem)
         self._bytes = 3 * 4 * (problem.steps + 1) * self._points * (level_network(problem).inputs + 4)  # For each path.
         rows = _ROWS * (8 if problem.wide else 1)

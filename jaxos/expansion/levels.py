@@ -4,7 +4,7 @@ In the units of the reward, with R^k the running maximum of Z^k plus all that ea
 
     G^k_t = E[R^k_T | F_t]        R^{k+1}_t = max(R^{k+1}_{t-1} + G^k_t - G^k_{t-1}, Z_t)        E_k = E[R^k_T]
 
-A learned G is no martingale, so its increment is taken against a mean over one-step samples. docs/method.md has the
+A learned G is no martingale, so its increment is taken against a mean over one-step samples. docs/expansion.md has the
 proof that every E_k is then an upper bound.
 """
 
@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxos import checks
 from jaxos.expansion.recursion import Paths, Recursion
+from jaxos.problem.laws import NUMBER
 from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
 from jaxos.tracing.admitted import Admitted
@@ -31,7 +32,6 @@ from jaxos.warm_start.martingale import WarmStart, martingale_of
 from jaxos.warm_start.network import Network
 from jaxos.warm_start.values import Inputs, Values, architecture
 
-CHAIN = 32  # The one-step samples that lead from one level to the next. With 16, their noise stalls the bounds.
 _OWN = 4  # Learned numbers for each date, or for each pair of a date and a discrete state. The last is a bias.
 _SLOTS = 4093  # A prime number of such pairs.
 _ADDED = 3 + _OWN - 1  # A level's inputs beside those of a value function.
@@ -98,6 +98,14 @@ def admit_levels(levels: Levels, problem: Admitted, depth: int, warm_start: Any)
 def level_network(problem: Admitted) -> Network:
     seen = architecture(problem, HIDDEN)
     return dataclasses.replace(seen, inputs=seen.inputs + _ADDED)
+
+
+def chain_of(problem: Admitted) -> Samples:
+    """The one-step samples that lead from one level to the next.
+
+    Their noise decides where the bounds stall. On a single random number they are stratified, and need fewer.
+    """
+    return Samples.of(problem, None, 32 if problem.facts.roles == NUMBER else 64)
 
 
 def slots(problem: Admitted) -> int:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxos import checks, limits
 from jaxos.expansion.climbing import warm_start_of
-from jaxos.expansion.levels import CHAIN, Climber, Levels, admit_levels, level_cost
+from jaxos.expansion.levels import Climber, Levels, admit_levels, chain_of, level_cost
 from jaxos.expansion.recursion import Paths, Recursion
 from jaxos.expansion.term import Sizes, inner_sizes, recursion_cost
 from jaxos.limits import Cost
@@ -139,7 +139,7 @@ def threshold_policy(
             raise ValueError("inner is for nested levels. Fitted ones need no conditioned paths, so leave it out.")
         levels = admit_levels(levels, admitted, depth, warm_start)
         chosen = levels.thresholds[-1] if threshold is None else np.array(threshold, jnp.result_type(float))
-        return OnlinePolicy(_Fitted(levels, warm_start_of(levels), Samples.of(admitted, None, CHAIN), chosen))
+        return OnlinePolicy(_Fitted(levels, warm_start_of(levels), chain_of(admitted), chosen))
     threshold = 1 / depth if threshold is None else threshold
     start = admit_warm_start(admitted, warm_start)
     sizes = inner_sizes(admitted, start, depth, inner)

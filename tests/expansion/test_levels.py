@@ -52,6 +52,12 @@ def test_fitted_bounds_follow_the_exact_ones_to_depth_12(problem):
     np.testing.assert_allclose(fitted(problem, 12).bounds.mean, exact.expand(problem, depth=12).bounds, rtol=0.005)
 
 
+@slow
+def test_depth_20_is_close_to_the_optimum_of_the_max_call():
+    found = fitted(models.max_call(), 20)
+    assert 26.155 < found.bounds.mean[-1] < 1.004 * 26.155 and found.rules.mean[-1] > 0.997 * 26.155
+
+
 def test_bounds_and_rules_close_in_from_both_sides():
     found, optimum = put_expansion(), put_value()
     assert (np.diff(found.bounds.mean) < 0).all() and optimum < found.bounds.mean[-1] < 1.03 * optimum
