@@ -1,6 +1,8 @@
 """Where users wait, beside the first release: whole commands, and books of puts. It needs the git history."""
 
+import compileall
 import json
+import shutil
 import statistics
 import subprocess
 import sys
@@ -21,7 +23,7 @@ def seconds(*words):
     return time.perf_counter() - started
 
 
-def commands(released):
+def commands(released, present):
     """The two versions take turns, as the machine's speed drifts."""
     rows = []
     for name, command in COMMANDS.items():
@@ -30,7 +32,7 @@ def commands(released):
             with tempfile.TemporaryDirectory() as cache:
                 words, folder = (
                     ("-m", "jaxos", "solve", *command.split(), "--json", "--quiet"),
-                    (released, report.ROOT)[version],
+                    (released, present)[version],
                 )
                 times[turn, version] = [report.fresh_process(*words, cache=cache, folder=folder)[1] for _ in range(2)]
         for state, (old, new) in zip(("cold", "warm"), times.T, strict=True):
@@ -102,6 +104,9 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["loop"]:
         print(json.dumps(loop()))
     else:
-        with tempfile.TemporaryDirectory() as folder:
-            subprocess.run(f"git archive {RELEASE} | tar -x -C {folder}", shell=True, check=True, cwd=report.ROOT)
-            report.publish("performance.md", f"{commands(folder)}\n\n{books(folder)}")
+        with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as new:
+            subprocess.run(f"git archive {RELEASE} | tar -x -C {old}", shell=True, check=True, cwd=report.ROOT)
+            shutil.copytree(report.ROOT / "jaxos", f"{new}/jaxos")
+            for folder in (old, new):
+                compileall.compile_dir(f"{folder}/jaxos", quiet=1)  # As pip does when it installs.
+            report.publish("performance.md", f"{commands(old, new)}\n\n{books(old)}")

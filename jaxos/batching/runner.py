@@ -51,6 +51,14 @@ def batch_width(cost: Cost, platform: str, memory: float = limits.MEMORY) -> int
     return 2 ** int(math.log2(max(min(touched / cost.hot, memory / cost.memory, 2**18), 1)))
 
 
+def aside(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Start a call in another thread. It must not trace, as JAX keeps a user's settings for each thread."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
+
+
 def default_platform() -> str:
     return _chosen(None)[0].platform
 
@@ -219,13 +227,9 @@ class Runner:
         shapes = jax.tree.map(described, arguments)
         signature = (program, jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)), tuple(static.items()))
         if signature not in self._compiling:
-            pool = ThreadPoolExecutor(1)
             options = _QUICK_COMPILE if self.mesh.local_devices[0].platform == "cpu" else None
             with self.active():
-                self._compiling[signature] = pool.submit(
-                    program.lower(*shapes, mesh=self.mesh, **static).compile, options
-                )
-            pool.shutdown(wait=False)
+                self._compiling[signature] = aside(program.lower(*shapes, mesh=self.mesh, **static).compile, options)
         return self._compiling[signature]
 
     def prepare(self, kernel: chunks.Kernel, blocks: float = math.inf, width: int | None = None) -> Future[Any]:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import gc
 import json
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -59,6 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def process() -> int:
     """`main` as a whole process. Importing and tracing make many objects and little garbage, so it collects seldom."""
     gc.set_threshold(1_000_000, 20, 100)
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # Its idle threads would spin on the cores that XLA needs.
     status = main()
     gc.freeze()  # Python would otherwise go through them all once more as it exits.
     return status

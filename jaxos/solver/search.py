@@ -102,8 +102,8 @@ class Search:
         for kernel in kernels:
             self._runner.width(kernel.cost())
 
-    def _fit(self, training: Training) -> Values:
-        values = training.run(self._runner, streams.derive(self._key, f"fit {self._rung}"))
+    def _fit(self, training: Training, meanwhile: Callable[[], Any] = lambda: None) -> Values:
+        values = training.run(self._runner, streams.derive(self._key, f"fit {self._rung}"), meanwhile)
         self._spent += training.work
         self._rung += 1
         return values
@@ -263,10 +263,9 @@ class Search:
         """The first fit, and a pilot of it."""
         values = self._given
         if values is None:
-            self.training().prepare(self._runner)
             blank = self.first_setting()
-            self._runner.prepare(self._kernels(blank)[0], math.ceil(self.pilot_blocks(blank)[0]))
-            values = self._fit(self.training())
+            kernel, blocks = self._kernels(blank)[0], math.ceil(self.pilot_blocks(blank)[0])
+            values = self._fit(self.training(), lambda: self._runner.prepare(kernel, blocks))
         return self._pilot(self.first_setting(values))
 
     def run(self, first: Trial | None = None) -> Trial:

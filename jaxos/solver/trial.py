@@ -1,6 +1,7 @@
 """One run of the bounds, and what a search for a narrow interval is aiming at."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -37,7 +38,7 @@ class Trial:
     def blocks(self) -> np.ndarray:
         return np.array([moments.blocks for moments in self.terms], float)
 
-    @property
+    @functools.cached_property
     def costs(self) -> np.ndarray:
         return np.array([kernel.cost().work for kernel in self.kernels])
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxos import limits
 from jaxos.batching.chunks import AXIS, on_every_device
-from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
+from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner, aside
 from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
 from jaxos.tracing import faults
@@ -40,6 +40,9 @@ class Job(NamedTuple):
     key: Any
     schedule: Any
     pull: Any  # Steers the paths, or is None.
+
+    def holding(self, values: Values) -> "Job":
+        return self._replace(warm_start=dataclasses.replace(self.warm_start, values=values))
 
 
 class Shape(NamedTuple):
@@ -222,25 +225,32 @@ class Training:
         states = jax.tree.map(spread, self._problem.facts.state)
         return simulating, runner.compile(fit_dates, job, states, ANY_SPAN, shape=shape)
 
-    def run(self, runner: Runner, key: streams.Words) -> Values:
-        """The fitted values. Fitting takes at most half of the time left; dates that it misses copy a later one."""
+    def run(self, runner: Runner, key: streams.Words, meanwhile: Callable[[], Any] = lambda: None) -> Values:
+        """The fitted values. Fitting takes at most half of the time left; dates that it misses copy a later one.
+
+        The host calls `meanwhile` as the devices work on the first dates.
+        """
         job, count, turns = self.job(key), len(self._schedule), self._turns(runner)
 
-        def holding(values: Values) -> Job:
-            return job._replace(warm_start=dataclasses.replace(job.warm_start, values=values))
-
         def advance(done: int, values: Values, width: int) -> Generator[tuple[int, Values], None, None]:
-            simulating, fitting = self.prepare(runner, width)
-            states, values = runner.call(simulating, runner.place(holding(values)))
-            values = jax.tree.map(np.asarray, values)
+            (simulating, fitting), placed = self.prepare(runner, width), runner.place(job.holding(values))
+
+            def fit(states: Tree, held: Values, span: Array) -> tuple[Tree, Values]:
+                return states, dataclasses.replace(held, table=runner.call(fitting, placed.holding(held), states, span))
+
             for first in range(done, count, turns):
                 span = np.array([first, min(first + turns, count)], np.int32)
-                table = np.asarray(runner.call(fitting, runner.place(holding(values)), states, runner.place(span)))
-                if not faults.all_finite(table):
+                if first == done:
+                    begun = aside(lambda span: fit(*runner.call(simulating, placed), span), runner.place(span))
+                    meanwhile()
+                    states, held = begun.result()
+                else:
+                    states, held = fit(states, held, runner.place(span))
+                before, values = values.table[0, -1], jax.tree.map(np.asarray, held)
+                if not faults.all_finite(values.table):
                     with runner.active():
                         faults.explain(job, functools.partial(_rerun, runner.mesh, self.shape(runner, width), span))
-                settled = self._problem.endless and math.isclose(table[0, -1], values.table[0, -1], rel_tol=_SETTLED)
-                values = dataclasses.replace(values, table=table)
+                settled = self._problem.endless and math.isclose(values.table[0, -1], before, rel_tol=_SETTLED)
                 yield count if settled else int(span[1]), values
                 if settled:
                     return
@@ -254,5 +264,4 @@ class Training:
 
 def _rerun(mesh: Mesh, shape: Shape, span: np.ndarray, job: Job) -> Array:
     states, values = simulate_states(job, mesh=mesh, shape=shape)
-    job = job._replace(warm_start=dataclasses.replace(job.warm_start, values=values))
-    return fit_dates(job, states, span, mesh=mesh, shape=shape)
+    return fit_dates(job.holding(values), states, span, mesh=mesh, shape=shape)
