@@ -31,6 +31,8 @@ _ALONG_AXES = {
     *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"),
     *("cumsum", "cumprod", "cummax", "cummin", "squeeze", "rev", "concatenate", "stack", "unstack", "split"),
 }
+_PAIRWISE = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
+_SHORT = 8  # XLA hands a reduction to a library, which is twice as slow as plain code on an axis this short.
 
 
 def expand_to(x: Any, rank: int) -> Any:
@@ -147,6 +149,8 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequ
         return _mapped(jaxpr, equation, batch, operands)
 
     shapes, result = [_shape(v) for v in equation.invars], _shape(equation.outvars[0])
+    if name in _PAIRWISE and not stacks and len(shapes[0]) == 1 and 1 < shapes[0][0] <= _SHORT and not result:
+        return [_unrolled(equation, operands[0])]
     if name in ("concatenate", "stack") and stacks:
         operands = [lax.optimization_barrier(x) for x in operands]
     if name in _ELEMENTWISE or name in _ALONG_AXES:
@@ -166,6 +170,17 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequ
     if name == "dynamic_slice" and all(index.ndim == 0 for index in operands[1:]) and operands[1:]:
         return [lax.dynamic_slice(x, [*operands[1:], *np.array(origin, operands[1].dtype)], result + batch)]
     return _mapped(jaxpr, equation, batch, operands)
+
+
+def _unrolled(equation: Any, x: Array) -> Array:
+    """A reduction over the first axis, pair by pair. It keeps its own derivative, which treats ties alike."""
+
+    @jax.custom_jvp
+    def reduced(x: Array) -> Array:
+        return functools.reduce(_PAIRWISE[equation.primitive.name], lax.split(x, [1] * len(x)))[0]
+
+    reduced.defjvp(functools.partial(jax.jvp, functools.partial(equation.primitive.bind, **equation.params)))
+    return reduced(x)
 
 
 def alone(jaxpr: Any, equation: Any) -> tuple[list[Any], Callable[..., Any]]:

@@ -32,3 +32,10 @@ def test_batched_steps_equal_a_loop_over_paths(name):
     apart = jax.jit(Lanes(step, jnp.zeros(3), jnp.zeros(3), t, stacks=True))(states, noise, t)
     np.testing.assert_allclose([whole, apart], [expected] * 2, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(np.broadcast_to(staged, expected.shape), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_a_short_maximum_shares_its_derivative_among_ties_and_keeps_a_nan():
+    best, prices = Lanes(jnp.max, jnp.zeros(4)), np.float32([[1, 1], [1, 3], [1, 2], [1, 3]])
+    assert jax.grad(lambda x: best(x).sum())(prices).T.tolist() == [[0.25] * 4, [0, 0.5, 0, 0.5]]
+    prices[2, 1] = np.nan
+    np.testing.assert_array_equal(best(prices), [1, np.nan])
