@@ -52,7 +52,7 @@ def batch_width(cost: Cost, platform: str, memory: float = limits.MEMORY) -> int
 
 
 def aside(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-    """Start a call in another thread. It must not trace, as JAX keeps a user's settings for each thread."""
+    """Start a call in another thread. It must not trace or place floats, as JAX's settings are for one thread."""
     pool = ThreadPoolExecutor(1)
     future = pool.submit(function, *arguments)
     pool.shutdown(wait=False)
@@ -149,7 +149,7 @@ class Runner:
     def pipeline(
         self, run: Callable[[Any], Any], jobs: Iterable[Any], most: float = math.inf
     ) -> Generator[tuple[Any, Any], None, None]:
-        """Each of `jobs` with its result, in order, while the next few already run."""
+        """Each of `jobs` with its result, in order, while the next few already run, as if `aside`."""
         workers, jobs = int(max(min(self._workers, most), 1)), iter(jobs)
         with ThreadPoolExecutor(workers) as pool:
             pending: collections.deque[tuple[Any, Future[Any]]] = collections.deque()

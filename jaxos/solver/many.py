@@ -74,10 +74,8 @@ def _stacked(trees: Sequence[Tree], size: int) -> Tree:
 def _fit_cases(jobs: Job, *, mesh: Mesh, shape: Shape) -> Values:
     def one(job: Job) -> Values:
         states, values = simulated(job, shape, 1)
-        job = job._replace(warm_start=dataclasses.replace(job.warm_start, values=values))
-        return dataclasses.replace(
-            values, table=fitted(job, states, jnp.array([0, len(job.schedule)], jnp.int32), shape, 1)
-        )
+        span = jnp.array([0, len(job.schedule)], jnp.int32)
+        return dataclasses.replace(values, table=fitted(job.holding(values), states, span, shape, 1))
 
     def share(jobs: Job) -> Values:
         return lax.all_gather(_each(one, jobs, jobs.problem.wide), AXIS, tiled=True)
@@ -150,10 +148,8 @@ def _fit(runner: Runner, searches: list[Search], key: streams.Words, size: int) 
         shape = shape._replace(turns=shape.turns and len(jobs[0].schedule))
         program = runner.compile(_fit_cases, _stacked(jobs[:1], size), shape=shape)
         groups = [range(first, min(first + size, len(jobs))) for first in range(done, len(jobs), size)]
-        for group, found in runner.pipeline(
-            lambda group: jax.device_get(runner.call(program, runner.place(_stacked([jobs[i] for i in group], size)))),
-            groups,
-        ):
+        placed = ((group, runner.place(_stacked([jobs[i] for i in group], size))) for group in groups)
+        for (group, _), found in runner.pipeline(lambda job: jax.device_get(runner.call(program, job[1])), placed):
             tables = (
                 tables[: group[0]]
                 + [jax.tree.map(lambda x, i=i: x[i, ...], found) for i in range(len(group))]

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -19,6 +20,13 @@ def test_each_case_has_its_own_interval_and_policy_and_is_read_back(monkeypatch)
     assert len(str(book).splitlines()) == 5 and str(book).split()[:3] == ["strike", "vol", "value"]
     monkeypatch.delattr(Runner, "place")
     assert str(jaxos.solve_many(KEY, PUT, CASES, confidence=SURE, checkpoint="run.npz")) == str(book)
+
+
+@pytest.mark.slow
+def test_float64_set_for_one_thread_reaches_the_workers():
+    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)():
+        book = jaxos.solve_many(KEY, PUT, {"strike": [40]}, confidence=SURE)
+        assert holds(book[0], put_value()) and holds(jaxos.solve(KEY, PUT, confidence=SURE), put_value())
 
 
 @pytest.mark.slow
