@@ -13,6 +13,11 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+# A process inherits its parent's peak memory, so a small one starts it.
+LAUNCHER = """import os, sys
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
+print("", usage.ru_maxrss)
+sys.exit(status != 0)"""
 
 
 def timed(function):
@@ -33,15 +38,10 @@ def fresh_process(*words, cache=None, folder=None):
     """Run Python with `words`, and a cold cache unless one is given: its JSON output, its seconds, its peak GB."""
     with tempfile.TemporaryDirectory() as cold:
         started, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache or cold}
-        with subprocess.Popen(
-            [sys.executable, *map(str, words)], stdout=subprocess.PIPE, env=environment, cwd=folder
-        ) as child:
-            output = child.stdout.read()
-            _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"{words} failed.")
-    unit = 1 if sys.platform == "darwin" else 1024
-    return json.loads(output), time.perf_counter() - started, usage.ru_maxrss * unit / 1e9
+        command = [sys.executable, "-S", "-c", LAUNCHER, sys.executable, *map(str, words)]
+        output = subprocess.run(command, stdout=subprocess.PIPE, env=environment, cwd=folder, check=True).stdout
+        seconds, (result, peak) = time.perf_counter() - started, output.rsplit(maxsplit=1)
+    return json.loads(result), seconds, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def table(header, rows):

@@ -238,10 +238,14 @@ class Training:
             def fit(states: Tree, held: Values, span: Array) -> tuple[Tree, Values]:
                 return states, dataclasses.replace(held, table=runner.call(fitting, placed.holding(held), states, span))
 
+            def begin(span: Array) -> tuple[Tree, Values]:
+                states, held = runner.call(simulating, placed)
+                return fit(states, held, span)
+
             for first in range(done, count, turns):
                 span = np.array([first, min(first + turns, count)], np.int32)
                 if first == done:
-                    begun = aside(lambda span: fit(*runner.call(simulating, placed), span), runner.place(span))
+                    begun = aside(begin, runner.place(span))
                     meanwhile()
                     states, held = begun.result()
                 else:

@@ -24,7 +24,7 @@ def test_each_case_has_its_own_interval_and_policy_and_is_read_back(monkeypatch)
 
 @pytest.mark.slow
 def test_float64_set_for_one_thread_reaches_the_workers():
-    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)():
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64():
         book = jaxos.solve_many(KEY, PUT, {"strike": [40]}, confidence=SURE)
         assert holds(book[0], put_value()) and holds(jaxos.solve(KEY, PUT, confidence=SURE), put_value())
 
