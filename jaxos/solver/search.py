@@ -40,10 +40,9 @@ _PILOTS_IN_BUDGET = 20  # Such a pilot may take no more than one part in this ma
 _PAYBACK = 2.5  # Most moves save less than they could, so one is tried only if it could repay this many times.
 _TRUSTED_GROWTH, _SECOND_PILOT = 24, 0.1  # A run this much longer than its pilot gets a second, of this share.
 _ON_TIME = 0.85  # The share of the seconds left that is planned with, as speeds drift.
-_TAILS, _WORTH_STEERING = (
-    4,
-    20,
-)  # Steering is tried past this kurtosis of a block, if the run needs this many pilots' work.
+# Steering is tried past this kurtosis of a block, if the run needs this much work. A network must be fitted again, with
+# programs of its own, and its small pilots show long tails by chance.
+_SPLINE_TAILS, _NETWORK_TAILS = (4, 1e10), (8, 1.5e11)
 _EXPLORATION, _STEERING_ROUNDS = 2.0, 3  # The first push, in standard deviations of a whole path.
 _MOST_EDGE = 0.01
 _UNDOES = {"more samples": "fewer samples", "fewer samples": "more samples"}
@@ -155,8 +154,9 @@ class Search:
         rare, witness = self._goal.growth(plain) > 0, plain.bracket.witness.rewards
         if not (self._goal.steers and movable.any() and setting.depth == 1):
             return plain
-        tails = witness.blocks > _TAILS * witness.events
-        if not rare and not (tails and forecast.needed(plain, forecast.aim(plain)) > _WORTH_STEERING * plain.work):
+        kurtosis, worth = _NETWORK_TAILS if isinstance(setting.values.model, Network) else _SPLINE_TAILS
+        tails = witness.blocks > kurtosis * witness.events
+        if not rare and not (tails and forecast.needed(plain, forecast.aim(plain)) > worth):
             return plain
         pull = movable * _EXPLORATION / math.sqrt(self._problem.steps * movable.sum())
         for _ in range(_STEERING_ROUNDS):
