@@ -84,11 +84,12 @@ def test_an_accelerators_batch_is_no_wider_than_the_blocks(as_on):
 
 
 def test_a_tpu_gets_a_wider_margin_for_rounding_and_no_advice_to_use_float64(as_on):
-    problem, solution = solved_put()
-    on_cpu = jaxos.solve(KEY, problem, fit=solution.fit, tol=1e-9, max_work=4e9)
+    certain = jaxos.Problem(1.0, lambda x, z, t, p: x * jnp.exp(0.01 * x), lambda x, t, p: x, 4)  # Only rounding errs.
+    on_cpu = jaxos.solve(KEY, certain, tol=1e-9, max_work=2e10)
     as_on("tpu")
-    on_tpu = jaxos.solve(KEY, problem, fit=solution.fit, tol=1e-9, max_work=4e9)
-    assert on_tpu.lower.mean - on_tpu.interval[0] > 4e-4 and "x64" not in on_tpu.note and on_cpu.reliable
+    on_tpu = jaxos.solve(KEY, certain, fit=on_cpu.fit, tol=1e-9, max_work=2e10)
+    assert np.ptp(on_tpu.interval) > 10 * np.ptp(on_cpu.interval) > 0
+    assert "x64" in on_cpu.note and "Rounding" in on_tpu.note and "x64" not in on_tpu.note
 
 
 def expanded(problem=PUT, path="run.npz"):
