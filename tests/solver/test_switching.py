@@ -50,8 +50,9 @@ def test_both_bounds_agree_with_brute_force_and_bracket_it_with_spoiled_weights(
     tree = random_switching(seed, minimize=bool(seed % 2))
     solution, best = jaxos.solve(KEY, tree, tol=0.01, confidence=SURE), brute_force(tree)
     assert near(solution.lower, best, 1e-4) and near(solution.upper, best, 1e-4)
-    loose = jaxos.solve(KEY, tree, fit=spoiled(solution.fit), max_work=5e9, confidence=SURE)
-    assert holds(loose, best) and loose.upper.mean - loose.lower.mean > 1e-3
+    loose = [jaxos.solve(KEY, tree, fit=spoiled(solution.fit, i), max_work=1e9, confidence=SURE) for i in range(4)]
+    assert all(holds(found, best) for found in loose)
+    assert any(found.upper.mean - found.lower.mean > 1e-3 for found in loose)  # One may guess so few choices right.
 
 
 @functools.cache
