@@ -83,14 +83,8 @@ def books(released):
         return jaxos.solve_many(jax.random.key(0), jaxos.models.put(), cases, rtol=1e-3)
 
     old, new = (report.fresh_process(__file__, "loop", folder=folder)[0] for folder in (released, report.ROOT))
-    book, first = report.timed(lambda: many(BOOK))
-    # The short runs lie on both sides of the long one, so that all see the same drift in speed.
-    times = [
-        report.timed(lambda n=n: many({name: np.tile(column, n) for name, column in BOOK.items()}))[1]
-        for n in (1, 1, 1, 10, 1, 1, 1)
-    ]
-    tenfold = times.pop(3)
-    together = statistics.mean(times)
+    book, together, compiling = report.warmed(lambda: many(BOOK), 1)
+    tenfold = report.timed(lambda: many({name: np.tile(column, 10) for name, column in BOOK.items()}))[1]
     rights = [
         put_by_steps(36, strike, [lognormal(0.06, vol, 0.02)] * 50, 1e-4)
         for strike, vol in zip(*BOOK.values(), strict=True)
@@ -101,7 +95,7 @@ def books(released):
     rows = [[name, f"{total:.1f}", f"{total / together:.1f}"] for name, total in totals.items()]
     return (
         report.table(["24 puts at `rtol=1e-3`, compiled", "seconds", "times those of `solve_many`"], rows)
-        + f"\n\n`solve_many` compiled in {first - together:.0f} s. "
+        + f"\n\n`solve_many` compiled in {compiling:.0f} s. "
         f"{held} of its 24 intervals converged and hold the value from a grid."
     )
 
