@@ -57,9 +57,20 @@ def path_means(statistics: Any) -> Any:
 
 def on_every_device(function: Callable[..., Any], mesh: Mesh, inputs: Any = None, outputs: Any = None) -> Any:
     """`function` run by each device of `mesh`. Arguments and results are replicated unless specs say otherwise."""
+    if mesh.size == 1:  # Under a mesh, JAX would trace anew all that it has seen outside one.
+        return function
     whole = PartitionSpec()
     in_specs, out_specs = whole if inputs is None else inputs, whole if outputs is None else outputs
     return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+def device_index(devices: int) -> Any:
+    return lax.axis_index(AXIS) if devices > 1 else 0
+
+
+def from_all(tree: Any, devices: int) -> Any:
+    """Each device's `tree`, joined along the first axis."""
+    return lax.all_gather(tree, AXIS, tiled=True) if devices > 1 else tree
 
 
 def capacity(kernel: Kernel, width: int) -> int:
@@ -76,7 +87,7 @@ def chunk(kernel: Kernel, key: streams.Words, span: Array, *, mesh: Mesh, width:
 
     def share(kernel: Kernel, key: streams.Words, span: Array) -> Array:
         each = -((span[0] - span[1]) // mesh.size)
-        first = span[0] + each * lax.axis_index(AXIS)
+        first = span[0] + each * device_index(mesh.size)
         count = jnp.clip(span[1] - first, 0, each)
         sample = kernel.sampler()
 
@@ -93,7 +104,9 @@ def chunk(kernel: Kernel, key: streams.Words, span: Array, *, mesh: Mesh, width:
         scale = jnp.abs(deviations).max(axis=1)
         unit = deviations / jnp.where(scale > 0, scale, 1)[:, None]
         sums = jnp.stack([unit**power for power in (1, 2, 3, 4)]).sum(axis=2)
-        return lax.all_gather(jnp.concatenate([jnp.stack([jnp.full_like(scale, count), centre, scale]), sums]), AXIS)
+        return from_all(
+            jnp.concatenate([jnp.stack([jnp.full_like(scale, count), centre, scale]), sums])[None], mesh.size
+        )
 
     return on_every_device(share, mesh)(kernel, key, span)
 

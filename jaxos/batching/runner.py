@@ -31,8 +31,9 @@ Devices = int | Sequence[Any] | None
 # For each kind of device: the bytes that one batch should touch, and the operations in one call from the host.
 # A CPU wants its batch in cache. An accelerator wants to be full, and to be called seldom.
 _CPU, _ACCELERATOR = (2**19, 2e9), (2**28, 2e11)
-# On a CPU this compiles in a third less time. With JAX 0.12 the kernels are as fast, but with 0.7 some are far slower.
-_QUICK_COMPILE = {"xla_backend_optimization_level": 1} if jax.__version_info__ >= (0, 12) else None
+# On a CPU these compile in a third less time. With JAX 0.12 the kernels are as fast, but with 0.7 some are far slower.
+# What is worth taking out of a loop is outside it already, and each scalar that XLA took out would be a kernel.
+_QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
 _MAX_BLOCKS = 2**31 - 2**24
 ANY_KEY, ANY_SPAN = np.zeros(2, np.uint32), np.zeros(2, np.int32)
 
@@ -227,7 +228,7 @@ class Runner:
         shapes = jax.tree.map(described, arguments)
         signature = (program, jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)), tuple(static.items()))
         if signature not in self._compiling:
-            options = _QUICK_COMPILE if self.mesh.local_devices[0].platform == "cpu" else None
+            options = _QUICK_COMPILE if self._platform == "cpu" and jax.__version_info__ >= (0, 12) else None
             with self.active():
                 self._compiling[signature] = aside(program.lower(*shapes, mesh=self.mesh, **static).compile, options)
         return self._compiling[signature]

@@ -182,7 +182,7 @@ class Climber:
         return Fan(jax.tree.map(lambda x: stretch(x, (*x.shape, self.points)), state), zeros, zeros)
 
     def fan(self, keys: streams.Words, before: Tree, state: Tree, t: Array, batch: tuple[int, ...]) -> Fan:
-        sets = [successors.round(keys, before, t, batch) for successors in self._sets]
+        sets = [successors.round(successors.shifts(keys, t), before, t, batch) for successors in self._sets]
         states = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), branch(state), *(s for s, _ in sets))
         chain, check = (jnp.broadcast_to(shares, (*batch, shares.shape[-1])) for _, shares in (sets[0], sets[-1]))
         none, size = [(0, 0)] * len(batch), self.points

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxos.batching.support import Witness
@@ -214,10 +215,10 @@ class Recursion:
 
 def every_date(dynamics: Dynamics, arrive: Callable[..., Tree], visit: Callable[..., Tree], carry: Tree) -> Tree:
     """`visit(t, carry)` at each date, after `arrive(t, carry)` at all but date 0."""
-    dates = jnp.arange(dynamics.steps + 1, dtype=jnp.int32)
+    zero, end = np.int32(0), np.int32(dynamics.steps + 1)
     if dynamics.problem.wide:  # A branch would make a GPU wait for the host at each date, so date 0 gets its own code.
-        return lax.scan(lambda carry, t: (visit(t, arrive(t, carry)), None), visit(dates[0], carry), dates[1:])[0]
-    return lax.scan(lambda c, t: (visit(t, lax.cond(t > 0, arrive, lambda _, c: c, t, c)), None), carry, dates)[0]
+        return lax.fori_loop(zero + 1, end, lambda t, c: visit(t, arrive(t, c)), visit(jnp.asarray(zero), carry))
+    return lax.fori_loop(zero, end, lambda t, c: visit(t, lax.cond(t > 0, arrive, lambda _, c: c, t, c)), carry)
 
 
 def witness_of(rewards: Array, state: Tree) -> Witness:

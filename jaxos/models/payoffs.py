@@ -28,20 +28,19 @@ __all__ = [
 ]
 
 _UNDERLYINGS = ("level", "max", "min", "mean", "geometric", "average")
+_NORMS = np.array([np.inf, 4, 8, 16, 32], np.float32)
 
 
 def _soft_maxima(x: Array) -> Array:
     """The maximum of `x`, and the p-norms of its positive part for p = 4 to 32: they tell how many are close behind."""
-    norms = [x.max()]
-    top, unit = jnp.maximum(norms[0], 0), jnp.maximum(jnp.abs(norms[0]), 1e-15)  # Derivatives divide by its square.
-    power = jnp.square(jnp.maximum(x * (1 / unit), 0))
-    for squarings in range(2, 6):
+    top = x.max()
+    unit = jnp.maximum(jnp.abs(top), 1e-15)  # Derivatives divide by its square.
+    power, sums = jnp.square(jnp.maximum(x * (1 / unit), 0)), jnp.ones(len(_NORMS))
+    for p in _NORMS[1:]:  # Chosen and not stacked, they compile to one kernel.
         power = jnp.square(power)
-        norm = jnp.maximum(power.sum(), 0.5)
-        for _ in range(squarings):
-            norm = jnp.sqrt(norm)
-        norms.append(top * norm)
-    return jnp.stack(norms)
+        sums = jnp.where(p == _NORMS, power.sum(), sums)
+    norms = jnp.exp(jnp.log(jnp.maximum(sums, 0.5)) * (1 / _NORMS))
+    return jnp.where(np.isfinite(_NORMS), jnp.maximum(top, 0) * norms, top)
 
 
 def _soft_minima(x: Array) -> Array:

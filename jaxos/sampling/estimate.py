@@ -9,6 +9,13 @@ import numpy as np
 from jaxos import checks
 
 
+def student() -> Any:
+    """The quantile function of Student's law. SciPy is slow to import, so that waits until the host is idle."""
+    from scipy import special
+
+    return special.stdtrit
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
     """A Monte Carlo mean and its standard error: two floats, or two arrays of one shape.
@@ -29,9 +36,7 @@ class Estimate:
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The two-sided Student interval for the mean."""
-        from scipy import special  # Deferred, to keep `import jaxos` quick.
-
-        quantile = special.stdtrit(np.minimum(self.dof, 1e9), (1 + checks.probability("confidence", confidence)) / 2)
+        quantile = student()(np.minimum(self.dof, 1e9), (1 + checks.probability("confidence", confidence)) / 2)
         return _plain(self.mean - quantile * self.stderr), _plain(self.mean + quantile * self.stderr)
 
     def __getitem__(self, index: Any) -> "Estimate":

@@ -18,7 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxos import checks, limits
 from jaxos.batching.archive import FilePath
-from jaxos.batching.chunks import AXIS, Sampler, on_every_device
+from jaxos.batching.chunks import AXIS, Sampler, from_all, on_every_device
 from jaxos.batching.progress import Progress
 from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.expansion.bounds import Bounds, Bracket
@@ -78,7 +78,7 @@ def _fit_cases(jobs: Job, *, mesh: Mesh, shape: Shape) -> Values:
         return dataclasses.replace(values, table=fitted(job.holding(values), states, span, shape, 1))
 
     def share(jobs: Job) -> Values:
-        return lax.all_gather(_each(one, jobs, jobs.problem.wide), AXIS, tiled=True)
+        return from_all(_each(one, jobs, jobs.problem.wide), mesh.size)
 
     return on_every_device(share, mesh, inputs=PartitionSpec(AXIS))(jobs)
 

@@ -19,6 +19,7 @@ from jaxos.expansion.learning import Learning
 from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Term
 from jaxos.sampling import sobol, streams
+from jaxos.sampling.estimate import student
 from jaxos.solver.forecast import Forecast
 from jaxos.solver.trial import Goal, Setting, Trial
 from jaxos.tracing.admitted import Admitted
@@ -265,7 +266,7 @@ class Search:
         if values is None:
             blank = self.first_setting()
             kernel, blocks = self._kernels(blank)[0], math.ceil(self.pilot_blocks(blank)[0])
-            values = self._fit(self.training(), lambda: self._runner.prepare(kernel, blocks))
+            values = self._fit(self.training(), lambda: (self._runner.prepare(kernel, blocks), student()))
         return self._pilot(self.first_setting(values))
 
     def run(self, first: Trial | None = None) -> Trial:

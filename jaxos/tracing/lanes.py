@@ -149,7 +149,7 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequ
         return _mapped(jaxpr, equation, batch, operands)
 
     shapes, result = [_shape(v) for v in equation.invars], _shape(equation.outvars[0])
-    if name in _PAIRWISE and not stacks and len(shapes[0]) == 1 and 1 < shapes[0][0] <= _SHORT and not result:
+    if name in _PAIRWISE and len(shapes[0]) == 1 and 1 < shapes[0][0] <= _SHORT and not result:
         return [_unrolled(equation, operands[0])]
     if name in ("concatenate", "stack") and stacks:
         operands = [lax.optimization_barrier(x) for x in operands]

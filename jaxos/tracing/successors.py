@@ -97,14 +97,17 @@ class Successors:
         likeliest = jnp.take_along_axis(middles, chances.argmax(axis=-1, keepdims=True), -1)
         return dynamics.step(branch(state), jnp.where(chances > 1e-6, middles, likeliest), t), chances
 
-    def round(
-        self, keys: streams.Words, state: Tree, t: Array, batch: tuple[int, ...], r: Any = 0
-    ) -> tuple[Tree, Array]:
+    def shifts(self, keys: streams.Words, t: Array) -> Array | None:
+        """What moves the design for date `t`. All its rounds share that."""
+        design = self._samples.design
+        return design and streams.bits(keys, self._stream, t, design.shifts, 1)
+
+    def round(self, shifts: Any, state: Tree, t: Array, batch: tuple[int, ...], r: Any = 0) -> tuple[Tree, Array]:
         """States `[*one_path, *batch, n]` for date `t`, from `state` one date earlier, and their shares of a mean."""
         design = self._samples.design
         if design is None:
             return self._outcomes(state, t, batch)
-        words, share = design.round(r, self._samples.rounds, streams.bits(keys, self._stream, t, design.shifts, 1))
+        words, share = design.round(r, self._samples.rounds, shifts)
         if self._sharp:
             pulled, weights = quantiles.sharpened(words)
             numbers = self._numbers[:, None, None]
@@ -121,13 +124,13 @@ class Successors:
         batch: tuple[int, ...],
     ) -> Array:
         """The mean of `function(next state, its batch)`, whose result ends in that batch."""
-        anchor = None
+        anchor, shifts = None, self.shifts(keys, t)
         if self._uneven and self._samples.design is not None:  # Weights that miss 1 then only scale differences.
             middle = jnp.full((len(self._numbers), keys.shape[1], 1), 2**31, jnp.uint32)
             anchor = function(self._source.step(branch(state), middle, t, len(batch))[0], (*batch, 1))
 
         def one_round(r: Any) -> Array:
-            reached, weights = self.round(keys, state, t, batch, r)
+            reached, weights = self.round(shifts, state, t, batch, r)
             found = function(reached, (*batch, weights.shape[-1]))
             return (found if anchor is None else found - anchor) * lax.broadcast_to_rank(weights, found.ndim)
 

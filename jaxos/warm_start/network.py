@@ -24,6 +24,11 @@ def product(a: Array, b: Array) -> Array:
     return lax.dot(a, b, precision="highest")
 
 
+def combined(weights: Array, rows: Array) -> Array:
+    """`product`. For one vector of `weights`, XLA joins this form to the kernel that makes `rows`."""
+    return product(weights, rows) if weights.ndim > 1 else (weights[:, None] * rows).sum(axis=0)
+
+
 def solved(factor: Array, right: Array) -> Array:
     """The solution of a linear system, from the Cholesky `factor` of its matrix."""
     for transposed in (False, True):
@@ -117,7 +122,7 @@ class Network:
             excess = lax.max(excess, np.zeros((), x.dtype))
             pools = lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1
             rows = [x[: self.pooled] * min(1, _MANY / self.pooled), x[self.pooled :], pools]
-        h = x = lax.concatenate([*rows, lax.full((1, x.shape[1]), 1, x.dtype)], 0)
+        h = x = lax.concatenate([*rows, x[-1:] * 0 + 1], 0)  # With a true constant, XLA's kernel is not vectorised.
         for matrix in parts[bool(self.pooled) : -1]:
             h = product(matrix, h)
             h = (h + lax.sqrt(h * h + _KNEE)) * 0.5
@@ -128,17 +133,20 @@ class Network:
 
     def apply(self, parts: list[Array], x: Array) -> Array:
         """The outputs, for inputs and outputs in standard units."""
-        x, h = self._layers(parts, x)
-        of_hidden, of_inputs = lax.split(parts[-1], (len(h), len(x)), len(self.outputs))
-        return product(of_hidden, h) + product(of_inputs, x)
+        return combined(parts[-1], self.terms_at(parts, x))
 
     def _opened(self, row: Array) -> tuple[list[Array], Callable[[Array], Array], Array]:
         weights, centre, gain, scale = lax.split(row, (self.size, self.inputs, self.inputs, math.prod(self.outputs)))
         return self.unpack(weights), lambda x: (x - centre[:, None]) * gain[:, None], scale.reshape(*self.outputs, 1)
 
     def function(self, row: Array) -> Callable[[Array], Array]:
-        parts, standard, scale = self._opened(row)
-        return lambda x: scale * self.apply(parts, standard(x))
+        row = lax.optimization_barrier(row)
+
+        def evaluated(x: Array) -> Array:  # A part cut from the row outside the caller's loop would be a kernel.
+            parts, standard, scale = self._opened(row)
+            return scale * lax.optimization_barrier(self.apply(parts, standard(x)))
+
+        return evaluated
 
     def basis(self, row: Array, x: Array) -> Array:
         """The functions `[terms, paths]` that the output is linear in."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxos.warm_start.network import Network, product, solved
+from jaxos.warm_start.network import Network, combined, product, solved
 from jaxos.warm_start.spline import Spline
 from jaxos.warm_start.values import Model
 
@@ -37,7 +37,7 @@ class Descent(NamedTuple):
 
         optimizer, updates = optax.with_extra_args_support(self.optimizer or default_optimizer()), self.updates
         memory, size, count = optimizer.init(weights), min(self.batch, data[0].shape[-1]), data[0].shape[-1]
-        paired = isinstance(memory, optax.LookaheadState)
+        paired, share = isinstance(memory, optax.LookaheadState), 1 / jnp.maximum(updates, 1)
 
         def update(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             weights, memory = carry
@@ -50,7 +50,7 @@ class Descent(NamedTuple):
             value, grad = jax.value_and_grad(here)(weights.fast if paired else weights)
             extra = {"obj_fn": here} if _wants_objective(memory) else {"value": value, "grad": grad, "value_fn": here}
             change, memory = optimizer.update(grad, memory, weights, **extra)
-            rate = jnp.minimum((i + 1) / (0.1 * updates), (updates - i) / (0.9 * updates))
+            rate = jnp.minimum((i + 1) * 10, (updates - i) * (1 / 0.9)) * share
             return jax.tree.map(lambda w, d: w + rate.astype(d.dtype) * d, weights, change), memory
 
         start = optax.LookaheadParams(weights, weights) if paired else weights
@@ -76,14 +76,14 @@ def units(x: Array) -> tuple[Array, Array]:
 
 
 def _ridged(gram: Array) -> Array:
-    return gram + np.eye(len(gram), dtype=gram.dtype) * _RIDGE * (gram + len(gram) / 8)
+    return gram + jnp.eye(len(gram), dtype=gram.dtype) * _RIDGE * (gram + len(gram) / 8)
 
 
 def _polish(network: Network, weights: Array, x: Array, y: Array) -> Array:
     """`weights` with the last layer corrected by ridge regression on what they leave unexplained."""
     parts, count = network.unpack(weights), x.shape[1]
     basis = network.terms_at(parts, x)
-    residual = (y - product(parts[-1], basis)).reshape(-1, count)
+    residual = (y - combined(parts[-1], basis)).reshape(-1, count)
     factor = lax.linalg.cholesky(_ridged(product(basis, basis.T) / count), symmetrize_input=False)
     correction = solved(factor, product(basis, residual.T) / count).T.reshape(-1)
     # Rounding can break the factorisation. Its result is then all NaN, and the optimizer's last layer stays.

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxos import limits
-from jaxos.batching.chunks import AXIS, on_every_device
+from jaxos.batching.chunks import AXIS, device_index, from_all, on_every_device
 from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner, aside
 from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
@@ -60,13 +61,12 @@ class Shape(NamedTuple):
 
     def keys(self, key: streams.Words, batch: Array, devices: int) -> Array:
         """Of one of this device's batches."""
-        first = (lax.axis_index(AXIS) * self.batches(devices) if devices > 1 else 0) + batch
+        first = device_index(devices) * self.batches(devices) + batch
         return streams.block_keys(key, first * self.width + jnp.arange(self.width))
 
     def gathered(self, rows: Array, devices: int) -> Array:
         """Each device's `[batches, rows, width, BLOCK]` as one `[rows, paths]` on them all."""
-        rows = lax.all_gather(rows, AXIS, tiled=True) if devices > 1 else rows
-        return jnp.moveaxis(rows, 1, 0).reshape(rows.shape[1], -1)[:, : self.paths]
+        return jnp.moveaxis(from_all(rows, devices), 1, 0).reshape(rows.shape[1], -1)[:, : self.paths]
 
 
 def simulated(job: Job, shape: Shape, devices: int) -> tuple[Tree, Values]:
@@ -84,11 +84,11 @@ def simulated(job: Job, shape: Shape, devices: int) -> tuple[Tree, Values]:
     if job.problem.moves is not None or job.problem.endless:
         return states, values
     rewards = shape.gathered(rewards, devices)[0]
-    least, plain = rewards.min(), rewards[np.arange(shape.paths) % BLOCK < PLAIN]
+    least, plain = rewards.min(), np.arange(shape.paths) % BLOCK < PLAIN
     # With a discount, only 0 is the same reward at every date.
-    common = ((rewards == least).sum() > shape.paths // 500 + 1) & ((least == 0) | (not job.problem.accrues))
+    common = ((rewards == least).sum(dtype=float) > shape.paths // 500 + 1) & ((least == 0) | (not job.problem.accrues))
     floor = jnp.where(common & (job.problem.given.running is None), least, -jnp.inf)
-    centre = plain[0] + (plain - plain[0]).mean()
+    centre = rewards[0] + jnp.where(plain, rewards - rewards[0], 0).sum() / plain.sum()
     return states, dataclasses.replace(values, table=values.table.at[-1, -1].set(centre), floor=floor)
 
 
@@ -120,7 +120,7 @@ def fitted(job: Job, states: Tree, span: Array, shape: Shape, devices: int) -> A
         rows = lax.map(sample, jnp.arange(shape.batches(devices)))
         if moved:
             sizes = jnp.abs(rows[:, model.inputs])
-            usual = lax.pmax(sizes[..., :PLAIN].max(), AXIS) if devices > 1 else sizes[..., :PLAIN].max()
+            usual = from_all(sizes[..., :PLAIN].max()[None], devices).max()
             tame = (sizes <= _WILD * usual) | (usual < 1 / _WILD)
             rows = jax.vmap(sound)(jnp.isfinite(rows).all(axis=1) & tame, rows)
         rows, weights = shape.gathered(rows, devices), jnp.asarray(plain / plain.sum(), float)
@@ -234,22 +234,17 @@ class Training:
 
         def advance(done: int, values: Values, width: int) -> Generator[tuple[int, Values], None, None]:
             (simulating, fitting), placed = self.prepare(runner, width), runner.place(job.holding(values))
+            spans = [np.array([first, min(first + turns, count)], np.int32) for first in range(done, count, turns)]
 
-            def fit(states: Tree, held: Values, span: Array) -> tuple[Tree, Values]:
-                return states, dataclasses.replace(held, table=runner.call(fitting, placed.holding(held), states, span))
-
-            def begin(span: Array) -> tuple[Tree, Values]:
+            def fits() -> Iterator[Values]:
                 states, held = runner.call(simulating, placed)
-                return fit(states, held, span)
+                for span in spans:
+                    table = runner.call(fitting, placed.holding(held), states, runner.place(span))
+                    yield (held := dataclasses.replace(held, table=table))
 
-            for first in range(done, count, turns):
-                span = np.array([first, min(first + turns, count)], np.int32)
-                if first == done:
-                    begun = aside(begin, runner.place(span))
-                    meanwhile()
-                    states, held = begun.result()
-                else:
-                    states, held = fit(states, held, runner.place(span))
+            begun = aside(next, later := fits())
+            meanwhile()
+            for span, held in zip(spans, itertools.chain([begun.result()], later), strict=True):
                 before, values = values.table[0, -1], jax.tree.map(np.asarray, held)
                 if not faults.all_finite(values.table):
                     with runner.active():
