@@ -1,6 +1,8 @@
 """The fitted expansion: how close it comes, how its cost grows, and whether it helps `solve`."""
 
 import dataclasses
+import functools
+import math
 import sys
 from unittest import mock
 
@@ -11,7 +13,7 @@ import report
 
 import jaxos
 from jaxos import models
-from jaxos.solver.search import Search
+from jaxos.expansion.learning import Learning
 
 KEY = jax.random.key(0)
 # The optima are the middles of the intervals in docs/results.md.
@@ -59,7 +61,7 @@ def by_depth():
 
 
 def in_solve():
-    """On problems whose fit is the limit: the width with fitted levels among the search's moves, and at depth 1."""
+    """On problems whose fit is the limit: the width that equal work reaches, with and without fitted levels."""
     basket = models.basket_put(2, vol=[0.05, 0.6], dates=6)
     blind = dataclasses.replace(basket, features=lambda state, t, params: jnp.zeros(1))
     rough = jaxos.fit(KEY, models.max_call(), updates=0, hidden=[2], paths=512)
@@ -68,11 +70,23 @@ def in_solve():
         "a basket with useless features": (blind, None),
         "max call, given an untrained fit": (models.max_call(), rough),
     }.items():
-        with mock.patch.object(Search, "_learn", autospec=True, side_effect=Search._learn) as learned:  # noqa: SLF001
-            runs = [jaxos.solve(KEY, problem, fit=given, depth=depth) for depth in (1, None)]
+        solve = functools.partial(jaxos.solve, KEY, problem, fit=given, rtol=1e-5, max_work=8e11)
+        runs = [solve(depth=1)]
+        with mock.patch.object(Learning, "memory", math.inf):  # The search then never offers them.
+            runs.append(solve())
+        with mock.patch.object(Learning, "run", autospec=True, side_effect=Learning.run) as learned:
+            runs.append(solve())
         cells = [f"{run.interval[1] - run.interval[0]:.3g} in {run.seconds:.0f} s" for run in runs]
-        rows.append([name, *cells, "yes" if learned.called else "no", len(runs[1].expansion.terms.mean)])
-    return report.table(["`solve`", "width at depth 1", "width by default", "levels tried", "depth kept"], rows)
+        rows.append([name, *cells, "yes" if learned.called else "no", len(runs[-1].expansion.terms.mean)])
+    header = [
+        "width with `max_work=8e11`",
+        "depth 1",
+        "nested levels only",
+        "all moves",
+        "fitted ones tried",
+        "depth kept",
+    ]
+    return report.table(header, rows)
 
 
 if __name__ == "__main__":

@@ -121,7 +121,9 @@ def over_time():
     ]
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     jaxos.plot.exercise_profile(profile, ax=left).set(title="The default put")
-    jaxos.plot.boundary(both, ax=right).set(ylabel="price", title="With negative rates: two boundaries")
+    between = models.put(21, 40, -0.012, -0.04, 0.1, 5, 50)  # From this spot, paths soon reach both boundaries.
+    jaxos.plot.boundary(jaxos.boundary(KEY, between, jaxos.solve(KEY, between).fit), ax=right)
+    right.set(ylabel="price", title="With negative rates: two boundaries")
     report.keep(figure, "exercise.png")
     return report.table(["the default put", "jaxos", "right value"], rows)
 

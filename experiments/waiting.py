@@ -12,7 +12,7 @@ import time
 import numpy as np
 import report
 
-RELEASE = "9f70bb6"
+RELEASE, TURNS = "9f70bb6", 7
 COMMANDS = {"`solve max-call --dim 5 --tol 0.02`": "max-call --dim 5 --tol 0.02", "the README's put": "put"}
 BOOK = {"strike": np.repeat([32.0, 36, 38, 40, 42, 44], 4), "vol": np.tile([0.2, 0.25, 0.3, 0.4], 6)}
 
@@ -27,8 +27,8 @@ def commands(released, present):
     """The two versions take turns, as the machine's speed drifts."""
     rows = []
     for name, command in COMMANDS.items():
-        times = np.zeros((3, 2, 2))
-        for turn, version in np.ndindex(3, 2):
+        times = np.zeros((TURNS, 2, 2))
+        for turn, version in np.ndindex(TURNS, 2):
             with tempfile.TemporaryDirectory() as cache:
                 words, folder = (
                     ("-m", "jaxos", "solve", *command.split(), "--json", "--quiet"),
@@ -36,22 +36,16 @@ def commands(released, present):
                 )
                 times[turn, version] = [report.fresh_process(*words, cache=cache, folder=folder)[1] for _ in range(2)]
         for state, (old, new) in zip(("cold", "warm"), times.T, strict=True):
-            rows.append(
-                [
-                    name,
-                    state,
-                    f"{np.median(old):.1f}",
-                    f"{np.median(new):.1f}",
-                    f"{min(old / new):.2f} to {max(old / new):.2f}",
-                ]
-            )
+            ratios = "{:.2f} ({:.2f} to {:.2f})".format(*np.quantile(old / new, [0.5, 0, 1]))
+            rows.append([name, state, f"{np.median(old):.1f}", f"{np.median(new):.1f}", ratios])
     helping, importing = (
         statistics.median(seconds(*words) for _ in range(5))
         for words in (("-m", "jaxos", "--help"), ("-c", "import jax"))
     )
     return (
-        report.table(["whole process", "cache", "first release, s", "now, s", "times sooner, in 3 turns"], rows)
-        + f"\n\n`jaxos --help` takes {helping:.2f} s, and `import jax` {importing:.2f} s."
+        report.table(["whole process", "cache", "first release, s", "now, s", "times sooner"], rows)
+        + f"\n\nThese are medians of {TURNS} turns, with the range of the ratio. "
+        f"`jaxos --help` takes {helping:.2f} s, and `import jax` {importing:.2f} s."
     )
 
 
@@ -83,8 +77,14 @@ def books(released):
         return jaxos.solve_many(jax.random.key(0), jaxos.models.put(), cases, rtol=1e-3)
 
     old, new = (report.fresh_process(__file__, "loop", folder=folder)[0] for folder in (released, report.ROOT))
-    book, together, compiling = report.warmed(lambda: many(BOOK), 1)
-    tenfold = report.timed(lambda: many({name: np.tile(column, 10) for name, column in BOOK.items()}))[1]
+    book, first = report.timed(lambda: many(BOOK))
+    # The short runs lie on both sides of the long one, so that all see the same drift in speed.
+    times = [
+        report.timed(lambda n=n: many({name: np.tile(column, n) for name, column in BOOK.items()}))[1]
+        for n in (1, 1, 1, 10, 1, 1, 1)
+    ]
+    tenfold = times.pop(3)
+    together = statistics.mean(times)
     rights = [
         put_by_steps(36, strike, [lognormal(0.06, vol, 0.02)] * 50, 1e-4)
         for strike, vol in zip(*BOOK.values(), strict=True)
@@ -95,7 +95,7 @@ def books(released):
     rows = [[name, f"{total:.1f}", f"{total / together:.1f}"] for name, total in totals.items()]
     return (
         report.table(["24 puts at `rtol=1e-3`, compiled", "seconds", "times those of `solve_many`"], rows)
-        + f"\n\n`solve_many` compiled in {compiling:.0f} s. "
+        + f"\n\n`solve_many` compiled in {first - together:.0f} s. "
         f"{held} of its 24 intervals converged and hold the value from a grid."
     )
 
