@@ -46,6 +46,7 @@ _ON_TIME = 0.85  # The share of the seconds left that is planned with, as speeds
 _SPLINE_TAILS, _NETWORK_TAILS = (4, 1e10), (8, 1.5e11)
 _EXPLORATION, _STEERING_ROUNDS = 2.0, 3  # The first push, in standard deviations of a whole path.
 _MOST_EDGE = 0.01
+_MOST_FOR_REFIT = 0.75  # Of the work that is left, for a network on steered paths.
 _UNDOES = {"more samples": "fewer samples", "fewer samples": "more samples"}
 
 
@@ -153,7 +154,8 @@ class Search:
         """A pilot on paths that are pushed towards the large rewards, by the cross-entropy method, if that pays."""
         movable, setting, forecast = numbers(self._problem), plain.setting, self._forecast()
         rare, witness = self._goal.growth(plain) > 0, plain.bracket.witness.rewards
-        if not (self._goal.steers and movable.any() and setting.depth == 1):
+        affordable = _PAYBACK * _STEERING_ROUNDS * plain.work < forecast.left
+        if not (self._goal.steers and movable.any() and setting.depth == 1 and affordable):
             return plain
         kurtosis, worth = _NETWORK_TAILS if isinstance(setting.values.model, Network) else _SPLINE_TAILS
         tails = witness.blocks > kurtosis * witness.events
@@ -169,7 +171,9 @@ class Search:
             noise = lean.noise.estimate()
             pull = np.where(np.abs(noise.mean) > 2 * noise.stderr, noise.mean / lean.mass.mean, 0)
         if self._ladder and isinstance(setting.values.model, Network):  # A spline has seen the tails already.
-            trial = self._pilot(trial.setting._replace(values=self._fit(self.training(trial.setting.pull))))
+            training = self.training(trial.setting.pull)
+            if training.work < _MOST_FOR_REFIT * self._forecast().left:
+                trial = self._pilot(trial.setting._replace(values=self._fit(training)))
         return trial if not self._goal.growth(trial) and (rare or self._forecast().better(trial, plain)) else plain
 
     def _first_pilot(self, trial: Trial) -> Trial:
@@ -179,6 +183,8 @@ class Search:
         self.latest = trial
         while growth := min(self._goal.growth(trial), _MOST_GROWTH):
             if _PILOTS_IN_BUDGET * growth * trial.work / trial.setting.rounds > self._forecast().left:
+                if trial.work < self._forecast().left:  # The run itself must see it, so it gets all the paths it can.
+                    trial = self.latest = self._pilot(setting._replace(rounds=1))
                 break
             self._rare_blocks = growth * trial.blocks[0]
             trial = self.latest = self._pilot(setting._replace(rounds=1))

@@ -1,6 +1,7 @@
 """Kinds of problem that each need their own sampling or fit."""
 
 import dataclasses
+from unittest import mock
 
 import grids
 import jax
@@ -13,7 +14,9 @@ from scipy import stats
 
 import jaxos
 from jaxos import models
+from jaxos.batching.runner import Runner
 from jaxos.tracing.admitted import admit
+from jaxos.warm_start.training import Training
 
 slow = pytest.mark.slow
 
@@ -108,3 +111,16 @@ def test_a_missed_target_names_its_cause():
     blind = dataclasses.replace(models.basket_put(2, dates=3, vol=[0.05, 0.6]), features=lambda s, t, p: jnp.zeros(1))
     note = jaxos.solve(KEY, blind, rtol=1e-4, depth=1, max_work=3e10).note
     assert "one-step samples put" in note and "the cause is the fit" in note
+
+
+@slow
+def test_steering_keeps_within_the_work_that_is_allowed():
+    problem, max_work = models.max_call(2, strike=250), 3e10
+    with (
+        mock.patch.object(Training, "run", autospec=True, side_effect=Training.run) as fits,
+        mock.patch.object(Runner, "average", autospec=True, side_effect=Runner.average) as runs,
+    ):
+        jaxos.solve(KEY, problem, max_work=max_work)
+    work = sum(call.args[0].work for call in fits.call_args_list)
+    work += sum(call.args[2].cost().work * call.args[4] for call in runs.call_args_list)
+    assert work < 1.1 * max_work
