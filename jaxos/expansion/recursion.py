@@ -16,7 +16,6 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxos.batching.support import Witness
@@ -215,10 +214,13 @@ class Recursion:
 
 def every_date(dynamics: Dynamics, arrive: Callable[..., Tree], visit: Callable[..., Tree], carry: Tree) -> Tree:
     """`visit(t, carry)` at each date, after `arrive(t, carry)` at all but date 0."""
-    zero, end = np.int32(0), np.int32(dynamics.steps + 1)
-    if dynamics.problem.wide:  # A branch would make a GPU wait for the host at each date, so date 0 gets its own code.
-        return lax.fori_loop(zero + 1, end, lambda t, c: visit(t, arrive(t, c)), visit(jnp.asarray(zero), carry))
-    return lax.fori_loop(zero, end, lambda t, c: visit(t, lax.cond(t > 0, arrive, lambda _, c: c, t, c)), carry)
+    wide = dynamics.problem.wide  # A branch would make a GPU wait for the host at each date: date 0 gets its own code.
+
+    def date(t: Array, carry: Tree) -> Tree:
+        t = jnp.asarray(t, jnp.int32)
+        return visit(t, arrive(t, carry) if wide else lax.cond(t > 0, arrive, lambda _, c: c, t, carry))
+
+    return lax.fori_loop(int(wide), dynamics.steps + 1, date, visit(jnp.int32(0), carry) if wide else carry)
 
 
 def witness_of(rewards: Array, state: Tree) -> Witness:
