@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxos.problem.mistakes import AS_WRITTEN
+from jaxos.problem.mistakes import FIRST_FORMAT
 from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
 from jaxos.tracing.admitted import Admitted
@@ -43,11 +43,11 @@ def _traced(problem: Admitted, everything: bool) -> Any:
 
 def first_version(problem: Admitted) -> str:
     """What format 1 knows a problem by. It holds for one platform and one version of JAX."""
-    token = AS_WRITTEN.set(True)
+    token = FIRST_FORMAT.set(True)
     try:
         text = _traced(problem, problem.accrues).lower().as_text()
     finally:
-        AS_WRITTEN.reset(token)
+        FIRST_FORMAT.reset(token)
     return digest(text, type(problem.given.noise).__name__, problem.allowed, problem.minimize)
 
 

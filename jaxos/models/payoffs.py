@@ -12,6 +12,7 @@ from jaxos import checks
 from jaxos.models import arguments
 from jaxos.models.fixed_income import callable_bond, swaption
 from jaxos.models.parts import Params, Payoff, Process
+from jaxos.problem.mistakes import FIRST_FORMAT
 from jaxos.problem.problem import Bound, Tree
 
 __all__ = [
@@ -31,15 +32,33 @@ _UNDERLYINGS = ("level", "max", "min", "mean", "geometric", "average")
 _NORMS = np.array([np.inf, 4, 8, 16, 32], np.float32)
 
 
+def _stacked_maxima(x: Array) -> Array:
+    """`_soft_maxima` as a checkpoint of format 1 knows it. It is slower to compile."""
+    norms = [x.max()]
+    top, unit = jnp.maximum(norms[0], 0), jnp.maximum(jnp.abs(norms[0]), 1e-15)
+    power = jnp.square(jnp.maximum(x * (1 / unit), 0))
+    for squarings in range(2, 6):
+        power = jnp.square(power)
+        norm = jnp.maximum(power.sum(), 0.5)
+        for _ in range(squarings):
+            norm = jnp.sqrt(norm)
+        norms.append(top * norm)
+    return jnp.stack(norms)
+
+
 def _soft_maxima(x: Array) -> Array:
     """The maximum of `x`, and the p-norms of its positive part for p = 4 to 32: they tell how many are close behind."""
+    if FIRST_FORMAT.get():
+        return _stacked_maxima(x)
     top = x.max()
     unit = jnp.maximum(jnp.abs(top), 1e-15)  # Derivatives divide by its square.
     power, sums = jnp.square(jnp.maximum(x * (1 / unit), 0)), jnp.ones(len(_NORMS))
     for p in _NORMS[1:]:  # Chosen and not stacked, they compile to one kernel.
         power = jnp.square(power)
         sums = jnp.where(p == _NORMS, power.sum(), sums)
-    norms = jnp.exp(jnp.log(jnp.maximum(sums, 0.5)) * (1 / _NORMS))
+    norms = jnp.sqrt(jnp.maximum(sums, 0.5))
+    for p in _NORMS[1:]:
+        norms = jnp.where(p <= _NORMS, jnp.sqrt(norms), norms)
     return jnp.where(np.isfinite(_NORMS), jnp.maximum(top, 0) * norms, top)
 
 

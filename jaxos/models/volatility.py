@@ -29,7 +29,7 @@ def _market(spot: Any, rate: Any, variance: Any, correlation: Any, maturity: Any
 
 
 def _price(
-    spot: Array, times: Times, start: Array, dt: Array, integrated: Array, driven: Array, z: Array, p: Params
+    spot: Array, times: Times, start: Array | None, dt: Array, integrated: Array, driven: Array, z: Array, p: Params
 ) -> Array:
     """The price after `dt`, given the integrals of the variance and of the volatility against its own noise."""
     own = jnp.sqrt((1 - p["correlation"] ** 2) * integrated) * z
@@ -61,7 +61,7 @@ def _heston_step(fractions: tuple[float, ...], times: Times, state: Tree, z: Arr
     start = state["variance"], jnp.zeros(()), jnp.zeros(())
     (variance, integrated, surprise), _ = lax.scan(substep, start, grid.apply(grid.rotation(substeps), z[1:]))
     driven = surprise * (1 + p["reversion"] * dt / 2) / p["vol_of_vol"]
-    began = jnp.asarray(np.array(fractions))[t - 1] * p["maturity"]
+    began = None if times is None else jnp.asarray(np.array(fractions))[t - 1] * p["maturity"]
     return {"spot": _price(state["spot"], times, began, length, integrated, driven, z[0], p), "variance": variance}
 
 
@@ -121,9 +121,8 @@ def _rough_step(substeps: int, times: Times, state: Tree, z: Array, t: Array, p:
     driver = state["forward"][:substeps] + moved[:substeps]
     spreads = lax.dynamic_slice_in_dim(jnp.pad(local**2 + jnp.cumsum(kernel**2), (1, 0)), (t - 1) * substeps, substeps)
     vol = jnp.sqrt(p["variance"] * dt) * jnp.exp(p["eta"] * driver / 2 - p["eta"] ** 2 * spreads / 4)
-    spot = _price(
-        state["spot"], times, dt * substeps * (t - 1), dt * substeps, (vol * vol).sum(), (vol * shocks).sum(), z[0], p
-    )
+    began = None if times is None else dt * substeps * (t - 1)
+    spot = _price(state["spot"], times, began, dt * substeps, (vol * vol).sum(), (vol * shocks).sum(), z[0], p)
     return {
         "spot": spot,
         "forward": jnp.concatenate([state["forward"][substeps:], jnp.zeros(substeps)]) + moved[substeps:],

@@ -12,7 +12,8 @@ from jax import Array
 from jaxos import checks
 from jaxos.problem.problem import Tree
 
-AS_WRITTEN = contextvars.ContextVar("as_written", default=False)  # Set to trace with JAX's own default precision.
+# Set to trace a problem to the very text that a checkpoint of format 1 knows it by.
+FIRST_FORMAT = contextvars.ContextVar("first_format", default=False)
 
 
 def precise() -> Any:
@@ -21,7 +22,7 @@ def precise() -> Any:
     By default a TPU rounds their operands to bfloat16, and a GPU to TF32. The interval would be for another problem.
     """
     chosen = jax.config.jax_default_matmul_precision
-    return contextlib.nullcontext() if chosen or AS_WRITTEN.get() else jax.default_matmul_precision("highest")
+    return contextlib.nullcontext() if chosen or FIRST_FORMAT.get() else jax.default_matmul_precision("highest")
 
 
 @contextlib.contextmanager

@@ -13,8 +13,10 @@ from known import KEY, holds, put_value
 
 import jaxos
 from jaxos import models
+from jaxos.batching import identity
 from jaxos.batching.runner import Runner
 from jaxos.cli import main, parser
+from jaxos.tracing.admitted import admit
 
 DATA = Path(__file__).parents[1] / "data" / "released-1"
 INTERFACE = json.loads((DATA / "interface.json").read_text())
@@ -84,6 +86,12 @@ def test_a_released_checkpoint_of_solve_is_accepted():
         jaxos.solve(KEY, models.call(dates=4), checkpoint="run.npz")
     solution = jaxos.solve(KEY, PUT, checkpoint="run.npz", confidence=0.9999)
     assert solution.converged and holds(solution, put_value())
+
+
+@same_jax
+def test_a_released_checkpoint_knows_every_released_model():
+    released = json.loads((DATA / "programs.json").read_text())
+    assert {call: identity.first_version(admit(eval(call, dict(vars(models))))) for call in released} == released
 
 
 SECOND = DATA.with_name("version-2")
