@@ -24,7 +24,7 @@ from jaxos.solver.forecast import Forecast
 from jaxos.solver.trial import Goal, Setting, Trial
 from jaxos.tracing.admitted import Admitted
 from jaxos.tracing.steering import numbers
-from jaxos.warm_start.effort import effort_at, ladder
+from jaxos.warm_start.effort import ladder
 from jaxos.warm_start.network import Network
 from jaxos.warm_start.training import Training
 from jaxos.warm_start.values import Values
@@ -39,6 +39,7 @@ _PILOT_WORK, _PILOT_PATHS, _PILOT_BLOCKS = 2e9, 512, 4096  # A pilot's usual wor
 _MOST_GROWTH = 16  # Of a pilot that has not seen enough of a rare payoff, at one go.
 _PILOTS_IN_BUDGET = 20  # Such a pilot may take no more than one part in this many of what is left.
 _PAYBACK = 2.5  # Most moves save less than they could, so one is tried only if it could repay this many times.
+_COMPILING = 3e10  # The work that could be done while the programs of another model compile.
 _TRUSTED_GROWTH, _SECOND_PILOT = 24, 0.1  # A run this much longer than its pilot gets a second, of this share.
 _ON_TIME = 0.85  # The share of the seconds left that is planned with, as speeds drift.
 # Steering is tried past this kurtosis of a block, if the run needs this much work. A network must be fitted again, with
@@ -69,7 +70,7 @@ class Search:
     ) -> None:
         self._problem, self._key, self._goal, self._runner, self._budget = problem, key, goal, runner, budget
         self._given, self._depth = values, depth
-        self._ladder = ladder(problem) if values is None or fitted else []
+        self._ladder = ladder(problem, runner.memory) if values is None or fitted else []
         self._rung, self._spent, self._rate = int(fitted), 0.0, math.inf
         self._rare_blocks = 0.0
         self._pilots: dict[tuple[float, ...], Trial] = {}
@@ -79,8 +80,7 @@ class Search:
 
     def training(self, pull: Any = None) -> Training:
         """The next fit."""
-        model, rung = self._ladder[self._rung]
-        return Training(self._problem, model, effort_at(rung, self._problem, model, self._runner.memory), pull=pull)
+        return Training(self._problem, *self._ladder[self._rung], pull=pull)
 
     def first_setting(self, values: Values | None = None) -> Setting:
         values = values or self._given or Values.blank(self._ladder[0][0], self._problem.steps)
@@ -141,9 +141,11 @@ class Search:
         )
         return np.array([max(min(blocks, _PILOT_BLOCKS), self._rare_blocks), *[2 * _LEAST_BLOCKS] * len(deeper)])
 
-    def _pilot(self, setting: Setting) -> Trial:
-        # All pilots follow the same outer paths, which sharpens their comparison.
+    def _pilot(self, setting: Setting, rival: Trial | None = None) -> Trial:
+        # All pilots follow the same outer paths, which sharpens their comparison. More than a rival's add little to it.
         blocks = self.pilot_blocks(setting)
+        if rival and setting.values is rival.setting.values:
+            blocks[0] = min(blocks[0], rival.blocks[0])
         # A kept trial keeps its setting, and so these ids.
         sizes = (id(setting.values), id(setting.pull), id(setting.levels), setting.rounds, *blocks)
         if sizes not in self._pilots:
@@ -215,9 +217,11 @@ class Search:
                 offer("more samples", setting._replace(rounds=4 * setting.rounds), saving)
         if self._rung < len(self._ladder) and not setting.levels:
             # A refit that did not help is no reason to give up a target: the next rung then has a new name.
-            training, same = self.training(setting.pull), self._ladder[self._rung][0] == setting.values.model
-            name = "fit" if reachable and same else f"fit {self._rung}"
-            offer(name, setting, saving, training.work, lambda: setting._replace(values=self._fit(training)))
+            training, model = self.training(setting.pull), self._ladder[self._rung][0]
+            name = "fit" if reachable and isinstance(setting.values.model, type(model)) else f"fit {self._rung}"
+            compiling = limits.usual(_COMPILING, self._problem.platform) * (reachable and model != setting.values.model)
+            work = training.work + compiling
+            offer(name, setting, saving, work, lambda: setting._replace(values=self._fit(training)))
         one_stop = self._problem.moves is None and not self._problem.endless and setting.pull is None
         if one_stop and self._depth is None and trial.gap > aim / 2 and not reachable:
             if setting.depth == 1:
@@ -246,7 +250,7 @@ class Search:
             if not moves:
                 break
             name = next(iter(moves))
-            candidate = self._pilot(moves[name]())
+            candidate = self._pilot(moves[name](), trial)
             better = self._forecast().better(candidate, trial)
             if name == "more samples" and min(trial.gap, candidate.gap) > 0:
                 removed = trial.gap - candidate.gap  # Three quarters of the samples' part, which falls as their number.

@@ -11,10 +11,11 @@ from jaxos.problem.laws import NUMBER
 from jaxos.problem.oracle import OracleStep
 from jaxos.tracing.admitted import Admitted
 from jaxos.tracing.successors import POINTS
+from jaxos.warm_start.network import Network
 from jaxos.warm_start.spline import Spline
 from jaxos.warm_start.values import Model, architecture, spline_for
 
-HIDDEN = (32, 32)
+HIDDEN, SHALLOW = (32, 32), (32,)
 LEAST_PATHS = 512
 # Factors for the paths and the updates, and the rounds. Each rung costs about three times the last. A network's first
 # two share their compiled programs.
@@ -22,6 +23,7 @@ _LADDER = ((1, 1, 1), (1, 3, 4), (4, 9, 2), (4, 27, 8), (8, 81, 16))
 _SPLINE_LADDER = ((1, 0, 1), (1, 0, 4), (4, 0, 16))
 _BATCH, _WIDE_BATCH, _FEWER = 256, 4096, 4  # An accelerator takes larger batches, and this many times fewer.
 _SWEEPS, _SPLINE_SWEEPS = 16, 40  # Of policy iteration, with no last date.
+_ROUGH_WORDS, _FEW_DATES = 4, 16  # One-step means are rough from this many random numbers on.
 
 
 class Effort(NamedTuple):
@@ -36,11 +38,29 @@ def usual_model(problem: Admitted) -> Model:
     return spline or architecture(problem, HIDDEN)
 
 
-def ladder(problem: Admitted) -> list[tuple[Model, int]]:
-    """The fits that a search may try in turn, each as a model and a rung."""
+def _needs_little(problem: Admitted, network: Network) -> bool:
+    """Whether least squares on one layer of random units is likely to do. It needs no optimizer, and half the work.
+
+    Where a few features sum up many things that each have their own noise, the error of the one-step means outweighs
+    that of such a fit. It cannot follow a jump, and its error adds up over the dates.
+    """
+    facts, plain = problem.facts, problem.moves is None and 0 < problem.steps <= _FEW_DATES
+    summed_up = facts.features > 0 and len(facts.roles) >= max(facts.features, facts.state_size, _ROUGH_WORDS)
+    return plain and summed_up and not (network.pooled or facts.random_jumps)
+
+
+def ladder(problem: Admitted, memory: float) -> list[tuple[Model, Effort]]:
+    """The fits that a search may try in turn."""
     spline, network = spline_for(problem), architecture(problem, HIDDEN)
-    splines: list[tuple[Model, int]] = [(spline, rung) for rung in range(len(_SPLINE_LADDER)) if spline]
-    networks: list[tuple[Model, int]] = [(network, rung) for rung in range(bool(spline), len(_LADDER))]
+
+    def fits(model: Model, rungs: range) -> list[tuple[Model, Effort]]:
+        return [(model, effort_at(rung, problem, model, memory)) for rung in rungs]
+
+    networks = fits(network, range(bool(spline), len(_LADDER)))
+    if not spline:
+        untrained = architecture(problem, SHALLOW), networks[0][1]._replace(updates=0)
+        return [untrained, *networks] if _needs_little(problem, network) else networks
+    splines = fits(spline, range(len(_SPLINE_LADDER)))
     return splines + networks if usual_model(problem) == spline else splines[:1] + networks
 
 

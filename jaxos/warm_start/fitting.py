@@ -10,7 +10,7 @@ from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.tracing.admitted import admit_concrete
 from jaxos.tracing.successors import MAX_SAMPLES, POINTS
-from jaxos.warm_start.effort import HIDDEN, LEAST_PATHS, Effort, effort_at, usual_model
+from jaxos.warm_start.effort import HIDDEN, LEAST_PATHS, SHALLOW, Effort, effort_at, usual_model
 from jaxos.warm_start.learned import Fit, admit_fit
 from jaxos.warm_start.network import Network
 from jaxos.warm_start.training import Training
@@ -36,7 +36,7 @@ def fit(
     """Learn the value function backwards: for each date a spline if the state is one number, and else a network.
 
     `updates`, `hidden` and `optimizer` are for a network, and giving any of them asks for one. It then starts afresh
-    if `start` is a spline.
+    if `start` is a spline. So does `hidden=(32, 32)` if `start` has the one layer that `solve` may settle for.
 
     Args:
         paths: The training paths. By default from 1,024 to 16,384, to suit the problem.
@@ -60,7 +60,9 @@ def fit(
         if not isinstance(hidden, Sequence) or not hidden:
             raise TypeError(f"hidden must be a list of layer widths, but got {checks.describe(hidden)}.")
         hidden = tuple(checks.integer("Each width in hidden", width) for width in hidden)
-        if earlier and isinstance(earlier.model, Network) and hidden != earlier.model.hidden:
+        if earlier and earlier.model == architecture(admitted, SHALLOW) and hidden == HIDDEN:
+            earlier = None
+        elif earlier and isinstance(earlier.model, Network) and hidden != earlier.model.hidden:
             raise ValueError(f"hidden is {hidden}, but start has {earlier.model.hidden}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(

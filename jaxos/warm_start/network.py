@@ -113,8 +113,8 @@ class Network:
         parts = [x.reshape(shape) for x, shape in zip(flat, self._shapes, strict=True)]
         return [parts[0][:, :-1] + parts[0][:, -1:], *parts[1:]] if self.pooled else parts
 
-    def _layers(self, parts: list[Array], x: Array) -> tuple[Array, Array]:
-        """What enters the dense layers, and what leaves them."""
+    def terms_at(self, parts: list[Array], x: Array) -> Array:
+        """What leaves the dense layers, and then what enters them."""
         rows = [x]
         if self.pooled:
             arrays = x[: self.pooled, None].reshape(self.channels, -1, 1, x.shape[1])
@@ -126,10 +126,7 @@ class Network:
         for matrix in parts[bool(self.pooled) : -1]:
             h = product(matrix, h)
             h = (h + lax.sqrt(h * h + _KNEE)) * 0.5
-        return x, h
-
-    def terms_at(self, parts: list[Array], x: Array) -> Array:
-        return lax.concatenate(self._layers(parts, x)[::-1], 0)
+        return lax.concatenate([h, x], 0)
 
     def apply(self, parts: list[Array], x: Array) -> Array:
         """The outputs, for inputs and outputs in standard units."""

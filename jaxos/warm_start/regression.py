@@ -90,7 +90,9 @@ def _polish(network: Network, weights: Array, x: Array, y: Array) -> Array:
     return weights + jnp.pad(jnp.nan_to_num(correction), (len(weights) - len(correction), 0))
 
 
-def regress(model: Model, descent: Descent, start: Array, x: Array, y: Array, offset: Array, plain: Array) -> Array:
+def regress(
+    model: Model, descent: Descent | None, start: Array, x: Array, y: Array, offset: Array, plain: Array
+) -> Array:
     """The row and the centre that predict `offset + y` from `x`. A network goes on from the row `start`."""
     y, offset = y.reshape(math.prod(model.outputs), -1), offset.reshape(-1)
     if isinstance(model, Spline):
@@ -107,7 +109,8 @@ def regress(model: Model, descent: Descent, start: Array, x: Array, y: Array, of
     def loss(weights: Array, x: Array, y: Array) -> Array:
         return jnp.mean((model.apply(model.unpack(weights), x) - y) ** 2)
 
-    weights = _polish(model, descent.run(loss, start[: model.size], x, y), x, y)
+    weights = start[: model.size]
+    weights = _polish(model, descent.run(loss, weights, x, y) if descent else weights, x, y)
     return jnp.concatenate([weights, centre[:inputs], gain[:inputs], scale[inputs:], stored])
 
 

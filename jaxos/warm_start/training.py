@@ -54,7 +54,10 @@ class Shape(NamedTuple):
     optimizer: Any
     # On an accelerator, the regressions in one call and the updates in each. Traced counts would wait for the host.
     turns: int | None
-    updates: int | None
+    updates: int | None  # With 0, on any device, the program has no optimizer.
+
+    def descent(self, problem: Admitted, scheduled: Array) -> Descent | None:
+        return None if self.updates == 0 else Descent(self.optimizer, batch_size(problem), self.updates or scheduled)
 
     def batches(self, devices: int) -> int:
         return -(-self.paths // (BLOCK * self.width * devices))
@@ -127,7 +130,7 @@ def fitted(job: Job, states: Tree, span: Array, shape: Shape, devices: int) -> A
         x, y, onward = jnp.split(rows, [model.inputs, model.inputs + outputs])
         if endless:
             y = policy_step(model, following.row, x, y[0], onward, weights)
-        descent = Descent(shape.optimizer, batch_size(job.problem), updates if shape.updates is None else shape.updates)
+        descent = shape.descent(job.problem, updates)
         row = regress(model, descent, values.row(start)[0], x, y, following.centre, weights)
         return lax.dynamic_update_index_in_dim(table, jnp.where(i < span[1], row, table[t]), t, 0)
 
@@ -199,9 +202,8 @@ class Training:
     def shape(self, runner: Runner, width: int | None = None) -> Shape:
         paths, wide = self._effort.paths, self._problem.wide
         width = min(width or runner.width(self.block), max(paths // (BLOCK * (runner.mesh.size if wide else 8)), 1))
-        return Shape(
-            paths, width, self._optimizer, *((self._turns(runner), self._effort.updates) if wide else (None, None))
-        )
+        turns, updates = self._turns(runner) if wide else None, self._effort.updates
+        return Shape(paths, width, self._optimizer, turns, None if updates and not wide else updates)
 
     def job(self, key: streams.Words) -> Job:
         values, model = self._earlier, self._model

@@ -1,12 +1,19 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from known import KEY, put_value, solved_put
+from known import KEY, SURE, holds, on_a_grid, put_value, solved_put
 
 import jaxos
 from jaxos import models
+from jaxos.warm_start.regression import Descent
+
+# The geometric mean of four independent assets is one asset with half their volatility.
+MEAN_OF_FOUR = models.geometric_put(4, correlation=0, dates=4)
+ITS_VALUE = on_a_grid(lambda s: np.maximum(100 - s, 0), 100, 0.05, 0.1, np.arange(1, 5) / 4, 0.015)
 
 
 def test_any_optimizer_fits_and_a_refit_goes_on_from_the_last():
@@ -17,6 +24,22 @@ def test_any_optimizer_fits_and_a_refit_goes_on_from_the_last():
     assert refit.value(36.0, 0) == pytest.approx(put_value(vol=0.22), rel=2e-3)
     frozen = jaxos.fit(KEY, problem, start=first, **(options | {"updates": 0}))
     np.testing.assert_array_equal(frozen._values.table[:, :50], first._values.table[:, :50])
+
+
+def test_features_that_sum_up_many_assets_need_no_optimizer(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(Descent, "run")
+        solution = jaxos.solve(KEY, MEAN_OF_FOUR, rtol=3e-3, confidence=SURE)
+    assert solution.converged and holds(solution, ITS_VALUE)
+    deeper = jaxos.fit(KEY, MEAN_OF_FOUR, start=solution.fit, hidden=(32, 32), updates=0, inner=32)
+    assert deeper._values.model.hidden == (32, 32)
+    assert deeper.value(np.full(4, 100.0), 0) == pytest.approx(ITS_VALUE, rel=0.01)
+
+
+@pytest.mark.slow
+def test_features_that_sum_up_nothing_get_a_trained_network():
+    solution = jaxos.solve(KEY, dataclasses.replace(MEAN_OF_FOUR, features=lambda x, t, p: x), confidence=SURE)
+    assert solution.converged and holds(solution, ITS_VALUE) and solution.fit._values.model.hidden == (32, 32)
 
 
 def test_a_fitted_policy_can_be_traced():
