@@ -60,6 +60,7 @@ def cases():
         ),
         "heavy tail: call with vol 1, 10 years": (kinds.problem("heavy tail"), 66.4151, 0.3),
         "jumps: Merton put": (kinds.jumps(), 3.23602, 0.05),
+        "a network: put on the mean of 4 assets": (models.geometric_put(4, correlation=0, dates=4), 2.68155, 0.01),
         "several decisions: 3 rights on a put": (jaxos.multiple(models.put(dates=12), 3), 13.06230, 0.02),
         "no last date: uniform offers": (endless.offers(), (1 - (1 - 0.95**2) ** 0.5) / 0.95, 0.002),
     }
