@@ -57,7 +57,8 @@ def waits(jaxpr):
 
 if __name__ == "__main__":
     rows = []
-    for name, problem in {"put": jaxos.models.put(), "max call": jaxos.models.max_call()}.items():
+    problems = {"put": jaxos.models.put()} | {f"max call, {n} assets": jaxos.models.max_call(n) for n in (3, 5)}
+    for name, problem in problems.items():
         for platform in ("cpu", "gpu"):
             traced, (search, _, runner) = programs(problem, platform), search_for(problem, platform)
             fit = search.training()
