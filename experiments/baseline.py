@@ -14,8 +14,12 @@ TIMES = np.linspace(0, YEARS, STEPS + 1)
 def continuation(key, prices, date):
     """`prices`, shaped `[dates, assets]`, with the rows after `date` drawn afresh."""
     dt, ahead = YEARS / STEPS, np.arange(STEPS + 1)[:, None] > date
-    returns = (RATE - DIVIDEND - VOL**2 / 2) * dt + VOL * np.sqrt(dt) * jax.random.normal(key, prices.shape)
-    return jnp.where(ahead, prices[date][None] * jnp.exp(jnp.where(ahead, returns, 0).cumsum(axis=0)), prices)
+    returns = (RATE - DIVIDEND - VOL**2 / 2) * dt + VOL * np.sqrt(dt) * jax.random.normal(
+        key, prices.shape
+    )
+    return jnp.where(
+        ahead, prices[date][None] * jnp.exp(jnp.where(ahead, returns, 0).cumsum(axis=0)), prices
+    )
 
 
 def payoffs(prices):
@@ -32,7 +36,9 @@ def second_level_maximum(inner, key):
 
 @functools.partial(jax.jit, static_argnames=("paths", "inner"))
 def _samples(key, paths, inner):
-    return jax.lax.map(functools.partial(second_level_maximum, inner), jax.random.split(key, paths), batch_size=32)
+    return jax.lax.map(
+        functools.partial(second_level_maximum, inner), jax.random.split(key, paths), batch_size=32
+    )
 
 
 def second_term(key, paths, inner):
@@ -43,7 +49,9 @@ def second_term(key, paths, inner):
 
 @jax.jit
 def _largest_payoffs(keys):
-    return jax.vmap(lambda key: payoffs(continuation(key, jnp.full((STEPS + 1, ASSETS), SPOT), 0)).max())(keys)
+    return jax.vmap(
+        lambda key: payoffs(continuation(key, jnp.full((STEPS + 1, ASSETS), SPOT), 0)).max()
+    )(keys)
 
 
 def second_bound(key, paths, inner):

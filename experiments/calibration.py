@@ -23,13 +23,20 @@ def calibrate(vol=0.3, rounds=3, updates=12):
         # A fit suits the volatility that it saw, so each round refits from the last.
         for spot, earlier in fits.items():
             problem = jaxos.models.put(spot=spot, vol=vol)
-            fits[spot] = jaxos.fit(next(keys), problem, start=earlier, paths=2048, updates=100, inner=32)
+            fits[spot] = jaxos.fit(
+                next(keys), problem, start=earlier, paths=2048, updates=100, inner=32
+            )
         for _ in range(updates):
-            gradient = sum(slope(vol, next(keys), spot, price, fits[spot]) for spot, price in PRICES.items())
+            gradient = sum(
+                slope(vol, next(keys), spot, price, fits[spot]) for spot, price in PRICES.items()
+            )
             change, memory = optimizer.update(gradient, memory)
             vol = float(optax.apply_updates(vol, change))
     return vol
 
 
 if __name__ == "__main__":
-    report.publish("derivatives.md", f"From a start at 0.3, the calibration gives {calibrate():.5f} for a true 0.2.")
+    report.publish(
+        "derivatives.md",
+        f"From a start at 0.3, the calibration gives {calibrate():.5f} for a true 0.2.",
+    )

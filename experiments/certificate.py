@@ -10,7 +10,9 @@ if __name__ == "__main__":
     for _ in range(9):
         optimum = (1 + optimum**2) / 2
     options = {"epsilon": 0.001, "delta": 1e-9, "reward_range": (0, 1), "progress": True}
-    result, seconds = report.timed(lambda: jaxos.certify(jax.random.key(0), jaxos.models.iid_uniform(10), **options))
+    result, seconds = report.timed(
+        lambda: jaxos.certify(jax.random.key(0), jaxos.models.iid_uniform(10), **options)
+    )
     low, high = result.interval
     report.publish(
         "paper.md",

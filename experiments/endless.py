@@ -36,29 +36,54 @@ def itself(params):
 
 
 def abandoning(discount=0.95):
-    return jaxos.Problem(0.0, drift, penalty, None, params=discount, discount=itself, running=profit)
+    return jaxos.Problem(
+        0.0, drift, penalty, None, params=discount, discount=itself, running=profit
+    )
 
 
 def offers(discount=0.95):
-    return jaxos.Problem(0.0, lambda x, u, t, params: u, profit, None, jaxos.Uniform(), discount=discount)
+    return jaxos.Problem(
+        0.0, lambda x, u, t, params: u, profit, None, jaxos.Uniform(), discount=discount
+    )
 
 
 def indices():
-    arms = {f"Bernoulli{arm}": (models.bernoulli_arm(*arm), right) for arm, right in BERNOULLI.items()}
-    arms |= {f"normal, after {n}": (models.normal_arm(observations=n), right) for n, right in NORMAL.items()}
+    arms = {
+        f"Bernoulli{arm}": (models.bernoulli_arm(*arm), right) for arm, right in BERNOULLI.items()
+    }
+    arms |= {
+        f"normal, after {n}": (models.normal_arm(observations=n), right)
+        for n, right in NORMAL.items()
+    }
     rows = []
     for name, (arm, right) in arms.items():
         index = jaxos.gittins(KEY, arm)
         interval, _, *rest = report.verdict(vars(index), right)
-        rows.append([name, interval, f"{index.interval[1] - index.interval[0]:.5f}", *rest, f"{index.seconds:.0f}"])
+        rows.append(
+            [
+                name,
+                interval,
+                f"{index.interval[1] - index.interval[0]:.5f}",
+                *rest,
+                f"{index.seconds:.0f}",
+            ]
+        )
         print(*rows[-1], file=sys.stderr)
     return report.table(["arm", "95% interval", "width", "right index", "holds", "seconds"], rows)
 
 
 def by_discount():
-    solutions = {discount: jaxos.solve(KEY, abandoning(discount), rtol=2e-3) for discount in (0.9, 0.99, 0.999)}
-    rows = [[discount, *report.verdict(vars(s), None)[:2], f"{s.seconds:.1f}"] for discount, s in solutions.items()]
-    return report.table(["abandoning at `rtol=2e-3`, compiled: discount", "95% interval", "width", "seconds"], rows)
+    solutions = {
+        discount: jaxos.solve(KEY, abandoning(discount), rtol=2e-3)
+        for discount in (0.9, 0.99, 0.999)
+    }
+    rows = [
+        [discount, *report.verdict(vars(s), None)[:2], f"{s.seconds:.1f}"]
+        for discount, s in solutions.items()
+    ]
+    return report.table(
+        ["abandoning at `rtol=2e-3`, compiled: discount", "95% interval", "width", "seconds"], rows
+    )
 
 
 if __name__ == "__main__":

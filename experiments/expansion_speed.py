@@ -23,12 +23,17 @@ def measure():
         (mean, error), seconds, compiling = report.warmed(run, repeats=2)
         costs.append(seconds * (error / 0.01) ** 2)
         rows.append(
-            [name, f"{paths:,}", f"{mean:.3f} ± {error:.3f}", f"{compiling:.1f}", f"{seconds:.2f}", f"{costs[-1]:.1f}"]
+            [
+                name,
+                f"{paths:,}",
+                f"{mean:.3f} ± {error:.3f}",
+                f"{compiling:.1f}",
+                f"{seconds:.2f}",
+                f"{costs[-1]:.1f}",
+            ]
         )
     header = ["", "outer paths", "L_2", "compile, s", "run, s", "run to ± 0.01, s"]
-    return (
-        f"{report.table(header, rows)}\n\n`expand` reaches an equal error **{costs[1] / costs[0]:.0f} times** sooner."
-    )
+    return f"{report.table(header, rows)}\n\n`expand` reaches an equal error **{costs[1] / costs[0]:.0f} times** sooner."
 
 
 if __name__ == "__main__":

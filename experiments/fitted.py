@@ -35,12 +35,35 @@ def convergence():
     rows = []
     for name, (model, optimum) in PROBLEMS.items():
         result, seconds, _ = command(model, "--depth", 20)
-        bounds, rules = (jaxos.Estimate(*map(np.array, result[part].values())) for part in ("bounds", "rules"))
-        last = [f"{side[19]} ({100 * (side.mean[19] / optimum - 1):+.2f}%)" for side in (bounds, rules)]
-        rows.append([name, *(f"{bounds.mean[k - 1]:.5g}" for k in (1, 2, 5, 10)), *last, optimum, f"{seconds:.0f}"])
+        bounds, rules = (
+            jaxos.Estimate(*map(np.array, result[part].values())) for part in ("bounds", "rules")
+        )
+        last = [
+            f"{side[19]} ({100 * (side.mean[19] / optimum - 1):+.2f}%)" for side in (bounds, rules)
+        ]
+        rows.append(
+            [
+                name,
+                *(f"{bounds.mean[k - 1]:.5g}" for k in (1, 2, 5, 10)),
+                *last,
+                optimum,
+                f"{seconds:.0f}",
+            ]
+        )
         print(*rows[-1], file=sys.stderr)
     return report.table(
-        ["", "E_1", "E_2", "E_5", "E_10", "E_20", "rule of depth 20", "optimum", "whole process, s"], rows
+        [
+            "",
+            "E_1",
+            "E_2",
+            "E_5",
+            "E_10",
+            "E_20",
+            "rule of depth 20",
+            "optimum",
+            "whole process, s",
+        ],
+        rows,
     )
 
 
@@ -50,11 +73,18 @@ def by_depth():
         jax.clear_caches()
         with report.compiling() as programs:
             jaxos.expand(KEY, problem, depth=depth, method="fitted")
-        seconds = report.timed(lambda depth=depth: jaxos.expand(KEY, problem, depth=depth, method="fitted"))[1]
+        seconds = report.timed(
+            lambda depth=depth: jaxos.expand(KEY, problem, depth=depth, method="fitted")
+        )[1]
         rows.append([depth, f"{seconds:.1f}", len(programs), f"{sum(programs):.1f}"])
-    peaks = [command("max-call", "--depth", 2, "--paths", paths, "--inner", 16)[2] for paths in (2**12, 2**16)]
+    peaks = [
+        command("max-call", "--depth", 2, "--paths", paths, "--inner", 16)[2]
+        for paths in (2**12, 2**16)
+    ]
     return (
-        report.table(["depth, on the 5-asset max call", "run, s", "programs", "XLA's compile time, s"], rows)
+        report.table(
+            ["depth, on the 5-asset max call", "run, s", "programs", "XLA's compile time, s"], rows
+        )
         + f"\n\nAt depth 2 the process peaks at {peaks[0]:.2f} GB with 4,096 paths for the bounds, "
         f"and at {peaks[1]:.2f} GB with 65,536."
     )
@@ -77,7 +107,9 @@ def in_solve():
         with mock.patch.object(Learning, "run", autospec=True, side_effect=Learning.run) as learned:
             runs.append(solve())
         cells = [f"{run.interval[1] - run.interval[0]:.3g} in {run.seconds:.0f} s" for run in runs]
-        rows.append([name, *cells, "yes" if learned.called else "no", len(runs[-1].expansion.terms.mean)])
+        rows.append(
+            [name, *cells, "yes" if learned.called else "no", len(runs[-1].expansion.terms.mean)]
+        )
     header = [
         "width with `max_work=8e11`",
         "depth 1",

@@ -14,10 +14,10 @@ from tqdm import tqdm
 import jaxos
 from jaxos import models
 from jaxos.batching.runner import Runner
-from jaxos.expansion.bounds import Bounds
+from jaxos.expansion.bounds import BoundsKernel
+from jaxos.fitting.control_variate import ControlVariate
+from jaxos.fitting.result import rule_inside
 from jaxos.sampling import streams
-from jaxos.warm_start.learned import opened
-from jaxos.warm_start.martingale import WarmStart
 
 
 def two_date_put(spot, strike, rate, vol):
@@ -30,7 +30,9 @@ def two_date_put(spot, strike, rate, vol):
         onward = strike * discount * stats.norm.cdf(spread - d) - price * stats.norm.cdf(-d)
         return max(strike - price, onward) * stats.norm.pdf(z)
 
-    return max(strike - spot, discount * integrate.quad(halfway, -10, 10, limit=200, epsabs=1e-10)[0])
+    return max(
+        strike - spot, discount * integrate.quad(halfway, -10, 10, limit=200, epsabs=1e-10)[0]
+    )
 
 
 def keyed_draw(state, key, t, params):
@@ -40,8 +42,12 @@ def keyed_draw(state, key, t, params):
 def cases():
     """Each: the problem, its optimum, and the width to ask for."""
     cheapest = 1 - np.exp(-(1 - np.exp(-1.0)))  # E[min(X, c)] = 1 - exp(-c), twice from c = 1.
-    draws = jaxos.Problem(0.0, keyed_draw, lambda x, t, p: x, 3, jaxos.Keys(), stop_at=[1, 2], minimize=True)
-    chance = jaxos.Problem(0.0, lambda s, u, t, p: u, lambda u, t, p: jnp.where(u > 0.8, 1.0, 0.0), 2, jaxos.Uniform())
+    draws = jaxos.Problem(
+        0.0, keyed_draw, lambda x, t, p: x, 3, jaxos.Keys(), stop_at=[1, 2], minimize=True
+    )
+    chance = jaxos.Problem(
+        0.0, lambda s, u, t, p: u, lambda u, t, p: jnp.where(u > 0.8, 1.0, 0.0), 2, jaxos.Uniform()
+    )
     return {
         "put, 2 dates": (models.put(spot=40, dates=2), two_date_put(40, 40, 0.06, 0.2), 0.01),
         "rare payoff: put at strike 60 on 100": (
@@ -60,9 +66,21 @@ def cases():
         ),
         "heavy tail: call with vol 1, 10 years": (kinds.problem("heavy tail"), 66.4151, 0.3),
         "jumps: Merton put": (kinds.jumps(), 3.23602, 0.05),
-        "a network: put on the mean of 4 assets": (models.geometric_put(4, correlation=0, dates=4), 2.68155, 0.01),
-        "several decisions: 3 rights on a put": (jaxos.multiple(models.put(dates=12), 3), 13.06230, 0.02),
-        "no last date: uniform offers": (endless.offers(), (1 - (1 - 0.95**2) ** 0.5) / 0.95, 0.002),
+        "a network: put on the mean of 4 assets": (
+            models.geometric_put(4, correlation=0, dates=4),
+            2.68155,
+            0.01,
+        ),
+        "several decisions: 3 rights on a put": (
+            jaxos.multiple(models.put(dates=12), 3),
+            13.06230,
+            0.02,
+        ),
+        "no last date: uniform offers": (
+            endless.offers(),
+            (1 - (1 - 0.95**2) ** 0.5) / 0.95,
+            0.002,
+        ),
     }
 
 
@@ -74,7 +92,10 @@ def lowest_plausible(keys):
 def coverage(problem, optimum, tol, keys):
     """How many of the intervals hold `optimum`, and their mean width."""
     ends = np.array(
-        [jaxos.solve(jax.random.key(i), problem, tol=tol).interval for i in tqdm(range(keys), disable=None)]
+        [
+            jaxos.solve(jax.random.key(i), problem, tol=tol).interval
+            for i in tqdm(range(keys), disable=None)
+        ]
     )
     return int(((ends[:, 0] <= optimum) & (optimum <= ends[:, 1])).sum()), np.diff(ends).mean()
 
@@ -83,17 +104,19 @@ def with_shared_noise(keys):
     """How many intervals hold with the standard error taken over blocks, and how many if it is taken over paths."""
     problem, optimum, _ = cases()["put, 2 dates"]
     learned, runner, held = jaxos.fit(jax.random.key(0), problem), Runner(), np.zeros(2, int)
-    admitted, values = opened(learned)
-    warm_start = WarmStart.of(admitted, values, rounds=4)
+    checked, values = rule_inside(learned)
+    warm_start = ControlVariate.of(checked, values, rounds=4)
 
     def sample(block, blocks, seed):
-        key = streams.derive(streams.words(jax.random.key(seed)), "coverage")
-        return runner.average("coverage", Bounds(admitted, warm_start, block), key, blocks)
+        key = streams.derive(streams.key_data(jax.random.key(seed)), "coverage")
+        return runner.average("coverage", BoundsKernel(checked, warm_start, block), key, blocks)
 
     over_paths = [side.deviation / (16 * 256) ** 0.5 for side in sample(1, 2**14, keys)[:2]]
     for seed in range(keys):
         right = [side.estimate() for side in sample(16, 256, seed)[:2]]
-        wrong = [jaxos.Estimate(side.mean, error) for side, error in zip(right, over_paths, strict=True)]
+        wrong = [
+            jaxos.Estimate(side.mean, error) for side, error in zip(right, over_paths, strict=True)
+        ]
         for i, (lower, upper) in enumerate((right, wrong)):
             held[i] += lower.interval()[0] <= optimum <= upper.interval()[1]
     return held

@@ -7,7 +7,18 @@ import numpy as np
 import jaxos
 
 
-def option(spot=36.0, strike=40, rate=0.06, dividend=0, vol=0.2, years=1, steps=50, side=-1, every=1, keys=False):
+def option(
+    spot=36.0,
+    strike=40,
+    rate=0.06,
+    dividend=0,
+    vol=0.2,
+    years=1,
+    steps=50,
+    side=-1,
+    every=1,
+    keys=False,
+):
     dt = years / steps
 
     def step(price, z, t, params):
@@ -17,8 +28,13 @@ def option(spot=36.0, strike=40, rate=0.06, dividend=0, vol=0.2, years=1, steps=
     def reward(price, t, params):
         return jnp.exp(-rate * dt * t) * jnp.maximum(side * (price - strike), 0)
 
-    noise, dates = jaxos.Keys() if keys else jaxos.Normal(), range(0, steps + 1, every) if every > 1 else None
-    return jaxos.Problem(lambda params: params["spot"], step, reward, steps, noise, {"spot": float(spot)}, dates)
+    noise, dates = (
+        jaxos.Keys() if keys else jaxos.Normal(),
+        range(0, steps + 1, every) if every > 1 else None,
+    )
+    return jaxos.Problem(
+        lambda params: params["spot"], step, reward, steps, noise, {"spot": float(spot)}, dates
+    )
 
 
 def jumps(written="tree"):
@@ -28,7 +44,11 @@ def jumps(written="tree"):
     def step(price, noise, t, params):
         if written == "keys":
             a, b, c = jax.random.split(noise, 3)
-            noise = {"z": jax.random.normal(a), "count": jax.random.poisson(b, 0.1 * dt), "size": jax.random.normal(c)}
+            noise = {
+                "z": jax.random.normal(a),
+                "count": jax.random.poisson(b, 0.1 * dt),
+                "size": jax.random.normal(c),
+            }
         if written == "uniform":
             z, size = jax.scipy.special.ndtri(noise[:2])
             noise = {"z": z, "count": (noise[2] < 0.1 * dt).astype(float), "size": size}
@@ -37,12 +57,17 @@ def jumps(written="tree"):
 
     tree = {"z": jaxos.Normal(), "count": jaxos.Poisson(0.1 * dt), "size": jaxos.Normal()}
     noise = {"tree": tree, "keys": jaxos.Keys(), "uniform": jaxos.Uniform(3)}[written]
-    return jaxos.Problem(100.0, step, lambda s, t, p: jnp.exp(-0.05 * dt * t) * jnp.maximum(100 - s, 0), 25, noise)
+    return jaxos.Problem(
+        100.0, step, lambda s, t, p: jnp.exp(-0.05 * dt * t) * jnp.maximum(100 - s, 0), 25, noise
+    )
 
 
 def oracle(steps=20):
     def sample(key, path, t, params):
-        later, moves = jnp.arange(steps + 1) > t, 0.04 / steps + 0.2 / steps**0.5 * jax.random.normal(key, (steps + 1,))
+        later, moves = (
+            jnp.arange(steps + 1) > t,
+            0.04 / steps + 0.2 / steps**0.5 * jax.random.normal(key, (steps + 1,)),
+        )
         return jnp.where(later, path[t] * jnp.exp(jnp.cumsum(later * moves)), path)
 
     def reward(path, t, params):
@@ -73,7 +98,9 @@ def hidden_factors():
 def large_state(count=40, tenor=0.25):
     """A Bermudan payer swaption on 40 quarterly forward rates with three factors, in basis points."""
     ages = np.arange(count) / count
-    loadings = np.stack([np.ones(count), 0.5 * np.cos(np.pi * ages), 0.25 * np.cos(2 * np.pi * ages)], axis=1)
+    loadings = np.stack(
+        [np.ones(count), 0.5 * np.cos(np.pi * ages), 0.25 * np.cos(2 * np.pi * ages)], axis=1
+    )
     loadings *= 0.2 / np.linalg.norm(loadings, axis=1, keepdims=True)
 
     def step(state, z, t, params):
@@ -86,19 +113,33 @@ def large_state(count=40, tenor=0.25):
     def reward(state, t, params):
         alive = jnp.arange(count) >= t
         bonds = jnp.cumprod(1 / (1 + alive * tenor * state["rates"]))
-        return 1e4 * jnp.maximum((alive * bonds * tenor * (state["rates"] - 0.05)).sum(), 0) / state["account"]
+        return (
+            1e4
+            * jnp.maximum((alive * bonds * tenor * (state["rates"] - 0.05)).sum(), 0)
+            / state["account"]
+        )
 
     start = {"rates": np.full(count, 0.05), "account": 1.0}
-    return jaxos.Problem(start, step, reward, count - 1, jaxos.Normal(3), stop_at=range(4, count, 4))
+    return jaxos.Problem(
+        start, step, reward, count - 1, jaxos.Normal(3), stop_at=range(4, count, 4)
+    )
 
 
 # For each kind: the problem, its right value, and the relative width to reach.
 KINDS = {
     "252 dates": (lambda: option(steps=252), 4.48491, 0.001),
     "1,000 dates": (lambda: option(steps=1000), 4.48623, 0.001),
-    "60 years, 240 dates": (lambda: option(1, 1, 0.04, 0.04, 0.2, 60, 240, side=1), 0.247920, 0.002),
+    "60 years, 240 dates": (
+        lambda: option(1, 1, 0.04, 0.04, 0.2, 60, 240, side=1),
+        0.247920,
+        0.002,
+    ),
     "5 stopping dates in 360 steps": (lambda: option(steps=360, every=72), 4.39068, 0.001),
-    "out of the money": (lambda: option(292.75, 200, 0.016, 0.018, 0.2639, 316 / 365), 1.54094, 0.002),
+    "out of the money": (
+        lambda: option(292.75, 200, 0.016, 0.018, 0.2639, 316 / 365),
+        1.54094,
+        0.002,
+    ),
     "rare reward": (lambda: option(100, 50, 0.03, steps=12), 0.00051091, 0.03),
     "heavy tail": (lambda: option(100, 100, 0.03, 0.06, 1, 10, 20, side=1), 66.4151, 0.004),
     "jumps": (jumps, 3.23602, 0.002),

@@ -7,18 +7,18 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 import jaxos
 from jaxos.batching import chunks
 from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
+from jaxos.fitting import training
+from jaxos.kinds.checking import check_problem
 from jaxos.solver.confidence import Confidence
 from jaxos.solver.search import Search
-from jaxos.tracing.admitted import admit
 from jaxos.tracing.graphs import inner
-from jaxos.warm_start import training
 
 
 def search_for(problem, platform):
-    admitted, runner = admit(problem).on(platform), Runner()
+    checked, runner = check_problem(problem).on(platform), Runner()
     runner.call_work *= 1 if platform == "cpu" else 100
-    goal = Confidence.of(admitted, None, None, 0.95)
-    return Search(admitted, ANY_KEY, goal, runner, 1e12), goal, runner
+    goal = Confidence.of(checked, None, None, 0.95)
+    return Search(checked, ANY_KEY, goal, runner, 1e12), goal, runner
 
 
 def programs(problem, platform, devices=1):
@@ -27,7 +27,10 @@ def programs(problem, platform, devices=1):
         search_for(problem, platform),
         AbstractMesh((devices,), (chunks.AXIS,), (AxisType.Auto,)),
     )
-    job, static = search.training().job(ANY_KEY), {"mesh": mesh, "shape": search.training().shape(runner, 16)}
+    job, static = (
+        search.training().job(ANY_KEY),
+        {"mesh": mesh, "shape": search.training().shape(runner, 16)},
+    )
     states, _ = training.simulate_states.eval_shape(job, **static)
     spread = NamedSharding(mesh, PartitionSpec(chunks.AXIS))
     states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=spread), states)
@@ -57,7 +60,9 @@ def waits(jaxpr):
 
 if __name__ == "__main__":
     rows = []
-    problems = {"put": jaxos.models.put()} | {f"max call, {n} assets": jaxos.models.max_call(n) for n in (3, 5)}
+    problems = {"put": jaxos.models.put()} | {
+        f"max call, {n} assets": jaxos.models.max_call(n) for n in (3, 5)
+    }
     for name, problem in problems.items():
         for platform in ("cpu", "gpu"):
             traced, (search, _, runner) = programs(problem, platform), search_for(problem, platform)

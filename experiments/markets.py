@@ -24,16 +24,27 @@ SWAPTIONS = {
 def market(rate, reversion, vol, start, end, per_year):
     ql.Settings.instance().evaluationDate = TODAY
     curve = ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
-    ends, period = [TODAY + ql.Period(year, ql.Years) for year in (start, end)], ql.Period(12 // per_year, ql.Months)
+    ends, period = (
+        [TODAY + ql.Period(year, ql.Years) for year in (start, end)],
+        ql.Period(12 // per_year, ql.Months),
+    )
     dates = ql.Schedule(
-        *ends, period, ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Forward, False
+        *ends,
+        period,
+        ql.NullCalendar(),
+        ql.Unadjusted,
+        ql.Unadjusted,
+        ql.DateGeneration.Forward,
+        False,
     )
     return curve, ql.HullWhite(curve, reversion, vol), dates, period
 
 
 def their_swaption(strike, *terms):
     curve, model, dates, period = market(*terms)
-    index = ql.IborIndex("flat", period, 0, ql.USDCurrency(), ql.NullCalendar(), ql.Unadjusted, False, DAYS, curve)
+    index = ql.IborIndex(
+        "flat", period, 0, ql.USDCurrency(), ql.NullCalendar(), ql.Unadjusted, False, DAYS, curve
+    )
     swap = ql.VanillaSwap(ql.Swap.Payer, 100, dates, strike, DAYS, dates, index, 0, DAYS)
     option = ql.Swaption(swap, ql.BermudanExercise(list(dates)[:-1]))
     option.setPricingEngine(ql.FdHullWhiteSwaptionEngine(model, 400, 400))
@@ -43,7 +54,8 @@ def their_swaption(strike, *terms):
 def their_bond():
     _, model, dates, _ = market(0.05, 0.05, 0.01, 0, 10, 1)
     calls = [
-        ql.Callability(ql.BondPrice(100, ql.BondPrice.Clean), ql.Callability.Call, date) for date in list(dates)[3:-1]
+        ql.Callability(ql.BondPrice(100, ql.BondPrice.Clean), ql.Callability.Call, date)
+        for date in list(dates)[3:-1]
     ]
     bond = ql.CallableFixedRateBond(0, 100, dates, [0.05], DAYS, ql.Unadjusted, 100, TODAY, calls)
     bond.setPricingEngine(ql.TreeCallableFixedRateBondEngine(model, 1000))
@@ -52,7 +64,11 @@ def their_bond():
 
 def beside_quantlib():
     cases = {
-        f"swaption{terms}": (models.swaption(*terms), right, lambda terms=terms: their_swaption(*terms))
+        f"swaption{terms}": (
+            models.swaption(*terms),
+            right,
+            lambda terms=terms: their_swaption(*terms),
+        )
         for terms, right in SWAPTIONS.items()
     }
     rows = []
@@ -73,7 +89,17 @@ def beside_quantlib():
             ]
         )
     return report.table(
-        ["", "95% interval", "width", "right value", "holds", "run + compile, s", "QuantLib", "its seconds"], rows
+        [
+            "",
+            "95% interval",
+            "width",
+            "right value",
+            "holds",
+            "run + compile, s",
+            "QuantLib",
+            "its seconds",
+        ],
+        rows,
     )
 
 
@@ -90,7 +116,10 @@ def others():
         "down-and-out put": (models.barrier_option(), 2.3560),
         "put with two boundaries": (TWO_SIDED, 4.2497),
         **{
-            f"LIBOR swaption: years {a} to {b}, vol {v}": (models.libor_swaption(vol=v, start=a, end=b), None)
+            f"LIBOR swaption: years {a} to {b}, vol {v}": (
+                models.libor_swaption(vol=v, start=a, end=b),
+                None,
+            )
             for a, b, v in ((1, 4, 0.2), (2, 5, 0.2), (5, 10, 0.15))
         },
     }
@@ -117,11 +146,17 @@ def over_time():
         ],
         ["boundary there", ", ".join(f"{edge[t][0][1]:.2f}" for t in dates), "33.80, 34.53, 35.91"],
         ["volatility implied by 4.47781", "[{:.5f}, {:.5f}]".format(*vol.interval), 0.2],
-        ["the put with two boundaries, at date 25", "{:.2f} to {:.2f}".format(*both[25][0]), "12.79 to 35.43"],
+        [
+            "the put with two boundaries, at date 25",
+            "{:.2f} to {:.2f}".format(*both[25][0]),
+            "12.79 to 35.43",
+        ],
     ]
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     jaxos.plot.exercise_profile(profile, ax=left).set(title="The default put")
-    between = models.put(21, 40, -0.012, -0.04, 0.1, 5, 50)  # From this spot, paths soon reach both boundaries.
+    between = models.put(
+        21, 40, -0.012, -0.04, 0.1, 5, 50
+    )  # From this spot, paths soon reach both boundaries.
     jaxos.plot.boundary(jaxos.boundary(KEY, between, jaxos.solve(KEY, between).fit), ax=right)
     right.set(ylabel="price", title="With negative rates: two boundaries")
     report.keep(figure, "exercise.png")
@@ -129,4 +164,6 @@ def over_time():
 
 
 if __name__ == "__main__":
-    report.publish("markets.md", "\n\n".join([beside_quantlib(), report.solved(others()), over_time()]))
+    report.publish(
+        "markets.md", "\n\n".join([beside_quantlib(), report.solved(others()), over_time()])
+    )

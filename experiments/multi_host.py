@@ -16,7 +16,9 @@ import jaxos
 if __name__ == "__main__":
     if sys.argv[1:]:
         address, count, index = sys.argv[1:]
-        jax.distributed.initialize(address, int(count), int(index), coordinator_bind_address=address)
+        jax.distributed.initialize(
+            address, int(count), int(index), coordinator_bind_address=address
+        )
     else:
         jax.distributed.initialize()
     solution = jaxos.solve(jax.random.key(0), jaxos.models.max_call(dim=5), progress=True)

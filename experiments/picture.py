@@ -9,7 +9,11 @@ import jaxos
 if __name__ == "__main__":
     key, problem = jax.random.key(0), jaxos.models.put()
     policy = jaxos.solve(key, problem).policy
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.6), layout="constrained", sharey=True)
-    jaxos.plot.region(key, problem, policy, ax=left).set(ylabel="price", ylim=(22, 52), title="Where to exercise a put")
+    figure, (left, right) = pyplot.subplots(
+        1, 2, figsize=(10, 3.6), layout="constrained", sharey=True
+    )
+    jaxos.plot.region(key, problem, policy, ax=left).set(
+        ylabel="price", ylim=(22, 52), title="Where to exercise a put"
+    )
     jaxos.plot.paths(key, problem, policy, y=0, ax=right).set(ylabel="", title="Twenty paths")
     report.keep(figure, "put.png")

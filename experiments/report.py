@@ -39,13 +39,17 @@ def fresh_process(*words, cache=None, folder=None):
     with tempfile.TemporaryDirectory() as cold:
         started, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache or cold}
         command = [sys.executable, "-S", "-c", LAUNCHER, sys.executable, *map(str, words)]
-        output = subprocess.run(command, stdout=subprocess.PIPE, env=environment, cwd=folder, check=True).stdout
+        output = subprocess.run(
+            command, stdout=subprocess.PIPE, env=environment, cwd=folder, check=True
+        ).stdout
         seconds, (result, peak) = time.perf_counter() - started, output.rsplit(maxsplit=1)
     return json.loads(result), seconds, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def table(header, rows):
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
+    )
 
 
 def hardware():
@@ -64,8 +68,14 @@ def publish(page, text, part=""):
     text = f"{text}\n\nFrom `python experiments/{script}`, on {hardware()}."
     print(text)
     if "--write" in sys.argv:
-        path, start, end = ROOT / "docs" / page, f"<!-- {script}{part} -->", f"<!-- end of {script}{part} -->"
-        written, found = re.subn(f"{start}.*{end}", lambda _: f"{start}\n{text}\n{end}", path.read_text(), flags=re.S)
+        path, start, end = (
+            ROOT / "docs" / page,
+            f"<!-- {script}{part} -->",
+            f"<!-- end of {script}{part} -->",
+        )
+        written, found = re.subn(
+            f"{start}.*{end}", lambda _: f"{start}\n{text}\n{end}", path.read_text(), flags=re.S
+        )
         if not found:
             raise ValueError(f"{path} has no markers for {script}.")
         path.write_text(written)
@@ -83,7 +93,12 @@ def verdict(result, right):
     (low, high), shown = result["interval"], "" if right is None else f"{right:.8g}"
     digits = max(1 - math.floor(math.log10(high - low)), 3)
     holds = "" if right is None else "yes" if low <= right <= high else "**no**"
-    return [f"[{low:.{digits}f}, {high:.{digits}f}]", f"{100 * (high - low) / abs(result['value']):.2g}%", shown, holds]
+    return [
+        f"[{low:.{digits}f}, {high:.{digits}f}]",
+        f"{100 * (high - low) / abs(result['value']):.2g}%",
+        shown,
+        holds,
+    ]
 
 
 def solved(cases):

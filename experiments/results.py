@@ -27,16 +27,33 @@ def vols(dim):
 # Each row: its label, the model with its flags, the target, and the reference.
 TABLES = {
     "Max call": [
-        *((f"{d} assets", f"max-call --dim {d}", "--rtol 0.0005", interval) for d, interval in MAX_CALLS.items()),
+        *(
+            (f"{d} assets", f"max-call --dim {d}", "--rtol 0.0005", interval)
+            for d, interval in MAX_CALLS.items()
+        ),
         ("5, unequal", f"max-call --dim 5 --vol {vols(5)}", "--rtol 0.001", (37.940, 38.014)),
-        *((f"{d}, unequal", f"max-call --dim {d} --vol {vols(d)}", "--rtol 0.001", None) for d in (20, 100)),
-        ("20, no features", f"{report.ROOT}/experiments/plain_max_call.py:problem", "--rtol 0.001", MAX_CALLS[20]),
+        *(
+            (f"{d}, unequal", f"max-call --dim {d} --vol {vols(d)}", "--rtol 0.001", None)
+            for d in (20, 100)
+        ),
+        (
+            "20, no features",
+            f"{report.ROOT}/experiments/plain_max_call.py:problem",
+            "--rtol 0.001",
+            MAX_CALLS[20],
+        ),
     ],
     "Fractional Brownian motion": [
-        (f"Hurst {h}", f"fractional-brownian --hurst {h}", "--tol 0.0015", value) for h, value in FRACTIONAL.items()
+        (f"Hurst {h}", f"fractional-brownian --hurst {h}", "--tol 0.0015", value)
+        for h, value in FRACTIONAL.items()
     ],
     "Barrier convertible": [
-        (f"{d} assets, correlation {c}", f"barrier-convertible --dim {d} --correlation {c}", "--tol 0.03", interval)
+        (
+            f"{d} assets, correlation {c}",
+            f"barrier-convertible --dim {d} --correlation {c}",
+            "--tol 0.03",
+            interval,
+        )
         for (d, c), interval in CONVERTIBLES.items()
     ],
     "One asset": [
@@ -86,26 +103,55 @@ def solved(label, model, target, reference):
     low, high = result["interval"]
     digits, shown, ratio, agrees = max(1 - int(np.floor(np.log10(high - low))), 3), "", "", None
     if isinstance(reference, tuple):
-        shown, ratio = "[{:.3f}, {:.3f}]".format(*reference), f"{(high - low) / (reference[1] - reference[0]):.2f}"
+        shown, ratio = (
+            "[{:.3f}, {:.3f}]".format(*reference),
+            f"{(high - low) / (reference[1] - reference[0]):.2f}",
+        )
         agrees = low <= reference[1] and reference[0] <= high
     elif reference is not None:
         shown, agrees = f"{reference}", low <= reference <= high
-    interval, verdict = f"[{low:.{digits}f}, {high:.{digits}f}]", {None: "", True: "yes", False: "**no**"}[agrees]
+    interval, verdict = (
+        f"[{low:.{digits}f}, {high:.{digits}f}]",
+        {None: "", True: "yes", False: "**no**"}[agrees],
+    )
     target = f"`{target}`" + ("" if result["converged"] else ", missed")
-    row = [label, target, interval, f"{high - low:.2g}", shown, verdict, ratio, f"{seconds:.0f}", f"{peak:.1f}"]
+    row = [
+        label,
+        target,
+        interval,
+        f"{high - low:.2g}",
+        shown,
+        verdict,
+        ratio,
+        f"{seconds:.0f}",
+        f"{peak:.1f}",
+    ]
     print(*row, file=sys.stderr)
     return row, agrees
 
 
 def main():
     wanted, sections, verdicts = [word for word in sys.argv[1:] if word != "--write"], [], []
-    header = ["", "target", "jaxos", "width", "reference", "agree", "ratio of widths", "seconds", "GB"]
+    header = [
+        "",
+        "target",
+        "jaxos",
+        "width",
+        "reference",
+        "agree",
+        "ratio of widths",
+        "seconds",
+        "GB",
+    ]
     for title, cases in TABLES.items():
         if not wanted or any(word.lower() in title.lower() for word in wanted):
             rows, agreements = zip(*(solved(*case) for case in cases), strict=True)
             sections.append(f"## {title}\n\n{report.table(header, rows)}")
             verdicts += [agrees for agrees in agreements if agrees is not None]
-    report.publish("results.md", "\n\n".join([*sections, f"{sum(verdicts)} of the {len(verdicts)} references agree."]))
+    report.publish(
+        "results.md",
+        "\n\n".join([*sections, f"{sum(verdicts)} of the {len(verdicts)} references agree."]),
+    )
 
 
 if __name__ == "__main__":

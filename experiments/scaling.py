@@ -15,7 +15,9 @@ def calls(dim, dates, paths):
     learned = jaxos.fit(KEY, problem, paths=1024, updates=20, inner=32)
     found = [lambda: jaxos.expand(KEY, problem, depth=1, paths=16384 * paths, warm_start=learned)]
     if dates == BASE["dates"]:
-        found.append(lambda: jaxos.expand(KEY, problem, depth=2, paths=(1024, 16384 * paths), inner=64))
+        found.append(
+            lambda: jaxos.expand(KEY, problem, depth=2, paths=(1024, 16384 * paths), inner=64)
+        )
     return found
 
 
@@ -29,27 +31,49 @@ def ratio(large, small):
 def tenfold():
     base = calls(**BASE)
     times = [report.warmed(call, repeats=2)[1:] for call in base]
-    rows = [["10 assets, 9 dates", *(f"{run:.2f} s (compile {compiling:.1f} s)" for run, compiling in times)]]
+    rows = [
+        [
+            "10 assets, 9 dates",
+            *(f"{run:.2f} s (compile {compiling:.1f} s)" for run, compiling in times),
+        ]
+    ]
     for name, label in {"dim": "assets", "paths": "paths", "dates": "dates"}.items():
         grown = calls(**BASE | {name: 10 * BASE[name]})
         ratios = [ratio(large, small) for large, small in zip(grown, base, strict=False)]
         rows.append([f"10 times the {label}", *ratios, *[""] * (2 - len(ratios))])
-    return report.table(["max call", "depth 1, warm start, 16,384 paths", "plain L_2, 16,384 by 64 paths"], rows)
+    return report.table(
+        ["max call", "depth 1, warm start, 16,384 paths", "plain L_2, 16,384 by 64 paths"], rows
+    )
 
 
 def by_depth():
     problem, rows = jaxos.models.max_call(dim=5), []
     for depth, paths in {1: 2**20, 2: 2**16, 3: 2**11, 4: 2**6}.items():
         sizes = {"depth": depth, "paths": [2] * (depth - 1) + [paths], "inner": 32}
-        _, run, compiling = report.warmed(lambda sizes=sizes: jaxos.expand(KEY, problem, **sizes), repeats=1)
+        _, run, compiling = report.warmed(
+            lambda sizes=sizes: jaxos.expand(KEY, problem, **sizes), repeats=1
+        )
         rows.append([depth, f"{1e6 * run / paths:,.1f}", f"{compiling:.1f}"])
-    return report.table(["depth, with 5 assets and 32 inner paths", "µs for each outer path", "compile, s"], rows)
+    return report.table(
+        ["depth, with 5 assets and 32 inner paths", "µs for each outer path", "compile, s"], rows
+    )
 
 
 def memory():
     rows = []
     for paths in (10**5, 10**6):
-        words = "-m", "jaxos", "expand", "max-call", "--paths", paths, "--inner", 64, "--json", "--quiet"
+        words = (
+            "-m",
+            "jaxos",
+            "expand",
+            "max-call",
+            "--paths",
+            paths,
+            "--inner",
+            64,
+            "--json",
+            "--quiet",
+        )
         rows.append([f"{paths:,}", f"{report.fresh_process(*words)[2]:.2f}"])
     return report.table(["paths of `jaxos expand max-call`", "peak GB"], rows)
 

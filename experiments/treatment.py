@@ -43,7 +43,9 @@ def step(state, z, t, params):
 
 
 def cost(state, t, params):
-    return state["harm"] + jnp.where(t < MONTHS, params["start"] + params["burden"] * (MONTHS - t), 0)
+    return state["harm"] + jnp.where(
+        t < MONTHS, params["start"] + params["burden"] * (MONTHS - t), 0
+    )
 
 
 problem = jaxos.Problem(
@@ -63,16 +65,28 @@ def compare(thresholds=(0.5, 1.0, 1.5, 2.0, 2.5)):
     solution = jaxos.solve(key, problem)
     rules = {"the learned rule": solution.policy, "never treat": lambda state, t: False}
     for level in thresholds:
-        rules[f"treat at a reading above {level}"] = lambda state, t, level=level: state["readings"][t] > level
+        rules[f"treat at a reading above {level}"] = lambda state, t, level=level: (
+            state["readings"][t] > level
+        )
     options = {"paths": 2**14, "warm_start": solution.fit}
-    return solution, {name: jaxos.evaluate(key, problem, rule, **options) for name, rule in rules.items()}
+    return solution, {
+        name: jaxos.evaluate(key, problem, rule, **options) for name, rule in rules.items()
+    }
 
 
 if __name__ == "__main__":
     solution, costs = compare()
-    summary = "No rule can cost less than the optimum, which lies in [{:.2f}, {:.2f}].".format(*solution.interval)
-    report.publish("treatment.md", f"{report.table(['rule', 'expected cost'], costs.items())}\n\n{summary}")
+    summary = "No rule can cost less than the optimum, which lies in [{:.2f}, {:.2f}].".format(
+        *solution.interval
+    )
+    report.publish(
+        "treatment.md", f"{report.table(['rule', 'expected cost'], costs.items())}\n\n{summary}"
+    )
     coordinates = {"x": lambda state: state["belief"][0], "y": lambda state: state["belief"][1]}
     ax = jaxos.plot.region(jax.random.key(1), problem, solution.policy, t=10, **coordinates)
-    ax.set(xlabel="estimated risk", ylabel="estimated trend", title="Month 10: stopping means starting the treatment")
+    ax.set(
+        xlabel="estimated risk",
+        ylabel="estimated trend",
+        title="Month 10: stopping means starting the treatment",
+    )
     report.keep(ax.figure, "treatment.png")

@@ -38,7 +38,9 @@ def tune(rounds=6, updates=3):
     for key in jax.random.split(jax.random.key(0), rounds):
         learned = jaxos.fit(key, problem, start=learned, paths=2048)
         for i in range(updates):
-            change, memory = optimizer.update(-slope(jax.random.fold_in(key, i), problem, learned).params, memory)
+            change, memory = optimizer.update(
+                -slope(jax.random.fold_in(key, i), problem, learned).params, memory
+            )
             problem = dataclasses.replace(problem, params=float(problem.params + change))
     return problem.params
 
@@ -49,5 +51,6 @@ def best_effort():
 
 if __name__ == "__main__":
     report.publish(
-        "derivatives.md", f"Gradient ascent finds an effort of {tune():.3f}, and the exact best is {best_effort():.3f}."
+        "derivatives.md",
+        f"Gradient ascent finds an effort of {tune():.3f}, and the exact best is {best_effort():.3f}.",
     )

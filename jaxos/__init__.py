@@ -8,6 +8,8 @@ from jaxos.version import __version__
 if TYPE_CHECKING:
     from jaxos import exact, guarantee, models, plot
     from jaxos.expansion.expanding import Expansion, expand
+    from jaxos.fitting.fit import fit
+    from jaxos.fitting.result import Fit
     from jaxos.guarantee.certificate import Certificate, certify
     from jaxos.limits import TooExpensive
     from jaxos.policy.evaluation import evaluate
@@ -27,8 +29,6 @@ if TYPE_CHECKING:
     from jaxos.solver.solution import Solution
     from jaxos.solver.solving import solve
     from jaxos.storage import load, save
-    from jaxos.warm_start.fitting import fit
-    from jaxos.warm_start.learned import Fit
 
 __all__ = [
     "Boundary",
@@ -99,8 +99,8 @@ _HOMES = {
     "solver.solution": "Solution",
     "solver.solving": "solve",
     "storage": "load save",
-    "warm_start.fitting": "fit",
-    "warm_start.learned": "Fit",
+    "fitting.fit": "fit",
+    "fitting.result": "Fit",
 }
 
 
@@ -109,7 +109,9 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'jaxos' has no attribute {name!r}")
     home = next((module for module, names in _HOMES.items() if name in names.split()), None)
     found = (
-        getattr(importlib.import_module(f"jaxos.{home}"), name) if home else importlib.import_module(f"jaxos.{name}")
+        getattr(importlib.import_module(f"jaxos.{home}"), name)
+        if home
+        else importlib.import_module(f"jaxos.{name}")
     )
     return globals().setdefault(name, found)
 

@@ -42,13 +42,17 @@ def integers(name: str, value: Any, count: int, what: str, least: int = 1) -> tu
         return (integer(name, value, least),) * count
     values = tuple(integer(name, item, least) for item in value)
     if len(values) != count:
-        raise ValueError(f"{name} must be one integer or {count} of them ({what}), but got {len(values)}.")
+        raise ValueError(
+            f"{name} must be one integer or {count} of them ({what}), but got {len(values)}."
+        )
     return values
 
 
 def real(name: str, value: Any) -> float:
     """A finite number."""
-    scalar = isinstance(value, np.ndarray | jax.Array) and value.shape == () and not is_traced(value)
+    scalar = (
+        isinstance(value, np.ndarray | jax.Array) and value.shape == () and not is_traced(value)
+    )
     if isinstance(value, bool) or not (isinstance(value, numbers.Real) or scalar):
         raise TypeError(f"{name} must be a number, but got {describe(value)}.")
     if not math.isfinite(value):
@@ -84,7 +88,9 @@ def flag(name: str, value: Any) -> bool:
 def function(name: str, value: Callable[..., Any], arguments: str) -> None:
     """`value` can be called with the comma-separated `arguments`."""
     if not callable(value):
-        raise TypeError(f"{name} must be a function {name}({arguments}), but got {describe(value)}.")
+        raise TypeError(
+            f"{name} must be a function {name}({arguments}), but got {describe(value)}."
+        )
     try:
         signature = inspect.signature(value)
     except ValueError:  # Some built-ins have none; tracing finds their faults.

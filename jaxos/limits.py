@@ -8,7 +8,9 @@ from jaxos import checks
 # Work is counted in rough arithmetic operations. Two CPU cores do about 1e10 of them in a second.
 MAX_WORK = 2e13
 MEMORY = 2 * 2**30
-_ACCELERATED = 30  # How much more work an accelerator gets by default. It is a guess at the ratio of speeds.
+_ACCELERATED = (
+    30  # How much more work an accelerator gets by default. It is a guess at the ratio of speeds.
+)
 
 
 def usual(work: float, platform: str) -> float:
@@ -30,7 +32,7 @@ class Cost(NamedTuple):
 
     work: float
     memory: float  # Bytes at the peak.
-    hot: float  # Bytes that its innermost loop touches.
+    cache_bytes: float  # Bytes that its innermost loop touches.
 
 
 def magnitude(count: float) -> str:
@@ -46,9 +48,16 @@ def check_work(what: str, work: float, max_work: float, advice: str) -> None:
         )
 
 
-def check_memory(what: str, needed: float, memory: float, advice: str, lift: str | None = "memory") -> None:
+def check_memory(
+    what: str, needed: float, memory: float, advice: str, lift: str | None = "memory"
+) -> None:
     if needed > checks.limit("memory", memory):
         raise TooExpensive(
             f"{what} needs about {magnitude(needed)} bytes, and the limit is {magnitude(memory)}. "
             + (f"{advice}, or raise {lift}." if lift else f"{advice}.")
         )
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    """The quotient of two integers, rounded up."""
+    return -(-numerator // denominator)

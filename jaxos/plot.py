@@ -8,18 +8,20 @@ import jax
 import numpy as np
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.exact import Enumeration
 from jaxos.expansion.expanding import Expansion
+from jaxos.fitting.result import rule_inside
+from jaxos.kinds.checking import check_concrete
 from jaxos.policy.exercise import Boundary, ExerciseProfile
 from jaxos.policy.rules import Rule
 from jaxos.policy.tracks import Track, tracked
-from jaxos.problem.problem import Problem, Tree
+from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Multiple, Switching
 from jaxos.sampling import streams
 from jaxos.simulation import simulate
 from jaxos.solver.solution import Solution
-from jaxos.tracing.admitted import Admitted, admit_concrete
-from jaxos.warm_start.learned import opened
+from jaxos.tracing.checked import CheckedProblem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,20 +54,31 @@ def _whole_ticks(ax: "Axes") -> None:
 
 def _legend(ax: "Axes", handles: Any = None) -> None:
     """Below the axes, where it hides nothing."""
-    ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False)
+    ax.legend(
+        handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False
+    )
 
 
 class _Scene:
     """Simulated paths of `problem`, and a rule to follow on them."""
 
     def __init__(self, key: Any, problem: Problem | Switching, policy: Any, count: int) -> None:
-        self.problem = admitted = admit_concrete("A plot", "jaxos.simulate", problem, key)
-        self._rule, self._key = Rule.of(policy, admitted), streams.derive(streams.words(key), "plot")
-        self.steps = admitted.steps or min(math.ceil(3 * admitted.dates), _ENDLESS_DATES)
+        self.problem = checked = check_concrete("A plot", "jaxos.simulate", problem, key)
+        self._rule, self._key = (
+            Rule.of(policy, checked),
+            streams.derive(streams.key_data(key), "plot"),
+        )
+        self.steps = checked.steps or min(math.ceil(3 * checked.dates), _ENDLESS_DATES)
         self.sample = simulate(key, problem, paths=count, steps=self.steps)
 
     def track(self, states: Tree = None, held: Any = None) -> Track:
-        return tracked(self.problem, self._rule, self.sample.states if states is None else states, self._key, held)
+        return tracked(
+            self.problem,
+            self._rule,
+            self.sample.states if states is None else states,
+            self._key,
+            held,
+        )
 
     def events(self) -> np.ndarray:
         """Where the rule acts along each path, `[paths, dates]`. A stop ends the path."""
@@ -95,7 +108,9 @@ def bounds(result: Expansion | Solution | Enumeration, *, ax: "Axes | None" = No
     >>> ax = jaxos.plot.bounds(jaxos.exact.expand(jaxos.models.binomial_put(), depth=8))
     """
     if not isinstance(result, Expansion | Solution | Enumeration):
-        raise TypeError(f"result must come from expand, solve or exact.expand, but got {checks.describe(result)}.")
+        raise TypeError(
+            f"result must come from expand, solve or exact.expand, but got {checks.describe(result)}."
+        )
     ax = _axes(ax)
     if isinstance(result, Enumeration):
         means, errors = result.bounds, None
@@ -106,14 +121,25 @@ def bounds(result: Expansion | Solution | Enumeration, *, ax: "Axes | None" = No
     if isinstance(result, Solution) and np.isfinite(result.interval).all():
         ax.axhspan(*result.interval, color=_STOP, alpha=0.15, linewidth=0, label="interval")
         ax.axhline(
-            (result.upper if opened(result.fit).problem.minimize else result.lower).mean, color=_STOP, label="the rule"
+            (result.upper if rule_inside(result.fit).problem.minimize else result.lower).mean,
+            color=_STOP,
+            label="the rule",
         )
     depths = np.arange(1, len(means) + 1)
-    ax.errorbar(depths, means, errors, marker="o", markersize=4, capsize=3, color=_GO, label="$E_k$")
+    ax.errorbar(
+        depths, means, errors, marker="o", markersize=4, capsize=3, color=_GO, label="$E_k$"
+    )
     if isinstance(result, Expansion) and (rules := result.rules):
         errors = rules.interval()[1] - rules.mean
         ax.errorbar(
-            depths, rules.mean, errors, marker="o", markersize=4, capsize=3, color=_STOP, label="the rule of depth $k$"
+            depths,
+            rules.mean,
+            errors,
+            marker="o",
+            markersize=4,
+            capsize=3,
+            color=_STOP,
+            label="the rule of depth $k$",
         )
     ax.set(xlabel="depth $k$", ylabel="value", xlim=(0.5, len(means) + 0.5))
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -122,7 +148,9 @@ def bounds(result: Expansion | Solution | Enumeration, *, ax: "Axes | None" = No
     return ax
 
 
-def _fill(ax: "Axes", problem: Admitted, across: np.ndarray, up: np.ndarray, acts: np.ndarray) -> None:
+def _fill(
+    ax: "Axes", problem: CheckedProblem, across: np.ndarray, up: np.ndarray, acts: np.ndarray
+) -> None:
     """Colour a grid by what the rule does, with a line where that changes. NaN is left blank."""
     from matplotlib.patches import Patch
 
@@ -141,7 +169,12 @@ def _fill(ax: "Axes", problem: Admitted, across: np.ndarray, up: np.ndarray, act
         ax.contour(across, up, masked, lines, colors="#333333", linewidths=1.2, linestyles="solid")
     present = [(np.abs(acts - act) <= 0.5).any() for act in (-1, 0, 1)]
     _legend(
-        ax, [Patch(color=fill, label=name) for fill, name, seen in zip(_FILLS, names, present, strict=True) if seen]
+        ax,
+        [
+            Patch(color=fill, label=name)
+            for fill, name, seen in zip(_FILLS, names, present, strict=True)
+            if seen
+        ],
     )
 
 
@@ -154,7 +187,10 @@ def _nearest(points: list[np.ndarray], acts: np.ndarray, grids: list[np.ndarray]
     """What the rule does at the simulated state nearest to each node of a grid, or NaN where none is near."""
     from scipy.spatial import KDTree
 
-    scaled = np.stack([(x - grid[0]) / (grid[-1] - grid[0]) for x, grid in zip(points, grids, strict=True)], axis=-1)
+    scaled = np.stack(
+        [(x - grid[0]) / (grid[-1] - grid[0]) for x, grid in zip(points, grids, strict=True)],
+        axis=-1,
+    )
     nodes = np.stack(np.meshgrid(*[np.linspace(0, 1, _GRID)] * len(grids)), axis=-1)
     distance, index = KDTree(np.nan_to_num(scaled)).query(nodes)
     return np.where(distance < 0.08, acts[index], np.nan)
@@ -182,9 +218,11 @@ def region(
     >>> ax = jaxos.plot.region(jax.random.key(0), jaxos.models.put(), lambda spot, t: spot < 33)
     """
     ax, scene = _axes(ax), _Scene(key, problem, policy, paths)
-    admitted, states, moves = scene.problem, scene.sample.states, scene.problem.moves
+    checked, states, moves = scene.problem, scene.sample.states, scene.problem.moves
     dates = (
-        np.arange(scene.steps + 1) if admitted.endless else np.flatnonzero(moves.allowed if moves else admitted.allowed)
+        np.arange(scene.steps + 1)
+        if checked.infinite_horizon
+        else np.flatnonzero(moves.allowed if moves else checked.allowed)
     )
     dates = dates[:-1] if len(dates) > 1 else dates  # Every path stops at the last.
     dates = dates[1:] if len(dates) > 1 and dates[0] == 0 else dates  # Date 0 has only one state.
@@ -205,33 +243,50 @@ def region(
     def along(held: Any, dates: Any) -> np.ndarray:
         """What the rule does on the grid at `dates`. A lone number can be set, and other states only simulated."""
         if (
-            admitted.facts.state_size == 1
+            checked.facts.state_size == 1
             and not callable(x)
             and not hasattr(policy, "decide")
             and jax.tree.leaves(states)[0].dtype.kind == "f"
         ):
             placed = jax.tree.map(
-                lambda leaf: np.repeat(grid, leaf.shape[1]).astype(leaf.dtype).reshape(_GRID, *leaf.shape[1:]), states
+                lambda leaf: (
+                    np.repeat(grid, leaf.shape[1])
+                    .astype(leaf.dtype)
+                    .reshape(_GRID, *leaf.shape[1:])
+                ),
+                states,
             )
             return scene.track(placed, held).acts[:, dates]
         acts = scene.track(held=held).acts
-        return np.stack([_nearest([across[:, date]], acts[:, date], [grid]) for date in dates], axis=1)
+        return np.stack(
+            [_nearest([across[:, date]], acts[:, date], [grid]) for date in dates], axis=1
+        )
 
     if moves is not None and every_mode:
         shown = np.flatnonzero(moves.labels % wait == 0)
         shown = shown[:: -(-len(shown) // 40)]
         steps = np.repeat(moves.labels[shown] // wait, 2) + np.tile([-0.49, 0.49], len(shown))
-        _fill(ax, admitted, steps, grid, np.repeat(np.hstack([along(i, [t]) for i in shown]), 2, axis=1))
+        _fill(
+            ax,
+            checked,
+            steps,
+            grid,
+            np.repeat(np.hstack([along(i, [t]) for i in shown]), 2, axis=1),
+        )
         ax.set(xlabel="rights used" if moves.rights else "mode", ylabel=label, title=f"date {t}")
     elif y is None:
         dates = dates[:: -(-len(dates) // 100)]
-        _fill(ax, admitted, dates, grid, along(held, dates))
+        _fill(ax, checked, dates, grid, along(held, dates))
         ax.set(xlabel="date", ylabel=label)
     else:
         up, up_label = _coordinate("y", states, y)
         grids = [grid, _span(up[:, t])]
         _fill(
-            ax, admitted, grid, grids[1], _nearest([across[:, t], up[:, t]], scene.track(held=held).acts[:, t], grids)
+            ax,
+            checked,
+            grid,
+            grids[1],
+            _nearest([across[:, t], up[:, t]], scene.track(held=held).acts[:, t], grids),
         )
         ax.set(xlabel=label, ylabel=up_label, title=f"date {t}")
         return ax
@@ -262,9 +317,19 @@ def paths(
     values, label = reward if y is None else _coordinate("y", scene.sample.states, y)
     ax.plot(values.T, color="0.88", linewidth=0.7, zorder=1)
     ax.plot(
-        np.where((events.cumsum(axis=1) == events) | bool(moves), values, np.nan).T, color=_GO, linewidth=1, zorder=2
+        np.where((events.cumsum(axis=1) == events) | bool(moves), values, np.nan).T,
+        color=_GO,
+        linewidth=1,
+        zorder=2,
     )
-    ax.scatter(events.nonzero()[1], values[events], color=_STOP, s=24, zorder=3, label="move" if moves else "stop")
+    ax.scatter(
+        events.nonzero()[1],
+        values[events],
+        color=_STOP,
+        s=24,
+        zorder=3,
+        label="move" if moves else "stop",
+    )
     ax.set(xlabel="date", ylabel=label)
     _whole_ticks(ax)
     _legend(ax)
@@ -273,7 +338,12 @@ def paths(
 
 @streams.key_first
 def stopping_times(
-    key: Any, problem: Problem | Switching, policy: Any, *, paths: int = 2000, ax: "Axes | None" = None
+    key: Any,
+    problem: Problem | Switching,
+    policy: Any,
+    *,
+    paths: int = 2000,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The share of paths on which `policy` stops, or moves, at each date.
 
@@ -290,7 +360,9 @@ def _bars(ax: "Axes", shares: np.ndarray, color: str = _GO) -> "Axes":
 
 
 @streams.key_first
-def modes(key: Any, problem: Switching, policy: Any, *, paths: int = 6, ax: "Axes | None" = None) -> "Axes":
+def modes(
+    key: Any, problem: Switching, policy: Any, *, paths: int = 6, ax: "Axes | None" = None
+) -> "Axes":
     """The mode that `policy` holds along sample paths. For `multiple`, the rights used.
 
     >>> ax = jaxos.plot.modes(jax.random.key(0), jaxos.models.power_plant(), lambda x, t, mode: x > 0)
@@ -298,7 +370,9 @@ def modes(key: Any, problem: Switching, policy: Any, *, paths: int = 6, ax: "Axe
     if not isinstance(problem, Switching):
         raise TypeError("plot.modes is for a problem with several decisions. Use plot.paths.")
     ax, scene = _axes(ax), _Scene(key, problem, policy, paths)
-    apart = np.linspace(-0.12, 0.12, paths)[:, None]  # So that paths in one mode do not hide each other.
+    apart = np.linspace(-0.12, 0.12, paths)[
+        :, None
+    ]  # So that paths in one mode do not hide each other.
     ax.plot((scene.track().modes + apart).T, drawstyle="steps-post", linewidth=1.2)
     ax.set(xlabel="date", ylabel="rights used" if isinstance(problem, Multiple) else "mode")
     ax.yaxis.set_major_locator(pyplot_module().MaxNLocator(integer=True))
@@ -313,7 +387,9 @@ def exercise_profile(profile: ExerciseProfile, *, ax: "Axes | None" = None) -> "
     >>> ax = jaxos.plot.exercise_profile(jaxos.exercise_profile(key, problem, jaxos.fit(key, problem), paths=4096))
     """
     if not isinstance(profile, ExerciseProfile):
-        raise TypeError(f"profile must come from jaxos.exercise_profile, but got {checks.describe(profile)}.")
+        raise TypeError(
+            f"profile must come from jaxos.exercise_profile, but got {checks.describe(profile)}."
+        )
     ax, dates = _axes(ax), np.arange(len(profile.stops.mean))
     bars = _bars(ax.twinx(), profile.stops.mean, _FILLS[2])
     bars.set(ylabel="chance of stopping", zorder=ax.get_zorder() - 1)
@@ -332,13 +408,18 @@ def boundary(found: Boundary, *, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(found, Boundary):
         raise TypeError(f"found must come from jaxos.boundary, but got {checks.describe(found)}.")
-    ax, rows = _axes(ax), np.array([(t, *pair) for t, pairs in enumerate(found) for pair in pairs]).reshape(-1, 3)
+    ax, rows = (
+        _axes(ax),
+        np.array([(t, *pair) for t, pairs in enumerate(found) for pair in pairs]).reshape(-1, 3),
+    )
     dates, ends = np.repeat(rows[:, :1], 2, axis=1), rows[:, 1:]
     finite = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.zeros(1)
     room = 0.3 * (np.ptp(finite) or abs(finite[0]) or 1)
     low, high = np.clip(ends, finite.min() - room, finite.max() + room).T
     ax.bar(rows[:, 0], high - low, bottom=low, width=1, color=_FILLS[2], linewidth=0, label="stop")
-    ax.plot(dates[np.isfinite(ends)], ends[np.isfinite(ends)], "_", color="#333333", label="boundary")
+    ax.plot(
+        dates[np.isfinite(ends)], ends[np.isfinite(ends)], "_", color="#333333", label="boundary"
+    )
     ax.set(xlabel="date", ylabel="state", ylim=(finite.min() - room, finite.max() + room))
     _whole_ticks(ax)
     _legend(ax)

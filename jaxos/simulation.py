@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks, limits
-from jaxos.problem.problem import Problem, Tree
+from jaxos.aliases import KeyData, Tree
+from jaxos.kinds.checking import check_problem
+from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.tracing import faults
-from jaxos.tracing.admitted import Admitted, admit
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
 
@@ -29,7 +31,7 @@ class Simulation(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("paths", "steps"))
-def _simulated(problem: Admitted, key: streams.Words, paths: int, steps: int) -> Simulation:
+def _simulated(problem: CheckedProblem, key: KeyData, paths: int, steps: int) -> Simulation:
     dynamics = Dynamics(problem)
     states = dynamics.trajectories(streams.block_keys(key, jnp.arange(paths)), 1, steps)
     dates = jnp.arange(steps + 1, dtype=jnp.int32)
@@ -38,7 +40,9 @@ def _simulated(problem: Admitted, key: streams.Words, paths: int, steps: int) ->
         reward = dynamics.reward(*row, (paths, 1))
         if dynamics.moves is None:
             return reward
-        return jnp.where(dynamics.moves.usable(row[1])[..., None, None], reward, -jnp.inf).max(axis=(0, 1))
+        return jnp.where(dynamics.moves.usable(row[1])[..., None, None], reward, -jnp.inf).max(
+            axis=(0, 1)
+        )
 
     rewards = problem.sign * jax.lax.map(paid, (states, dates))
     return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], -1, 0), Simulation(states, rewards))
@@ -67,14 +71,27 @@ def simulate(
     >>> states.shape, rewards.shape
     ((100, 10, 5), (100, 10))
     """
-    admitted, paths = admit(problem), checks.integer("paths", paths)
-    if steps is None and admitted.endless:
-        raise ValueError("This problem has no last date, so give the number of dates to simulate, as steps=100.")
-    steps = admitted.steps if steps is None else checks.integer("steps", steps, 1, admitted.steps or streams.MAX_DATES)
-    numbers = 2 * paths * (steps + 1) * (admitted.facts.state_size + 1)
-    limits.check_memory("The simulation", numbers * jnp.result_type(float).itemsize, memory, "Use fewer paths or steps")
-    run = functools.partial(_simulated, key=streams.derive(streams.words(key), "simulate"), paths=paths, steps=steps)
-    result = run(admitted)
+    checked, paths = check_problem(problem), checks.integer("paths", paths)
+    if steps is None and checked.infinite_horizon:
+        raise ValueError(
+            "This problem has no last date, so give the number of dates to simulate, as steps=100."
+        )
+    steps = (
+        checked.steps
+        if steps is None
+        else checks.integer("steps", steps, 1, checked.steps or streams.MAX_DATES)
+    )
+    numbers = 2 * paths * (steps + 1) * (checked.facts.state_size + 1)
+    limits.check_memory(
+        "The simulation",
+        numbers * jnp.result_type(float).itemsize,
+        memory,
+        "Use fewer paths or steps",
+    )
+    run = functools.partial(
+        _simulated, key=streams.derive(streams.key_data(key), "simulate"), paths=paths, steps=steps
+    )
+    result = run(checked)
     if not checks.is_traced(result) and not faults.all_finite(_drawn(jax.device_get(result))):
-        faults.explain(admitted, lambda problem: _drawn(run(problem)))
+        faults.explain(checked, lambda problem: _drawn(run(problem)))
     return result

@@ -9,7 +9,9 @@ from scipy import signal, special
 def moves_between(points, means, deviation):
     """The chance of going from each state, with a normal next state, to the cell around each of `points`."""
     edges = np.concatenate([[-np.inf], (points[1:] + points[:-1]) / 2, [np.inf]])
-    deviation = np.sqrt(deviation**2 - (points[1] - points[0]) ** 2 / 12)  # Rounding to a cell adds that variance.
+    deviation = np.sqrt(
+        deviation**2 - (points[1] - points[0]) ** 2 / 12
+    )  # Rounding to a cell adds that variance.
     return np.diff(special.ndtr((edges[None] - means[:, None]) / deviation), axis=1)
 
 
@@ -21,9 +23,14 @@ def reverting(mean, persistence, vol, size=1601):
 
 def switching(grid, reward, moves, steps, start=0, end=None):
     (points, chances), modes = grid, {mode for pair in moves for mode in pair}
-    onward = {mode: np.full(len(points), 0 if end is None or mode in end else -1e9) for mode in modes}
+    onward = {
+        mode: np.full(len(points), 0 if end is None or mode in end else -1e9) for mode in modes
+    }
     for _ in range(steps + 1):
-        value = {a: np.max([reward(points, a, b) + onward[b] for x, b in moves if x == a], axis=0) for a in modes}
+        value = {
+            a: np.max([reward(points, a, b) + onward[b] for x, b in moves if x == a], axis=0)
+            for a in modes
+        }
         onward = dict(zip(value, np.array(list(value.values())) @ chances.T, strict=True))
     return value[start][len(points) // 2]
 
@@ -46,7 +53,9 @@ def for_ever(chances, rewards, running, discount):
     for _ in range(200):
         go = running + discount * chances @ value > rewards
         value, before = (
-            np.linalg.solve(np.eye(len(go)) - discount * go[:, None] * chances, np.where(go, running, rewards)),
+            np.linalg.solve(
+                np.eye(len(go)) - discount * go[:, None] * chances, np.where(go, running, rewards)
+            ),
             value,
         )
         if np.allclose(value, before, 1e-12, 1e-12):
@@ -58,7 +67,9 @@ def chain_index(chances, pay, discount):
     """The Gittins index of state 0: the best ratio over every set of states in which to go on."""
     ratios = []
     for rest in itertools.product([0, 1], repeat=len(pay) - 1):
-        visits = np.linalg.inv(np.eye(len(pay)) - discount * chances * np.array([1, *rest])[None])[0]
+        visits = np.linalg.inv(np.eye(len(pay)) - discount * chances * np.array([1, *rest])[None])[
+            0
+        ]
         ratios.append(visits @ pay / visits.sum())
     return max(ratios)
 
@@ -71,7 +82,9 @@ def bernoulli_index(successes, failures, discount):
         value = np.zeros(depth + 2)
         for n in range(depth, -1, -1):
             chance = (successes + np.arange(n + 1)) / (successes + failures + n)
-            pull = chance - charge + discount * (chance * value[1:] + (1 - chance) * value[:-1])
+            pull = (
+                chance - charge + discount * (chance * value[1:] + (1 - chance) * value[:-1])
+            )
             value = np.maximum(pull, 0)
         low, high = (charge, high) if pull[0] > 0 else (low, charge)
     return low
@@ -80,11 +93,16 @@ def bernoulli_index(successes, failures, discount):
 def put_by_steps(spot, strike, laws, cell=5e-4):
     """A Bermudan put. Each step's law is its discount, and the chance that the log return is below given edges."""
     prices = spot * np.exp(np.arange(-int(5 / cell), int(5 / cell) + 1) * cell)
-    edges, payoff = (np.arange(-int(4 / cell), int(4 / cell) + 2) - 0.5) * cell, np.maximum(strike - prices, 0)
+    edges, payoff = (
+        (np.arange(-int(4 / cell), int(4 / cell) + 2) - 0.5) * cell,
+        np.maximum(strike - prices, 0),
+    )
     value = payoff
     for discount, below in laws[::-1]:
         padded = np.pad(value, len(edges) // 2 - 1, mode="edge")
-        value = np.maximum(discount * signal.fftconvolve(padded, np.diff(below(edges))[::-1], mode="valid"), payoff)
+        value = np.maximum(
+            discount * signal.fftconvolve(padded, np.diff(below(edges))[::-1], mode="valid"), payoff
+        )
     return float(value[len(value) // 2])
 
 

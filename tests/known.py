@@ -38,14 +38,18 @@ def on_a_grid(payoff, spot, rate, vol, times, dividend=0.0, alive=None, anchor=N
     value, mask = payoff(prices), 1 if alive is None else alive(prices)
     for earlier, later in list(itertools.pairwise([0, *times]))[::-1]:
         dt, edges = later - earlier, (np.arange(-int(2 / cell), int(2 / cell) + 2) - 0.5) * cell
-        weights = np.diff(special.ndtr((edges - (rate - dividend - vol**2 / 2) * dt) / (vol * dt**0.5)))
+        weights = np.diff(
+            special.ndtr((edges - (rate - dividend - vol**2 / 2) * dt) / (vol * dt**0.5))
+        )
         onward = np.exp(-rate * dt) * signal.fftconvolve(value * mask, weights[::-1], mode="same")
         value = np.maximum(onward, payoff(prices))
     return float(np.interp(np.log(spot), np.log(prices), value))
 
 
 def put_value(spot=36, strike=40, rate=0.06, vol=0.2, dates=4):
-    return on_a_grid(lambda s: np.maximum(strike - s, 0), spot, rate, vol, np.arange(1, dates + 1) / dates)
+    return on_a_grid(
+        lambda s: np.maximum(strike - s, 0), spot, rate, vol, np.arange(1, dates + 1) / dates
+    )
 
 
 def _branch(node, outcome, t, p):
@@ -78,7 +82,11 @@ def tree_optimum(tree):
         if t == tree.steps:
             return float(rewards[node])
         onward = sum(chance * value(3 * node + i + 1, t + 1) for i, chance in enumerate(chances))
-        return best(float(rewards[node]), onward) if tree.stop_at is None or t in tree.stop_at else onward
+        return (
+            best(float(rewards[node]), onward)
+            if tree.stop_at is None or t in tree.stop_at
+            else onward
+        )
 
     return value(0, 0)
 
@@ -88,7 +96,9 @@ def _sample_draws(key, path, t, params):
 
 
 def uniform_oracle(n):
-    return jaxos.from_paths(_sample_draws, lambda path, t, p: path[t], n, init=0.0, stop_at=range(1, n + 1))
+    return jaxos.from_paths(
+        _sample_draws, lambda path, t, p: path[t], n, init=0.0, stop_at=range(1, n + 1)
+    )
 
 
 @functools.cache
@@ -124,6 +134,6 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 def spoiled(learned, seed=0):
     """`learned` with noise in its values, though not in a spline's knots or in the centres."""
     values, rng = learned._values, np.random.default_rng(seed)
-    table, part = values.table.copy(), slice(129, values.model.row_size)
+    table, part = values.table.copy(), slice(129, values.approximator.row_size)
     table[:, part] += 3 * (1 + table[:, part].std()) * rng.normal(size=table[:, part].shape)
     return dataclasses.replace(learned, _values=dataclasses.replace(values, table=table))

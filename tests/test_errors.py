@@ -26,7 +26,9 @@ def calling(call, **options):
 
 
 def certifying(**changes):
-    return calling(jaxos.certify, **({"epsilon": 0.1, "delta": 0.1, "reward_range": (0, 1)} | changes))
+    return calling(
+        jaxos.certify, **({"epsilon": 0.1, "delta": 0.1, "reward_range": (0, 1)} | changes)
+    )
 
 
 MISTAKES = {
@@ -70,7 +72,9 @@ MISTAKES = {
     "delta must lie strictly between": certifying(delta=0),
     "low < high": certifying(reward_range=(1, 0)),
     "Use jaxos.value": lambda: jax.eval_shape(lambda x: jaxos.solve(KEY, walk(init=x)), 0.0),
-    "Use jaxos.terms": lambda: jax.eval_shape(lambda x: jaxos.expand(KEY, walk(reward=lambda s, t, p: s * x)), 0.0),
+    "Use jaxos.terms": lambda: jax.eval_shape(
+        lambda x: jaxos.expand(KEY, walk(reward=lambda s, t, p: s * x)), 0.0
+    ),
     "not positive semidefinite": lambda: models.max_call(5, correlation=-0.5),
     "eigenvalue": lambda: models.basket_put(3, correlation=[[1, 1, -1], [1, 1, 1], [-1, 1, 1]]),
     "vol must be at least 0": lambda: models.put(vol=-0.2),
@@ -117,7 +121,11 @@ def test_a_fit_or_a_state_of_another_shape_is_refused():
         jaxos.solve(KEY, models.put(dates=5), fit=solution.fit)
     with pytest.raises(ValueError, match="state shapes"):
         jaxos.value(KEY, models.max_call(dates=4), solution.fit)
-    for state, t, message in ((30.0, 5, "t must be between"), ([30.0, 1.0], [1, 2, 3], "agree"), (np.nan, 1, "NaN")):
+    for state, t, message in (
+        (30.0, 5, "t must be between"),
+        ([30.0, 1.0], [1, 2, 3], "agree"),
+        (np.nan, 1, "NaN"),
+    ):
         with pytest.raises(ValueError, match=message):
             solution.policy(state, t)
 
@@ -125,7 +133,9 @@ def test_a_fit_or_a_state_of_another_shape_is_refused():
 def test_a_fault_on_one_path_in_a_million_is_found():
     problem = walk(
         step=lambda s, u, t, p: jnp.where((u < 1e-6) & (t == 2), jnp.nan, u),
-        reward=lambda s, t, p: jnp.where(s > 0.5, s, 0),  # This hides the NaN, and the next step forgets it.
+        reward=lambda s, t, p: jnp.where(
+            s > 0.5, s, 0
+        ),  # This hides the NaN, and the next step forgets it.
         noise=jaxos.Uniform(),
     )
     with pytest.raises(ValueError, match="step gave NaN or infinity at date 2"):

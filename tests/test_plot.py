@@ -29,9 +29,14 @@ def filled(ax):
 def test_the_region_separates_stopping_from_going_on():
     ax = plot.region(KEY, PROBLEM, high)
     _, going, stopping = filled(ax)
-    assert going[:, 1].max() == pytest.approx(0.5, abs=0.01) == stopping[:, 1].min() and set(stopping[:, 0]) == {1, 2}
+    assert going[:, 1].max() == pytest.approx(0.5, abs=0.01) == stopping[:, 1].min() and set(
+        stopping[:, 0]
+    ) == {1, 2}
     ax.figure.canvas.draw()
-    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent()) and len(ax.collections) == 2
+    assert (
+        not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+        and len(ax.collections) == 2
+    )
     ax = plot.region(KEY, models.max_call(2), lambda s, t: s[0] > s[1], x=0, y=lambda s: s[1], t=3)
     assert np.median(np.diff(filled(ax)[2])) < 0 < np.median(np.diff(filled(ax)[1]))
 
@@ -43,7 +48,9 @@ def test_pictures_of_modes():
         return x > 1 - 2 * on
 
     down, _, up = filled(plot.region(KEY, plant, rule))
-    assert (down[:, 0] > 0.49).all() and down[:, 1].max() == pytest.approx(-1, abs=0.05) == -up[:, 1].min()
+    assert (down[:, 0] > 0.49).all() and down[:, 1].max() == pytest.approx(-1, abs=0.05) == -up[
+        :, 1
+    ].min()
     assert not len(filled(plot.region(KEY, plant, rule, mode=0))[0])
     drawn, states = (
         [line.get_ydata().round() for line in plot.modes(KEY, plant, rule).lines],
@@ -57,7 +64,9 @@ def test_paths_mark_the_first_stop():
         plot.paths(KEY, PROBLEM, high).collections[0].get_offsets(),
         jaxos.simulate(KEY, PROBLEM, paths=20).states,
     )
-    assert points[:, 0].tolist() == [next(t for t in (1, 2, 3) if row[t] > 0.5 or t == 3) for row in np.asarray(draws)]
+    assert points[:, 0].tolist() == [
+        next(t for t in (1, 2, 3) if row[t] > 0.5 or t == 3) for row in np.asarray(draws)
+    ]
 
 
 def test_stopping_times_have_their_distribution():

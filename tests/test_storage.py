@@ -26,7 +26,11 @@ def test_a_solution_and_a_fit_come_back_whole():
     loaded = jaxos.load("solution", problem)
     assert str(loaded) == str(solution) and loaded.interval == solution.interval
     assert loaded.expansion.bounds.interval() == solution.expansion.bounds.interval()
-    assert decisions(loaded.policy) == decisions(jaxos.load("fit.npz", problem).policy) == decisions(solution.policy)
+    assert (
+        decisions(loaded.policy)
+        == decisions(jaxos.load("fit.npz", problem).policy)
+        == decisions(solution.policy)
+    )
     assert sorted(os.listdir()) == ["fit.npz", "solution"]
 
 
@@ -37,9 +41,13 @@ def test_files_of_version_1_still_open_and_mean_the_same():
         truth = np.exp(-0.03) * put_value(spot, rate=0.03, vol=0.2 * 0.5**0.5, dates=2)
         assert solution.fit.value(float(spot), 2) == pytest.approx(truth, abs=0.01)
     # This one has pools and no features. Its value at date 2 of 3 is the larger of the best draw and 3/4.
-    problem = jaxos.Problem(np.zeros(3), lambda s, u, t, p: u, lambda s, t, p: s.max(), 3, jaxos.Uniform(3))
+    problem = jaxos.Problem(
+        np.zeros(3), lambda s, u, t, p: u, lambda s, t, p: s.max(), 3, jaxos.Uniform(3)
+    )
     learned = jaxos.load(DATA / "pooled-version-1.npz", problem)
-    assert [learned.value([0.1, top, 0.3], 2) for top in (0.5, 0.9)] == pytest.approx([0.75, 0.9], abs=0.01)
+    assert [learned.value([0.1, top, 0.3], 2) for top in (0.5, 0.9)] == pytest.approx(
+        [0.75, 0.9], abs=0.01
+    )
 
 
 def rewritten(change):
@@ -50,7 +58,9 @@ def rewritten(change):
 
 
 DAMAGE = {
-    "truncated": lambda: Path("file.npz").write_bytes((DATA / "put-version-1.npz").read_bytes()[:5000]),
+    "truncated": lambda: Path("file.npz").write_bytes(
+        (DATA / "put-version-1.npz").read_bytes()[:5000]
+    ),
     "not a jaxos file": lambda: Path("file.npz").write_text("spot,strike"),
     "no jaxos header": lambda: np.savez("file.npz", x=np.ones(3)),
     "pickle": lambda: np.savez("file.npz", header=np.array([{}], object)),
@@ -73,4 +83,6 @@ def test_a_fitted_policy_can_be_exported():
     shapes = jax.ShapeDtypeStruct((), np.float32), jax.ShapeDtypeStruct((), np.int32)
     blob = export.export(jax.jit(policy), platforms=["cpu", "cuda", "tpu"])(*shapes).serialize()
     restored = export.deserialize(blob)
-    assert [bool(restored.call(spot, np.int32(2))) for spot in SPOTS[::10]] == decisions(policy)[1][::10]
+    assert [bool(restored.call(spot, np.int32(2))) for spot in SPOTS[::10]] == decisions(policy)[1][
+        ::10
+    ]

@@ -39,13 +39,19 @@ class File:
                     f"gs:// or s3fs for s3://. ({error})"
                 ) from error
         elif self._path.split("/")[0] in ("gs:", "s3:"):
-            raise ValueError(f"{self._path} looks like a URL that pathlib has shortened. Give it as a string.")
+            raise ValueError(
+                f"{self._path} looks like a URL that pathlib has shortened. Give it as a string."
+            )
 
     def __str__(self) -> str:
         return self._path
 
     def content(self) -> bytes:
-        return self._remote[0].cat_file(self._remote[1]) if self._remote else Path(self._path).read_bytes()
+        return (
+            self._remote[0].cat_file(self._remote[1])
+            if self._remote
+            else Path(self._path).read_bytes()
+        )
 
     def replace(self, content: bytes) -> None:
         """Whole or not at all."""
@@ -79,7 +85,9 @@ class File:
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(draft, target)
-            for stale in target.parent.glob(f"{glob.escape(stem)}.{'[0-9a-f]' * 8}.tmp"):  # From killed runs.
+            for stale in target.parent.glob(
+                f"{glob.escape(stem)}.{'[0-9a-f]' * 8}.tmp"
+            ):  # From killed runs.
                 stale.unlink(missing_ok=True)
         finally:
             with contextlib.suppress(OSError):
@@ -87,7 +95,10 @@ class File:
 
 
 def packed(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
-    buffer, text = io.BytesIO(), json.dumps({"format": "jaxos", "version": FORMAT_VERSION, **header})
+    buffer, text = (
+        io.BytesIO(),
+        json.dumps({"format": "jaxos", "version": FORMAT_VERSION, **header}),
+    )
     np.savez(buffer, header=np.array(text), **arrays)
     return buffer.getvalue()
 

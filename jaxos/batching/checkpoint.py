@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxos.aliases import Tree
 from jaxos.batching import archive, identity
-from jaxos.problem.problem import Tree
-from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.checked import CheckedProblem
 
 _SECONDS_BETWEEN_WRITES = 1.0
 _ADVICE = "It was left as it is: give another path, or delete it to start afresh."
@@ -39,16 +39,28 @@ class Checkpoint:
         if content := _of_first_process(content) if together else content:
             self._header, self._arrays = archive.unpacked(self._file, content)
             if self._header.get("kind") != "checkpoint":
-                raise ValueError(f"{self._file} holds a saved {self._header.get('kind')}, not a checkpoint. {_ADVICE}")
+                raise ValueError(
+                    f"{self._file} holds a saved {self._header.get('kind')}, not a checkpoint. {_ADVICE}"
+                )
 
     @property
     def platform(self) -> str | None:
         """What the run was sized for. It keeps those sizes wherever it resumes."""
         return self._header.get("platform")
 
-    def begin(self, call: str, key: Any, problem: Admitted, settings: Tree, first_settings: Tree = None) -> None:
+    def begin(
+        self,
+        call: str,
+        key: Any,
+        problem: CheckedProblem,
+        settings: Tree,
+        first_settings: Tree = None,
+    ) -> None:
         """Refuse a journal that another run wrote. `first_settings` are the settings as format 1 had them."""
-        (lasting, program), probes = identity.written(problem), np.asarray(identity.probes(problem.on("cpu")))
+        (lasting, program), probes = (
+            identity.written(problem),
+            np.asarray(identity.probes(problem.on("cpu"))),
+        )
         ours = {
             "call": call,
             "version of JAX": jax.__version__,
@@ -61,14 +73,18 @@ class Checkpoint:
             theirs, expected = self._header["identity"], dict(ours)
             if self._header["version"] == 1:
                 expected["problem"] = identity.first_version(problem)
-                expected["set of options"] = identity.digest(settings if first_settings is None else first_settings)
+                expected["set of options"] = identity.digest(
+                    settings if first_settings is None else first_settings
+                )
             elif expected.pop("version of JAX") == theirs["version of JAX"]:
                 expected["problem"] *= self._header["program"] == program
             else:
                 expected["problem"] *= bool(identity.alike(self._arrays["probes"], probes))
             for what, value in expected.items():
                 if theirs.get(what) != value:
-                    raise ValueError(f"The checkpoint {self._file} comes from another {what}. {_ADVICE}")
+                    raise ValueError(
+                        f"The checkpoint {self._file} comes from another {what}. {_ADVICE}"
+                    )
         stages, self._arrays["probes"] = self._header.get("stages", {}), probes
         self._header = {
             "kind": "checkpoint",
@@ -89,7 +105,9 @@ class Checkpoint:
 
     def record(self, stage: str, done: int, result: Tree) -> None:
         self._header["stages"][stage] = done
-        self._arrays.update({f"{stage}.{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(result))})
+        self._arrays.update(
+            {f"{stage}.{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(result))}
+        )
         if time.monotonic() - self._written > _SECONDS_BETWEEN_WRITES:
             self.write()
 

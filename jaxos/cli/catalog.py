@@ -42,5 +42,7 @@ def models() -> dict[str, Entry]:
                         map(ast.unparse, node.args.defaults)
                     )
                     about = str(ast.get_docstring(node)).splitlines()[0]
-                    found[node.name.replace("_", "-")] = Entry(about, dict(zip(flags, defaults, strict=True)))
+                    found[node.name.replace("_", "-")] = Entry(
+                        about, dict(zip(flags, defaults, strict=True))
+                    )
     return dict(sorted(found.items()))

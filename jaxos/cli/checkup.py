@@ -36,7 +36,9 @@ def _basket() -> tuple[Any, float]:
 def _cases() -> dict[str, tuple[Any, tuple[float, float]]]:
     """Each problem, and a range that holds its value. The manual gives the sources."""
     (basket, value), best = _basket(), (1 - math.sqrt(1 - 0.9**2)) / 0.9
-    offers = jaxos.Problem(0.0, lambda x, u, t, p: u, lambda x, t, p: x, None, jaxos.Uniform(), discount=0.9)
+    offers = jaxos.Problem(
+        0.0, lambda x, u, t, p: u, lambda x, t, p: x, None, jaxos.Uniform(), discount=0.9
+    )
     return {
         "put, 50 dates": (jaxos.models.put(), (4.477805, 4.477815)),
         "basket with a matrix product": (basket, (value, value)),
@@ -56,7 +58,9 @@ def run(as_json: bool) -> int:
     )
     for name, (problem, (low, high)) in _cases().items():
         print(f"checking: {name}", file=sys.stderr)
-        first, again = (jaxos.solve(jax.random.key(0), problem, rtol=4e-3, confidence=_LEVEL) for _ in range(2))
+        first, again = (
+            jaxos.solve(jax.random.key(0), problem, rtol=4e-3, confidence=_LEVEL) for _ in range(2)
+        )
         holds = first.reliable and first.interval[0] <= high and low <= first.interval[1]
         timing = {"first": first.seconds, "compiled": again.seconds}
         rows.append(
@@ -72,10 +76,16 @@ def run(as_json: bool) -> int:
     if as_json:
         print(json.dumps({"device": about, "problems": rows}))
     else:
-        print(f"{about}\n\n| problem | 99.99% interval | known | holds | same again | first, s | compiled, s |")
+        print(
+            f"{about}\n\n| problem | 99.99% interval | known | holds | same again | first, s | compiled, s |"
+        )
         print("|" + " --- |" * 7)
         for row in rows:
-            cells = [row["problem"], "[{:.5f}, {:.5f}]".format(*row["interval"]), f"{row['known']:.5f}"]
+            cells = [
+                row["problem"],
+                "[{:.5f}, {:.5f}]".format(*row["interval"]),
+                f"{row['known']:.5f}",
+            ]
             cells += ["yes" if row[name] else "**no**" for name in ("holds", "repeats")]
             print(f"| {' | '.join(cells)} | {row['first']:.1f} | {row['compiled']:.1f} |")
     return int(not all(row["holds"] for row in rows))

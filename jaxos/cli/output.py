@@ -14,8 +14,8 @@ import numpy as np
 import jaxos
 from jaxos import limits
 from jaxos.batching import archive
+from jaxos.fitting.result import rule_inside
 from jaxos.sampling.estimate import Estimate
-from jaxos.warm_start.learned import opened
 
 
 def _plain(value: Any) -> Any:
@@ -26,7 +26,11 @@ def _plain(value: Any) -> Any:
         value = {"cases": value.cases, "solutions": list(value)}
     if dataclasses.is_dataclass(value):
         parts = vars(value) | {"rights": getattr(value, "rights", None)}
-        value = {name: part for name, part in parts.items() if name not in ("fit", "levels") and part is not None}
+        value = {
+            name: part
+            for name, part in parts.items()
+            if name not in ("fit", "levels") and part is not None
+        }
     if isinstance(value, dict):
         return {str(name): _plain(part) for name, part in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -51,12 +55,16 @@ def check_files(options: argparse.Namespace) -> None:
         if name is options.save and "://" in name:
             archive.File("--save", name)
         elif Path(name).is_dir() or not os.access(Path(name).parent, os.W_OK):
-            raise ValueError(f"Cannot write {name}: it is a folder, or its folder is missing or read-only.")
+            raise ValueError(
+                f"Cannot write {name}: it is a folder, or its folder is missing or read-only."
+            )
     if options.plot:
         jaxos.plot.pyplot_module().switch_backend("agg")
         formats = jaxos.plot.pyplot_module().figure().canvas.get_supported_filetypes()
         if Path(options.plot).suffix[1:].lower() not in formats:
-            raise ValueError(f"--plot needs a file name such as picture.png, .svg or .pdf, but got {options.plot}.")
+            raise ValueError(
+                f"--plot needs a file name such as picture.png, .svg or .pdf, but got {options.plot}."
+            )
 
 
 def draw(file: str, key: Any, problem: Any, result: Any, extras: dict[str, Any]) -> None:
@@ -69,13 +77,20 @@ def draw(file: str, key: Any, problem: Any, result: Any, extras: dict[str, Any])
     if isinstance(result, jaxos.Solutions):
         name, column = next(iter(result.cases.items()))
         values, ends = np.array([s.value for s in result]), np.array([s.interval for s in result]).T
-        axes[0].errorbar(column, values, np.nan_to_num(np.abs(ends - values), posinf=0), fmt="o", capsize=3)
+        axes[0].errorbar(
+            column, values, np.nan_to_num(np.abs(ends - values), posinf=0), fmt="o", capsize=3
+        )
         axes[0].set(xlabel=name, ylabel="value")
     else:
         plot.bounds(result, ax=axes[0])
     if isinstance(result, jaxos.Solution):
-        size, several = opened(result.fit).problem.facts.state_size, isinstance(problem, jaxos.Switching)
-        count = int(np.clip(limits.MEMORY / (32 * (size + 1) * ((problem.steps or 200) + 1)), 20, 2000))
+        size, several = (
+            rule_inside(result.fit).problem.facts.state_size,
+            isinstance(problem, jaxos.Switching),
+        )
+        count = int(
+            np.clip(limits.MEMORY / (32 * (size + 1) * ((problem.steps or 200) + 1)), 20, 2000)
+        )
         plot.region(key, problem, result.policy, y=1 if size > 1 else None, paths=count, ax=axes[1])
         (plot.modes if several else plot.paths)(key, problem, result.policy, ax=axes[2])
         plot.stopping_times(key, problem, result.policy, paths=count, ax=axes[3])

@@ -42,22 +42,43 @@ def _with_rights(options: argparse.Namespace, problem: Any) -> Any:
                 if text.isdigit()
                 else f"{flag(name)} must be a count, but got {text!r}."
             )
-    return jaxos.multiple(problem, **{name: int(text) for name, text in counts.items()}) if counts else problem
+    return (
+        jaxos.multiple(problem, **{name: int(text) for name, text in counts.items()})
+        if counts
+        else problem
+    )
 
 
 def _cases(options: argparse.Namespace) -> dict[str, list[float]]:
     if others := _given(options, "seconds", "depth", "greeks", "save", "profile", "boundary"):
-        raise ValueError(f"{flag(next(iter(others)))} is for one case, so it cannot go with --vary.")
+        raise ValueError(
+            f"{flag(next(iter(others)))} is for one case, so it cannot go with --vary."
+        )
     try:
         pairs = [text.split("=") for text in options.vary]
-        return {name.replace("-", "_"): [float(x) for x in values.split(",")] for name, values in pairs}
+        return {
+            name.replace("-", "_"): [float(x) for x in values.split(",")] for name, values in pairs
+        }
     except ValueError:
-        raise ValueError(f"--vary needs a name and numbers, as strike=32,36,40, but got {options.vary}.") from None
+        raise ValueError(
+            f"--vary needs a name and numbers, as strike=32,36,40, but got {options.vary}."
+        ) from None
 
 
 def _first(options: argparse.Namespace, key: Any, problem: Any, common: dict[str, Any]) -> Any:
     """The command's main result."""
-    names = "tol", "rtol", "seconds", "confidence", "depth", "checkpoint", "paths", "inner", "method", "bounds"
+    names = (
+        "tol",
+        "rtol",
+        "seconds",
+        "confidence",
+        "depth",
+        "checkpoint",
+        "paths",
+        "inner",
+        "method",
+        "bounds",
+    )
     arguments = common | _given(options, *names)
     if options.command == "implied":
         return jaxos.implied(key, problem, options.name, options.quote, **arguments)
@@ -68,20 +89,22 @@ def _first(options: argparse.Namespace, key: Any, problem: Any, common: dict[str
 
 def _check_extras(options: argparse.Namespace, problem: Any) -> None:
     """Refuse now, and not after the work, what cannot follow a solve."""
-    from jaxos.policy.exercise import admit_scalar
+    from jaxos.kinds.checking import check_problem
+    from jaxos.policy.exercise import check_scalar_state
     from jaxos.sensitivity.greeks import chosen
-    from jaxos.tracing.admitted import admit
 
     if options.greeks is not None:
         chosen("--greeks", options.greeks, problem.params)
     if options.profile is not None:
-        admit(problem).only("--profile")
+        check_problem(problem).only("--profile")
     if options.boundary is not None:
-        admit_scalar("--boundary", problem)
+        check_scalar_state("--boundary", problem)
 
 
 def _compute(options: argparse.Namespace, make: Callable[[], Any]) -> None:
-    jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them, and they slow the lowering.
+    jax.config.update(
+        "jax_traceback_in_locations_limit", 0
+    )  # Only a profiler reads them, and they slow the lowering.
     if not options.no_cache:
         _use_cache()
     with contextlib.redirect_stdout(sys.stderr):
@@ -89,8 +112,12 @@ def _compute(options: argparse.Namespace, make: Callable[[], Any]) -> None:
     output.check_files(options)
     if wanted := _given(options, "greeks", "profile", "boundary"):
         _check_extras(options, problem)
-    key = np.array(divmod(checks.integer("--seed", options.seed, 0, 2**64 - 1), 2**32), np.uint32)  # As jax.random.key.
-    common: dict[str, Any] = {"progress": not options.quiet} | _given(options, "devices", "memory", "max_work")
+    key = np.array(
+        divmod(checks.integer("--seed", options.seed, 0, 2**64 - 1), 2**32), np.uint32
+    )  # As jax.random.key.
+    common: dict[str, Any] = {"progress": not options.quiet} | _given(
+        options, "devices", "memory", "max_work"
+    )
     result: Any = None
     extras: dict[str, Any] = {}
     try:
@@ -120,7 +147,9 @@ def _plan(options: argparse.Namespace) -> None:
     if options.json:
         print(f'{{"depth": {cost.depth}, "oracle_calls": {calls}}}')
     else:
-        print(f"depth         {cost.depth}\noracle calls  {f'{calls:,}' if calls < 10**60 else f'{calls:.6e}'}")
+        print(
+            f"depth         {cost.depth}\noracle calls  {f'{calls:,}' if calls < 10**60 else f'{calls:.6e}'}"
+        )
         print("jaxos.certify gives the same promise at a cost that can be paid.")
 
 

@@ -23,7 +23,9 @@ def place_in(source: str, error: BaseException) -> str:
     file = Path(source.rpartition(":")[0] or source)
     for raised in (error, error.__cause__):
         frames = traceback.extract_tb(raised.__traceback__) if raised else []
-        if lines := [frame.lineno for frame in frames if Path(frame.filename).resolve() == file.resolve()]:
+        if lines := [
+            frame.lineno for frame in frames if Path(frame.filename).resolve() == file.resolve()
+        ]:
             return f"{file}, line {lines[-1]}: {type(error).__name__}: "
     return ""
 
@@ -37,11 +39,15 @@ def _from_file(source: str) -> Any:
     if spec is None or spec.loader is None:
         raise ValueError(f"{file} is not a Python file.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(path.resolve().parent))  # As when Python runs it, it can import its neighbours.
+    sys.path.insert(
+        0, str(path.resolve().parent)
+    )  # As when Python runs it, it can import its neighbours.
     try:
         spec.loader.exec_module(module)
     except SyntaxError as error:
-        raise ValueError(f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}") from None
+        raise ValueError(
+            f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}"
+        ) from None
     if not hasattr(module, name):
         raise ValueError(f"{file} has no name {name!r}.{nearest(name, vars(module))}")
     return getattr(module, name)
@@ -57,29 +63,39 @@ def _find(source: str) -> tuple[Any, dict[str, str]]:
         found = _from_file(source)
         parameters = inspect.signature(found).parameters.values() if callable(found) else []
         named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-        return found, {catalog.flag(p.name): REQUIRED if p.default is p.empty else "" for p in named}
+        return found, {
+            catalog.flag(p.name): REQUIRED if p.default is p.empty else "" for p in named
+        }
     if (name := source.replace("_", "-")) not in catalog.models():
-        raise ValueError(f"Unknown model {source!r}.{nearest(source, catalog.models())} `jaxos models` lists them.")
+        raise ValueError(
+            f"Unknown model {source!r}.{nearest(source, catalog.models())} `jaxos models` lists them."
+        )
     return functools.partial(_ready, name), catalog.models()[name].flags
 
 
 def _literal(text: str) -> Any:
     if re.fullmatch(r"[-+.\deE]+:[-+.\deE]+(,[-+.\deE]+:[-+.\deE]+)*", text):
-        return jaxos.models.Curve(*zip(*(map(float, pair.split(":")) for pair in text.split(",")), strict=True))
+        return jaxos.models.Curve(
+            *zip(*(map(float, pair.split(":")) for pair in text.split(",")), strict=True)
+        )
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
         return text
 
 
-def maker(options: argparse.Namespace, words: Sequence[str], own_flags: Iterable[str]) -> Callable[[], Any]:
+def maker(
+    options: argparse.Namespace, words: Sequence[str], own_flags: Iterable[str]
+) -> Callable[[], Any]:
     """What makes the problem that `options.source` gives with the flags in `words`. Mistyped flags fail before that."""
     source, rest, texts = options.source, list(words), {}
     found, known = _find(source)
     while rest:
         flag, equals, text = rest.pop(0).partition("=")
         if flag.replace("_", "-") not in known:
-            raise ValueError(f"Unknown flag {flag} for {source}.{nearest(flag, [*known, *own_flags])}")
+            raise ValueError(
+                f"Unknown flag {flag} for {source}.{nearest(flag, [*known, *own_flags])}"
+            )
         if not equals and (not rest or rest[0].startswith("--")):
             raise ValueError(f"{flag} needs a value.")
         texts[flag[2:].replace("-", "_")] = text if equals else rest.pop(0)
@@ -88,14 +104,22 @@ def maker(options: argparse.Namespace, words: Sequence[str], own_flags: Iterable
             texts[name] = given[-1] if isinstance(given, list) else given
             setattr(options, name, None)
     if missing := [
-        flag for flag, default in known.items() if default == REQUIRED and flag not in map(catalog.flag, texts)
+        flag
+        for flag, default in known.items()
+        if default == REQUIRED and flag not in map(catalog.flag, texts)
     ]:
         raise ValueError(f"{source} needs {', '.join(missing)}.")
 
     def make() -> Any:
-        problem = found(**{name: _literal(text) for name, text in texts.items()}) if callable(found) else found
+        problem = (
+            found(**{name: _literal(text) for name, text in texts.items()})
+            if callable(found)
+            else found
+        )
         if not isinstance(problem, jaxos.Problem | jaxos.Switching):
-            raise TypeError(f"{source} must be a jaxos.Problem or return one, but gave a {type(problem).__name__}.")
+            raise TypeError(
+                f"{source} must be a jaxos.Problem or return one, but gave a {type(problem).__name__}."
+            )
         return problem
 
     return make

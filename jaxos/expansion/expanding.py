@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 
 from jaxos import checks, limits
-from jaxos.batching import support
+from jaxos.aliases import KeyData
 from jaxos.batching.archive import FilePath
 from jaxos.batching.runner import Devices, Interrupted, Runner
-from jaxos.expansion.climbing import Climbed, climb_key, plan_climb
+from jaxos.expansion.fitted_bounds import LevelStatistics, levels_key, plan_levels
 from jaxos.expansion.learning import Learning
 from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Sampled, Sizes, plan_terms, term_key
+from jaxos.fitting.control_variate import ControlVariate
+from jaxos.fitting.result import Fit, control_variate_of
+from jaxos.kinds import reliability
+from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.sampling import sobol, streams
 from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
-from jaxos.tracing.admitted import Admitted, admit_concrete
-from jaxos.tracing.successors import POINTS
-from jaxos.warm_start.learned import Fit, admit_warm_start
-from jaxos.warm_start.martingale import WarmStart
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.inner_samples import POINTS
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,15 +46,22 @@ class Expansion:
     rules: Estimate | None = None
 
     def __str__(self) -> str:
-        columns = {"L_k": self.terms, "E_k": self.bounds} | ({"the rule": self.rules} if self.rules else {})
+        columns = {"L_k": self.terms, "E_k": self.bounds} | (
+            {"the rule": self.rules} if self.rules else {}
+        )
         rows = [
             ("k", *columns),
-            *((str(k + 1), *(str(c[k]) for c in columns.values())) for k in range(len(self.terms.mean))),
+            *(
+                (str(k + 1), *(str(c[k]) for c in columns.values()))
+                for k in range(len(self.terms.mean))
+            ),
         ]
-        return "\n".join(f"{k:>2}" + "".join(f"  {cell:>22}" for cell in cells) for k, *cells in rows)
+        return "\n".join(
+            f"{k:>2}" + "".join(f"  {cell:>22}" for cell in cells) for k, *cells in rows
+        )
 
 
-def summed(problem: Admitted, terms: Sequence[Estimate]) -> Expansion:
+def summed(problem: CheckedProblem, terms: Sequence[Estimate]) -> Expansion:
     """From the terms of the rewards that the library maximises."""
     signed = scaled(stacked(list(terms)), problem.sign)
     return Expansion(signed, partial_sums(signed))
@@ -91,30 +100,34 @@ def expand(
     >>> expansion.bounds.mean.round(2)
     array([0.8 , 0.77])
     """
-    admitted = admit_concrete("expand", "jaxos.terms", problem, key, warm_start).only("expand")
+    checked = check_concrete("expand", "jaxos.terms", problem, key, warm_start).only("expand")
     if method not in ("nested", "fitted"):
         raise ValueError(f'method must be "nested" or "fitted", but got {checks.describe(method)}.')
-    runner, words = Runner(devices, memory, progress, checkpoint=checkpoint), streams.words(key)
-    admitted = admitted.on(runner.platform)
-    start = admit_warm_start(admitted, warm_start)
+    runner, words = Runner(devices, memory, progress, checkpoint=checkpoint), streams.key_data(key)
+    checked = checked.on(runner.platform)
+    start = control_variate_of(checked, warm_start)
     run = _nested if method == "nested" else _fitted
-    return run(admitted, words, runner, checks.integer("depth", depth), paths, inner, start, max_work)
+    return run(
+        checked, words, runner, checks.integer("depth", depth), paths, inner, start, max_work
+    )
 
 
 def _fitted(
-    problem: Admitted,
-    key: streams.Words,
+    problem: CheckedProblem,
+    key: KeyData,
     runner: Runner,
     depth: int,
     paths: Sizes,
     inner: Sizes,
-    start: WarmStart | None,
+    start: ControlVariate | None,
     max_work: float,
 ) -> Expansion:
     blank = Levels.blank(
-        problem, start.values if start else None, checks.integer("With fitted levels, depth", depth, 1, 2**14)
+        problem,
+        start.values if start else None,
+        checks.integer("With fitted levels, depth", depth, 1, 2**14),
     )
-    learning, (kernel, blocks) = Learning(blank, runner.memory), plan_climb(blank, paths, inner)
+    learning, (kernel, blocks) = Learning(blank, runner.memory), plan_levels(blank, paths, inner)
     limits.check_work(
         f"The expansion to depth {depth}",
         learning.work + blocks * kernel.cost().work,
@@ -125,35 +138,42 @@ def _fitted(
     runner.prepare(kernel, blocks)
     if runner.checkpoint:
         runner.checkpoint.begin(
-            "fitted expand", key, problem, (blank.warm, depth, kernel.check.lanes(problem), kernel.block, blocks)
+            "fitted expand",
+            key,
+            problem,
+            (blank.warm, depth, kernel.check.lanes(problem), kernel.block, blocks),
         )
     try:
         levels = learning.run(runner, streams.derive(key, "levels"))
     except KeyboardInterrupt:
         raise Interrupted(None) from None
 
-    def result(sample: Climbed) -> Expansion:
+    def result(sample: LevelStatistics) -> Expansion:
         estimates = [scaled(moments.estimate(), problem.sign) for moments in sample[:3]]
-        terms, bounds, rules = support.vouched(problem, sample.witness, estimates)
+        terms, bounds, rules = reliability.qualified(problem, sample.diagnostics, estimates)
         return Expansion(terms, bounds, levels, rules)
 
     try:
-        return result(runner.average("bounds", dataclasses.replace(kernel, levels=levels), climb_key(key), blocks))
+        return result(
+            runner.average(
+                "bounds", dataclasses.replace(kernel, levels=levels), levels_key(key), blocks
+            )
+        )
     except Interrupted as interrupt:
         raise Interrupted(interrupt.partial and result(interrupt.partial)) from None
 
 
 def _nested(
-    admitted: Admitted,
-    words: streams.Words,
+    checked: CheckedProblem,
+    words: KeyData,
     runner: Runner,
     depth: int,
     paths: Sizes,
     inner: Sizes,
-    start: WarmStart | None,
+    start: ControlVariate | None,
     max_work: float,
 ) -> Expansion:
-    plan = plan_terms(admitted, depth, paths, inner, start, max_work, usual=3e10)
+    plan = plan_terms(checked, depth, paths, inner, start, max_work, usual=3e10)
     for kernel, _ in plan:
         runner.width(kernel.cost())
     if runner.checkpoint:
@@ -161,15 +181,19 @@ def _nested(
         sampled = (
             start
             and start.samples.design
-            and (sobol.first_version(admitted.law.words, POINTS), np.int32(start.samples.rounds))
+            and (sobol.first_version(checked.law.words, POINTS), np.int32(start.samples.rounds))
         )
         values = start and start.values
-        runner.checkpoint.begin("expand", words, admitted, (values, sizes), first_settings=(values, sampled, sizes))
+        runner.checkpoint.begin(
+            "expand", words, checked, (values, sizes), first_settings=(values, sampled, sizes)
+        )
     samples: list[Sampled] = []
 
     def result() -> Expansion:
-        expansion = summed(admitted, [sample.estimand.estimate() for sample in samples])
-        terms, bounds = support.vouched(admitted, samples[0].witness, [expansion.terms, expansion.bounds])
+        expansion = summed(checked, [sample.estimand.estimate() for sample in samples])
+        terms, bounds = reliability.qualified(
+            checked, samples[0].diagnostics, [expansion.terms, expansion.bounds]
+        )
         return Expansion(terms, bounds)
 
     try:

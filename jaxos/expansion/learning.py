@@ -11,11 +11,12 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxos import limits
+from jaxos.aliases import KeyData, Tree
 from jaxos.batching.runner import Runner
-from jaxos.expansion.climbing import warm_start_of
+from jaxos.expansion.fitted_bounds import levels_control_variate
 from jaxos.expansion.levels import (
-    Climber,
     Levels,
+    LevelSampler,
     Look,
     Scales,
     chain_of,
@@ -26,20 +27,25 @@ from jaxos.expansion.levels import (
     raised,
     sample_mean,
 )
+from jaxos.fitting.control_variate import ControlVariate
+from jaxos.fitting.regression import Descent, units
 from jaxos.limits import Cost
-from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
 from jaxos.tracing import faults
-from jaxos.tracing.admitted import Admitted
-from jaxos.tracing.successors import Samples
-from jaxos.warm_start.martingale import WarmStart
-from jaxos.warm_start.regression import Descent, units
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.inner_samples import InnerSamples
 
 _ROWS = 2**16  # Paths times dates.
 _BLOCK = 4
 _BATCH, _UPDATES = 1024, 500
-_FIRST_PASSES = (4, 2, 2)  # The first levels differ most from those before them, and are trained more often.
-_THRESHOLDS = np.append(0, np.geomspace(1e-4, 1, 40))  # Tried for each rule, in units of the spread of Z.
+_FIRST_PASSES = (
+    4,
+    2,
+    2,
+)  # The first levels differ most from those before them, and are trained more often.
+_THRESHOLDS = np.append(
+    0, np.geomspace(1e-4, 1, 40)
+)  # Tried for each rule, in units of the spread of Z.
 
 
 class Batch(NamedTuple):
@@ -59,17 +65,17 @@ class Rung(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("mesh", "width", "batches"))
 def gather(
-    problem: Admitted,
-    warm_start: WarmStart | None,
-    chain: Samples,
-    key: streams.Words,
+    problem: CheckedProblem,
+    control_variate: ControlVariate | None,
+    chain: InnerSamples,
+    key: KeyData,
     *,
     mesh: Mesh,
     width: int,
     batches: int,
 ) -> tuple[Batch, Rung, Array]:
     """The batch, the first level's rung, and the units of the inputs."""
-    climber = Climber(problem, warm_start, chain)
+    climber = LevelSampler(problem, control_variate, chain)
     dynamics, shape = climber.dynamics, (width, _BLOCK)
 
     def some(index: Array) -> Batch:
@@ -86,20 +92,30 @@ def gather(
         fan = climber.still(paths.state, shape)
         paths, look = climber.look(recursion, paths, fan, dates[0])
         later = lax.scan(date, paths, dates[1:])[1]
-        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), Batch(look, fan.chain), later)
+        return jax.tree.map(
+            lambda a, b: jnp.concatenate([a[None], b]), Batch(look, fan.chain), later
+        )
 
     def arranged(x: Array) -> Array:
-        return jnp.moveaxis(x, (0, 1), (-5, -2)).reshape(*x.shape[2:-3], -1, x.shape[1], x.shape[-1])
+        return jnp.moveaxis(x, (0, 1), (-5, -2)).reshape(
+            *x.shape[2:-3], -1, x.shape[1], x.shape[-1]
+        )
 
     look, shares = jax.tree.map(arranged, lax.map(some, jnp.arange(batches)))
     centre, deviation = units(jnp.moveaxis(look.inputs[..., 0], 1, 2))
     both = jnp.stack([centre, jnp.where(deviation > 0, 1 / deviation, 0)])
-    look = look._replace(inputs=(look.inputs - both[0, :, None, :, None]) * both[1, :, None, :, None])
+    look = look._replace(
+        inputs=(look.inputs - both[0, :, None, :, None]) * both[1, :, None, :, None]
+    )
     zeros = jnp.zeros_like(shares)
-    return Batch(look, shares), Rung(_tops(problem, look.z, zeros), zeros, zeros[..., 0]), both + 0 * look.z.min()
+    return (
+        Batch(look, shares),
+        Rung(_tops(problem, look.z, zeros), zeros, zeros[..., 0]),
+        both + 0 * look.z.min(),
+    )
 
 
-def _tops(problem: Admitted, z: Array, increments: Array) -> Array:
+def _tops(problem: CheckedProblem, z: Array, increments: Array) -> Array:
     """R at every date and point, from the increments of the level below."""
     allowed, martingale = problem.allowed[None], jnp.cumsum(increments[..., 0], axis=1)
     own = martingale + lax.cummax(jnp.where(allowed, z[..., 0] - martingale, -jnp.inf), axis=1)
@@ -107,7 +123,9 @@ def _tops(problem: Admitted, z: Array, increments: Array) -> Array:
     return raised(before[..., None], increments, z, allowed[..., None])
 
 
-def _trained(problem: Admitted, batch: Batch, rung: Rung, weights: Array) -> tuple[Array, Array]:
+def _trained(
+    problem: CheckedProblem, batch: Batch, rung: Rung, weights: Array
+) -> tuple[Array, Array]:
     look, (top, below) = jax.tree.map(lambda x: x[..., 0], (batch.look, (rung.top, rung.below)))
     # Increments still to come have mean zero, and carry most of the noise of the last R.
     martingale = jnp.cumsum(rung.increments, axis=1)
@@ -127,10 +145,14 @@ def _trained(problem: Admitted, batch: Batch, rung: Rung, weights: Array) -> tup
         return jnp.mean((error / jnp.where(top > -jnp.inf, excess, spread)) ** 2)
 
     rows = [x.reshape(*x.shape[:-2], -1) for x in (*look, top, below, target)]
-    return Descent(None, _BATCH * (16 if problem.wide else 1), _UPDATES).run(loss, weights, *rows), jnp.stack(scales)
+    return Descent(None, _BATCH * (16 if problem.for_accelerator else 1), _UPDATES).run(
+        loss, weights, *rows
+    ), jnp.stack(scales)
 
 
-def _threshold(problem: Admitted, z: Array, means: Array, increments: Array, spread: Array) -> Array:
+def _threshold(
+    problem: CheckedProblem, z: Array, means: Array, increments: Array, spread: Array
+) -> Array:
     earned, last = z - jnp.cumsum(increments, axis=1), np.arange(problem.steps + 1) == problem.steps
 
     def value(threshold: Array) -> Array:
@@ -143,7 +165,7 @@ def _threshold(problem: Admitted, z: Array, means: Array, increments: Array, spr
 
 @functools.partial(jax.jit, static_argnames=("mesh", "batches"))
 def next_level(
-    problem: Admitted,
+    problem: CheckedProblem,
     batch: Batch,
     rung: Rung,
     weights: Array,
@@ -154,17 +176,23 @@ def next_level(
     batches: int,
 ) -> tuple[Rung, tuple[Array, Array, Array]]:
     """The next rung, and this level's weights, scales and threshold. Without `learn` it keeps the given ones."""
-    weights, scales = lax.cond(learn, lambda: _trained(problem, batch, rung, weights), lambda: (weights, scales))
+    weights, scales = lax.cond(
+        learn, lambda: _trained(problem, batch, rung, weights), lambda: (weights, scales)
+    )
     parts = jax.tree.map(
         lambda x: jnp.moveaxis(x.reshape(*x.shape[:-3], batches, -1, *x.shape[-2:]), -4, 0),
         (batch.look, rung.top, rung.below),
     )
-    means = lax.map(lambda part: conditional_mean(problem, weights, Scales(*scales), *part), parts).reshape(
-        rung.top.shape
-    )
+    means = lax.map(
+        lambda part: conditional_mean(problem, weights, Scales(*scales), *part), parts
+    ).reshape(rung.top.shape)
     increments = jnp.where(batch.look.t > 0, means - sample_mean(means, batch.shares)[..., None], 0)
-    threshold = _threshold(problem, batch.look.z[..., 0], means[..., 0], increments[..., 0], Scales(*scales).spread)
-    following = Rung(_tops(problem, batch.look.z, increments), excess_of(means, rung.top), increments[..., 0])
+    threshold = _threshold(
+        problem, batch.look.z[..., 0], means[..., 0], increments[..., 0], Scales(*scales).spread
+    )
+    following = Rung(
+        _tops(problem, batch.look.z, increments), excess_of(means, rung.top), increments[..., 0]
+    )
     return following, (weights, scales, threshold)
 
 
@@ -173,13 +201,21 @@ class Learning:
 
     def __init__(self, blank: Levels, memory: float) -> None:
         self._blank, problem = blank, blank.problem
-        self._chain, self._warm_start = chain_of(problem), warm_start_of(blank)
+        self._chain, self._control_variate = chain_of(problem), levels_control_variate(blank)
         self._points = 1 + self._chain.lanes(problem)
-        self._bytes = 3 * 4 * (problem.steps + 1) * self._points * (level_network(problem).inputs + 4)  # For each path.
-        rows = _ROWS * (8 if problem.wide else 1)
+        self._bytes = (
+            3 * 4 * (problem.steps + 1) * self._points * (level_network(problem).inputs + 4)
+        )  # For each path.
+        rows = _ROWS * (8 if problem.for_accelerator else 1)
         self._paths = 2 ** int(
             np.log2(
-                max(min(1.5 * max(rows / (problem.steps + 1), 1024), min(memory, limits.MEMORY) / self._bytes), 256)
+                max(
+                    min(
+                        1.5 * max(rows / (problem.steps + 1), 1024),
+                        min(memory, limits.MEMORY) / self._bytes,
+                    ),
+                    256,
+                )
             )
         )
 
@@ -190,45 +226,79 @@ class Learning:
     def work(self) -> float:
         problem, passes = (
             self._blank.problem,
-            sum(map(self._passes, range(min(self._blank.depth, 3)))) + max(self._blank.depth - 3, 0),
+            sum(map(self._passes, range(min(self._blank.depth, 3))))
+            + max(self._blank.depth - 3, 0),
         )
         descent = 6 * _UPDATES * _BATCH * level_network(problem).work
-        return self._paths * level_cost(problem, self._warm_start, passes, self._points)[0] + passes * descent
+        return (
+            self._paths * level_cost(problem, self._control_variate, passes, self._points)[0]
+            + passes * descent
+        )
 
     @property
     def memory(self) -> float:
         return self._paths * self._bytes
 
     def check(self, runner: Runner) -> None:
-        limits.check_memory("Fitting the levels", self.memory, runner.memory, "Use fewer steps or features")
+        limits.check_memory(
+            "Fitting the levels", self.memory, runner.memory, "Use fewer steps or features"
+        )
 
-    def run(self, runner: Runner, key: streams.Words) -> Levels:
+    def run(self, runner: Runner, key: KeyData) -> Levels:
         blank, problem = self._blank, self._blank.problem
-        hot = _BLOCK * level_cost(problem, self._warm_start, 1, self._points)[1]
+        cache_bytes = _BLOCK * level_cost(problem, self._control_variate, 1, self._points)[1]
 
         def advance(done: int, arrays: Tree, width: int) -> Generator[tuple[int, Tree], None, None]:
             width = min(width, self._paths // _BLOCK)
             arguments, sizes = (
-                (problem, self._warm_start, self._chain, key),
+                (problem, self._control_variate, self._chain, key),
                 {"width": width, "batches": self._paths // (_BLOCK * width)},
             )
-            batch, rung, both = runner.call(runner.compile(gather, *arguments, **sizes), *runner.place(arguments))
+            batch, rung, both = runner.call(
+                runner.compile(gather, *arguments, **sizes), *runner.place(arguments)
+            )
             if not faults.all_finite(both):
-                faults.explain(arguments, lambda arguments: gather(*arguments, mesh=runner.mesh, **sizes)[2])
+                faults.explain(
+                    arguments, lambda arguments: gather(*arguments, mesh=runner.mesh, **sizes)[2]
+                )
             tables = [np.array(table) for table in arrays[1:]]
             start, placed = np.zeros_like(blank.weights[0]), runner.place(problem)
-            start[: level_network(problem).size] = level_network(problem).initial(np.random.default_rng(key))
-            batches = max(min(self._paths * (problem.steps + 1) // (2**20 if problem.wide else 2**10), self._paths), 1)
+            start[: level_network(problem).size] = level_network(problem).initial(
+                np.random.default_rng(key)
+            )
+            batches = max(
+                min(
+                    self._paths
+                    * (problem.steps + 1)
+                    // (2**20 if problem.for_accelerator else 2**10),
+                    self._paths,
+                ),
+                1,
+            )
             program = runner.compile(
-                next_level, problem, batch, rung, start, tables[1][0], True, batches=2 ** int(np.log2(batches))
+                next_level,
+                problem,
+                batch,
+                rung,
+                start,
+                tables[1][0],
+                True,
+                batches=2 ** int(np.log2(batches)),
             )
             for level in range(blank.depth):
                 learn = level >= done  # Finished levels are only climbed again.
-                weights, following = (tables[0][level - 1] if level else start) if learn else tables[0][level], rung
+                weights, following = (
+                    (tables[0][level - 1] if level else start) if learn else tables[0][level],
+                    rung,
+                )
                 for _ in range(self._passes(level) if learn else 1):
                     given = runner.place((weights, tables[1][level], np.bool_(learn)))
                     following, found = runner.call(
-                        program, placed, batch, rung._replace(increments=following.increments), *given
+                        program,
+                        placed,
+                        batch,
+                        rung._replace(increments=following.increments),
+                        *given,
                     )
                     weights = np.asarray(found[0])
                 rung = following
@@ -243,6 +313,12 @@ class Learning:
 
         arrays = blank.units, blank.weights, blank.scales, blank.thresholds
         _, arrays = runner.stage(
-            "levels", (blank, self._paths, key), advance, arrays, blank.depth, Cost(0, 4 * hot, hot / 8), blank.depth
+            "levels",
+            (blank, self._paths, key),
+            advance,
+            arrays,
+            blank.depth,
+            Cost(0, 4 * cache_bytes, cache_bytes / 8),
+            blank.depth,
         )
         return Levels(problem, blank.warm, *arrays)

@@ -9,16 +9,17 @@ import jax
 import numpy as np
 
 from jaxos import checks, limits
-from jaxos.batching.chunks import SCALAR, Sampler, path_means
-from jaxos.batching.support import Witness
+from jaxos.aliases import SCALAR, KeyData
+from jaxos.batching.chunks import Sampler, path_means
 from jaxos.expansion.recursion import Recursion, visits, weighted
 from jaxos.expansion.walks import turns
+from jaxos.fitting.control_variate import ControlVariate, martingale_of
+from jaxos.kinds.reliability import Diagnostics
 from jaxos.limits import Cost
 from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
-from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.warm_start.martingale import WarmStart, martingale_of
 
 Sizes = int | Sequence[int] | None
 BLOCK = 32
@@ -30,22 +31,31 @@ class Sampled(NamedTuple):
     """The statistics of a kernel with one estimate."""
 
     estimand: Any = SCALAR
-    witness: Witness = Witness()
+    diagnostics: Diagnostics = Diagnostics()
 
 
-def recursion_cost(problem: Admitted, warm_start: WarmStart | None, inner: Sequence[int], block: int) -> Cost:
+def recursion_cost(
+    problem: CheckedProblem,
+    control_variate: ControlVariate | None,
+    inner: Sequence[int],
+    block: int,
+) -> Cost:
     """What one block takes to go through all the dates, with levels of the sizes `inner` below it."""
     facts, steps, lanes = problem.facts, problem.steps, block * math.prod(inner)
     width = 8 * (facts.widest + len(inner) + 1)
     date = Cost(block * facts.path_work, 3 * block * width, block * width)
-    if warm_start:
-        date = warm_start.cost(problem, block)
-    count = turns(problem) if problem.endless else min(visits(steps, inner), 10**300)
+    if control_variate:
+        date = control_variate.cost(problem, block)
+    count = turns(problem) if problem.infinite_horizon else min(visits(steps, inner), 10**300)
     noise = facts.noise_work * (steps or count) * (block + sum(inner))
-    if isinstance(problem.given.step, OracleStep) and not warm_start:
+    if isinstance(problem.given.step, OracleStep) and not control_variate:
         noise += facts.noise_work * count  # Its draws are shared by a block, but not by dates.
     banks = 16 * steps * facts.widest * sum(inner)
-    return Cost(count * date.work + noise, date.memory * lanes / block + banks, date.hot * lanes / block)
+    return Cost(
+        count * date.work + noise,
+        date.memory * lanes / block + banks,
+        date.cache_bytes * lanes / block,
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -53,8 +63,8 @@ def recursion_cost(problem: Admitted, warm_start: WarmStart | None, inner: Seque
 class Term:
     """The kernel for L_k, where `inner` holds the k - 1 inner sizes."""
 
-    problem: Admitted
-    warm_start: WarmStart | None
+    problem: CheckedProblem
+    control_variate: ControlVariate | None
     inner: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     block: int = dataclasses.field(metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -64,21 +74,23 @@ class Term:
         return Sampled()
 
     def cost(self) -> Cost:
-        return recursion_cost(self.problem, self.warm_start, self.inner, self.block)
+        return recursion_cost(self.problem, self.control_variate, self.inner, self.block)
 
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
-        martingale = martingale_of(dynamics, self.warm_start)
+        martingale = martingale_of(dynamics, self.control_variate)
 
-        def sample(keys: streams.Words) -> Sampled:
-            paths, _, witness = Recursion(dynamics, martingale, keys, self.inner, self.differentiable).walk(self.block)
-            return path_means(Sampled(weighted(paths.maxima[-1], paths.weight), witness))
+        def sample(keys: KeyData) -> Sampled:
+            paths, _, diagnostics = Recursion(
+                dynamics, martingale, keys, self.inner, self.differentiable
+            ).walk(self.block)
+            return path_means(Sampled(weighted(paths.maxima[-1], paths.weight), diagnostics))
 
         return sample
 
 
-def usual_block(problem: Admitted, warm_start: WarmStart | None) -> int:
-    return warm_start.block(problem) if warm_start else BLOCK
+def usual_block(problem: CheckedProblem, control_variate: ControlVariate | None) -> int:
+    return control_variate.block(problem) if control_variate else BLOCK
 
 
 def block_size(paths: int, most: int) -> int:
@@ -94,38 +106,54 @@ def check_depth(depth: int) -> None:
         )
 
 
-def inner_sizes(problem: Admitted, warm_start: WarmStart | None, levels: int, inner: Sizes) -> tuple[int, ...]:
+def inner_sizes(
+    problem: CheckedProblem, control_variate: ControlVariate | None, levels: int, inner: Sizes
+) -> tuple[int, ...]:
     """The user's `inner` for `levels` levels, or the largest size from 16 to 256 that keeps one path quick."""
     check_depth(levels + 1)
     if inner is not None:
         return checks.integers("inner", inner, levels, "one for each level below the deepest")
-    quick = (n for n in (256, 128, 64, 32) if recursion_cost(problem, warm_start, (n,) * levels, 1).work < 2e8)
+    quick = (
+        n
+        for n in (256, 128, 64, 32)
+        if recursion_cost(problem, control_variate, (n,) * levels, 1).work < 2e8
+    )
     return (next(quick, 16),) * levels
 
 
 def plan_terms(
-    problem: Admitted,
+    problem: CheckedProblem,
     depth: int,
     paths: Sizes,
     inner: Sizes,
-    warm_start: WarmStart | None,
+    control_variate: ControlVariate | None,
     max_work: float,
     usual: float,
 ) -> list[tuple[Term, int]]:
     """Each term's kernel and its number of blocks. Without `paths`, each gets about the `usual` work."""
     depth = checks.integer("depth", depth)
-    sizes = inner_sizes(problem, warm_start, depth - 1, inner)
-    block = usual_block(problem, warm_start)
-    each = [recursion_cost(problem, warm_start, sizes[:k], block).work / block for k in range(depth)]
+    sizes = inner_sizes(problem, control_variate, depth - 1, inner)
+    block = usual_block(problem, control_variate)
+    each = [
+        recursion_cost(problem, control_variate, sizes[:k], block).work / block
+        for k in range(depth)
+    ]
     if paths is None:
-        paths = [int(np.clip(limits.usual(usual, problem.platform) / work, 512, 2**20)) for work in each]
+        paths = [
+            int(np.clip(limits.usual(usual, problem.platform) / work, 512, 2**20)) for work in each
+        ]
     counts = checks.integers("paths", paths, depth, "one for each term", least=2)
     work = sum(count * one for count, one in zip(counts, each, strict=True))
     advice = f"{_LINEAR}. Or lower depth, paths or inner, use a warm start"
     limits.check_work(f"The expansion to depth {depth}", work, max_work, advice)
-    kernels = [Term(problem, warm_start, sizes[:k], block_size(count, block)) for k, count in enumerate(counts)]
-    return [(kernel, -(-count // kernel.block)) for kernel, count in zip(kernels, counts, strict=True)]
+    kernels = [
+        Term(problem, control_variate, sizes[:k], block_size(count, block))
+        for k, count in enumerate(counts)
+    ]
+    return [
+        (kernel, -(-count // kernel.block)) for kernel, count in zip(kernels, counts, strict=True)
+    ]
 
 
-def term_key(key: streams.Words, k: int) -> streams.Words:
+def term_key(key: KeyData, k: int) -> KeyData:
     return streams.derive(key, f"term {k}")

@@ -12,16 +12,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks, limits
+from jaxos.aliases import KeyData, Tree
 from jaxos.expansion.term import check_depth
 from jaxos.guarantee.counts import Sizes, rational
 from jaxos.guarantee.nested import Estimators
 from jaxos.guarantee.ranges import confined, range_errors
+from jaxos.kinds.checking import check_concrete
 from jaxos.limits import Cost
 from jaxos.policy.online import OnlinePolicy, OnlineRule
-from jaxos.problem.problem import Problem, Tree
+from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.tracing import faults
-from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
 
 _MAX_CALLS = 10**9
@@ -55,14 +57,18 @@ class Result:
         return f"{self.value:.6g} from {self.oracle_calls:,} oracle calls. {promise}"
 
 
-def _admitted(name: str, problem: Problem, samples: int | None, repeats: int | None) -> tuple[Admitted, Sizes]:
-    admitted = admit_concrete(f"guarantee.{name}", "jaxos.terms", problem).only(f"guarantee.{name}", accruing=False)
+def _admitted(
+    name: str, problem: Problem, samples: int | None, repeats: int | None
+) -> tuple[CheckedProblem, Sizes]:
+    checked = check_concrete(f"guarantee.{name}", "jaxos.terms", problem).only(
+        f"guarantee.{name}", accruing=False
+    )
     sizes = Sizes(
-        int(admitted.allowed.sum()),
+        int(checked.allowed.sum()),
         None if samples is None else checks.integer("samples", samples),
         None if repeats is None else checks.integer("repeats", repeats),
     )
-    return confined(admitted, 0, 1), sizes
+    return confined(checked, 0, 1), sizes
 
 
 def _afford(what: str, calls: int, max_calls: float, depth: int) -> None:
@@ -74,7 +80,7 @@ def _afford(what: str, calls: int, max_calls: float, depth: int) -> None:
     check_depth(depth)
 
 
-def _checked(problem: Admitted, run: Callable[[Admitted], Array]) -> float:
+def _checked(problem: CheckedProblem, run: Callable[[CheckedProblem], Array]) -> float:
     result = float(run(problem))
     if math.isnan(result):
         with _unit_range():
@@ -84,12 +90,21 @@ def _checked(problem: Admitted, run: Callable[[Admitted], Array]) -> float:
 
 @functools.partial(jax.jit, static_argnames=("sizes", "k", "epsilon", "delta"))
 def _level(
-    problem: Admitted, key: Array, states: Tree, *, sizes: Sizes, k: int, epsilon: Fraction, delta: Fraction
+    problem: CheckedProblem,
+    key: Array,
+    states: Tree,
+    *,
+    sizes: Sizes,
+    k: int,
+    epsilon: Fraction,
+    delta: Fraction,
 ) -> Array:
     estimators, path = Estimators(problem, sizes), OnePath(problem.given)
     history = estimators.blank()
     for t, state in enumerate(states):
-        history = jax.tree.map(lambda x, row: x.at[t].set(row), history, path.adopt("Each state in history", state))  # noqa: B023
+        history = jax.tree.map(
+            lambda x, row: x.at[t].set(row), history, path.adopt("Each state in history", state)
+        )  # noqa: B023
     return estimators.level(k, key, history, jnp.int32(max(len(states) - 1, 0)), epsilon, delta)
 
 
@@ -112,24 +127,43 @@ def level(
     >>> round(z.value, 2), z.oracle_calls
     (-0.25, 66552)
     """
-    admitted, sizes = _admitted("level", problem, None, None)
-    k, accuracy, chance = checks.integer("k", k), rational("epsilon", epsilon), rational("delta", delta)
+    checked, sizes = _admitted("level", problem, None, None)
+    k, accuracy, chance = (
+        checks.integer("k", k),
+        rational("epsilon", epsilon),
+        rational("delta", delta),
+    )
     states = list(history)
-    last = checks.integer("The last date of history", max(len(states) - 1, 0), 0, admitted.steps)
-    if not admitted.allowed[last]:
-        raise ValueError(f"history must end on a date that allows stopping, but ends on date {last}.")
+    last = checks.integer("The last date of history", max(len(states) - 1, 0), 0, checked.steps)
+    if not checked.allowed[last]:
+        raise ValueError(
+            f"history must end on a date that allows stopping, but ends on date {last}."
+        )
     calls = sizes.level_calls(k, accuracy, chance)[-1]
     _afford(f"B^{k}", calls, max_calls, k)
-    words = streams.derive(streams.words(key), "level")
-    run = functools.partial(_level, key=words, states=states, sizes=sizes, k=k, epsilon=accuracy, delta=chance)
-    return Result(_checked(admitted, run), epsilon, delta, calls, guaranteed=True)
+    words = streams.derive(streams.key_data(key), "level")
+    run = functools.partial(
+        _level, key=words, states=states, sizes=sizes, k=k, epsilon=accuracy, delta=chance
+    )
+    return Result(_checked(checked, run), epsilon, delta, calls, guaranteed=True)
 
 
 @functools.partial(jax.jit, static_argnames=("sizes", "depth", "epsilon", "delta"))
-def _value(problem: Admitted, key: Array, *, sizes: Sizes, depth: int, epsilon: Fraction, delta: Fraction) -> Array:
+def _value(
+    problem: CheckedProblem,
+    key: Array,
+    *,
+    sizes: Sizes,
+    depth: int,
+    epsilon: Fraction,
+    delta: Fraction,
+) -> Array:
     estimators, keys = Estimators(problem, sizes), streams.children(key, depth).T
     return jnp.stack(
-        [estimators.term(k + 1, keys[k], epsilon / (2 * depth), delta / depth) for k in range(depth)]
+        [
+            estimators.term(k + 1, keys[k], epsilon / (2 * depth), delta / depth)
+            for k in range(depth)
+        ]
     ).sum()
 
 
@@ -153,14 +187,22 @@ def value(
     Traceback (most recent call last):
     jaxos.limits.TooExpensive: Algorithm A needs 10^28.7 oracle calls...
     """
-    admitted, sizes = _admitted("value", problem, samples, repeats)
+    checked, sizes = _admitted("value", problem, samples, repeats)
     accuracy, chance = rational("epsilon", epsilon), rational("delta", delta)
     depth = math.ceil(2 / accuracy)
     calls = sizes.value_calls(depth, accuracy, chance)
     _afford("Algorithm A", calls, max_calls, depth)
-    words = streams.derive(streams.words(key), "algorithm A")
-    run = functools.partial(_value, key=words, sizes=sizes, depth=depth, epsilon=accuracy, delta=chance)
-    return Result(_checked(admitted, run), epsilon, delta, calls, guaranteed=samples is None and repeats is None)
+    words = streams.derive(streams.key_data(key), "algorithm A")
+    run = functools.partial(
+        _value, key=words, sizes=sizes, depth=depth, epsilon=accuracy, delta=chance
+    )
+    return Result(
+        _checked(checked, run),
+        epsilon,
+        delta,
+        calls,
+        guaranteed=samples is None and repeats is None,
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -168,19 +210,23 @@ def value(
 class _Guaranteed(OnlineRule):
     """Algorithm A'."""
 
-    problem: Admitted
+    problem: CheckedProblem
     sizes: Sizes = dataclasses.field(metadata={"static": True})
     epsilon: Fraction = dataclasses.field(metadata={"static": True})
 
     @property
     def call(self) -> tuple[int, Fraction, Fraction]:
-        return math.ceil(4 / self.epsilon) + 1, self.epsilon / 4, self.epsilon / (4 * self.sizes.dates)
+        return (
+            math.ceil(4 / self.epsilon) + 1,
+            self.epsilon / 4,
+            self.epsilon / (4 * self.sizes.dates),
+        )
 
     @property
     def oracle_calls(self) -> int:
         return self.sizes.level_calls(*self.call)[-1]
 
-    def remember(self, key: streams.Words) -> Tree:
+    def remember(self, key: KeyData) -> Tree:
         return jnp.asarray(key), Estimators(self.problem, self.sizes).blank()
 
     def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
@@ -193,7 +239,9 @@ class _Guaranteed(OnlineRule):
     def cost(self) -> Cost:
         facts, dates = self.problem.facts, self.problem.steps + 1
         held = 16 * min(self.oracle_calls * dates * facts.widest, 2**17)
-        return Cost(self.oracle_calls * dates**2 * (facts.path_work + 4 * facts.noise_work), 4 * held, held)
+        return Cost(
+            self.oracle_calls * dates**2 * (facts.path_work + 4 * facts.noise_work), 4 * held, held
+        )
 
     def errors(self) -> Any:
         return _unit_range()
@@ -215,7 +263,11 @@ class GuaranteedPolicy(OnlinePolicy):
         return self._rule.oracle_calls
 
     def __repr__(self) -> str:
-        promise = f"within {float(self._rule.epsilon):g} of the optimum" if self.guaranteed else "with no guarantee"
+        promise = (
+            f"within {float(self._rule.epsilon):g} of the optimum"
+            if self.guaranteed
+            else "with no guarantee"
+        )
         return f"Algorithm A', {promise}: {self.oracle_calls:,} oracle calls for each decision"
 
 
@@ -235,6 +287,8 @@ def policy(
     >>> jaxos.guarantee.policy(jaxos.models.hard_instance(1), epsilon=0.9, samples=2, repeats=1)
     Algorithm A', with no guarantee: 1,562 oracle calls for each decision
     """
-    rule = _Guaranteed(*_admitted("policy", problem, samples, repeats), rational("epsilon", epsilon))
+    rule = _Guaranteed(
+        *_admitted("policy", problem, samples, repeats), rational("epsilon", epsilon)
+    )
     _afford("Each decision of algorithm A'", rule.oracle_calls, max_calls, rule.call[0])
     return GuaranteedPolicy(rule)

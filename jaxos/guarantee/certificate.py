@@ -13,17 +13,18 @@ import numpy as np
 
 from jaxos import checks, limits
 from jaxos.batching.runner import Devices, Runner
-from jaxos.expansion.bounds import Bounds, rounding
+from jaxos.expansion.bounds import BoundsKernel, rounding
+from jaxos.fitting.control_variate import ControlVariate
+from jaxos.fitting.result import Fit, FittedPolicy, check_fit
+from jaxos.fitting.value_function import ValueTable
 from jaxos.guarantee.ranges import confined, range_errors
+from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.solver.search import TARGET_WORK, Search
 from jaxos.solver.trial import Setting, Trial
-from jaxos.tracing.admitted import Admitted, admit_concrete
-from jaxos.tracing.successors import most_weight
-from jaxos.warm_start.learned import Fit, FittedPolicy, admit_fit
-from jaxos.warm_start.martingale import WarmStart
-from jaxos.warm_start.values import Values
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.inner_samples import most_weight
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,21 +58,23 @@ def bernstein(deviation: float, span: float, count: float, delta: float) -> floa
 
 @dataclasses.dataclass(frozen=True)
 class _Certainty:
-    problem: Admitted
+    problem: CheckedProblem
     low: float  # The range of the rewards that the library maximises.
     high: float
     epsilon: float
     delta: float
-    steers = False  # Weights would stretch the range.
+    allows_importance_sampling = False  # Weights would stretch the range.
 
-    def rounds(self, values: Values) -> int:
+    def rounds(self, values: ValueTable) -> int:
         return 1  # The range term falls with the number of paths, so each should be cheap.
 
-    def kernel(self, setting: Setting) -> Bounds:
+    def kernel(self, setting: Setting) -> BoundsKernel:
         values, rounds = setting.values, setting.rounds
         ends, span = np.array([self.low, self.high], jnp.result_type(float)), self.high - self.low
         values = dataclasses.replace(values, limits=ends, floor=np.minimum(values.floor, ends[1]))
-        return Bounds(self.problem, WarmStart.of(self.problem, values, rounds), 1, ends + [-span, span])  # noqa: RUF005
+        return BoundsKernel(
+            self.problem, ControlVariate.of(self.problem, values, rounds), 1, ends + [-span, span]
+        )  # noqa: RUF005
 
     def target(self, trial: Trial) -> float:
         return 2 * self.epsilon
@@ -83,7 +86,10 @@ class _Certainty:
             self.delta / (2 * attempt * (attempt + 1)),
         )
         bracket = trial.bracket
-        below, above = (bernstein(side.deviation, span, blocks[0], share) for side in (bracket.lower, bracket.upper))
+        below, above = (
+            bernstein(side.deviation, span, blocks[0], share)
+            for side in (bracket.lower, bracket.upper)
+        )
         return below + rounding(self.problem, bracket), above + rounding(self.problem, bracket)
 
     def growth(self, trial: Trial) -> float:
@@ -114,23 +120,33 @@ def certify(
     >>> abs(certificate.value - 0.74173) <= 0.02
     True
     """
-    admitted = admit_concrete("certify", "jaxos.value", problem, key, fit).only("certify", accruing=False)
+    checked = check_concrete("certify", "jaxos.value", problem, key, fit).only(
+        "certify", accruing=False
+    )
     runner = Runner(devices, memory, progress)
     if np.shape(reward_range) != (2,):
-        raise TypeError(f"reward_range must be a pair (low, high), but got {checks.describe(reward_range)}.")
+        raise TypeError(
+            f"reward_range must be a pair (low, high), but got {checks.describe(reward_range)}."
+        )
     low, high = (checks.real("Each end of reward_range", end) for end in reward_range)
     if low >= high:
-        raise ValueError(f"reward_range must be (low, high) with low < high, but got ({low:g}, {high:g}).")
-    ends = (-high, -low) if admitted.minimize else (low, high)
+        raise ValueError(
+            f"reward_range must be (low, high) with low < high, but got ({low:g}, {high:g})."
+        )
+    ends = (-high, -low) if checked.minimize else (low, high)
     goal = _Certainty(
-        confined(admitted, low, high).on(runner.platform),
+        confined(checked, low, high).on(runner.platform),
         *ends,
         checks.positive("epsilon", epsilon),
         checks.probability("delta", delta),
     )
-    values = None if fit is None else admit_fit("fit", fit, admitted)
-    budget = limits.usual(TARGET_WORK, runner.platform) if max_work is None else checks.limit("max_work", max_work)
-    words = streams.derive(streams.words(key), "certify")
+    values = None if fit is None else check_fit("fit", fit, checked)
+    budget = (
+        limits.usual(TARGET_WORK, runner.platform)
+        if max_work is None
+        else checks.limit("max_work", max_work)
+    )
+    words = streams.derive(streams.key_data(key), "certify")
     search = Search(goal.problem, words, goal, runner, budget, values, depth=1)
     search.check(limits.MAX_WORK if max_work is None else budget)
     try:
@@ -140,6 +156,8 @@ def certify(
         raise KeyboardInterrupt from None  # A sample that was cut short certifies nothing.
     (below, above), bracket = goal.margins(trial, trial.blocks, search.attempts), trial.bracket
     bounds = np.clip([bracket.lower.mean - below, bracket.upper.mean + above], *ends)
-    low, high = sorted((admitted.sign * bounds).tolist())
-    policy = Fit(admitted, trial.kernels[0].warm_start.values).policy
-    return Certificate((low + high) / 2, (low, high), policy, high - low <= 2 * goal.epsilon, int(trial.blocks[0]))
+    low, high = sorted((checked.sign * bounds).tolist())
+    policy = Fit(checked, trial.kernels[0].control_variate.values).policy
+    return Certificate(
+        (low + high) / 2, (low, high), policy, high - low <= 2 * goal.epsilon, int(trial.blocks[0])
+    )

@@ -60,10 +60,16 @@ class Sizes:
             )
         # one[j] is the cost of a single trial at accuracy epsilon / 2^j. It does not depend on delta.
         means = [self.mean(epsilon / 2 ** (j + 2), Fraction(1, 16)) for j in range(2 * k - 2)]
-        own, nested = self.median(Fraction(1, 8)), [self.dates * self.median(chance) for _, chance in means]
+        own, nested = (
+            self.median(Fraction(1, 8)),
+            [self.dates * self.median(chance) for _, chance in means],
+        )
         one, calls = [0] * (2 * k), [0]
         while len(one) > 2:
-            one = [own * one[j + 1] + means[j][0] * (1 + nested[j] * one[j + 2]) for j in range(len(one) - 2)]
+            one = [
+                own * one[j + 1] + means[j][0] * (1 + nested[j] * one[j + 2])
+                for j in range(len(one) - 2)
+            ]
             calls.append(self.median(delta) * one[0])
         return calls
 
@@ -108,4 +114,6 @@ def level_calls(k: int, epsilon: float, delta: float, dates: int) -> int:
     66552
     """
     sizes = Sizes(checks.integer("dates", dates))
-    return sizes.level_calls(checks.integer("k", k), rational("epsilon", epsilon), rational("delta", delta))[-1]
+    return sizes.level_calls(
+        checks.integer("k", k), rational("epsilon", epsilon), rational("delta", delta)
+    )[-1]

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxos.aliases import Tree
 from jaxos.guarantee.counts import Sizes
-from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
-from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
 _NUMBERS = 2**17  # Held at once by calls that run side by side.
@@ -21,14 +21,16 @@ _NUMBERS = 2**17  # Held at once by calls that run side by side.
 class Estimators:
     """B^k and the terms of A. A `history` holds a state for every date, of which those up to `t` count."""
 
-    def __init__(self, problem: Admitted, sizes: Sizes) -> None:
+    def __init__(self, problem: CheckedProblem, sizes: Sizes) -> None:
         self._dynamics, self._sizes = Dynamics(problem), sizes
         self._dates = np.flatnonzero(problem.allowed).astype(np.int32)
         self._path_size = (problem.steps + 1) * problem.facts.widest
 
     def blank(self) -> Tree:
         """The history at date 0."""
-        return jax.tree.map(lambda x: lax.broadcast(x, (self._dynamics.steps + 1,)), self._dynamics.path.init())
+        return jax.tree.map(
+            lambda x: lax.broadcast(x, (self._dynamics.steps + 1,)), self._dynamics.path.init()
+        )
 
     def _oracle(self, key: Array, history: Tree, t: Array) -> Tree:
         """The paper's B: a whole path that agrees with `history` up to `t`."""
@@ -50,16 +52,22 @@ class Estimators:
 
         return lax.scan(date, state, (dates, noise, history))[1]
 
-    def _each(self, function: Callable[[Array], Array], key: Array, count: int, calls: int) -> Array:
+    def _each(
+        self, function: Callable[[Array], Array], key: Array, count: int, calls: int
+    ) -> Array:
         """`count` independent runs of `function(key)`, each of which makes `calls` calls of the oracle."""
         keys = streams.children(key, count).T
         most = max(_NUMBERS // (self._path_size * max(calls, 1)), 1)
         batches = math.ceil(count / most)
-        width = math.ceil(count / batches)  # Equal batches need one copy of the program, where a remainder needs two.
+        width = math.ceil(
+            count / batches
+        )  # Equal batches need one copy of the program, where a remainder needs two.
         padded = keys[np.arange(batches * width) % count].reshape(batches, width, 2)
         return lax.map(jax.vmap(function), padded).reshape(-1)[:count]
 
-    def _mean_maximum(self, k: int, key: Array, history: Tree, t: Array, epsilon: Fraction, eta: Fraction) -> Array:
+    def _mean_maximum(
+        self, k: int, key: Array, history: Tree, t: Array, epsilon: Fraction, eta: Fraction
+    ) -> Array:
         """The mean over conditioned paths of the maximum of B^k along them."""
         paths, delta = self._sizes.mean(epsilon, eta)
 
@@ -67,16 +75,23 @@ class Estimators:
             keys = streams.children(key, len(self._dates) + 1).T
             path = self._oracle(keys[0], history, t)
             return lax.map(
-                lambda call: self.level(k, call[0], path, call[1], epsilon, delta), (keys[1:], self._dates)
+                lambda call: self.level(k, call[0], path, call[1], epsilon, delta),
+                (keys[1:], self._dates),
             ).max()
 
-        return self._each(maximum, key, paths, 1 + self._sizes.level_calls(k, epsilon, delta)[-1]).mean()
+        return self._each(
+            maximum, key, paths, 1 + self._sizes.level_calls(k, epsilon, delta)[-1]
+        ).mean()
 
-    def level(self, k: int, key: Array, history: Tree, t: Array, epsilon: Fraction, delta: Fraction) -> Array:
+    def level(
+        self, k: int, key: Array, history: Tree, t: Array, epsilon: Fraction, delta: Fraction
+    ) -> Array:
         """B^k: Z^k_t to within `epsilon`, with probability `1 - delta`."""
         if k == 1:
             state = jax.tree.map(lambda x: x[t], history)
-            return self._dynamics.reward(state, t, ()) + jnp.where(t > 0, self._dynamics.taint(state, ()), 0)
+            return self._dynamics.reward(state, t, ()) + jnp.where(
+                t > 0, self._dynamics.nan_unless_finite(state, ()), 0
+            )
 
         def trial(key: Array) -> Array:
             own, onward = streams.children(key, 2).T
@@ -84,7 +99,11 @@ class Estimators:
             return now - self._mean_maximum(k - 1, onward, history, t, epsilon / 4, Fraction(1, 16))
 
         repeats = self._sizes.median(delta)
-        return jnp.median(self._each(trial, key, repeats, self._sizes.level_calls(k, epsilon, delta)[-1] // repeats))
+        return jnp.median(
+            self._each(
+                trial, key, repeats, self._sizes.level_calls(k, epsilon, delta)[-1] // repeats
+            )
+        )
 
     def term(self, k: int, key: Array, alpha: Fraction, beta: Fraction) -> Array:
         """L_k to within `alpha`, with probability `1 - beta`."""

@@ -8,20 +8,28 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos.problem.problem import Bound, Tree
-from jaxos.tracing.admitted import Admitted, admit
+from jaxos.aliases import Tree
+from jaxos.kinds.checking import check_problem
+from jaxos.problem.problem import Partial
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import Fault
 
 
-def _within(reward: Callable[..., Any], low: float, high: float, state: Tree, t: Array, params: Tree) -> Array:
+def _within(
+    reward: Callable[..., Any], low: float, high: float, state: Tree, t: Array, params: Tree
+) -> Array:
     value = jnp.asarray(reward(state, t, params), float)
     slack = 4 * jnp.finfo(value.dtype).eps * max(abs(low), abs(high))
-    return jnp.where((value >= low - slack) & (value <= high + slack), jnp.clip(value, low, high), jnp.nan)
+    return jnp.where(
+        (value >= low - slack) & (value <= high + slack), jnp.clip(value, low, high), jnp.nan
+    )
 
 
-def confined(problem: Admitted, low: float, high: float) -> Admitted:
+def confined(problem: CheckedProblem, low: float, high: float) -> CheckedProblem:
     """`problem`, with a reward outside the range made a fault."""
-    return admit(dataclasses.replace(problem.given, reward=Bound(_within, problem.given.reward, low, high)))
+    return check_problem(
+        dataclasses.replace(problem.given, reward=Partial(_within, problem.given.reward, low, high))
+    )
 
 
 @contextlib.contextmanager

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import KeyData, Tree
+from jaxos.kinds.checking import check_concrete, check_problem
 from jaxos.policy.threshold import deepest_level, first_memory
-from jaxos.problem.problem import Bound, Problem, Tree
+from jaxos.problem.problem import Partial, Problem
 from jaxos.sampling import streams
-from jaxos.tracing.admitted import Admitted, admit, admit_concrete
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
 
 
@@ -39,7 +41,9 @@ def relative_truncation(epsilon: float, *, mean: float, gamma0: float) -> Trunca
     epsilon, mean = checks.probability("epsilon", epsilon), checks.positive("mean", mean)
     if checks.real("gamma0", gamma0) < 1:
         raise ValueError(f"gamma0 is E[M^2] / E[M]^2 and so at least 1, but got {gamma0}.")
-    return Truncation((27 / 2) ** 2 * gamma0**3 * mean / epsilon**2, 8 * epsilon**3 / (27**3 * gamma0**4))
+    return Truncation(
+        (27 / 2) ** 2 * gamma0**3 * mean / epsilon**2, 8 * epsilon**3 / (27**3 * gamma0**4)
+    )
 
 
 def absolute_truncation(epsilon: float, *, mean: float, second_moment: float) -> Truncation:
@@ -49,7 +53,12 @@ def absolute_truncation(epsilon: float, *, mean: float, second_moment: float) ->
     True
     """
     epsilon = checks.probability("epsilon", epsilon)
-    level = 4 * checks.positive("mean", mean) * checks.positive("second_moment", second_moment) / epsilon**2
+    level = (
+        4
+        * checks.positive("mean", mean)
+        * checks.positive("second_moment", second_moment)
+        / epsilon**2
+    )
     return Truncation(level, epsilon / (2 * level))
 
 
@@ -63,10 +72,14 @@ def max_call_gamma0(vol: float, dividend: float) -> float:
     """
     vol, dividend = checks.positive("vol", vol), checks.real("dividend", dividend)
     if dividend <= 1.5 * vol**2:
-        raise ValueError(f"The corollary needs dividend > 1.5 vol^2 = {1.5 * vol**2:g}, but dividend is {dividend:g}.")
+        raise ValueError(
+            f"The corollary needs dividend > 1.5 vol^2 = {1.5 * vol**2:g}, but dividend is {dividend:g}."
+        )
     exponent = 2 * (dividend / vol + vol / 2) ** 2
     if exponent > 600:
-        raise ValueError(f"With vol={vol:g} and dividend={dividend:g}, gamma0 is too large for a float.")
+        raise ValueError(
+            f"With vol={vol:g} and dividend={dividend:g}, gamma0 is too large for a float."
+        )
     return 1e4 * math.exp(exponent) * (1 + 20 * vol**2 / (dividend - 1.5 * vol**2))
 
 
@@ -75,10 +88,10 @@ def _cut(reward: Callable[..., Any], level: float, state: Tree, t: Array, params
 
 
 def _for_rewards(name: str, problem: Problem) -> Problem:
-    admitted = admit_concrete(name, "a problem made outside", problem).only(name, accruing=False)
+    checked = check_concrete(name, "a problem made outside", problem).only(name, accruing=False)
     if problem.minimize:
         raise ValueError(f"{name} is for rewards. Negate the cost, and set minimize=False.")
-    return admitted.given
+    return checked.given
 
 
 def truncate(problem: Problem, level: float) -> Problem:
@@ -91,34 +104,42 @@ def truncate(problem: Problem, level: float) -> Problem:
     4.47
     """
     problem = _for_rewards("truncate", problem)
-    return dataclasses.replace(problem, reward=Bound(_cut, problem.reward, checks.positive("level", level)))
+    return dataclasses.replace(
+        problem, reward=Partial(_cut, problem.reward, checks.positive("level", level))
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Lift:
     """Z_t - E[min Z | F_t] is minus the second level of the expansion of the cost Z."""
 
-    cost: Admitted
+    cost: CheckedProblem
     inner: tuple[int]
-    key: streams.Words
+    key: KeyData
 
-    def _visit(self, memory: Tree, state: Tree, t: Array, problem: Admitted) -> Tree:
-        z, memory = deepest_level(problem, None, self.inner, jnp.asarray(self.key), memory, state, t)
+    def _visit(self, memory: Tree, state: Tree, t: Array, problem: CheckedProblem) -> Tree:
+        z, memory = deepest_level(
+            problem, None, self.inner, jnp.asarray(self.key), memory, state, t
+        )
         lifted = jnp.where(z == -jnp.inf, 0, jnp.maximum(-z, 0))
         return {"state": state, "lowest": -memory.maxima[0].clip(min=-1e30)[0, 0], "reward": lifted}
 
-    def _memory(self, problem: Admitted) -> Tree:
+    def _memory(self, problem: CheckedProblem) -> Tree:
         return first_memory(problem, None, self.inner, jnp.asarray(self.key))
 
     def init(self, params: Tree) -> Tree:
         problem = self.cost.with_params(params)
-        return self._visit(self._memory(problem), OnePath(problem.given).init(), jnp.int32(0), problem)
+        return self._visit(
+            self._memory(problem), OnePath(problem.given).init(), jnp.int32(0), problem
+        )
 
     def step(self, state: Tree, noise: Any, t: Array, params: Tree) -> Tree:
         problem = self.cost.with_params(params)
         memory = self._memory(problem)
         memory = memory._replace(maxima=(-state["lowest"].reshape(1, 1), memory.maxima[1]))
-        return self._visit(memory, OnePath(problem.given).step(state["state"], noise, t), t, problem)
+        return self._visit(
+            memory, OnePath(problem.given).step(state["state"], noise, t), t, problem
+        )
 
     def reward(self, state: Tree, t: Array, params: Tree) -> Array:
         return state["reward"]
@@ -136,6 +157,15 @@ def nonnegative(key: Any, problem: Problem, *, inner: int = 4096) -> Problem:
     >>> bool(jaxos.simulate(jax.random.key(1), lifted, paths=10).rewards.min() >= 0)
     True
     """
-    problem, words = _for_rewards("nonnegative", problem), streams.derive(streams.words(key), "nonnegative")
-    lift = _Lift(admit(dataclasses.replace(problem, minimize=True)), (checks.integer("inner", inner),), words)
-    return dataclasses.replace(problem, init=lift.init, step=lift.step, reward=lift.reward, features=None)
+    problem, words = (
+        _for_rewards("nonnegative", problem),
+        streams.derive(streams.key_data(key), "nonnegative"),
+    )
+    lift = _Lift(
+        check_problem(dataclasses.replace(problem, minimize=True)),
+        (checks.integer("inner", inner),),
+        words,
+    )
+    return dataclasses.replace(
+        problem, init=lift.init, step=lift.step, reward=lift.reward, features=None
+    )

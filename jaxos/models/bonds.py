@@ -30,8 +30,15 @@ def swaption(
     """
     if (start := checks.real("start", start)) < 0:
         raise ValueError(f"start must not be negative, but got {start}.")
-    dates = start + np.arange(periods("end - start", checks.real("end", end) - start, per_year) + 1) / per_year
-    return compose(processes.hull_white(rate, reversion, vol, dates), payoffs.swaption(strike, payer, int(start > 0)))
+    dates = (
+        start
+        + np.arange(periods("end - start", checks.real("end", end) - start, per_year) + 1)
+        / per_year
+    )
+    return compose(
+        processes.hull_white(rate, reversion, vol, dates),
+        payoffs.swaption(strike, payer, int(start > 0)),
+    )
 
 
 def callable_bond(
@@ -75,5 +82,7 @@ def libor_swaption(
     (2, 3, 4, 5, 6)
     """
     forwards = processes.libor(rate, vol, end, per_year, factors, decay, shift)
-    first = checks.integer("start, in periods,", periods("start", start, per_year, 0), 0, forwards.steps - 1)
+    first = checks.integer(
+        "start, in periods,", periods("start", start, per_year, 0), 0, forwards.steps - 1
+    )
     return compose(forwards, payoffs.swaption(strike, payer, first))

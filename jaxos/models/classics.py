@@ -10,12 +10,13 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxos import checks
+from jaxos.aliases import Tree
+from jaxos.kinds.checking import check_problem
 from jaxos.models import arguments, grid, payoffs, processes
 from jaxos.models.curve import Times, integral, times_of
 from jaxos.models.parts import Params, Process, compose
 from jaxos.problem.noise import Choice, Normal, Uniform
-from jaxos.problem.problem import Bound, Problem, Tree
-from jaxos.tracing.admitted import admit
+from jaxos.problem.problem import Partial, Problem
 
 
 def fractional_brownian(hurst: Any = 0.3, steps: int = 100) -> Problem:
@@ -44,13 +45,17 @@ def iid_uniform(n: int = 54, discount: Any = 1) -> Problem:
     return compose(processes.iid(n, discount=discount), payoffs.level())
 
 
-def markov_chain(transition: Any, rewards: Any, steps: int, start: int = 0, discount: Any = 1) -> Problem:
+def markov_chain(
+    transition: Any, rewards: Any, steps: int, start: int = 0, discount: Any = 1
+) -> Problem:
     """When to stop a Markov chain that pays `rewards[state]`, or `rewards[t, state]`.
 
     >>> chain = jaxos.models.markov_chain([[0.5, 0.5], [0.2, 0.8]], rewards=[0, 1], steps=4)
     """
-    problem = compose(processes.markov_chain(transition, steps, start, discount), payoffs.table(rewards))
-    admit(problem)  # Tracing it checks the rewards against the chain.
+    problem = compose(
+        processes.markov_chain(transition, steps, start, discount), payoffs.table(rewards)
+    )
+    check_problem(problem)  # Tracing it checks the rewards against the chain.
     return problem
 
 
@@ -75,7 +80,16 @@ def secretary(n: int = 100) -> Problem:
     10
     """
     n = checks.integer("n", n)
-    return Problem(False, _is_best, Bound(_chance_of_best, n), n, Uniform(), {}, range(1, n + 1), features=_itself)
+    return Problem(
+        False,
+        _is_best,
+        Partial(_chance_of_best, n),
+        n,
+        Uniform(),
+        {},
+        range(1, n + 1),
+        features=_itself,
+    )
 
 
 def _detection_step(state: Tree, z: Array, t: Array, p: Params) -> Tree:
@@ -83,7 +97,10 @@ def _detection_step(state: Tree, z: Array, t: Array, p: Params) -> Tree:
     signal = p["shift"] * jnp.sqrt(p["sensors"].astype(float))
     reading = z[0] + signal * (z[1] < ndtri(jnp.minimum(prior, 1)))
     changed = prior * jnp.exp(jnp.clip(signal * (reading - signal / 2), -60, 60))
-    return {"posterior": changed / (changed + (1 - prior)), "delay": state["delay"] + state["posterior"]}
+    return {
+        "posterior": changed / (changed + (1 - prior)),
+        "delay": state["delay"] + state["posterior"],
+    }
 
 
 def _alarm_cost(state: Tree, t: Array, p: Params) -> Array:
@@ -95,7 +112,11 @@ def _detection_features(state: Tree, t: Array, p: Params) -> Array:
 
 
 def quickest_detection(
-    steps: int = 1000, sensors: int = 20, shift: Any = 0.1, hazard: Any = 0.005, delay_cost: Any = 0.01
+    steps: int = 1000,
+    sensors: int = 20,
+    shift: Any = 0.1,
+    hazard: Any = 0.005,
+    delay_cost: Any = 0.01,
 ) -> Problem:
     """When to raise an alarm about a change that only noisy sensors show.
 
@@ -114,7 +135,17 @@ def quickest_detection(
         "delay_cost": arguments.number("delay_cost", delay_cost, 0),
     }
     start = {"posterior": 0.0, "delay": 0.0}
-    return Problem(start, _detection_step, _alarm_cost, steps, Normal(2), params, None, True, _detection_features)
+    return Problem(
+        start,
+        _detection_step,
+        _alarm_cost,
+        steps,
+        Normal(2),
+        params,
+        None,
+        True,
+        _detection_features,
+    )
 
 
 def _tree_move(steps: int, p: Params) -> Array:
@@ -123,7 +154,9 @@ def _tree_move(steps: int, p: Params) -> Array:
 
 def _tree_probabilities(steps: int, p: Params) -> Array:
     move = _tree_move(steps, p)
-    up = (jnp.expm1((p["rate"] - p["dividend"]) * p["maturity"] / steps) - jnp.expm1(-move)) / (2 * jnp.sinh(move))
+    up = (jnp.expm1((p["rate"] - p["dividend"]) * p["maturity"] / steps) - jnp.expm1(-move)) / (
+        2 * jnp.sinh(move)
+    )
     return jnp.stack([1 - up, up])
 
 
@@ -132,15 +165,29 @@ def _tree_step(steps: int, spot: Array, up: Array, t: Array, p: Params) -> Array
 
 
 def _at_first(function: Any, steps: int, p: Params) -> Array:
-    return function(steps, p | {name: jnp.reshape(p[name], -1)[0] for name in ("rate", "dividend", "vol")})
+    return function(
+        steps, p | {name: jnp.reshape(p[name], -1)[0] for name in ("rate", "dividend", "vol")}
+    )
 
 
-def _curved_step(steps: int, curves: tuple[Times, ...], spot: Array, up: Array, t: Array, p: Params) -> Array:
+def _curved_step(
+    steps: int, curves: tuple[Times, ...], spot: Array, up: Array, t: Array, p: Params
+) -> Array:
     """The chances stay those of the curves' first values, and the two moves are scaled to give the right mean."""
-    dt, given = p["maturity"] / steps, zip(curves, (p["rate"], p["dividend"], p["vol"] ** 2), strict=True)
-    rate, dividend, variance = (integral(times, values, (t - 1) * dt, dt) for times, values in given)
+    dt, given = (
+        p["maturity"] / steps,
+        zip(curves, (p["rate"], p["dividend"], p["vol"] ** 2), strict=True),
+    )
+    rate, dividend, variance = (
+        integral(times, values, (t - 1) * dt, dt) for times, values in given
+    )
     moves = jnp.exp(jnp.sqrt(variance) * np.array([-1, 1]))
-    return spot * jnp.exp(rate - dividend) * moves[up] / (moves * _at_first(_tree_probabilities, steps, p)).sum()
+    return (
+        spot
+        * jnp.exp(rate - dividend)
+        * moves[up]
+        / (moves * _at_first(_tree_probabilities, steps, p)).sum()
+    )
 
 
 def _spot(p: Params) -> Array:
@@ -163,15 +210,23 @@ def binomial_put(
     """
     steps = checks.integer("steps", steps)
     p = processes.geometric_brownian(None, spot, rate, dividend, vol, 0, maturity).params
-    curves, first = tuple(map(times_of, (rate, dividend, vol))), jax.tree.map(lambda x: x[0] if np.ndim(x) else x, p)
-    if not checks.is_traced(p) and first["vol"] <= abs(first["rate"] - first["dividend"]) * math.sqrt(
-        p["maturity"] / steps
-    ):
-        raise ValueError(f"With vol={vol} and {steps} steps the tree has no probabilities. Raise vol or steps.")
-    discount = Bound(grid.discount, arguments.schedule(steps, 1, usual=1)[0], curves[0])
-    step, chances = Bound(_tree_step, steps), Bound(_tree_probabilities, steps)
+    curves, first = (
+        tuple(map(times_of, (rate, dividend, vol))),
+        jax.tree.map(lambda x: x[0] if np.ndim(x) else x, p),
+    )
+    if not checks.is_traced(p) and first["vol"] <= abs(
+        first["rate"] - first["dividend"]
+    ) * math.sqrt(p["maturity"] / steps):
+        raise ValueError(
+            f"With vol={vol} and {steps} steps the tree has no probabilities. Raise vol or steps."
+        )
+    discount = Partial(grid.discount, arguments.schedule(steps, 1, usual=1)[0], curves[0])
+    step, chances = Partial(_tree_step, steps), Partial(_tree_probabilities, steps)
     if any(curves):
-        step, chances = Bound(_curved_step, steps, curves), Bound(_at_first, _tree_probabilities, steps)
+        step, chances = (
+            Partial(_curved_step, steps, curves),
+            Partial(_at_first, _tree_probabilities, steps),
+        )
     tree = Process(_spot, step, steps, Choice(chances), p, discount=discount)
     return compose(tree, payoffs.put(strike))
 

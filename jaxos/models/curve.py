@@ -40,7 +40,9 @@ class Curve:
                 f"and {np.shape(values)}."
             )
         if (np.diff(times) <= 0).any():
-            raise ValueError(f"The times of a Curve must be in rising order, but are {times.tolist()}.")
+            raise ValueError(
+                f"The times of a Curve must be in rising order, but are {times.tolist()}."
+            )
         vars(self).update(times=tuple(times.tolist()), values=values)
 
 
@@ -60,8 +62,12 @@ def values_of(name: str, value: Any, least: float = -math.inf, dim: int | None =
 def pieces(times: Times, values: Array, start: Any, end: Any) -> tuple[Array, Array, Array]:
     """Each piece's value, and where it begins and ends between `start` and `end`, along a new first axis."""
     start, end = jnp.broadcast_arrays(jnp.asarray(start, float), jnp.asarray(end, float))
-    edges = lax.expand_dims(jnp.asarray([-np.inf, *(times or ())[:-1], np.inf], float), range(1, start.ndim + 1))
-    cuts = jnp.where(edges <= start[None], start[None], jnp.where(edges >= end[None], end[None], edges))
+    edges = lax.expand_dims(
+        jnp.asarray([-np.inf, *(times or ())[:-1], np.inf], float), range(1, start.ndim + 1)
+    )
+    cuts = jnp.where(
+        edges <= start[None], start[None], jnp.where(edges >= end[None], end[None], edges)
+    )
     return lax.expand_dims(jnp.reshape(values, -1), range(1, start.ndim + 1)), cuts[:-1], cuts[1:]
 
 

@@ -13,7 +13,7 @@ from jaxos.models import arguments
 from jaxos.models.parts import Params, Process
 from jaxos.problem.laws import law_of
 from jaxos.problem.noise import Noise, Uniform, frozen
-from jaxos.problem.problem import Bound
+from jaxos.problem.problem import Partial
 
 _UNIFORM = Uniform()
 
@@ -45,26 +45,45 @@ def markov_chain(transition: Any, steps: int, start: int = 0, discount: Any = 1)
     if np.ndim(matrix) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"transition must be a square matrix, but has shape {np.shape(matrix)}.")
     if not checks.is_traced(matrix) and np.abs(matrix.sum(axis=1) - 1).max() > 1e-5:
-        raise ValueError(f"Each row of transition must sum to 1, but the sums are {matrix.sum(axis=1)}.")
+        raise ValueError(
+            f"Each row of transition must sum to 1, but the sums are {matrix.sum(axis=1)}."
+        )
     params = {
         "transition": matrix,
         "start": checks.integer("start", start, 0, len(matrix) - 1),
         "discount": arguments.number("discount", discount, 0, strict=True),
     }
     steps = checks.integer("steps", steps)
-    return Process(_chain_init, _chain_step, steps, _UNIFORM, params, discount=Bound(_discount, 0), features=_one_hot)
+    return Process(
+        _chain_init,
+        _chain_step,
+        steps,
+        _UNIFORM,
+        params,
+        discount=Partial(_discount, 0),
+        features=_one_hot,
+    )
 
 
-def _drawn(transform: Callable[[Any], Any] | None, state: Array, noise: Array, t: Array, p: Params) -> Array:
+def _drawn(
+    transform: Callable[[Any], Any] | None, state: Array, noise: Array, t: Array, p: Params
+) -> Array:
     return noise if transform is None else transform(noise)
 
 
 def _undrawn(noise: tuple[Any, ...], transform: Callable[[Any], Any] | None, p: Params) -> Array:
-    like = jax.eval_shape(transform or (lambda draw: draw), law_of(jax.tree.unflatten(*noise)).shape(p))
+    like = jax.eval_shape(
+        transform or (lambda draw: draw), law_of(jax.tree.unflatten(*noise)).shape(p)
+    )
     return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
 
 
-def iid(n: int, noise: Noise = _UNIFORM, transform: Callable[[Any], Any] | None = None, discount: Any = 1) -> Process:
+def iid(
+    n: int,
+    noise: Noise = _UNIFORM,
+    transform: Callable[[Any], Any] | None = None,
+    discount: Any = 1,
+) -> Process:
     """`n` independent draws of `transform(noise)`, on the dates 1 to `n`. The first is not discounted.
 
     >>> exponential = jaxos.models.processes.iid(10, transform=lambda u: -jnp.log(u))
@@ -72,5 +91,7 @@ def iid(n: int, noise: Noise = _UNIFORM, transform: Callable[[Any], Any] | None 
     if transform is not None:
         checks.function("transform", transform, "noise")
     params = {"discount": arguments.number("discount", discount, 0, strict=True)}
-    init, step = Bound(_undrawn, frozen(noise), transform), Bound(_drawn, transform)
-    return Process(init, step, checks.integer("n", n), noise, params, discount=Bound(_discount, 1), first=1)
+    init, step = Partial(_undrawn, frozen(noise), transform), Partial(_drawn, transform)
+    return Process(
+        init, step, checks.integer("n", n), noise, params, discount=Partial(_discount, 1), first=1
+    )

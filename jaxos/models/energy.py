@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.models import arguments
 from jaxos.models.parts import Params, Payoff, Process, compose
 from jaxos.problem.moves import check_size
 from jaxos.problem.noise import Normal
-from jaxos.problem.problem import Tree
 from jaxos.problem.switching import Switching, multiple
 
 
@@ -54,7 +54,9 @@ def mean_reverting(
         "start": arguments.number("start", mean if start is None else start),
         "discount": arguments.number("discount", discount, 0, strict=True),
     }
-    process = Process(_start, _step, checks.integer("steps", steps), Normal(), params, discount=_discount)
+    process = Process(
+        _start, _step, checks.integer("steps", steps), Normal(), params, discount=_discount
+    )
     return dataclasses.replace(process, level=jnp.exp) if checks.flag("log", log) else process
 
 
@@ -86,7 +88,9 @@ def swing(
 
 def _switching(process: Process, reward: Any, costs: Params, **modes: Any) -> Switching:
     params = process.params | {name: arguments.number(name, value) for name, value in costs.items()}
-    return Switching(_start, _step, reward, process.steps, process.noise, params, _features, **modes)
+    return Switching(
+        _start, _step, reward, process.steps, process.noise, params, _features, **modes
+    )
 
 
 def _trade(x: Array, held: Array, kept: Array, t: Array, p: Params) -> Array:
@@ -112,15 +116,23 @@ def storage(
     """
     check_size(3 * checks.integer("capacity", capacity), "moves")
     moves = [
-        (held, kept) for held in range(capacity + 1) for kept in range(max(held - 1, 0), min(held + 1, capacity) + 1)
+        (held, kept)
+        for held in range(capacity + 1)
+        for kept in range(max(held - 1, 0), min(held + 1, capacity) + 1)
     ]
     return _switching(
-        mean_reverting(steps, mean, persistence, vol, start, discount), _trade, {"fee": fee}, moves=moves, end=[0]
+        mean_reverting(steps, mean, persistence, vol, start, discount),
+        _trade,
+        {"fee": fee},
+        moves=moves,
+        end=[0],
     )
 
 
 def _output(spread: Array, was: Array, on: Array, t: Array, p: Params) -> Array:
-    return _discount(t, p) * (on * spread - p["start_cost"] * (on > was) - p["stop_cost"] * (on < was))
+    return _discount(t, p) * (
+        on * spread - p["start_cost"] * (on > was) - p["stop_cost"] * (on < was)
+    )
 
 
 def power_plant(

@@ -12,12 +12,20 @@ from jaxos.models.parts import Params
 
 def at(table: np.ndarray, index: Array) -> Array:
     """`table[index]` for a traced index. A table whose rows are all alike needs no look-up."""
-    return jnp.asarray(table[0]) if np.allclose(table, table[0], rtol=1e-12, atol=0) else jnp.asarray(table)[index]
+    return (
+        jnp.asarray(table[0])
+        if np.allclose(table, table[0], rtol=1e-12, atol=0)
+        else jnp.asarray(table)[index]
+    )
 
 
 def discount(fractions: tuple[float, ...], times: Times, t: Array, params: Params) -> Array:
     if times is not None:
-        return jnp.exp(-integral(times, params["rate"], 0.0, params["maturity"] * jnp.asarray(np.array(fractions))[t]))
+        return jnp.exp(
+            -integral(
+                times, params["rate"], 0.0, params["maturity"] * jnp.asarray(np.array(fractions))[t]
+            )
+        )
     return jnp.exp(-params["rate"] * params["maturity"] * jnp.asarray(np.array(fractions))[t])
 
 

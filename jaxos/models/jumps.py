@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.models import arguments
 from jaxos.models.lognormal import geometric_brownian
 from jaxos.models.parts import Params, Process
 from jaxos.problem.noise import Normal, Poisson
-from jaxos.problem.problem import Bound, Tree
+from jaxos.problem.problem import Partial
 
 
 def _rate(dates: int, p: Params) -> Array:
@@ -42,11 +43,15 @@ def jump_diffusion(
     >>> sorted(jaxos.models.processes.jump_diffusion().noise)
     ['count', 'size', 'z']
     """
-    plain = geometric_brownian(None, spot, rate, dividend, vol, 0, maturity, dates := checks.integer("dates", dates))
+    plain = geometric_brownian(
+        None, spot, rate, dividend, vol, 0, maturity, dates := checks.integer("dates", dates)
+    )
     jumps = {
         "intensity": arguments.number("intensity", intensity, 0),
         "jump_mean": arguments.number("jump_mean", jump_mean),
         "jump_vol": arguments.number("jump_vol", jump_vol, 0),
     }
-    noise = {"z": Normal(), "count": Poisson(Bound(_rate, dates)), "size": Normal()}
-    return dataclasses.replace(plain, step=Bound(_step, plain.step, dates), noise=noise, params=plain.params | jumps)
+    noise = {"z": Normal(), "count": Poisson(Partial(_rate, dates)), "size": Normal()}
+    return dataclasses.replace(
+        plain, step=Partial(_step, plain.step, dates), noise=noise, params=plain.params | jumps
+    )

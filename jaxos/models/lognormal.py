@@ -15,7 +15,7 @@ from jaxos.models import arguments, grid
 from jaxos.models.curve import Times, integral, times_of, values_of
 from jaxos.models.parts import Params, Process
 from jaxos.problem.noise import Normal
-from jaxos.problem.problem import Bound
+from jaxos.problem.problem import Partial
 
 _NEAR = 1e-7  # Times closer than this fraction of the maturity are one time.
 
@@ -23,7 +23,9 @@ _NEAR = 1e-7  # Times closer than this fraction of the maturity are one time.
 def _spectrum(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     noise = 4 * jnp.finfo(values.dtype).eps * len(values) ** 0.5 * values[-1]
-    return jnp.sqrt(jnp.where(jnp.abs(values) <= noise, 0, jnp.where(values > -1e-5, jnp.abs(values), values))), vectors
+    return jnp.sqrt(
+        jnp.where(jnp.abs(values) <= noise, 0, jnp.where(values > -1e-5, jnp.abs(values), values))
+    ), vectors
 
 
 @jax.custom_jvp
@@ -38,7 +40,9 @@ def _root_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     # The derivative of `eigh` fails at repeated eigenvalues, and this one does not.
     roots, vectors = _spectrum(primals[0])
     turned = grid.apply(vectors.T, grid.apply((tangents[0] + tangents[0].T) / 2, vectors))
-    return _root(primals[0]), grid.apply(vectors, grid.apply(turned / (roots[:, None] + roots[None]), vectors.T))
+    return _root(primals[0]), grid.apply(
+        vectors, grid.apply(turned / (roots[:, None] + roots[None]), vectors.T)
+    )
 
 
 def _correlated(z: Array, correlation: Array) -> Array:
@@ -46,8 +50,13 @@ def _correlated(z: Array, correlation: Array) -> Array:
     if correlation.ndim:
         return grid.apply(_root(correlation), z)
     dim = len(z)
-    spread = 1 + (dim - 1) * correlation  # Rounding may leave it just below 0. Any further below, the root is NaN.
-    own, common = jnp.sqrt(1 - correlation), jnp.sqrt(jnp.maximum(spread, jnp.minimum(spread + 1e-6, 0)))
+    spread = (
+        1 + (dim - 1) * correlation
+    )  # Rounding may leave it just below 0. Any further below, the root is NaN.
+    own, common = (
+        jnp.sqrt(1 - correlation),
+        jnp.sqrt(jnp.maximum(spread, jnp.minimum(spread + 1e-6, 0))),
+    )
     return own * z + (common - own) / dim * z.sum(axis=0, keepdims=True)
 
 
@@ -57,7 +66,9 @@ class _Tables(NamedTuple):
     elapsed: np.ndarray  # Since the step began.
     factor: np.ndarray  # `[steps, times, times]`
     watched: np.ndarray
-    paid: np.ndarray  # `[steps, times, dividends]`: whether the dividend leaves just after the time before.
+    paid: (
+        np.ndarray
+    )  # `[steps, times, dividends]`: whether the dividend leaves just after the time before.
     dropped: np.ndarray  # `[steps, times, drops]`: whether the drop has come in this step by then.
 
 
@@ -76,17 +87,22 @@ def _tables(motion: _Motion) -> _Tables:
     dividends, drops, rows = np.array(motion.dividends), np.array(motion.drops), []
     for start, end in itertools.pairwise(motion.fractions):
         closes = np.linspace(start, end, motion.monitoring + 1)
-        inside = {u for u in motion.dividends if start < u < end and np.abs(closes - u).min() > _NEAR}
+        inside = {
+            u for u in motion.dividends if start < u < end and np.abs(closes - u).min() > _NEAR
+        }
         rows.append((closes, np.sort([*closes, *inside])))
     size = max(len(times) for _, times in rows)
     times = np.array([np.pad(times, (0, size - len(times)), mode="edge") for _, times in rows])
     elapsed, before, after = times[:, 1:] - times[:, :1], times[:, :-1, None], times[:, 1:, None]
     return _Tables(
         elapsed,
-        np.sqrt(elapsed)[:, None] if size == 2 else np.array([grid.brownian_factor(row) for row in elapsed]),
+        np.sqrt(elapsed)[:, None]
+        if size == 2
+        else np.array([grid.brownian_factor(row) for row in elapsed]),
         np.array([np.isin(row[1:], closes) for row, (closes, _) in zip(times, rows, strict=True)]),
         ((np.abs(before - dividends) <= _NEAR) & (after > before)).astype(float),
-        (drops > np.where(times[:, :1, None] > 0, times[:, :1, None] + _NEAR, -1)) & (drops <= after + _NEAR),
+        (drops > np.where(times[:, :1, None] > 0, times[:, :1, None] + _NEAR, -1))
+        & (drops <= after + _NEAR),
     )
 
 
@@ -97,10 +113,14 @@ def _along_curves(motion: _Motion, moves: Array, t: Array, p: Params) -> Array:
     starts = p["maturity"] * jnp.asarray(np.array(motion.fractions))[t - 1] + elapsed - lengths
     rate, dividend, variance = (
         integral(times, values if times else jnp.reshape(values, (-1, 1)), starts, lengths)
-        for times, values in zip(motion.curves, (p["rate"], p["dividend"], p["vol"] ** 2), strict=True)
+        for times, values in zip(
+            motion.curves, (p["rate"], p["dividend"], p["vol"] ** 2), strict=True
+        )
     )
     vol = jnp.where(
-        variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1) / jnp.where(lengths > 0, lengths, 1)), 0
+        variance > 0,
+        jnp.sqrt(jnp.where(variance > 0, variance, 1) / jnp.where(lengths > 0, lengths, 1)),
+        0,
     )
     return jnp.cumsum(rate - dividend - variance / 2 + vol * jnp.diff(moves, prepend=0), axis=1)
 
@@ -115,10 +135,15 @@ def _growth(motion: _Motion, z: Array, t: Array, p: Params) -> Array:
     if any(motion.curves):
         growth = jnp.exp(_along_curves(motion, moves, t, p))
     else:
-        vol, drift = (jnp.reshape(x, (-1, 1)) for x in (p["vol"], p["rate"] - p["dividend"] - p["vol"] ** 2 / 2))
+        vol, drift = (
+            jnp.reshape(x, (-1, 1))
+            for x in (p["vol"], p["rate"] - p["dividend"] - p["vol"] ** 2 / 2)
+        )
         growth = jnp.exp(drift * p["maturity"] * grid.at(tables.elapsed, t - 1)[None] + vol * moves)
     if motion.drops:
-        growth *= (1 - grid.at(tables.dropped.astype(float), t - 1) * p["drops"][None]).prod(axis=1)[None]
+        growth *= (1 - grid.at(tables.dropped.astype(float), t - 1) * p["drops"][None]).prod(
+            axis=1
+        )[None]
     return growth
 
 
@@ -143,7 +168,9 @@ def _step(motion: _Motion, spot: Array, z: Array, t: Array, p: Params) -> Array:
 def _extremes(motion: _Motion, spot: Array, z: Array, t: Array, p: Params) -> tuple[Array, Array]:
     growth = _growth(motion, z, t, p)
     if not motion.dividends:  # The extremes of the growth are work that a block of paths shares.
-        return spot * growth.min(axis=1).reshape(spot.shape), spot * growth.max(axis=1).reshape(spot.shape)
+        return spot * growth.min(axis=1).reshape(spot.shape), spot * growth.max(axis=1).reshape(
+            spot.shape
+        )
     prices = _after_dividends(motion, spot, growth, t, p)
     prices = jnp.where(jnp.asarray(_tables(motion).watched)[t - 1][None], prices, prices[:, -1:])
     return prices.min(axis=1).reshape(spot.shape), prices.max(axis=1).reshape(spot.shape)
@@ -209,12 +236,12 @@ def geometric_brownian(
     )
     times = _tables(motion).elapsed.shape[1] if paid_at else motion.monitoring
     return Process(
-        init=Bound(_init, dim),
-        step=Bound(_step, motion),
+        init=Partial(_init, dim),
+        step=Partial(_step, motion),
         steps=len(fractions) - 1,
         noise=Normal((times,) * (times > 1) + (dim,) * (dim is not None)),
         params={name: value for name, value in params.items() if value is not None},
-        discount=Bound(grid.discount, fractions, times_of(rate)),
-        extremes=Bound(_extremes, motion) if motion.monitoring > 1 else None,
-        exchangeable=Bound(_exchangeable, motion),
+        discount=Partial(grid.discount, fractions, times_of(rate)),
+        extremes=Partial(_extremes, motion) if motion.monitoring > 1 else None,
+        exchangeable=Partial(_exchangeable, motion),
     )

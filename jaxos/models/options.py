@@ -31,7 +31,9 @@ def max_call(
     array([0.1, 0.3])
     """
     maturity = arguments.schedule(dates, maturity, usual=3)[1] if np.ndim(dates) else maturity
-    assets = processes.geometric_brownian(dim, spot, rate, dividend, vol, correlation, maturity, dates)
+    assets = processes.geometric_brownian(
+        dim, spot, rate, dividend, vol, correlation, maturity, dates
+    )
     payoff = payoffs.call(strike, on="max")
     return compose(assets, payoff if barrier is None else payoffs.knock_out(payoff, barrier))
 
@@ -51,7 +53,9 @@ def put(
     >>> jaxos.models.put(dates=[0.1, 0.15, 0.6, 1.0]).steps
     4
     """
-    asset = processes.geometric_brownian(None, spot, rate, dividend, vol, 0, maturity, dates, cash_dividends)
+    asset = processes.geometric_brownian(
+        None, spot, rate, dividend, vol, 0, maturity, dates, cash_dividends
+    )
     return compose(asset, payoffs.put(strike))
 
 
@@ -69,7 +73,9 @@ def call(
 
     >>> before_a_dividend = jaxos.models.call(spot=42, cash_dividends=[(0.9, 2.0)])
     """
-    asset = processes.geometric_brownian(None, spot, rate, dividend, vol, 0, maturity, dates, cash_dividends)
+    asset = processes.geometric_brownian(
+        None, spot, rate, dividend, vol, 0, maturity, dates, cash_dividends
+    )
     return compose(asset, payoffs.call(strike))
 
 
@@ -89,7 +95,9 @@ def geometric_put(
     >>> jaxos.models.geometric_put(40).noise
     Normal(shape=(40,))
     """
-    assets = processes.geometric_brownian(dim, spot, rate, dividend, vol, correlation, maturity, dates)
+    assets = processes.geometric_brownian(
+        dim, spot, rate, dividend, vol, correlation, maturity, dates
+    )
     return compose(assets, payoffs.put(strike, on="geometric"))
 
 
@@ -108,7 +116,9 @@ def basket_put(
 
     >>> two = jaxos.models.basket_put(2, correlation=[[1, -0.5], [-0.5, 1]])
     """
-    assets = processes.geometric_brownian(dim, spot, rate, dividend, vol, correlation, maturity, dates)
+    assets = processes.geometric_brownian(
+        dim, spot, rate, dividend, vol, correlation, maturity, dates
+    )
     return compose(assets, payoffs.put(strike, on="mean"))
 
 
@@ -131,7 +141,12 @@ def asian_call(
 
 
 def barrier_convertible(
-    dim: int = 5, correlation: Any = 0.6, spot: Any = 100, vol: Any = 0.2, barrier: Any = 70, coupon: Any = 7 / 12
+    dim: int = 5,
+    correlation: Any = 0.6,
+    spot: Any = 100,
+    vol: Any = 0.2,
+    barrier: Any = 70,
+    coupon: Any = 7 / 12,
 ) -> Problem:
     """The issuer's least cost for a callable multi-barrier reverse convertible.
 
@@ -140,7 +155,9 @@ def barrier_convertible(
     >>> jaxos.models.barrier_convertible(2).minimize
     True
     """
-    assets = processes.geometric_brownian(dim, spot, 0, 0, vol, correlation, 1, 12, drops=[(0.5, 0.05)], monitoring=21)
+    assets = processes.geometric_brownian(
+        dim, spot, 0, 0, vol, correlation, 1, 12, drops=[(0.5, 0.05)], monitoring=21
+    )
     return compose(assets, payoffs.convertible(barrier, coupon))
 
 
@@ -164,7 +181,9 @@ def heston_put(
     >>> finer = jaxos.models.heston_put(spot=9, substeps=8)
     """
     model = variance, reversion, long_variance, vol_of_vol, correlation
-    return compose(processes.heston(spot, rate, *model, maturity, dates, substeps), payoffs.put(strike))
+    return compose(
+        processes.heston(spot, rate, *model, maturity, dates, substeps), payoffs.put(strike)
+    )
 
 
 def rough_bergomi_put(
@@ -185,7 +204,9 @@ def rough_bergomi_put(
 
     >>> lognormal = jaxos.models.rough_bergomi_put(eta=0)
     """
-    asset = processes.rough_bergomi(spot, rate, hurst, eta, correlation, variance, maturity, dates, substeps)
+    asset = processes.rough_bergomi(
+        spot, rate, hurst, eta, correlation, variance, maturity, dates, substeps
+    )
     return compose(asset, payoffs.put(strike))
 
 
@@ -205,7 +226,9 @@ def merton_put(
     >>> jaxos.models.merton_put(intensity=1).params["intensity"]
     1.0
     """
-    asset = processes.jump_diffusion(spot, rate, vol, intensity, jump_mean, jump_vol, maturity, dates)
+    asset = processes.jump_diffusion(
+        spot, rate, vol, intensity, jump_mean, jump_vol, maturity, dates
+    )
     return compose(asset, payoffs.put(strike))
 
 
@@ -225,8 +248,12 @@ def barrier_option(
 
     >>> option = jaxos.models.barrier_option(barrier=120, kind="up-and-in call", rebate=1)
     """
-    if not isinstance(kind, str) or not (words := re.fullmatch("(up|down)-and-(in|out)[ -](put|call)", kind)):
-        raise ValueError(f'kind must be like "down-and-out put" or "up-and-in call", but got {checks.describe(kind)}.')
+    if not isinstance(kind, str) or not (
+        words := re.fullmatch("(up|down)-and-(in|out)[ -](put|call)", kind)
+    ):
+        raise ValueError(
+            f'kind must be like "down-and-out put" or "up-and-in call", but got {checks.describe(kind)}.'
+        )
     maturity = arguments.schedule(dates, maturity, usual=0.5)[1] if np.ndim(dates) else maturity
     asset = processes.geometric_brownian(None, spot, rate, dividend, vol, 0, maturity, dates)
     knock, plain = getattr(payoffs, f"knock_{words[2]}"), getattr(payoffs, words[3])(strike)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.problem.noise import Noise
-from jaxos.problem.problem import Bound, Problem, Tree
+from jaxos.problem.problem import Partial, Problem
 
 Params = dict[str, Any]
 
@@ -112,7 +113,9 @@ def _init(process: Process, payoff: Payoff, params: Params) -> Tree:
     )
 
 
-def _step(process: Process, payoff: Payoff, state: Tree, noise: Any, t: Array, params: Params) -> Tree:
+def _step(
+    process: Process, payoff: Payoff, state: Tree, noise: Any, t: Array, params: Params
+) -> Tree:
     before, memory = _split(payoff, state)
     after = process.step(before, noise, t, params)
     if payoff.update is None:
@@ -156,13 +159,13 @@ def compose(process: Process, payoff: Payoff) -> Problem:
     parts = dataclasses.replace(process, params={}), dataclasses.replace(payoff, params={})
     first = max(process.first, payoff.first)
     return Problem(
-        init=Bound(_init, *parts),
-        step=Bound(_step, *parts),
-        reward=Bound(_reward, *parts),
+        init=Partial(_init, *parts),
+        step=Partial(_step, *parts),
+        reward=Partial(_reward, *parts),
         steps=process.steps,
         noise=process.noise,
         params={**process.params, **payoff.params},
         stop_at=range(first, process.steps + 1) if first else None,
         minimize=payoff.minimize,
-        features=Bound(_features, *parts),
+        features=Partial(_features, *parts),
     )

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.models import arguments
 from jaxos.models.fixed_income import callable_bond, swaption
 from jaxos.models.parts import Params, Payoff, Process
 from jaxos.problem.mistakes import FIRST_FORMAT
-from jaxos.problem.problem import Bound, Tree
+from jaxos.problem.problem import Partial
 
 __all__ = [
     "call",
@@ -68,7 +69,9 @@ def _soft_minima(x: Array) -> Array:
 
 def _underlying(on: str, level: Array, memory: Tree) -> Array:
     if on == "level" and level.size != 1:
-        raise ValueError(f"The process has {level.size} assets: say what the option is on, one of {_UNDERLYINGS[1:]}.")
+        raise ValueError(
+            f"The process has {level.size} assets: say what the option is on, one of {_UNDERLYINGS[1:]}."
+        )
     if on == "average":
         return memory
     if on == "geometric":
@@ -76,12 +79,16 @@ def _underlying(on: str, level: Array, memory: Tree) -> Array:
     return level.max() if on == "max" else level.min() if on == "min" else level.mean()
 
 
-def _option_features(on: str, process: Process, level: Array, memory: Tree, t: Array, p: Params) -> Array:
+def _option_features(
+    on: str, process: Process, level: Array, memory: Tree, t: Array, p: Params
+) -> Array:
     level = level.reshape(-1)
     if level.size > 1 and on in ("max", "min"):
         summary = _soft_maxima(level) if on == "max" else _soft_minima(level)
     elif level.size > 1 and on != "geometric":
-        summary = jnp.stack([level.mean(), jnp.sqrt(jnp.square(level).mean()), _underlying(on, level, memory)])
+        summary = jnp.stack(
+            [level.mean(), jnp.sqrt(jnp.square(level).mean()), _underlying(on, level, memory)]
+        )
     else:
         summary = _underlying(on, level, memory).reshape(1)
     # Assets that follow different laws cannot be summed up by symmetric functions, so the fit sees each of them.
@@ -89,11 +96,17 @@ def _option_features(on: str, process: Process, level: Array, memory: Tree, t: A
     return summary if alike else jnp.concatenate([level, summary])
 
 
-def _option(side: int, on: str, process: Process, level: Array, memory: Tree, t: Array, p: Params) -> Array:
-    return process.discount(t, p) * jnp.maximum(side * (_underlying(on, level, memory) - p["strike"]), 0)
+def _option(
+    side: int, on: str, process: Process, level: Array, memory: Tree, t: Array, p: Params
+) -> Array:
+    return process.discount(t, p) * jnp.maximum(
+        side * (_underlying(on, level, memory) - p["strike"]), 0
+    )
 
 
-def _digital(side: int, on: str, process: Process, level: Array, memory: Tree, t: Array, p: Params) -> Array:
+def _digital(
+    side: int, on: str, process: Process, level: Array, memory: Tree, t: Array, p: Params
+) -> Array:
     return process.discount(t, p) * (side * (_underlying(on, level, memory) - p["strike"]) > 0)
 
 
@@ -101,7 +114,9 @@ def _first_average(level: Array, p: Params) -> Array:
     return level.mean()
 
 
-def _next_average(average: Array, level: Array, low: Array, high: Array, t: Array, p: Params) -> Array:
+def _next_average(
+    average: Array, level: Array, low: Array, high: Array, t: Array, p: Params
+) -> Array:
     return average + (level.mean() - average) / t
 
 
@@ -109,9 +124,15 @@ def _struck(reward: Any, side: int, strike: Any, on: str) -> Payoff:
     if on not in _UNDERLYINGS:
         raise ValueError(f"on must be one of {_UNDERLYINGS}, but got {checks.describe(on)}.")
     payoff = Payoff(
-        Bound(reward, side, on), {"strike": arguments.number("strike", strike)}, Bound(_option_features, on)
+        Partial(reward, side, on),
+        {"strike": arguments.number("strike", strike)},
+        Partial(_option_features, on),
     )
-    return dataclasses.replace(payoff, remember=_first_average, update=_next_average) if on == "average" else payoff
+    return (
+        dataclasses.replace(payoff, remember=_first_average, update=_next_average)
+        if on == "average"
+        else payoff
+    )
 
 
 def call(strike: Any, on: str = "level") -> Payoff:
@@ -171,7 +192,9 @@ def table(rewards: Any) -> Payoff:
     """
     rewards = arguments.array("rewards", rewards)
     if np.ndim(rewards) not in (1, 2):
-        raise ValueError(f"rewards must be indexed by state, or by date and state, but has shape {np.shape(rewards)}.")
+        raise ValueError(
+            f"rewards must be indexed by state, or by date and state, but has shape {np.shape(rewards)}."
+        )
     return Payoff(_table, {"rewards": rewards})
 
 
@@ -184,42 +207,67 @@ def _knock_start(inner: Payoff, up: bool, level: Array, p: Params) -> Tree:
 
 
 def _knock_update(
-    inner: Payoff, up: bool, memory: Tree, level: Array, low: Array, high: Array, t: Array, p: Params
+    inner: Payoff,
+    up: bool,
+    memory: Tree,
+    level: Array,
+    low: Array,
+    high: Array,
+    t: Array,
+    p: Params,
 ) -> Tree:
     remembered = inner.update(memory[1], level, low, high, t, p) if inner.update else None
     return memory[0] & _clear(up, low, high, p), remembered
 
 
-def _knock_reward(inner: Payoff, process: Process, level: Array, memory: Tree, t: Array, p: Params) -> Array:
+def _knock_reward(
+    inner: Payoff, process: Process, level: Array, memory: Tree, t: Array, p: Params
+) -> Array:
     rebate = p["rebate"] * process.discount(t, p) if "rebate" in p else 0
     return jnp.where(memory[0], inner.reward(process, level, memory[1], t, p), rebate)
 
 
-def _knock_in_reward(inner: Payoff, process: Process, level: Array, memory: Tree, t: Array, p: Params) -> Array:
+def _knock_in_reward(
+    inner: Payoff, process: Process, level: Array, memory: Tree, t: Array, p: Params
+) -> Array:
     rebate = p["rebate"] * process.discount(t, p) * (t == process.steps) if "rebate" in p else 0
     return jnp.where(memory[0], rebate, inner.reward(process, level, memory[1], t, p))
 
 
 def _knock_features(
-    inner: Payoff, up: bool, out: bool, process: Process, level: Array, memory: Tree, t: Array, p: Params
+    inner: Payoff,
+    up: bool,
+    out: bool,
+    process: Process,
+    level: Array,
+    memory: Tree,
+    t: Array,
+    p: Params,
 ) -> Array:
-    features = jnp.append(inner.features(process, level, memory[1], t, p), level.max() if up else level.min())
+    features = jnp.append(
+        inner.features(process, level, memory[1], t, p), level.max() if up else level.min()
+    )
     # A knocked-out path looks like one at the barrier, where values are low, and not like an outlier.
-    return jnp.append(jnp.where(memory[0], features, p["barrier"]) if out else features, memory[0].astype(float))
+    return jnp.append(
+        jnp.where(memory[0], features, p["barrier"]) if out else features, memory[0].astype(float)
+    )
 
 
 def _barrier(payoff: Payoff, barrier: Any, up: bool, rebate: Any, out: bool) -> Payoff:
     if not isinstance(payoff, Payoff) or "barrier" in payoff.params:
-        raise TypeError(f"payoff must be a Payoff with no barrier yet, but got {checks.describe(payoff)}.")
+        raise TypeError(
+            f"payoff must be a Payoff with no barrier yet, but got {checks.describe(payoff)}."
+        )
     inner, up = dataclasses.replace(payoff, params={}), checks.flag("up", up)
     params = {"barrier": barrier} | ({} if rebate is None else {"rebate": rebate})
     return dataclasses.replace(
         payoff,
-        reward=Bound(_knock_reward if out else _knock_in_reward, inner),
-        params=payoff.params | {name: arguments.number(name, value) for name, value in params.items()},
-        features=Bound(_knock_features, inner, up, out),
-        remember=Bound(_knock_start, inner, up),
-        update=Bound(_knock_update, inner, up),
+        reward=Partial(_knock_reward if out else _knock_in_reward, inner),
+        params=payoff.params
+        | {name: arguments.number(name, value) for name, value in params.items()},
+        features=Partial(_knock_features, inner, up, out),
+        remember=Partial(_knock_start, inner, up),
+        update=Partial(_knock_update, inner, up),
     )
 
 
@@ -241,8 +289,12 @@ def knock_in(payoff: Payoff, barrier: Any, up: bool = True, rebate: Any = None) 
 
 def _redemption(process: Process, level: Array, hit: Array, t: Array, p: Params) -> Array:
     dates = jnp.arange(1, process.steps + 1)
-    coupons = p["coupon"] * jnp.cumsum(jax.vmap(lambda s: process.discount(s, p) * jnp.ones(()))(dates))
-    principal = jnp.where(hit & (t == process.steps), jnp.minimum(p["nominal"], level.min()), p["nominal"])
+    coupons = p["coupon"] * jnp.cumsum(
+        jax.vmap(lambda s: process.discount(s, p) * jnp.ones(()))(dates)
+    )
+    principal = jnp.where(
+        hit & (t == process.steps), jnp.minimum(p["nominal"], level.min()), p["nominal"]
+    )
     return jnp.pad(coupons, (1, 0))[t] + process.discount(t, p) * principal
 
 
@@ -256,7 +308,9 @@ def _hit(hit: Array, level: Array, low: Array, high: Array, t: Array, p: Params)
 
 def _convertible_features(process: Process, level: Array, hit: Array, t: Array, p: Params) -> Array:
     worst = _soft_minima(level.reshape(-1)) - p["barrier"]
-    features = jnp.concatenate([jnp.where(hit, worst, 0), jnp.where(hit, 0, worst), hit.astype(float)[None]])
+    features = jnp.concatenate(
+        [jnp.where(hit, worst, 0), jnp.where(hit, 0, worst), hit.astype(float)[None]]
+    )
     return features if process.exchangeable(p) else jnp.concatenate([level.reshape(-1), features])
 
 

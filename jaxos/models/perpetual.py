@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.models import arguments
 from jaxos.models.parts import Params
 from jaxos.problem.noise import Choice, Normal
-from jaxos.problem.problem import Bound, Problem, Tree, checked_discount
+from jaxos.problem.problem import Partial, Problem, checked_discount
 
 
 def _entry(name: str, p: Params) -> Array:
@@ -22,7 +23,9 @@ def _entries(names: tuple[str, ...], p: Params) -> Tree:
 
 
 def _price_step(dt: float, spot: Array, z: Array, t: Array, p: Params) -> Array:
-    return spot * jnp.exp((p["rate"] - p["dividend"] - p["vol"] ** 2 / 2) * dt + p["vol"] * dt**0.5 * z)
+    return spot * jnp.exp(
+        (p["rate"] - p["dividend"] - p["vol"] ** 2 / 2) * dt + p["vol"] * dt**0.5 * z
+    )
 
 
 def _shortfall(spot: Array, t: Array, p: Params) -> Array:
@@ -38,7 +41,12 @@ def _capped(spot: Array, t: Array, p: Params) -> Array:
 
 
 def perpetual_put(
-    spot: Any = 100, strike: Any = 100, rate: Any = 0.05, vol: Any = 0.3, dividend: Any = 0, per_year: int = 12
+    spot: Any = 100,
+    strike: Any = 100,
+    rate: Any = 0.05,
+    vol: Any = 0.3,
+    dividend: Any = 0,
+    per_year: int = 12,
 ) -> Problem:
     """A put that never expires, and may be exercised `per_year` times a year.
 
@@ -49,17 +57,20 @@ def perpetual_put(
         name: arguments.number(name, x, 0, strict=True)
         for name, x in {"spot": spot, "strike": strike, "rate": rate}.items()
     }
-    params |= {"vol": arguments.number("vol", vol, 0), "dividend": arguments.number("dividend", dividend)}
+    params |= {
+        "vol": arguments.number("vol", vol, 0),
+        "dividend": arguments.number("dividend", dividend),
+    }
     dt = 1 / checks.integer("per_year", per_year)
     return Problem(
-        Bound(_entry, "spot"),
-        Bound(_price_step, dt),
+        Partial(_entry, "spot"),
+        Partial(_price_step, dt),
         _shortfall,
         None,
         Normal(),
         params,
         features=_capped,
-        discount=Bound(_interest, dt),
+        discount=Partial(_interest, dt),
     )
 
 
@@ -68,11 +79,19 @@ def _retire(state: Tree, t: Array, p: Params) -> float:
 
 
 def _arm(
-    state: tuple[str, ...], step: Any, noise: Any, params: Params, discount: Any, features: Any, running: Any
+    state: tuple[str, ...],
+    step: Any,
+    noise: Any,
+    params: Params,
+    discount: Any,
+    features: Any,
+    running: Any,
 ) -> Problem:
-    params["discount"] = discount if checks.is_traced(discount) else checked_discount(discount, None)
+    params["discount"] = (
+        discount if checks.is_traced(discount) else checked_discount(discount, None)
+    )
     return Problem(
-        Bound(_entries, state),
+        Partial(_entries, state),
         step,
         _retire,
         None,
@@ -81,7 +100,7 @@ def _arm(
         None,
         False,
         features,
-        Bound(_entry, "discount"),
+        Partial(_entry, "discount"),
         running,
     )
 
@@ -113,12 +132,17 @@ def bernoulli_arm(successes: Any = 1, failures: Any = 1, discount: Any = 0.9) ->
         name: arguments.number(name, x, 0, strict=True)
         for name, x in {"successes": successes, "failures": failures}.items()
     }
-    return _arm(tuple(params), _counted, Choice(_outcomes), params, discount, _beta_features, _success)
+    return _arm(
+        tuple(params), _counted, Choice(_outcomes), params, discount, _beta_features, _success
+    )
 
 
 def _observed(belief: Tree, z: Array, t: Array, p: Params) -> Tree:
     count = belief["observations"]
-    return {"mean": belief["mean"] + p["noise"] * z / jnp.sqrt(count * (count + 1)), "observations": count + 1}
+    return {
+        "mean": belief["mean"] + p["noise"] * z / jnp.sqrt(count * (count + 1)),
+        "observations": count + 1,
+    }
 
 
 def _mean(belief: Tree, t: Array, p: Params) -> Array:
@@ -129,7 +153,9 @@ def _normal_features(belief: Tree, t: Array, p: Params) -> Array:
     return jnp.stack([belief["mean"], belief["observations"] ** -0.5, 1 / belief["observations"]])
 
 
-def normal_arm(mean: Any = 0, observations: Any = 1, noise: Any = 1, discount: Any = 0.95) -> Problem:
+def normal_arm(
+    mean: Any = 0, observations: Any = 1, noise: Any = 1, discount: Any = 0.95
+) -> Problem:
     """An arm with normal rewards of standard deviation `noise`, whose mean has been estimated from `observations`.
 
     >>> jaxos.models.normal_arm(observations=3).params["observations"]
@@ -140,4 +166,6 @@ def normal_arm(mean: Any = 0, observations: Any = 1, noise: Any = 1, discount: A
         "observations": arguments.number("observations", observations, 0, strict=True),
         "noise": arguments.number("noise", noise, 0),
     }
-    return _arm(("mean", "observations"), _observed, Normal(), params, discount, _normal_features, _mean)
+    return _arm(
+        ("mean", "observations"), _observed, Normal(), params, discount, _normal_features, _mean
+    )

@@ -9,15 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.models import arguments, grid
 from jaxos.models.curve import Times, integral, pieces, times_of, values_of
 from jaxos.models.parts import Params, Process
 from jaxos.problem.noise import Normal
-from jaxos.problem.problem import Bound, Tree
+from jaxos.problem.problem import Partial
 
 
 def _random_discount(t: Array, p: Params) -> Array:
-    raise TypeError("With random rates, a payoff sees the discounted bonds. Use one like payoffs.swaption.")
+    raise TypeError(
+        "With random rates, a payoff sees the discounted bonds. Use one like payoffs.swaption."
+    )
 
 
 def _faded(reversion: Array, length: Any) -> Array:
@@ -29,21 +32,33 @@ def _faded(reversion: Array, length: Any) -> Array:
 
 def _variance(curve: Times, start: Any, end: Any, p: Params) -> Array:
     vols, low, high = pieces(curve, p["vol"], start, end)
-    return (vols**2 * jnp.exp(-2 * p["reversion"] * (end - high)) * _faded(2 * p["reversion"], high - low)).sum()
+    return (
+        vols**2
+        * jnp.exp(-2 * p["reversion"] * (end - high))
+        * _faded(2 * p["reversion"], high - low)
+    ).sum()
 
 
-def _short_step(times: tuple[float, ...], curve: Times, x: Array, z: Array, t: Array, p: Params) -> Array:
+def _short_step(
+    times: tuple[float, ...], curve: Times, x: Array, z: Array, t: Array, p: Params
+) -> Array:
     start, end = jnp.asarray(times)[t - 1], jnp.asarray(times)[t]
-    return jnp.exp(-p["reversion"] * (end - start)) * x + jnp.sqrt(_variance(curve, start, end, p)) * z
+    return (
+        jnp.exp(-p["reversion"] * (end - start)) * x + jnp.sqrt(_variance(curve, start, end, p)) * z
+    )
 
 
-def _short_bonds(times: tuple[float, ...], rates: Times, vols: Times, x: Array, t: Array, p: Params) -> Array:
+def _short_bonds(
+    times: tuple[float, ...], rates: Times, vols: Times, x: Array, t: Array, p: Params
+) -> Array:
     """Each bond over the last one, times today's price of that. These are lognormal martingales."""
     dates = jnp.asarray(times)
     ahead = jnp.maximum(dates - dates[t], 0)
     loading = _faded(p["reversion"], ahead[-1]) - _faded(p["reversion"], ahead)
     return jnp.exp(
-        loading * x - loading**2 * _variance(vols, 0.0, dates[t], p) / 2 - integral(rates, p["rate"], 0.0, dates)
+        loading * x
+        - loading**2 * _variance(vols, 0.0, dates[t], p) / 2
+        - integral(rates, p["rate"], 0.0, dates)
     )
 
 
@@ -51,7 +66,9 @@ def _zero(p: Params) -> Array:
     return jnp.zeros(())
 
 
-def hull_white(rate: Any = 0.05, reversion: Any = 0.05, vol: Any = 0.01, dates: Any = (1, 2, 3, 4, 5, 6)) -> Process:
+def hull_white(
+    rate: Any = 0.05, reversion: Any = 0.05, vol: Any = 0.01, dates: Any = (1, 2, 3, 4, 5, 6)
+) -> Process:
     """The Hull-White short rate, fitted to `rate`: a continuously compounded zero rate, or a `Curve` of forward rates.
 
     `dates` are times in years, and `vol` may be a `Curve`. The state is the short rate less its mean. Paths are drawn
@@ -61,7 +78,9 @@ def hull_white(rate: Any = 0.05, reversion: Any = 0.05, vol: Any = 0.01, dates: 
     (0.0, 1.0, 2.0, 3.0)
     """
     if np.ndim(dates) != 1:
-        raise TypeError(f"dates must be a list of times in years, but got {checks.describe(dates)}.")
+        raise TypeError(
+            f"dates must be a list of times in years, but got {checks.describe(dates)}."
+        )
     fractions, end = arguments.schedule(dates, None, usual=1)
     times = tuple(round(end * fraction, 12) for fraction in fractions)
     params = {
@@ -69,37 +88,65 @@ def hull_white(rate: Any = 0.05, reversion: Any = 0.05, vol: Any = 0.01, dates: 
         "reversion": arguments.number("reversion", reversion),
         "vol": values_of("vol", vol, 0),
     }
-    step, bonds = Bound(_short_step, times, times_of(vol)), Bound(_short_bonds, times, times_of(rate), times_of(vol))
-    return Process(_zero, step, len(times) - 1, Normal(), params, discount=_random_discount, bonds=bonds, times=times)
+    step, bonds = (
+        Partial(_short_step, times, times_of(vol)),
+        Partial(_short_bonds, times, times_of(rate), times_of(vol)),
+    )
+    return Process(
+        _zero,
+        step,
+        len(times) - 1,
+        Normal(),
+        params,
+        discount=_random_discount,
+        bonds=bonds,
+        times=times,
+    )
 
 
 @functools.cache
 def _loadings(count: int, tenor: float, factors: int, decay: float) -> np.ndarray:
     """The main directions `[count, factors]` of the correlation exp(-decay |s - t|), scaled to unit variance."""
     starts = tenor * np.arange(count)
-    variances, directions = np.linalg.eigh(np.exp(-decay * np.abs(np.subtract.outer(starts, starts))))
-    loadings = (directions * np.where(directions[-1] < 0, -1, 1) * np.sqrt(np.maximum(variances, 0)))[
-        :, : -factors - 1 : -1
-    ]
+    variances, directions = np.linalg.eigh(
+        np.exp(-decay * np.abs(np.subtract.outer(starts, starts)))
+    )
+    loadings = (
+        directions * np.where(directions[-1] < 0, -1, 1) * np.sqrt(np.maximum(variances, 0))
+    )[:, : -factors - 1 : -1]
     return loadings / np.linalg.norm(loadings, axis=1, keepdims=True)
 
 
 def _libor_init(count: int, tenor: float, curve: Times, p: Params) -> Tree:
     return {
-        "forwards": integral(curve, p["rate"], tenor * np.arange(count), np.full(count, tenor)) / tenor,
+        "forwards": integral(curve, p["rate"], tenor * np.arange(count), np.full(count, tenor))
+        / tenor,
         "deflator": 1.0,
     }
 
 
 def _libor_step(
-    tenor: float, factors: int, decay: float, curve: Times, state: Tree, z: Array, t: Array, p: Params
+    tenor: float,
+    factors: int,
+    decay: float,
+    curve: Times,
+    state: Tree,
+    z: Array,
+    t: Array,
+    p: Params,
 ) -> Tree:
     forwards, count = state["forwards"], len(state["forwards"])
     loadings, alive = _loadings(count, tenor, factors, decay), jnp.arange(count) >= t
-    variance, shifted = integral(curve, p["vol"] ** 2, tenor * (t - 1), tenor), forwards + p["shift"]
+    variance, shifted = (
+        integral(curve, p["vol"] ** 2, tenor * (t - 1), tenor),
+        forwards + p["shift"],
+    )
     shares = jnp.where(alive, tenor * shifted / (1 + tenor * forwards), 0)
     drift = grid.apply(np.tril(loadings @ loadings.T), shares) - 0.5
-    moved = shifted * jnp.exp(variance * drift + jnp.sqrt(variance) * grid.apply(loadings, z)) - p["shift"]
+    moved = (
+        shifted * jnp.exp(variance * drift + jnp.sqrt(variance) * grid.apply(loadings, z))
+        - p["shift"]
+    )
     return {
         "forwards": jnp.where(alive, moved, forwards),
         "deflator": state["deflator"] / (1 + tenor * forwards[t - 1]),
@@ -152,12 +199,12 @@ def libor(
             f"rate + shift is lognormal, so must be positive. Give a shift above {-np.min(params['rate']):g}."
         )
     return Process(
-        init=Bound(_libor_init, count, tenor, times_of(rate)),
-        step=Bound(_libor_step, tenor, factors, decay, times_of(vol)),
+        init=Partial(_libor_init, count, tenor, times_of(rate)),
+        step=Partial(_libor_step, tenor, factors, decay, times_of(vol)),
         steps=count,
         noise=Normal(factors),
         params=params,
         discount=_random_discount,
-        bonds=Bound(_libor_bonds, tenor),
+        bonds=Partial(_libor_bonds, tenor),
         times=tuple(tenor * k for k in range(count + 1)),
     )

@@ -10,22 +10,24 @@ import numpy as np
 from jax import Array
 
 from jaxos import checks, limits
-from jaxos.batching import support
+from jaxos.aliases import KeyData, Tree
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Devices, Runner
-from jaxos.batching.support import Witness
 from jaxos.expansion.recursion import Paths, Recursion, Seen
 from jaxos.expansion.term import block_size, recursion_cost
+from jaxos.fitting.result import Fit, FittedRule, check_fit
+from jaxos.fitting.states import training_states, widening
+from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.kinds import reliability
+from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.reliability import Diagnostics
 from jaxos.limits import Cost
-from jaxos.problem.problem import Problem, Tree
+from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, scaled
 from jaxos.tracing import faults
-from jaxos.tracing.admitted import Admitted, admit_concrete
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.warm_start.learned import Fit, Learned, admit_fit
-from jaxos.warm_start.states import training_states, widening
-from jaxos.warm_start.values import ValueFunction, Values
 
 _BLOCK = 256
 _GRID, _HALVINGS = 1024, 16
@@ -58,13 +60,15 @@ class ExerciseProfile:
             ("date", "stops", "exposure"),
             *((t, self.stops[t], self.exposure[t]) for t in _some_dates(len(self.stops.mean))),
         ]
-        return "\n".join(f"{t!s:>4}  {stops!s:>22}  {exposure!s:>22}" for t, stops, exposure in rows)
+        return "\n".join(
+            f"{t!s:>4}  {stops!s:>22}  {exposure!s:>22}" for t, stops, exposure in rows
+        )
 
 
 class _Shares(NamedTuple):
     stops: Any
     exposure: Any
-    witness: Witness = Witness()
+    diagnostics: Diagnostics = Diagnostics()
 
 
 @jax.tree_util.register_dataclass
@@ -72,8 +76,8 @@ class _Shares(NamedTuple):
 class _Profiling:
     """The exposure is what the rule goes on to earn, and so owes nothing to the fitted values."""
 
-    problem: Admitted
-    values: Values
+    problem: CheckedProblem
+    values: ValueTable
     block: int = dataclasses.field(metadata={"static": True})
 
     @property
@@ -81,16 +85,16 @@ class _Profiling:
         return _Shares(*np.zeros((2, self.problem.steps + 1)))
 
     def cost(self) -> Cost:
-        plain, model, dates = (
+        plain, approximator, dates = (
             recursion_cost(self.problem, None, (), self.block),
-            self.values.model,
+            self.values.approximator,
             self.problem.steps + 1,
         )
-        hot = plain.hot + 8 * self.block * model.widest
+        cache_bytes = plain.cache_bytes + 8 * self.block * approximator.widest
         return Cost(
-            plain.work + self.block * dates * (model.work + self.problem.facts.feature_work),
-            4 * hot + 8 * self.block * dates,
-            hot,
+            plain.work + self.block * dates * (approximator.work + self.problem.facts.feature_work),
+            4 * cache_bytes + 8 * self.block * dates,
+            cache_bytes,
         )
 
     def sampler(self) -> Sampler:
@@ -100,18 +104,29 @@ class _Profiling:
         def observe(notes: Tree, paths: Paths, seen: Seen, t: Array) -> Tree:
             (when, earned, banked), (value, stop) = notes, function.at(t)(paths.state, seen.raw)
             stop &= when > t
-            when, earned = jnp.where(stop, t, when), jnp.where(stop, seen.reward, earned) + 0 * value
+            when, earned = (
+                jnp.where(stop, t, when),
+                jnp.where(stop, seen.reward, earned) + 0 * value,
+            )
             if paths.accrued is not None:  # What has been paid already is no longer at stake.
                 banked = banked.at[t].set(jnp.where(when > t, paths.accrued, 0).mean(axis=-1))
             return when, earned, banked
 
-        def sample(keys: streams.Words) -> _Shares:
+        def sample(keys: KeyData) -> _Shares:
             batch = (keys.shape[1], self.block)
-            notes = jnp.full(batch, len(dates), jnp.int32), jnp.zeros(batch), jnp.zeros((len(dates), batch[0]))
-            _, (when, earned, banked), witness = Recursion(dynamics, None, keys).walk(self.block, observe, notes)
+            notes = (
+                jnp.full(batch, len(dates), jnp.int32),
+                jnp.zeros(batch),
+                jnp.zeros((len(dates), batch[0])),
+            )
+            _, (when, earned, banked), diagnostics = Recursion(dynamics, None, keys).walk(
+                self.block, observe, notes
+            )
             exposure = ((when[None] > dates) * earned[None]).mean(axis=-1) - banked
             return _Shares(
-                (when[None] == dates).mean(axis=-1, dtype=float), exposure, Witness(*(x.mean(axis=-1) for x in witness))
+                (when[None] == dates).mean(axis=-1, dtype=float),
+                exposure,
+                Diagnostics(*(x.mean(axis=-1) for x in diagnostics)),
             )
 
         return sample
@@ -137,9 +152,11 @@ def exercise_profile(
     >>> jaxos.exercise_profile(key, problem, jaxos.fit(key, problem)).stops.mean.round(1)
     array([0. , 0.3, 0.3, 0.2, 0.2])
     """
-    admitted = admit_concrete("exercise_profile", "jaxos.simulate", problem, key, fit).only("exercise_profile")
+    checked = check_concrete("exercise_profile", "jaxos.simulate", problem, key, fit).only(
+        "exercise_profile"
+    )
     runner = Runner(devices, memory, progress)
-    kernel = _Profiling(admitted.on(runner.platform), admit_fit("fit", fit, admitted), _BLOCK)
+    kernel = _Profiling(checked.on(runner.platform), check_fit("fit", fit, checked), _BLOCK)
     each = kernel.cost().work / _BLOCK
     paths = (
         int(np.clip(limits.usual(3e10, runner.platform) / each, 2**14, 2**21))
@@ -148,9 +165,14 @@ def exercise_profile(
     )
     limits.check_work("The profile", paths * each, max_work, "Use fewer paths")
     kernel = dataclasses.replace(kernel, block=block_size(max(paths // 8, 1), _BLOCK))
-    sample = runner.average("profile", kernel, streams.derive(streams.words(key), "profile"), -(-paths // kernel.block))
-    estimates = [sample.stops.estimate(), scaled(sample.exposure.estimate(), admitted.sign)]
-    return ExerciseProfile(*support.vouched(admitted, sample.witness, estimates))
+    sample = runner.average(
+        "profile",
+        kernel,
+        streams.derive(streams.key_data(key), "profile"),
+        -(-paths // kernel.block),
+    )
+    estimates = [sample.stops.estimate(), scaled(sample.exposure.estimate(), checked.sign)]
+    return ExerciseProfile(*reliability.qualified(checked, sample.diagnostics, estimates))
 
 
 class Boundary(tuple[list[tuple[float, float]], ...]):
@@ -165,22 +187,31 @@ class Boundary(tuple[list[tuple[float, float]], ...]):
     """
 
     def __repr__(self) -> str:
-        texts = {t: ", ".join(f"[{low:.5g}, {high:.5g}]" for low, high in self[t]) for t in _some_dates(len(self))}
-        return "\n".join(["date  stops in", *(f"{t:>4}  {text or 'nowhere'}" for t, text in texts.items())])
+        texts = {
+            t: ", ".join(f"[{low:.5g}, {high:.5g}]" for low, high in self[t])
+            for t in _some_dates(len(self))
+        }
+        return "\n".join(
+            ["date  stops in", *(f"{t:>4}  {text or 'nowhere'}" for t, text in texts.items())]
+        )
 
 
 @jax.jit
-def _reached(problem: Admitted, values: Values, key: streams.Words) -> Array:
+def _reached(problem: CheckedProblem, values: ValueTable, key: KeyData) -> Array:
     """States `[dates, paths]` like those that the fit learned from."""
     dynamics = Dynamics(problem)
     (states,) = jax.tree.leaves(
-        training_states(dynamics, streams.block_keys(key, jnp.arange(64)), widening(dynamics, values.model))
+        training_states(
+            dynamics,
+            streams.block_keys(key, jnp.arange(64)),
+            widening(dynamics, values.approximator),
+        )
     )
     return states.reshape(len(states), -1)
 
 
 @functools.partial(jax.jit, static_argnames="halvings")
-def _edges(learned: Learned, grid: Array, halvings: int) -> tuple[Array, Array]:
+def _edges(learned: FittedRule, grid: Array, halvings: int) -> tuple[Array, Array]:
     """Whether the rule stops at each of `grid`, and where that changes within each cell, if it does."""
     like = learned.problem.facts.state
 
@@ -202,11 +233,13 @@ def _edges(learned: Learned, grid: Array, halvings: int) -> tuple[Array, Array]:
     return jax.lax.map(date, (grid, jnp.arange(len(grid))))
 
 
-def admit_scalar(call: str, problem: Problem, *others: Any) -> Admitted:
-    admitted = admit_concrete(call, "the policy", problem, *others).only(call, endless=True)
-    if (size := admitted.facts.state_size) != 1:
-        raise ValueError(f"{call} needs a state that is one number, and this has {size}. Use plot.region.")
-    return admitted
+def check_scalar_state(call: str, problem: Problem, *others: Any) -> CheckedProblem:
+    checked = check_concrete(call, "the policy", problem, *others).only(call, endless=True)
+    if (size := checked.facts.state_size) != 1:
+        raise ValueError(
+            f"{call} needs a state that is one number, and this has {size}. Use plot.region."
+        )
+    return checked
 
 
 @streams.key_first
@@ -219,20 +252,36 @@ def boundary(key: Any, problem: Problem, fit: Fit) -> Boundary:
     >>> [(round(low, 2), high) for low, high in jaxos.boundary(key, problem, jaxos.fit(key, problem))[3]]
     [(0.5, inf)]
     """
-    admitted = admit_scalar("boundary", problem, key, fit)
-    values = admit_fit("fit", fit, admitted)
-    states = np.asarray(_reached(admitted, values, streams.derive(streams.words(key), "boundary")))
+    checked = check_scalar_state("boundary", problem, key, fit)
+    values = check_fit("fit", fit, checked)
+    states = np.asarray(
+        _reached(checked, values, streams.derive(streams.key_data(key), "boundary"))
+    )
     real = states.dtype.kind == "f"
-    grid = np.quantile(states.astype(float), np.linspace(0, 1, _GRID), axis=1, method="linear" if real else "nearest").T
+    grid = np.quantile(
+        states.astype(float),
+        np.linspace(0, 1, _GRID),
+        axis=1,
+        method="linear" if real else "nearest",
+    ).T
     if not np.isfinite(grid[1:]).all():
         faults.explain(
-            admitted, lambda problem: _reached(problem, values, streams.derive(streams.words(key), "boundary"))[1:]
+            checked,
+            lambda problem: _reached(
+                problem, values, streams.derive(streams.key_data(key), "boundary")
+            )[1:],
         )
     found = []
     for points, stop, edges in zip(
-        grid, *jax.device_get(_edges(Learned(admitted, values), grid, _HALVINGS * real)), strict=True
+        grid,
+        *jax.device_get(_edges(FittedRule(checked, values), grid, _HALVINGS * real)),
+        strict=True,
     ):
-        ends = np.array([points[0], *edges, points[-1]] if points[0] == points[-1] else [-np.inf, *edges, np.inf])
+        ends = np.array(
+            [points[0], *edges, points[-1]]
+            if points[0] == points[-1]
+            else [-np.inf, *edges, np.inf]
+        )
         changes = np.flatnonzero(np.diff(stop, prepend=False, append=False))
         found.append([(float(low), float(high)) for low, high in ends[changes].reshape(-1, 2)])
     return Boundary(found)

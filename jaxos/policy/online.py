@@ -11,21 +11,21 @@ import numpy as np
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import KeyData, Tree
 from jaxos.limits import Cost
-from jaxos.problem.problem import Tree
 from jaxos.sampling import streams
 from jaxos.tracing import faults
-from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
 
 
 class OnlineRule(abc.ABC):
     """A rule for one path. Subclasses are pytrees."""
 
-    problem: Admitted
+    problem: CheckedProblem
 
     @abc.abstractmethod
-    def remember(self, key: streams.Words) -> Tree:
+    def remember(self, key: KeyData) -> Tree:
         """The memory before date 0."""
 
     @abc.abstractmethod
@@ -41,12 +41,14 @@ class OnlineRule(abc.ABC):
         return contextlib.nullcontext()
 
     def init(self, key: Any) -> Tree:
-        return self.remember(streams.derive(streams.words(key), "policy"))
+        return self.remember(streams.derive(streams.key_data(key), "policy"))
 
 
 @jax.jit
 def decided(rule: OnlineRule, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-    return rule.decide(memory, OnePath(rule.problem.given).adopt("The state", state), t.astype(jnp.int32))
+    return rule.decide(
+        memory, OnePath(rule.problem.given).adopt("The state", state), t.astype(jnp.int32)
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -65,13 +67,18 @@ class OnlinePolicy:
         if not checks.is_traced(t):
             t = np.int32(checks.integer("t", t, 0, self._rule.problem.steps))
             if not checks.is_traced(memory) and t != memory[0]:
-                raise ValueError(f"decide must see every date in turn: it expected t={memory[0]}, but got t={t}.")
+                raise ValueError(
+                    f"decide must see every date in turn: it expected t={memory[0]}, but got t={t}."
+                )
         stop, kept, health = decided(self._rule, memory[1], state, t)
         if not checks.is_traced(stop):
             if np.isnan(health):
                 with self._rule.errors():
                     faults.explain(
-                        self._rule, lambda rule: jnp.where(jnp.isnan(decided(rule, memory[1], state, t)[2]), jnp.nan, 0)
+                        self._rule,
+                        lambda rule: jnp.where(
+                            jnp.isnan(decided(rule, memory[1], state, t)[2]), jnp.nan, 0
+                        ),
                     )
             stop = bool(stop)
         return stop, (memory[0] + 1, kept)

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxos.aliases import KeyData, Tree
 from jaxos.expansion.walks import Situation
 from jaxos.policy.evaluation import BatchedRule
 from jaxos.policy.rules import Rule
-from jaxos.problem.problem import Tree
-from jaxos.sampling import streams
 from jaxos.tracing import faults
-from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
 
@@ -26,7 +25,9 @@ class Track(NamedTuple):
 
 
 @jax.jit
-def _decisions(problem: Admitted, rule: Rule, states: Tree, held: Any, key: streams.Words) -> tuple[Track, Array]:
+def _decisions(
+    problem: CheckedProblem, rule: Rule, states: Tree, held: Any, key: KeyData
+) -> tuple[Track, Array]:
     batched, moves = BatchedRule(Dynamics(problem), rule), problem.moves
     states = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1)[..., None, :], states)
     (dates, *_, count) = jax.tree.leaves(states)[0].shape
@@ -46,14 +47,20 @@ def _decisions(problem: Admitted, rule: Rule, states: Tree, held: Any, key: stre
             jnp.where(choice < 0, 0, health),
         )
 
-    mode = jnp.broadcast_to(jnp.asarray((moves.start if moves else 0) if held is None else held, jnp.int32), (1, count))
+    mode = jnp.broadcast_to(
+        jnp.asarray((moves.start if moves else 0) if held is None else held, jnp.int32), (1, count)
+    )
     track, health = jax.lax.scan(
-        date, (batched.init(key[:, None], count), mode), (states, jnp.arange(dates, dtype=jnp.int32))
+        date,
+        (batched.init(key[:, None], count), mode),
+        (states, jnp.arange(dates, dtype=jnp.int32)),
     )[1]
     return Track(*(x.T for x in track)), health.sum()
 
 
-def tracked(problem: Admitted, rule: Rule, states: Tree, key: streams.Words, held: Any = None) -> Track:
+def tracked(
+    problem: CheckedProblem, rule: Rule, states: Tree, key: KeyData, held: Any = None
+) -> Track:
     """For `states` shaped `[paths, dates, ...]`. With `held`, each path stays in the mode with that index."""
     run = functools.partial(_decisions, problem, states=states, held=held, key=key)
     track, health = run(rule)

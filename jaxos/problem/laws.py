@@ -74,7 +74,9 @@ class Law(abc.ABC):
 
     def shape(self, params: Any) -> Any:
         """The shape and dtype of one draw."""
-        draw = jax.eval_shape(lambda words: self.draw(words, params), jax.ShapeDtypeStruct((self.words,), np.uint32))
+        draw = jax.eval_shape(
+            lambda words: self.draw(words, params), jax.ShapeDtypeStruct((self.words,), np.uint32)
+        )
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), draw)
 
 
@@ -133,8 +135,12 @@ class _Conditional(Law):
         with blame("probabilities"):
             table = jnp.asarray(self.kind.probabilities(state, params), float)
         if table.ndim != 1:
-            raise ValueError(f"probabilities must return a 1-D array, but returned shape {table.shape}.")
-        return jnp.where((table.min() > -1e-6) & (jnp.abs(table.sum() - 1) < 1e-4), table / table.sum(), jnp.nan)
+            raise ValueError(
+                f"probabilities must return a 1-D array, but returned shape {table.shape}."
+            )
+        return jnp.where(
+            (table.min() > -1e-6) & (jnp.abs(table.sum() - 1) < 1e-4), table / table.sum(), jnp.nan
+        )
 
     def resolve(self, noise: Array, state: Any, params: Any) -> Array:
         return (noise >= self.chances(state, params).cumsum()[:-1]).sum(dtype=jnp.int32)
@@ -147,9 +153,13 @@ class _Poisson(Law):
 
     def constants(self, params: Any) -> Array:
         with blame("rate"):
-            rate = jnp.asarray(self.kind.rate(params) if callable(self.kind.rate) else self.kind.rate, float)
+            rate = jnp.asarray(
+                self.kind.rate(params) if callable(self.kind.rate) else self.kind.rate, float
+            )
         if rate.shape not in ((), self.kind.shape):
-            raise ValueError(f"rate returned shape {rate.shape}, but this Poisson has shape={self.kind.shape}.")
+            raise ValueError(
+                f"rate returned shape {rate.shape}, but this Poisson has shape={self.kind.shape}."
+            )
         return rate
 
     def check(self, params: Any) -> None:
@@ -158,8 +168,12 @@ class _Poisson(Law):
 
     def tilted(self, words: Array, params: Any, share: float) -> tuple[Array, Array]:
         rates = jnp.broadcast_to(self.constants(params), self.kind.shape).reshape(-1)
-        size = int(14 * math.sqrt(kinds.MAX_RATE if callable(self.kind.rate) else self.kind.rate)) + 12
-        drawn, weights = jax.vmap(lambda words, rate: counts.poisson(words, rate, size, share))(words, rates)
+        size = (
+            int(14 * math.sqrt(kinds.MAX_RATE if callable(self.kind.rate) else self.kind.rate)) + 12
+        )
+        drawn, weights = jax.vmap(lambda words, rate: counts.poisson(words, rate, size, share))(
+            words, rates
+        )
         return drawn.reshape(self.kind.shape + words.shape[1:]), weights.prod(axis=0)
 
     def draw(self, words: Array, params: Any) -> Array:
@@ -170,7 +184,9 @@ class _Poisson(Law):
             return 1.0
         rate = self.constants(params)
         rate = lax.expand_dims(rate, range(rate.ndim, noise.ndim))
-        log = (noise * jnp.log(jnp.where(rate > 0, rate, 1)) - rate).sum(axis=range(len(self.kind.shape)))
+        log = (noise * jnp.log(jnp.where(rate > 0, rate, 1)) - rate).sum(
+            axis=range(len(self.kind.shape))
+        )
         return jnp.exp(log - lax.stop_gradient(log))
 
 
@@ -202,14 +218,18 @@ class _Tree(Law):
 
     def tilted(self, words: Array, params: Any, share: float) -> tuple[Any, Any]:
         pieces = lax.split(words, [part.words for part in self._parts])
-        draws, weights = zip(*(part.tilted(piece, params, share) for part, piece in self._with(pieces)), strict=True)
+        draws, weights = zip(
+            *(part.tilted(piece, params, share) for part, piece in self._with(pieces)), strict=True
+        )
         return jax.tree.unflatten(self._structure, draws), math.prod(weights)
 
     def draw(self, words: Array, params: Any) -> Any:
         return self.tilted(words, params, 0)[0]
 
     def resolve(self, noise: Any, state: Any, params: Any) -> Any:
-        return jax.tree.unflatten(self._structure, [part.resolve(x, state, params) for part, x in self._with(noise)])
+        return jax.tree.unflatten(
+            self._structure, [part.resolve(x, state, params) for part, x in self._with(noise)]
+        )
 
     def constants(self, params: Any) -> Any:
         return [part.constants(params) for part in self._parts]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks
-from jaxos.problem.problem import Tree
+from jaxos.aliases import Tree
 
 # Set to trace a problem to the very text that a checkpoint of format 1 knows it by.
 FIRST_FORMAT = contextvars.ContextVar("first_format", default=False)
@@ -22,7 +22,11 @@ def precise() -> Any:
     By default a TPU rounds their operands to bfloat16, and a GPU to TF32. The interval would be for another problem.
     """
     chosen = jax.config.jax_default_matmul_precision
-    return contextlib.nullcontext() if chosen or FIRST_FORMAT.get() else jax.default_matmul_precision("highest")
+    return (
+        contextlib.nullcontext()
+        if chosen or FIRST_FORMAT.get()
+        else jax.default_matmul_precision("highest")
+    )
 
 
 @contextlib.contextmanager
@@ -58,7 +62,9 @@ def real_array(name: str, value: Any) -> Array:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
         array = None
-    if array is None or not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iub"):
+    if array is None or not (
+        jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iub"
+    ):
         raise TypeError(f"{name} must give real numbers, but gave {checks.describe(value)}.")
     return array
 
@@ -70,7 +76,9 @@ def check_like(name: str, state: Tree, like: Tree) -> None:
         raise ValueError(
             f"{name} must keep the structure of the state from init, {structure}, but gave {jax.tree.structure(state)}."
         )
-    for (path, expected), leaf in zip(jax.tree.leaves_with_path(like), jax.tree.leaves(state), strict=True):
+    for (path, expected), leaf in zip(
+        jax.tree.leaves_with_path(like), jax.tree.leaves(state), strict=True
+    ):
         if leaf.shape != expected.shape:
             raise ValueError(
                 f"{name} must keep the shape of state{jax.tree_util.keystr(path)} from init, {expected.shape}, but "

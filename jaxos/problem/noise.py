@@ -17,7 +17,9 @@ class _Shaped:
 
     def __init__(self, shape: int | Sequence[int] = ()) -> None:
         sizes = shape if isinstance(shape, Sequence) else (shape,)
-        object.__setattr__(self, "shape", tuple(checks.integer("Each size in the noise's shape", n) for n in sizes))
+        object.__setattr__(
+            self, "shape", tuple(checks.integer("Each size in the noise's shape", n) for n in sizes)
+        )
 
 
 class Normal(_Shaped):
@@ -46,7 +48,9 @@ def checked_probabilities(values: Any) -> np.ndarray:
             f"but got {checks.describe(values)}."
         ) from None
     if table.ndim != 1 or not (table >= 0).all() or not abs(table.sum() - 1) < 1e-5:
-        raise ValueError(f"Choice needs a list of probabilities, none negative, that sum to 1, but got {table}.")
+        raise ValueError(
+            f"Choice needs a list of probabilities, none negative, that sum to 1, but got {table}."
+        )
     return table / table.sum()
 
 
@@ -56,7 +60,13 @@ def reads_state(probabilities: Any) -> bool:
         signature = inspect.signature(probabilities)
     except (TypeError, ValueError):
         return False
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in signature.parameters.values()) == 2
+    return (
+        sum(
+            p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+            for p in signature.parameters.values()
+        )
+        == 2
+    )
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -74,7 +84,11 @@ class Choice:
 
     def __init__(self, probabilities: Any) -> None:
         if callable(probabilities):
-            checks.function("probabilities", probabilities, "state, params" if reads_state(probabilities) else "params")
+            checks.function(
+                "probabilities",
+                probabilities,
+                "state, params" if reads_state(probabilities) else "params",
+            )
         else:
             probabilities = tuple(checked_probabilities(probabilities).tolist())
         object.__setattr__(self, "probabilities", probabilities)
@@ -106,7 +120,9 @@ class Poisson:
         if callable(rate):
             checks.function("rate", rate, "params")
         else:
-            checked_rate(rate := checks.real("The rate of Poisson, unless it is a function of params,", rate))
+            checked_rate(
+                rate := checks.real("The rate of Poisson, unless it is a function of params,", rate)
+            )
         vars(self).update(rate=rate, shape=_Shaped(shape).shape)
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.problem.mistakes import blame, check_like, real_array
 from jaxos.problem.noise import Keys
-from jaxos.problem.problem import Bound, Problem, Tree
+from jaxos.problem.problem import Partial, Problem
 
 
 def _splice(past: Tree, future: Tree, t: Array) -> Tree:
@@ -49,8 +50,12 @@ class OracleStep:
 
 
 def _first_path(steps: int, init: Tree, params: Tree) -> Tree:
-    rows = jax.tree.map(lambda leaf: real_array("init", leaf), init(params) if callable(init) else init)
-    return jax.tree.map(lambda row: jnp.zeros((steps + 1, *row.shape), row.dtype).at[0].set(row), rows)
+    rows = jax.tree.map(
+        lambda leaf: real_array("init", leaf), init(params) if callable(init) else init
+    )
+    return jax.tree.map(
+        lambda row: jnp.zeros((steps + 1, *row.shape), row.dtype).at[0].set(row), rows
+    )
 
 
 def _of_seen(function: Callable[[Any, Any, Any], Any], path: Tree, t: Array, params: Tree) -> Any:
@@ -87,13 +92,15 @@ def from_paths(
     if callable(init):
         checks.function("init", init, "params")
     return Problem(
-        init=Bound(_first_path, steps, init) if callable(init) else _first_path(steps, init, params),
+        init=Partial(_first_path, steps, init)
+        if callable(init)
+        else _first_path(steps, init, params),
         step=OracleStep(sample),
-        reward=Bound(_of_seen, reward),
+        reward=Partial(_of_seen, reward),
         steps=steps,
         noise=Keys(),
         params=params,
         stop_at=stop_at,
         minimize=minimize,
-        features=None if features is None else Bound(_of_seen, features),
+        features=None if features is None else Partial(_of_seen, features),
     )

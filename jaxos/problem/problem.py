@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.problem.noise import Noise, Normal, check_noise, frozen
-
-Tree = Any
 
 
 class Contract:
@@ -27,12 +26,17 @@ class Contract:
 
     def tree_flatten(self) -> tuple[tuple[Tree, Tree], tuple[Any, ...]]:
         static = vars(self) | {"noise": frozen(vars(self)["noise"])}
-        params, state = static.pop("params"), None if callable(static["init"]) else static.pop("init")
+        params, state = (
+            static.pop("params"),
+            None if callable(static["init"]) else static.pop("init"),
+        )
         return (params, state), tuple(sorted(static.items()))
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Tree, Tree]) -> Any:
-        problem = object.__new__(cls)  # JAX rebuilds pytrees around placeholders, which would fail the checks.
+        problem = object.__new__(
+            cls
+        )  # JAX rebuilds pytrees around placeholders, which would fail the checks.
         fields = {"params": leaves[0], "init": leaves[1], **dict(static)}
         vars(problem).update(fields, noise=jax.tree.unflatten(*fields["noise"]))
         return problem
@@ -96,24 +100,32 @@ class Problem(Contract):
             vars(self)["discount"] = checked_discount(self.discount, self.steps)
         if self.stop_at is not None:
             if self.steps is None:
-                raise ValueError("stop_at needs a last date. With steps=None, every date allows stopping.")
+                raise ValueError(
+                    "stop_at needs a last date. With steps=None, every date allows stopping."
+                )
             if not isinstance(self.stop_at, Iterable):
-                raise TypeError(f"stop_at must be a list of dates, but got {checks.describe(self.stop_at)}.")
+                raise TypeError(
+                    f"stop_at must be a list of dates, but got {checks.describe(self.stop_at)}."
+                )
             dates = {checks.integer("Each date in stop_at", t, 0, self.steps) for t in self.stop_at}
             vars(self)["stop_at"] = tuple(sorted(dates))
 
 
 def checked_discount(discount: Any, steps: int | None) -> float:
     if checks.is_traced(discount):
-        raise TypeError("discount is traced. Put it in params, and give a function: discount=lambda params: ...")
+        raise TypeError(
+            "discount is traced. Put it in params, and give a function: discount=lambda params: ..."
+        )
     number = checks.real("discount", discount)
     if steps is None and not 0 < number < 1:
-        raise ValueError(f"With no last date, discount must lie strictly between 0 and 1, but got {number:g}.")
+        raise ValueError(
+            f"With no last date, discount must lie strictly between 0 and 1, but got {number:g}."
+        )
     return checks.positive("discount", number)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
-class Bound:
+class Partial:
     """A function with its leading arguments fixed. Unlike closures, equal ones share compiled code."""
 
     function: Callable[..., Any]

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxos import checks
+from jaxos.aliases import Tree
 from jaxos.problem.moves import Moves, Rights, check_size, tabulate
 from jaxos.problem.noise import Noise, Normal
-from jaxos.problem.problem import Bound, Contract, Problem, Tree, allowed_dates
+from jaxos.problem.problem import Contract, Partial, Problem, allowed_dates
 
 
 def _mode(name: str, value: Any) -> int:
@@ -65,14 +66,18 @@ class Switching(Contract):
             raise ValueError("Switching needs a last date. Only a Problem takes steps=None.")
         pairs = list(self.moves) if isinstance(self.moves, Iterable) else []
         if not pairs or not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
-            raise TypeError(f"moves must be a list of pairs (mode, next_mode), but got {checks.describe(self.moves)}.")
+            raise TypeError(
+                f"moves must be a list of pairs (mode, next_mode), but got {checks.describe(self.moves)}."
+            )
         check_size(len(pairs), "moves")
         end = self.end if self.end is None or isinstance(self.end, Iterable) else [self.end]
         vars(self).update(
             steps=checks.integer("steps", self.steps),
             moves=tuple(sorted({(_mode("Each mode", a), _mode("Each mode", b)) for a, b in pairs})),
             start=_mode("start", self.start),
-            end=None if end is None else tuple(sorted({_mode("Each mode in end", mode) for mode in end})),
+            end=None
+            if end is None
+            else tuple(sorted({_mode("Each mode in end", mode) for mode in end})),
         )
         moves_of(self)
 
@@ -90,7 +95,16 @@ def moves_of(problem: Any) -> Moves:
     return tabulate(problem.moves, problem.start, problem.end, problem.steps, rights)
 
 
-def _used(wait: int, reward: Any, discount: Any, state: Tree, mode: Any, next_mode: Any, t: Any, params: Tree) -> Any:
+def _used(
+    wait: int,
+    reward: Any,
+    discount: Any,
+    state: Tree,
+    mode: Any,
+    next_mode: Any,
+    t: Any,
+    params: Tree,
+) -> Any:
     paid = reward(state, t, params)
     if discount != 1:
         paid *= jnp.asarray(discount(params) if callable(discount) else discount, float) ** t
@@ -110,8 +124,13 @@ def multiple(problem: Problem, rights: int, *, wait: int = 1, at_least: int = 0)
     if problem.steps is None:
         raise ValueError("multiple needs a last date, and this problem has steps=None.")
     if problem.running is not None:
-        raise ValueError("multiple cannot tell which stop ends a running reward. Write a jaxos.Switching.")
-    rights, wait = checks.integer("rights", rights), min(checks.integer("wait", wait), problem.steps + 1)
+        raise ValueError(
+            "multiple cannot tell which stop ends a running reward. Write a jaxos.Switching."
+        )
+    rights, wait = (
+        checks.integer("rights", rights),
+        min(checks.integer("wait", wait), problem.steps + 1),
+    )
     at_least = checks.integer("at_least", at_least, 0, rights)
     dates, room, free = allowed_dates(problem).nonzero()[0].tolist(), 0, -math.inf
     for date in dates:
@@ -121,12 +140,14 @@ def multiple(problem: Problem, rights: int, *, wait: int = 1, at_least: int = 0)
             f"at_least is {at_least}, but the {len(dates)} dates that allow stopping have room for only {room} "
             f"stops that are {wait} apart."
         )
-    plan = Rights(rights, min(rights, room), wait, at_least, None if problem.stop_at is None else tuple(dates))
+    plan = Rights(
+        rights, min(rights, room), wait, at_least, None if problem.stop_at is None else tuple(dates)
+    )
     check_size(plan.usable * wait, "modes, one for each right and date of waiting")
     return Multiple(
         problem.init,
         problem.step,
-        Bound(_used, wait, problem.reward, problem.discount),
+        Partial(_used, wait, problem.reward, problem.discount),
         problem.steps,
         problem.noise,
         problem.params,

@@ -14,7 +14,9 @@ def survival(rate: Any, size: int) -> tuple[Array, Array]:
     counts = first + jnp.arange(size, dtype=rate.dtype)
     # Each chance relative to the likeliest, as a product that runs outwards from it, which loses no precision.
     above = jnp.cumprod(jnp.where(counts > rate, rate / jnp.maximum(counts, 1), 1))
-    below = jnp.cumprod(jnp.where(counts + 1 <= rate, (counts + 1) / jnp.maximum(rate, 1), 1)[::-1])[::-1]
+    below = jnp.cumprod(
+        jnp.where(counts + 1 <= rate, (counts + 1) / jnp.maximum(rate, 1), 1)[::-1]
+    )[::-1]
     tails = jnp.cumsum((above * below)[::-1])[::-1]
     return first.astype(jnp.int32), tails[1:] / tails[0]
 
@@ -30,7 +32,11 @@ def poisson(words: Array, rate: Any, size: int, share: float = 0) -> tuple[Array
     weight = jnp.ones_like(level)
     if share:
         rare, chosen = (first == 0) & (tails[0] < share), ~words < np.uint32(share * 2**32)
-        weight = jnp.where(rare, jnp.where(chosen, tails[0] / share, (1 - tails[0]) / (1 - share)), 1)
-        level = jnp.where(rare, jnp.where(chosen, jnp.minimum(level / share, 1 - 2e-7) * tails[0], 1), level)
+        weight = jnp.where(
+            rare, jnp.where(chosen, tails[0] / share, (1 - tails[0]) / (1 - share)), 1
+        )
+        level = jnp.where(
+            rare, jnp.where(chosen, jnp.minimum(level / share, 1 - 2e-7) * tails[0], 1), level
+        )
     method = "compare_all" if size <= 32 else "scan"
     return first + jnp.searchsorted(-tails, -level, method=method).astype(jnp.int32), weight

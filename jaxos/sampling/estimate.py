@@ -36,11 +36,17 @@ class Estimate:
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The two-sided Student interval for the mean."""
-        quantile = student()(np.minimum(self.dof, 1e9), (1 + checks.probability("confidence", confidence)) / 2)
-        return _plain(self.mean - quantile * self.stderr), _plain(self.mean + quantile * self.stderr)
+        quantile = student()(
+            np.minimum(self.dof, 1e9), (1 + checks.probability("confidence", confidence)) / 2
+        )
+        return _plain(self.mean - quantile * self.stderr), _plain(
+            self.mean + quantile * self.stderr
+        )
 
     def __getitem__(self, index: Any) -> "Estimate":
-        return assemble(self.mean[index], self.stderr[index], np.broadcast_to(self.dof, self.mean.shape)[index])
+        return assemble(
+            self.mean[index], self.stderr[index], np.broadcast_to(self.dof, self.mean.shape)[index]
+        )
 
     def __str__(self) -> str:
         if np.ndim(self.mean):
@@ -121,7 +127,9 @@ class Moments(NamedTuple):
     def merge(self, other: "Moments") -> "Moments":
         if not self.blocks:
             return other
-        return Moments.from_sums(self.blocks + other.blocks, self.mean, self.sums(self.mean) + other.sums(self.mean))
+        return Moments.from_sums(
+            self.blocks + other.blocks, self.mean, self.sums(self.mean) + other.sums(self.mean)
+        )
 
     @property
     def deviation(self) -> np.ndarray:

@@ -9,8 +9,12 @@ from jax import Array, lax
 
 # sqrt(2) erfinv(x) / x as a ratio of polynomials in -log(1 - x^2), highest power first. It is a minimax fit over all
 # that float32 can draw, with a relative error of 1e-8 before rounding.
-_NUMERATOR = np.array([3.517288e-05, 0.00090804155, 0.010935469, 0.08390741, 0.43206346, 1.2533141], np.float32)
-_DENOMINATOR = np.array([1.3328358e-06, 0.0001817297, 0.0018507018, 0.03220223, 0.08293762, 1.0], np.float32)
+_NUMERATOR = np.array(
+    [3.517288e-05, 0.00090804155, 0.010935469, 0.08390741, 0.43206346, 1.2533141], np.float32
+)
+_DENOMINATOR = np.array(
+    [1.3328358e-06, 0.0001817297, 0.0018507018, 0.03220223, 0.08293762, 1.0], np.float32
+)
 
 
 def unit(words: Array) -> Array:

@@ -54,8 +54,13 @@ def _spanned(directions: np.ndarray) -> np.ndarray:
 @functools.lru_cache(maxsize=32)
 def design(dimensions: int, size: int) -> Design:
     """`size` is a power of two. Past 1,024 dimensions the coordinates repeat, each with its own random shift."""
-    directions, bits = _directions()[np.arange(dimensions) % len(_directions())], size.bit_length() - 1
-    return Design(_spanned(directions[:, :bits]), _spanned(directions[:, bits : bits + _ROUND_BITS]).T.copy())
+    directions, bits = (
+        _directions()[np.arange(dimensions) % len(_directions())],
+        size.bit_length() - 1,
+    )
+    return Design(
+        _spanned(directions[:, :bits]), _spanned(directions[:, bits : bits + _ROUND_BITS]).T.copy()
+    )
 
 
 def first_version(dimensions: int, size: int) -> Design:
@@ -63,11 +68,14 @@ def first_version(dimensions: int, size: int) -> Design:
     from scipy.stats import qmc
 
     engine = qmc.Sobol(min(dimensions, 1024), bits=32, rng=np.random.default_rng(0))
-    table, columns = (engine.random(size * MAX_ROUNDS) * 2.0**32).astype(np.uint32), np.arange(dimensions) % 1024
+    table, columns = (
+        (engine.random(size * MAX_ROUNDS) * 2.0**32).astype(np.uint32),
+        np.arange(dimensions) % 1024,
+    )
     return Design(table[:size, columns].T, (table[::size] ^ table[0])[:, columns])
 
 
-def mirrored(flipped: np.ndarray, size: int) -> Design:
+def antithetic(flipped: np.ndarray, size: int) -> Design:
     """Half as many Sobol points, each with its mirror image in the `flipped` dimensions. Pairs cancel the odd part."""
     half = design(len(flipped), size // 2)
     images = np.where(flipped[:, None], ~half.points, half.points)

@@ -39,14 +39,18 @@ class Strata(NamedTuple):
         offset = shift[0] ^ np.where(np.arange(self.size) % 2, 2**32 - 1, 0).astype(np.uint32)[None]
         # The high word of `width * offset`, by halves.
         (a, b), (c, d) = ((x >> 16, x & 0xFFFF) for x in (width, offset))
-        cell = low + a * c + ((b * c) >> 16) + ((((b * c) & 0xFFFF) + a * d + ((b * d) >> 16)) >> 16)
+        cell = (
+            low + a * c + ((b * c) >> 16) + ((((b * c) & 0xFFFF) + a * d + ((b * d) >> 16)) >> 16)
+        )
         return ((cell << 9) | (shift[1] >> 23))[None], width.astype(float) / _CELLS
 
 
 @functools.lru_cache(maxsize=32)
 def graded(size: int, rounds: int) -> Strata:
     count, normal = size * rounds, statistics.NormalDist()
-    inner = [round(_CELLS * normal.cdf(_WIDER * normal.inv_cdf(i / count))) for i in range(1, count)]
+    inner = [
+        round(_CELLS * normal.cdf(_WIDER * normal.inv_cdf(i / count))) for i in range(1, count)
+    ]
     edges, table = np.array([0, *inner, _CELLS]), np.zeros((MAX_ROUNDS, size + 1), np.uint32)
     table[:rounds] = edges[np.add.outer(size * np.arange(rounds), np.arange(size + 1))]
     return Strata(table)

@@ -16,18 +16,22 @@ import numpy as np
 from jax import Array
 
 from jaxos import checks
+from jaxos.aliases import KeyData
 
-Words = Any  # uint32 `[2, *batch]`: NumPy on the host, JAX when traced.
 STREAMS = 64
-PATHS, SHIFTS, DECISIONS, BANKS = range(4)  # The streams of one block. Level k of the expansion has BANKS + k.
-LOTS, CHAIN, CHECK = range(STREAMS - 3, STREAMS)  # A path's lifetime or steering; the samples of fitted levels.
+PATHS, SHIFTS, DECISIONS, BANKS = range(
+    4
+)  # The streams of one block. Level k of the expansion has BANKS + k.
+LOTS, CHAIN, CHECK = range(
+    STREAMS - 3, STREAMS
+)  # A path's lifetime or steering; the samples of fitted levels.
 MAX_DATES = 2**32 // STREAMS - 1
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def _threefry(key: Words, high: Any, low: Any) -> tuple[Any, Any]:
+def _threefry(key: KeyData, high: Any, low: Any) -> tuple[Any, Any]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     x, y = high + schedule[0], low + schedule[1]
     for group in range(1, 6):
@@ -41,7 +45,7 @@ def _threefry(key: Words, high: Any, low: Any) -> tuple[Any, Any]:
 _traced_threefry = jax.jit(_threefry)
 
 
-def block_keys(key: Words, index: Array) -> Array:
+def block_keys(key: KeyData, index: Array) -> KeyData:
     """The keys `[2, blocks]` of the blocks with the given global indices.
 
     Threefry gives independent streams for consecutive keys, and `key` is itself a hash, so adding is enough.
@@ -49,12 +53,14 @@ def block_keys(key: Words, index: Array) -> Array:
     return key[:, None] + np.array([[0], [1]], np.uint32) * index.astype(jnp.uint32)[None]
 
 
-def children(key: Words, count: int) -> Array:
+def children(key: KeyData, count: int) -> Array:
     """`count` unrelated keys `[2, count]`, which may be split again."""
-    return jnp.stack(_traced_threefry(key[:, None], np.uint32(1), jnp.arange(count, dtype=jnp.uint32)))
+    return jnp.stack(
+        _traced_threefry(key[:, None], np.uint32(1), jnp.arange(count, dtype=jnp.uint32))
+    )
 
 
-def derive(key: Words, purpose: str) -> Words:
+def derive(key: KeyData, purpose: str) -> KeyData:
     """The child of `key` kept for `purpose`: a fit and a bound that are given one key still share no path."""
     index = np.uint32(zlib.crc32(purpose.encode()))
     if isinstance(key, np.ndarray):
@@ -62,7 +68,7 @@ def derive(key: Words, purpose: str) -> Words:
     return jnp.stack(_traced_threefry(key, np.uint32(0), index))
 
 
-def bits(keys: Words, stream: int, t: Any, count: int, lanes: int) -> Array:
+def bits(keys: KeyData, stream: int, t: Any, count: int, lanes: int) -> Array:
     """Independent words `[count, blocks, lanes]` for date `t` of one stream, from `keys` shaped `[2, blocks]`."""
     high = jnp.asarray(t).astype(jnp.uint32) * STREAMS + stream
     low = jnp.arange(count * lanes, dtype=jnp.uint32).reshape(count, 1, lanes)
@@ -70,7 +76,7 @@ def bits(keys: Words, stream: int, t: Any, count: int, lanes: int) -> Array:
     return x ^ y
 
 
-def words(key: Any) -> Words:
+def key_data(key: Any) -> KeyData:
     """The words of a user's key, typed or legacy."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
     if dtype == np.uint32 and shape in ((1,), (2,), (4,)):
@@ -94,7 +100,7 @@ def words(key: Any) -> Words:
     return folded
 
 
-def typed(key: Words) -> Array:
+def typed(key: KeyData) -> Array:
     """`[2, *batch]` words as `[*batch]` keys for `jax.random`."""
     return jax.random.wrap_key_data(jnp.moveaxis(key, 0, -1), impl="threefry2x32")
 
@@ -103,9 +109,9 @@ def key_first(call: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
     """Name a forgotten key as the mistake, where Python would report the last argument as missing."""
 
     @functools.wraps(call)
-    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if args:
-            words(args[0])
+            key_data(args[0])
         return call(*args, **kwargs)
 
-    return checked
+    return wrapped

@@ -9,25 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxos import checks, limits
-from jaxos.batching import support
+from jaxos.aliases import Tree
 from jaxos.batching.runner import Devices, Runner
 from jaxos.expansion.walks import lives
-from jaxos.problem.problem import Problem, Tree
+from jaxos.fitting.effort import default_approximator, effort_at
+from jaxos.fitting.result import Fit, check_fit
+from jaxos.fitting.training import Training
+from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds import reliability
+from jaxos.kinds.checking import check_concrete
+from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, scaled
 from jaxos.sensitivity.kernels import STENCIL, Earning, Pathwise, opens
 from jaxos.sensitivity.methods import Methods, refit, step_of
-from jaxos.tracing.admitted import admit_concrete
-from jaxos.warm_start.effort import effort_at, usual_model
-from jaxos.warm_start.learned import Fit, admit_fit
-from jaxos.warm_start.training import Training
-from jaxos.warm_start.values import Values
 
 
 def _named(params: Tree) -> list[tuple[str, Any]]:
     flat = jax.tree.leaves_with_path(params)
-    return [(jax.tree_util.keystr(path, simple=True, separator=".") or "params", leaf) for path, leaf in flat]
+    return [
+        (jax.tree_util.keystr(path, simple=True, separator=".") or "params", leaf)
+        for path, leaf in flat
+    ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,21 +55,32 @@ class Greeks:
     note: str = ""
 
     def __str__(self) -> str:
-        rows: list[tuple[str, Any]] = [("value", self.value), *((f"d/d {name}", e) for name, e in _named(self.first))]
-        rows += [(f"d2/d {name}2", e) for name, e in self.second.items()] + [("note", self.note)] * bool(self.note)
+        rows: list[tuple[str, Any]] = [
+            ("value", self.value),
+            *((f"d/d {name}", e) for name, e in _named(self.first)),
+        ]
+        rows += [(f"d2/d {name}2", e) for name, e in self.second.items()] + [
+            ("note", self.note)
+        ] * bool(self.note)
         return "\n".join(f"{name:<19} {e}" for name, e in rows)
 
 
 def chosen(argument: str, names: Any, params: Tree) -> list[int]:
     """The indices of the float leaves of `params` with these `names`, or of them all for None."""
     floats = {
-        name: i for i, (name, x) in enumerate(_named(params)) if jnp.issubdtype(np.asarray(x).dtype, jnp.floating)
+        name: i
+        for i, (name, x) in enumerate(_named(params))
+        if jnp.issubdtype(np.asarray(x).dtype, jnp.floating)
     }
     if not floats:
-        raise ValueError("greeks differentiates in the float leaves of params, and there are none. Write 36.0 for 36.")
+        raise ValueError(
+            "greeks differentiates in the float leaves of params, and there are none. Write 36.0 for 36."
+        )
     names = list(floats) if names is None else [names] if isinstance(names, str) else list(names)
     if unknown := [name for name in names if name not in floats]:
-        raise ValueError(f"{argument} names {unknown}, but the float leaves of params are {list(floats)}.")
+        raise ValueError(
+            f"{argument} names {unknown}, but the float leaves of params are {list(floats)}."
+        )
     return sorted({floats[name] for name in names})
 
 
@@ -104,53 +119,95 @@ def greeks(
     >>> round(result.first["spot"].mean, 1)
     -0.4
     """
-    admitted = admit_concrete("greeks", "jax.grad of jaxos.value", problem, key, fit)
-    runner, words = Runner(devices, memory, progress), streams.derive(streams.words(key), "greeks")
-    admitted = admitted.on(runner.platform)
-    named = _named(admitted.params)
-    wanted, curved = chosen("first", first, admitted.params), chosen("second", second or (), admitted.params)
+    checked = check_concrete("greeks", "jax.grad of jaxos.value", problem, key, fit)
+    runner, words = (
+        Runner(devices, memory, progress),
+        streams.derive(streams.key_data(key), "greeks"),
+    )
+    checked = checked.on(runner.platform)
+    named = _named(checked.params)
+    wanted, curved = (
+        chosen("first", first, checked.params),
+        chosen("second", second or (), checked.params),
+    )
     if not isinstance(bump, Mapping | None):
         raise TypeError(f"bump must be a dict of steps by name, but got {checks.describe(bump)}.")
     given = dict(bump or {})
-    steps = {i: checks.positive("Each bump", given[named[i][0]]) for i in chosen("bump", given, admitted.params)}
-    bumped = [i for i in wanted if i in admitted.facts.jumps or i in steps or admitted.endless]
+    steps = {
+        i: checks.positive("Each bump", given[named[i][0]])
+        for i in chosen("bump", given, checked.params)
+    }
+    bumped = [
+        i for i in wanted if i in checked.facts.jumps or i in steps or checked.infinite_horizon
+    ]
     smooth = tuple(i for i in wanted if i not in bumped)
 
-    values = Values.blank(usual_model(admitted), 0) if fit is None else admit_fit("fit", fit, admitted)
-    earning = Earning.of(admitted, values)
+    values = (
+        ValueTable.blank(default_approximator(checked), 0)
+        if fit is None
+        else check_fit("fit", fit, checked)
+    )
+    earning = Earning.of(checked, values)
     each, plain = (
-        earning.cost().work / (earning.block * lives(admitted)),
-        Pathwise(admitted, values, False, smooth, 1).cost().work,
+        earning.cost().work / (earning.block * lives(checked)),
+        Pathwise(checked, values, False, smooth, 1).cost().work,
     )
     if paths is None:
         paths, plain_paths = (
-            int(np.clip(limits.usual(2e10, runner.platform) / each, 512 if admitted.endless else 2048, 2**16)),
+            int(
+                np.clip(
+                    limits.usual(2e10, runner.platform) / each,
+                    512 if checked.infinite_horizon else 2048,
+                    2**16,
+                )
+            ),
             int(np.clip(limits.usual(6e10, runner.platform) / plain, 2**14, 2**21)),
         )
     else:
         paths = plain_paths = checks.integer("paths", paths, 2)
-    firsts, seconds = (len(STENCIL) * sum(named[i][1].size for i in leaves) for leaves in (bumped, curved))
-    work = (1 + firsts + seconds) * paths * each + seconds * refit(admitted, values, runner).work + plain_paths * plain
-    limits.check_work("greeks", work, max_work, "Use fewer paths, or fewer names in first and second")
+    firsts, seconds = (
+        len(STENCIL) * sum(named[i][1].size for i in leaves) for leaves in (bumped, curved)
+    )
+    work = (
+        (1 + firsts + seconds) * paths * each
+        + seconds * refit(checked, values, runner).work
+        + plain_paths * plain
+    )
+    limits.check_work(
+        "greeks", work, max_work, "Use fewer paths, or fewer names in first and second"
+    )
     if fit is None:
-        training = Training(admitted, values.model, effort_at(1, admitted, values.model, runner.memory))
+        training = Training(
+            checked, values.approximator, effort_at(1, checked, values.approximator, runner.memory)
+        )
         training.check(runner, max_work)
         values = training.run(runner, streams.derive(words, "fit"))
 
     sample = runner.average(
-        "value", Earning.of(admitted, values), words, max(paths // (earning.block * lives(admitted)), 2)
+        "value",
+        Earning.of(checked, values),
+        words,
+        max(paths // (earning.block * lives(checked)), 2),
     )
-    at_once = bool(opens(admitted) and sample.opening.mean >= sample.earned.mean)
-    methods = Methods(admitted, values, at_once, runner, words)
+    at_once = bool(opens(checked) and sample.opening.mean >= sample.earned.mean)
+    methods = Methods(checked, values, at_once, runner, words)
     found = methods.along_paths(smooth, plain_paths) if smooth else {}
     found |= {i: methods.by_differences(named[i][0], i, 1, steps.get(i), paths) for i in bumped}
-    estimates = [(sample.opening if at_once else sample.earned).estimate(), *(found[i] for i in wanted)]
+    estimates = [
+        (sample.opening if at_once else sample.earned).estimate(),
+        *(found[i] for i in wanted),
+    ]
     estimates += [methods.by_differences(named[i][0], i, 2, steps.get(i), paths) for i in curved]
-    worth, *rest = support.vouched(admitted, sample.witness, [scaled(e, admitted.sign) for e in estimates])
+    worth, *rest = reliability.qualified(
+        checked, sample.diagnostics, [scaled(e, checked.sign) for e in estimates]
+    )
     slopes = dict(zip(wanted, rest, strict=False))
     seconds_found = {named[i][0]: e for i, e in zip(curved, rest[len(wanted) :], strict=True)}
     # The rule loses at most the gap at each point of the stencil, which a second difference divides by a square.
-    limit = {named[i][0]: 2 * max(sample.gap.mean, 0) / step_of(named[i][1], 2, steps.get(i)) ** 2 for i in curved}
+    limit = {
+        named[i][0]: 2 * max(sample.gap.mean, 0) / step_of(named[i][1], 2, steps.get(i)) ** 2
+        for i in curved
+    }
     doubtful = [
         f"{name} by up to {np.max(limit[name]):.2g}"
         for name, e in seconds_found.items()
@@ -159,7 +216,9 @@ def greeks(
     note = f"The error does not cover all the bias that the fit could have: in {', and in '.join(doubtful)}."
     return Greeks(
         worth,
-        jax.tree.unflatten(jax.tree.structure(admitted.params), [slopes.get(i) for i in range(len(named))]),
+        jax.tree.unflatten(
+            jax.tree.structure(checked.params), [slopes.get(i) for i in range(len(named))]
+        ),
         seconds_found,
         note if doubtful else "",
     )

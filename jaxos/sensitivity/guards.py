@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks
-from jaxos.tracing.admitted import Admitted, leaf_names
+from jaxos.tracing.checked import CheckedProblem, leaf_names
 
 
 @jax.custom_jvp
@@ -30,7 +30,9 @@ def once_differentiable(x: Array) -> Array:
     return x
 
 
-once_differentiable.defjvp(lambda primals, tangents: (once_differentiable(*primals), tangents[0] * _one(*primals)))
+once_differentiable.defjvp(
+    lambda primals, tangents: (once_differentiable(*primals), tangents[0] * _one(*primals))
+)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -49,7 +51,7 @@ def _warn(name: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     return primals[0], tangents[0]
 
 
-def warning_of_jumps(problem: Admitted) -> Admitted:
+def warning_of_jumps(problem: CheckedProblem) -> CheckedProblem:
     """An admitted `problem` that warns when it is differentiated in a leaf that its reward may jump with."""
     (leaves, structure), names = jax.tree.flatten(problem), leaf_names(problem.given)
     for i in problem.facts.jumps:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxos import checks
 from jaxos.batching.runner import Devices
+from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -19,7 +20,6 @@ from jaxos.sampling.estimate import rounded
 from jaxos.sensitivity.greeks import chosen
 from jaxos.solver.solution import Solution
 from jaxos.solver.solving import solve
-from jaxos.tracing.admitted import admit_concrete
 from jaxos.tracing.faults import Fault
 
 _FACTORS = (1.25, 2, 4, 16)  # How far from the present value it looks, in turn.
@@ -43,7 +43,10 @@ class Implied:
     seconds: float
 
     def __repr__(self) -> str:
-        value, low, high = (rounded(x, (self.interval[1] - self.interval[0]) / 2) for x in (self.value, *self.interval))
+        value, low, high = (
+            rounded(x, (self.interval[1] - self.interval[0]) / 2)
+            for x in (self.value, *self.interval)
+        )
         interval = f"[{low}, {high}] at {100 * self.confidence:.10g}%"
         return f"{self.name:<10} {value}\ninterval   {interval}\nwork       {self.seconds:.1f} s"
 
@@ -123,24 +126,41 @@ def implied(
     >>> round(jaxos.implied(jax.random.key(0), jaxos.models.put(vol=0.3, dates=4), "vol", 4.3616).value, 2)
     0.2
     """
-    started, admitted = time.monotonic(), admit_concrete("implied", "jaxos.value", problem, key)
-    price, rtol, words = checks.real("price", price), checks.positive("rtol", rtol), streams.words(key)
+    started, checked = time.monotonic(), check_concrete("implied", "jaxos.value", problem, key)
+    price, rtol, words = (
+        checks.real("price", price),
+        checks.positive("rtol", rtol),
+        streams.key_data(key),
+    )
     if not isinstance(name, str):
-        raise TypeError(f"name must be that of one entry of params, but got {checks.describe(name)}.")
-    (leaves, structure), (index,) = jax.tree.flatten(admitted.params), chosen("name", name, admitted.params)
+        raise TypeError(
+            f"name must be that of one entry of params, but got {checks.describe(name)}."
+        )
+    (leaves, structure), (index,) = (
+        jax.tree.flatten(checked.params),
+        chosen("name", name, checked.params),
+    )
     if leaves[index].size != 1:
         raise ValueError(f"implied finds one number, but {name} has shape {leaves[index].shape}.")
     start = float(leaves[index].item())
-    ways = [[start * factor**side if start else side * factor**2 / 256 for factor in _FACTORS] for side in (-1, 1)]
+    ways = [
+        [start * factor**side if start else side * factor**2 / 256 for factor in _FACTORS]
+        for side in (-1, 1)
+    ]
     if bounds is not None:
-        if np.shape(bounds) != (2,) or not checks.real("bounds", bounds[0]) < checks.real("bounds", bounds[1]):
-            raise ValueError(f"bounds must be a pair (low, high) with low < high, but got {checks.describe(bounds)}.")
+        if np.shape(bounds) != (2,) or not checks.real("bounds", bounds[0]) < checks.real(
+            "bounds", bounds[1]
+        ):
+            raise ValueError(
+                f"bounds must be a pair (low, high) with low < high, but got {checks.describe(bounds)}."
+            )
         start = start if bounds[0] < start < bounds[1] else (bounds[0] + bounds[1]) / 2
         ways = [[start + (end - start) * share for share in (0.1, 0.4, 1)] for end in bounds]
 
     def at(x: float, rough: float = _ROUGH) -> _Point:
         params = jax.tree.unflatten(
-            structure, [np.full_like(leaf, x) if i == index else leaf for i, leaf in enumerate(leaves)]
+            structure,
+            [np.full_like(leaf, x) if i == index else leaf for i, leaf in enumerate(leaves)],
         )
         options: dict[str, Any] = {
             "confidence": confidence,
@@ -151,7 +171,9 @@ def implied(
         }
         options |= {"tol": rough * rtol * (abs(price) or 1), "rtol": rough * rtol}
         found: Solution = solve(
-            streams.derive(words, f"implied {x!r} {rough}"), admitted.with_params(params).given, **options
+            streams.derive(words, f"implied {x!r} {rough}"),
+            checked.with_params(params).given,
+            **options,
         )
         low, high = found.interval
         return _Point(x, found.value - price, (low > price) - (high < price), high - low)
@@ -160,7 +182,11 @@ def implied(
     points = [low, high]
     for _ in range(_SECANTS):
         a, b = points[-2:]
-        x = b.x - b.excess * (b.x - a.x) / (b.excess - a.excess) if a.excess != b.excess else math.nan
+        x = (
+            b.x - b.excess * (b.x - a.x) / (b.excess - a.excess)
+            if a.excess != b.excess
+            else math.nan
+        )
         points.append(point := at(x if low.x < x < high.x else (low.x + high.x) / 2, 1))
         if not point.side:
             break
@@ -179,5 +205,9 @@ def implied(
             raise _many(name, price, tried)
         ends.append(tried[-1].x)
     return Implied(
-        name, guess, (ends[0], ends[1]), checks.probability("confidence", confidence), time.monotonic() - started
+        name,
+        guess,
+        (ends[0], ends[1]),
+        checks.probability("confidence", confidence),
+        time.monotonic() - started,
     )

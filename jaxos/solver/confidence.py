@@ -7,19 +7,19 @@ import time
 import numpy as np
 
 from jaxos import checks
-from jaxos.batching import support
 from jaxos.batching.runner import Runner
-from jaxos.expansion.bounds import Bounds, rounding
+from jaxos.expansion.bounds import BoundsKernel, rounding
 from jaxos.expansion.expanding import Expansion, summed
+from jaxos.fitting.control_variate import ControlVariate
+from jaxos.fitting.effort import default_approximator, points_for
+from jaxos.fitting.network import Network
+from jaxos.fitting.result import Fit
+from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds import reliability
 from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import Setting, Trial
-from jaxos.tracing.admitted import Admitted
-from jaxos.warm_start.effort import points_for, usual_model
-from jaxos.warm_start.learned import Fit
-from jaxos.warm_start.martingale import WarmStart
-from jaxos.warm_start.network import Network
-from jaxos.warm_start.values import Values
+from jaxos.tracing.checked import CheckedProblem
 
 _TAILS = 10  # The kurtosis of a block from which a tail counts as long.
 
@@ -32,31 +32,41 @@ def _terms(trial: Trial) -> list[Estimate]:
 class Confidence:
     """The goal of `solve`: Student intervals, with floors for what a sample cannot show."""
 
-    problem: Admitted
+    problem: CheckedProblem
     tol: float
     rtol: float
     level: float
 
     @staticmethod
-    def of(problem: Admitted, tol: float | None, rtol: float | None, confidence: float) -> "Confidence":
+    def of(
+        problem: CheckedProblem, tol: float | None, rtol: float | None, confidence: float
+    ) -> "Confidence":
         """From a user's arguments."""
         relative = 1e-3 * (tol is None) if rtol is None else checks.positive("rtol", rtol)
         absolute = 0.0 if tol is None else checks.positive("tol", tol)
         return Confidence(problem, absolute, relative, checks.probability("confidence", confidence))
 
     @property
-    def steers(self) -> bool:
-        return self.problem.moves is None and not self.problem.endless
+    def allows_importance_sampling(self) -> bool:
+        return self.problem.moves is None and not self.problem.infinite_horizon
 
-    def rounds(self, values: Values) -> int:
-        return 4 if self.problem.steps <= 128 and isinstance(values.model, Network) else 1
+    def rounds(self, values: ValueTable) -> int:
+        return 4 if self.problem.steps <= 128 and isinstance(values.approximator, Network) else 1
 
-    def kernel(self, setting: Setting) -> Bounds:
-        warm_start = WarmStart.of(
-            self.problem, setting.values, setting.rounds, points_for(self.problem, setting.values.model)
+    def kernel(self, setting: Setting) -> BoundsKernel:
+        control_variate = ControlVariate.of(
+            self.problem,
+            setting.values,
+            setting.rounds,
+            points_for(self.problem, setting.values.approximator),
         )
-        block = min(warm_start.block(self.problem), 4 if self.problem.endless or self.problem.moves else math.inf)
-        return Bounds(self.problem, warm_start, int(block), pull=setting.pull)
+        block = min(
+            control_variate.block(self.problem),
+            4 if self.problem.infinite_horizon or self.problem.moves else math.inf,
+        )
+        return BoundsKernel(
+            self.problem, control_variate, int(block), drift_shift=setting.drift_shift
+        )
 
     def target(self, trial: Trial) -> float:
         return max(self.tol, self.rtol * abs(trial.bracket.lower.mean + trial.gap / 2))
@@ -68,29 +78,36 @@ class Confidence:
             return Estimate(0.0, estimate.stderr / math.sqrt(factor), max(estimate.dof * factor, 1))
 
         lower = resized(first.lower.estimate(), growth[0])
-        upper = partial_sums(stacked([resized(*pair) for pair in zip(_terms(trial), growth, strict=True)]))[-1]
+        upper = partial_sums(
+            stacked([resized(*pair) for pair in zip(_terms(trial), growth, strict=True)])
+        )[-1]
         # A good fit leaves almost no variance. States too rare to be in the sample, where the fit may be wrong by
         # as much as rewards differ, can then outweigh it. Where rewards have long tails, they differ by more.
-        events = first.witness.rewards.events
+        events = first.diagnostics.rewards.events
         tails = max(first.lower.blocks / events - 3, 0) / 4 if events else 0
-        spread = first.witness.rewards.deviation * math.sqrt(1 / trial.kernels[0].paths + tails)
+        spread = first.diagnostics.rewards.deviation * math.sqrt(1 / trial.kernels[0].paths + tails)
         unseen = -math.log(1 - self.level) * spread / blocks[0]
         below, above = (
-            max(side.interval(self.level)[1], unseen) + rounding(self.problem, first) for side in (lower, upper)
+            max(side.interval(self.level)[1], unseen) + rounding(self.problem, first)
+            for side in (lower, upper)
         )
         return float(below), float(above)
 
     def growth(self, trial: Trial) -> float:
-        doubt = support.doubt(self.problem, trial.bracket.witness)
+        doubt = reliability.doubt(self.problem, trial.bracket.diagnostics)
         return doubt.growth if doubt else 0
 
 
-def _limit(goal: Confidence, trial: Trial, width: float, out_of_time: bool, sampled: float | None) -> str:
+def _limit(
+    goal: Confidence, trial: Trial, width: float, out_of_time: bool, sampled: float | None
+) -> str:
     """A sentence on why the target was missed."""
     missed = f"The width is {width:.3g}, and the target {goal.target(trial):.3g}."
     more = "seconds" if out_of_time else "max_work"
     if 6 * rounding(goal.problem, trial.bracket) >= width:
-        precise = "run on a CPU or GPU" if goal.problem.platform == "tpu" else "switch on jax_enable_x64"
+        precise = (
+            "run on a CPU or GPU" if goal.problem.platform == "tpu" else "switch on jax_enable_x64"
+        )
         return f"{missed} Rounding limits it: {precise}, or take large constants out of the reward."
     if not goal.tol and abs(trial.bracket.lower.mean) < width:
         return f"{missed} The value may be 0, where no relative width can be met: give tol."
@@ -102,21 +119,25 @@ def _limit(goal: Confidence, trial: Trial, width: float, out_of_time: bool, samp
         if sampled > 0.5:
             return f"{missed} the error of the one-step means: allow more {more}, or draw fewer numbers in a step."
         return f"{missed} the fit: give better features, or more {more}."
-    witness = trial.bracket.witness.rewards
-    if witness.blocks > _TAILS * witness.events > 0:
+    diagnostics = trial.bracket.diagnostics.rewards
+    if diagnostics.blocks > _TAILS * diagnostics.events > 0:
         return f"{missed} Sampling noise from a long tail limits it: allow more {more}."
     return f"{missed} Sampling noise limits it, with a gap of only {max(trial.gap, 0):.3g}: allow more {more}."
 
 
 def solution_of(
-    goal: Confidence, trial: Trial, runner: Runner, sampled: float | None = None, interrupted: bool = False
+    goal: Confidence,
+    trial: Trial,
+    runner: Runner,
+    sampled: float | None = None,
+    interrupted: bool = False,
 ) -> Solution:
     problem, first = goal.problem, trial.bracket
     expansion = summed(problem, _terms(trial))
     earned, bound = scaled(first.lower.estimate(), problem.sign), expansion.bounds[-1]
     below, above = goal.margins(trial, trial.blocks, 0)
     low, high = sorted((earned.mean - problem.sign * below, bound.mean + problem.sign * above))
-    doubt = support.doubt(problem, first.witness)
+    doubt = reliability.doubt(problem, first.diagnostics)
     if doubt and doubt.unseen:
         low, high = -math.inf, math.inf
     if doubt:
@@ -124,7 +145,11 @@ def solution_of(
     elif interrupted:
         note = "The run was interrupted."
     else:
-        note = "" if high - low <= goal.target(trial) else _limit(goal, trial, high - low, runner.timed, sampled)
+        note = (
+            ""
+            if high - low <= goal.target(trial)
+            else _limit(goal, trial, high - low, runner.timed, sampled)
+        )
     lower, upper = (bound, earned) if problem.minimize else (earned, bound)
     return Solution(
         value=(lower.mean + upper.mean) / 2,
@@ -145,9 +170,20 @@ def solution_of(
 def unsolved(goal: Confidence, runner: Runner, value: float, note: str) -> Solution:
     """The result for a problem on which no sample can say anything."""
     problem, unknown = goal.problem, Estimate(value, math.inf)
-    blank = Fit(problem, Values.blank(usual_model(problem), problem.steps))
+    blank = Fit(problem, ValueTable.blank(default_approximator(problem), problem.steps))
     expansion = Expansion(stacked([unknown]), stacked([unknown]))
     seconds = time.monotonic() - runner.started
     return Solution(
-        value, (-math.inf, math.inf), unknown, unknown, expansion, blank, False, False, note, goal.level, 0, seconds
+        value,
+        (-math.inf, math.inf),
+        unknown,
+        unknown,
+        expansion,
+        blank,
+        False,
+        False,
+        note,
+        goal.level,
+        0,
+        seconds,
     )

@@ -11,8 +11,13 @@ ENDLESS_WORK = 1e20  # Enough to leave no sampling error.
 _RESERVE = 1.2  # A run is made this much longer than its forecast, so that it seldom just misses.
 _PRECISION = 1.02  # Of a forecast of work.
 _REAL_GAIN = 0.97  # Two pilots differ by some per cent by chance, so a smaller gain in width is not believed.
-_NEARLY_ALL = 1.15  # Out of reach of the target, work stops this close to the least width that it could give.
-_CLEAR_OF_ROUNDING, _ABOVE_ROUNDING = 1.2, 3  # A target not clear of the rounding floor gives way to one above it.
+_NEARLY_ALL = (
+    1.15  # Out of reach of the target, work stops this close to the least width that it could give.
+)
+_CLEAR_OF_ROUNDING, _ABOVE_ROUNDING = (
+    1.2,
+    3,
+)  # A target not clear of the rounding floor gives way to one above it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +31,9 @@ class Forecast:
     def width(self, trial: Trial, work: float) -> float:
         """The width to expect from `work`, with the gap taken one standard error on the safe side."""
         gap = max(trial.gap, 0) + trial.bracket.gap.deviation / math.sqrt(trial.blocks[0])
-        return gap + sum(self.goal.margins(trial, np.maximum(work * trial.shares() / _RESERVE, 2), self.attempt))
+        return gap + sum(
+            self.goal.margins(trial, np.maximum(work * trial.shares() / _RESERVE, 2), self.attempt)
+        )
 
     def needed(self, trial: Trial, width: float) -> float:
         """The least work that should give `width`, or infinity."""
@@ -42,7 +49,9 @@ class Forecast:
         """The target, unless rounding alone rules it out."""
         floor = sum(self.goal.margins(trial, np.full(len(trial.kernels), 1e30), 1))
         target = self.goal.target(trial)
-        return target if target > _CLEAR_OF_ROUNDING * floor else max(target, _ABOVE_ROUNDING * floor)
+        return (
+            target if target > _CLEAR_OF_ROUNDING * floor else max(target, _ABOVE_ROUNDING * floor)
+        )
 
     def reachable(self, trial: Trial) -> bool:
         return self.needed(trial, self.aim(trial)) <= self.left

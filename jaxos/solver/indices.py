@@ -11,10 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxos import checks, limits
+from jaxos.aliases import Tree
 from jaxos.batching.archive import FilePath
 from jaxos.batching.runner import Devices, Runner
+from jaxos.fitting.result import rule_inside
+from jaxos.kinds.checking import check_concrete, check_problem
 from jaxos.problem.noise import Choice, Poisson, reads_state
-from jaxos.problem.problem import Bound, Problem, Tree
+from jaxos.problem.problem import Partial, Problem
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import rounded
 from jaxos.solver.confidence import Confidence, solution_of
@@ -22,9 +25,8 @@ from jaxos.solver.growth import outgrowth
 from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.solving import budget_for
-from jaxos.tracing.admitted import Admitted, admit, admit_concrete
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
-from jaxos.warm_start.learned import opened
 
 _SECANTS, _ATTEMPTS = 10, 3
 _ASIDE = 0.45  # How far, in `tol`, each end is sought from the best guess.
@@ -53,7 +55,10 @@ class Index:
     seconds: float
 
     def __repr__(self) -> str:
-        value, low, high = (rounded(x, (self.interval[1] - self.interval[0]) / 2) for x in (self.value, *self.interval))
+        value, low, high = (
+            rounded(x, (self.interval[1] - self.interval[0]) / 2)
+            for x in (self.value, *self.interval)
+        )
         return (
             f"index      {value}\ninterval   [{low}, {high}] at {100 * self.confidence:.10g}%\n"
             f"work       {self.seconds:.1f} s\nconverged  {'yes' if self.converged else f'no. {self.note}'}"
@@ -80,21 +85,30 @@ class _Conditional:
         return self.function(state, params[0])
 
 
-def _charged(arm: Problem) -> Admitted:
+def _charged(arm: Problem) -> CheckedProblem:
     """The arm with `params` and a charge for each pull as its `params`. Retiring pays nothing."""
 
     def own(x: Any) -> Any:
-        return Bound(_own, x) if callable(x) else x
+        return Partial(_own, x) if callable(x) else x
 
     def kind(noise: Any) -> Any:
         if isinstance(noise, Choice):
-            return Choice((_Conditional if reads_state(noise.probabilities) else own)(noise.probabilities))
+            return Choice(
+                (_Conditional if reads_state(noise.probabilities) else own)(noise.probabilities)
+            )
         return Poisson(own(noise.rate), noise.shape) if isinstance(noise, Poisson) else noise
 
     functions = {name: own(getattr(arm, name)) for name in ("init", "step", "features", "discount")}
-    paid: dict[str, Any] = {"reward": _nothing, "running": Bound(_net, arm.running), "params": (arm.params, 0.0)}
+    paid: dict[str, Any] = {
+        "reward": _nothing,
+        "running": Partial(_net, arm.running),
+        "params": (arm.params, 0.0),
+    }
     return dataclasses.replace(
-        admit(dataclasses.replace(arm, noise=jax.tree.map(kind, arm.noise), **functions, **paid)), forced=True
+        check_problem(
+            dataclasses.replace(arm, noise=jax.tree.map(kind, arm.noise), **functions, **paid)
+        ),
+        forced=True,
     )
 
 
@@ -119,14 +133,16 @@ def gittins(
     >>> round(jaxos.gittins(jax.random.key(0), jaxos.models.bernoulli_arm(3, 2, 0.5), tol=0.01).value, 2)
     0.63
     """
-    given = admit_concrete("gittins", "an index found outside", arm, key).only("gittins", endless=True)
-    if not given.endless or arm.running is None or arm.minimize:
+    given = check_concrete("gittins", "an index found outside", arm, key).only(
+        "gittins", endless=True
+    )
+    if not given.infinite_horizon or arm.running is None or arm.minimize:
         raise ValueError(
             "An arm needs steps=None, a discount, and running: the mean reward of a pull, to be maximised."
         )
     runner, words = (
         Runner(devices, memory, progress, checkpoint=checkpoint),
-        streams.derive(streams.words(key), "gittins"),
+        streams.derive(streams.key_data(key), "gittins"),
     )
     tol, level = checks.positive("tol", tol), checks.probability("confidence", confidence)
     problem, budget, patience = (
@@ -135,8 +151,12 @@ def gittins(
         given.dates,
     )
 
-    def search(charge: float, width: float, purpose: str, values: Any = None) -> tuple[Confidence, Search]:
-        charged = problem.with_params((problem.params[0], np.asarray(charge, problem.params[1].dtype)))
+    def search(
+        charge: float, width: float, purpose: str, values: Any = None
+    ) -> tuple[Confidence, Search]:
+        charged = problem.with_params(
+            (problem.params[0], np.asarray(charge, problem.params[1].dtype))
+        )
         goal = Confidence(charged, width, 0, level)
         return goal, Search(charged, streams.derive(words, purpose), goal, runner, budget, values)
 
@@ -145,7 +165,9 @@ def gittins(
         return solution_of(goal, searching.run(), runner, searching.sampled)
 
     def result(value: float, low: float, high: float, reliable: bool, note: str) -> Index:
-        return Index(value, (low, high), not note, reliable, note, level, time.monotonic() - runner.started)
+        return Index(
+            value, (low, high), not note, reliable, note, level, time.monotonic() - runner.started
+        )
 
     search(0, tol, "")[1].check(limits.MAX_WORK if max_work is None else budget)
     if runner.checkpoint:
@@ -168,18 +190,36 @@ def gittins(
         width = rate * tol / 2 ** (attempt + 1)
         middle = solved(charge, width, f"middle {attempt}")
         charge += middle.value / rate
-        aside = max(_ASIDE * tol, 0.9 * (middle.interval[1] - middle.interval[0]) / rate * (not middle.converged))
+        aside = max(
+            _ASIDE * tol,
+            0.9 * (middle.interval[1] - middle.interval[0]) / rate * (not middle.converged),
+        )
         if not math.isfinite(aside):
             return result(charge, -math.inf, math.inf, False, middle.note)
         ends = [
-            solved(charge + side * aside, width, f"end {side} {attempt}", opened(middle.fit).values) for side in (-1, 1)
+            solved(
+                charge + side * aside,
+                width,
+                f"end {side} {attempt}",
+                rule_inside(middle.fit).values,
+            )
+            for side in (-1, 1)
         ]
         least, most = ends[0].interval[0], ends[1].interval[1]
-        low, high = charge - aside + min(least, least / patience), charge + aside + max(most, most / patience)
+        low, high = (
+            charge - aside + min(least, least / patience),
+            charge + aside + max(most, most / patience),
+        )
         if high - low <= tol or not middle.converged:
             break
     cause = f"For the worth of a pull: {middle.note}" if middle.note else "Allow more max_work."
     doubts = [end.note for end in ends if not end.reliable]
-    missed = "" if high - low <= tol else f"The width is {high - low:.3g}, and the target {tol:.3g}. {cause}"
+    missed = (
+        ""
+        if high - low <= tol
+        else f"The width is {high - low:.3g}, and the target {tol:.3g}. {cause}"
+    )
     low, high = sorted((low, high))
-    return result(float(np.clip(charge, low, high)), low, high, not doubts, doubts[0] if doubts else missed)
+    return result(
+        float(np.clip(charge, low, high)), low, high, not doubts, doubts[0] if doubts else missed
+    )

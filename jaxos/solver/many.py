@@ -17,13 +17,17 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxos import checks, limits
+from jaxos.aliases import KeyData, Tree
 from jaxos.batching.archive import FilePath
 from jaxos.batching.chunks import AXIS, Sampler, from_all, on_every_device
 from jaxos.batching.progress import Progress
 from jaxos.batching.runner import Devices, Interrupted, Runner
-from jaxos.expansion.bounds import Bounds, Bracket
+from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
+from jaxos.fitting.training import FitInputs, FitSizes, fitted, simulated
+from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.checking import check_concrete, check_problem
 from jaxos.limits import Cost
-from jaxos.problem.problem import Problem, Tree
+from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Moments, rounded
@@ -33,9 +37,7 @@ from jaxos.solver.solution import Solution
 from jaxos.solver.solving import budget_for, searched
 from jaxos.solver.trial import Trial
 from jaxos.tracing import faults
-from jaxos.tracing.admitted import Admitted, admit, admit_concrete
-from jaxos.warm_start.training import Job, Shape, fitted, simulated
-from jaxos.warm_start.values import Values
+from jaxos.tracing.checked import CheckedProblem
 
 _SIDE_BY_SIDE, _IN_TURN = 32, 8  # The cases in one group, on an accelerator and on a CPU.
 
@@ -53,12 +55,25 @@ class Solutions(tuple[Solution, ...]):
         rows = [[*self.cases, "value", "interval", "converged"]]
         for i, found in enumerate(self):
             value, low, high = (
-                rounded(x, (found.interval[1] - found.interval[0]) / 2) for x in (found.value, *found.interval)
+                rounded(x, (found.interval[1] - found.interval[0]) / 2)
+                for x in (found.value, *found.interval)
             )
-            given = [",".join(f"{x:g}" for x in np.ravel(column[i])) for column in self.cases.values()]
-            rows.append([*given, value, f"[{low}, {high}]", "yes" if found.converged else f"no. {found.note}"])
+            given = [
+                ",".join(f"{x:g}" for x in np.ravel(column[i])) for column in self.cases.values()
+            ]
+            rows.append(
+                [
+                    *given,
+                    value,
+                    f"[{low}, {high}]",
+                    "yes" if found.converged else f"no. {found.note}",
+                ]
+            )
         widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]) - 1)] + [0]
-        return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+        return "\n".join(
+            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+            for row in rows
+        )
 
 
 def _each(function: Any, stacked: Tree, wide: bool) -> Tree:
@@ -67,18 +82,22 @@ def _each(function: Any, stacked: Tree, wide: bool) -> Tree:
 
 
 def _stacked(trees: Sequence[Tree], size: int) -> Tree:
-    return jax.tree.map(lambda *parts: np.stack([*parts, *parts[-1:] * (size - len(parts))]), *trees)
+    return jax.tree.map(
+        lambda *parts: np.stack([*parts, *parts[-1:] * (size - len(parts))]), *trees
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "shape"))
-def _fit_cases(jobs: Job, *, mesh: Mesh, shape: Shape) -> Values:
-    def one(job: Job) -> Values:
+def _fit_cases(jobs: FitInputs, *, mesh: Mesh, shape: FitSizes) -> ValueTable:
+    def one(job: FitInputs) -> ValueTable:
         states, values = simulated(job, shape, 1)
         span = jnp.array([0, len(job.schedule)], jnp.int32)
-        return dataclasses.replace(values, table=fitted(job.holding(values), states, span, shape, 1))
+        return dataclasses.replace(
+            values, table=fitted(job.holding(values), states, span, shape, 1)
+        )
 
-    def share(jobs: Job) -> Values:
-        return from_all(_each(one, jobs, jobs.problem.wide), mesh.size)
+    def share(jobs: FitInputs) -> ValueTable:
+        return from_all(_each(one, jobs, jobs.problem.for_accelerator), mesh.size)
 
     return on_every_device(share, mesh, inputs=PartitionSpec(AXIS))(jobs)
 
@@ -88,33 +107,39 @@ def _fit_cases(jobs: Job, *, mesh: Mesh, shape: Shape) -> Values:
 class _Together:
     """`Bounds` for several cases on the same keys. A case with a fault is marked, so that it spoils no other."""
 
-    stacked: Bounds
+    stacked: BoundsKernel
     count: int = dataclasses.field(metadata={"static": True})
 
     @property
-    def layout(self) -> tuple[Bracket, Any]:
-        return jax.tree.map(lambda _: np.zeros(self.count), Bracket()), np.zeros(self.count)
+    def layout(self) -> tuple[BoundStatistics, Any]:
+        return jax.tree.map(lambda _: np.zeros(self.count), BoundStatistics()), np.zeros(self.count)
 
     def cost(self) -> Cost:
         one, together = (
             jax.tree.map(lambda x: x[0], self.stacked).cost(),
-            self.count if self.stacked.problem.wide else 1,
+            self.count if self.stacked.problem.for_accelerator else 1,
         )
-        return Cost(self.count * one.work, together * one.memory, together * one.hot)
+        return Cost(self.count * one.work, together * one.memory, together * one.cache_bytes)
 
     def sampler(self) -> Sampler:
-        def sample(keys: streams.Words) -> tuple[Bracket, Array]:
-            bracket = _each(lambda bounds: bounds.sampler()(keys), self.stacked, self.stacked.problem.wide)
+        def sample(keys: KeyData) -> tuple[BoundStatistics, Array]:
+            bracket = _each(
+                lambda bounds: bounds.sampler()(keys),
+                self.stacked,
+                self.stacked.problem.for_accelerator,
+            )
             spoiled = ~jnp.isfinite(jnp.stack(jax.tree.leaves(bracket))).all(axis=0)
             return jax.tree.map(lambda x: jnp.where(spoiled, 0, x), bracket), spoiled.astype(float)
 
         return sample
 
 
-def _columns(problem: Admitted, cases: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _columns(problem: CheckedProblem, cases: Mapping[str, Any]) -> dict[str, np.ndarray]:
     params = problem.params
     if not isinstance(cases, Mapping) or not cases or not isinstance(params, dict):
-        raise TypeError('solve_many needs a problem whose params is a dict, and cases such as {"strike": [36, 40]}.')
+        raise TypeError(
+            'solve_many needs a problem whose params is a dict, and cases such as {"strike": [36, 40]}.'
+        )
     columns = {}
     for name, given in cases.items():
         if not isinstance(params.get(name), np.ndarray):
@@ -138,18 +163,28 @@ def _columns(problem: Admitted, cases: Mapping[str, Any]) -> dict[str, np.ndarra
     return columns
 
 
-def _fit(runner: Runner, searches: list[Search], key: streams.Words, size: int) -> list[Values | None]:
+def _fit(
+    runner: Runner, searches: list[Search], key: KeyData, size: int
+) -> list[ValueTable | None]:
     """The first fit of each case, or None where it is not finite. Each call fits `size` of them."""
     trainings = [search.training() for search in searches]
     jobs, block = [training.job(key) for training in trainings], trainings[0].block
 
-    def advance(done: int, tables: list[Values], width: int) -> Generator[tuple[int, list[Values]], None, None]:
+    def advance(
+        done: int, tables: list[ValueTable], width: int
+    ) -> Generator[tuple[int, list[ValueTable]], None, None]:
         shape = trainings[0].shape(runner, width)
         shape = shape._replace(turns=shape.turns and len(jobs[0].schedule))
         program = runner.compile(_fit_cases, _stacked(jobs[:1], size), shape=shape)
-        groups = [range(first, min(first + size, len(jobs))) for first in range(done, len(jobs), size)]
-        placed = ((group, runner.place(_stacked([jobs[i] for i in group], size))) for group in groups)
-        for (group, _), found in runner.pipeline(lambda job: jax.device_get(runner.call(program, job[1])), placed):
+        groups = [
+            range(first, min(first + size, len(jobs))) for first in range(done, len(jobs), size)
+        ]
+        placed = (
+            (group, runner.place(_stacked([jobs[i] for i in group], size))) for group in groups
+        )
+        for (group, _), found in runner.pipeline(
+            lambda job: jax.device_get(runner.call(program, job[1])), placed
+        ):
             tables = (
                 tables[: group[0]]
                 + [jax.tree.map(lambda x, i=i: x[i, ...], found) for i in range(len(group))]
@@ -157,9 +192,15 @@ def _fit(runner: Runner, searches: list[Search], key: streams.Words, size: int) 
             )
             yield group[-1] + 1, tables
 
-    blanks = [job.warm_start.values for job in jobs]
+    blanks = [job.control_variate.values for job in jobs]
     tables = runner.stage(
-        "fits", ([job.problem for job in jobs], key), advance, blanks, len(jobs), block, least=len(jobs)
+        "fits",
+        ([job.problem for job in jobs], key),
+        advance,
+        blanks,
+        len(jobs),
+        block,
+        least=len(jobs),
     )[1]
     return [values if faults.all_finite(values.table) else None for values in tables]
 
@@ -188,8 +229,11 @@ def solve_many(
     >>> [round(solution.value, 2) for solution in book]
     [4.36, 12.0]
     """
-    base = admit_concrete("solve_many", "jax.vmap of jaxos.value", problem, key, cases)
-    runner, words = Runner(devices, memory, False, checkpoint=checkpoint), streams.derive(streams.words(key), "solve")
+    base = check_concrete("solve_many", "jax.vmap of jaxos.value", problem, key, cases)
+    runner, words = (
+        Runner(devices, memory, False, checkpoint=checkpoint),
+        streams.derive(streams.key_data(key), "solve"),
+    )
     base, columns, shown = (
         base.on(runner.platform),
         _columns(base, cases),
@@ -211,16 +255,20 @@ def solve_many(
 
     for i in range(count):
         entries = {
-            name: column[i].astype(np.result_type(column, base.params[name])) for name, column in columns.items()
+            name: column[i].astype(np.result_type(column, base.params[name]))
+            for name, column in columns.items()
         }
         try:
             goals[i] = dataclasses.replace(
-                goal, problem=admit(base.with_params(base.params | entries).given).on(runner.platform)
+                goal,
+                problem=check_problem(base.with_params(base.params | entries).given).on(
+                    runner.platform
+                ),
             )
         except ValueError as error:
             fail(i, error)
 
-    def search(i: int, values: Values | None = None) -> Search:
+    def search(i: int, values: ValueTable | None = None) -> Search:
         return Search(
             goals[i].problem,
             streams.derive(words, f"case {i}"),
@@ -232,17 +280,27 @@ def solve_many(
         )
 
     def first_runs(group: list[int], size: int) -> dict[int, Trial]:
-        together = size * runner.mesh.size if base.wide else runner.mesh.size
+        together = size * runner.mesh.size if base.for_accelerator else runner.mesh.size
         fits = dict(
-            zip(group, _fit(runner, [search(i) for i in group], streams.derive(words, "fit"), together), strict=True)
+            zip(
+                group,
+                _fit(runner, [search(i) for i in group], streams.derive(words, "fit"), together),
+                strict=True,
+            )
         )
         settings = {i: search(i).first_setting(values) for i, values in fits.items() if values}
         if not settings:
             return {}
-        kernels, usual = [goals[i].kernel(setting) for i, setting in settings.items()], search(group[0])
+        kernels, usual = (
+            [goals[i].kernel(setting) for i, setting in settings.items()],
+            search(group[0]),
+        )
         blocks = math.ceil(usual.pilot_blocks(usual.first_setting())[0])
         bracket, spoiled = runner.average(
-            "bounds", _Together(_stacked(kernels, size), size), streams.derive(words, "first"), blocks
+            "bounds",
+            _Together(_stacked(kernels, size), size),
+            streams.derive(words, "first"),
+            blocks,
         )
         cut = [
             jax.tree.map(lambda m, j=j: m.of(j), bracket, is_leaf=lambda x: isinstance(x, Moments))
@@ -261,16 +319,18 @@ def solve_many(
 
     bar, order = Progress("cases", len(found), count, shown), list(goals)
     room = runner.memory / Search(base, words, goal, runner, budget).training().memory(1)
-    size = int(max(min(_SIDE_BY_SIDE if base.wide else _IN_TURN, count, room), 1))
+    size = int(max(min(_SIDE_BY_SIDE if base.for_accelerator else _IN_TURN, count, room), 1))
     try:
         for group in (order[first : first + size] for first in range(0, len(order), size)):
-            trials = {} if base.endless else first_runs(group, size)
+            trials = {} if base.infinite_horizon else first_runs(group, size)
             for i in group:
                 try:
                     first = solution_of(goals[i], trials[i], runner) if i in trials else None
                     own = search(i, trials[i].setting.values if first else None)
                     found[i] = (
-                        first if first and first.converged else searched(goals[i], own, runner, words, trials.get(i))
+                        first
+                        if first and first.converged
+                        else searched(goals[i], own, runner, words, trials.get(i))
                     )
                 except ValueError as error:
                     fail(i, error)

@@ -6,9 +6,9 @@ import html
 import numpy as np
 
 from jaxos.expansion.expanding import Expansion
+from jaxos.fitting.result import Fit, FittedPolicy, rule_inside
 from jaxos.sampling.estimate import Estimate, rounded
 from jaxos.tracing.path import OnePath
-from jaxos.warm_start.learned import Fit, FittedPolicy, opened
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -56,11 +56,13 @@ class Solution:
     @property
     def rights(self) -> np.ndarray | None:
         """For `multiple` with no `at_least`: what the first right is worth, and each further one, by the fit."""
-        problem = opened(self.fit).problem
+        problem = rule_inside(self.fit).problem
         rights = problem.moves and problem.moves.rights
         if not rights or rights.at_least:
             return None
-        values = self.fit.value(OnePath(problem.given).init(), 0, rights.wait * np.arange(rights.usable, -1, -1))
+        values = self.fit.value(
+            OnePath(problem.given).init(), 0, rights.wait * np.arange(rights.usable, -1, -1)
+        )
         return np.pad(np.diff(values), (0, rights.count - rights.usable))
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -70,11 +72,17 @@ class Solution:
         rights = rights if len(rights) <= 12 else [*rights[:8], "...", *rights[-3:]]
         return [
             ("value", rounded(self.value, error)),
-            ("interval", f"[{rounded(low, error)}, {rounded(high, error)}] at {100 * self.confidence:.10g}%"),
+            (
+                "interval",
+                f"[{rounded(low, error)}, {rounded(high, error)}] at {100 * self.confidence:.10g}%",
+            ),
             ("lower", str(self.lower)),
             ("upper", str(self.upper)),
             *([("rights", " + ".join(rights) + ", by the fit")] if rights else []),
-            ("work", f"{self.paths:,} paths, depth {len(self.expansion.terms.mean)}, {self.seconds:.1f} s"),
+            (
+                "work",
+                f"{self.paths:,} paths, depth {len(self.expansion.terms.mean)}, {self.seconds:.1f} s",
+            ),
             ("converged", "yes" if self.converged else f"no. {self.note}"),
         ]
 
@@ -83,5 +91,8 @@ class Solution:
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = "".join(f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>" for name, text in self._rows())
+        rows = "".join(
+            f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>"
+            for name, text in self._rows()
+        )
         return f"<table>{rows}</table>"

@@ -4,9 +4,12 @@ import math
 from typing import Any
 
 from jaxos import checks, limits
+from jaxos.aliases import KeyData
 from jaxos.batching.archive import FilePath
 from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.expansion.term import check_depth
+from jaxos.fitting.result import Fit, check_fit
+from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -15,8 +18,6 @@ from jaxos.solver.growth import outgrowth
 from jaxos.solver.search import TARGET_WORK, USUAL_WORK, Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import Trial
-from jaxos.tracing.admitted import admit_concrete
-from jaxos.warm_start.learned import Fit, admit_fit
 
 
 @streams.key_first
@@ -60,36 +61,46 @@ def solve(
     >>> round(solution.value, 2), solution.converged
     (0.74, True)
     """
-    admitted = admit_concrete("solve", "jaxos.value", problem, key, fit)
-    runner, words = Runner(devices, memory, progress, seconds, checkpoint), streams.words(key)
-    admitted = admitted.on(runner.platform)
-    goal = Confidence.of(admitted, tol, rtol, confidence)
+    checked = check_concrete("solve", "jaxos.value", problem, key, fit)
+    runner, words = Runner(devices, memory, progress, seconds, checkpoint), streams.key_data(key)
+    checked = checked.on(runner.platform)
+    goal = Confidence.of(checked, tol, rtol, confidence)
     if depth is not None:
         check_depth(depth := checks.integer("depth", depth))
-        if depth > 1 and not goal.steers:
-            raise ValueError("The expansion is for one stop and a last date, so this problem takes only depth=1.")
-    values = None if fit is None else admit_fit("fit", fit, admitted)
+        if depth > 1 and not goal.allows_importance_sampling:
+            raise ValueError(
+                "The expansion is for one stop and a last date, so this problem takes only depth=1."
+            )
+    values = None if fit is None else check_fit("fit", fit, checked)
     budget = budget_for(runner, tol is None and rtol is None, max_work)
-    search = Search(admitted, streams.derive(words, "solve"), goal, runner, budget, values, depth)
+    search = Search(checked, streams.derive(words, "solve"), goal, runner, budget, values, depth)
     search.check(limits.MAX_WORK if max_work is None else budget)
     if runner.checkpoint:
-        runner.checkpoint.begin("solve", words, admitted, values)
+        runner.checkpoint.begin("solve", words, checked, values)
     return searched(goal, search, runner, words)
 
 
 def budget_for(runner: Runner, aimless: bool, max_work: float | None) -> float:
     if max_work is not None:
         return checks.limit("max_work", max_work)
-    return math.inf if runner.timed else limits.usual(USUAL_WORK if aimless else TARGET_WORK, runner.platform)
+    return (
+        math.inf
+        if runner.timed
+        else limits.usual(USUAL_WORK if aimless else TARGET_WORK, runner.platform)
+    )
 
 
 def searched(
-    goal: Confidence, search: Search, runner: Runner, key: streams.Words, first: Trial | None = None
+    goal: Confidence, search: Search, runner: Runner, key: KeyData, first: Trial | None = None
 ) -> Solution:
     """What `search` finds."""
     try:
-        if goal.problem.endless and (reason := outgrowth(goal.problem, streams.derive(key, "growth"))):
+        if goal.problem.infinite_horizon and (
+            reason := outgrowth(goal.problem, streams.derive(key, "growth"))
+        ):
             return unsolved(goal, runner, goal.problem.sign * math.inf, reason)
         return solution_of(goal, search.run(first), runner, search.sampled)
     except KeyboardInterrupt:
-        raise Interrupted(search.latest and solution_of(goal, search.latest, runner, interrupted=True)) from None
+        raise Interrupted(
+            search.latest and solution_of(goal, search.latest, runner, interrupted=True)
+        ) from None

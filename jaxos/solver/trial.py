@@ -7,17 +7,17 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxos.expansion.bounds import Bounds, Bracket
+from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
 from jaxos.expansion.levels import Levels
+from jaxos.fitting.value_function import ValueTable
 from jaxos.sampling.estimate import Moments
-from jaxos.warm_start.values import Values
 
 
 class Setting(NamedTuple):
-    values: Values
+    values: ValueTable
     rounds: int
     depth: int
-    pull: Any = None  # Steers the paths.
+    drift_shift: Any = None  # Steers the paths.
     levels: Levels | None = None  # Fitted ones, for the terms past the first.
 
 
@@ -27,7 +27,7 @@ class Trial:
 
     setting: Setting
     kernels: Sequence[Any]
-    bracket: Bracket
+    bracket: BoundStatistics
     deeper: Sequence[Moments]
 
     @property
@@ -52,8 +52,12 @@ class Trial:
 
     def ideal(self) -> "Trial":
         """This run as it would be with a perfect martingale."""
-        lower, upper, gap = (moments._replace(squares=0 * moments.squares) for moments in self.bracket[:3])
-        perfect = self.bracket._replace(lower=lower, upper=upper, gap=gap._replace(mean=0 * gap.mean))
+        lower, upper, gap = (
+            moments._replace(squares=0 * moments.squares) for moments in self.bracket[:3]
+        )
+        perfect = self.bracket._replace(
+            lower=lower, upper=upper, gap=gap._replace(mean=0 * gap.mean)
+        )
         return Trial(self.setting, self.kernels[:1], perfect, [])
 
     def shares(self) -> np.ndarray:
@@ -68,13 +72,13 @@ class Goal(Protocol):
     """A kind of interval, and the width that it should reach."""
 
     @property
-    def steers(self) -> bool:
+    def allows_importance_sampling(self) -> bool:
         """Whether its paths may be weighted."""
 
-    def rounds(self, values: Values) -> int:
+    def rounds(self, values: ValueTable) -> int:
         """The rounds of one-step samples to start with."""
 
-    def kernel(self, setting: Setting) -> Bounds:
+    def kernel(self, setting: Setting) -> BoundsKernel:
         """The kernel for both bounds."""
 
     def target(self, trial: Trial) -> float: ...

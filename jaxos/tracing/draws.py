@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxos.aliases import Tree
 from jaxos.problem.laws import COUNT, NUMBER
-from jaxos.problem.problem import Tree
 from jaxos.sampling import counts
-from jaxos.tracing.lanes import alone, read
+from jaxos.tracing.batched import alone, read
 
 Lineage = tuple[int, ...]  # A negative entry stands for a number that is folded in and not known.
 Word = tuple[Lineage, int]  # The positions of Poisson counts run down from -1.
@@ -42,7 +42,11 @@ def _rearranged(equation: Any, keys: np.ndarray) -> list[np.ndarray] | None:
         return [keys.reshape(equation.outvars[0].aval.shape)]
     if name == "slice":
         strides = params["strides"] or [1] * keys.ndim
-        return [np.asarray(keys[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))])]
+        return [
+            np.asarray(
+                keys[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+            )
+        ]
     if name == "unstack":
         return [np.asarray(part) for part in np.moveaxis(keys, params["axis"], 0)]
     return None
@@ -52,8 +56,14 @@ class _Replay:
     """Runs a traced step. It notes what is drawn, and takes from `words` whatever `draws` lists."""
 
     def __init__(self, draws: Draws, words: Any, share: float) -> None:
-        self._slots, self._words, self._share = {word: i for i, word in enumerate(draws.words)}, words, share
-        self._lineages: list[Lineage] = []  # Arrays of keys are followed as arrays of indices into this.
+        self._slots, self._words, self._share = (
+            {word: i for i, word in enumerate(draws.words)},
+            words,
+            share,
+        )
+        self._lineages: list[
+            Lineage
+        ] = []  # Arrays of keys are followed as arrays of indices into this.
         self._unknown = itertools.count(-1, -1)
         self.seen: list[tuple[Word, str]] = []
         self.lost: list[Lineage] = []
@@ -75,7 +85,9 @@ class _Replay:
     def _bits(self, equation: Any, keys: list[Lineage], own: Callable[[], Any]) -> Any:
         result, wide = equation.outvars[0].aval, equation.params["bit_width"] == 64
         self.keyed |= wide
-        words = self._supplied([(key, i) for key in keys for i in range(math.prod(equation.params["shape"]))], NUMBER)
+        words = self._supplied(
+            [(key, i) for key in keys for i in range(math.prod(equation.params["shape"]))], NUMBER
+        )
         if words is None:
             return own()
         words = words.reshape(result.shape).astype(result.dtype)
@@ -87,14 +99,22 @@ class _Replay:
         if words is None:
             return own()
         rates = jnp.broadcast_to(rate, result.shape).reshape(-1)
-        drawn, weights = jax.vmap(lambda w, r: counts.poisson(w, r, _SMALL_COUNTS, self._share))(words, rates)
+        drawn, weights = jax.vmap(lambda w, r: counts.poisson(w, r, _SMALL_COUNTS, self._share))(
+            words, rates
+        )
         small = ((rates >= 0) & (rates <= _SMALL_RATE)).all()
         self.weight *= jnp.where(small, weights.prod(), 1)
         return lax.cond(small, lambda: [drawn.reshape(result.shape).astype(result.dtype)], own)
 
-    def _equation(self, jaxpr: Any, equation: Any, values: dict[Any, Any], keys: dict[Any, Any]) -> tuple[Any, Any]:
+    def _equation(
+        self, jaxpr: Any, equation: Any, values: dict[Any, Any], keys: dict[Any, Any]
+    ) -> tuple[Any, Any]:
         """Its results, and the keys among them."""
-        name, params, (variables, function) = equation.primitive.name, equation.params, alone(jaxpr, equation)
+        name, params, (variables, function) = (
+            equation.primitive.name,
+            equation.params,
+            alone(jaxpr, equation),
+        )
         given = [keys.get(v) if v in variables else None for v in equation.invars]
         none, operands = [None] * len(equation.outvars), [read(v, values) for v in equation.invars]
         lineages = [self._lineages[i] for part in given if part is not None for i in part.flat]
@@ -104,7 +124,12 @@ class _Replay:
 
         if not lineages:
             return own(), none
-        if name in ("jit", "pjit") and params["name"] == "_poisson" and len(lineages) == 1 and len(operands) == 2:
+        if (
+            name in ("jit", "pjit")
+            and params["name"] == "_poisson"
+            and len(lineages) == 1
+            and len(operands) == 2
+        ):
             return self._poisson(equation, lineages[0], operands[1], own), none
         if name in ("jit", "pjit"):
             return self.run(params["jaxpr"], operands, given)
@@ -116,15 +141,23 @@ class _Replay:
             return own(), [self._named(children, shape)]
         if name == "random_fold_in" and shape == ():
             known = equation.invars[1] not in variables
-            return own(), [self._named([(*lineages[0], int(operands[1]) if known else next(self._unknown))], ())]
+            return own(), [
+                self._named(
+                    [(*lineages[0], int(operands[1]) if known else next(self._unknown))], ()
+                )
+            ]
         if given[0] is not None and (moved := _rearranged(equation, given[0])) is not None:
             return own(), moved
         self.lost += lineages
         return own(), none
 
-    def run(self, closed: Any, operands: list[Any], given: list[Any]) -> tuple[list[Any], list[Any]]:
+    def run(
+        self, closed: Any, operands: list[Any], given: list[Any]
+    ) -> tuple[list[Any], list[Any]]:
         jaxpr = closed.jaxpr
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True))
+        values = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True)
+        )
         keys = dict(zip(jaxpr.invars, given, strict=True))
         for equation in jaxpr.eqns:
             results, found = self._equation(jaxpr, equation, values, keys)
@@ -163,11 +196,19 @@ def find(step: Callable[..., Tree], *shapes: Tree) -> Draws:
         if any(_may_meet(key, other) for other in (everything if min(key) < 0 else unsure)):
             return False
         above = sum(key[: len(other)] == other for other in (*counted, *replay.lost))
-        return above == 0 if role == NUMBER else above == 1 == sum(other[: len(key)] == key for other in everything)
+        return (
+            above == 0
+            if role == NUMBER
+            else above == 1 == sum(other[: len(key)] == key for other in everything)
+        )
 
     verdicts = {pair: clear(*pair) for pair in {(key, role) for (key, _), role in replay.seen}}
     kept = {word: role for word, role in replay.seen if verdicts[word[0], role]}
-    return Draws(tuple(kept), "".join(kept.values()), replay.keyed or bool(replay.lost) or not all(verdicts.values()))
+    return Draws(
+        tuple(kept),
+        "".join(kept.values()),
+        replay.keyed or bool(replay.lost) or not all(verdicts.values()),
+    )
 
 
 def supplied(

@@ -16,10 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxos.aliases import Tree
 from jaxos.problem.oracle import OracleStep
-from jaxos.problem.problem import Contract, Tree
+from jaxos.problem.problem import Contract
 
-_FUNCTIONS = ("init", "step", "sample", "reward", "running", "features")  # In the order that a fault spreads.
+_FUNCTIONS = (
+    "init",
+    "step",
+    "sample",
+    "reward",
+    "running",
+    "features",
+)  # In the order that a fault spreads.
 
 
 class Fault(ValueError):
@@ -40,8 +48,15 @@ def all_finite(tree: Tree) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
+def carry_nan(value: Array, source: Array) -> Array:
+    """`value`, but NaN wherever `source` is not finite, so that a fault in `source` shows."""
+    return value + 0 * source
+
+
 def _has_nan(tree: Tree) -> Array:
-    return functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in jax.tree.leaves(tree)), jnp.asarray(False))
+    return functools.reduce(
+        jnp.logical_or, (jnp.isnan(x).any() for x in jax.tree.leaves(tree)), jnp.asarray(False)
+    )
 
 
 def _masked(problem: Any, moment: Array) -> Any:
@@ -51,7 +66,9 @@ def _masked(problem: Any, moment: Array) -> Any:
     """
 
     def shows(name: str, t: Any) -> Array:
-        return (0 if problem.steps is None else t) * len(_FUNCTIONS) + _FUNCTIONS.index(name) <= moment
+        return (0 if problem.steps is None else t) * len(_FUNCTIONS) + _FUNCTIONS.index(
+            name
+        ) <= moment
 
     def marked(leaf: Any, bad: Array, shown: Array) -> Any:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
@@ -64,7 +81,9 @@ def _masked(problem: Any, moment: Array) -> Any:
 
     def step(state: Tree, noise: Tree, t: Array, params: Tree) -> Tree:
         shown = shows("step", t) | _has_nan(state)
-        return jax.tree.map(lambda x: marked(x, ~jnp.isfinite(x), shown), problem.step(state, noise, t, params))
+        return jax.tree.map(
+            lambda x: marked(x, ~jnp.isfinite(x), shown), problem.step(state, noise, t, params)
+        )
 
     def sample(key: Array, path: Tree, t: Array, params: Tree) -> Tree:
         def rows(x: Array) -> Array:
@@ -77,7 +96,9 @@ def _masked(problem: Any, moment: Array) -> Any:
         bad = ~jnp.isfinite(jnp.asarray(getattr(problem, name)(*arguments)))
         return jnp.where((bad & shows(name, arguments[-2])) | _has_nan(arguments[0]), jnp.nan, 0.0)
 
-    changes = {name: functools.partial(paid, name) for name in _FUNCTIONS[3:] if getattr(problem, name)}
+    changes = {
+        name: functools.partial(paid, name) for name in _FUNCTIONS[3:] if getattr(problem, name)
+    }
     stepping = OracleStep(sample) if isinstance(problem.step, OracleStep) else step
     return dataclasses.replace(problem, init=init, step=stepping, **changes)
 
@@ -90,11 +111,17 @@ def explain(work: Tree, run: Callable[[Tree], Any]) -> NoReturn:
 
     @jax.jit
     def rerun(work: Tree, moment: Array) -> Any:
-        return run(jax.tree.map(lambda x: _masked(x, moment) if is_problem(x) else x, work, is_leaf=is_problem))
+        return run(
+            jax.tree.map(
+                lambda x: _masked(x, moment) if is_problem(x) else x, work, is_leaf=is_problem
+            )
+        )
 
     steps = next(filter(is_problem, jax.tree.leaves(work, is_leaf=is_problem))).steps
     moments = range(-1, ((steps or 0) + 1) * len(_FUNCTIONS))
-    first = bisect.bisect_left(moments, True, key=lambda moment: not all_finite(rerun(work, np.int32(moment))))
+    first = bisect.bisect_left(
+        moments, True, key=lambda moment: not all_finite(rerun(work, np.int32(moment)))
+    )
     if 0 < first < len(moments):
         date, function = divmod(moments[first], len(_FUNCTIONS))
         raise Fault(_FUNCTIONS[function], None if steps is None else date)

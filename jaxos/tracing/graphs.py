@@ -12,10 +12,41 @@ NOTHING: Sources = frozenset()
 
 _FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type", "dynamic_slice"}
 # Costs relative to an addition, from timings of vectorised CPU code. They only have to rank choices.
-_COSTLY = {"exp": 6, "log": 8, "log1p": 8, "pow": 30, "erf": 12, "erfc": 20, "tanh": 8, "sqrt": 3, "div": 2}
-_COSTLY |= {"gather": 10, "scatter": 20, "sort": 60, "erf_inv": 25, "random_bits": 200, "random_split": 200}
+_COSTLY = {
+    "exp": 6,
+    "log": 8,
+    "log1p": 8,
+    "pow": 30,
+    "erf": 12,
+    "erfc": 20,
+    "tanh": 8,
+    "sqrt": 3,
+    "div": 2,
+}
+_COSTLY |= {
+    "gather": 10,
+    "scatter": 20,
+    "sort": 60,
+    "erf_inv": 25,
+    "random_bits": 200,
+    "random_split": 200,
+}
 _LOOP_TURNS = 8
-_JUMPS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+_JUMPS = {
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+    "rem",
+    "argmax",
+    "argmin",
+}
 
 
 def inner(equation: Any) -> Iterator[Any]:
@@ -27,7 +58,9 @@ def inner(equation: Any) -> Iterator[Any]:
 
 def primitives(jaxpr: Any) -> set[str]:
     """The names of all the operations in `jaxpr`, however deep."""
-    return {name for e in jaxpr.eqns for name in {e.primitive.name}.union(*map(primitives, inner(e)))}
+    return {
+        name for e in jaxpr.eqns for name in {e.primitive.name}.union(*map(primitives, inner(e)))
+    }
 
 
 def _size(variables: Sequence[Any]) -> int:
@@ -42,13 +75,20 @@ def operations(equation: Any) -> float:
         return turns * sum(operations(e) for jaxpr in nested for e in jaxpr.eqns)
     if name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]
-        return _size(equation.outvars) * math.prod(equation.invars[0].aval.shape[axis] for axis in summed) / 2
+        return (
+            _size(equation.outvars)
+            * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+            / 2
+        )
     read = equation.invars if name.startswith(("reduce", "arg")) else equation.outvars
     return 0 if name in _FREE else _size(read) * _COSTLY.get(name, 1)
 
 
 def _can_jump(equation: Any) -> bool:
-    name, floats = equation.primitive.name, [str(v.aval.dtype).startswith(("float", "bfloat")) for v in equation.invars]
+    name, floats = (
+        equation.primitive.name,
+        [str(v.aval.dtype).startswith(("float", "bfloat")) for v in equation.invars],
+    )
     if name == "convert_element_type":
         return floats[0] and np.dtype(equation.params["new_dtype"]).kind in "iub"
     # Functions such as softplus compare inside, yet state their own derivative.
@@ -96,11 +136,18 @@ class Flow:
 
     def work(self, label: int, without: int | None = None) -> float:
         """The operations that depend on `label`, and not on `without`."""
-        return sum(operations(e) for e, labels in self.equations if label in labels and without not in labels)
+        return sum(
+            operations(e)
+            for e, labels in self.equations
+            if label in labels and without not in labels
+        )
 
     def compares(self, label: int, without: int) -> bool:
         """Whether `label` reaches an operation that can jump, where `without` does not."""
-        return any(label in labels and without not in labels and _can_jump(e) for e, labels in self.equations)
+        return any(
+            label in labels and without not in labels and _can_jump(e)
+            for e, labels in self.equations
+        )
 
     def widest(self, label: int) -> int:
         """The most numbers in any one value that depends on `label`."""

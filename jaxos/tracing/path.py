@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxos.aliases import Tree
 from jaxos.problem.laws import law_of
 from jaxos.problem.mistakes import blame, check_like, real_array
-from jaxos.problem.problem import Tree
 from jaxos.problem.switching import Switching, moves_of
 
 DATE = jax.ShapeDtypeStruct((), np.int32)
@@ -49,10 +49,14 @@ def settled(shapes: Tree, following: Callable[[Tree], Tree]) -> Tree:
     """`shapes` with the dtypes that repeated steps lead to: `init=0` with a step that adds floats is a float."""
 
     def promoted(a: Any, b: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(a.shape, a.dtype if a.dtype == b.dtype else jnp.promote_types(a.dtype, b.dtype))
+        return jax.ShapeDtypeStruct(
+            a.shape, a.dtype if a.dtype == b.dtype else jnp.promote_types(a.dtype, b.dtype)
+        )
 
     shapes = jax.tree.map(promoted, shapes, shapes)
-    while (grown := jax.tree.map(promoted, shapes, following(shapes))) != shapes:  # One part can promote another.
+    while (
+        grown := jax.tree.map(promoted, shapes, following(shapes))
+    ) != shapes:  # One part can promote another.
         shapes = grown
     return shapes
 
@@ -67,7 +71,8 @@ class OnePath:
         self.noise = self.law.shape(self.params)
         self.state = jax.eval_shape(self._raw_init)
         self.state = settled(
-            self.state, lambda like: jax.eval_shape(lambda *a: self._raw_step(*a), like, self.noise, DATE)
+            self.state,
+            lambda like: jax.eval_shape(lambda *a: self._raw_step(*a), like, self.noise, DATE),
         )
 
     def with_problem(self, problem: Any) -> "OnePath":
@@ -87,7 +92,9 @@ class OnePath:
         return stepped
 
     def cast(self, state: Tree) -> Tree:
-        return jax.tree.map(lambda leaf, like: jax.lax.convert_element_type(leaf, like.dtype), state, self.state)
+        return jax.tree.map(
+            lambda leaf, like: jax.lax.convert_element_type(leaf, like.dtype), state, self.state
+        )
 
     def adopt(self, name: str, state: Tree) -> Tree:
         """A state from the user, checked and cast."""
@@ -95,19 +102,36 @@ class OnePath:
         check_like(name, state, self.state)
         return self.cast(state)
 
-    def batched(self, name: str, state: Tree, batch: tuple[int, ...]) -> tuple[Tree, tuple[int, ...]]:
+    def batched(
+        self, name: str, state: Tree, batch: tuple[int, ...]
+    ) -> tuple[Tree, tuple[int, ...]]:
         """States from the user as `[*one_path, paths]`, and the leading axes that they share with `batch`."""
         leaves, likes = jax.tree.leaves(state), jax.tree.leaves(self.state)
-        leading = [x.shape[: max(x.ndim - like.ndim, 0)] for x, like in zip(leaves, likes, strict=False)]
-        ends = [jax.ShapeDtypeStruct(x.shape[len(axes) :], x.dtype) for x, axes in zip(leaves, leading, strict=False)]
-        check_like(name, jax.tree.unflatten(jax.tree.structure(state), ends + leaves[len(ends) :]), self.state)
+        leading = [
+            x.shape[: max(x.ndim - like.ndim, 0)] for x, like in zip(leaves, likes, strict=False)
+        ]
+        ends = [
+            jax.ShapeDtypeStruct(x.shape[len(axes) :], x.dtype)
+            for x, axes in zip(leaves, leading, strict=False)
+        ]
+        check_like(
+            name,
+            jax.tree.unflatten(jax.tree.structure(state), ends + leaves[len(ends) :]),
+            self.state,
+        )
         try:
             batch = np.broadcast_shapes(batch, *leading)
         except ValueError:
-            raise ValueError(f"{name} has the batch axes {leading}, and t and mode {batch}. They must agree.") from None
+            raise ValueError(
+                f"{name} has the batch axes {leading}, and t and mode {batch}. They must agree."
+            ) from None
 
         def flat(x: Array, like: Any) -> Array:
-            return jnp.moveaxis(jnp.broadcast_to(x, batch + like.shape).reshape(math.prod(batch), *like.shape), 0, -1)
+            return jnp.moveaxis(
+                jnp.broadcast_to(x, batch + like.shape).reshape(math.prod(batch), *like.shape),
+                0,
+                -1,
+            )
 
         return self.cast(jax.tree.map(flat, state, self.state)), batch
 
@@ -122,16 +146,22 @@ class OnePath:
         if self.moves is None:
             return _scalar("reward", self.problem.reward, state, t, self.params)
         labels, targets = self.moves.labels, self.moves.targets
-        pay = jax.vmap(lambda a, b: _scalar("reward", self.problem.reward, state, a, b, t, self.params))
+        pay = jax.vmap(
+            lambda a, b: _scalar("reward", self.problem.reward, state, a, b, t, self.params)
+        )
         return pay(np.tile(labels, len(targets)), labels[targets].ravel()).reshape(targets.shape)
 
     def running(self, state: Tree, t: Array) -> Array:
         running = self.problem.running
-        return jnp.zeros(()) if running is None else _scalar("running", running, state, t, self.params)
+        return (
+            jnp.zeros(()) if running is None else _scalar("running", running, state, t, self.params)
+        )
 
     def discount(self) -> Array:
         given = self.problem.discount
-        return jnp.asarray(_scalar("discount", given, self.params) if callable(given) else given, float)
+        return jnp.asarray(
+            _scalar("discount", given, self.params) if callable(given) else given, float
+        )
 
     def chances(self, state: Tree) -> Any:
         return self.law.chances(state, self.params)
@@ -143,7 +173,11 @@ class OnePath:
         """The user's features, or none."""
         if self.problem.features is None:
             return jnp.zeros(0)
-        features = real_array("features", _called("features", self.problem.features, state, t, self.params))
+        features = real_array(
+            "features", _called("features", self.problem.features, state, t, self.params)
+        )
         if features.ndim > 1:
-            raise ValueError(f"features must return a 1-D array, but returned shape {features.shape}.")
+            raise ValueError(
+                f"features must return a 1-D array, but returned shape {features.shape}."
+            )
         return features.reshape(-1).astype(float)

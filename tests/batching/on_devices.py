@@ -43,12 +43,25 @@ if __name__ == "__main__":
         sys.exit()
     learned = jaxos.load(Path(__file__).parents[1] / "data" / "put-version-1.npz", problem).fit
     options = {"devices": devices, "progress": True}
-    solution = jaxos.solve(key, problem, fit=learned, tol=0.01, seconds=600, checkpoint="run.npz", **options)
+    solution = jaxos.solve(
+        key, problem, fit=learned, tol=0.01, seconds=600, checkpoint="run.npz", **options
+    )
     numbers = [
         *solution.interval,
         jaxos.expand(key, problem, depth=1, paths=5000, **options).terms.mean[0],
         jaxos.evaluate(key, problem, lambda spot, t: spot < 33, paths=5000, **options).mean,
-        jaxos.greeks(key, problem, first=["spot"], fit=learned, paths=2048, **options).first["spot"].mean,
-        *jaxos.certify(key, problem, epsilon=0.5, delta=0.1, reward_range=(0, 40), fit=learned, **options).interval,
+        jaxos.greeks(key, problem, first=["spot"], fit=learned, paths=2048, **options)
+        .first["spot"]
+        .mean,
+        *jaxos.certify(
+            key, problem, epsilon=0.5, delta=0.1, reward_range=(0, 40), fit=learned, **options
+        ).interval,
     ]
-    print(json.dumps({"numbers": numbers, "fitted": jaxos.fit(key, problem, paths=2000, **options).value(36.0, 0)}))
+    print(
+        json.dumps(
+            {
+                "numbers": numbers,
+                "fitted": jaxos.fit(key, problem, paths=2000, **options).value(36.0, 0),
+            }
+        )
+    )

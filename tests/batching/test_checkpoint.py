@@ -11,7 +11,9 @@ from jaxos import models
 
 
 def expanded(key=KEY, problem=None, checkpoint="run.npz", paths=5000):
-    return jaxos.expand(key, problem or models.put(dates=4), depth=1, paths=paths, checkpoint=checkpoint).terms.mean[0]
+    return jaxos.expand(
+        key, problem or models.put(dates=4), depth=1, paths=paths, checkpoint=checkpoint
+    ).terms.mean[0]
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone():
@@ -30,10 +32,14 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone():
 
 
 @pytest.mark.parametrize(
-    "noises", [(jaxos.Normal(), jaxos.Uniform()), (jaxos.Choice([0.5, 0.5]), jaxos.Choice([0.4, 0.6]))]
+    "noises",
+    [(jaxos.Normal(), jaxos.Uniform()), (jaxos.Choice([0.5, 0.5]), jaxos.Choice([0.4, 0.6]))],
 )
 def test_a_checkpoint_tells_problems_apart_by_their_noise(noises):
-    first, second = (jaxos.Problem(0.0, lambda s, z, t, p: s + z, lambda s, t, p: s, 2, noise) for noise in noises)
+    first, second = (
+        jaxos.Problem(0.0, lambda s, z, t, p: s + z, lambda s, t, p: s, 2, noise)
+        for noise in noises
+    )
     assert expanded(problem=first) == expanded(problem=first)
     with pytest.raises(ValueError, match="another problem"):
         expanded(problem=second)
@@ -44,10 +50,15 @@ def test_a_full_disk_or_an_unwritable_path_keeps_the_last_good_checkpoint(monkey
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     first, kept = expanded(), Path("run.npz").read_bytes()
-    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"run.npz: No space left.*intact"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(OSError, match=r"run.npz: No space left.*intact"),
+    ):
         patch.setattr(os, "fsync", full)
         expanded()
-    assert Path("run.npz").read_bytes() == kept and os.listdir() == ["run.npz"] and expanded() == first
+    assert (
+        Path("run.npz").read_bytes() == kept and os.listdir() == ["run.npz"] and expanded() == first
+    )
     with pytest.raises(OSError, match="Could not write"):
         expanded(checkpoint="run.npz/inside.npz")
 
@@ -56,5 +67,7 @@ def test_a_finished_solve_is_read_back_without_running(monkeypatch):
     problem, solution = solved_put()
     options = {"confidence": solution.confidence, "checkpoint": "run.npz"}
     assert jaxos.solve(KEY, problem, **options).interval == solution.interval
-    monkeypatch.delattr("jaxos.batching.runner.Runner.place")  # Nothing reaches a device without it.
+    monkeypatch.delattr(
+        "jaxos.batching.runner.Runner.place"
+    )  # Nothing reaches a device without it.
     assert jaxos.solve(KEY, problem, **options).interval == solution.interval

@@ -17,13 +17,13 @@ from known import KEY, put_value
 import jaxos
 from jaxos import models
 from jaxos.batching import chunks, runner
-from jaxos.expansion.climbing import Climbing
+from jaxos.expansion.fitted_bounds import LevelsKernel
 from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Term
+from jaxos.fitting.control_variate import ControlVariate
+from jaxos.fitting.value_function import ValueTable, architecture
+from jaxos.kinds.checking import check_problem
 from jaxos.limits import Cost
-from jaxos.tracing.admitted import admit
-from jaxos.warm_start.martingale import WarmStart
-from jaxos.warm_start.values import Values, architecture
 
 slow = pytest.mark.slow
 
@@ -31,24 +31,35 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
 def test_the_expansion_lowers_for_accelerators_and_only_its_sums_cross_devices(platform):
     problem, mesh = (
-        admit(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))).on(platform),
+        check_problem(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))).on(platform),
         AbstractMesh((4,), (chunks.AXIS,), (AxisType.Auto,)),
     )
-    warm_start = WarmStart.of(problem, Values.blank(architecture(problem, (32, 32)), problem.steps), 2)
-    for kernel in (Term(problem, warm_start, (8, 8), 16), Climbing.of(Levels.blank(problem, None, 3))):
+    warm_start = ControlVariate.of(
+        problem, ValueTable.blank(architecture(problem, (32, 32)), problem.steps), 2
+    )
+    for kernel in (
+        Term(problem, warm_start, (8, 8), 16),
+        LevelsKernel.of(Levels.blank(problem, None, 3)),
+    ):
         text = lowering.text(
-            chunks.chunk.trace(kernel, runner.ANY_KEY, runner.ANY_SPAN, mesh=mesh, width=4, room=1), platform
+            chunks.chunk.trace(kernel, runner.ANY_KEY, runner.ANY_SPAN, mesh=mesh, width=4, room=1),
+            platform,
         )
         assert "stablehlo.while" in text and "callback" not in text and "f64" not in text
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
-        crossing = re.findall(r"stablehlo\.(?:all_\w+|collective\w+|reduce_scatter).*-> tensor<(\w+)>", text)
+        crossing = re.findall(
+            r"stablehlo\.(?:all_\w+|collective\w+|reduce_scatter).*-> tensor<(\w+)>", text
+        )
         assert crossing == [f"4x7x{chunks.row_count(kernel)}xf32"]
 
 
 def test_batches_follow_the_kind_of_device_and_the_memory():
-    cost = Cost(work=1e6, memory=2**16, hot=2**14)
+    cost = Cost(work=1e6, memory=2**16, cache_bytes=2**14)
     assert (
-        runner.batch_width(cost, "gpu") > runner.batch_width(cost, "cpu") > runner.batch_width(cost, "gpu", 2**18) == 4
+        runner.batch_width(cost, "gpu")
+        > runner.batch_width(cost, "cpu")
+        > runner.batch_width(cost, "gpu", 2**18)
+        == 4
     )
 
 
@@ -65,14 +76,20 @@ def test_running_out_of_memory_halves_the_batch_and_goes_on(monkeypatch):
         return real(self, kernel, key, blocks, done, total, width)
 
     monkeypatch.setattr(runner.Runner, "_chunks", short_of_memory)
-    assert mean() == pytest.approx(unbroken, rel=1e-6) and widths == [widths[0], widths[0] // 2, widths[0] // 4]
+    assert mean() == pytest.approx(unbroken, rel=1e-6) and widths == [
+        widths[0],
+        widths[0] // 2,
+        widths[0] // 4,
+    ]
 
 
 def start(folder, *words):
     Path(folder).mkdir(exist_ok=True)
     command = [sys.executable, Path(__file__).with_name("on_devices.py"), *map(str, words)]
     local = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    return subprocess.Popen(command, cwd=folder, env=local, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, cwd=folder, env=local, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
 
 
 def free_port():
@@ -117,7 +134,9 @@ def test_two_processes_with_their_own_folders_are_killed_and_resume_together():
     Path("broken 1/run.npz").unlink()  # As on a host that was replaced.
     results = [result for name in ("broken", "unbroken") for result, _ in finish(both(name))]
     assert results == results[:1] * 4
-    assert [jaxos.load(f"broken {i}/put.npz", models.put(dates=4)).interval for i in (0, 1)] == [tuple(results[0])] * 2
+    assert [jaxos.load(f"broken {i}/put.npz", models.put(dates=4)).interval for i in (0, 1)] == [
+        tuple(results[0])
+    ] * 2
 
 
 KILLED = """
@@ -144,10 +163,22 @@ main(sys.argv[3:])
 
 
 @slow
-@pytest.mark.parametrize("command", ["solve put --dates 4", "expand put --dates 4 --paths 200000,20000 --inner 64"])
+@pytest.mark.parametrize(
+    "command", ["solve put --dates 4", "expand put --dates 4 --paths 200000,20000 --inner 64"]
+)
 def test_a_run_killed_at_any_moment_resumes_to_the_same_numbers(command):
     def run(moment, count, *words):
-        words = [sys.executable, "-c", KILLED, moment, str(count), *command.split(), "--json", "--quiet", *words]
+        words = [
+            sys.executable,
+            "-c",
+            KILLED,
+            moment,
+            str(count),
+            *command.split(),
+            "--json",
+            "--quiet",
+            *words,
+        ]
         return subprocess.run(words, stdout=subprocess.PIPE)
 
     progress = []
@@ -155,5 +186,7 @@ def test_a_run_killed_at_any_moment_resumes_to_the_same_numbers(command):
         assert run(moment, count, "--checkpoint", "run.npz").returncode == -signal.SIGKILL
         progress.append(sum(json.loads(str(np.load("run.npz")["header"]))["stages"].values()))
     assert 0 < progress[0] < progress[1] < progress[2]
-    resumed, unbroken = (json.loads(run("never", 0, *words).stdout) for words in (["--checkpoint", "run.npz"], []))
+    resumed, unbroken = (
+        json.loads(run("never", 0, *words).stdout) for words in (["--checkpoint", "run.npz"], [])
+    )
     assert resumed | {"seconds": 0} == unbroken | {"seconds": 0} and not list(Path().glob(".*.tmp"))

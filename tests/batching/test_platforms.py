@@ -28,7 +28,11 @@ def mixed(precision=None):
         return jnp.einsum("i,i", MIX[0], x, precision=precision)
 
     return jaxos.Problem(
-        np.ones(2), lambda x, z, t, p: jnp.matmul(MIX, x, precision=precision) + z, reward, 3, jaxos.Normal(2)
+        np.ones(2),
+        lambda x, z, t, p: jnp.matmul(MIX, x, precision=precision) + z,
+        reward,
+        3,
+        jaxos.Normal(2),
     )
 
 
@@ -73,7 +77,10 @@ def test_the_programs_for_an_accelerator_give_right_answers(as_on):
     as_on("gpu")
     options = {"rtol": 0.01, "confidence": SURE}
     assert holds(jaxos.solve(KEY, PUT, **options), put_value())
-    assert holds(jaxos.solve(KEY, PUT, fit=jaxos.fit(KEY, PUT, hidden=[16], paths=4096), **options), put_value())
+    assert holds(
+        jaxos.solve(KEY, PUT, fit=jaxos.fit(KEY, PUT, hidden=[16], paths=4096), **options),
+        put_value(),
+    )
     book = jaxos.solve_many(KEY, PUT, {"strike": [38, 42]}, **options)
     assert holds(book[0], put_value(strike=38)) and holds(book[1], put_value(strike=42))
 
@@ -84,7 +91,9 @@ def test_an_accelerators_batch_is_no_wider_than_the_blocks(as_on):
 
 
 def test_a_tpu_gets_a_wider_margin_for_rounding_and_no_advice_to_use_float64(as_on):
-    certain = jaxos.Problem(1.0, lambda x, z, t, p: x * jnp.exp(0.01 * x), lambda x, t, p: x, 4)  # Only rounding errs.
+    certain = jaxos.Problem(
+        1.0, lambda x, z, t, p: x * jnp.exp(0.01 * x), lambda x, t, p: x, 4
+    )  # Only rounding errs.
     on_cpu = jaxos.solve(KEY, certain, tol=1e-9, max_work=2e10)
     as_on("tpu")
     on_tpu = jaxos.solve(KEY, certain, fit=on_cpu.fit, tol=1e-9, max_work=2e10)
@@ -109,7 +118,10 @@ def test_a_checkpoint_resumes_on_another_platform_and_another_jax(as_on, monkeyp
         with pytest.raises(ValueError, match="another problem"):
             expanded(other)
     monkeypatch.delattr(runner.Runner, "place")
-    assert expanded(walk()) == first and json.loads(str(np.load("run.npz")["header"]))["platform"] == "gpu"
+    assert (
+        expanded(walk()) == first
+        and json.loads(str(np.load("run.npz")["header"]))["platform"] == "gpu"
+    )
 
 
 @pytest.mark.parametrize("moment", ["prepare", "_chunks"])
@@ -124,7 +136,10 @@ def test_out_of_memory_as_a_value_error_or_while_compiling_halves_the_batch(mome
         return real(self, *arguments, **options)
 
     monkeypatch.setattr(runner.Runner, moment, short)
-    assert expanded(path=None) == pytest.approx(unbroken, rel=1e-6) and widths == [widths[0], widths[0] // 2]
+    assert expanded(path=None) == pytest.approx(unbroken, rel=1e-6) and widths == [
+        widths[0],
+        widths[0] // 2,
+    ]
 
 
 def test_a_reward_with_no_forward_mode_is_solved():
@@ -149,7 +164,10 @@ def test_files_keep_their_mode_and_urls_go_through_fsspec(monkeypatch):
     for path in ("put.npz", "other.npz", "memory://bucket/put.npz"):
         jaxos.save(path, solution)
         assert jaxos.load(path, PUT).interval == solution.interval
-    assert os.stat("put.npz").st_mode & 0o777 == 0o640 and sorted(os.listdir()) == ["other.npz", "put.npz"]
+    assert os.stat("put.npz").st_mode & 0o777 == 0o640 and sorted(os.listdir()) == [
+        "other.npz",
+        "put.npz",
+    ]
     monkeypatch.setattr(jax, "process_index", lambda: 0)
     assert expanded(path="memory://bucket/run.npz") == expanded(path="memory://bucket/run.npz")
     monkeypatch.setitem(sys.modules, "fsspec", None)
@@ -172,12 +190,13 @@ def test_odd_keys_and_mutable_arrays_get_clear_errors():
 
 @slow
 @pytest.mark.parametrize(
-    "optimizer", [optax.lookahead(optax.adam(0.01), 5, 0.5), optax.contrib.sophia(0.01), optax.lbfgs()]
+    "optimizer",
+    [optax.lookahead(optax.adam(0.01), 5, 0.5), optax.contrib.sophia(0.01), optax.lbfgs()],
 )
 def test_unusual_optimizers_fit(optimizer):
-    assert jaxos.fit(KEY, PUT, optimizer=optimizer, updates=30, paths=4096).value(36.0, 0) == pytest.approx(
-        put_value(), rel=0.01
-    )
+    assert jaxos.fit(KEY, PUT, optimizer=optimizer, updates=30, paths=4096).value(
+        36.0, 0
+    ) == pytest.approx(put_value(), rel=0.01)
 
 
 SCRIPT = """

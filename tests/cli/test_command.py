@@ -46,16 +46,23 @@ def run(capsys):
 
     def run(line):
         words = line.split()
-        status = main(words + ["--no-cache"] * (words[0] in ("solve", "expand", "gittins", "implied")))
+        status = main(
+            words + ["--no-cache"] * (words[0] in ("solve", "expand", "gittins", "implied"))
+        )
         return status, *capsys.readouterr()
 
     return run
 
 
 def test_solve_prints_json_shows_progress_saves_and_plots(run):
-    status, out, err = run("solve put --dates=4 --confidence 0.9999 --json --save put.npz --plot put.png")
+    status, out, err = run(
+        "solve put --dates=4 --confidence 0.9999 --json --save put.npz --plot put.png"
+    )
     result = json.loads(out)
-    assert status == 0 and {"value", "interval", "lower", "upper", "converged", "seconds"} <= result.keys()
+    assert (
+        status == 0
+        and {"value", "interval", "lower", "upper", "converged", "seconds"} <= result.keys()
+    )
     assert result["interval"][0] <= put_value() <= result["interval"][1] and "bounds" in err
     assert holds(jaxos.load("put.npz", jaxos.models.put(dates=4)), put_value())
     assert matplotlib.image.imread("put.png").std() > 0.05
@@ -69,7 +76,9 @@ def test_expand_takes_a_function_from_a_file_with_its_flags(run):
 
 @pytest.mark.slow
 def test_solve_takes_a_problem_from_a_file(run):
-    low, high = json.loads(run("solve mine.py:problem --confidence 0.9999 --rtol 0.002 --json")[1])["interval"]
+    low, high = json.loads(run("solve mine.py:problem --confidence 0.9999 --rtol 0.002 --json")[1])[
+        "interval"
+    ]
     assert low <= 4.47781 <= high
 
 
@@ -77,34 +86,42 @@ def test_solve_takes_a_problem_from_a_file(run):
 def test_greeks(run):
     result = json.loads(run("solve put --dates 4 --greeks spot --json")[1])["greeks"]
     gamma = put_value(spot=36.25) - 2 * put_value() + put_value(spot=35.75)
-    assert result["first"]["spot"]["mean"] < 0 and result["second"]["spot"]["mean"] == pytest.approx(
-        16 * gamma, rel=0.05
-    )
+    assert result["first"]["spot"]["mean"] < 0 and result["second"]["spot"][
+        "mean"
+    ] == pytest.approx(16 * gamma, rel=0.05)
 
 
 def test_a_models_own_argument_keeps_its_flag(run):
-    terms = json.loads(run("expand mine.py:own --method abc --depth 1 --paths 65536 --json")[1])["terms"]
+    terms = json.loads(run("expand mine.py:own --method abc --depth 1 --paths 65536 --json")[1])[
+        "terms"
+    ]
     assert abs(terms["mean"][0] - 0.75) < 4 * terms["stderr"][0]
 
 
 @pytest.mark.slow
 def test_curves_profiles_and_books(run):
-    result = json.loads(run("solve put --dates 4 --rate 0.5:0.06,1:0.06 --profile --boundary --json")[1])
+    result = json.loads(
+        run("solve put --dates 4 --rate 0.5:0.06,1:0.06 --profile --boundary --json")[1]
+    )
     assert result["value"] == pytest.approx(put_value(), rel=1e-3) and sum(
         result["profile"]["stops"]["mean"]
     ) == pytest.approx(1)
     assert result["boundary"][2][0][0] is None and 30 < result["boundary"][2][0][1] < 40
-    book = json.loads(run("solve put --dates 4 --vary strike=38,42 --vary vol=0.3,0.2 --json --plot book.png")[1])
-    values = [put_value(strike=38, vol=0.3), put_value(strike=42)]
-    assert book["cases"]["strike"] == [38, 42] and [s["value"] for s in book["solutions"]] == pytest.approx(
-        values, rel=1e-3
+    book = json.loads(
+        run("solve put --dates 4 --vary strike=38,42 --vary vol=0.3,0.2 --json --plot book.png")[1]
     )
+    values = [put_value(strike=38, vol=0.3), put_value(strike=42)]
+    assert book["cases"]["strike"] == [38, 42] and [
+        s["value"] for s in book["solutions"]
+    ] == pytest.approx(values, rel=1e-3)
 
 
 @pytest.mark.slow
 def test_check_reports_that_every_interval_holds(run):
     status, out, _ = run("check")
-    assert status == 0 and "cpu" in out and "matrix product" in out and out.count("| yes | yes |") == 5
+    assert (
+        status == 0 and "cpu" in out and "matrix product" in out and out.count("| yes | yes |") == 5
+    )
 
 
 def test_help_models_and_typos_need_no_jax_and_the_catalog_is_the_library(run):
@@ -117,7 +134,8 @@ def test_help_models_and_typos_need_no_jax_and_the_catalog_is_the_library(run):
         if inspect.isfunction(f := getattr(jaxos.models, name)) and name != "compose"
     }
     listed = {
-        name.replace("-", "_"): len(entry["flags"]) for name, entry in json.loads(run("models --json")[1]).items()
+        name.replace("-", "_"): len(entry["flags"])
+        for name, entry in json.loads(run("models --json")[1]).items()
     }
     assert listed == {name: len(inspect.signature(f).parameters) for name, f in functions.items()}
 
@@ -164,7 +182,11 @@ def test_plan_models_and_version(run, capsys):
 )
 def test_a_mistake_is_one_line_and_status_2(run, line, message):
     status, out, err = run(line)
-    assert (status, out) == (2, "") and message in err and len(err.replace("loading\n", "").splitlines()) == 1
+    assert (
+        (status, out) == (2, "")
+        and message in err
+        and len(err.replace("loading\n", "").splitlines()) == 1
+    )
 
 
 def test_an_interrupt_reports_what_there_is(run, monkeypatch):
@@ -185,7 +207,18 @@ def test_an_interrupt_reports_what_there_is(run, monkeypatch):
 
 @pytest.mark.slow
 def test_a_real_ctrl_c_ends_cleanly():
-    words = [sys.executable, "-m", "jaxos", "expand", "put", "--dates", "4", "--paths", "4096,100000000", "--json"]
+    words = [
+        sys.executable,
+        "-m",
+        "jaxos",
+        "expand",
+        "put",
+        "--dates",
+        "4",
+        "--paths",
+        "4096,100000000",
+        "--json",
+    ]
     # A job in the background inherits a deafness to Ctrl-C.
     words[1:3] = (
         "-c",
@@ -197,4 +230,8 @@ def test_a_real_ctrl_c_ends_cleanly():
             shown += child.stderr.read1()
         child.send_signal(signal.SIGINT)
         out, err = child.communicate(timeout=120)
-    assert child.returncode == 130 and b"Traceback" not in err and json.loads(out)["terms"]["mean"][0] > 0
+    assert (
+        child.returncode == 130
+        and b"Traceback" not in err
+        and json.loads(out)["terms"]["mean"][0] > 0
+    )

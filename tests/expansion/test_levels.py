@@ -49,7 +49,9 @@ def put_expansion():
     ],
 )
 def test_fitted_bounds_follow_the_exact_ones_to_depth_12(problem):
-    np.testing.assert_allclose(fitted(problem, 12).bounds.mean, exact.expand(problem, depth=12).bounds, rtol=0.005)
+    np.testing.assert_allclose(
+        fitted(problem, 12).bounds.mean, exact.expand(problem, depth=12).bounds, rtol=0.005
+    )
 
 
 @slow
@@ -60,9 +62,13 @@ def test_depth_20_is_close_to_the_optimum_of_the_max_call():
 
 def test_bounds_and_rules_close_in_from_both_sides():
     found, optimum = put_expansion(), put_value()
-    assert (np.diff(found.bounds.mean) < 0).all() and optimum < found.bounds.mean[-1] < 1.03 * optimum
+    assert (np.diff(found.bounds.mean) < 0).all() and optimum < found.bounds.mean[
+        -1
+    ] < 1.03 * optimum
     assert 0.99 * optimum < found.rules.mean[-1] < optimum + 4 * found.rules.stderr[-1]
-    assert near(found.bounds[0], (first := jaxos.expand(KEY, PUT, depth=1).bounds[0]).mean, 4 * first.stderr)
+    assert near(
+        found.bounds[0], (first := jaxos.expand(KEY, PUT, depth=1).bounds[0]).mean, 4 * first.stderr
+    )
     assert "the rule" in str(found) and len(jaxos.plot.bounds(found).containers) == 2
 
 
@@ -97,7 +103,9 @@ def test_levels_are_saved_and_give_the_same_terms():
     np.testing.assert_allclose(terms, found.terms.mean, atol=1e-4)
     for message, call in {
         "has only 5": lambda: jaxos.terms(KEY, PUT, depth=6, levels=found.levels),
-        "another shape": lambda: jaxos.threshold_policy(models.put(dates=5), depth=2, levels=found.levels),
+        "another shape": lambda: jaxos.threshold_policy(
+            models.put(dates=5), depth=2, levels=found.levels
+        ),
         "levels must be": lambda: jaxos.terms(KEY, PUT, levels=found),
         "method must be": lambda: jaxos.expand(KEY, PUT, method="fit"),
         'method="fitted"': lambda: jaxos.expand(KEY, PUT, depth=20),
@@ -111,12 +119,21 @@ def test_levels_are_saved_and_give_the_same_terms():
 def test_fitted_terms_are_differentiable_under_jit_and_vmap():
     def bound(spot):
         return jaxos.terms(
-            KEY, models.put(spot, dates=4), depth=5, levels=put_expansion().levels, paths=1024, inner=32
+            KEY,
+            models.put(spot, dates=4),
+            depth=5,
+            levels=put_expansion().levels,
+            paths=1024,
+            inner=32,
         ).sum()
 
     put_expansion()
-    values, slopes = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(bound)))(np.array([35.95, 36.0, 36.05])))
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 0.1, rel=0.01)  # All three share their noise.
+    values, slopes = jax.device_get(
+        jax.jit(jax.vmap(jax.value_and_grad(bound)))(np.array([35.95, 36.0, 36.05]))
+    )
+    assert slopes[1] == pytest.approx(
+        (values[2] - values[0]) / 0.1, rel=0.01
+    )  # All three share their noise.
 
 
 @slow
@@ -134,10 +151,14 @@ def test_a_deeper_expansion_needs_only_its_own_kernel_and_resumes(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(learning.Learning, "started", False, raising=False)
-        patch.setattr(learning.Learning, "check", lambda self, runner: setattr(self, "started", True))
+        patch.setattr(
+            learning.Learning, "check", lambda self, runner: setattr(self, "started", True)
+        )
         patch.setattr(learning.Learning, "_passes", fatal)
         fitted(PUT, 3, checkpoint="run.npz")
-    assert fitted(PUT, 3, checkpoint="run.npz").bounds.mean.tolist() == unbroken.bounds.mean.tolist()
+    assert (
+        fitted(PUT, 3, checkpoint="run.npz").bounds.mean.tolist() == unbroken.bounds.mean.tolist()
+    )
 
 
 @slow
@@ -147,7 +168,9 @@ def test_levels_work_on_an_oracle_and_on_a_warm_start():
     tree = random_tree(4)
     rough = jaxos.fit(KEY, tree, updates=0, hidden=[2], paths=512)
     np.testing.assert_allclose(
-        fitted(tree, 4, warm_start=rough).bounds.mean, exact.expand(tree, depth=4, warm_start=rough).bounds, rtol=0.005
+        fitted(tree, 4, warm_start=rough).bounds.mean,
+        exact.expand(tree, depth=4, warm_start=rough).bounds,
+        rtol=0.005,
     )
 
 
@@ -157,6 +180,8 @@ def test_solve_adds_fitted_levels_where_a_poor_fit_is_the_limit(monkeypatch):
     rough = spoiled(jaxos.fit(KEY, tree))
     shallow = jaxos.solve(KEY, tree, fit=rough, depth=1, rtol=1e-5, max_work=2e10, confidence=SURE)
     learned, real = [], search.Search._learn
-    monkeypatch.setattr(search.Search, "_learn", lambda *arguments: learned.append(1) or real(*arguments))
+    monkeypatch.setattr(
+        search.Search, "_learn", lambda *arguments: learned.append(1) or real(*arguments)
+    )
     deep = jaxos.solve(KEY, tree, fit=rough, rtol=1e-5, max_work=3e11, confidence=SURE)
     assert learned and holds(deep, tree_optimum(tree)) and deep.upper.mean < shallow.upper.mean

@@ -61,19 +61,25 @@ def test_threshold_rule_is_within_one_over_k(seed):
         stops = (-level <= 1 / k).argmax(axis=0)
         earned = chances(tree) @ along_paths(tree.level(1))[stops, every]
         assert tree.optimum - 1 / k <= earned <= tree.optimum + 1e-12
-        assert earned == pytest.approx(chances(tree) @ level[stops, every] + tree.bounds[k - 1], abs=1e-12)
+        assert earned == pytest.approx(
+            chances(tree) @ level[stops, every] + tree.bounds[k - 1], abs=1e-12
+        )
 
 
 @pytest.mark.parametrize("k", [1, 2, 5, 20, 100])
 def test_hard_instance(k):
     tree = exact.expand(models.hard_instance(k), depth=k)
-    assert tree.bounds[-1] - tree.optimum == pytest.approx((k / (k + 1)) ** k / (k + 1), abs=ROUNDING)
+    assert tree.bounds[-1] - tree.optimum == pytest.approx(
+        (k / (k + 1)) ** k / (k + 1), abs=ROUNDING
+    )
 
 
 def test_binomial_put_has_its_known_terms():
     tree = exact.expand(models.binomial_put(), depth=5)
     assert tree.optimum == pytest.approx(4.470402, rel=1e-5)
-    np.testing.assert_allclose(tree.terms, [7.430141, -1.813787, -0.628597, -0.239747, -0.123282], rtol=1e-5)
+    np.testing.assert_allclose(
+        tree.terms, [7.430141, -1.813787, -0.628597, -0.239747, -0.123282], rtol=1e-5
+    )
 
 
 def test_a_million_paths_to_depth_100():
@@ -90,7 +96,9 @@ def test_costs_on_few_dates_are_bounded_from_below():
     problem = random_tree(0, minimize=True, stop_at=[1, 3])
     tree = exact.expand(problem, depth=500)
     assert tree.optimum == pytest.approx(tree_optimum(problem), abs=ROUNDING)
-    assert (np.diff(tree.bounds) >= -1e-12).all() and tree.bounds[-1] == pytest.approx(tree.optimum, abs=ROUNDING)
+    assert (np.diff(tree.bounds) >= -1e-12).all() and tree.bounds[-1] == pytest.approx(
+        tree.optimum, abs=ROUNDING
+    )
 
 
 def test_truncation_loses_no_more_than_its_bound():
@@ -100,15 +108,24 @@ def test_truncation_loses_no_more_than_its_bound():
     mean, second = chances(tree) @ largest, chances(tree) @ largest**2
     assert tree.optimum >= 4 / 27 * mean**3 / second
     for level in (2.0, 8.0):
-        loss = tree.optimum - level * exact.expand(guarantee.truncate(problem, level), depth=1).optimum
+        loss = (
+            tree.optimum - level * exact.expand(guarantee.truncate(problem, level), depth=1).optimum
+        )
         assert 0 < loss <= (second * mean / level) ** 0.5
     # Each form cuts where that bound is half of the allowed error, and leaves the other half to the algorithm.
     absolute = guarantee.absolute_truncation(0.2, mean=mean, second_moment=second)
-    assert [(second * mean / absolute.level) ** 0.5, absolute.level * absolute.epsilon] == pytest.approx([0.1, 0.1])
-    relative, least = guarantee.relative_truncation(0.2, mean=mean, gamma0=second / mean**2), 4 / 27 * mean**3 / second
-    assert [(second * mean / relative.level) ** 0.5, relative.level * relative.epsilon] == pytest.approx(
-        [0.1 * least] * 2
+    assert [
+        (second * mean / absolute.level) ** 0.5,
+        absolute.level * absolute.epsilon,
+    ] == pytest.approx([0.1, 0.1])
+    relative, least = (
+        guarantee.relative_truncation(0.2, mean=mean, gamma0=second / mean**2),
+        4 / 27 * mean**3 / second,
     )
+    assert [
+        (second * mean / relative.level) ** 0.5,
+        relative.level * relative.epsilon,
+    ] == pytest.approx([0.1 * least] * 2)
 
 
 def test_max_call_corollary():
@@ -119,8 +136,12 @@ def test_max_call_corollary():
 
 def test_the_transformation_to_nonnegative_rewards():
     problem = random_tree(2, steps=3, offset=-0.7, stop_at=[1, 2])
-    lowest = exact.expand(random_tree(2, steps=3, offset=-0.7, stop_at=[1, 2], minimize=True), depth=1).terms[0]
-    tree = exact.expand(guarantee.nonnegative(jnp.array([0, 1], jnp.uint32), problem, inner=2**14), depth=1)
+    lowest = exact.expand(
+        random_tree(2, steps=3, offset=-0.7, stop_at=[1, 2], minimize=True), depth=1
+    ).terms[0]
+    tree = exact.expand(
+        guarantee.nonnegative(jnp.array([0, 1], jnp.uint32), problem, inner=2**14), depth=1
+    )
     assert all(today.min() >= 0 for today in tree.level(1)[1:])
     assert abs(tree.optimum + lowest - tree_optimum(problem)) < 4 * 0.5 / 2**7
 

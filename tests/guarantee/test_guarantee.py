@@ -31,9 +31,13 @@ def test_level_meets_its_accuracy_with_the_papers_constants(k, epsilon):
 
 
 def test_level_is_conditioned_on_the_history():
-    tree = guarantee.level(KEY, random_tree(0, steps=2), k=2, epsilon=0.1, delta=0.1, history=[0, 2])
+    tree = guarantee.level(
+        KEY, random_tree(0, steps=2), k=2, epsilon=0.1, delta=0.1, history=[0, 2]
+    )
     assert abs(tree.value - exact.expand(random_tree(0, steps=2), depth=1).level(2)[1][1]) < 0.01
-    oracle = guarantee.level(KEY, uniform_oracle(2), k=2, epsilon=0.1, delta=0.1, history=[[0, 0, 0], [0, 0.6, 0]])
+    oracle = guarantee.level(
+        KEY, uniform_oracle(2), k=2, epsilon=0.1, delta=0.1, history=[[0, 0, 0], [0, 0.6, 0]]
+    )
     assert abs(oracle.value - (0.6 - (1 + 0.6**2) / 2)) < 0.01
 
 
@@ -41,7 +45,9 @@ def test_value_with_smaller_sizes_says_that_it_carries_no_guarantee():
     problem = models.hard_instance(2)
     result = guarantee.value(KEY, problem, epsilon=0.9, delta=0.1, samples=100, repeats=1)
     assert not result.guaranteed and "no guarantee" in str(result)
-    assert abs(result.value - exact.expand(problem, depth=3).bounds[-1]) < 4 * 0.25 * (3 / 100) ** 0.5
+    assert (
+        abs(result.value - exact.expand(problem, depth=3).bounds[-1]) < 4 * 0.25 * (3 / 100) ** 0.5
+    )
 
 
 @pytest.mark.slow
@@ -49,7 +55,10 @@ def test_policy_with_smaller_sizes_decides_online():
     for first, stops in ((0.0, False), (0.95, True)):
         params = {"rewards": np.array([first, 1.0, 0.9, 0.8]), "chances": np.ones(3) / 3}
         rule = guarantee.policy(
-            dataclasses.replace(random_tree(0, steps=1), params=params), epsilon=0.9, samples=2, repeats=1
+            dataclasses.replace(random_tree(0, steps=1), params=params),
+            epsilon=0.9,
+            samples=2,
+            repeats=1,
         )
         stop, memory = rule.decide(rule.init(KEY), 0, 0)
         assert stop is stops and rule.decide(memory, 1, 1)[0] and not rule.guaranteed
@@ -63,12 +72,18 @@ def test_rewards_outside_the_unit_interval_are_refused():
 def test_certify_holds_the_optimum_and_what_its_policy_earns():
     problem = models.iid_uniform(4)
     certificate = jaxos.certify(KEY, problem, epsilon=0.01, delta=1e-9, reward_range=(0, 1))
-    assert certificate.converged and holds(certificate, uniform_optimum(4)) and np.ptp(certificate.interval) <= 0.02
+    assert (
+        certificate.converged
+        and holds(certificate, uniform_optimum(4))
+        and np.ptp(certificate.interval) <= 0.02
+    )
     earned = jaxos.evaluate(jax.random.key(1), problem, certificate.policy)
     assert earned.mean + 4 * earned.stderr >= certificate.interval[0]
     # No sample can certify more than the range term of the inequality allows.
     assert np.ptp(certificate.interval) >= 2 * 7 * 6 * math.log(2 / 1e-9) / (3 * certificate.paths)
-    short = jaxos.certify(KEY, problem, epsilon=1e-5, delta=1e-9, reward_range=(0, 1), max_work=1e10)
+    short = jaxos.certify(
+        KEY, problem, epsilon=1e-5, delta=1e-9, reward_range=(0, 1), max_work=1e10
+    )
     assert not short.converged and holds(short, uniform_optimum(4))
 
 
@@ -86,4 +101,9 @@ def test_the_margin_covers_a_rare_event_where_the_normal_one_fails():
     samples = np.random.default_rng(0).random((2000, 300)) < 0.003
     means, deviations = samples.mean(axis=1), samples.std(axis=1, ddof=1)
     assert (means + 1.645 * deviations / 300**0.5 < 0.003).mean() > 0.3
-    assert np.mean([m + bernstein(d, 1, 300, 0.05) < 0.003 for m, d in zip(means, deviations, strict=True)]) <= 0.05
+    assert (
+        np.mean(
+            [m + bernstein(d, 1, 300, 0.05) < 0.003 for m, d in zip(means, deviations, strict=True)]
+        )
+        <= 0.05
+    )

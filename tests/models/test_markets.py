@@ -35,13 +35,19 @@ def test_a_flat_curve_is_the_plain_number(model):
     }
     plain |= {"vol": 0.01} if model is models.swaption else {}
     flat = {name: Curve([0.13, 0.7, 2], [value] * 3) for name, value in plain.items()}
-    first, second = (jaxos.simulate(KEY, model(**arguments), paths=16).rewards for arguments in (plain, flat))
+    first, second = (
+        jaxos.simulate(KEY, model(**arguments), paths=16).rewards for arguments in (plain, flat)
+    )
     np.testing.assert_allclose(first, second, atol=1e-4 * np.abs(first).max())
 
 
 def curved_put(rates, vols):
     # The pieces end inside the second of three steps.
-    mixed = [(rates[0], vols[0]), (np.mean(rates), np.mean(np.square(vols)) ** 0.5), (rates[1], vols[1])]
+    mixed = [
+        (rates[0], vols[0]),
+        (np.mean(rates), np.mean(np.square(vols)) ** 0.5),
+        (rates[1], vols[1]),
+    ]
     return grids.put_by_steps(100, 100, [grids.lognormal(rate, vol, 1) for rate, vol in mixed])
 
 
@@ -51,8 +57,14 @@ def test_curves_are_integrated_within_a_step_and_each_piece_has_a_derivative():
     problem = models.put(100, 100, Curve([1.5, 2], rates), 0, Curve([1.5, 2], vols), 3, 3)
     solution = solved(problem)
     assert holds(solution, curved_put(rates, vols))
-    slopes = [(curved_put(rates, vols + h) - curved_put(rates, vols - h)) / 0.004 for h in 0.002 * np.eye(2)]
-    assert near(jaxos.greeks(KEY, problem, first=["vol"], fit=solution.fit, paths=2**16).first["vol"], slopes)
+    slopes = [
+        (curved_put(rates, vols + h) - curved_put(rates, vols - h)) / 0.004
+        for h in 0.002 * np.eye(2)
+    ]
+    assert near(
+        jaxos.greeks(KEY, problem, first=["vol"], fit=solution.fit, paths=2**16).first["vol"],
+        slopes,
+    )
 
 
 @pytest.mark.parametrize(
@@ -70,13 +82,18 @@ def test_swaptions(terms, times):
 
 def test_a_callable_bond_is_a_bond_less_a_receiver_swaption():
     bond = 5 * np.exp(-0.05 * np.arange(1, 11)).sum() + 100 * np.exp(-0.5)
-    assert holds(solved(models.callable_bond()), bond - grids.swaption(0.05, 0.05, 0.05, 0.01, list(range(3, 11)), -1))
+    assert holds(
+        solved(models.callable_bond()),
+        bond - grids.swaption(0.05, 0.05, 0.05, 0.01, list(range(3, 11)), -1),
+    )
 
 
 @pytest.mark.parametrize(
     "process",
     [
-        processes.hull_white(Curve([1.5, 4], [-0.01, 0.04]), 0.1, Curve([1, 2], [0.02, 0.01]), [1, 2, 3, 4]),
+        processes.hull_white(
+            Curve([1.5, 4], [-0.01, 0.04]), 0.1, Curve([1, 2], [0.02, 0.01]), [1, 2, 3, 4]
+        ),
         processes.libor(Curve([1.5, 4], [-0.01, 0.04]), 0.1, 4, 1, factors=3, shift=0.03),
     ],
 )
@@ -103,7 +120,9 @@ def test_jumps_and_a_barrier():
         grids.put_by_steps(100, 100, laws),
     )
     alive = {"alive": lambda s: s >= 95, "anchor": 95}
-    value = on_a_grid(lambda s: np.maximum(100 - s, 0), 100, 0.08, 0.25, np.arange(1, 6) / 10, 0.04, **alive)
+    value = on_a_grid(
+        lambda s: np.maximum(100 - s, 0), 100, 0.08, 0.25, np.arange(1, 6) / 10, 0.04, **alive
+    )
     assert holds(solved(models.barrier_option(dates=5)), value)
 
 
@@ -115,8 +134,13 @@ def test_knock_in_and_knock_out_sum_to_the_plain_option_and_the_rebate(up):
         problem = dataclasses.replace(compose(asset, payoff), stop_at=[])
         return jaxos.evaluate(KEY, problem, lambda state, t: t < 0, paths=2**12).mean
 
-    both = [european(knock(plain, 112 if up else 90, up, rebate=2)) for knock in (payoffs.knock_in, payoffs.knock_out)]
-    assert min(both) > 1 and sum(both) == pytest.approx(european(plain) + 2 * np.exp(-0.05), rel=1e-5)
+    both = [
+        european(knock(plain, 112 if up else 90, up, rebate=2))
+        for knock in (payoffs.knock_in, payoffs.knock_out)
+    ]
+    assert min(both) > 1 and sum(both) == pytest.approx(
+        european(plain) + 2 * np.exp(-0.05), rel=1e-5
+    )
 
 
 MISTAKES = {
@@ -128,7 +152,9 @@ MISTAKES = {
     "needs a process of interest rates": lambda: jaxos.simulate(
         KEY, compose(processes.geometric_brownian(), payoffs.swaption(0.0))
     ),
-    "With random rates": lambda: jaxos.simulate(KEY, compose(processes.hull_white(), payoffs.call(1, on="mean"))),
+    "With random rates": lambda: jaxos.simulate(
+        KEY, compose(processes.hull_white(), payoffs.call(1, on="mean"))
+    ),
     "cannot be traced": lambda: jax.jit(lambda t: Curve([t], [0.1]))(1.0),
 }
 

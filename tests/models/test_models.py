@@ -29,20 +29,28 @@ def european(problem, paths=PATHS):
 
 def black_scholes_put(spot, strike, rate, vol, years):
     d = (np.log(spot / strike) + (rate + vol**2 / 2) * years) / (vol * years**0.5)
-    return strike * np.exp(-rate * years) * stats.norm.cdf(vol * years**0.5 - d) - spot * stats.norm.cdf(-d)
+    return strike * np.exp(-rate * years) * stats.norm.cdf(
+        vol * years**0.5 - d
+    ) - spot * stats.norm.cdf(-d)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_reuses_its_functions_and_has_features(name):
-    needed = {"markov-chain": ([[1.0]], [1.0], 2), "gaussian-process": ([0.0], [[1.0]])}.get(name, ())
+    needed = {"markov-chain": ([[1.0]], [1.0], 2), "gaussian-process": ([0.0], [[1.0]])}.get(
+        name, ()
+    )
     first, second = MODELS[name](*needed), MODELS[name](*needed)
     assert jax.tree.structure(first) == jax.tree.structure(second) and first.features is not None
 
 
-@pytest.mark.parametrize("correlation", [-0.5, np.array([[1, 1, -0.3], [1, 1, -0.3], [-0.3, -0.3, 1]])])
+@pytest.mark.parametrize(
+    "correlation", [-0.5, np.array([[1, 1, -0.3], [1, 1, -0.3], [-0.3, -0.3, 1]])]
+)
 def test_assets_have_their_drifts_and_covariance_on_uneven_dates(correlation):
     vol, dividend = np.array([0.1, 0.2, 0.4]), np.array([0.0, 0.05, 0.1])
-    problem = models.max_call(3, [90, 100, 110], dividend=dividend, vol=vol, correlation=correlation, dates=[0.2, 2.0])
+    problem = models.max_call(
+        3, [90, 100, 110], dividend=dividend, vol=vol, correlation=correlation, dates=[0.2, 2.0]
+    )
     states = np.asarray(jaxos.simulate(KEY, problem, paths=PATHS).states)
     assert near(mean(states[:, 2]), np.array([90, 100, 110]) * np.exp((0.05 - dividend) * 2))
     matrix = np.where(np.eye(3), 1, correlation)
@@ -50,17 +58,27 @@ def test_assets_have_their_drifts_and_covariance_on_uneven_dates(correlation):
 
 
 def test_cash_dividends_leave_after_exercise_and_between_dates():
-    problem = models.call(100, rate=0.1, vol=0, dates=2, cash_dividends=[(0.5, 10), (0.75, 5), (1.0, 50)])
+    problem = models.call(
+        100, rate=0.1, vol=0, dates=2, cash_dividends=[(0.5, 10), (0.75, 5), (1.0, 50)]
+    )
     states = jaxos.simulate(KEY, problem, paths=1).states[0]
     halfway = 100 * np.exp(0.05)
-    np.testing.assert_allclose(states, [100, halfway, ((halfway - 10) * np.exp(0.025) - 5) * np.exp(0.025)], rtol=1e-6)
+    np.testing.assert_allclose(
+        states, [100, halfway, ((halfway - 10) * np.exp(0.025) - 5) * np.exp(0.025)], rtol=1e-6
+    )
 
 
 def test_the_convertible_matches_a_daily_simulation():
     rng, days = np.random.default_rng(0), np.arange(1, 253)[:, None]
     shocks = rng.normal(size=(20_000, 252, 2)) @ np.linalg.cholesky([[1, 0.6], [0.6, 1]]).T
-    prices = 100 * np.exp(0.2 * shocks.cumsum(axis=1) / 252**0.5 - 0.02 * days / 252) * np.where(days >= 126, 0.95, 1)
-    theirs = mean(7 + np.where(prices.min(axis=(1, 2)) <= 70, np.minimum(100, prices[:, -1].min(axis=1)), 100))
+    prices = (
+        100
+        * np.exp(0.2 * shocks.cumsum(axis=1) / 252**0.5 - 0.02 * days / 252)
+        * np.where(days >= 126, 0.95, 1)
+    )
+    theirs = mean(
+        7 + np.where(prices.min(axis=(1, 2)) <= 70, np.minimum(100, prices[:, -1].min(axis=1)), 100)
+    )
     ours = european(models.barrier_convertible(2), 10**5)
     assert abs(ours.mean - theirs.mean) < 4 * np.hypot(ours.stderr, theirs.stderr)
 
@@ -73,7 +91,9 @@ def test_the_posterior_of_a_change_matches_bayes_rule_on_every_sensor():
         prior = posterior + (1 - posterior) * hazard
         changed = prior * stats.norm.pdf(readings - shift).prod(axis=0)
         posterior = changed / (changed + (1 - prior) * stats.norm.pdf(readings).prod(axis=0))
-    states = jaxos.simulate(KEY, models.quickest_detection(4, sensors, shift, hazard), paths=PATHS).states
+    states = jaxos.simulate(
+        KEY, models.quickest_detection(4, sensors, shift, hazard), paths=PATHS
+    ).states
     assert stats.ks_2samp(states["posterior"][:, -1], posterior).pvalue > 1e-4
 
 
@@ -84,23 +104,35 @@ def test_the_european_max_call():
 @pytest.mark.parametrize("hurst", [0.05, 0.8, 1.0])
 def test_fractional_brownian_motion_has_its_covariance(hurst):
     dates = np.array([1, 30, 31, 100])
-    levels, s = jaxos.simulate(KEY, models.fractional_brownian(hurst), paths=4000).rewards[:, dates], dates / 100
+    levels, s = (
+        jaxos.simulate(KEY, models.fractional_brownian(hurst), paths=4000).rewards[:, dates],
+        dates / 100,
+    )
     assert has_covariance(
-        levels, (np.add.outer(s ** (2 * hurst), s ** (2 * hurst)) - np.abs(s - s[:, None]) ** (2 * hurst)) / 2
+        levels,
+        (np.add.outer(s ** (2 * hurst), s ** (2 * hurst)) - np.abs(s - s[:, None]) ** (2 * hurst))
+        / 2,
     )
 
 
 def test_a_singular_gaussian_process_shows_nothing_of_its_future():
     covariance = np.array([[1, 1, 0, 1], [1, 1, 0, 1], [0, 0, 2, 2], [1, 1, 2, 3.0]])
-    states, levels = jaxos.simulate(KEY, models.gaussian_process([1, 2, 3, 4], covariance), paths=PATHS)
+    states, levels = jaxos.simulate(
+        KEY, models.gaussian_process([1, 2, 3, 4], covariance), paths=PATHS
+    )
     assert near(mean(levels[:, 1:]), [1, 2, 3, 4]) and has_covariance(levels[:, 1:], covariance)
     np.testing.assert_allclose(states[:, 2, 1], 3, atol=1e-6)  # At date 2, date 3 is still unknown.
 
 
 def test_rough_bergomi_is_a_martingale_and_without_eta_is_black_scholes():
-    spots = jaxos.simulate(KEY, models.rough_bergomi_put(dates=3), paths=PATHS).states["spot"][:, -1]
+    spots = jaxos.simulate(KEY, models.rough_bergomi_put(dates=3), paths=PATHS).states["spot"][
+        :, -1
+    ]
     assert near(mean(spots), 100 * np.exp(0.05)) and stats.skew(np.log(spots)) < -0.5
-    assert near(european(models.rough_bergomi_put(eta=0, dates=3)), black_scholes_put(100, 110, 0.05, 0.3, 1))
+    assert near(
+        european(models.rough_bergomi_put(eta=0, dates=3)),
+        black_scholes_put(100, 110, 0.05, 0.3, 1),
+    )
 
 
 def test_heston_keeps_its_moments_where_the_variance_reaches_zero():
@@ -108,7 +140,9 @@ def test_heston_keeps_its_moments_where_the_variance_reaches_zero():
         variance=0.04, reversion=0.5, long_variance=0.09, vol_of_vol=1, correlation=-0.7, maturity=1
     )
     last = jax.tree.map(lambda x: x[:, -1], jaxos.simulate(KEY, problem, paths=PATHS).states)
-    assert near(mean(last["spot"]), 10 * np.exp(0.1)) and near(mean(last["variance"]), 0.09 - 0.05 * np.exp(-0.5))
+    assert near(mean(last["spot"]), 10 * np.exp(0.1)) and near(
+        mean(last["variance"]), 0.09 - 0.05 * np.exp(-0.5)
+    )
     assert last["variance"].min() == 0
 
 
@@ -118,8 +152,12 @@ def test_payoffs_with_memory_compose():
         KEY, compose(asset, payoffs.knock_out(payoffs.call(95, on="average"), 115)), paths=200
     )
     prices = np.asarray(states["process"])[:, 1:]
-    paid = np.maximum(prices.cumsum(axis=1) / np.arange(1, 6) - 95, 0) * (np.maximum.accumulate(prices, axis=1) <= 115)
-    np.testing.assert_allclose(rewards[:, 1:], paid * np.exp(-0.01 * np.arange(1, 6))[None], atol=1e-4)
+    paid = np.maximum(prices.cumsum(axis=1) / np.arange(1, 6) - 95, 0) * (
+        np.maximum.accumulate(prices, axis=1) <= 115
+    )
+    np.testing.assert_allclose(
+        rewards[:, 1:], paid * np.exp(-0.01 * np.arange(1, 6))[None], atol=1e-4
+    )
 
 
 def test_the_limits_of_the_basket_and_the_asian_are_plain_options():
@@ -127,7 +165,9 @@ def test_the_limits_of_the_basket_and_the_asian_are_plain_options():
         (models.basket_put(1, 36, 40, 0.06, dates=4), models.put(dates=4)),
         (models.asian_call(dates=1), models.call(100, 100, 0.05, dates=1)),
     ):
-        np.testing.assert_allclose(*(jaxos.simulate(KEY, p, paths=50).rewards for p in (special, plain)), atol=1e-4)
+        np.testing.assert_allclose(
+            *(jaxos.simulate(KEY, p, paths=50).rewards for p in (special, plain)), atol=1e-4
+        )
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
@@ -135,7 +175,8 @@ def test_the_features_of_a_maximum_have_a_derivative_at_negative_and_tiny_levels
     walk = models.Process(lambda p: -np.ones(3), lambda x, z, t, p: x + z, 2, jaxos.Normal(3))
     problem = compose(walk, payoffs.call(0, on="max"))
     negative, tiny = (
-        jacobian(problem.features)(np.float32(x), 1, problem.params) for x in ([-3, -1, -2], [1e-20, 0, 0])
+        jacobian(problem.features)(np.float32(x), 1, problem.params)
+        for x in ([-3, -1, -2], [1e-20, 0, 0])
     )
     np.testing.assert_array_equal(negative[3:], [[0, 1, 0], *[[0, 0, 0]] * 4])
     floors = 0.5 ** (1 / np.array([np.inf, 4, 8, 16, 32]))  # Each sum of powers is held at a half.
@@ -148,13 +189,20 @@ def chain():
     value = rewards
     for _ in range(6):
         value = np.maximum(rewards, 0.95 * transition @ value)
-    return models.markov_chain(transition, rewards, 6, int(rewards.argmin()), 0.95), value[rewards.argmin()]
+    return models.markov_chain(transition, rewards, 6, int(rewards.argmin()), 0.95), value[
+        rewards.argmin()
+    ]
 
 
 def geometric():
     variance = 0.04 * (1 + 9 * 0.2) / 10
     exact = on_a_grid(
-        lambda s: np.maximum(100 - s, 0), 100, 0.05, variance**0.5, np.arange(1, 11) / 10, 0.02 - variance / 2
+        lambda s: np.maximum(100 - s, 0),
+        100,
+        0.05,
+        variance**0.5,
+        np.arange(1, 11) / 10,
+        0.02 - variance / 2,
     )
     return models.geometric_put(10), exact
 
@@ -164,8 +212,14 @@ SOLVED = {
     "discounted draws": lambda: (models.iid_uniform(4, 0.9), uniform_optimum(4, 0.9)),
     "markov chain": chain,
     "geometric put": geometric,
-    "basket of twins": lambda: (models.basket_put(3, 36, 40, 0.06, correlation=1, dates=4), put_value()),
-    "rough Bergomi without eta": lambda: (models.rough_bergomi_put(eta=0, dates=4), put_value(100, 110, 0.05, 0.3)),
+    "basket of twins": lambda: (
+        models.basket_put(3, 36, 40, 0.06, correlation=1, dates=4),
+        put_value(),
+    ),
+    "rough Bergomi without eta": lambda: (
+        models.rough_bergomi_put(eta=0, dates=4),
+        put_value(100, 110, 0.05, 0.3),
+    ),
     "heston": lambda: (models.heston_put(spot=9), 1.1028),
     "two assets": lambda: (models.max_call(2), 13.902),
     "a straight line": lambda: (models.fractional_brownian(1.0, 10), 0.9 / (2 * np.pi) ** 0.5),

@@ -10,11 +10,19 @@ from jaxos import models
 def test_the_profile_and_the_boundary_of_three_draws():
     problem = models.iid_uniform(3)
     learned = jaxos.fit(KEY, problem)
-    profile, found = jaxos.exercise_profile(KEY, problem, learned, paths=2**18), jaxos.boundary(KEY, problem, learned)
-    assert near(profile.stops, [0, 3 / 8, 5 / 16, 5 / 16]) and near(profile.exposure, [89 / 128, 25 / 64, 5 / 32, 0])
+    profile, found = (
+        jaxos.exercise_profile(KEY, problem, learned, paths=2**18),
+        jaxos.boundary(KEY, problem, learned),
+    )
+    assert near(profile.stops, [0, 3 / 8, 5 / 16, 5 / 16]) and near(
+        profile.exposure, [89 / 128, 25 / 64, 5 / 32, 0]
+    )
     assert found[0] == [] and found[3] == [(-np.inf, np.inf)]
     np.testing.assert_allclose(found[1] + found[2], [(0.625, np.inf), (0.5, np.inf)], atol=1e-3)
-    assert len(jaxos.plot.exercise_profile(profile).lines) == 1 and len(jaxos.plot.boundary(found).patches) == 3
+    assert (
+        len(jaxos.plot.exercise_profile(profile).lines) == 1
+        and len(jaxos.plot.boundary(found).patches) == 3
+    )
     with pytest.raises(ValueError, match="one number"):
         jaxos.boundary(KEY, models.max_call(), learned)
 
@@ -36,13 +44,21 @@ def interval_on_a_grid(rate, dividend, vol, dt, steps):
 def test_a_region_with_two_boundaries():
     problem = models.put(36, 40, -0.012, -0.04, 0.1, 5, 50)
     found = jaxos.boundary(KEY, problem, jaxos.solve(KEY, problem).fit)
-    np.testing.assert_allclose(found[25], [interval_on_a_grid(-0.012, -0.04, 0.1, 0.1, 25)], rtol=0.01)
+    np.testing.assert_allclose(
+        found[25], [interval_on_a_grid(-0.012, -0.04, 0.1, 0.1, 25)], rtol=0.01
+    )
 
 
 def test_a_fit_answers_for_arrays_of_states_and_dates():
-    learned, spots, dates = solved_put()[1].fit, np.linspace(25, 45, 6).reshape(2, 3), np.array([1, 2, 4])
+    learned, spots, dates = (
+        solved_put()[1].fit,
+        np.linspace(25, 45, 6).reshape(2, 3),
+        np.array([1, 2, 4]),
+    )
     for call in (learned.policy, learned.value, learned.continuation):
         one_by_one = [[call(spot, t) for spot, t in zip(row, dates, strict=True)] for row in spots]
         np.testing.assert_allclose(call(spots, dates), one_by_one, atol=1e-5)
     rewards = np.exp(-0.03) * np.maximum(40 - spots, 0)
-    np.testing.assert_allclose(learned.value(spots, 2), np.maximum(rewards, learned.continuation(spots, 2)), atol=1e-5)
+    np.testing.assert_allclose(
+        learned.value(spots, 2), np.maximum(rewards, learned.continuation(spots, 2)), atol=1e-5
+    )

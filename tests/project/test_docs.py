@@ -38,7 +38,12 @@ def test_the_commands_of_the_manual_run(line, capsys):
 def test_the_notebook_runs():
     notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", as_version=4)
     nbclient.execute(notebook, timeout=600)
-    shown = [kind for cell in notebook.cells for output in cell.get("outputs", []) for kind in output.get("data", {})]
+    shown = [
+        kind
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+        for kind in output.get("data", {})
+    ]
     assert shown.count("image/png") == 3 and shown.count("text/html") == 2
 
 
@@ -53,12 +58,17 @@ def test_every_public_name_has_an_example():
         jaxos.models.processes,
     )
     public = [getattr(module, name) for module in modules for name in module.__all__]
-    assert [thing for thing in public if callable(thing) and ">>>" not in inspect.getdoc(thing)] == []
+    assert [
+        thing for thing in public if callable(thing) and ">>>" not in inspect.getdoc(thing)
+    ] == []
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_and_named_tests_exist(page):
-    text, tests = PAGES[page].read_text(), "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py"))
+    text, tests = (
+        PAGES[page].read_text(),
+        "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py")),
+    )
     links = [link for link in re.findall(r"\]\(([^)#]+)", text) if not link.startswith("https:")]
     assert [link for link in links if not (PAGES[page].parent / link).exists()] == []
     assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []

@@ -8,12 +8,18 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_imports_point_down_the_table_of_the_architecture():
-    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text().split("##")[0], flags=re.M)
+    rows = re.findall(
+        r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text().split("##")[0], flags=re.M
+    )
     height = {name: -i for i, row in enumerate(rows) for name in re.findall(r"\w+", row)}
     for file in (ROOT / "jaxos").rglob("*.py"):
         owner = file.relative_to(ROOT / "jaxos").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxos") and not owner.startswith("__"):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.module.startswith("jaxos")
+                and not owner.startswith("__")
+            ):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert height[name] <= height[owner], f"{file} imports {name}"
 

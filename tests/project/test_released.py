@@ -16,13 +16,15 @@ from jaxos import models
 from jaxos.batching import identity
 from jaxos.batching.runner import Runner
 from jaxos.cli import main, parser
-from jaxos.tracing.admitted import admit
+from jaxos.kinds.checking import check_problem
 
 DATA = Path(__file__).parents[1] / "data" / "released-1"
 INTERFACE = json.loads((DATA / "interface.json").read_text())
 ANSWERS = dict(np.load(DATA / "answers.npz"))
 PUT = models.put(dates=4)
-same_jax = pytest.mark.skipif(jax.__version__ != "0.7.2", reason="A checkpoint of version 1 is tied to its JAX.")
+same_jax = pytest.mark.skipif(
+    jax.__version__ != "0.7.2", reason="A checkpoint of version 1 is tied to its JAX."
+)
 
 
 def test_every_released_name_argument_and_member_is_still_there():
@@ -30,16 +32,28 @@ def test_every_released_name_argument_and_member_is_still_there():
         module, _, short = name.rpartition(".")
         assert short in importlib.import_module(module).__all__
         thing = getattr(importlib.import_module(module), short)
-        assert set(released.get("members", ())) <= {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}, name
+        assert set(released.get("members", ())) <= {
+            *dir(thing),
+            *getattr(thing, "__dataclass_fields__", ()),
+        }, name
         if "arguments" not in released:
             continue
-        now = {p.name: p for p in inspect.signature(thing).parameters.values() if not p.name.startswith("_")}
+        now = {
+            p.name: p
+            for p in inspect.signature(thing).parameters.values()
+            if not p.name.startswith("_")
+        }
         for place, (argument, kind, default) in enumerate(released["arguments"]):
             assert now[argument].kind.name == kind, (name, argument)
             assert kind == "KEYWORD_ONLY" or list(now).index(argument) == place, (name, argument)
-            assert default in ("required", "object") or repr(now[argument].default) == default, (name, argument)
+            assert default in ("required", "object") or repr(now[argument].default) == default, (
+                name,
+                argument,
+            )
         needed = {argument for argument, p in now.items() if p.default is p.empty}
-        assert needed <= {argument for argument, _, default in released["arguments"] if default == "required"}, name
+        assert needed <= {
+            argument for argument, _, default in released["arguments"] if default == "required"
+        }, name
 
 
 def test_every_released_flag_is_still_there():
@@ -49,7 +63,11 @@ def test_every_released_flag_is_still_there():
 
 def paths_of(value):
     parts = value.items() if isinstance(value, dict) else ()
-    return {path for name, part in parts for path in (name, *(f"{name}.{rest}" for rest in paths_of(part)))}
+    return {
+        path
+        for name, part in parts
+        for path in (name, *(f"{name}.{rest}" for rest in paths_of(part)))
+    }
 
 
 @pytest.mark.parametrize("line", INTERFACE["json"])
@@ -58,7 +76,9 @@ def test_every_released_json_key_is_still_there(line, capsys):
     assert set(INTERFACE["json"][line]) <= paths_of(json.loads(capsys.readouterr().out))
 
 
-@pytest.mark.parametrize(("name", "problem"), [("solution", PUT), ("fit", models.max_call(3, dates=3))])
+@pytest.mark.parametrize(
+    ("name", "problem"), [("solution", PUT), ("fit", models.max_call(3, dates=3))]
+)
 def test_a_released_file_makes_the_same_decisions(name, problem):
     learned = jaxos.load(DATA / f"{name}.npz", problem)
     if name == "solution":
@@ -66,16 +86,22 @@ def test_a_released_file_makes_the_same_decisions(name, problem):
         learned = learned.fit
     states = ANSWERS[f"{name}_states"]
     assert [learned.policy(state, 2) for state in states] == ANSWERS[f"{name}_stops"].tolist()
-    np.testing.assert_allclose([learned.value(state, 2) for state in states], ANSWERS[f"{name}_values"], atol=1e-4)
+    np.testing.assert_allclose(
+        [learned.value(state, 2) for state in states], ANSWERS[f"{name}_values"], atol=1e-4
+    )
 
 
 @same_jax
 def test_a_released_checkpoint_of_expand_resumes_where_it_stopped(monkeypatch):
     real, starts = Runner._chunks, []
-    monkeypatch.setattr(Runner, "_chunks", lambda *arguments: starts.append(arguments[4]) or real(*arguments))
+    monkeypatch.setattr(
+        Runner, "_chunks", lambda *arguments: starts.append(arguments[4]) or real(*arguments)
+    )
     shutil.copy(DATA / "expand-checkpoint.npz", "run.npz")
     bounds = jaxos.expand(KEY, PUT, paths=(50000, 20000), inner=16, checkpoint="run.npz").bounds
-    assert starts == [448]  # The first term was finished, and the second had this many of its 625 blocks.
+    assert starts == [
+        448
+    ]  # The first term was finished, and the second had this many of its 625 blocks.
     np.testing.assert_allclose(bounds.mean, ANSWERS["expand_unbroken"], rtol=1e-6)
 
 
@@ -91,7 +117,10 @@ def test_a_released_checkpoint_of_solve_is_accepted():
 @same_jax
 def test_a_released_checkpoint_knows_every_released_model():
     released = json.loads((DATA / "programs.json").read_text())
-    assert {call: identity.first_version(admit(eval(call, dict(vars(models))))) for call in released} == released
+    assert {
+        call: identity.first_version(check_problem(eval(call, dict(vars(models)))))
+        for call in released
+    } == released
 
 
 SECOND = DATA.with_name("version-2")
@@ -100,7 +129,11 @@ SECOND_PROBLEMS = {
     "modes": jaxos.multiple(models.max_call(2, dates=3), 2),
     "endless": models.perpetual_put(per_year=1),
     "channels": jaxos.Problem(
-        np.ones((3, 2)), lambda x, z, t, p: x + z, lambda x, t, p: x.prod(1).max(), 3, jaxos.Normal((3, 2))
+        np.ones((3, 2)),
+        lambda x, z, t, p: x + z,
+        lambda x, t, p: x.prod(1).max(),
+        3,
+        jaxos.Normal((3, 2)),
     ),
 }
 
@@ -123,4 +156,6 @@ def test_a_file_of_version_2_makes_the_same_decisions(name):
 
 def test_levels_of_version_2_give_the_same_terms():
     saved = jaxos.load(SECOND / "expansion.npz", PUT)
-    np.testing.assert_allclose(jaxos.terms(KEY, PUT, levels=saved.levels, paths=64), saved.terms.mean, atol=2e-4)
+    np.testing.assert_allclose(
+        jaxos.terms(KEY, PUT, levels=saved.levels, paths=64), saved.terms.mean, atol=2e-4
+    )

@@ -21,7 +21,11 @@ def test_few_blocks_give_students_interval():
 
 @pytest.mark.parametrize(
     ("mean", "stderr", "text"),
-    [(24.66677, 0.000999, "24.6668 ± 0.0010"), (-7.6871, 0.0112, "-7.687 ± 0.011"), (1234.5, 99.7, "1234 ± 100")],
+    [
+        (24.66677, 0.000999, "24.6668 ± 0.0010"),
+        (-7.6871, 0.0112, "-7.687 ± 0.011"),
+        (1234.5, 99.7, "1234 ± 100"),
+    ],
 )
 def test_an_estimate_prints_to_the_second_digit_of_its_error(mean, stderr, text):
     assert str(jaxos.Estimate(mean, stderr)) == text

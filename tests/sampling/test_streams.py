@@ -18,7 +18,12 @@ def test_rounds_of_the_design_stratify_together():
 
 
 def test_legacy_and_typed_keys_agree_and_other_keys_differ():
-    keys = jax.random.key(3), jax.random.PRNGKey(3), jax.random.key(4), jax.random.key(3, impl="rbg")
+    keys = (
+        jax.random.key(3),
+        jax.random.PRNGKey(3),
+        jax.random.key(4),
+        jax.random.key(3, impl="rbg"),
+    )
     typed, legacy, other, rbg = (
         jaxos.simulate(key, jaxos.models.iid_uniform(2), paths=4).rewards[:, 1] for key in keys
     )

@@ -23,18 +23,28 @@ def worth(paths=4096, key=KEY, **changes):
 
 
 def over_keys(function):
-    samples = np.asarray(jax.jit(lambda keys: jax.lax.map(function, keys))(jax.random.split(KEY, 32)), np.float64)
+    samples = np.asarray(
+        jax.jit(lambda keys: jax.lax.map(function, keys))(jax.random.split(KEY, 32)), np.float64
+    )
     return jaxos.Estimate(samples.mean(axis=0), samples.std(axis=0, ddof=1) / 32**0.5)
 
 
 def test_value_and_its_gradient_match_a_grid():
     def both(key):
-        value, (delta, vega) = jax.value_and_grad(lambda s, v: worth(1024, key, spot=s, vol=v), (0, 1))(36.0, 0.2)
+        value, (delta, vega) = jax.value_and_grad(
+            lambda s, v: worth(1024, key, spot=s, vol=v), (0, 1)
+        )(36.0, 0.2)
         return jnp.stack([value, delta, vega])
 
     solved_put()
-    truth = put_value(), slope(lambda s: put_value(spot=s), 36, 0.05), slope(lambda v: put_value(vol=v), 0.2, 1e-3)
-    assert near(over_keys(both), truth, slack=np.abs(truth) * [1e-4, 3e-3, 3e-3])  # For the fitted rule's own error.
+    truth = (
+        put_value(),
+        slope(lambda s: put_value(spot=s), 36, 0.05),
+        slope(lambda v: put_value(vol=v), 0.2, 1e-3),
+    )
+    assert near(
+        over_keys(both), truth, slack=np.abs(truth) * [1e-4, 3e-3, 3e-3]
+    )  # For the fitted rule's own error.
 
 
 def test_a_moved_start_does_not_upset_the_decision_at_date_0():
@@ -58,10 +68,14 @@ def test_value_works_in_a_scan_under_jvp_and_over_closures():
     problem, solution = solved_put()
 
     def closed(factor):
-        scaled = dataclasses.replace(problem, step=lambda s, z, t, p: problem.step(s, z, t, {**p, "vol": 0.2 * factor}))
+        scaled = dataclasses.replace(
+            problem, step=lambda s, z, t, p: problem.step(s, z, t, {**p, "vol": 0.2 * factor})
+        )
         return jaxos.value(KEY, scaled, solution.fit, paths=256)
 
-    _, (values, slopes) = jax.lax.scan(lambda c, factor: (c, jax.jvp(closed, (factor,), (1.0,))), None, jnp.ones(2))
+    _, (values, slopes) = jax.lax.scan(
+        lambda c, factor: (c, jax.jvp(closed, (factor,), (1.0,))), None, jnp.ones(2)
+    )
     value, vega = jax.value_and_grad(lambda vol: worth(256, vol=vol))(0.2)
     np.testing.assert_allclose(
         [values[1], slopes[1], jax.grad(closed)(1.0)], [value, 0.2 * vega, 0.2 * vega], rtol=1e-4
@@ -69,7 +83,8 @@ def test_value_works_in_a_scan_under_jvp_and_over_closures():
 
 
 @pytest.mark.parametrize(
-    "twice", [jax.hessian, lambda f: jax.grad(jax.grad(f)), lambda f: jax.jacfwd(jax.jit(jax.grad(f)))]
+    "twice",
+    [jax.hessian, lambda f: jax.grad(jax.grad(f)), lambda f: jax.jacfwd(jax.jit(jax.grad(f)))],
 )
 def test_a_second_derivative_is_an_error(twice):
     solved_put()
@@ -80,7 +95,9 @@ def test_a_second_derivative_is_an_error(twice):
 def test_a_gradient_through_a_jump_warns():
     def first_term(spot):
         return jaxos.terms(
-            KEY, compose(processes.geometric_brownian(spot=spot, dates=2), payoffs.digital(110)), depth=1
+            KEY,
+            compose(processes.geometric_brownian(spot=spot, dates=2), payoffs.digital(110)),
+            depth=1,
         )[0]
 
     with pytest.warns(RuntimeWarning, match=r"params\['spot'\].*jump"):
@@ -91,33 +108,51 @@ def test_terms_equal_the_means_of_expand():
     options = {"depth": 2, "paths": 2048, "inner": 8}
     problem = models.put(dates=4)
     np.testing.assert_allclose(
-        jaxos.terms(KEY, problem, **options), jaxos.expand(KEY, problem, **options).terms.mean, rtol=1e-5
+        jaxos.terms(KEY, problem, **options),
+        jaxos.expand(KEY, problem, **options).terms.mean,
+        rtol=1e-5,
     )
 
 
 def test_the_gradient_of_terms_matches_differences_of_enumeration():
     def tree(vol):
-        return models.binomial_put(steps=3, vol=vol)  # The volatility moves the probabilities as well as the prices.
+        return models.binomial_put(
+            steps=3, vol=vol
+        )  # The volatility moves the probabilities as well as the prices.
 
-    estimate = over_keys(lambda key: jax.jacrev(lambda v: jaxos.terms(key, tree(v), paths=(8192, 512), inner=256))(0.2))
+    estimate = over_keys(
+        lambda key: jax.jacrev(lambda v: jaxos.terms(key, tree(v), paths=(8192, 512), inner=256))(
+            0.2
+        )
+    )
     assert (
-        near(estimate, slope(lambda v: exact.expand(tree(v), depth=2).terms, 0.2, 1e-3)) and estimate.stderr.max() < 0.1
+        near(estimate, slope(lambda v: exact.expand(tree(v), depth=2).terms, 0.2, 1e-3))
+        and estimate.stderr.max() < 0.1
     )
 
 
 def test_greeks_cover_every_float_leaf():
     problem, solution = solved_put()
     result = jaxos.greeks(KEY, problem, fit=solution.fit, paths=2**16)
-    assert result.first.keys() == problem.params.keys() and near(result.value, put_value(), slack=1e-4)
+    assert result.first.keys() == problem.params.keys() and near(
+        result.value, put_value(), slack=1e-4
+    )
     for name, at in {"spot": 36, "strike": 40, "rate": 0.06, "vol": 0.2}.items():
-        assert near(result.first[name], slope(lambda x, name=name: put_value(**{name: x}), at, at / 200))
+        assert near(
+            result.first[name], slope(lambda x, name=name: put_value(**{name: x}), at, at / 200)
+        )
 
 
 @slow
 def test_the_greeks_of_the_put_with_50_dates():
     result = jaxos.greeks(KEY, models.put(spot=40), second=["spot"])
-    assert abs(result.first["spot"].mean + 0.40407) < 0.002 and abs(result.second["spot"].mean - 0.0597) < 0.003
-    assert [result.first["vol"].mean, result.first["rate"].mean] == pytest.approx([14.747, -11.323], rel=0.01)
+    assert (
+        abs(result.first["spot"].mean + 0.40407) < 0.002
+        and abs(result.second["spot"].mean - 0.0597) < 0.003
+    )
+    assert [result.first["vol"].mean, result.first["rate"].mean] == pytest.approx(
+        [14.747, -11.323], rel=0.01
+    )
 
 
 @slow
@@ -127,14 +162,20 @@ def test_the_greeks_of_the_put_with_50_dates():
         (payoffs.digital(110), {"payoff": lambda s: 1.0 * (s > 110), "anchor": 110}),
         (
             payoffs.knock_out(payoffs.call(100), 120),
-            {"payoff": lambda s: np.maximum(s - 100, 0), "alive": lambda s: s <= 120, "anchor": 120},
+            {
+                "payoff": lambda s: np.maximum(s - 100, 0),
+                "alive": lambda s: s <= 120,
+                "anchor": 120,
+            },
         ),
     ],
 )
 def test_deltas_of_payoffs_that_jump_match_a_grid(payoff, on_grid):
     problem = compose(processes.geometric_brownian(dates=4), payoff)
     delta = jaxos.greeks(KEY, problem, first=["spot"]).first["spot"]
-    truth = slope(lambda s: on_a_grid(spot=s, rate=0.05, vol=0.2, times=QUARTERS, **on_grid), 100, 0.1)
+    truth = slope(
+        lambda s: on_a_grid(spot=s, rate=0.05, vol=0.2, times=QUARTERS, **on_grid), 100, 0.1
+    )
     assert near(delta, truth) and delta.stderr < 0.02 * truth
 
 
@@ -154,4 +195,6 @@ def test_costs_arrays_and_second_derivatives_in_a_parameter_of_the_reward():
     )
     result = jaxos.greeks(KEY, problem, second=["fees"], bump={"fees": 0.05})
     assert result.first["count"] is None and result.first["fees"].mean.shape == (2,)
-    assert near(result.first["fees"], 1.3, slack=1e-3) and near(result.second["fees"], -1, slack=1e-2)
+    assert near(result.first["fees"], 1.3, slack=1e-3) and near(
+        result.second["fees"], -1, slack=1e-2
+    )

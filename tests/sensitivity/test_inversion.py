@@ -7,9 +7,13 @@ from jaxos import models
 PUT = models.put(dates=4)
 
 
-@pytest.mark.parametrize(("name", "value", "bounds"), [("vol", 0.45, None), ("rate", -0.01, (-0.1, 0.1))])
+@pytest.mark.parametrize(
+    ("name", "value", "bounds"), [("vol", 0.45, None), ("rate", -0.01, (-0.1, 0.1))]
+)
 def test_the_interval_holds_the_parameter(name, value, bounds):
-    found = jaxos.implied(KEY, PUT, name, put_value(**{name: value}), bounds=bounds, confidence=SURE)
+    found = jaxos.implied(
+        KEY, PUT, name, put_value(**{name: value}), bounds=bounds, confidence=SURE
+    )
     assert holds(found, value) and found.interval[1] - found.interval[0] < 0.002
 
 

@@ -30,7 +30,9 @@ def affine(u, t, p):
 
 
 def draws(shift=0.0, scale=1.0, jump=0.0):
-    return jaxos.Problem(0, draw, affine, 4, jaxos.Uniform(), {"shift": shift, "scale": scale, "jump": jump})
+    return jaxos.Problem(
+        0, draw, affine, 4, jaxos.Uniform(), {"shift": shift, "scale": scale, "jump": jump}
+    )
 
 
 @pytest.mark.parametrize(
@@ -84,36 +86,66 @@ NESTED = {"offer": 0.0, "paid": 0, "seen": {"count": 0, "high": False, "fixed": 
 CASES = {
     "nested state with a running cost": (
         jaxos.Problem(
-            NESTED, nested_step, lambda s, t, p: s["offer"] - s["paid"], 4, jaxos.Uniform(), np.array([0.05])
+            NESTED,
+            nested_step,
+            lambda s, t, p: s["offer"] - s["paid"],
+            4,
+            jaxos.Uniform(),
+            np.array([0.05]),
         ),
         search_with_fee(),
     ),
     "the whole history": (
-        jaxos.Problem(np.zeros(5), lambda s, u, t, p: s.at[t].set(u), lambda s, t, p: s[t], 4, jaxos.Uniform()),
+        jaxos.Problem(
+            np.zeros(5), lambda s, u, t, p: s.at[t].set(u), lambda s, t, p: s[t], 4, jaxos.Uniform()
+        ),
         BEST,
     ),
     "a constant reward": (jaxos.Problem(0.0, lambda s, z, t, p: s + z, lambda s, t, p: 3, 3), 3),
-    "a zero reward with no state": (jaxos.Problem(None, lambda s, z, t, p: None, lambda s, t, p: 0.0, 3), 0),
-    "one step": (jaxos.Problem(0.0, lambda s, z, t, p: z, lambda s, t, p: jnp.abs(s), 1), (2 / np.pi) ** 0.5),
+    "a zero reward with no state": (
+        jaxos.Problem(None, lambda s, z, t, p: None, lambda s, t, p: 0.0, 3),
+        0,
+    ),
+    "one step": (
+        jaxos.Problem(0.0, lambda s, z, t, p: z, lambda s, t, p: jnp.abs(s), 1),
+        (2 / np.pi) ** 0.5,
+    ),
     "few dates, as a cost": (
-        jaxos.Problem(0.0, draw, lambda s, t, p: s, 9, jaxos.Uniform(), stop_at=np.array([2, 5, 6]), minimize=True),
+        jaxos.Problem(
+            0.0,
+            draw,
+            lambda s, t, p: s,
+            9,
+            jaxos.Uniform(),
+            stop_at=np.array([2, 5, 6]),
+            minimize=True,
+        ),
         1 - BEST,
     ),
     "a running maximum from minus infinity": (
         jaxos.Problem(
-            -np.inf, lambda s, u, t, p: jnp.maximum(s, u), lambda s, t, p: s, 3, jaxos.Uniform(), stop_at=[1, 2]
+            -np.inf,
+            lambda s, u, t, p: jnp.maximum(s, u),
+            lambda s, t, p: s,
+            3,
+            jaxos.Uniform(),
+            stop_at=[1, 2],
         ),
         0.75,
     ),
     "keys": (
-        jaxos.Problem(0, lambda s, key, t, p: jax.random.poisson(key, 2.0), lambda s, t, p: s, 3, jaxos.Keys()),
+        jaxos.Problem(
+            0, lambda s, key, t, p: jax.random.poisson(key, 2.0), lambda s, t, p: s, 3, jaxos.Keys()
+        ),
         poisson_optimum(),
     ),
     "an oracle": (uniform_oracle(4), BEST),
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=slow if i else ()) for i, name in enumerate(CASES)])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=slow if i else ()) for i, name in enumerate(CASES)]
+)
 def test_unusual_problems(name):
     problem, exact = CASES[name]
     solution = solved(problem, rtol=0.005)
@@ -132,20 +164,35 @@ assert jax.grad(lambda s: jaxos.value(key, put(spot=s, dates=4), solution.fit, p
 assert jaxos.expand(key, jaxos.models.binomial_put(3), paths=1024).terms.mean[1] < 0
 print(*solution.interval, *jaxos.solve(key, put(spot=20, vol=0, rate=-0.05, dates=4)).interval)
 """
-    output = subprocess.run([sys.executable, "-W", "error", "-c", code], stdout=subprocess.PIPE, check=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-W", "error", "-c", code], stdout=subprocess.PIPE, check=True
+    ).stdout
     low, high, sure_low, sure_high = map(float, output.split())
-    assert low <= put_value() <= high and sure_low <= 40 * np.exp(0.05) - 20 <= sure_high < sure_low + 1e-12
+    assert (
+        low <= put_value() <= high
+        and sure_low <= 40 * np.exp(0.05) - 20 <= sure_high < sure_low + 1e-12
+    )
 
 
 HARD = {
     "no randomness": (lambda: models.put(90, 100, 0.05, vol=0), 10, 1e-3),
-    "no randomness, waiting pays": (lambda: models.call(110, 100, 0.05, vol=0), 110 - 100 * np.exp(-0.05), 1e-3),
-    "stop at once, negative rate": (lambda: models.call(100, 80, -0.05, vol=0.03, maturity=3), 20, 1e-3),
+    "no randomness, waiting pays": (
+        lambda: models.call(110, 100, 0.05, vol=0),
+        110 - 100 * np.exp(-0.05),
+        1e-3,
+    ),
+    "stop at once, negative rate": (
+        lambda: models.call(100, 80, -0.05, vol=0.03, maturity=3),
+        20,
+        1e-3,
+    ),
     "early exercise is worth nothing": (lambda: models.call(50, 50, 0, vol=0.25), 4.97382, 3e-3),
     "almost never in the money": (lambda: models.put(100, 55, 0.03, dates=12), 0.003391, 0.2),
     "uneven dates": (lambda: models.put(dates=[0.1, 0.15, 0.6, 1.0]), 4.35471, 1e-3),
     "a dividend just before expiry": (
-        lambda: models.call(2900, 2800, 0, maturity=28 / 365, dates=28, cash_dividends=[(27 / 365, 40)]),
+        lambda: models.call(
+            2900, 2800, 0, maturity=28 / 365, dates=28, cash_dividends=[(27 / 365, 40)]
+        ),
         124.303,
         3e-3,
     ),

@@ -19,20 +19,30 @@ def test_each_case_has_its_own_interval_and_policy_and_is_read_back(monkeypatch)
         assert solution.policy(0.5 * strike, 3) and not solution.policy(1.1 * strike, 3)
     assert len(str(book).splitlines()) == 5 and str(book).split()[:3] == ["strike", "vol", "value"]
     monkeypatch.delattr(Runner, "place")
-    assert str(jaxos.solve_many(KEY, PUT, CASES, confidence=SURE, checkpoint="run.npz")) == str(book)
+    assert str(jaxos.solve_many(KEY, PUT, CASES, confidence=SURE, checkpoint="run.npz")) == str(
+        book
+    )
 
 
 @pytest.mark.slow
 def test_float64_set_for_one_thread_reaches_the_workers():
     with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64():
         book = jaxos.solve_many(KEY, PUT, {"strike": [40]}, confidence=SURE)
-        assert holds(book[0], put_value()) and holds(jaxos.solve(KEY, PUT, confidence=SURE), put_value())
+        assert holds(book[0], put_value()) and holds(
+            jaxos.solve(KEY, PUT, confidence=SURE), put_value()
+        )
 
 
 @pytest.mark.slow
 def test_a_case_that_fails_spoils_no_other():
     problem = jaxos.Problem(
-        1.0, lambda x, u, t, p: u, lambda x, t, p: jnp.sqrt(x - p["a"]), 1, jaxos.Uniform(), {"a": 0.0}, []
+        1.0,
+        lambda x, u, t, p: u,
+        lambda x, t, p: jnp.sqrt(x - p["a"]),
+        1,
+        jaxos.Uniform(),
+        {"a": 0.0},
+        [],
     )
     good, broken, refused = jaxos.solve_many(KEY, problem, {"a": [0, 0.5, np.nan]}, confidence=SURE)
     assert good.converged and holds(good, 2 / 3)

@@ -12,7 +12,11 @@ def test_a_put_is_solved_to_the_default_width():
     _, solution = solved_put()
     assert holds(solution, put_value()) and solution.converged and solution.reliable
     assert solution.interval[1] - solution.interval[0] <= 1e-3 * solution.value
-    assert solution.policy(30.0, 2) is True and solution.policy(42.0, 2) is False and solution.policy(42.0, 4) is True
+    assert (
+        solution.policy(30.0, 2) is True
+        and solution.policy(42.0, 2) is False
+        and solution.policy(42.0, 4) is True
+    )
     assert solution.upper.mean == solution.expansion.bounds.mean[-1]
 
 
@@ -30,10 +34,15 @@ def test_a_bad_fit_gives_a_wide_interval_that_holds_and_a_deeper_level_narrows_i
     problem, good = solved_put()
     bad = jaxos.fit(KEY, models.put(spot=44, strike=60, vol=0.6, dates=4))
     shallow, deep = (
-        jaxos.solve(KEY, problem, fit=bad, depth=depth, max_work=4e10, confidence=SURE) for depth in (1, None)
+        jaxos.solve(KEY, problem, fit=bad, depth=depth, max_work=4e10, confidence=SURE)
+        for depth in (1, None)
     )
     assert holds(shallow, put_value()) and holds(deep, put_value())
-    assert np.ptp(shallow.interval) > 20 * np.ptp(good.interval) and not shallow.converged and "gap" in shallow.note
+    assert (
+        np.ptp(shallow.interval) > 20 * np.ptp(good.interval)
+        and not shallow.converged
+        and "gap" in shallow.note
+    )
     assert len(deep.expansion.terms.mean) > 1 and deep.interval[1] < shallow.interval[1]
 
 
@@ -68,7 +77,11 @@ def test_a_fit_cut_short_by_the_deadline_still_bounds_the_optimum(monkeypatch):
 
 def test_with_no_randomness_the_width_is_the_floor_for_rounding():
     waiting = jaxos.solve(KEY, models.put(spot=20, strike=100, rate=-0.05, vol=0, dates=4))
-    assert holds(waiting, 100 * np.exp(0.05) - 20) and waiting.converged and np.ptp(waiting.interval) > 0
+    assert (
+        holds(waiting, 100 * np.exp(0.05) - 20)
+        and waiting.converged
+        and np.ptp(waiting.interval) > 0
+    )
     assert not jaxos.solve(KEY, models.put(vol=0, dates=4), tol=1e-12).converged
 
 
@@ -90,5 +103,6 @@ def test_heavy_tails_are_reported():
 def test_a_solution_shows_as_a_table():
     solution = dataclasses.replace(solved_put()[1], converged=False, note="a < b")
     assert (
-        solution._repr_html_().count("<tr>") == len(str(solution).splitlines()) and "a &lt; b" in solution._repr_html_()
+        solution._repr_html_().count("<tr>") == len(str(solution).splitlines())
+        and "a &lt; b" in solution._repr_html_()
     )

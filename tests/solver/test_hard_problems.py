@@ -15,15 +15,17 @@ from scipy import stats
 import jaxos
 from jaxos import models
 from jaxos.batching.runner import Runner
-from jaxos.tracing.admitted import admit
-from jaxos.warm_start.training import Training
+from jaxos.fitting.training import Training
+from jaxos.kinds.checking import check_problem
 
 slow = pytest.mark.slow
 
 
 def test_a_rare_reward_is_steered_to_a_narrow_interval():
     solution = jaxos.solve(KEY, kinds.option(100, 50, 0.03, steps=4), rtol=0.01, confidence=SURE)
-    assert solution.converged and holds(solution, grids.put_by_steps(100, 50, [grids.lognormal(0.03, 0.2, 0.25)] * 4))
+    assert solution.converged and holds(
+        solution, grids.put_by_steps(100, 50, [grids.lognormal(0.03, 0.2, 0.25)] * 4)
+    )
 
 
 @slow
@@ -31,8 +33,14 @@ def test_a_rare_reward_is_steered_to_a_narrow_interval():
     ("problem", "laws"),
     [
         (kinds.option(100, 100, 0.05, steps=300), [grids.lognormal(0.05, 0.2, 1 / 300)] * 300),
-        (kinds.option(100, 100, 0.05, steps=20, keys=True), [grids.lognormal(0.05, 0.2, 1 / 20)] * 20),
-        *((kinds.jumps(how), [grids.lognormal(0.05, 0.15, 0.01, 0, 0.1, -0.9, 0.45)] * 25) for how in ("tree", "keys")),
+        (
+            kinds.option(100, 100, 0.05, steps=20, keys=True),
+            [grids.lognormal(0.05, 0.2, 1 / 20)] * 20,
+        ),
+        *(
+            (kinds.jumps(how), [grids.lognormal(0.05, 0.15, 0.01, 0, 0.1, -0.9, 0.45)] * 25)
+            for how in ("tree", "keys")
+        ),
     ],
 )
 def test_many_dates_keys_and_jumps_are_narrow(problem, laws):
@@ -54,7 +62,9 @@ def test_gamma_of_a_short_and_wild_put_is_covered():
         return on_a_grid(lambda s: np.maximum(0.5 - s, 0), spot, 0.05, 1.7, np.arange(1, 9) / 365)
 
     gamma = (value(0.284) - 2 * value(0.28) + value(0.276)) / 0.004**2
-    found = jaxos.greeks(KEY, models.put(0.28, 0.5, 0.05, 0, 1.7, 8 / 365, 8), first=[], second=["spot"]).second["spot"]
+    found = jaxos.greeks(
+        KEY, models.put(0.28, 0.5, 0.05, 0, 1.7, 8 / 365, 8), first=[], second=["spot"]
+    ).second["spot"]
     assert near(found, gamma) and found.stderr < 0.01 * gamma
 
 
@@ -66,7 +76,10 @@ COUNTS = jaxos.Problem(
 
 def counts_value(rate):
     counts, u = np.arange(40)[:, None], (np.arange(4000)[None] + 0.5) / 4000
-    best = (np.maximum(counts, rate + 0.25) + np.maximum(counts + u, rate + 0.25).mean(axis=1, keepdims=True)) / 2
+    best = (
+        np.maximum(counts, rate + 0.25)
+        + np.maximum(counts + u, rate + 0.25).mean(axis=1, keepdims=True)
+    ) / 2
     return float((stats.poisson(rate).pmf(counts) * best).sum())
 
 
@@ -83,15 +96,24 @@ def test_a_tree_of_noise_works_in_the_calls():
 
 @pytest.mark.parametrize("rate", [0, 0.01, 3, 900])
 def test_poisson_counts_have_their_law(rate):
-    problem = jaxos.Problem(0, lambda x, n, t, p: n, lambda x, t, p: x, 1, jaxos.Poisson(lambda p: p), float(rate))
+    problem = jaxos.Problem(
+        0, lambda x, n, t, p: n, lambda x, t, p: x, 1, jaxos.Poisson(lambda p: p), float(rate)
+    )
     counts = np.asarray(jaxos.simulate(KEY, problem, paths=2**16).states[:, 1])
     for level in np.unique(stats.poisson(max(rate, 1e-9)).ppf([0.1, 0.5, 0.9, 0.999])):
         chance = stats.poisson.cdf(level, rate)
-        assert abs((counts <= level).mean() - chance) <= 4 * (chance * (1 - chance) / len(counts)) ** 0.5
+        assert (
+            abs((counts <= level).mean() - chance)
+            <= 4 * (chance * (1 - chance) / len(counts)) ** 0.5
+        )
 
 
 def reused(x, key, t, p):
-    return jax.random.normal(key) - jax.random.normal(key) + jax.random.uniform(jax.random.fold_in(key, 1))
+    return (
+        jax.random.normal(key)
+        - jax.random.normal(key)
+        + jax.random.uniform(jax.random.fold_in(key, 1))
+    )
 
 
 def looped(x, key, t, p):
@@ -102,13 +124,15 @@ def looped(x, key, t, p):
 @pytest.mark.parametrize(("step", "found"), [(reused, 2), pytest.param(looped, 0, marks=slow)])
 def test_draws_from_keys_are_supplied_only_where_that_keeps_their_law(step, found):
     problem = jaxos.Problem(0.0, step, lambda x, t, p: x, 2, jaxos.Keys(), stop_at=[1])
-    assert len(admit(problem).facts.draws.words) == found
+    assert len(check_problem(problem).facts.draws.words) == found
     assert holds(jaxos.solve(KEY, problem, tol=0.005, confidence=SURE), 0.625)
 
 
 @slow
 def test_a_missed_target_names_its_cause():
-    blind = dataclasses.replace(models.basket_put(2, dates=3, vol=[0.05, 0.6]), features=lambda s, t, p: jnp.zeros(1))
+    blind = dataclasses.replace(
+        models.basket_put(2, dates=3, vol=[0.05, 0.6]), features=lambda s, t, p: jnp.zeros(1)
+    )
     note = jaxos.solve(KEY, blind, rtol=1e-4, depth=1, max_work=3e10).note
     assert "one-step samples put" in note and "the cause is the fit" in note
 

@@ -5,16 +5,23 @@ from typing import Any
 
 from jaxos import checks, limits
 from jaxos.batching.runner import Devices, Runner
+from jaxos.fitting.effort import (
+    HIDDEN,
+    LEAST_PATHS,
+    SHALLOW,
+    Effort,
+    default_approximator,
+    effort_at,
+)
+from jaxos.fitting.network import Network
+from jaxos.fitting.result import Fit, check_fit
+from jaxos.fitting.training import Training
+from jaxos.fitting.value_function import architecture
+from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
-from jaxos.tracing.admitted import admit_concrete
-from jaxos.tracing.successors import MAX_SAMPLES, POINTS
-from jaxos.warm_start.effort import HIDDEN, LEAST_PATHS, SHALLOW, Effort, effort_at, usual_model
-from jaxos.warm_start.learned import Fit, admit_fit
-from jaxos.warm_start.network import Network
-from jaxos.warm_start.training import Training
-from jaxos.warm_start.values import architecture
+from jaxos.tracing.inner_samples import MAX_SAMPLES, POINTS
 
 
 @streams.key_first
@@ -52,33 +59,39 @@ def fit(
     >>> jaxos.fit(key, jaxos.models.iid_uniform(4, discount=0.9), start=first)
     Fit(steps=4, spline)
     """
-    admitted = admit_concrete("fit", "a Fit made outside, with jaxos.value", problem, key, start)
+    checked = check_concrete("fit", "a Fit made outside, with jaxos.value", problem, key, start)
     runner = Runner(devices, memory, progress)
-    admitted = admitted.on(runner.platform)
-    earlier = None if start is None else admit_fit("start", start, admitted)
+    checked = checked.on(runner.platform)
+    earlier = None if start is None else check_fit("start", start, checked)
     if hidden is not None:
         if not isinstance(hidden, Sequence) or not hidden:
-            raise TypeError(f"hidden must be a list of layer widths, but got {checks.describe(hidden)}.")
+            raise TypeError(
+                f"hidden must be a list of layer widths, but got {checks.describe(hidden)}."
+            )
         hidden = tuple(checks.integer("Each width in hidden", width) for width in hidden)
-        if earlier and earlier.model == architecture(admitted, SHALLOW) and hidden == HIDDEN:
+        if earlier and earlier.approximator == architecture(checked, SHALLOW) and hidden == HIDDEN:
             earlier = None
-        elif earlier and isinstance(earlier.model, Network) and hidden != earlier.model.hidden:
-            raise ValueError(f"hidden is {hidden}, but start has {earlier.model.hidden}.")
+        elif (
+            earlier
+            and isinstance(earlier.approximator, Network)
+            and hidden != earlier.approximator.hidden
+        ):
+            raise ValueError(f"hidden is {hidden}, but start has {earlier.approximator.hidden}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimizer, as optax.adam(0.01), but got {checks.describe(optimizer)}."
         )
-    model = earlier.model if earlier else usual_model(admitted)
-    if not isinstance(model, Network) and not (updates is hidden is optimizer is None):
-        model, earlier = architecture(admitted, hidden or HIDDEN), None
+    approximator = earlier.approximator if earlier else default_approximator(checked)
+    if not isinstance(approximator, Network) and not (updates is hidden is optimizer is None):
+        approximator, earlier = architecture(checked, hidden or HIDDEN), None
     elif hidden and not earlier:
-        model = architecture(admitted, hidden)
-    usual = effort_at(0 if earlier else 1, admitted, model, runner.memory)
+        approximator = architecture(checked, hidden)
+    usual = effort_at(0 if earlier else 1, checked, approximator, runner.memory)
     effort = Effort(
         usual.paths if paths is None else checks.integer("paths", paths, LEAST_PATHS // 2),
         usual.updates if updates is None else checks.integer("updates", updates, 0, 2**24),
         -(-checks.integer("inner", inner, 1, MAX_SAMPLES) // POINTS),
     )
-    training = Training(admitted, model, effort, optimizer, earlier)
+    training = Training(checked, approximator, effort, optimizer, earlier)
     training.check(runner, max_work)
-    return Fit(admitted, training.run(runner, streams.derive(streams.words(key), "fit")))
+    return Fit(checked, training.run(runner, streams.derive(streams.key_data(key), "fit")))

@@ -29,7 +29,15 @@ def random_switching(seed, minimize):
     pay = rng.normal(size=(7, 3, 3)).astype(np.float32)
     step = lambda node, up, t, p: 2 * node + up + 1  # noqa: E731
     return jaxos.Switching(
-        0, step, reward, 2, jaxos.Choice([0.3, 0.7]), pay, minimize=minimize, moves=moves, end=sorted(reached)[:2]
+        0,
+        step,
+        reward,
+        2,
+        jaxos.Choice([0.3, 0.7]),
+        pay,
+        minimize=minimize,
+        moves=moves,
+        end=sorted(reached)[:2],
     )
 
 
@@ -40,7 +48,10 @@ def brute_force(tree):
         made = [(rule[(node - 1) // 2] if node else 0, rule[node]) for node in range(7)]
         if set(made) <= set(tree.moves) and set(rule[3:]) <= set(tree.end):
             totals.append(
-                sum(chances[i] * tree.params[i, LABELS.index(a), LABELS.index(b)] for i, (a, b) in enumerate(made))
+                sum(
+                    chances[i] * tree.params[i, LABELS.index(a), LABELS.index(b)]
+                    for i, (a, b) in enumerate(made)
+                )
             )
     return (min if tree.minimize else max)(totals)
 
@@ -50,9 +61,14 @@ def test_both_bounds_agree_with_brute_force_and_bracket_it_with_spoiled_weights(
     tree = random_switching(seed, minimize=bool(seed % 2))
     solution, best = jaxos.solve(KEY, tree, tol=0.01, confidence=SURE), brute_force(tree)
     assert near(solution.lower, best, 1e-4) and near(solution.upper, best, 1e-4)
-    loose = [jaxos.solve(KEY, tree, fit=spoiled(solution.fit, i), max_work=1e9, confidence=SURE) for i in range(4)]
+    loose = [
+        jaxos.solve(KEY, tree, fit=spoiled(solution.fit, i), max_work=1e9, confidence=SURE)
+        for i in range(4)
+    ]
     assert all(holds(found, best) for found in loose)
-    assert any(found.upper.mean - found.lower.mean > 1e-3 for found in loose)  # One may guess so few choices right.
+    assert any(
+        found.upper.mean - found.lower.mean > 1e-3 for found in loose
+    )  # One may guess so few choices right.
 
 
 @functools.cache
@@ -63,7 +79,10 @@ def solved_plant():
 def plant_value(steps, start_cost=2):
     moves = list(itertools.product([0, 1], repeat=2))
     return grids.switching(
-        grids.reverting(0, 0.9, 1), lambda x, a, b: b * x - start_cost * (b > a) - (b < a), moves, steps
+        grids.reverting(0, 0.9, 1),
+        lambda x, a, b: b * x - start_cost * (b > a) - (b < a),
+        moves,
+        steps,
     )
 
 
@@ -72,7 +91,12 @@ def test_a_plant_is_solved_saved_and_followed():
     assert solution.converged and holds(solution, plant_value(10)) and solution.rights is None
     jaxos.save("plant.npz", solution)
     policy = jaxos.load("plant.npz", plant).policy
-    assert [policy(x, 3, mode) for x, mode in ((3.0, 0), (0.0, 0), (0.0, 1), (-3.0, 1))] == [1, 0, 1, 0]
+    assert [policy(x, 3, mode) for x, mode in ((3.0, 0), (0.0, 0), (0.0, 1), (-3.0, 1))] == [
+        1,
+        0,
+        1,
+        0,
+    ]
     assert policy(np.array([3.0, -3.0]), 3, np.array([[0], [1]])).tolist() == [[1, 0], [1, 0]]
     assert near(jaxos.evaluate(KEY, plant, policy, paths=2**14), plant_value(10))
     always = jaxos.evaluate(KEY, plant, lambda x, t, mode: 1, paths=2**12, warm_start=solution.fit)
@@ -84,10 +108,12 @@ def test_a_plant_is_solved_saved_and_followed():
 @slow
 def test_derivatives_of_a_plant():
     slope, learned = (plant_value(10, 2.05) - plant_value(10, 1.95)) / 0.1, solved_plant().fit
-    found = jaxos.greeks(KEY, models.power_plant(10), first=["start_cost"], fit=learned, paths=2**14).first[
-        "start_cost"
-    ]
-    traced = jax.grad(lambda cost: jaxos.value(KEY, models.power_plant(10, cost), learned, paths=2**14))(2.0)
+    found = jaxos.greeks(
+        KEY, models.power_plant(10), first=["start_cost"], fit=learned, paths=2**14
+    ).first["start_cost"]
+    traced = jax.grad(
+        lambda cost: jaxos.value(KEY, models.power_plant(10, cost), learned, paths=2**14)
+    )(2.0)
     assert near(found, slope) and abs(traced - slope) < 4 * found.stderr
 
 
@@ -95,12 +121,16 @@ def test_one_right_is_plain_stopping_and_more_are_reported():
     problem, plain = solved_put()
     one = jaxos.solve(KEY, jaxos.multiple(problem, 1), confidence=SURE)
     assert holds(one, put_value()) and near(one.lower, plain.lower.mean, 4 * plain.lower.stderr)
-    found, grid = jaxos.solve(KEY, models.swing(3, 12, 1, wait=4), confidence=SURE), grids.reverting(0, 0.1, 0.5)
+    found, grid = (
+        jaxos.solve(KEY, models.swing(3, 12, 1, wait=4), confidence=SURE),
+        grids.reverting(0, 0.1, 0.5),
+    )
     values = [grids.swing(grid, lambda x: np.exp(x) - 1, rights, 12, 4) for rights in (1, 2, 3)]
     assert holds(found, values[-1]) and "rights" in str(found)
     np.testing.assert_allclose(found.rights.cumsum(), values, rtol=2e-3)
     assert [
-        found.policy.stops(2.0, 6, used=used, since=since) for used, since in ((0, None), (1, 3), (1, 4), (3, 9))
+        found.policy.stops(2.0, 6, used=used, since=since)
+        for used, since in ((0, None), (1, 3), (1, 4), (3, 9))
     ] == [True, False, True, False]
     with pytest.raises(TypeError, match="give since"):
         found.policy.stops(2.0, 6, used=1)
@@ -112,12 +142,22 @@ def test_rights_that_must_be_used_and_a_store():
     moves = [(a, b) for a in range(4) for b in (a, a + 1) if b < 4]
     assert holds(
         forced,
-        grids.switching(grids.reverting(0, 0.1, 0.5), lambda x, a, b: (b - a) * (np.exp(x) - 2), moves, 8, end=[2, 3]),
+        grids.switching(
+            grids.reverting(0, 0.1, 0.5),
+            lambda x, a, b: (b - a) * (np.exp(x) - 2),
+            moves,
+            8,
+            end=[2, 3],
+        ),
     )
     store, grid = models.storage(), grids.reverting(3, 0.95, 0.1)
-    value = grids.switching(grid, lambda x, a, b: (a - b) * np.exp(x) - 0.1 * abs(a - b), store.moves, 100, end=[0])
+    value = grids.switching(
+        grid, lambda x, a, b: (a - b) * np.exp(x) - 0.1 * abs(a - b), store.moves, 100, end=[0]
+    )
     solution = jaxos.solve(KEY, store, confidence=SURE)
-    assert value == pytest.approx(99.2046, abs=0.002) and solution.converged and holds(solution, value)
+    assert (
+        value == pytest.approx(99.2046, abs=0.002) and solution.converged and holds(solution, value)
+    )
     with pytest.raises(ValueError, match="No plan can reach end"):
         solution.policy(3.0, 100, 5)
 
@@ -133,7 +173,9 @@ MISTAKES = {
     "too many modes": lambda: models.storage(10**7),
     "modes. Use fewer": lambda: jaxos.solve(KEY, models.storage(3000, 2000)),
     "expand is for one stop.*solve": lambda: jaxos.expand(KEY, models.power_plant()),
-    "certify is for one stop": lambda: jaxos.certify(KEY, models.swing(), epsilon=1, delta=0.1, reward_range=(0, 9)),
+    "certify is for one stop": lambda: jaxos.certify(
+        KEY, models.swing(), epsilon=1, delta=0.1, reward_range=(0, 9)
+    ),
     "only depth=1": lambda: jaxos.solve(KEY, models.power_plant(), depth=2),
 }
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxos.batching.chunks import SCALAR
+from jaxos.aliases import SCALAR
 from jaxos.sampling.estimate import Estimate, Moments, assemble
-from jaxos.tracing.admitted import Admitted
+from jaxos.tracing.checked import CheckedProblem
 
 EVENTS = 25  # The blocks that must carry the variance before the normal approximation is trusted.
 
 
-class Witness(NamedTuple):
+class Diagnostics(NamedTuple):
     """What every kernel reports beside its estimates. It is raw: a martingale would hide a rare payoff or a tail."""
 
     rewards: Any = SCALAR  # A path's mean reward over the dates.
@@ -28,17 +28,17 @@ class Doubt:
     growth: float  # The factor by which the sample should grow to settle it.
 
 
-def doubt(problem: Admitted, witness: Witness) -> Doubt | None:
+def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
     facts = problem.facts
     if not facts.random:
         return None
-    moments = witness.rewards
+    moments = diagnostics.rewards
 
     def varied(seen: Moments) -> bool:
         return bool(seen.deviation > facts.rounding * np.abs(seen.mean))
 
     if not varied(moments):
-        if not (varied(witness.states) or facts.random_jumps):
+        if not (varied(diagnostics.states) or facts.random_jumps):
             return None
         reason = (
             "The reward can depend on the noise, yet was the same on every path, so the sample supports no interval. "
@@ -55,9 +55,15 @@ def doubt(problem: Admitted, witness: Witness) -> Doubt | None:
     return Doubt(reason, False, 3 * EVENTS / events)
 
 
-def vouched(problem: Admitted, witness: Witness, estimates: list[Estimate]) -> list[Estimate]:
+def qualified(
+    problem: CheckedProblem, diagnostics: Diagnostics, estimates: list[Estimate]
+) -> list[Estimate]:
     """`estimates`, with a warning if their sample is in doubt, and an infinite error if it showed nothing."""
-    found = doubt(problem, witness)
+    found = doubt(problem, diagnostics)
     if found:
         warnings.warn(f"{found.reason} Use more paths.", RuntimeWarning, stacklevel=4)
-    return [assemble(e.mean, e.stderr + math.inf, e.dof) for e in estimates] if found and found.unseen else estimates
+    return (
+        [assemble(e.mean, e.stderr + math.inf, e.dof) for e in estimates]
+        if found and found.unseen
+        else estimates
+    )

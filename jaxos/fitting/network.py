@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 # Each pool starts as (slope, threshold), in standard deviations. The last two look at the lowest inputs.
-_POOLS = np.array([(1, -0.5), (1, 0.5), (1, 1.2), (1, 1.9), (1, 2.7), (1, 3.6), (-1, 0.0), (-1, 1.2)])
+_POOLS = np.array(
+    [(1, -0.5), (1, 0.5), (1, 1.2), (1, 1.9), (1, 2.7), (1, 3.6), (-1, 0.0), (-1, 1.2)]
+)
 _MANY = 8
 _KNEE = 0.1  # How far the activation is rounded off from a ramp. Values near the last date have sharp bends.
 
@@ -32,7 +34,9 @@ def combined(weights: Array, rows: Array) -> Array:
 def solved(factor: Array, right: Array) -> Array:
     """The solution of a linear system, from the Cholesky `factor` of its matrix."""
     for transposed in (False, True):
-        right = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True, transpose_a=transposed)
+        right = lax.linalg.triangular_solve(
+            factor, right, left_side=True, lower=True, transpose_a=transposed
+        )
     return right
 
 
@@ -47,7 +51,9 @@ class Network:
     pooled: int  # How many of the inputs, from the first, feed the pools.
     hidden: tuple[int, ...]
     outputs: tuple[int, ...] = ()  # Or one for each mode.
-    channels: int = 1  # The pooled inputs are this many arrays of one length, whose entries belong together.
+    channels: int = (
+        1  # The pooled inputs are this many arrays of one length, whose entries belong together.
+    )
 
     @property
     def _pools(self) -> int:
@@ -66,7 +72,11 @@ class Network:
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
         # Each pool has a slope and a shift for each input, and one more pair that is added to them all.
-        pools = [(self.channels + 1, self.pooled // self.channels + 1, self._pools, 1)] if self.pooled else []
+        pools = (
+            [(self.channels + 1, self.pooled // self.channels + 1, self._pools, 1)]
+            if self.pooled
+            else []
+        )
         return [
             *pools,
             *((n, m) for m, n in itertools.pairwise((self._entering, *self.hidden))),
@@ -83,7 +93,9 @@ class Network:
 
     @property
     def work(self) -> float:
-        dense = sum(m * n / 3 + 8 * n for m, n in itertools.pairwise((self._entering, *self.hidden)))
+        dense = sum(
+            m * n / 3 + 8 * n for m, n in itertools.pairwise((self._entering, *self.hidden))
+        )
         return (
             dense
             + sum(self.outputs) * self.terms / 3
@@ -122,7 +134,9 @@ class Network:
             excess = lax.max(excess, np.zeros((), x.dtype))
             pools = lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1
             rows = [x[: self.pooled] * min(1, _MANY / self.pooled), x[self.pooled :], pools]
-        h = x = lax.concatenate([*rows, x[-1:] * 0 + 1], 0)  # With a true constant, XLA's kernel is not vectorised.
+        h = x = lax.concatenate(
+            [*rows, x[-1:] * 0 + 1], 0
+        )  # With a true constant, XLA's kernel is not vectorised.
         for matrix in parts[bool(self.pooled) : -1]:
             h = product(matrix, h)
             h = (h + lax.sqrt(h * h + _KNEE)) * 0.5
@@ -133,13 +147,21 @@ class Network:
         return combined(parts[-1], self.terms_at(parts, x))
 
     def _opened(self, row: Array) -> tuple[list[Array], Callable[[Array], Array], Array]:
-        weights, centre, gain, scale = lax.split(row, (self.size, self.inputs, self.inputs, math.prod(self.outputs)))
-        return self.unpack(weights), lambda x: (x - centre[:, None]) * gain[:, None], scale.reshape(*self.outputs, 1)
+        weights, centre, gain, scale = lax.split(
+            row, (self.size, self.inputs, self.inputs, math.prod(self.outputs))
+        )
+        return (
+            self.unpack(weights),
+            lambda x: (x - centre[:, None]) * gain[:, None],
+            scale.reshape(*self.outputs, 1),
+        )
 
     def function(self, row: Array) -> Callable[[Array], Array]:
         row = lax.optimization_barrier(row)
 
-        def evaluated(x: Array) -> Array:  # A part cut from the row outside the caller's loop would be a kernel.
+        def evaluated(
+            x: Array,
+        ) -> Array:  # A part cut from the row outside the caller's loop would be a kernel.
             parts, standard, scale = self._opened(row)
             return scale * lax.optimization_barrier(self.apply(parts, standard(x)))
 

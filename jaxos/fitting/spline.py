@@ -14,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxos.warm_start.network import product, solved
+from jaxos.fitting.network import product, solved
 
 CELLS = 128
 _EVEN = np.linspace(0, 1, CELLS + 1)
-_LEVELS = 0.85 * (1 - np.cos(np.pi * _EVEN)) / 2 + 0.15 * _EVEN  # The quantiles of the knots: finer in the tails.
+_LEVELS = (
+    0.85 * (1 - np.cos(np.pi * _EVEN)) / 2 + 0.15 * _EVEN
+)  # The quantiles of the knots: finer in the tails.
 _NARROWEST = 0.1  # Of a cell, beside those in the middle.
 _OVERSHOOT = 1.0  # How far a control point may lie outside the local means around it, in units of their range.
 _STIFFNESS = 1e-4  # It decides the curve only where there are too few states to.
@@ -29,7 +31,11 @@ def _knots(x: Array) -> Array:
     x = jnp.sort(x)
     ranks = jnp.cumsum(jnp.diff(x, prepend=x[:1]) > 0)
     wanted = ranks[-1] * jnp.asarray(_LEVELS, x.dtype)
-    below, above = x[jnp.searchsorted(ranks, jnp.stack([jnp.floor(wanted), jnp.ceil(wanted)]).astype(ranks.dtype))]
+    below, above = x[
+        jnp.searchsorted(
+            ranks, jnp.stack([jnp.floor(wanted), jnp.ceil(wanted)]).astype(ranks.dtype)
+        )
+    ]
     knots = jnp.minimum(below + (wanted - jnp.floor(wanted)) * (above - below), above)
     # States pile up at the end of a bounded range. Cells as narrow as that would turn noise into steep slopes.
     usual, span = (knots[CELLS // 2 + 8] - knots[CELLS // 2 - 8]) / 16, knots[-1] - knots[0]
@@ -83,7 +89,12 @@ def _tamed(points: Array, basis: Array, targets: Array) -> Array:
 
     (high, highest), (low, lowest) = largest(means), (-x for x in largest(-means))
     known, room = high >= low, _OVERSHOOT * (high - low)
-    return jnp.clip(points, jnp.where(known, low - room, lowest), jnp.where(known, high + room, highest)) + 0 * means
+    return (
+        jnp.clip(
+            points, jnp.where(known, low - room, lowest), jnp.where(known, high + room, highest)
+        )
+        + 0 * means
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,9 +143,16 @@ class Spline:
         """The functions `[terms, paths]` that the output is linear in."""
         cell, u = _located(row[: CELLS + 1], x[0])
         (first, second), shares = _powers(u), _shares(row[: CELLS + 1])
-        before, after = _taken(shares, cell) * (1 - 2 * first + second), (1 - _taken(shares, cell + 1)) * second
+        before, after = (
+            _taken(shares, cell) * (1 - 2 * first + second),
+            (1 - _taken(shares, cell + 1)) * second,
+        )
         lag = jnp.arange(self.terms)[:, None] - (cell + (CELLS + 2) * x[1].astype(jnp.int32))[None]
-        return jnp.select([lag == 0, lag == 1, lag == 2], [before[None], (1 - before - after)[None], after[None]], 0)
+        return jnp.select(
+            [lag == 0, lag == 1, lag == 2],
+            [before[None], (1 - before - after)[None], after[None]],
+            0,
+        )
 
     def emphasis(self, basis: Array, y: Array, plain: Array) -> Array:
         """The weight of each state. Every cell counts alike, and errors count relative to the values around them."""
@@ -151,14 +169,22 @@ class Spline:
         bands = [(weighted[: self.terms - lag] * basis[lag:]).sum(axis=1) for lag in range(3)]
         mass = jnp.where(bands[0] > 0, bands[0], jnp.inf)
         ties = jnp.minimum(mass[:-1], mass[1:])
-        ties = _STIFFNESS * jnp.where(ties < jnp.inf, ties, mass.min()) * (np.arange(1, self.terms) % (CELLS + 2) > 0)
+        ties = (
+            _STIFFNESS
+            * jnp.where(ties < jnp.inf, ties, mass.min())
+            * (np.arange(1, self.terms) % (CELLS + 2) > 0)
+        )
         diagonal = bands[0] + jnp.pad(ties, (0, 1)) + jnp.pad(ties, (1, 0))
         diagonal *= 1 + 1e-5
         upper = jnp.diag(bands[1] - ties, 1) + jnp.diag(bands[2], 2)
         gain = lax.rsqrt(jnp.maximum(diagonal, 1e-36))
-        factor = jnp.linalg.cholesky(gain[:, None] * (upper + upper.T) * gain[None] + jnp.eye(self.terms))
+        factor = jnp.linalg.cholesky(
+            gain[:, None] * (upper + upper.T) * gain[None] + jnp.eye(self.terms)
+        )
 
-        def refined(points: Array, _: Any) -> tuple[Array, None]:  # Each turn undoes most of the stiffness's bias.
+        def refined(
+            points: Array, _: Any
+        ) -> tuple[Array, None]:  # Each turn undoes most of the stiffness's bias.
             residual = product(weighted, (targets - product(points, basis)).T)
             return points + (gain[:, None] * solved(factor, gain[:, None] * residual)).T, None
 

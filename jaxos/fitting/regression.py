@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxos.warm_start.network import Network, combined, product, solved
-from jaxos.warm_start.spline import Spline
-from jaxos.warm_start.values import Model
+from jaxos.fitting.network import Network, combined, product, solved
+from jaxos.fitting.spline import Spline
+from jaxos.fitting.value_function import Approximator
 
 _RIDGE = 3e-6
 
@@ -35,20 +35,34 @@ class Descent(NamedTuple):
         """Lower `loss(weights, *batches of data)`. The last axis of `data` is in random order already."""
         import optax
 
-        optimizer, updates = optax.with_extra_args_support(self.optimizer or default_optimizer()), self.updates
-        memory, size, count = optimizer.init(weights), min(self.batch, data[0].shape[-1]), data[0].shape[-1]
+        optimizer, updates = (
+            optax.with_extra_args_support(self.optimizer or default_optimizer()),
+            self.updates,
+        )
+        memory, size, count = (
+            optimizer.init(weights),
+            min(self.batch, data[0].shape[-1]),
+            data[0].shape[-1],
+        )
         paired, share = isinstance(memory, optax.LookaheadState), 1 / jnp.maximum(updates, 1)
 
         def update(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             weights, memory = carry
             first = lax.rem(jnp.int32(i) * (size + 16), np.int32(count - size + 1))
-            batch = [lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1, allow_negative_indices=False) for a in data]
+            batch = [
+                lax.dynamic_slice_in_dim(a, first, size, a.ndim - 1, allow_negative_indices=False)
+                for a in data
+            ]
 
             def here(weights: Array) -> Array:
                 return loss(weights, *batch)
 
             value, grad = jax.value_and_grad(here)(weights.fast if paired else weights)
-            extra = {"obj_fn": here} if _wants_objective(memory) else {"value": value, "grad": grad, "value_fn": here}
+            extra = (
+                {"obj_fn": here}
+                if _wants_objective(memory)
+                else {"value": value, "grad": grad, "value_fn": here}
+            )
             change, memory = optimizer.update(grad, memory, weights, **extra)
             rate = jnp.minimum((i + 1) * 10, (updates - i) * (1 / 0.9)) * share
             return jax.tree.map(lambda w, d: w + rate.astype(d.dtype) * d, weights, change), memory
@@ -60,7 +74,9 @@ class Descent(NamedTuple):
 
 def _wants_objective(memory: Any) -> bool:
     """Whether an optimizer estimates curvature, as sophia does."""
-    return any("hessian" in jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(memory))
+    return any(
+        "hessian" in jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(memory)
+    )
 
 
 def units(x: Array) -> tuple[Array, Array]:
@@ -72,7 +88,9 @@ def units(x: Array) -> tuple[Array, Array]:
     centre, deviation = x[..., 0] + size * unit.mean(axis=-1), size * unit.std(axis=-1)
     # A few outliers must not become inputs in the hundreds.
     deviation = jnp.where(deviation > 0, jnp.maximum(deviation, size / 16), deviation)
-    return centre, jnp.where(deviation <= jnp.finfo(x.dtype).eps * jnp.abs(centre) / 4, 0, deviation)
+    return centre, jnp.where(
+        deviation <= jnp.finfo(x.dtype).eps * jnp.abs(centre) / 4, 0, deviation
+    )
 
 
 def _ridged(gram: Array) -> Array:
@@ -91,38 +109,53 @@ def _polish(network: Network, weights: Array, x: Array, y: Array) -> Array:
 
 
 def regress(
-    model: Model, descent: Descent | None, start: Array, x: Array, y: Array, offset: Array, plain: Array
+    approximator: Approximator,
+    descent: Descent | None,
+    start: Array,
+    x: Array,
+    y: Array,
+    offset: Array,
+    plain: Array,
 ) -> Array:
     """The row and the centre that predict `offset + y` from `x`. A network goes on from the row `start`."""
-    y, offset = y.reshape(math.prod(model.outputs), -1), offset.reshape(-1)
-    if isinstance(model, Spline):
+    y, offset = y.reshape(math.prod(approximator.outputs), -1), offset.reshape(-1)
+    if isinstance(approximator, Spline):
         stored = offset + product(y, plain)
-        row = model.fitted(x, y - (stored - offset)[:, None], plain)
+        row = approximator.fitted(x, y - (stored - offset)[:, None], plain)
         return jnp.concatenate([row, stored + 0 * x.sum(axis=0).min()])
     rows, inputs = jnp.concatenate([x, y]), len(x)
     centre, scale = units(rows)
     gain, stored = jnp.where(scale > 0, 1 / scale, 0), offset + centre[inputs:]
     data = (rows - centre[:, None]) * gain[:, None]
-    rounded_off = (stored - offset) - centre[inputs:]  # What `stored` cannot hold, the network learns.
-    x, y = data[:inputs], (data[inputs:] - (rounded_off * gain[inputs:])[:, None]).reshape(*model.outputs, -1)
+    rounded_off = (stored - offset) - centre[
+        inputs:
+    ]  # What `stored` cannot hold, the network learns.
+    x, y = (
+        data[:inputs],
+        (data[inputs:] - (rounded_off * gain[inputs:])[:, None]).reshape(*approximator.outputs, -1),
+    )
 
     def loss(weights: Array, x: Array, y: Array) -> Array:
-        return jnp.mean((model.apply(model.unpack(weights), x) - y) ** 2)
+        return jnp.mean((approximator.apply(approximator.unpack(weights), x) - y) ** 2)
 
-    weights = start[: model.size]
-    weights = _polish(model, descent.run(loss, weights, x, y) if descent else weights, x, y)
+    weights = start[: approximator.size]
+    weights = _polish(approximator, descent.run(loss, weights, x, y) if descent else weights, x, y)
     return jnp.concatenate([weights, centre[:inputs], gain[:inputs], scale[inputs:], stored])
 
 
-def policy_step(model: Model, row: Array, x: Array, y: Array, onward: Array, plain: Array) -> Array:
+def policy_step(
+    approximator: Approximator, row: Array, x: Array, y: Array, onward: Array, plain: Array
+) -> Array:
     """With no last date: the targets `y` as they will be once the present rule has been followed for ever.
 
     `onward` is the discounted mean of the basis at the next state, where the rule goes on there. Plain regression
     would take about 1 / (1 - discount) rounds to get as far.
     """
-    basis, residual = model.basis(row, x), y - model.function(row)(x)
-    weighted = basis * model.emphasis(basis, y, plain)[None]
+    basis, residual = approximator.basis(row, x), y - approximator.function(row)(x)
+    weighted = basis * approximator.emphasis(basis, y, plain)[None]
     gain = lax.rsqrt(jnp.maximum((weighted * basis).sum(axis=1), 1e-30))[:, None]
-    system = product(gain * weighted, (gain * (basis - onward)).T) + 10 * _RIDGE * jnp.eye(len(basis))
+    system = product(gain * weighted, (gain * (basis - onward)).T) + 10 * _RIDGE * jnp.eye(
+        len(basis)
+    )
     change = jnp.linalg.solve(system, product(gain * weighted, residual))
     return y + jnp.nan_to_num(product(change, gain * onward), posinf=0, neginf=0)

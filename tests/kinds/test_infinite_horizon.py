@@ -19,7 +19,13 @@ PARTS = {
     "discount": lambda p: p["discount"],
 }
 OFFERS = jaxos.Problem(
-    0.0, lambda x, u, t, p: u, lambda x, t, p: x, None, jaxos.Uniform(), discount=lambda p: p, params=0.95
+    0.0,
+    lambda x, u, t, p: u,
+    lambda x, t, p: x,
+    None,
+    jaxos.Uniform(),
+    discount=lambda p: p,
+    params=0.95,
 )
 
 
@@ -31,14 +37,19 @@ def chain(seed, steps=None, **options):
         "running": 0.3 * rng.normal(size=5),
     }
     params["rewards"][0] = 3 if options.get("minimize") else -3
-    return jaxos.Problem(0, steps=steps, params=params | {"discount": rng.uniform(0.6, 0.95)}, **PARTS, **options)
+    return jaxos.Problem(
+        0, steps=steps, params=params | {"discount": rng.uniform(0.6, 0.95)}, **PARTS, **options
+    )
 
 
 @pytest.mark.parametrize("seed", [0, 1, pytest.param(3, marks=slow)])
 def test_chains_agree_with_policy_iteration_and_are_bracketed_with_spoiled_weights(seed):
     problem, sign = chain(seed, minimize=seed == 3), -1 if seed == 3 else 1
     p = problem.params
-    best = sign * grids.for_ever(p["chances"], sign * p["rewards"], sign * p["running"], p["discount"])[0]
+    best = (
+        sign
+        * grids.for_ever(p["chances"], sign * p["rewards"], sign * p["running"], p["discount"])[0]
+    )
     solution = jaxos.solve(KEY, problem, tol=0.002, confidence=SURE)
     assert solution.converged and holds(solution, best)
     loose = jaxos.solve(KEY, problem, fit=spoiled(solution.fit), max_work=5e9, confidence=SURE)
@@ -79,7 +90,9 @@ def test_running_rewards_and_a_discount_with_a_last_date():
         discount=0.5,
         running=lambda x, t, p: 0.4,
     )
-    assert jaxos.exact.expand(coin, depth=1).optimum == pytest.approx(0.4 + 0.5 * (1 + (0.4 - 0.5)) / 2)
+    assert jaxos.exact.expand(coin, depth=1).optimum == pytest.approx(
+        0.4 + 0.5 * (1 + (0.4 - 0.5)) / 2
+    )
 
 
 def offers_value(discount):
@@ -105,7 +118,9 @@ def test_one_rule_serves_all_dates():
 
 @slow
 def test_the_derivative_in_the_discount():
-    found = jaxos.greeks(KEY, OFFERS, fit=solved_offers().fit, bump={"params": 0.002}, paths=2**13).first
+    found = jaxos.greeks(
+        KEY, OFFERS, fit=solved_offers().fit, bump={"params": 0.002}, paths=2**13
+    ).first
     assert near(found, (offers_value(0.951) - offers_value(0.949)) / 0.002)
 
 
@@ -114,9 +129,16 @@ def test_abandoning_with_one_number_and_with_two():
     points, chances = grids.reverting(0, 0.9, 1)
     best = grids.for_ever(chances, np.full(len(points), -1.0), points, 0.95)[len(points) // 2]
     one = jaxos.Problem(
-        0.0, lambda x, z, t, p: 0.9 * x + z, lambda x, t, p: -1.0, None, discount=0.95, running=lambda x, t, p: x
+        0.0,
+        lambda x, z, t, p: 0.9 * x + z,
+        lambda x, t, p: -1.0,
+        None,
+        discount=0.95,
+        running=lambda x, t, p: x,
     )
-    two = dataclasses.replace(one, init=np.zeros(2), noise=jaxos.Normal(2), running=lambda x, t, p: x.sum() / 2**0.5)
+    two = dataclasses.replace(
+        one, init=np.zeros(2), noise=jaxos.Normal(2), running=lambda x, t, p: x.sum() / 2**0.5
+    )
     for problem in (one, two):
         solution = jaxos.solve(KEY, problem, rtol=0.004, confidence=SURE)
         assert solution.converged and holds(solution, best)
@@ -124,20 +146,30 @@ def test_abandoning_with_one_number_and_with_two():
 
 @pytest.mark.parametrize("growth", [1.02, 1.5])
 def test_rewards_that_outgrow_the_discount_get_no_interval(growth):
-    problem = dataclasses.replace(OFFERS, init=1.0, step=lambda x, u, t, p: x * (growth / 0.95 + 0.1 * (u - 0.5)))
+    problem = dataclasses.replace(
+        OFFERS, init=1.0, step=lambda x, u, t, p: x * (growth / 0.95 + 0.1 * (u - 0.5))
+    )
     solution = jaxos.solve(KEY, problem)
-    assert not solution.reliable and solution.interval[1] == np.inf and "outgrows the discount" in solution.note
+    assert (
+        not solution.reliable
+        and solution.interval[1] == np.inf
+        and "outgrows the discount" in solution.note
+    )
 
 
 MISTAKES = {
     "strictly between 0 and 1": lambda: dataclasses.replace(OFFERS, discount=1),
     "but got 1.5": lambda: jaxos.solve(KEY, dataclasses.replace(OFFERS, params=1.5)),
-    "reward reads t": lambda: jaxos.solve(KEY, dataclasses.replace(OFFERS, reward=lambda x, t, p: x * 0.9**t)),
+    "reward reads t": lambda: jaxos.solve(
+        KEY, dataclasses.replace(OFFERS, reward=lambda x, t, p: x * 0.9**t)
+    ),
     "expand needs a last date": lambda: jaxos.expand(KEY, OFFERS),
     "multiple needs a last date": lambda: jaxos.multiple(OFFERS, 2),
     "number of dates": lambda: jaxos.simulate(KEY, OFFERS),
     "An arm needs": lambda: jaxos.gittins(KEY, OFFERS),
-    "running gave NaN": lambda: jaxos.solve(KEY, dataclasses.replace(OFFERS, running=lambda x, t, p: jnp.log(0.9 - x))),
+    "running gave NaN": lambda: jaxos.solve(
+        KEY, dataclasses.replace(OFFERS, running=lambda x, t, p: jnp.log(0.9 - x))
+    ),
 }
 
 
@@ -150,6 +182,11 @@ def test_mistakes_with_no_last_date_are_named(message):
 @slow
 def test_the_interval_covers_the_rounding_of_a_discount_near_1():
     steady = jaxos.Problem(
-        0.0, lambda x, z, t, p: x, lambda x, t, p: 0.0, None, discount=0.998, running=lambda x, t, p: 1.0
+        0.0,
+        lambda x, z, t, p: x,
+        lambda x, t, p: 0.0,
+        None,
+        discount=0.998,
+        running=lambda x, t, p: 1.0,
     )
     assert holds(jaxos.solve(KEY, steady), 500)

@@ -18,18 +18,75 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxos.problem.problem import Tree
+from jaxos.aliases import Tree
 
 _ELEMENTWISE = {
-    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp", "select_n"),
-    *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "rsqrt", "square", "pow", "integer_pow", "floor", "ceil"),
-    *("sin", "cos", "tanh", "logistic", "erf", "erfc", "erf_inv", "is_finite", "convert_element_type"),
+    *(
+        "add",
+        "add_any",
+        "sub",
+        "mul",
+        "div",
+        "rem",
+        "neg",
+        "abs",
+        "sign",
+        "max",
+        "min",
+        "clamp",
+        "select_n",
+    ),
+    *(
+        "exp",
+        "exp2",
+        "expm1",
+        "log",
+        "log1p",
+        "sqrt",
+        "rsqrt",
+        "square",
+        "pow",
+        "integer_pow",
+        "floor",
+        "ceil",
+    ),
+    *(
+        "sin",
+        "cos",
+        "tanh",
+        "logistic",
+        "erf",
+        "erfc",
+        "erf_inv",
+        "is_finite",
+        "convert_element_type",
+    ),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "stop_gradient", "round"),
 }
 # These name their axes from the front, so they work unchanged when more axes follow.
 _ALONG_AXES = {
-    *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"),
-    *("cumsum", "cumprod", "cummax", "cummin", "squeeze", "rev", "concatenate", "stack", "unstack", "split"),
+    *(
+        "reduce_sum",
+        "reduce_prod",
+        "reduce_max",
+        "reduce_min",
+        "reduce_and",
+        "reduce_or",
+        "argmax",
+        "argmin",
+    ),
+    *(
+        "cumsum",
+        "cumprod",
+        "cummax",
+        "cummin",
+        "squeeze",
+        "rev",
+        "concatenate",
+        "stack",
+        "unstack",
+        "split",
+    ),
 }
 _PAIRWISE = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _SHORT = 8  # XLA hands a reduction to a library, which is twice as slow as plain code on an axis this short.
@@ -45,7 +102,7 @@ def stretch(x: Any, shape: Sequence[int]) -> Array:
     return x if x.shape == tuple(shape) else lax.broadcast_in_dim(x, shape, range(x.ndim))
 
 
-class Lanes:
+class Batched:
     """`function`, ready for batches. `shapes` give its arguments for one path, as trees of `ShapeDtypeStruct`.
 
     Call it with leaves shaped `[*one_path, *batch]`. A leaf may have size 1 on any batch axis, or lack the
@@ -62,22 +119,28 @@ class Lanes:
         self._known = dict(zip(self._jaxpr.constvars, closed.consts, strict=True))
         self._equations = []
         for equation in self._jaxpr.eqns:
-            if not equation.effects and all(isinstance(v, core.Literal) or v in self._known for v in equation.invars):
+            if not equation.effects and all(
+                isinstance(v, core.Literal) or v in self._known for v in equation.invars
+            ):
                 _run(self._jaxpr, [equation], self._known)
             else:
                 self._equations.append(equation)
 
     def __call__(self, *arguments: Tree) -> Tree:
-        return self._finish(self._equations, dict(zip(self._jaxpr.invars, _arrays(arguments), strict=True)))
+        return self._finish(
+            self._equations, dict(zip(self._jaxpr.invars, _arrays(arguments), strict=True))
+        )
 
     def _finish(self, equations: Sequence[Any], given: dict[Any, Array]) -> Tree:
         values, batch = self._known | given, _batch_shape(list(given), list(given.values()))
         _run(self._jaxpr, equations, values, self._stacks)
-        results = [stretch(jnp.asarray(read(v, values)), _shape(v) + batch) for v in self._jaxpr.outvars]
+        results = [
+            stretch(jnp.asarray(read(v, values)), _shape(v) + batch) for v in self._jaxpr.outvars
+        ]
         return jax.tree.unflatten(self._structure, results)
 
 
-class StagedLanes(Lanes):
+class StagedBatched(Batched):
     """For `function(state, noise, t)`. The work on the noise alone can be done ahead, once for many states."""
 
     def __init__(self, function: Callable[..., Tree], *shapes: Tree) -> None:
@@ -96,7 +159,9 @@ class StagedLanes(Lanes):
             if inputs & of_state or not inputs & of_noise:
                 self._late.append(equation)
                 used += equation.invars
-        self._kept = list(dict.fromkeys(v for v in used if not isinstance(v, core.Literal) and v in of_noise))
+        self._kept = list(
+            dict.fromkeys(v for v in used if not isinstance(v, core.Literal) and v in of_noise)
+        )
 
     def ahead(self, noise: Tree, t: Array) -> list[Array]:
         """All that `resume` needs of the noise, each with its batch axes."""
@@ -108,7 +173,9 @@ class StagedLanes(Lanes):
 
     def resume(self, state: Tree, ahead: list[Array], t: Array) -> Tree:
         variables = [*self._state, *self._kept, self._date]
-        return self._finish(self._late, dict(zip(variables, _arrays((state, ahead, t)), strict=True)))
+        return self._finish(
+            self._late, dict(zip(variables, _arrays((state, ahead, t)), strict=True))
+        )
 
 
 def _arrays(tree: Tree) -> list[Array]:
@@ -130,7 +197,9 @@ def _batch_shape(variables: Sequence[Any], operands: Sequence[Any]) -> tuple[int
     return np.broadcast_shapes(*(batch + (1,) * (rank - len(batch)) for batch in batches))
 
 
-def _run(jaxpr: Any, equations: Sequence[Any], values: dict[Any, Any], stacks: bool = False) -> None:
+def _run(
+    jaxpr: Any, equations: Sequence[Any], values: dict[Any, Any], stacks: bool = False
+) -> None:
     for equation in equations:
         operands = [read(v, values) for v in equation.invars]
         values.update(zip(equation.outvars, _apply(jaxpr, equation, operands, stacks), strict=True))
@@ -142,7 +211,11 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequ
     batch = _batch_shape(equation.invars, operands)
     if name in ("jit", "pjit"):
         inner = params["jaxpr"].jaxpr
-        values = dict(zip([*inner.constvars, *inner.invars], [*params["jaxpr"].consts, *operands], strict=True))
+        values = dict(
+            zip(
+                [*inner.constvars, *inner.invars], [*params["jaxpr"].consts, *operands], strict=True
+            )
+        )
         _run(inner, inner.eqns, values, stacks)
         return [read(v, values) for v in inner.outvars]
     if not batch or not equation.outvars:
@@ -158,7 +231,9 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequ
         for x, shape in zip(operands, shapes, strict=True):
             target = result if name in _ELEMENTWISE else shape
             axes = [*range(len(shape)), *range(len(target), len(target) + x.ndim - len(shape))]
-            whole.append(x if x.shape == target + batch else lax.broadcast_in_dim(x, target + batch, axes))
+            whole.append(
+                x if x.shape == target + batch else lax.broadcast_in_dim(x, target + batch, axes)
+            )
         results = equation.primitive.bind(*whole, **params)
         return results if equation.primitive.multiple_results else [results]
     x, origin = operands[0], (0,) * len(batch)
@@ -168,7 +243,11 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequ
     if name == "reshape" and params["dimensions"] is None:
         return [lax.reshape(x, result + batch)]
     if name == "dynamic_slice" and all(index.ndim == 0 for index in operands[1:]) and operands[1:]:
-        return [lax.dynamic_slice(x, [*operands[1:], *np.array(origin, operands[1].dtype)], result + batch)]
+        return [
+            lax.dynamic_slice(
+                x, [*operands[1:], *np.array(origin, operands[1].dtype)], result + batch
+            )
+        ]
     return _mapped(jaxpr, equation, batch, operands)
 
 
@@ -179,7 +258,9 @@ def _unrolled(equation: Any, x: Array) -> Array:
     def reduced(x: Array) -> Array:
         return functools.reduce(_PAIRWISE[equation.primitive.name], lax.split(x, [1] * len(x)))[0]
 
-    reduced.defjvp(functools.partial(jax.jvp, functools.partial(equation.primitive.bind, **equation.params)))
+    reduced.defjvp(
+        functools.partial(jax.jvp, functools.partial(equation.primitive.bind, **equation.params))
+    )
     return reduced(x)
 
 
@@ -197,16 +278,30 @@ def alone(jaxpr: Any, equation: Any) -> tuple[list[Any], Callable[..., Any]]:
     return variables, functools.partial(jax.core.eval_jaxpr, single, [])
 
 
-def _mapped(jaxpr: Any, equation: Any, batch: tuple[int, ...], operands: list[Any]) -> Sequence[Any]:
+def _mapped(
+    jaxpr: Any, equation: Any, batch: tuple[int, ...], operands: list[Any]
+) -> Sequence[Any]:
     """Any operation, by one `vmap` for each batch axis that is not shared."""
-    variables = {v: x for v, x in zip(equation.invars, operands, strict=True) if not isinstance(v, core.Literal)}
+    variables = {
+        v: x
+        for v, x in zip(equation.invars, operands, strict=True)
+        if not isinstance(v, core.Literal)
+    }
     function = alone(jaxpr, equation)[1]
-    sizes = [expand_to(x, len(_shape(v)) + len(batch)).shape[len(_shape(v)) :] for v, x in variables.items()]
+    sizes = [
+        expand_to(x, len(_shape(v)) + len(batch)).shape[len(_shape(v)) :]
+        for v, x in variables.items()
+    ]
     for axis in range(len(batch)):
         if batch[axis] != 1:
-            function = jax.vmap(function, tuple(None if size[axis] == 1 else -1 for size in sizes), -1)
+            function = jax.vmap(
+                function, tuple(None if size[axis] == 1 else -1 for size in sizes), -1
+            )
     squeezed = [
         x.reshape(_shape(v) + tuple(n for n in size if n != 1))
         for (v, x), size in zip(variables.items(), sizes, strict=True)
     ]
-    return [y.reshape(_shape(v) + batch) for v, y in zip(equation.outvars, function(*squeezed), strict=True)]
+    return [
+        y.reshape(_shape(v) + batch)
+        for v, y in zip(equation.outvars, function(*squeezed), strict=True)
+    ]

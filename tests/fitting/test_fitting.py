@@ -9,7 +9,7 @@ from known import KEY, SURE, holds, on_a_grid, put_value, solved_put
 
 import jaxos
 from jaxos import models
-from jaxos.warm_start.regression import Descent
+from jaxos.fitting.regression import Descent
 
 # The geometric mean of four independent assets is one asset with half their volatility.
 MEAN_OF_FOUR = models.geometric_put(4, correlation=0, dates=4)
@@ -32,20 +32,28 @@ def test_features_that_sum_up_many_assets_need_no_optimizer(monkeypatch):
         solution = jaxos.solve(KEY, MEAN_OF_FOUR, rtol=3e-3, confidence=SURE)
     assert solution.converged and holds(solution, ITS_VALUE)
     deeper = jaxos.fit(KEY, MEAN_OF_FOUR, start=solution.fit, hidden=(32, 32), updates=0, inner=32)
-    assert deeper._values.model.hidden == (32, 32)
+    assert deeper._values.approximator.hidden == (32, 32)
     assert deeper.value(np.full(4, 100.0), 0) == pytest.approx(ITS_VALUE, rel=0.01)
 
 
 @pytest.mark.slow
 def test_features_that_sum_up_nothing_get_a_trained_network():
-    solution = jaxos.solve(KEY, dataclasses.replace(MEAN_OF_FOUR, features=lambda x, t, p: x), confidence=SURE)
-    assert solution.converged and holds(solution, ITS_VALUE) and solution.fit._values.model.hidden == (32, 32)
+    solution = jaxos.solve(
+        KEY, dataclasses.replace(MEAN_OF_FOUR, features=lambda x, t, p: x), confidence=SURE
+    )
+    assert (
+        solution.converged
+        and holds(solution, ITS_VALUE)
+        and solution.fit._values.approximator.hidden == (32, 32)
+    )
 
 
 def test_a_fitted_policy_can_be_traced():
     policy = solved_put()[1].policy
     spots = jnp.linspace(25.0, 45.0, 9)
-    assert jax.jit(jax.vmap(policy, (0, None)))(spots, 2).tolist() == [policy(spot, 2) for spot in spots.tolist()]
+    assert jax.jit(jax.vmap(policy, (0, None)))(spots, 2).tolist() == [
+        policy(spot, 2) for spot in spots.tolist()
+    ]
 
 
 def test_a_spline_has_no_spike_where_states_thin_out_beside_a_barrier():
