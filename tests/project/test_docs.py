@@ -36,7 +36,7 @@ def test_the_commands_of_the_manual_run(line, capsys):
 
 @pytest.mark.slow
 def test_the_notebook_runs():
-    notebook = nbformat.read(ROOT / "experiments" / "tour.ipynb", as_version=4)
+    notebook = nbformat.read(ROOT / "experiments" / "examples" / "tour.ipynb", as_version=4)
     nbclient.execute(notebook, timeout=600)
     shown = [
         kind

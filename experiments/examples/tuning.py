@@ -8,7 +8,6 @@ import dataclasses
 
 import jax
 import optax
-import report
 from scipy import optimize
 
 import jaxos
@@ -50,7 +49,4 @@ def best_effort():
 
 
 if __name__ == "__main__":
-    report.publish(
-        "derivatives.md",
-        f"Gradient ascent finds an effort of {tune():.3f}, and the exact best is {best_effort():.3f}.",
-    )
+    print(f"Gradient ascent finds an effort of {tune():.3f}. The best is {best_effort():.3f}.")

@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 # A process inherits its parent's peak memory, so a small one starts it.
 LAUNCHER = """import os, sys
 _, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
@@ -64,8 +64,9 @@ def hardware():
 
 def publish(page, text, part=""):
     """Print `text`. With `--write`, also put it between this script's markers in a page of the docs."""
-    script = Path(sys.argv[0]).name
-    text = f"{text}\n\nFrom `python experiments/{script}`, on {hardware()}."
+    source = Path(sys.argv[0]).resolve()
+    script = source.name
+    text = f"{text}\n\nFrom `python {source.relative_to(ROOT).as_posix()}`, on {hardware()}."
     print(text)
     if "--write" in sys.argv:
         path, start, end = (

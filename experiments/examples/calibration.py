@@ -2,7 +2,6 @@
 
 import jax
 import optax
-import report
 
 import jaxos
 
@@ -36,7 +35,4 @@ def calibrate(vol=0.3, rounds=3, updates=12):
 
 
 if __name__ == "__main__":
-    report.publish(
-        "derivatives.md",
-        f"From a start at 0.3, the calibration gives {calibrate():.5f} for a true 0.2.",
-    )
+    print(f"The calibrated volatility is {calibrate():.5f}, and the true one 0.2.")

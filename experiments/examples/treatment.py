@@ -7,7 +7,6 @@ does harm that grows with the risk. Treatment costs a fixed amount to start and 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import report
 
 import jaxos
 
@@ -74,19 +73,27 @@ def compare(thresholds=(0.5, 1.0, 1.5, 2.0, 2.5)):
     }
 
 
-if __name__ == "__main__":
-    solution, costs = compare()
-    summary = "No rule can cost less than the optimum, which lies in [{:.2f}, {:.2f}].".format(
-        *solution.interval
+def draw(policy):
+    """Where the policy starts the treatment in month 10."""
+    ax = jaxos.plot.region(
+        jax.random.key(1),
+        problem,
+        policy,
+        t=10,
+        x=lambda state: state["belief"][0],
+        y=lambda state: state["belief"][1],
     )
-    report.publish(
-        "treatment.md", f"{report.table(['rule', 'expected cost'], costs.items())}\n\n{summary}"
-    )
-    coordinates = {"x": lambda state: state["belief"][0], "y": lambda state: state["belief"][1]}
-    ax = jaxos.plot.region(jax.random.key(1), problem, solution.policy, t=10, **coordinates)
     ax.set(
         xlabel="estimated risk",
         ylabel="estimated trend",
         title="Month 10: stopping means starting the treatment",
     )
-    report.keep(ax.figure, "treatment.png")
+    return ax
+
+
+if __name__ == "__main__":
+    solution, costs = compare()
+    print(solution)
+    for name, estimate in costs.items():
+        print(f"{name}: {estimate}")
+    draw(solution.policy).figure.savefig("treatment.png")

@@ -38,7 +38,7 @@ TABLES = {
         ),
         (
             "20, no features",
-            f"{report.ROOT}/experiments/plain_max_call.py:problem",
+            f"{report.ROOT}/experiments/examples/plain_max_call.py:problem",
             "--rtol 0.001",
             MAX_CALLS[20],
         ),
