@@ -13,6 +13,7 @@ from jaxos.aliases import Tree
 from jaxos.problem.mistakes import blame, check_like, real_array
 from jaxos.problem.noise import Keys
 from jaxos.problem.problem import Partial, Problem
+from jaxos.problem.ranges import GivenRanges
 
 
 def _splice(past: Tree, future: Tree, t: Array) -> Tree:
@@ -72,6 +73,7 @@ def from_paths(
     stop_at: Iterable[int] | None = None,
     minimize: bool = False,
     features: Callable[[Any, Any, Any], Any] | None = None,
+    ranges: GivenRanges | None = None,
 ) -> Problem:
     """A `Problem` from the paper's oracle. Its state is the path so far, shaped `[steps + 1, ...]`.
 
@@ -103,4 +105,5 @@ def from_paths(
         stop_at=stop_at,
         minimize=minimize,
         features=None if features is None else Partial(_of_seen, features),
+        ranges=ranges,
     )

@@ -1,22 +1,29 @@
 """Problems with several decisions: `Switching` between modes, and `multiple` stops."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Sized
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
 
 from jaxos import checks
-from jaxos.aliases import Tree
+from jaxos.aliases import Date, Tree
 from jaxos.problem.moves import Moves, Rights, check_size, tabulate
 from jaxos.problem.noise import Noise, Normal
-from jaxos.problem.problem import Contract, Partial, Problem, allowed_dates
-
-
-def _mode(name: str, value: Any) -> int:
-    return checks.integer(name, value, -(2**31), 2**31 - 1)
+from jaxos.problem.problem import (
+    Contract,
+    Discount,
+    Partial,
+    Problem,
+    StateFunction,
+    StepFunction,
+    allowed_dates,
+)
+from jaxos.problem.ranges import GivenRanges
 
 
 @jax.tree_util.register_pytree_node_class
@@ -24,14 +31,16 @@ def _mode(name: str, value: Any) -> int:
 class Switching(Contract):
     """A problem with a decision at every date: which mode to go to next.
 
-    A mode is an integer that the holder controls, such as on or off, or the units in store. The state does not
-    depend on it. At each date from 0 to `steps`, the holder sees the state and makes one of `moves`.
+    A mode is an integer that the holder controls, such as on or off, or the units in store. The
+    state does not depend on it. At each date from 0 to `steps`, the holder sees the state and makes
+    one of `moves`.
 
     Attributes:
-        init, step, steps, noise, params, features, minimize: As in `Problem`.
-        reward: `reward(state, mode, next_mode, t, params)` is the discounted scalar that a move pays. Both modes
-            are traced integers.
-        moves: The pairs `(mode, next_mode)` that can be made. Staying is a move only if it is listed.
+        init, step, steps, noise, params, features, minimize, ranges: As in `Problem`.
+        reward: `reward(state, mode, next_mode, t, params)` is the discounted scalar that a move
+            pays. Both modes are traced integers.
+        moves: The pairs `(mode, next_mode)` that can be made. Staying is a move only if it is
+            listed.
         start: The mode before date 0.
         end: The modes that are allowed after the last date, by default all.
 
@@ -42,80 +51,136 @@ class Switching(Contract):
     """
 
     init: Tree
-    step: Callable[[Any, Any, Any, Any], Tree]
-    reward: Callable[[Any, Any, Any, Any, Any], Any]
+    step: StepFunction
+    reward: Callable[[Tree, Array, Array, Date, Tree], ArrayLike]
     steps: int
     noise: Noise = dataclasses.field(default_factory=Normal)
     params: Tree = None
-    features: Callable[[Any, Any, Any], Any] | None = None
+    features: StateFunction | None = None
     minimize: bool = False
     _: dataclasses.KW_ONLY
     moves: Iterable[tuple[int, int]]
     start: int = 0
     end: Iterable[int] | None = None
+    ranges: GivenRanges | None = None
 
     # What a `Problem` has besides, with the values that change nothing.
     stop_at: ClassVar[None] = None
     running: ClassVar[None] = None
     discount: ClassVar[int] = 1
+    assume_finite: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        self._check_process()
+        self._check_shared_fields()
         checks.function("reward", self.reward, "state, mode, next_mode, t, params")
         if self.steps is None:
             raise ValueError("Switching needs a last date. Only a Problem takes steps=None.")
-        pairs = list(self.moves) if isinstance(self.moves, Iterable) else []
-        if not pairs or not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
-            raise TypeError(
-                f"moves must be a list of pairs (mode, next_mode), but got {checks.describe(self.moves)}."
-            )
-        check_size(len(pairs), "moves")
-        end = self.end if self.end is None or isinstance(self.end, Iterable) else [self.end]
-        vars(self).update(
+        self._store(
+            moves=_checked_moves(self.moves),
             steps=checks.integer("steps", self.steps),
-            moves=tuple(sorted({(_mode("Each mode", a), _mode("Each mode", b)) for a, b in pairs})),
-            start=_mode("start", self.start),
-            end=None
-            if end is None
-            else tuple(sorted({_mode("Each mode in end", mode) for mode in end})),
+            start=_checked_mode("start", self.start),
+            end=_checked_end(self.end),
         )
-        moves_of(self)
+        moves_of(self)  # Building the tables refuses moves that leave no plan.
+
+
+def _checked_mode(name: str, mode: object) -> int:
+    int32 = np.iinfo(np.int32)
+    return checks.integer(name, mode, least=int32.min, most=int32.max)
+
+
+def _checked_moves(moves: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
+    pairs = list(moves) if isinstance(moves, Iterable) else []
+    if not pairs or not all(isinstance(pair, Sized) and len(pair) == 2 for pair in pairs):
+        raise TypeError(
+            f"moves must be a list of pairs (mode, next_mode), but got {checks.describe(moves)}."
+        )
+    check_size(len(pairs), "moves")
+    distinct = {
+        (_checked_mode("Each mode", mode), _checked_mode("Each mode", next_mode))
+        for mode, next_mode in pairs
+    }
+    return tuple(sorted(distinct))
+
+
+def _checked_end(end: Iterable[int] | int | None) -> tuple[int, ...] | None:
+    if end is None:
+        return None
+    modes = end if isinstance(end, Iterable) else [end]
+    return tuple(sorted({_checked_mode("Each mode in end", mode) for mode in modes}))
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Multiple(Switching):
-    """What `multiple` gives: a `Switching` whose modes count the rights used and the dates still to wait."""
+    """What `multiple` gives. Its modes count the rights used and the dates still to wait."""
 
     rights: Rights = dataclasses.field(kw_only=True)
 
 
-def moves_of(problem: Any) -> Moves:
+def moves_of(problem: Switching) -> Moves:
+    """The tables of the moves of `problem`. They are cached."""
     rights = problem.rights if isinstance(problem, Multiple) else None
     return tabulate(problem.moves, problem.start, problem.end, problem.steps, rights)
 
 
-def _used(
+def _reward_of_right(
     wait: int,
-    reward: Any,
-    discount: Any,
+    reward: StateFunction,
+    discount: Discount,
     state: Tree,
-    mode: Any,
-    next_mode: Any,
-    t: Any,
+    mode: Int[Array, ""],
+    next_mode: Int[Array, ""],
+    t: Date,
     params: Tree,
-) -> Any:
+) -> Array:
+    """The discounted `reward` for a move that uses a right, and 0 for any other."""
     paid = reward(state, t, params)
     if discount != 1:
-        paid *= jnp.asarray(discount(params) if callable(discount) else discount, float) ** t
-    return jnp.where(next_mode // wait > mode // wait, paid, 0)
+        factor = discount(params) if callable(discount) else discount
+        paid = paid * jnp.asarray(factor, float) ** t
+    uses_right = next_mode // wait > mode // wait
+    return jnp.where(uses_right, paid, 0)
+
+
+def _most_stops(dates: Iterable[int], wait: int) -> int:
+    """How many of the rising `dates` can be chosen, at least `wait` apart."""
+    stops = 0
+    earliest = 0
+    for date in dates:
+        if date >= earliest:
+            stops += 1
+            earliest = date + wait
+    return stops
+
+
+def _checked_rights(problem: Problem, steps: int, rights: int, wait: int, at_least: int) -> Rights:
+    rights = checks.integer("rights", rights)
+    wait = min(checks.integer("wait", wait), steps + 1)
+    at_least = checks.integer("at_least", at_least, least=0, most=rights)
+    dates = tuple(np.flatnonzero(allowed_dates(problem)).tolist())
+    room = _most_stops(dates, wait)
+    if at_least > room:
+        raise ValueError(
+            f"at_least is {at_least}, but the {len(dates)} dates that allow stopping have room for "
+            f"only {room} stops that are {wait} apart."
+        )
+    usable = min(rights, room)
+    check_size(usable * wait, "modes, one for each right and date of waiting")
+    return Rights(
+        count=rights,
+        usable=usable,
+        wait=wait,
+        at_least=at_least,
+        dates=None if problem.stop_at is None else dates,
+    )
 
 
 def multiple(problem: Problem, rights: int, *, wait: int = 1, at_least: int = 0) -> Switching:
     """`problem` with `rights` stops, each of which pays its reward, at least `wait` dates apart.
 
-    Unused rights lapse, but `at_least` of them must be used. The solved policy says when to use one:
-    `policy.stops(state, t, used=..., since=...)`.
+    Unused rights lapse, but `at_least` of them must be used. The solved policy says when to use
+    one: `policy.stops(state, t, used=..., since=...)`.
 
     >>> three = jaxos.multiple(jaxos.models.put(dates=12), 3, wait=2)
     """
@@ -127,33 +192,20 @@ def multiple(problem: Problem, rights: int, *, wait: int = 1, at_least: int = 0)
         raise ValueError(
             "multiple cannot tell which stop ends a running reward. Write a jaxos.Switching."
         )
-    rights, wait = (
-        checks.integer("rights", rights),
-        min(checks.integer("wait", wait), problem.steps + 1),
-    )
-    at_least = checks.integer("at_least", at_least, 0, rights)
-    dates, room, free = allowed_dates(problem).nonzero()[0].tolist(), 0, -math.inf
-    for date in dates:
-        room, free = (room + 1, date + wait) if date >= free else (room, free)
-    if at_least > room:
-        raise ValueError(
-            f"at_least is {at_least}, but the {len(dates)} dates that allow stopping have room for only {room} "
-            f"stops that are {wait} apart."
-        )
-    plan = Rights(
-        rights, min(rights, room), wait, at_least, None if problem.stop_at is None else tuple(dates)
-    )
-    check_size(plan.usable * wait, "modes, one for each right and date of waiting")
+    held = _checked_rights(problem, problem.steps, rights, wait, at_least)
+    moves = held.moves()
+    modes = {mode for move in moves for mode in move}
     return Multiple(
-        problem.init,
-        problem.step,
-        Partial(_used, wait, problem.reward, problem.discount),
-        problem.steps,
-        problem.noise,
-        problem.params,
-        problem.features,
-        problem.minimize,
-        moves=plan.moves(),
-        end={mode for pair in plan.moves() for mode in pair if mode // wait >= at_least},
-        rights=plan,
+        init=problem.init,
+        step=problem.step,
+        reward=Partial(_reward_of_right, held.wait, problem.reward, problem.discount),
+        steps=problem.steps,
+        noise=problem.noise,
+        params=problem.params,
+        features=problem.features,
+        minimize=problem.minimize,
+        moves=moves,
+        end={mode for mode in modes if mode // held.wait >= held.at_least},
+        ranges=problem.ranges,
+        rights=held,
     )
