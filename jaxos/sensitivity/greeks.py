@@ -2,16 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxos import checks, limits
-from jaxos.aliases import Tree
+from jaxos.aliases import Key, KeyData, Tree
 from jaxos.batching.runner import Devices, Runner
-from jaxos.expansion.walks import lives
 from jaxos.fitting.effort import default_approximator, effort_at
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.fitting.training import Training
@@ -19,19 +17,34 @@ from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
+from jaxos.problem.ranges import named_leaves
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, scaled
-from jaxos.sensitivity.kernels import STENCIL, Earning, Pathwise, opens
-from jaxos.sensitivity.methods import Methods, refit, step_of
+from jaxos.sensitivity.differences import STENCIL, FiniteDifferences, default_steps, refit
+from jaxos.sensitivity.earnings import EarningsKernel, blocks_for, decides_date_0_apart
+from jaxos.sensitivity.parameters import Names, Parameter, select_parameters
+from jaxos.sensitivity.pathwise import PathwiseKernel, pathwise_derivatives
+from jaxos.tracing.checked import CheckedProblem
+
+chosen = select_parameters  # The name by which the command knows it.
 
 
-def _named(params: Tree) -> list[tuple[str, Any]]:
-    flat = jax.tree.leaves_with_path(params)
-    return [
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "params", leaf)
-        for path, leaf in flat
-    ]
+class _Budget(NamedTuple):
+    """The default size of one run: as many paths as `work` buys on a CPU, within limits."""
+
+    work: float
+    least_paths: int
+    most_paths: int
+
+    def paths(self, work_per_path: float, platform: str) -> int:
+        affordable = limits.usual(self.work, platform) / work_per_path
+        return int(np.clip(affordable, self.least_paths, self.most_paths))
+
+
+_EARNINGS_BUDGET = _Budget(work=2e10, least_paths=2048, most_paths=2**16)
+_INFINITE_HORIZON_BUDGET = _EARNINGS_BUDGET._replace(least_paths=512)
+_PATHWISE_BUDGET = _Budget(work=6e10, least_paths=2**14, most_paths=2**21)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,8 +53,9 @@ class Greeks:
 
     Attributes:
         value: What the fitted rule earns.
-        first: Shaped like `params`, with an `Estimate` at each float leaf that was asked for, and else None.
-        second: An `Estimate` for each name asked for. For an array it is the diagonal of the Hessian.
+        first: Shaped like `params`, with an `Estimate` at each float leaf that was asked for, and
+            else None.
+        second: An `Estimate` for each name asked for. For an array it is the Hessian's diagonal.
         note: What the errors of `second` leave out, where that could matter.
 
     >>> print(jaxos.greeks(jax.random.key(0), jaxos.models.iid_uniform(4, discount=0.9)))
@@ -55,38 +69,149 @@ class Greeks:
     note: str = ""
 
     def __str__(self) -> str:
-        rows: list[tuple[str, Any]] = [
-            ("value", self.value),
-            *((f"d/d {name}", e) for name, e in _named(self.first)),
-        ]
-        rows += [(f"d2/d {name}2", e) for name, e in self.second.items()] + [
-            ("note", self.note)
-        ] * bool(self.note)
-        return "\n".join(f"{name:<19} {e}" for name, e in rows)
+        rows = [("value", str(self.value))]
+        rows += [(f"d/d {name}", str(slope)) for name, slope in named_leaves(self.first)]
+        rows += [(f"d2/d {name}2", str(bend)) for name, bend in self.second.items()]
+        if self.note:
+            rows.append(("note", self.note))
+        return "\n".join(f"{label:<19} {text}" for label, text in rows)
 
 
-def chosen(argument: str, names: Any, params: Tree) -> list[int]:
-    """The indices of the float leaves of `params` with these `names`, or of them all for None."""
-    floats = {
-        name: i
-        for i, (name, x) in enumerate(_named(params))
-        if jnp.issubdtype(np.asarray(x).dtype, jnp.floating)
+class _Request(NamedTuple):
+    """The derivatives that a user asks for, sorted by the method that takes them."""
+
+    pathwise: list[Parameter]
+    bumped: list[Parameter]  # First derivatives that need finite differences.
+    second: list[Parameter]
+    bumps: dict[str, float]  # The user's own steps, by name.
+
+    @property
+    def pathwise_leaves(self) -> tuple[int, ...]:
+        return tuple(parameter.leaf for parameter in self.pathwise)
+
+
+class _Paths(NamedTuple):
+    """The size of each kind of run."""
+
+    earnings: int  # With a martingale: for the value, and for each point of a difference.
+    pathwise: int
+
+
+def _check_request(
+    problem: CheckedProblem, first: Names, second: Names, bump: Mapping[str, float] | None
+) -> _Request:
+    wanted = select_parameters("first", first, problem.params)
+    twice = select_parameters("second", second or (), problem.params)
+    if not isinstance(bump, Mapping | None):
+        raise TypeError(f"bump must be a dict of steps by name, but got {checks.describe(bump)}.")
+    given = dict(bump or {})
+    bumps = {
+        parameter.name: checks.positive("Each bump", given[parameter.name])
+        for parameter in select_parameters("bump", given, problem.params)
     }
-    if not floats:
-        raise ValueError(
-            "greeks differentiates in the float leaves of params, and there are none. Write 36.0 for 36."
+    request = _Request(pathwise=[], bumped=[], second=twice, bumps=bumps)
+    for parameter in wanted:
+        may_jump = parameter.leaf in problem.facts.jumps
+        if may_jump or parameter.name in bumps or problem.infinite_horizon:
+            request.bumped.append(parameter)
+        else:
+            request.pathwise.append(parameter)
+    return request
+
+
+def _plan_paths(
+    problem: CheckedProblem,
+    values: ValueTable,
+    request: _Request,
+    paths: int | None,
+    runner: Runner,
+    max_work: float,
+) -> _Paths:
+    """The user's `paths` or the defaults, unless all the runs would take more than `max_work`."""
+    earnings = EarningsKernel.of(problem, values)
+    pathwise = PathwiseKernel(problem, values, np.asarray(False), request.pathwise_leaves)
+    earnings_work = earnings.cost().work / earnings.paths
+    pathwise_work = pathwise.cost().work
+    if paths is None:
+        budget = _INFINITE_HORIZON_BUDGET if problem.infinite_horizon else _EARNINGS_BUDGET
+        plan = _Paths(
+            earnings=budget.paths(earnings_work, runner.platform),
+            pathwise=_PATHWISE_BUDGET.paths(pathwise_work, runner.platform),
         )
-    names = list(floats) if names is None else [names] if isinstance(names, str) else list(names)
-    if unknown := [name for name in names if name not in floats]:
-        raise ValueError(
-            f"{argument} names {unknown}, but the float leaves of params are {list(floats)}."
+    else:
+        paths = checks.integer("paths", paths, 2)
+        plan = _Paths(earnings=paths, pathwise=paths)
+
+    frozen_points = len(STENCIL) * sum(parameter.value.size for parameter in request.bumped)
+    refitted_points = len(STENCIL) * sum(parameter.value.size for parameter in request.second)
+    work = (1 + frozen_points + refitted_points) * plan.earnings * earnings_work
+    work += refitted_points * refit(problem, values, runner).work
+    work += plan.pathwise * pathwise_work
+    advice = "Use fewer paths, or fewer names in first and second"
+    limits.check_work("greeks", work, max_work, advice)
+    return plan
+
+
+def _fit_afresh(
+    problem: CheckedProblem, runner: Runner, key: KeyData, max_work: float
+) -> ValueTable:
+    approximator = default_approximator(problem)
+    training = Training(problem, approximator, effort_at(1, problem, approximator, runner.memory))
+    training.check(runner, max_work)
+    return training.run(runner, streams.derive(key, "fit"))
+
+
+def _first_derivatives(
+    differences: FiniteDifferences, request: _Request, pathwise_paths: int
+) -> dict[int, Estimate]:
+    """By the index of each leaf."""
+    slopes = {}
+    if request.pathwise:
+        kernel = PathwiseKernel(
+            problem=differences.problem,
+            values=differences.values,
+            stop_at_once=np.asarray(differences.stop_at_once),
+            leaves=request.pathwise_leaves,
         )
-    return sorted({floats[name] for name in names})
+        slopes = pathwise_derivatives(kernel, differences.runner, differences.key, pathwise_paths)
+    for parameter in request.bumped:
+        bump = request.bumps.get(parameter.name)
+        slopes[parameter.leaf] = differences.derivative(parameter, bump)
+    return slopes
+
+
+def _second_derivatives(differences: FiniteDifferences, request: _Request) -> dict[str, Estimate]:
+    """By name."""
+    differences = dataclasses.replace(differences, order=2)
+    return {
+        parameter.name: differences.derivative(parameter, request.bumps.get(parameter.name))
+        for parameter in request.second
+    }
+
+
+def _note_on_fit_bias(request: _Request, second: dict[str, Estimate], gap: float) -> str:
+    """Names the second derivatives that the fit could bias by more than their errors cover."""
+    doubtful = []
+    for parameter in request.second:
+        # The rule loses at most the gap at each point, and that is divided by the squared step.
+        steps = default_steps(parameter, 2, request.bumps.get(parameter.name))
+        most_bias = 2 * max(gap, 0) / steps**2
+        if np.any(most_bias > 2 * second[parameter.name].stderr):
+            doubtful.append(f"{parameter.name} by up to {np.max(most_bias):.2g}")
+    if not doubtful:
+        return ""
+    places = ", and in ".join(doubtful)
+    return f"The error does not cover all the bias that the fit could have: in {places}."
+
+
+def _shaped_like(params: Tree, slopes: dict[int, Estimate]) -> Tree:
+    leaves, structure = jax.tree.flatten(params)
+    return jax.tree.unflatten(structure, [slopes.get(index) for index in range(len(leaves))])
 
 
 @streams.key_first
 def greeks(
-    key: Any,
+    key: Key,
     problem: Problem | Switching,
     *,
     second: Sequence[str] = (),
@@ -101,18 +226,20 @@ def greeks(
 ) -> Greeks:
     """Derivatives of the optimal value with respect to `problem.params`.
 
-    Leaves in which the reward is continuous are differentiated along paths, all at once. A leaf that reaches a
-    comparison or a rounding, and so may make the reward jump, gets central differences with common noise. The
-    errors cover sampling and the step of a difference. Those of second derivatives also cover how far the two
-    bounds disagree on them, and `note` says so where the fit could bias them by more.
+    Leaves in which the reward is continuous are differentiated along paths, all at once. A leaf
+    that reaches a comparison or a rounding, and so may make the reward jump, gets central
+    differences with common noise. The errors cover sampling and the step of a difference. Those of
+    second derivatives also cover how far the two bounds disagree on them, and `note` says so where
+    the fit could bias them by more.
 
     Args:
-        second: The names of the leaves that need a second derivative. Nested names are joined by dots.
+        second: The names of the leaves that need a second derivative. Nested names are joined by
+            dots.
         fit: A `Fit` for these `params`. By default one is made.
-        first: The names of the leaves that need a first derivative. By default all the float leaves.
+        first: The names of the leaves that need a first derivative. By default all float leaves.
         paths: By default some seconds' work.
-        bump: Steps by name, which also force differences. By default 1% of the value, or 2.5% for a second
-            derivative, with 1 standing in for a value of 0.
+        bump: Steps by name, which also force differences. By default 1% of the value, or 2.5% for
+            a second derivative, with 1 standing in for a value of 0.
         devices, memory, max_work, progress: As for `solve`.
 
     >>> result = jaxos.greeks(jax.random.key(0), jaxos.models.put(spot=40, dates=4), paths=8192)
@@ -120,105 +247,43 @@ def greeks(
     -0.4
     """
     checked = check_concrete("greeks", "jax.grad of jaxos.value", problem, key, fit)
-    runner, words = (
-        Runner(devices, memory, progress),
-        streams.derive(streams.key_data(key), "greeks"),
-    )
+    runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
-    named = _named(checked.params)
-    wanted, curved = (
-        chosen("first", first, checked.params),
-        chosen("second", second or (), checked.params),
-    )
-    if not isinstance(bump, Mapping | None):
-        raise TypeError(f"bump must be a dict of steps by name, but got {checks.describe(bump)}.")
-    given = dict(bump or {})
-    steps = {
-        i: checks.positive("Each bump", given[named[i][0]])
-        for i in chosen("bump", given, checked.params)
-    }
-    bumped = [
-        i for i in wanted if i in checked.facts.jumps or i in steps or checked.infinite_horizon
-    ]
-    smooth = tuple(i for i in wanted if i not in bumped)
+    key_data = streams.derive(streams.key_data(key), "greeks")
+    request = _check_request(checked, first, second, bump)
 
-    values = (
-        ValueTable.blank(default_approximator(checked), 0)
-        if fit is None
-        else check_fit("fit", fit, checked)
-    )
-    earning = Earning.of(checked, values)
-    each, plain = (
-        earning.cost().work / (earning.block * lives(checked)),
-        Pathwise(checked, values, False, smooth, 1).cost().work,
-    )
-    if paths is None:
-        paths, plain_paths = (
-            int(
-                np.clip(
-                    limits.usual(2e10, runner.platform) / each,
-                    512 if checked.infinite_horizon else 2048,
-                    2**16,
-                )
-            ),
-            int(np.clip(limits.usual(6e10, runner.platform) / plain, 2**14, 2**21)),
-        )
-    else:
-        paths = plain_paths = checks.integer("paths", paths, 2)
-    firsts, seconds = (
-        len(STENCIL) * sum(named[i][1].size for i in leaves) for leaves in (bumped, curved)
-    )
-    work = (
-        (1 + firsts + seconds) * paths * each
-        + seconds * refit(checked, values, runner).work
-        + plain_paths * plain
-    )
-    limits.check_work(
-        "greeks", work, max_work, "Use fewer paths, or fewer names in first and second"
-    )
     if fit is None:
-        training = Training(
-            checked, values.approximator, effort_at(1, checked, values.approximator, runner.memory)
-        )
-        training.check(runner, max_work)
-        values = training.run(runner, streams.derive(words, "fit"))
+        blank = ValueTable.blank(default_approximator(checked), 0)
+        plan = _plan_paths(checked, blank, request, paths, runner, max_work)
+        values = _fit_afresh(checked, runner, key_data, max_work)
+    else:
+        values = check_fit("fit", fit, checked)
+        plan = _plan_paths(checked, values, request, paths, runner, max_work)
 
-    sample = runner.average(
-        "value",
-        Earning.of(checked, values),
-        words,
-        max(paths // (earning.block * lives(checked)), 2),
+    kernel = EarningsKernel.of(checked, values)
+    sample = runner.average("value", kernel, key_data, blocks_for(plan.earnings, kernel.paths))
+    stop_at_once = decides_date_0_apart(checked) and sample.immediate.mean >= sample.earned.mean
+    earned = sample.immediate if stop_at_once else sample.earned
+
+    differences = FiniteDifferences(
+        problem=checked,
+        values=values,
+        stop_at_once=bool(stop_at_once),
+        runner=runner,
+        key=key_data,
+        paths=plan.earnings,
+        order=1,
     )
-    at_once = bool(opens(checked) and sample.opening.mean >= sample.earned.mean)
-    methods = Methods(checked, values, at_once, runner, words)
-    found = methods.along_paths(smooth, plain_paths) if smooth else {}
-    found |= {i: methods.by_differences(named[i][0], i, 1, steps.get(i), paths) for i in bumped}
-    estimates = [
-        (sample.opening if at_once else sample.earned).estimate(),
-        *(found[i] for i in wanted),
-    ]
-    estimates += [methods.by_differences(named[i][0], i, 2, steps.get(i), paths) for i in curved]
-    worth, *rest = reliability.qualified(
-        checked, sample.diagnostics, [scaled(e, checked.sign) for e in estimates]
-    )
-    slopes = dict(zip(wanted, rest, strict=False))
-    seconds_found = {named[i][0]: e for i, e in zip(curved, rest[len(wanted) :], strict=True)}
-    # The rule loses at most the gap at each point of the stencil, which a second difference divides by a square.
-    limit = {
-        named[i][0]: 2 * max(sample.gap.mean, 0) / step_of(named[i][1], 2, steps.get(i)) ** 2
-        for i in curved
-    }
-    doubtful = [
-        f"{name} by up to {np.max(limit[name]):.2g}"
-        for name, e in seconds_found.items()
-        if np.any(limit[name] > 2 * e.stderr)
-    ]
-    note = f"The error does not cover all the bias that the fit could have: in {', and in '.join(doubtful)}."
+    slopes = _first_derivatives(differences, request, plan.pathwise)
+    bends = _second_derivatives(differences, request)
+
+    estimates, structure = jax.tree.flatten((earned.estimate(), slopes, bends))
+    estimates = [scaled(estimate, checked.sign) for estimate in estimates]
+    estimates = reliability.qualified(checked, sample.diagnostics, estimates)
+    value, slopes, bends = jax.tree.unflatten(structure, estimates)
     return Greeks(
-        worth,
-        jax.tree.unflatten(
-            jax.tree.structure(checked.params), [slopes.get(i) for i in range(len(named))]
-        ),
-        seconds_found,
-        note if doubtful else "",
+        value=value,
+        first=_shaped_like(checked.params, slopes),
+        second={parameter.name: bends[parameter.name] for parameter in request.second},
+        note=_note_on_fit_bias(request, bends, sample.gap.mean),
     )

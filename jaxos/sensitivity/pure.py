@@ -2,47 +2,48 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxos import checks, limits
-from jaxos.aliases import KeyData
+from jaxos.aliases import Key, KeyData, Statistic
 from jaxos.batching.chunks import Kernel, mean_over_blocks
 from jaxos.batching.runner import batch_width, default_platform
 from jaxos.expansion.fitted_bounds import levels_key, plan_levels
 from jaxos.expansion.levels import Levels, check_levels
 from jaxos.expansion.recursion import visits
-from jaxos.expansion.term import Sizes, block_size, plan_terms, term_key
+from jaxos.expansion.term import Sizes, Term, block_size, plan_terms, term_key
 from jaxos.fitting.result import Fit, check_fit, control_variate_of
 from jaxos.kinds.checking import check_problem
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
+from jaxos.sensitivity.earnings import EarningsKernel, decides_date_0_apart
 from jaxos.sensitivity.guards import once_differentiable, warning_of_jumps
-from jaxos.sensitivity.kernels import Earning, opens
 from jaxos.tracing import faults
+from jaxos.tracing.checked import CheckedProblem
+
+_TERMS_WORK = 3e9  # The default work of `terms`.
 
 
 @functools.partial(jax.jit, static_argnames=("blocks", "width"))
-def _means(kernel: Kernel, key: KeyData, blocks: int, width: int) -> Any:
+def _means(kernel: Kernel, key: KeyData, blocks: int, width: int) -> Statistic:
+    """The kernel's named tuple of means. A fault on any date makes them all NaN."""
     means = mean_over_blocks(kernel, key, blocks, width)
-    return jax.tree.map(
-        lambda mean: mean + 0 * means.diagnostics.rewards, means
-    )  # A fault on any date shows.
+    return jax.tree.map(lambda mean: faults.carry_nan(mean, means.diagnostics.rewards), means)
 
 
-def _estimated(kernel: Any, key: KeyData, blocks: int, kept_visits: int) -> Any:
-    """The means of a kernel's statistics."""
+def _differentiable_means(kernel: Kernel, key: KeyData, blocks: int, dates: int) -> Statistic:
+    """The means of a kernel whose paths each visit `dates`. Untraced, it names a fault."""
     cost = kernel.cost()
-    limits.check_memory(
-        "One block of paths", cost.memory, limits.MEMORY, "Use smaller inner sizes", lift=None
-    )
+    advice = "Use smaller inner sizes"
+    limits.check_memory("One block of paths", cost.memory, limits.MEMORY, advice, lift=None)
     # Reverse mode keeps what a batch computed at every date that it visited.
-    kept = cost._replace(memory=cost.memory * kept_visits)
-    width = min(batch_width(kept, default_platform()), blocks)
+    reverse_cost = cost._replace(memory=cost.memory * dates)
+    width = min(batch_width(reverse_cost, default_platform()), blocks)
     run = functools.partial(_means, key=key, blocks=blocks, width=width)
     means = run(kernel)
     if not checks.is_traced(means) and not faults.all_finite(means):
@@ -52,44 +53,68 @@ def _estimated(kernel: Any, key: KeyData, blocks: int, kept_visits: int) -> Any:
 
 @streams.key_first
 def value(
-    key: Any,
+    key: Key,
     problem: Problem | Switching,
     fit: Fit,
     *,
     paths: int = 4096,
     max_work: float = limits.MAX_WORK,
-) -> Array:
+) -> Float[Array, ""]:
     """What the rule of `fit` earns, as a scalar that `jit`, `vmap`, `grad` and `jvp` can transform.
 
-    It is close to the optimum as far as `fit` suits `problem.params`. The derivative holds the stopping decisions
-    still, which is right at the optimal rule if rewards are continuous in `params`. Where they may jump, it warns.
-    A second derivative is an error. Use `greeks` for both. Under a transformation, a fault gives NaN.
+    It is close to the optimum as far as `fit` suits `problem.params`. The derivative holds the
+    stopping decisions still, which is right at the optimal rule if rewards are continuous in
+    `params`. Where they may jump, it warns. A second derivative is an error. Use `greeks` for both.
+    Under a transformation, a fault gives NaN.
 
-    >>> key, problem = jax.random.key(0), jaxos.models.put(spot=40, dates=4)
-    >>> learned = jaxos.fit(key, problem)
-    >>> delta = jax.grad(lambda spot: jaxos.value(key, jaxos.models.put(spot=spot, dates=4), learned))(40.0)
-    >>> round(float(delta), 1)
+    >>> key = jax.random.key(0)
+    >>> learned = jaxos.fit(key, jaxos.models.put(spot=40, dates=4))
+    >>> def price(spot):
+    ...     return jaxos.value(key, jaxos.models.put(spot=spot, dates=4), learned)
+    >>> round(float(jax.grad(price)(40.0)), 1)
     -0.4
     """
-    checked, paths = (
-        check_problem(problem).only("value", switching=True).on(default_platform()),
-        checks.integer("paths", paths),
-    )
-    kernel = Earning.of(warning_of_jumps(checked), check_fit("fit", fit, checked))
+    checked = check_problem(problem).only("value", switching=True).on(default_platform())
+    paths = checks.integer("paths", paths)
+    kernel = EarningsKernel.of(warning_of_jumps(checked), check_fit("fit", fit, checked))
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
-    blocks = -(-paths // kernel.block)
+    blocks = limits.ceil_div(paths, kernel.block)
     limits.check_work("The value", blocks * kernel.cost().work, max_work, "Use fewer paths")
-    means = _estimated(
-        kernel, streams.derive(streams.key_data(key), "value"), blocks, checked.steps + 1
-    )
-    return checked.sign * (
-        jnp.maximum(means.earned, means.opening) if opens(checked) else means.earned
-    )
+    key_data = streams.derive(streams.key_data(key), "value")
+    means = _differentiable_means(kernel, key_data, blocks, checked.steps + 1)
+    if decides_date_0_apart(checked):
+        return checked.sign * jnp.maximum(means.earned, means.immediate)
+    return checked.sign * means.earned
+
+
+def _fitted_terms(
+    key: KeyData,
+    problem: CheckedProblem,
+    levels: Levels,
+    depth: int,
+    paths: Sizes,
+    inner: Sizes,
+    max_work: float,
+) -> Float[Array, " depth"]:
+    """All the terms from one set of paths."""
+    kernel, blocks = plan_levels(levels, paths, inner)
+    work = blocks * kernel.cost().work
+    limits.check_work(f"The expansion to depth {depth}", work, max_work, "Use fewer paths")
+    kernel = dataclasses.replace(kernel, differentiable=True)
+    return _differentiable_means(kernel, levels_key(key), blocks, depth * (problem.steps + 1)).terms
+
+
+def _nested_term(key: KeyData, kernel: Term, blocks: int, level: int) -> Float[Array, ""]:
+    """L_level, from its own paths."""
+    kernel = dataclasses.replace(kernel, differentiable=True)
+    # The kernel's memory counts its inner paths already, so small sizes stand in for them here.
+    dates = visits(kernel.problem.steps, (2,) * (level - 1))
+    return _differentiable_means(kernel, term_key(key, level), blocks, dates).estimand
 
 
 @streams.key_first
 def terms(
-    key: Any,
+    key: Key,
     problem: Problem,
     *,
     depth: int = 2,
@@ -98,44 +123,28 @@ def terms(
     warm_start: Fit | None = None,
     levels: Levels | None = None,
     max_work: float = limits.MAX_WORK,
-) -> Array:
+) -> Float[Array, " depth"]:
     """L_1 to L_depth as one array that `jit`, `vmap` and `grad` can transform.
 
-    With the same key and sizes, it gives the means of `expand`. Derivatives are as for `value`. With the
-    `levels` of a fitted expansion it uses those, and holds them still.
+    With the same key and sizes, it gives the means of `expand`. Derivatives are as for `value`.
+    With the `levels` of a fitted expansion it uses those, and holds them still.
 
-    >>> jaxos.terms(jax.random.key(0), jaxos.models.iid_uniform(4), depth=2, paths=4096, inner=16).shape
+    >>> problem = jaxos.models.iid_uniform(4)
+    >>> jaxos.terms(jax.random.key(0), problem, depth=2, paths=4096, inner=16).shape
     (2,)
     """
-    checked, words = (
-        check_problem(problem).only("terms").on(default_platform()),
-        streams.key_data(key),
-    )
+    checked = check_problem(problem).only("terms").on(default_platform())
+    key_data = streams.key_data(key)
+    watched = warning_of_jumps(checked)
     if levels is not None:
-        levels = check_levels(
-            levels, warning_of_jumps(checked), checks.integer("depth", depth), warm_start
-        )
-        climbing, count = plan_levels(levels, paths, inner)
-        limits.check_work(
-            f"The expansion to depth {depth}",
-            count * climbing.cost().work,
-            max_work,
-            "Use fewer paths",
-        )
-        climbing = dataclasses.replace(climbing, differentiable=True)
-        return (
-            checked.sign
-            * _estimated(climbing, levels_key(words), count, depth * (checked.steps + 1)).terms
-        )
-    start = control_variate_of(checked, warm_start, differentiable=True)
-    plan = plan_terms(warning_of_jumps(checked), depth, paths, inner, start, max_work, usual=3e9)
-    kernels = [
-        (dataclasses.replace(kernel, differentiable=True), blocks) for kernel, blocks in plan
-    ]
+        depth = checks.integer("depth", depth)
+        levels = check_levels(levels, watched, depth, warm_start)
+        found = _fitted_terms(key_data, checked, levels, depth, paths, inner, max_work)
+        return checked.sign * found
+    control_variate = control_variate_of(checked, warm_start, differentiable=True)
+    plan = plan_terms(watched, depth, paths, inner, control_variate, max_work, usual=_TERMS_WORK)
     means = [
-        _estimated(
-            kernel, term_key(words, k), blocks, visits(checked.steps, (2,) * (k - 1))
-        ).estimand
-        for k, (kernel, blocks) in enumerate(kernels, 1)
+        _nested_term(key_data, kernel, blocks, level)
+        for level, (kernel, blocks) in enumerate(plan, 1)
     ]
     return checked.sign * jnp.stack(means)

@@ -1,0 +1,53 @@
+"""The entries of `params` that a user names, to differentiate in them or to solve for them."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxos.aliases import Tree
+from jaxos.problem.ranges import named_leaves
+from jaxos.tracing.checked import CheckedProblem
+
+Names = str | Iterable[str] | None
+"""One name, several, or None for all. Nested names are joined by dots."""
+
+
+class Parameter(NamedTuple):
+    """A float leaf of `params`."""
+
+    name: str
+    leaf: int  # Its index among the leaves of `params`, and so of the problem, where they lead.
+    value: np.ndarray
+
+
+def select_parameters(argument: str, names: Names, params: Tree) -> list[Parameter]:
+    """The float leaves with `names`, in the order of `params`. Errors blame `argument`."""
+    floats = {
+        name: Parameter(name=name, leaf=index, value=np.asarray(leaf))
+        for index, (name, leaf) in enumerate(named_leaves(params))
+        if jnp.issubdtype(np.asarray(leaf).dtype, jnp.floating)
+    }
+    if not floats:
+        raise ValueError(
+            "greeks differentiates in the float leaves of params, and there are none. "
+            "Write 36.0 for 36."
+        )
+    if names is None:
+        return list(floats.values())
+    wanted = [names] if isinstance(names, str) else list(names)
+    unknown = [name for name in wanted if name not in floats]
+    if unknown:
+        raise ValueError(
+            f"{argument} names {unknown}, but the float leaves of params are {list(floats)}."
+        )
+    return [parameter for name, parameter in floats.items() if name in wanted]
+
+
+def with_value(problem: CheckedProblem, parameter: Parameter, value: np.ndarray) -> CheckedProblem:
+    """`problem` with another value for `parameter`."""
+    leaves, structure = jax.tree.flatten(problem.params)
+    leaves[parameter.leaf] = value
+    return problem.with_params(jax.tree.unflatten(structure, leaves))

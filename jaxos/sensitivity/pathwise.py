@@ -1,0 +1,114 @@
+"""Pathwise derivatives: the gradient of the reward where a fit's rule stops.
+
+There is no martingale here. The fit knows nothing of how values move with `params`, so as a
+control variate it would gain less than the many more paths that its cost can buy.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxos.aliases import AnyArray, KeyData
+from jaxos.batching.chunks import Sampler
+from jaxos.batching.runner import Runner, batch_width
+from jaxos.expansion.term import block_size
+from jaxos.expansion.walks import Decide, Situation, Walk
+from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.limits import Cost
+from jaxos.sampling.estimate import Estimate
+from jaxos.sensitivity.earnings import blocks_for, rule_choice, score_baseline
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.faults import carry_nan
+
+ByLeaf = dict[int, Array]
+"""An array for some of a problem's leaves, by their index."""
+
+_REVERSE_MODE_COST = 3  # The work of a gradient, in evaluations of its function.
+_LEAST_BLOCKS = 8  # A block takes at most one part in this many of the paths.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PathwiseKernel:
+    """The gradient in the problem's `leaves`, for each block."""
+
+    problem: CheckedProblem
+    values: ValueTable
+    stop_at_once: Bool[AnyArray, ""]
+    leaves: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    block: int = dataclasses.field(default=1, metadata={"static": True})
+
+    @property
+    def layout(self) -> dict[int, np.ndarray]:
+        leaves = jax.tree.leaves(self.problem)
+        return {index: np.zeros(leaves[index].shape) for index in self.leaves}
+
+    def cost(self) -> Cost:
+        facts = self.problem.facts
+        approximator = self.values.approximator
+        dates = self.problem.steps + 1
+        differentiated_work = _REVERSE_MODE_COST * (facts.path_work + facts.noise_work)
+        work_per_date = differentiated_work + facts.feature_work + approximator.work
+        cache_bytes = 8 * self.block * max(facts.widest, approximator.widest)
+        saved_bytes = 8 * self.block * facts.widest * dates  # What reverse mode keeps.
+        return Cost(
+            work=self.block * dates * work_per_date,
+            memory=4 * (cache_bytes + saved_bytes),
+            cache_bytes=cache_bytes,
+        )
+
+    def _decide(
+        self, function: ValueFunction, memory: None, now: Situation
+    ) -> tuple[Array, None, Array]:
+        """The fit's choice, which a walk with no martingale does not work out by itself."""
+        state, reward = lax.stop_gradient((now.state, now.reward))
+        value, choice = function.at(now.t)(state, reward)
+        if now.mode is not None:
+            value = jnp.take_along_axis(value, now.mode[None], 0)[0]
+            choice = jnp.take_along_axis(choice, now.mode[None], 0)[0]
+        choice = rule_choice(self.problem, self.stop_at_once, now._replace(fitted_choice=choice))
+        return choice, None, carry_nan(jnp.zeros(()), value)
+
+    def _earned(self, varied: ByLeaf, key: KeyData, decide: Decide) -> Float[Array, ""]:
+        """What the rule earns on one block, with `varied` in place of those leaves."""
+        leaves, structure = jax.tree.flatten(self.problem)
+        leaves = [varied.get(index, leaf) for index, leaf in enumerate(leaves)]
+        problem = jax.tree.unflatten(structure, leaves)
+        baseline = score_baseline(problem, self.values)
+        walk = Walk(Dynamics(problem), None, decide, differentiable=True, baseline=baseline)
+        followed = walk.follow(key[:, None], self.block)
+        return carry_nan(followed.earned, followed.diagnostics.rewards).mean()
+
+    def _gradient(self, decide: Decide, key: KeyData) -> ByLeaf:
+        leaves = jax.tree.leaves(self.problem)
+        varied = {index: leaves[index] for index in self.leaves}
+        earned, gradient = jax.value_and_grad(self._earned)(varied, key, decide)
+        return jax.tree.map(lambda slope: carry_nan(slope.astype(float), earned), gradient)
+
+    def sampler(self) -> Sampler:
+        function = ValueFunction(Dynamics(self.problem), self.values)
+        gradient = functools.partial(self._gradient, functools.partial(self._decide, function))
+
+        def sample(keys: KeyData) -> ByLeaf:
+            # Reverse mode gives one gradient for all that it sums, so the blocks run in turn.
+            gradients = lax.map(gradient, keys.T)
+            return jax.tree.map(lambda slopes: jnp.moveaxis(slopes, 0, -1), gradients)
+
+        return sample
+
+
+def pathwise_derivatives(
+    kernel: PathwiseKernel, runner: Runner, key: KeyData, paths: int
+) -> dict[int, Estimate]:
+    """The derivative in each of the kernel's leaves, from about `paths`."""
+    # The block decides the numbers, so its size must not follow the device.
+    block = block_size(max(paths // _LEAST_BLOCKS, 1), batch_width(kernel.cost(), "cpu"))
+    kernel = dataclasses.replace(kernel, block=block)
+    slopes = runner.average("derivatives", kernel, key, blocks_for(paths, block))
+    return {leaf: moments.estimate() for leaf, moments in slopes.items()}
