@@ -5,13 +5,16 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from jaxos import checks, limits
+from jaxos.aliases import Date
 from jaxos.batching.runner import ANY_KEY, batch_width, default_platform
 from jaxos.expansion.recursion import Paths, Recursion
 from jaxos.expansion.term import recursion_cost
@@ -28,20 +31,57 @@ __all__ = ["Enumeration", "expand"]
 
 _MAX_PATHS = 2**21
 _MAX_UPDATES = 4e9  # Of nodes, over all levels.
-_Nodes = list[np.ndarray]  # For each date t, one number for each of the outcomes**t histories.
+_DATE_UPDATES = 500  # What Python's own work for one date of a level counts as.
+
+_Process = list[np.ndarray]
+"""For each date t, one number for each of the `outcomes**t` histories."""
+
+_Chances = Float[np.ndarray, " outcomes"]
 
 
-def _levels(z: _Nodes, probabilities: np.ndarray) -> Iterator[tuple[_Nodes, float]]:
-    """Z^k and L_k for k = 1, 2, ..."""
+class _Level(NamedTuple):
+    z: _Process  # Z^k
+    term: float  # L_k
+
+
+def _levels(z: _Process, probabilities: _Chances) -> Iterator[_Level]:
+    """The paper's recursion from Z^1 = `z`: Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t]."""
     while True:
-        maxima = z[0]
-        for today in z[1:]:
-            maxima = np.maximum(np.repeat(maxima, len(probabilities)), today)
-        means = [maxima]
-        for _ in z[1:]:
-            means.append(means[-1].reshape(-1, len(probabilities)) @ probabilities)
-        yield z, float(means[-1][0])
-        z = [today - mean for today, mean in zip(z, means[::-1], strict=True)]
+        means = _conditional_means(_path_maxima(z, len(probabilities)), probabilities, len(z))
+        yield _Level(z=z, term=means[0].item())
+        z = [today - mean for today, mean in zip(z, means, strict=True)]
+
+
+def _path_maxima(z: _Process, outcomes: int) -> Float[np.ndarray, " paths"]:
+    maxima = z[0]
+    for today in z[1:]:
+        maxima = np.maximum(np.repeat(maxima, outcomes), today)
+    return maxima
+
+
+def _one_step_mean(values: np.ndarray, probabilities: _Chances) -> np.ndarray:
+    """For each history of one date, the mean of the next date's `values`."""
+    return values.reshape(-1, len(probabilities)) @ probabilities
+
+
+def _conditional_means(
+    final: Float[np.ndarray, " paths"], probabilities: _Chances, dates: int
+) -> _Process:
+    """E[final | F_t] at each date."""
+    backwards = [final]
+    while len(backwards) < dates:
+        backwards.append(_one_step_mean(backwards[-1], probabilities))
+    return backwards[::-1]
+
+
+def _optimum(problem: CheckedProblem, rewards: _Process, probabilities: _Chances) -> float:
+    """By backward induction."""
+    value = rewards[-1]
+    for t in reversed(range(problem.steps)):
+        value = _one_step_mean(value, probabilities)
+        if problem.allowed[t]:
+            value = np.maximum(value, rewards[t])
+    return value.item()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,110 +102,132 @@ class Enumeration:
     terms: np.ndarray
     bounds: np.ndarray
     probabilities: np.ndarray
-    _first: _Nodes = dataclasses.field(repr=False)
+    _first: _Process = dataclasses.field(repr=False)  # Z^1, of the rewards that are maximised.
     _sign: int = dataclasses.field(repr=False)
 
     def level(self, k: int) -> list[np.ndarray]:
-        """Z^k: for each date `t`, its value after each history, in the order of `itertools.product`.
+        """Z^k: for each date, its value after each history, in the order of `itertools.product`.
 
         It is infinitely bad at a date that does not count.
 
         >>> jaxos.exact.expand(jaxos.models.hard_instance(1), depth=1).level(2)
         [array([-0.25]), array([-0.5,  0. ])]
         """
-        z, _ = next(
-            itertools.islice(
-                _levels(self._first, self.probabilities), checks.integer("k", k) - 1, None
-            )
-        )
-        return [self._sign * today for today in z]
+        levels = _levels(self._first, self.probabilities)
+        level = next(itertools.islice(levels, checks.integer("k", k) - 1, None))
+        return [self._sign * today for today in level.z]
 
 
 @functools.partial(jax.jit, static_argnames="width")
 def _every_path(
     problem: CheckedProblem, control_variate: ControlVariate | None, width: int
-) -> Array:
-    """The reward and Z^1 on every path, as `[batches, dates, 2, width]`."""
-    dynamics, outcomes = Dynamics(problem), problem.facts.outcomes
+) -> Float[Array, "batches dates 2 width"]:
+    """The reward and Z^1 on every path. The digits of a path's number are its outcomes."""
+    dynamics = Dynamics(problem)
+    outcomes = problem.facts.outcomes
     recursion = Recursion(dynamics, martingale_of(dynamics, control_variate), ANY_KEY[:, None])
     possible = dynamics.outcomes()
-    strides = jnp.asarray(outcomes ** np.arange(problem.steps, -1, -1), jnp.int32)
+    place_values = jnp.asarray(outcomes ** np.arange(problem.steps, -1, -1), jnp.int32)
 
-    def batch(index: Array) -> Array:
-        def date(paths: Paths, t: Array) -> tuple[Paths, Array]:
-            noise = possible[index[None] // strides[t] % outcomes]
-            paths, seen = recursion.visit(
-                lax.cond(t > 0, lambda: recursion.advance(paths, noise, t), lambda: paths), t
-            )
-            nan_unless_finite = jnp.where(
-                t > 0, dynamics.nan_unless_finite(paths.state, (1, width)), 0
-            )
-            return paths, jnp.concatenate([seen.reward + nan_unless_finite, seen.deepest])
+    def one_date(numbers: Int[Array, " width"], earlier: Paths, t: Date) -> tuple[Paths, Array]:
+        noise = possible[numbers[None] // place_values[t] % outcomes]
+        paths = lax.cond(t > 0, lambda: recursion.advance(earlier, noise, t), lambda: earlier)
+        paths, seen = recursion.visit(paths, t)
+        fault = jnp.where(t > 0, dynamics.nan_unless_finite(paths.state, (1, width)), 0)
+        return paths, jnp.concatenate([seen.reward + fault, seen.deepest])
 
-        return lax.scan(
-            date, recursion.start(width), jnp.arange(problem.steps + 1, dtype=jnp.int32)
-        )[1]
+    def one_batch(numbers: Int[Array, " width"]) -> Float[Array, "dates 2 width"]:
+        dates = jnp.arange(problem.steps + 1, dtype=jnp.int32)
+        _, table = lax.scan(functools.partial(one_date, numbers), recursion.start(width), dates)
+        return table
 
-    batches = -(-(outcomes**problem.steps) // width)
-    return lax.map(batch, jnp.arange(batches * width, dtype=jnp.int32).reshape(batches, width))
+    batches = limits.ceil_div(outcomes**problem.steps, width)
+    return lax.map(one_batch, jnp.arange(batches * width, dtype=jnp.int32).reshape(batches, width))
+
+
+def _enumerate(
+    problem: CheckedProblem, control_variate: ControlVariate | None
+) -> tuple[_Process, _Process]:
+    """The reward and Z^1 after every history, in float64."""
+    steps = problem.steps
+    outcomes = problem.facts.outcomes
+    paths = outcomes**steps
+    cost = recursion_cost(problem, control_variate, (), 1)
+    width = min(batch_width(cost, default_platform()), paths)
+    run = functools.partial(_every_path, control_variate=control_variate, width=width)
+    table = np.asarray(run(problem)).transpose(2, 1, 0, 3).reshape(2, steps + 1, -1)[..., :paths]
+    if np.isnan(table).any():  # Only NaN is a fault: Z^1 is -inf at a date that does not count.
+        faults.explain(problem, lambda problem: jnp.where(jnp.isnan(run(problem)), jnp.nan, 0))
+
+    def by_history(rows: Float[np.ndarray, "dates paths"]) -> _Process:
+        """The paths that share a history are neighbours, so the first stands for them all."""
+        return [row[:: outcomes ** (steps - t)].astype(np.float64) for t, row in enumerate(rows)]
+
+    rewards, z = table
+    return by_history(rewards), by_history(z)
+
+
+def _check_noise(problem: CheckedProblem) -> None:
+    if problem.facts.conditional:
+        raise TypeError(
+            "exact.expand needs chances that do not depend on the state. Use jaxos.expand."
+        )
+    if not problem.facts.outcomes:
+        raise TypeError(
+            f"exact.expand enumerates Choice noise, but this problem has {problem.given.noise}. "
+            "Use jaxos.expand."
+        )
+
+
+def _check_size(problem: CheckedProblem, depth: int, max_paths: int) -> None:
+    steps = problem.steps
+    outcomes = problem.facts.outcomes
+    # By logarithms, since the count itself may have millions of digits.
+    if steps * math.log(outcomes) > math.log(max_paths) + 1e-9:
+        raise limits.TooExpensive(
+            f"The tree has {outcomes}^{steps} paths, and the limit is {max_paths:,}. "
+            "Use solve, or raise max_paths."
+        )
+    paths = outcomes**steps
+    updates = depth * (2 * paths + _DATE_UPDATES * steps)
+    if updates > _MAX_UPDATES * max(max_paths / _MAX_PATHS, 1):
+        raise limits.TooExpensive(
+            f"Depth {depth:,} on {paths:,} paths is too much. Lower depth, or raise max_paths."
+        )
 
 
 def expand(
     problem: Problem, *, depth: int, warm_start: Fit | None = None, max_paths: int = _MAX_PATHS
 ) -> Enumeration:
-    """The optimum and the first `depth` terms, summed in float64 over every path. Steps run in the user's precision.
+    """The optimum and the first `depth` terms, summed in float64 over every path.
+
+    The problem's own functions run in the user's precision.
 
     >>> tree = jaxos.exact.expand(jaxos.models.binomial_put(steps=10), depth=3)
     >>> round(tree.optimum, 4), tree.terms.round(4)
     (4.4704, array([ 7.4301, -1.8138, -0.6286]))
     """
-    checked = check_concrete("exact.expand", "jaxos.terms", problem, warm_start).only(
-        "exact.expand"
-    )
-    if checked.facts.conditional:
-        raise TypeError(
-            "exact.expand needs chances that do not depend on the state. Use jaxos.expand."
-        )
-    if not checked.facts.outcomes:
-        raise TypeError(
-            f"exact.expand enumerates Choice noise, but this problem has {problem.noise}. Use jaxos.expand."
-        )
-    depth, steps, outcomes = checks.integer("depth", depth), checked.steps, checked.facts.outcomes
-    if (
-        steps * math.log(outcomes)
-        > math.log(checks.integer("max_paths", max_paths, 1, 2**30)) + 1e-9
-    ):
-        raise limits.TooExpensive(
-            f"The tree has {outcomes}^{steps} paths, and the limit is {max_paths:,}. Use solve, or raise max_paths."
-        )
-    count = outcomes**steps
-    if depth * (2 * count + 500 * steps) > _MAX_UPDATES * max(max_paths / _MAX_PATHS, 1):
-        raise limits.TooExpensive(
-            f"Depth {depth:,} on {count:,} paths is too much. Lower depth, or raise max_paths."
-        )
-    start = control_variate_of(checked, warm_start)
-    if start and start.samples.design is not None:
+    checked = check_concrete("exact.expand", "jaxos.terms", problem, warm_start)
+    checked = checked.only("exact.expand")
+    _check_noise(checked)
+    depth = checks.integer("depth", depth)
+    _check_size(checked, depth, checks.integer("max_paths", max_paths, 1, 2**30))
+    control_variate = control_variate_of(checked, warm_start)
+    if control_variate is not None and control_variate.samples.design is not None:
         raise ValueError(
-            f"An exact warm start needs at most 64 outcomes, but the noise has {outcomes}."
+            "An exact warm start needs at most 64 outcomes, "
+            f"but the noise has {checked.facts.outcomes}."
         )
-    width = min(batch_width(recursion_cost(checked, start, (), 1), default_platform()), count)
-    run = functools.partial(_every_path, control_variate=start, width=width)
-    table = np.asarray(run(checked)).transpose(2, 1, 0, 3).reshape(2, steps + 1, -1)[..., :count]
-    if np.isnan(table).any():
-        faults.explain(checked, lambda problem: jnp.where(jnp.isnan(run(problem)), jnp.nan, 0))
-    rewards, first = (
-        [rows[t, :: outcomes ** (steps - t)].astype(np.float64) for t in range(steps + 1)]
-        for rows in table
-    )
-    probabilities = checked_probabilities(checked.law.table(checked.params))
 
-    value = rewards[-1]
-    for reward, allowed in zip(rewards[-2::-1], checked.allowed[-2::-1], strict=True):
-        value = value.reshape(-1, outcomes) @ probabilities
-        value = np.maximum(value, reward) if allowed else value
-    terms = checked.sign * np.array(
-        [term for _, term in itertools.islice(_levels(first, probabilities), depth)]
-    )
+    rewards, z = _enumerate(checked, control_variate)
+    probabilities = checked_probabilities(checked.law.table(checked.params))
+    levels = itertools.islice(_levels(z, probabilities), depth)
+    terms = checked.sign * np.array([level.term for level in levels])
     return Enumeration(
-        checked.sign * float(value[0]), terms, np.cumsum(terms), probabilities, first, checked.sign
+        optimum=checked.sign * _optimum(checked, rewards, probabilities),
+        terms=terms,
+        bounds=np.cumsum(terms),
+        probabilities=probabilities,
+        _first=z,
+        _sign=checked.sign,
     )

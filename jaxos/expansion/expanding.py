@@ -1,19 +1,20 @@
-"""`expand`: the terms of the expansion, each from its own paths, with standard errors."""
+"""`expand`: the terms of the expansion and their partial sums, with standard errors."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxos import checks, limits
-from jaxos.aliases import KeyData
+from jaxos.aliases import Key, KeyData
 from jaxos.batching.archive import FilePath
+from jaxos.batching.checkpoint import Checkpoint
 from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.expansion.fitted_bounds import LevelStatistics, levels_key, plan_levels
 from jaxos.expansion.learning import Learning
 from jaxos.expansion.levels import Levels
-from jaxos.expansion.term import Sampled, Sizes, plan_terms, term_key
+from jaxos.expansion.term import Sampled, Sizes, Term, plan_terms, term_key
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds import reliability
@@ -24,6 +25,9 @@ from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS
 
+_TERM_WORK = 3e10  # What a nested term gets by default: some seconds on a CPU.
+_MAX_FITTED_DEPTH = 2**14
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Expansion:
@@ -31,9 +35,12 @@ class Expansion:
 
     Attributes:
         terms: L_1 to L_k, as an `Estimate` of arrays.
-        bounds: Their partial sums E_1 to E_k. Each bounds an optimal reward from above, or a cost from below.
-        levels: What the fitted method learned, for `threshold_policy`, `terms` and `save`. Else None.
-        rules: With the fitted method, what the rule of each depth earns: a bound from the other side. Else None.
+        bounds: Their partial sums E_1 to E_k. Each bounds an optimal reward from above, or a cost
+            from below.
+        levels: What the fitted method learned, for `threshold_policy`, `terms` and `save`. Else
+            None.
+        rules: With the fitted method, what the rule of each depth earns: a bound from the other
+            side. Else None.
 
     >>> expansion = jaxos.expand(jax.random.key(0), jaxos.models.iid_uniform(4), depth=1)
     >>> print(f"{expansion.bounds.mean[0]:.2f}")
@@ -46,30 +53,41 @@ class Expansion:
     rules: Estimate | None = None
 
     def __str__(self) -> str:
-        columns = {"L_k": self.terms, "E_k": self.bounds} | (
-            {"the rule": self.rules} if self.rules else {}
-        )
-        rows = [
-            ("k", *columns),
-            *(
-                (str(k + 1), *(str(c[k]) for c in columns.values()))
-                for k in range(len(self.terms.mean))
-            ),
-        ]
-        return "\n".join(
-            f"{k:>2}" + "".join(f"  {cell:>22}" for cell in cells) for k, *cells in rows
-        )
+        columns = {"L_k": self.terms, "E_k": self.bounds}
+        if self.rules is not None:
+            columns["the rule"] = self.rules
+        lines = [_table_row("k", list(columns))]
+        for index in range(len(self.terms.mean)):
+            cells = [str(column[index]) for column in columns.values()]
+            lines.append(_table_row(str(index + 1), cells))
+        return "\n".join(lines)
+
+
+def _table_row(label: str, cells: Sequence[str]) -> str:
+    return f"{label:>2}" + "".join(f"  {cell:>22}" for cell in cells)
 
 
 def summed(problem: CheckedProblem, terms: Sequence[Estimate]) -> Expansion:
-    """From the terms of the rewards that the library maximises."""
+    """The expansion with these independent `terms` of the rewards that the library maximises."""
     signed = scaled(stacked(list(terms)), problem.sign)
-    return Expansion(signed, partial_sums(signed))
+    return Expansion(terms=signed, bounds=partial_sums(signed))
+
+
+class _Request(NamedTuple):
+    """The arguments of `expand` that both methods take."""
+
+    problem: CheckedProblem
+    key: KeyData
+    depth: int
+    paths: Sizes
+    inner: Sizes
+    control_variate: ControlVariate | None
+    max_work: float
 
 
 @streams.key_first
 def expand(
-    key: Any,
+    key: Key,
     problem: Problem,
     *,
     depth: int = 2,
@@ -85,124 +103,133 @@ def expand(
 ) -> Expansion:
     """The terms L_1 to L_depth of Chen and Goldberg's expansion, and their partial sums.
 
-    With Z^1 the reward and Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t], the term L_k is E[max_t Z^k_t].
+    With Z^1 the reward and Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t], the term L_k is
+    E[max_t Z^k_t].
 
     Args:
-        method: `"nested"` samples each conditional mean, and its cost multiplies with each level. `"fitted"` learns
-            it, and its cost adds. Its terms share their paths, so `paths` and `inner` are then single numbers.
-        paths: The outer paths: one number, or one for each term. By default each term gets some seconds' work.
-        inner: The conditioned paths of a level: one number, or `depth - 1` of them, level 1 first. Small sizes
-            loosen the bounds, and never break them.
+        method: `"nested"` samples each conditional mean, and its cost multiplies with each level.
+            `"fitted"` learns it, and its cost adds. Its terms share their paths, so `paths` and
+            `inner` are then single numbers.
+        paths: The outer paths: one number, or one for each term. By default each term gets some
+            seconds' work.
+        inner: The conditioned paths of a level: one number, or `depth - 1` of them, level 1 first.
+            Small sizes loosen the bounds, and never break them.
         warm_start: A `Fit`. The expansion is then that of the reward less the fit's martingale.
         checkpoint, devices, memory, max_work, progress: As for `solve`.
 
-    >>> expansion = jaxos.expand(jax.random.key(0), jaxos.models.iid_uniform(4), depth=2, paths=2**16, inner=64)
+    >>> problem = jaxos.models.iid_uniform(4)
+    >>> expansion = jaxos.expand(jax.random.key(0), problem, depth=2, paths=2**16, inner=64)
     >>> expansion.bounds.mean.round(2)
     array([0.8 , 0.77])
     """
     checked = check_concrete("expand", "jaxos.terms", problem, key, warm_start).only("expand")
     if method not in ("nested", "fitted"):
         raise ValueError(f'method must be "nested" or "fitted", but got {checks.describe(method)}.')
-    runner, words = Runner(devices, memory, progress, checkpoint=checkpoint), streams.key_data(key)
+    runner = Runner(devices, memory, progress, checkpoint=checkpoint)
     checked = checked.on(runner.platform)
-    start = control_variate_of(checked, warm_start)
-    run = _nested if method == "nested" else _fitted
-    return run(
-        checked, words, runner, checks.integer("depth", depth), paths, inner, start, max_work
+    request = _Request(
+        problem=checked,
+        key=streams.key_data(key),
+        control_variate=control_variate_of(checked, warm_start),
+        depth=checks.integer("depth", depth),
+        paths=paths,
+        inner=inner,
+        max_work=max_work,
     )
+    if method == "nested":
+        return _expand_nested(request, runner)
+    return _expand_fitted(request, runner)
 
 
-def _fitted(
-    problem: CheckedProblem,
-    key: KeyData,
-    runner: Runner,
-    depth: int,
-    paths: Sizes,
-    inner: Sizes,
-    start: ControlVariate | None,
-    max_work: float,
-) -> Expansion:
-    blank = Levels.blank(
-        problem,
-        start.values if start else None,
-        checks.integer("With fitted levels, depth", depth, 1, 2**14),
-    )
-    learning, (kernel, blocks) = Learning(blank, runner.memory), plan_levels(blank, paths, inner)
-    limits.check_work(
-        f"The expansion to depth {depth}",
-        learning.work + blocks * kernel.cost().work,
-        max_work,
-        "Lower depth, paths or inner",
-    )
+def _expand_fitted(request: _Request, runner: Runner) -> Expansion:
+    """Learn the levels, and then sample all their bounds and rules on fresh paths."""
+    problem = request.problem
+    depth = checks.integer("With fitted levels, depth", request.depth, 1, _MAX_FITTED_DEPTH)
+    warm = None if request.control_variate is None else request.control_variate.values
+    blank = Levels.blank(problem, warm, depth)
+    learning = Learning(blank, runner.memory)
+    kernel, blocks = plan_levels(blank, request.paths, request.inner)
+    work = learning.work + blocks * kernel.cost().work
+    advice = "Lower depth, paths or inner"
+    limits.check_work(f"The expansion to depth {depth}", work, request.max_work, advice)
     learning.check(runner)
-    runner.prepare(kernel, blocks)
+
+    runner.prepare(kernel, blocks)  # It compiles while the levels are learned.
     if runner.checkpoint:
-        runner.checkpoint.begin(
-            "fitted expand",
-            key,
-            problem,
-            (blank.warm, depth, kernel.check.lanes(problem), kernel.block, blocks),
-        )
+        settings = (warm, depth, kernel.bound_samples.lanes(problem), kernel.block, blocks)
+        runner.checkpoint.begin("fitted expand", request.key, problem, settings)
     try:
-        levels = learning.run(runner, streams.derive(key, "levels"))
+        levels = learning.run(runner, streams.derive(request.key, "levels"))
     except KeyboardInterrupt:
         raise Interrupted(None) from None
 
-    def result(sample: LevelStatistics) -> Expansion:
-        estimates = [scaled(moments.estimate(), problem.sign) for moments in sample[:3]]
-        terms, bounds, rules = reliability.qualified(problem, sample.diagnostics, estimates)
-        return Expansion(terms, bounds, levels, rules)
-
+    kernel = dataclasses.replace(kernel, levels=levels)
     try:
-        return result(
-            runner.average(
-                "bounds", dataclasses.replace(kernel, levels=levels), levels_key(key), blocks
-            )
-        )
+        sample = runner.average("bounds", kernel, levels_key(request.key), blocks)
     except Interrupted as interrupt:
-        raise Interrupted(interrupt.partial and result(interrupt.partial)) from None
+        so_far = interrupt.partial
+        raise Interrupted(None if so_far is None else _fitted_result(levels, so_far)) from None
+    return _fitted_result(levels, sample)
 
 
-def _nested(
-    checked: CheckedProblem,
-    words: KeyData,
-    runner: Runner,
-    depth: int,
-    paths: Sizes,
-    inner: Sizes,
-    start: ControlVariate | None,
-    max_work: float,
-) -> Expansion:
-    plan = plan_terms(checked, depth, paths, inner, start, max_work, usual=3e10)
+def _fitted_result(levels: Levels, sample: LevelStatistics) -> Expansion:
+    problem = levels.problem
+    estimates = [
+        scaled(moments.estimate(), problem.sign)
+        for moments in (sample.terms, sample.bounds, sample.rules)
+    ]
+    terms, bounds, rules = reliability.qualified(problem, sample.diagnostics, estimates)
+    return Expansion(terms=terms, bounds=bounds, levels=levels, rules=rules)
+
+
+def _expand_nested(request: _Request, runner: Runner) -> Expansion:
+    """Sample each term in turn, from paths of its own."""
+    plan = plan_terms(
+        request.problem,
+        request.depth,
+        request.paths,
+        request.inner,
+        request.control_variate,
+        request.max_work,
+        usual=_TERM_WORK,
+    )
     for kernel, _ in plan:
-        runner.width(kernel.cost())
+        runner.width(kernel.cost())  # It refuses a block that is too large for the memory.
     if runner.checkpoint:
-        sizes = [(kernel.inner, kernel.block, blocks) for kernel, blocks in plan]
-        sampled = (
-            start
-            and start.samples.design
-            and (sobol.first_version(checked.law.words, POINTS), np.int32(start.samples.rounds))
-        )
-        values = start and start.values
-        runner.checkpoint.begin(
-            "expand", words, checked, (values, sizes), first_settings=(values, sampled, sizes)
-        )
+        _begin_nested(runner.checkpoint, request, plan)
+
     samples: list[Sampled] = []
-
-    def result() -> Expansion:
-        expansion = summed(checked, [sample.estimand.estimate() for sample in samples])
-        terms, bounds = reliability.qualified(
-            checked, samples[0].diagnostics, [expansion.terms, expansion.bounds]
-        )
-        return Expansion(terms, bounds)
-
     try:
         for kernel, blocks in plan:
             runner.prepare(kernel, blocks)
         for k, (kernel, blocks) in enumerate(plan, 1):
-            samples.append(runner.average(f"L_{k}", kernel, term_key(words, k), blocks))
+            samples.append(runner.average(f"L_{k}", kernel, term_key(request.key, k), blocks))
     except KeyboardInterrupt as interrupt:
         if isinstance(interrupt, Interrupted) and interrupt.partial:
             samples.append(interrupt.partial)
-        raise Interrupted(result() if samples else None) from None
-    return result()
+        raise Interrupted(_nested_result(request.problem, samples) if samples else None) from None
+    return _nested_result(request.problem, samples)
+
+
+def _begin_nested(checkpoint: Checkpoint, request: _Request, plan: list[tuple[Term, int]]) -> None:
+    sizes = [(kernel.inner, kernel.block, blocks) for kernel, blocks in plan]
+    control_variate = request.control_variate
+    values = None if control_variate is None else control_variate.values
+    first_design = None
+    if control_variate is not None and control_variate.samples.design is not None:
+        design = sobol.first_version(request.problem.law.words, POINTS)
+        first_design = (design, np.int32(control_variate.samples.rounds))
+    checkpoint.begin(
+        "expand",
+        request.key,
+        request.problem,
+        (values, sizes),
+        first_settings=(values, first_design, sizes),
+    )
+
+
+def _nested_result(problem: CheckedProblem, samples: Sequence[Sampled]) -> Expansion:
+    expansion = summed(problem, [sample.estimand.estimate() for sample in samples])
+    estimates = [expansion.terms, expansion.bounds]
+    terms, bounds = reliability.qualified(problem, samples[0].diagnostics, estimates)
+    return Expansion(terms=terms, bounds=bounds)

@@ -1,151 +1,181 @@
 """The kernel for the bounds and the rules of fitted levels, on fresh paths."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxos import checks, limits
-from jaxos.aliases import KeyData
+from jaxos.aliases import Date, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
-from jaxos.expansion.levels import Fan, Levels, LevelSampler, Scales, chain_of, level_cost, raised
-from jaxos.expansion.recursion import Paths, diagnostics_of, every_date, weighted
+from jaxos.expansion.level_network import Scales
+from jaxos.expansion.level_paths import (
+    ByLevel,
+    LevelSampler,
+    Points,
+    at_own_state,
+    level_cost,
+    levels_control_variate,
+    point_count,
+    recursion_samples_of,
+)
+from jaxos.expansion.levels import Levels, running_maximum
+from jaxos.expansion.recursion import Paths, Recursion, diagnostics_of, every_date, weighted
 from jaxos.expansion.term import Sampled, Sizes, block_size
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.kinds.reliability import Diagnostics
-from jaxos.limits import Cost
+from jaxos.limits import Cost, ceil_div
 from jaxos.sampling import streams
 from jaxos.tracing.inner_samples import MAX_SAMPLES, InnerSamples
 
-_CHECK, _BLOCK = 128, 4
-_PATHS = 2048  # Each level's own martingale takes out most of the variance, so few are needed.
+_BOUND_SAMPLES = 128
+_BLOCK = 4
+# Each level's own martingale takes out most of the variance, so few paths are needed.
+_PATHS = 2048
+# With more steps than this, the paths fall in proportion, down to `_LEAST_PATHS`.
+_FEW_STEPS = 16
+_LEAST_PATHS = 512
+# A path whose outcomes are enumerated has few points, so there can be this many times more paths.
+_MORE_IF_ENUMERATED = 8
 
 
 class LevelStatistics(NamedTuple):
     """For each depth."""
 
-    terms: Any
-    bounds: Any
-    rules: Any  # What the rule with the level's own threshold earns.
+    terms: Statistic
+    bounds: Statistic
+    rules: Statistic  # What the rule with the level's own threshold earns.
     diagnostics: Diagnostics = Diagnostics()
 
 
-class _Climb(NamedTuple):
+class _Carry(NamedTuple):
+    """What a batch of paths takes from one date to the next."""
+
     paths: Paths
-    fan: Fan
-    rewards: Array
-    # For each level:
-    tops: Array
-    bounds: Array  # R again, on increments that are exactly those of a martingale.
-    martingales: Array
-    done: Array
-    earned: Array
-
-
-def levels_control_variate(levels: Levels) -> ControlVariate | None:
-    return (
-        None
-        if levels.warm is None
-        else ControlVariate.of(levels.problem, levels.warm, None, _CHECK)
-    )
+    points: Points
+    mean_reward: Float[Array, "blocks paths"]  # Over the dates, for the diagnostics.
+    maxima: ByLevel  # R^k, as the networks see it.
+    bound_maxima: ByLevel  # R^k again, on the increments of a true martingale.
+    martingales: ByLevel  # The true martingale of G^k.
+    stopped: Bool[Array, "depth blocks paths"]
+    earned: ByLevel
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class LevelsKernel:
+    """The kernel for every term, bound and rule of `levels`, all from the same paths."""
+
     levels: Levels
     control_variate: ControlVariate | None
-    chain: InnerSamples
-    check: InnerSamples
+    recursion_samples: InnerSamples
+    bound_samples: InnerSamples
     block: int = dataclasses.field(metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @staticmethod
-    def of(levels: Levels, inner: int = _CHECK, block: int = _BLOCK) -> "LevelsKernel":
-        check = InnerSamples.of(levels.problem, None, inner)
+    def of(levels: Levels, inner: int = _BOUND_SAMPLES, block: int = _BLOCK) -> "LevelsKernel":
         return LevelsKernel(
-            levels, levels_control_variate(levels), chain_of(levels.problem), check, block
+            levels=levels,
+            control_variate=levels_control_variate(levels),
+            recursion_samples=recursion_samples_of(levels.problem),
+            bound_samples=InnerSamples.of(levels.problem, None, inner),
+            block=block,
         )
 
     @property
     def layout(self) -> LevelStatistics:
-        return LevelStatistics(*np.zeros((3, self.levels.depth)))
+        by_depth = np.zeros(self.levels.depth)
+        return LevelStatistics(terms=by_depth, bounds=by_depth, rules=by_depth)
 
     def cost(self) -> Cost:
         problem = self.levels.problem
-        points = (
-            1
-            + self.chain.lanes(problem)
-            + (self.check.design is not None) * self.check.lanes(problem)
-        )
-        work, cache_bytes = level_cost(problem, self.control_variate, self.levels.depth, points)
-        return Cost(self.block * work, 4 * self.block * cache_bytes, self.block * cache_bytes)
+        points = point_count(problem, self.recursion_samples, self.bound_samples)
+        path = level_cost(problem, self.control_variate, self.levels.depth, points)
+        return Cost(*(self.block * part for part in path))
 
     def sampler(self) -> Sampler:
-        levels = self.levels
-        climber = LevelSampler(levels.problem, self.control_variate, self.chain, self.check)
-        dynamics, thresholds = climber.dynamics, levels.thresholds[:, None, None]
+        sampler = LevelSampler(
+            self.levels.problem, self.control_variate, self.recursion_samples, self.bound_samples
+        )
+        return functools.partial(self._sample, sampler)
 
-        def sample(keys: KeyData) -> LevelStatistics:
-            recursion, batch = (
-                climber.recursion(keys, self.differentiable),
-                (keys.shape[1], self.block),
-            )
+    def _sample(self, sampler: LevelSampler, keys: KeyData) -> LevelStatistics:
+        recursion = sampler.recursion(keys, self.differentiable)
+        carry = every_date(
+            sampler.dynamics,
+            functools.partial(self._step, sampler, recursion, keys),
+            functools.partial(self._visit, sampler, recursion),
+            self._start(sampler, recursion, (keys.shape[1], self.block)),
+        )
+        # A level's own martingale has mean 0, and is a control variate for its R_T.
+        bounds = carry.bound_maxima - carry.martingales
+        if carry.paths.weight is not None:
+            baseline = Scales(*self.levels.scales.T).centre[:, None, None]
+            bounds = weighted(bounds, carry.paths.weight[None], baseline)
+        statistics = LevelStatistics(
+            terms=jnp.diff(bounds, axis=0, prepend=0),
+            bounds=bounds,
+            rules=carry.earned,
+            diagnostics=diagnostics_of(carry.mean_reward, carry.paths.state),
+        )
+        return path_means(statistics)
 
-            def arrive(t: Array, climb: _Climb) -> _Climb:
-                paths = recursion.advance(climb.paths, dynamics.noise(keys, t, self.block), t)
-                return climb._replace(
-                    paths=paths, fan=climber.fan(keys, climb.paths.state, paths.state, t, batch)
-                )
+    def _start(self, sampler: LevelSampler, recursion: Recursion, batch: tuple[int, int]) -> _Carry:
+        paths = recursion.start(self.block)
+        by_level = (self.levels.depth, *batch)
+        return _Carry(
+            paths=paths,
+            points=sampler.initial_points(paths.state, batch),
+            mean_reward=jnp.zeros(batch),
+            maxima=jnp.full(by_level, -jnp.inf, float),
+            bound_maxima=jnp.full(by_level, -jnp.inf, float),
+            martingales=jnp.zeros(by_level),
+            stopped=jnp.zeros(by_level, bool),
+            earned=jnp.zeros(by_level),
+        )
 
-            def visit(t: Array, climb: _Climb) -> _Climb:
-                paths, look = climber.look(recursion, climb.paths, climb.fan, t)
-                tops, means, increments = climber.climb(levels, climb.tops, look, climb.fan, t)
-                z, allowed, martingales = (
-                    look.z[None, ..., 0],
-                    dynamics.allowed(t),
-                    climb.martingales + increments,
-                )
-                bounds = raised(
-                    climb.bounds, jnp.pad(increments[:-1], ((1, 0), (0, 0), (0, 0))), z, allowed
-                )
-                stop = (allowed & (means - z <= thresholds)) | (t == dynamics.steps)
-                earned = jnp.where(stop & ~climb.done, z - martingales, climb.earned)
-                rewards = (
-                    climb.rewards
-                    + jnp.where(allowed, dynamics.reward(paths.state, t, batch), 0) / dynamics.dates
-                )
-                return _Climb(
-                    paths, climb.fan, rewards, tops, bounds, martingales, climb.done | stop, earned
-                )
+    def _step(
+        self, sampler: LevelSampler, recursion: Recursion, keys: KeyData, t: Date, carry: _Carry
+    ) -> _Carry:
+        """Move the paths to date `t`, and draw their inner samples."""
+        paths = recursion.advance(carry.paths, sampler.dynamics.noise(keys, t, self.block), t)
+        points = sampler.points(keys, carry.paths.state, paths.state, t, carry.mean_reward.shape)
+        return carry._replace(paths=paths, points=points)
 
-            paths, zeros = recursion.start(self.block), jnp.zeros((levels.depth, *batch))
-            start = (
-                paths,
-                climber.still(paths.state, batch),
-                zeros[0],
-                zeros - jnp.inf,
-                zeros - jnp.inf,
-            )
-            climb = every_date(dynamics, arrive, visit, _Climb(*start, zeros, zeros > 0, zeros))
-            bounds = (
-                climb.bounds - climb.martingales
-            )  # The level's own martingale only lowers the variance.
-            if climb.paths.weight is not None:
-                bounds = weighted(
-                    bounds, climb.paths.weight[None], Scales(*levels.scales.T).centre[:, None, None]
-                )
-            terms = jnp.diff(bounds, axis=0, prepend=0)
-            return path_means(
-                LevelStatistics(
-                    terms, bounds, climb.earned, diagnostics_of(climb.rewards, climb.paths.state)
-                )
-            )
+    def _visit(self, sampler: LevelSampler, recursion: Recursion, t: Date, carry: _Carry) -> _Carry:
+        """Enter date `t` in each level's bound and rule."""
+        dynamics = sampler.dynamics
+        allowed = dynamics.allowed(t)
+        paths, observation = sampler.observe(recursion, carry.paths, carry.points, t)
+        values = sampler.evaluate(self.levels, carry.maxima, observation, carry.points, t)
+        z = at_own_state(observation.z)[None]
+        martingales = carry.martingales + values.increments
 
-        return sample
+        close_enough = values.means - z <= self.levels.thresholds[:, None, None]
+        stop = (allowed & close_enough) | (t == dynamics.steps)
+        reward = dynamics.reward(paths.state, t, carry.mean_reward.shape)
+        return _Carry(
+            paths=paths,
+            points=carry.points,
+            mean_reward=carry.mean_reward + jnp.where(allowed, reward, 0) / dynamics.dates,
+            maxima=values.maxima,
+            bound_maxima=running_maximum(
+                carry.bound_maxima, _of_level_before(values.increments), z, allowed
+            ),
+            martingales=martingales,
+            stopped=carry.stopped | stop,
+            earned=jnp.where(stop & ~carry.stopped, z - martingales, carry.earned),
+        )
+
+
+def _of_level_before(values: ByLevel) -> ByLevel:
+    """For each level, the value of the one before it. For the first, 0."""
+    return jnp.pad(values[:-1], ((1, 0), (0, 0), (0, 0)))
 
 
 @jax.tree_util.register_dataclass
@@ -153,39 +183,42 @@ class LevelsKernel:
 class LastTerm:
     """The kernel for the deepest term alone, which stands in for a nested `Term`."""
 
-    climbing: LevelsKernel
+    all_terms: LevelsKernel
 
     @property
     def layout(self) -> Sampled:
         return Sampled()
 
     def cost(self) -> Cost:
-        return self.climbing.cost()
+        return self.all_terms.cost()
 
     def sampler(self) -> Sampler:
         def sample(keys: KeyData) -> Sampled:
-            climbed = self.climbing.sampler()(keys)
-            return Sampled(climbed.terms[-1], climbed.diagnostics)
+            statistics = self.all_terms.sampler()(keys)
+            return Sampled(estimand=statistics.terms[-1], diagnostics=statistics.diagnostics)
 
         return sample
 
 
+def _default_paths(levels: Levels) -> int:
+    problem = levels.problem
+    on_a_cpu = max(_PATHS / max(problem.steps / _FEW_STEPS, 1), _LEAST_PATHS)
+    paths = int(limits.usual(on_a_cpu, problem.platform))
+    enumerated = InnerSamples.of(problem, None).design is None
+    return paths * _MORE_IF_ENUMERATED if enumerated else paths
+
+
 def plan_levels(levels: Levels, paths: Sizes, inner: Sizes) -> tuple[LevelsKernel, int]:
-    """The kernel, and its number of blocks. The levels share their paths, so each size is a single number."""
-    inner = (
-        _CHECK
-        if inner is None
-        else checks.integer("With fitted levels, inner", inner, 1, MAX_SAMPLES)
-    )
+    """The kernel and its number of blocks. Levels share their paths, so a size is one number."""
+    if inner is None:
+        inner = _BOUND_SAMPLES
     if paths is None:
-        fewer = max(levels.problem.steps / 16, 1)
-        paths = int(limits.usual(max(_PATHS / fewer, 512), levels.problem.platform))
-        paths *= 8 if InnerSamples.of(levels.problem, None).design is None else 1
+        paths = _default_paths(levels)
+    inner = checks.integer("With fitted levels, inner", inner, 1, MAX_SAMPLES)
     paths = checks.integer("With fitted levels, paths", paths, 2)
-    kernel = LevelsKernel.of(
-        levels, 2 ** max((inner - 1).bit_length(), 1), block_size(paths, _BLOCK)
-    )
-    return kernel, -(-paths // kernel.block)
+    power_of_two = 2 ** max((inner - 1).bit_length(), 1)
+    kernel = LevelsKernel.of(levels, power_of_two, block_size(paths, _BLOCK))
+    return kernel, ceil_div(paths, kernel.block)
 
 
 def levels_key(key: KeyData) -> KeyData:

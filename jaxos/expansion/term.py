@@ -1,61 +1,48 @@
-"""The kernel for one term of the expansion: what it costs, and the sizes that it runs at."""
+"""The kernel for one nested term of the expansion: what it costs, and the sizes that it runs at."""
 
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxos import checks, limits
-from jaxos.aliases import SCALAR, KeyData
+from jaxos.aliases import SCALAR, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
 from jaxos.expansion.recursion import Recursion, visits, weighted
 from jaxos.expansion.walks import turns
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.kinds.reliability import Diagnostics
-from jaxos.limits import Cost
+from jaxos.limits import Cost, ceil_div
 from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
 Sizes = int | Sequence[int] | None
-BLOCK = 32
-_LINEAR = 'Use method="fitted", whose cost grows linearly with the depth'
+"""A user's `paths` or `inner`: one number for all levels, one for each, or None for the default."""
+
+BLOCK = 32  # The paths in a block, where there is no control variate.
 MAX_DEPTH = 10  # The program doubles in size with each level.
+_LEAST_BLOCKS = 32  # For a standard error.
+# The default inner size is the first of these that keeps one outer path below `_QUICK_PATH_WORK`.
+_INNER_SIZES = (256, 128, 64, 32)
+_LEAST_INNER_SIZE = 16
+_QUICK_PATH_WORK = 2e8
+# The range of the default number of outer paths.
+_LEAST_PATHS = 512
+_MOST_PATHS = 2**20
+_MOST_VISITS = 10**300  # A larger count would overflow a float.
+_USE_FITTED = 'Use method="fitted", whose cost grows linearly with the depth'
 
 
 class Sampled(NamedTuple):
     """The statistics of a kernel with one estimate."""
 
-    estimand: Any = SCALAR
+    estimand: Statistic = SCALAR
     diagnostics: Diagnostics = Diagnostics()
-
-
-def recursion_cost(
-    problem: CheckedProblem,
-    control_variate: ControlVariate | None,
-    inner: Sequence[int],
-    block: int,
-) -> Cost:
-    """What one block takes to go through all the dates, with levels of the sizes `inner` below it."""
-    facts, steps, lanes = problem.facts, problem.steps, block * math.prod(inner)
-    width = 8 * (facts.widest + len(inner) + 1)
-    date = Cost(block * facts.path_work, 3 * block * width, block * width)
-    if control_variate:
-        date = control_variate.cost(problem, block)
-    count = turns(problem) if problem.infinite_horizon else min(visits(steps, inner), 10**300)
-    noise = facts.noise_work * (steps or count) * (block + sum(inner))
-    if isinstance(problem.given.step, OracleStep) and not control_variate:
-        noise += facts.noise_work * count  # Its draws are shared by a block, but not by dates.
-    banks = 16 * steps * facts.widest * sum(inner)
-    return Cost(
-        count * date.work + noise,
-        date.memory * lanes / block + banks,
-        date.cache_bytes * lanes / block,
-    )
 
 
 @jax.tree_util.register_dataclass
@@ -81,44 +68,86 @@ class Term:
         martingale = martingale_of(dynamics, self.control_variate)
 
         def sample(keys: KeyData) -> Sampled:
-            paths, _, diagnostics = Recursion(
-                dynamics, martingale, keys, self.inner, self.differentiable
-            ).walk(self.block)
-            return path_means(Sampled(weighted(paths.maxima[-1], paths.weight), diagnostics))
+            recursion = Recursion(dynamics, martingale, keys, self.inner, self.differentiable)
+            paths, _, diagnostics = recursion.walk(self.block)
+            maximum = weighted(paths.maxima[-1], paths.weight)
+            return path_means(Sampled(estimand=maximum, diagnostics=diagnostics))
 
         return sample
 
 
+def _date_cost(
+    problem: CheckedProblem, control_variate: ControlVariate | None, levels: int, block: int
+) -> Cost:
+    """Of one visit to a date, by a block of paths that each carry `levels` running maxima."""
+    if control_variate is not None:
+        return control_variate.cost(problem, block)
+    cache_bytes = block * 8 * (problem.facts.widest + levels)
+    return Cost(
+        work=block * problem.facts.path_work, memory=3 * cache_bytes, cache_bytes=cache_bytes
+    )
+
+
+def recursion_cost(
+    problem: CheckedProblem,
+    control_variate: ControlVariate | None,
+    inner: Sequence[int],
+    block: int,
+) -> Cost:
+    """Of taking one block through all the dates, with conditioned paths of the sizes `inner`."""
+    facts = problem.facts
+    date = _date_cost(problem, control_variate, len(inner) + 1, block)
+    if problem.infinite_horizon:
+        dates_visited = turns(problem)
+        dates_drawn = dates_visited
+    else:
+        dates_visited = min(visits(problem.steps, inner), _MOST_VISITS)
+        dates_drawn = problem.steps or dates_visited
+
+    # Each level draws one bank of noise, which all the block's paths and dates share.
+    noise_work = facts.noise_work * dates_drawn * (block + sum(inner))
+    bank_bytes = 16 * problem.steps * facts.widest * sum(inner)
+    if isinstance(problem.given.step, OracleStep) and control_variate is None:
+        noise_work += facts.noise_work * dates_visited  # An oracle's dates share no draws.
+
+    branches = math.prod(inner)
+    return Cost(
+        work=dates_visited * date.work + noise_work,
+        memory=date.memory * branches + bank_bytes,
+        cache_bytes=date.cache_bytes * branches,
+    )
+
+
 def usual_block(problem: CheckedProblem, control_variate: ControlVariate | None) -> int:
-    return control_variate.block(problem) if control_variate else BLOCK
+    return BLOCK if control_variate is None else control_variate.block(problem)
 
 
 def block_size(paths: int, most: int) -> int:
-    """The paths in a block: fewer than `most` where there would be too few blocks for a standard error."""
-    return min(most, 2 ** max(int(math.log2(paths / 32)), 0))
+    """The paths in a block: `most`, unless that leaves too few blocks for a standard error."""
+    doublings = max(int(math.log2(paths / _LEAST_BLOCKS)), 0)
+    return min(most, 2**doublings)
 
 
 def check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
         raise limits.TooExpensive(
-            f"Level {depth} is past the limit of {MAX_DEPTH}: the compiled program doubles with each level. "
-            f"{_LINEAR}, a warm start, or jaxos.exact.expand on a small tree."
+            f"Level {depth} is past the limit of {MAX_DEPTH}: the compiled program doubles with "
+            f"each level. {_USE_FITTED}, a warm start, or jaxos.exact.expand on a small tree."
         )
 
 
 def inner_sizes(
     problem: CheckedProblem, control_variate: ControlVariate | None, levels: int, inner: Sizes
 ) -> tuple[int, ...]:
-    """The user's `inner` for `levels` levels, or the largest size from 16 to 256 that keeps one path quick."""
+    """The user's `inner` for `levels` levels, or the largest size that keeps one path quick."""
     check_depth(levels + 1)
     if inner is not None:
         return checks.integers("inner", inner, levels, "one for each level below the deepest")
-    quick = (
-        n
-        for n in (256, 128, 64, 32)
-        if recursion_cost(problem, control_variate, (n,) * levels, 1).work < 2e8
-    )
-    return (next(quick, 16),) * levels
+    for size in _INNER_SIZES:
+        sizes = (size,) * levels
+        if recursion_cost(problem, control_variate, sizes, 1).work < _QUICK_PATH_WORK:
+            return sizes
+    return (_LEAST_INNER_SIZE,) * levels
 
 
 def plan_terms(
@@ -130,29 +159,27 @@ def plan_terms(
     max_work: float,
     usual: float,
 ) -> list[tuple[Term, int]]:
-    """Each term's kernel and its number of blocks. Without `paths`, each gets about the `usual` work."""
+    """Each term's kernel and its number of blocks. Without `paths`, each gets the `usual` work."""
     depth = checks.integer("depth", depth)
     sizes = inner_sizes(problem, control_variate, depth - 1, inner)
     block = usual_block(problem, control_variate)
-    each = [
+    path_work = [
         recursion_cost(problem, control_variate, sizes[:k], block).work / block
         for k in range(depth)
     ]
     if paths is None:
-        paths = [
-            int(np.clip(limits.usual(usual, problem.platform) / work, 512, 2**20)) for work in each
-        ]
+        budget = limits.usual(usual, problem.platform)
+        paths = [int(np.clip(budget / work, _LEAST_PATHS, _MOST_PATHS)) for work in path_work]
     counts = checks.integers("paths", paths, depth, "one for each term", least=2)
-    work = sum(count * one for count, one in zip(counts, each, strict=True))
-    advice = f"{_LINEAR}. Or lower depth, paths or inner, use a warm start"
-    limits.check_work(f"The expansion to depth {depth}", work, max_work, advice)
-    kernels = [
-        Term(problem, control_variate, sizes[:k], block_size(count, block))
-        for k, count in enumerate(counts)
-    ]
-    return [
-        (kernel, -(-count // kernel.block)) for kernel, count in zip(kernels, counts, strict=True)
-    ]
+    total = sum(count * work for count, work in zip(counts, path_work, strict=True))
+    advice = f"{_USE_FITTED}. Or lower depth, paths or inner, use a warm start"
+    limits.check_work(f"The expansion to depth {depth}", total, max_work, advice)
+
+    plan = []
+    for k, count in enumerate(counts):
+        kernel = Term(problem, control_variate, inner=sizes[:k], block=block_size(count, block))
+        plan.append((kernel, ceil_div(count, kernel.block)))
+    return plan
 
 
 def term_key(key: KeyData, k: int) -> KeyData:

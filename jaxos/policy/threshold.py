@@ -1,17 +1,27 @@
-"""The paper's stopping rule (its Corollary 1), run online by the same recursion as the expansion."""
+"""The paper's stopping rule (its Corollary 1), run online by the same recursion as the expansion.
+
+A rule follows one path, which the recursion takes as a batch of one block of one path.
+"""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxos import checks, limits
-from jaxos.aliases import KeyData, Tree
-from jaxos.expansion.fitted_bounds import levels_control_variate
-from jaxos.expansion.levels import Levels, LevelSampler, chain_of, check_levels, level_cost
+from jaxos.aliases import AnyArray, Date, KeyData, Tree
+from jaxos.expansion.level_paths import (
+    LevelSampler,
+    at_own_state,
+    level_cost,
+    levels_control_variate,
+    point_count,
+    recursion_samples_of,
+)
+from jaxos.expansion.levels import Levels, check_levels
 from jaxos.expansion.recursion import Paths, Recursion
 from jaxos.expansion.term import Sizes, inner_sizes, recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
@@ -24,6 +34,28 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.inner_samples import InnerSamples
 
+_ONE_PATH = (1, 1)
+# A nested rule's path shares its noise with no other, and takes this many times the work.
+_UNSHARED_WORK = 4
+
+
+def _as_batch(state: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[..., None, None], state)
+
+
+def _as_array(threshold: float) -> Float[np.ndarray, ""]:
+    return np.array(threshold, jnp.result_type(float))
+
+
+def _nested_recursion(
+    problem: CheckedProblem,
+    control_variate: ControlVariate | None,
+    inner: tuple[int, ...],
+    key: KeyData,
+) -> Recursion:
+    dynamics = Dynamics(problem)
+    return Recursion(dynamics, martingale_of(dynamics, control_variate), key[:, None], inner)
+
 
 def first_memory(
     problem: CheckedProblem,
@@ -32,12 +64,8 @@ def first_memory(
     key: KeyData,
 ) -> Paths:
     """What one path remembers before date 0."""
-    dynamics = Dynamics(problem)
-    return (
-        Recursion(dynamics, martingale_of(dynamics, control_variate), key[:, None], inner)
-        .start(1)
-        ._replace(state=None)
-    )
+    paths = _nested_recursion(problem, control_variate, inner, key).start(1)
+    return paths._replace(state=None)
 
 
 def deepest_level(
@@ -47,97 +75,99 @@ def deepest_level(
     key: KeyData,
     memory: Paths,
     state: Tree,
-    t: Array,
-) -> tuple[Array, Paths]:
-    """Z^{len(inner) + 1}_t on one path that is in `state`, and what it then remembers."""
-    dynamics = Dynamics(problem)
-    recursion = Recursion(dynamics, martingale_of(dynamics, control_variate), key[:, None], inner)
-    paths, seen = recursion.visit(
-        memory._replace(state=jax.tree.map(lambda x: x[..., None, None], state)), t
-    )
-    return seen.deepest[0, 0], recursion.anticipate(
-        paths, jnp.minimum(t + 1, problem.steps)
-    )._replace(state=None)
+    t: Date,
+) -> tuple[Float[Array, ""], Paths]:
+    """Z^{len(inner) + 1}_t on one path that is in `state`, and what the path then remembers."""
+    recursion = _nested_recursion(problem, control_variate, inner, key)
+    paths, seen = recursion.visit(memory._replace(state=_as_batch(state)), t)
+    paths = recursion.anticipate(paths, jnp.minimum(t + 1, problem.steps))
+    return seen.deepest[0, 0], paths._replace(state=None)
+
+
+class _NestedMemory(NamedTuple):
+    key: KeyData
+    paths: Paths
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Threshold(OnlineRule):
+class _NestedRule(OnlineRule):
     """Stops once the deepest level, from conditioned paths, is within `threshold` of 0."""
 
     problem: CheckedProblem
     control_variate: ControlVariate | None
-    threshold: Any
+    threshold: Float[AnyArray, ""]
     inner: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
-    def remember(self, key: KeyData) -> Tree:
+    def remember(self, key: KeyData) -> _NestedMemory:
         key = jnp.asarray(key)
-        return key, first_memory(self.problem, self.control_variate, self.inner, key)
+        paths = first_memory(self.problem, self.control_variate, self.inner, key)
+        return _NestedMemory(key=key, paths=paths)
 
-    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-        key, paths = memory
+    def decide(self, memory: _NestedMemory, state: Tree, t: Date) -> tuple[Array, Tree, Array]:
         z, paths = deepest_level(
-            self.problem, self.control_variate, self.inner, key, paths, state, t
+            self.problem, self.control_variate, self.inner, memory.key, memory.paths, state, t
         )
-        return (-z <= self.threshold) | (t == self.problem.steps), (key, paths), z
+        stop = (-z <= self.threshold) | (t == self.problem.steps)
+        return stop, memory._replace(paths=paths), z
 
     def cost(self) -> Cost:
         cost = recursion_cost(self.problem, self.control_variate, self.inner, 1)
-        return cost._replace(work=4 * cost.work)  # No other path shares its noise.
+        return cost._replace(work=_UNSHARED_WORK * cost.work)
+
+
+class _FittedMemory(NamedTuple):
+    key: KeyData
+    paths: Paths  # With the last date's state, from which the inner samples step.
+    maxima: Float[Array, "depth 1 1"]  # R^k for each level.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Fitted(OnlineRule):
-    """The same rule on fitted levels: it stops once the deepest G is within `threshold` of the reward."""
+class _FittedRule(OnlineRule):
+    """The same rule on fitted levels, where -Z^{k+1} is G^k less the reward."""
 
     levels: Levels
     control_variate: ControlVariate | None
-    chain: InnerSamples
-    threshold: Any
+    samples: InnerSamples
+    threshold: Float[AnyArray, ""]
 
     @property
     def problem(self) -> CheckedProblem:  # type: ignore[override]
         return self.levels.problem
 
-    def remember(self, key: KeyData) -> Tree:
-        key = jnp.asarray(key)
-        paths = (
-            LevelSampler(self.problem, self.control_variate, self.chain)
-            .recursion(key[:, None])
-            .start(1)
-        )
-        return key, paths, jnp.full((self.levels.depth, 1, 1), -jnp.inf, float)
+    def _sampler(self) -> LevelSampler:
+        return LevelSampler(self.problem, self.control_variate, self.samples)
 
-    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-        (key, paths, tops), climber = (
-            memory,
-            LevelSampler(self.problem, self.control_variate, self.chain),
+    def remember(self, key: KeyData) -> _FittedMemory:
+        key = jnp.asarray(key)
+        return _FittedMemory(
+            key=key,
+            paths=self._sampler().recursion(key[:, None]).start(1),
+            maxima=jnp.full((self.levels.depth, *_ONE_PATH), -jnp.inf, float),
         )
-        recursion, state = (
-            climber.recursion(key[:, None]),
-            jax.tree.map(lambda x: x[..., None, None], state),
-        )
-        fan = climber.fan(key[:, None], paths.state, state, jnp.maximum(t, 1), (1, 1))
-        fan = jax.tree.map(lambda a, b: jnp.where(t > 0, a, b), fan, climber.still(state, (1, 1)))
-        paths, look = climber.look(recursion, paths, fan, t)
-        tops, means, _ = climber.climb(self.levels, tops, look, fan, t)
-        excess, last = means[-1, 0, 0] - look.z[0, 0, 0], t == self.problem.steps
+
+    def decide(self, memory: _FittedMemory, state: Tree, t: Date) -> tuple[Array, Tree, Array]:
+        sampler = self._sampler()
+        keys = memory.key[:, None]
+        recursion = sampler.recursion(keys)
+        state = _as_batch(state)
+        # The date is traced, so a step is sampled at date 0 too, and then dropped.
+        sampled = sampler.points(keys, memory.paths.state, state, jnp.maximum(t, 1), _ONE_PATH)
+        initial = sampler.initial_points(state, _ONE_PATH)
+        points = jax.tree.map(lambda later, first: jnp.where(t > 0, later, first), sampled, initial)
+
+        paths, observation = sampler.observe(recursion, memory.paths, points, t)
+        values = sampler.evaluate(self.levels, memory.maxima, observation, points, t)
+        shortfall = (values.means[-1] - at_own_state(observation.z))[0, 0]
+        close_enough = sampler.dynamics.allowed(t) & (shortfall <= self.threshold)
+        stop = close_enough | (t == self.problem.steps)
         paths = recursion.anticipate(paths, jnp.minimum(t + 1, self.problem.steps))
-        return (
-            (climber.dynamics.allowed(t) & (excess <= self.threshold)) | last,
-            (key, paths, tops),
-            excess,
-        )
+        return stop, memory._replace(paths=paths, maxima=values.maxima), shortfall
 
     def cost(self) -> Cost:
-        work, cache_bytes = level_cost(
-            self.problem,
-            self.control_variate,
-            self.levels.depth,
-            1 + self.chain.lanes(self.problem),
-        )
-        return Cost(work, 4 * cache_bytes, cache_bytes)
+        points = point_count(self.problem, self.samples)
+        return level_cost(self.problem, self.control_variate, self.levels.depth, points)
 
 
 def threshold_policy(
@@ -152,43 +182,56 @@ def threshold_policy(
 ) -> OnlinePolicy:
     """The paper's rule: stop at the first date with `-Z^{depth+1}_t <= threshold`.
 
-    The default threshold is `1 / depth`. For rewards in [0, 1] and exact inner means, the rule is then within
-    `1 / depth` of the optimum. For other rewards, give one in their units. `inner` is one size, or `depth` of them.
+    The default threshold is `1 / depth`. For rewards in [0, 1] and exact inner means, the rule is
+    then within `1 / depth` of the optimum. For other rewards, give one in their units. `inner` is
+    one size, or `depth` of them.
 
-    With the `levels` of a fitted expansion, the conditional means are those that it learned, and the default
-    threshold is the one that did best on its training paths.
+    With the `levels` of a fitted expansion, the conditional means are those that it learned, and
+    the default threshold is the one that did best on its training paths.
 
-    The rule has `init(key) -> memory` and `decide(memory, state, t) -> (stop, memory)`, and `evaluate` takes it.
+    The rule has `init(key) -> memory` and `decide(memory, state, t) -> (stop, memory)`, and
+    `evaluate` takes it.
 
-    >>> rule = jaxos.threshold_policy(jaxos.models.iid_uniform(4), depth=1, inner=256, threshold=0.1)
+    >>> problem = jaxos.models.iid_uniform(4)
+    >>> rule = jaxos.threshold_policy(problem, depth=1, inner=256, threshold=0.1)
     >>> memory = rule.init(jax.random.key(0))
     >>> stop, memory = rule.decide(memory, 0.0, 0)
     >>> stop
     False
     """
-    checked, depth = check_problem(problem).only("threshold_policy"), checks.integer("depth", depth)
-    if threshold is not None and (threshold := checks.real("threshold", threshold)) < 0:
-        raise ValueError(f"threshold must not be negative, but got {threshold}.")
-    if levels is not None:
-        if inner is not None:
-            raise ValueError(
-                "inner is for nested levels. Fitted ones need no conditioned paths, so leave it out."
-            )
-        levels = check_levels(levels, checked, depth, warm_start)
-        chosen = (
-            levels.thresholds[-1]
-            if threshold is None
-            else np.array(threshold, jnp.result_type(float))
+    checked = check_problem(problem).only("threshold_policy")
+    depth = checks.integer("depth", depth)
+    if threshold is not None:
+        threshold = checks.real("threshold", threshold)
+        if threshold < 0:
+            raise ValueError(f"threshold must not be negative, but got {threshold}.")
+    if levels is None:
+        control_variate = control_variate_of(checked, warm_start)
+        rule = _NestedRule(
+            problem=checked,
+            control_variate=control_variate,
+            threshold=_as_array(1 / depth if threshold is None else threshold),
+            inner=inner_sizes(checked, control_variate, depth, inner),
         )
-        return OnlinePolicy(
-            _Fitted(levels, levels_control_variate(levels), chain_of(checked), chosen)
+        _check_cost(rule.cost(), max_work)
+        return OnlinePolicy(rule)
+    if inner is not None:
+        raise ValueError(
+            "inner is for nested levels. Fitted ones need no conditioned paths, so leave it out."
         )
-    threshold = 1 / depth if threshold is None else threshold
-    start = control_variate_of(checked, warm_start)
-    sizes = inner_sizes(checked, start, depth, inner)
-    rule = _Threshold(checked, start, np.array(threshold, jnp.result_type(float)), sizes)
-    limits.check_work("One path of this rule", rule.cost().work, max_work, "Lower depth or inner")
-    limits.check_memory(
-        "One decision", rule.cost().memory, limits.MEMORY, "Lower depth or inner", lift=None
+    return OnlinePolicy(_fitted_rule(check_levels(levels, checked, depth, warm_start), threshold))
+
+
+def _check_cost(cost: Cost, max_work: float) -> None:
+    advice = "Lower depth or inner"
+    limits.check_work("One path of this rule", cost.work, max_work, advice)
+    limits.check_memory("One decision", cost.memory, limits.MEMORY, advice, lift=None)
+
+
+def _fitted_rule(levels: Levels, threshold: float | None) -> _FittedRule:
+    return _FittedRule(
+        levels=levels,
+        control_variate=levels_control_variate(levels),
+        samples=recursion_samples_of(levels.problem),
+        threshold=levels.thresholds[-1] if threshold is None else _as_array(threshold),
     )
-    return OnlinePolicy(rule)

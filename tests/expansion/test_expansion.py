@@ -53,13 +53,10 @@ def test_the_key_decides_the_numbers_and_the_chunks_do_not():
         ).terms.mean[0]
 
     first = mean(KEY)
+    other_key = jax.random.key(1)
     with compilations() as compiled:
-        assert (
-            mean(KEY)
-            == first
-            != mean(jax.random.key(1))
-            != mean(KEY, models.put(spot=41, vol=0.3, dates=4))
-        )
+        assert mean(KEY) == first
+        assert first != mean(other_key) != mean(KEY, models.put(spot=41, vol=0.3, dates=4))
     assert not compiled
     with compilations() as compiled:
         assert mean(KEY, memory=20_000) == pytest.approx(first, rel=1e-6)

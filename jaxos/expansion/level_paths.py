@@ -1,0 +1,205 @@
+"""Takes paths through the fitted levels, one date at a time.
+
+Level k+1 needs the mean of G^k over the states that a path could have reached, and G^k at such a
+state needs all the levels before it there. So every level is evaluated at the same points: the
+path's own state, and then its inner samples. There are up to two independent sets of those:
+
+- The means over the *recursion samples* lead from each level to the next.
+- The levels then depend on those samples, whose means are therefore no longer unbiased. A bound
+  needs a true martingale, and takes its means over the *bound samples*.
+"""
+
+import math
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
+from jaxos.expansion.level_network import LevelNetwork, Observation, Scales
+from jaxos.expansion.levels import (
+    AtPoints,
+    Level,
+    Levels,
+    first_level,
+    increment_of,
+    next_level,
+    running_maximum,
+)
+from jaxos.expansion.recursion import Paths, Recursion
+from jaxos.fitting.control_variate import ControlVariate, martingale_of
+from jaxos.fitting.effort import HIDDEN
+from jaxos.fitting.value_function import Inputs, architecture
+from jaxos.limits import Cost
+from jaxos.problem.laws import NUMBER
+from jaxos.sampling import streams
+from jaxos.tracing.batched import stretch
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.dynamics import Dynamics, branch
+from jaxos.tracing.inner_samples import InnerSampler, InnerSamples
+
+# The noise of the recursion samples decides where the bounds stall.
+_RECURSION_SAMPLES = 64
+# Those of a single random number are stratified, and fewer do.
+_STRATIFIED_RECURSION_SAMPLES = 32
+# For the martingale of a warm start.
+_WARM_START_SAMPLES = 128
+# The operations of one level at one point, beside those of its network.
+_RECURSION_WORK = 100
+
+ByLevel = Float[Array, "depth *batch"]
+_Arrays = TypeVar("_Arrays")
+
+
+def recursion_samples_of(problem: CheckedProblem) -> InnerSamples:
+    stratified = problem.facts.roles == NUMBER
+    count = _STRATIFIED_RECURSION_SAMPLES if stratified else _RECURSION_SAMPLES
+    return InnerSamples.of(problem, None, count)
+
+
+def levels_control_variate(levels: Levels) -> ControlVariate | None:
+    if levels.warm is None:
+        return None
+    return ControlVariate.of(levels.problem, levels.warm, None, _WARM_START_SAMPLES)
+
+
+class Points(NamedTuple):
+    """At one date, each path's own state and then its inner samples, along a last axis."""
+
+    states: Tree
+    recursion_shares: AtPoints  # Each point's share in the mean over the recursion samples.
+    bound_shares: AtPoints  # And in the mean over the bound samples.
+
+
+class LevelValues(NamedTuple):
+    """Every level at one date, at the paths' own states."""
+
+    maxima: ByLevel  # R^k_t
+    means: ByLevel  # G^k_t
+    increments: ByLevel  # G^k_t less its mean over the bound samples.
+
+
+class LevelSampler:
+    """The steps of one date. Make it inside a traced function, and outside its loops."""
+
+    def __init__(
+        self,
+        problem: CheckedProblem,
+        control_variate: ControlVariate | None,
+        recursion_samples: InnerSamples,
+        bound_samples: InnerSamples | None = None,
+    ) -> None:
+        self.dynamics = Dynamics(problem)
+        self._network = LevelNetwork.of(problem)
+        self._martingale = martingale_of(self.dynamics, control_variate)
+        self._features = Inputs(self.dynamics, architecture(problem, HIDDEN))
+        self._samplers = [InnerSampler(self.dynamics, recursion_samples, streams.CHAIN)]
+        if bound_samples is not None and bound_samples.design is not None:
+            self._samplers.append(InnerSampler(self.dynamics, bound_samples, streams.CHECK))
+        self._points = point_count(problem, recursion_samples, bound_samples)
+
+    def recursion(self, keys: KeyData, differentiable: bool = False) -> Recursion:
+        """What moves the paths and gives their Z^1."""
+        return Recursion(self.dynamics, self._martingale, keys, differentiable=differentiable)
+
+    def initial_points(self, state: Tree, batch: Batch) -> Points:
+        """At date 0 there is nothing to sample, and all points are the path's own."""
+        zeros = jnp.zeros((*batch, self._points))
+        states = jax.tree.map(lambda leaf: stretch(leaf, (*leaf.shape, self._points)), state)
+        return Points(states=states, recursion_shares=zeros, bound_shares=zeros)
+
+    def points(self, keys: KeyData, earlier: Tree, state: Tree, t: Date, batch: Batch) -> Points:
+        """The points of paths that stepped from `earlier` to `state`, at date `t`."""
+        states = [branch(state)]
+        shares = []
+        for sampler in self._samplers:
+            reached, share = sampler.round(sampler.shifts(keys, t), earlier, t, batch)
+            states.append(reached)
+            shares.append(jnp.broadcast_to(share, (*batch, share.shape[-1])))
+        return Points(
+            states=jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *states),
+            recursion_shares=self._padded(shares[0], start=1),
+            bound_shares=self._padded(shares[-1], start=self._points - shares[-1].shape[-1]),
+        )
+
+    def _padded(self, shares: Float[Array, "*batch samples"], start: int) -> AtPoints:
+        """`shares` for the points from `start` on, and zeros for the other points."""
+        after = self._points - start - shares.shape[-1]
+        return jnp.pad(shares, [(0, 0)] * (shares.ndim - 1) + [(start, after)])
+
+    def observe(
+        self, recursion: Recursion, paths: Paths, points: Points, t: Date
+    ) -> tuple[Paths, Observation]:
+        """Visit date `t` with `paths` that have anticipated it. Features are in their own units."""
+        shape = points.recursion_shares.shape
+        branched = jax.tree.map(lambda leaf: stretch(leaf, shape), paths._replace(state=None))
+        branched, seen = recursion.visit(branched._replace(state=points.states), t)
+        z = seen.reward if self._martingale is None else seen.reward - branched.martingale
+        z += jnp.where(t > 0, self.dynamics.nan_unless_finite(points.states, shape), 0)
+        observation = Observation(
+            features=self._features(points.states, t, seen.raw).reshape(-1, *shape),
+            embedding_index=self._network.embedding_index(points.states, t, shape),
+            z=z,
+            t=jnp.full(shape, t, float),
+        )
+        return at_own_state(branched), observation
+
+    def evaluate(
+        self, levels: Levels, earlier: ByLevel, observation: Observation, points: Points, t: Date
+    ) -> LevelValues:
+        """All the levels at date `t`, for paths whose R^k_{t-1} are `earlier`."""
+        units = jnp.asarray(levels.units)[..., t]
+        centre, gain = lax.expand_dims(units, range(2, observation.features.ndim + 1))
+        observation = observation._replace(features=(observation.features - centre) * gain)
+        allowed = self.dynamics.allowed(t)
+
+        def one_level(level: Level, row: tuple[AnyArray, ...]) -> tuple[Level, LevelValues]:
+            weights, scales, before = map(jnp.asarray, row)
+            maximum = running_maximum(before[..., None], level.increment, observation.z, allowed)
+            mean = self._network.conditional_mean(
+                weights, Scales(*scales), observation, maximum, level.previous_excess
+            )
+            following = next_level(maximum, mean, increment_of(mean, points.recursion_shares))
+            unbiased = jnp.where(t > 0, increment_of(mean, points.bound_shares), 0)
+            values = LevelValues(maxima=maximum, means=mean, increments=unbiased)
+            return following, at_own_state(values)
+
+        rows = (levels.weights, levels.scales, earlier)
+        _, values = lax.scan(one_level, first_level(observation.z), rows)
+        return values
+
+
+def at_own_state(at_points: _Arrays) -> _Arrays:
+    """A pytree of arrays whose last axis is `points`, without the inner samples."""
+    return jax.tree.map(lambda leaf: leaf[..., 0], at_points)
+
+
+def point_count(
+    problem: CheckedProblem,
+    recursion_samples: InnerSamples,
+    bound_samples: InnerSamples | None = None,
+) -> int:
+    """Where every outcome is enumerated the means are exact, and the bounds need no second set."""
+    count = 1 + recursion_samples.lanes(problem)
+    if bound_samples is not None and bound_samples.design is not None:
+        count += bound_samples.lanes(problem)
+    return count
+
+
+def level_cost(
+    problem: CheckedProblem, control_variate: ControlVariate | None, depth: int, points: int
+) -> Cost:
+    """Of taking one path through all the dates and `depth` levels."""
+    facts = problem.facts
+    network = LevelNetwork.of(problem).dense
+    point_work = facts.path_work + facts.feature_work + depth * (network.work + _RECURSION_WORK)
+    date_work = points * point_work + facts.noise_work * math.sqrt(points)
+    if control_variate is not None:
+        date_work += points * control_variate.values.approximator.work
+        date_work += control_variate.cost(problem, 1).work
+    cache_bytes = 8 * points * max(facts.widest, network.widest) + 40 * depth
+    return Cost(
+        work=(problem.steps + 1) * date_work, memory=4 * cache_bytes, cache_bytes=cache_bytes
+    )
