@@ -1,307 +1,295 @@
-"""Runs a function written for one path on batches of paths, with the batch axes last.
+"""Runs a function that was written for one path on batches of paths, with the batch axes last.
 
-`jax.vmap` moves the batch axis to the front whenever two operands disagree about it, and XLA then vectorises
-over five assets instead of a thousand paths, at up to ten times the cost. So the function is traced once and
-replayed operation by operation: the common ones directly, and every other through `vmap`.
+`jax.vmap` moves the batch axis to the front whenever two operands disagree about it. XLA then
+vectorises over five assets instead of a thousand paths, at up to ten times the cost. So `Batched`
+traces the function once, and replays its jaxpr one equation at a time. A variable that was traced
+with the shape `[*one_path]` holds an array `[*one_path, *batch]` in the replay. Common primitives
+are applied directly to such arrays, and every other goes through `vmap`.
 
-A batch axis of size 1 is shared, and stays so for as long as it can: work on noise that a block of paths shares
-is done once for the block. Work that depends on no argument is done once for all calls, outside every loop.
+A batch axis of size 1 is shared by all paths along it, and stays so for as long as it can. Work on
+noise that a block of paths shares is therefore done once for the block. Work that depends on no
+argument is done when the `Batched` is made, which keeps it out of the caller's loops.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jaxos.aliases import Tree
+from jaxos.aliases import AnyArray, Batch, Date, Tree
+from jaxos.tracing import primitives
+from jaxos.tracing.jaxprs import (
+    Atom,
+    Environment,
+    as_function,
+    environment_of,
+    is_jit,
+    read,
+    shape_of,
+    variables_among,
+)
 
-_ELEMENTWISE = {
-    *(
-        "add",
-        "add_any",
-        "sub",
-        "mul",
-        "div",
-        "rem",
-        "neg",
-        "abs",
-        "sign",
-        "max",
-        "min",
-        "clamp",
-        "select_n",
-    ),
-    *(
-        "exp",
-        "exp2",
-        "expm1",
-        "log",
-        "log1p",
-        "sqrt",
-        "rsqrt",
-        "square",
-        "pow",
-        "integer_pow",
-        "floor",
-        "ceil",
-    ),
-    *(
-        "sin",
-        "cos",
-        "tanh",
-        "logistic",
-        "erf",
-        "erfc",
-        "erf_inv",
-        "is_finite",
-        "convert_element_type",
-    ),
-    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "stop_gradient", "round"),
-}
-# These name their axes from the front, so they work unchanged when more axes follow.
-_ALONG_AXES = {
-    *(
-        "reduce_sum",
-        "reduce_prod",
-        "reduce_max",
-        "reduce_min",
-        "reduce_and",
-        "reduce_or",
-        "argmax",
-        "argmin",
-    ),
-    *(
-        "cumsum",
-        "cumprod",
-        "cummax",
-        "cummin",
-        "squeeze",
-        "rev",
-        "concatenate",
-        "stack",
-        "unstack",
-        "split",
-    ),
-}
+# XLA hands a reduction to a library, which is twice as slow as plain code on an axis this short.
+_SHORT_AXIS = 8
 _PAIRWISE = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
-_SHORT = 8  # XLA hands a reduction to a library, which is twice as slow as plain code on an axis this short.
 
 
-def expand_to(x: Any, rank: int) -> Any:
+def expand_to(x: AnyArray, rank: int) -> Array:
     """`x` with shared axes appended until it has `rank` axes."""
-    return x if x.ndim == rank else lax.expand_dims(x, range(x.ndim, rank))
+    if x.ndim == rank:
+        return x  # type: ignore[return-value]
+    return lax.expand_dims(x, range(x.ndim, rank))
 
 
-def stretch(x: Any, shape: Sequence[int]) -> Array:
-    """`x` broadcast to `shape`, aligning the first axes."""
-    return x if x.shape == tuple(shape) else lax.broadcast_in_dim(x, shape, range(x.ndim))
+def stretch(x: AnyArray, shape: Sequence[int]) -> Array:
+    """`x` broadcast to `shape`, aligning the first axes where NumPy would align the last."""
+    if x.shape == tuple(shape):
+        return x  # type: ignore[return-value]
+    return lax.broadcast_in_dim(x, shape, range(x.ndim))
 
 
 class Batched:
-    """`function`, ready for batches. `shapes` give its arguments for one path, as trees of `ShapeDtypeStruct`.
+    """`function`, ready for batches. `shapes` are its arguments for one path, or their shapes.
 
-    Call it with leaves shaped `[*one_path, *batch]`. A leaf may have size 1 on any batch axis, or lack the
-    last of them. Results have the whole batch shape.
+    Call it with leaves shaped `[*one_path, *batch]`. A leaf may have size 1 on any batch axis, or
+    lack the last of them. Results have the whole batch shape.
 
-    Set `stacks` for a function whose result is a stack of numbers, to finish them before they are joined. XLA would
-    fuse them into one kernel, which repeats for each row all that the rows share.
+    Set `stacks` for a function whose result is a stack of numbers, to finish them before they are
+    joined. XLA would fuse them into one kernel, which repeats for each row all that the rows share.
     """
 
     def __init__(self, function: Callable[..., Tree], *shapes: Tree, stacks: bool = False) -> None:
-        self._stacks = stacks
         closed, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        self._jaxpr, self._structure = closed.jaxpr, jax.tree.structure(result)
-        self._known = dict(zip(self._jaxpr.constvars, closed.consts, strict=True))
-        self._equations = []
+        self._jaxpr: Jaxpr = closed.jaxpr
+        self._result_structure = jax.tree.structure(result)
+        self._stacks = stacks
+        self._constants: Environment = dict(zip(self._jaxpr.constvars, closed.consts, strict=True))
+        self._equations: list[JaxprEqn] = []
         for equation in self._jaxpr.eqns:
-            if not equation.effects and all(
-                isinstance(v, core.Literal) or v in self._known for v in equation.invars
-            ):
-                _run(self._jaxpr, [equation], self._known)
+            if self._is_constant(equation):
+                _replay(self._jaxpr, [equation], self._constants)
             else:
                 self._equations.append(equation)
 
-    def __call__(self, *arguments: Tree) -> Tree:
-        return self._finish(
-            self._equations, dict(zip(self._jaxpr.invars, _arrays(arguments), strict=True))
-        )
+    def _is_constant(self, equation: JaxprEqn) -> bool:
+        operands = variables_among(equation.invars)
+        return not equation.effects and all(operand in self._constants for operand in operands)
 
-    def _finish(self, equations: Sequence[Any], given: dict[Any, Array]) -> Tree:
-        values, batch = self._known | given, _batch_shape(list(given), list(given.values()))
-        _run(self._jaxpr, equations, values, self._stacks)
+    def __call__(self, *arguments: Tree) -> Tree:
+        return self._evaluate(self._equations, self._jaxpr.invars, arguments)
+
+    def _evaluate(
+        self, equations: Sequence[JaxprEqn], inputs: Sequence[Var], arguments: Tree
+    ) -> Tree:
+        """The function's result from `equations`, where `inputs` hold the leaves of `arguments`."""
+        values = [jnp.asarray(leaf) for leaf in jax.tree.leaves(arguments)]
+        batch = _common_batch(inputs, values)
+        environment = self._constants | dict(zip(inputs, values, strict=True))
+        _replay(self._jaxpr, equations, environment, self._stacks)
         results = [
-            stretch(jnp.asarray(read(v, values)), _shape(v) + batch) for v in self._jaxpr.outvars
+            stretch(jnp.asarray(read(atom, environment)), shape_of(atom) + batch)
+            for atom in self._jaxpr.outvars
         ]
-        return jax.tree.unflatten(self._structure, results)
+        return jax.tree.unflatten(self._result_structure, results)
 
 
 class StagedBatched(Batched):
-    """For `function(state, noise, t)`. The work on the noise alone can be done ahead, once for many states."""
+    """A batched `step(state, noise, t)` that can also run in two stages.
+
+    `ahead` does the work on the noise alone, once for many states. `resume` does the rest.
+    """
 
     def __init__(self, function: Callable[..., Tree], *shapes: Tree) -> None:
         super().__init__(function, *shapes)
-        parts, (*given, self._date) = len(jax.tree.leaves(shapes[0])), self._jaxpr.invars
-        self._state, self._noise = given[:parts], given[parts:]
-        of_state, of_noise, used = set(self._state), set(self._noise), list(self._jaxpr.outvars)
-        self._early, self._late = [], []
-        for equation in self._equations:
-            inputs = {v for v in equation.invars if not isinstance(v, core.Literal)}
-            if inputs & of_state:
-                of_state.update(equation.outvars)
-            else:
-                self._early.append(equation)
-                of_noise.update(equation.outvars if inputs & of_noise else ())
-            if inputs & of_state or not inputs & of_noise:
-                self._late.append(equation)
-                used += equation.invars
-        self._kept = list(
-            dict.fromkeys(v for v in used if not isinstance(v, core.Literal) and v in of_noise)
-        )
+        state_leaves = len(jax.tree.leaves(shapes[0]))
+        self._state = self._jaxpr.invars[:state_leaves]
+        self._noise = self._jaxpr.invars[state_leaves:-1]
+        self._date = self._jaxpr.invars[-1]
+        self._stages = _stages(self._equations, self._state, self._noise, self._jaxpr.outvars)
 
-    def ahead(self, noise: Tree, t: Array) -> list[Array]:
+    def ahead(self, noise: Tree, t: Date) -> list[Array]:
         """All that `resume` needs of the noise, each with its batch axes."""
         draws = jax.tree.leaves(noise)
-        values = self._known | dict(zip([*self._noise, self._date], [*draws, t], strict=True))
-        batch = _batch_shape(self._noise, draws)
-        _run(self._jaxpr, self._early, values)
-        return [stretch(values[v], _shape(v) + batch) for v in self._kept]
+        batch = _common_batch(self._noise, draws)
+        environment = self._constants | dict(zip(self._noise, draws, strict=True))
+        environment[self._date] = t
+        _replay(self._jaxpr, self._stages.early, environment)
+        return [
+            stretch(environment[variable], shape_of(variable) + batch)
+            for variable in self._stages.handed_over
+        ]
 
-    def resume(self, state: Tree, ahead: list[Array], t: Array) -> Tree:
-        variables = [*self._state, *self._kept, self._date]
-        return self._finish(
-            self._late, dict(zip(variables, _arrays((state, ahead, t)), strict=True))
-        )
-
-
-def _arrays(tree: Tree) -> list[Array]:
-    return [jnp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
-
-
-def _shape(variable: Any) -> tuple[int, ...]:
-    return variable.aval.shape
+    def resume(self, state: Tree, ahead: list[Array], t: Date) -> Tree:
+        """The next state, from what `ahead` gave for the same date."""
+        inputs = [*self._state, *self._stages.handed_over, self._date]
+        return self._evaluate(self._stages.late, inputs, (state, ahead, t))
 
 
-def read(variable: Any, values: dict[Any, Any]) -> Any:
-    value = variable.val if isinstance(variable, core.Literal) else values[variable]
-    return value if isinstance(value, jax.Array) else np.asarray(value, variable.aval.dtype)
+class _Stages(NamedTuple):
+    """A step's equations in two stages. Those that depend only on the date are in both."""
+
+    early: list[JaxprEqn]  # Those that do not depend on the state.
+    late: list[JaxprEqn]  # All but those that depend on the noise and not on the state.
+    handed_over: list[Var]  # What the late stage and the results need of the work on the noise.
 
 
-def _batch_shape(variables: Sequence[Any], operands: Sequence[Any]) -> tuple[int, ...]:
-    batches = [x.shape[len(_shape(v)) :] for v, x in zip(variables, operands, strict=True)]
+def _stages(
+    equations: Sequence[JaxprEqn],
+    state: Sequence[Var],
+    noise: Sequence[Var],
+    results: Sequence[Atom],
+) -> _Stages:
+    from_state = set(state)
+    from_noise_alone = set(noise)
+    early = []
+    late = []
+    for equation in equations:
+        operands = variables_among(equation.invars)
+        if from_state.intersection(operands):
+            from_state.update(equation.outvars)
+            late.append(equation)
+        elif from_noise_alone.intersection(operands):
+            from_noise_alone.update(equation.outvars)
+            early.append(equation)
+        else:
+            early.append(equation)
+            late.append(equation)
+    needed = variables_among([*results, *(atom for equation in late for atom in equation.invars)])
+    handed_over = [variable for variable in needed if variable in from_noise_alone]
+    return _Stages(early=early, late=late, handed_over=handed_over)
+
+
+def _batch_of(atom: Atom, value: AnyArray) -> Batch:
+    """The axes that `value` has after those that `atom` was traced with."""
+    return value.shape[len(shape_of(atom)) :]
+
+
+def _common_batch(atoms: Sequence[Atom], values: Sequence[AnyArray]) -> Batch:
+    """The batch that those of `values` broadcast to, with their first axes aligned."""
+    batches = [_batch_of(atom, value) for atom, value in zip(atoms, values, strict=True)]
     rank = max(map(len, batches), default=0)
     return np.broadcast_shapes(*(batch + (1,) * (rank - len(batch)) for batch in batches))
 
 
-def _run(
-    jaxpr: Any, equations: Sequence[Any], values: dict[Any, Any], stacks: bool = False
+def _replay(
+    jaxpr: Jaxpr, equations: Sequence[JaxprEqn], environment: Environment, stacks: bool = False
 ) -> None:
+    """Run some `equations` of `jaxpr` on batched values, and add the results to `environment`."""
     for equation in equations:
-        operands = [read(v, values) for v in equation.invars]
-        values.update(zip(equation.outvars, _apply(jaxpr, equation, operands, stacks), strict=True))
+        operands = [read(atom, environment) for atom in equation.invars]
+        results = _apply(jaxpr, equation, operands, stacks)
+        environment.update(zip(equation.outvars, results, strict=True))
 
 
-def _apply(jaxpr: Any, equation: Any, operands: list[Any], stacks: bool) -> Sequence[Any]:
-    """The results of one operation on batched operands."""
-    name, params = equation.primitive.name, equation.params
-    batch = _batch_shape(equation.invars, operands)
-    if name in ("jit", "pjit"):
-        inner = params["jaxpr"].jaxpr
-        values = dict(
-            zip(
-                [*inner.constvars, *inner.invars], [*params["jaxpr"].consts, *operands], strict=True
-            )
-        )
-        _run(inner, inner.eqns, values, stacks)
-        return [read(v, values) for v in inner.outvars]
+def _apply(
+    jaxpr: Jaxpr, equation: JaxprEqn, operands: list[AnyArray], stacks: bool
+) -> Sequence[AnyArray]:
+    """The results of one equation on batched operands."""
+    if is_jit(equation):
+        called = equation.params["jaxpr"]
+        environment = environment_of(called, operands)
+        _replay(called.jaxpr, called.jaxpr.eqns, environment, stacks)
+        return [read(atom, environment) for atom in called.jaxpr.outvars]
+
+    name = equation.primitive.name
+    batch = _common_batch(equation.invars, operands)
     if not batch or not equation.outvars:
-        return _mapped(jaxpr, equation, batch, operands)
+        return _apply_by_vmap(jaxpr, equation, operands, batch)
+    if _is_short_reduction(equation):
+        return [_reduce_pairwise(equation, *operands)]
+    if stacks and name in primitives.JOINING:
+        operands = [lax.optimization_barrier(operand) for operand in operands]
+    if name in primitives.ELEMENTWISE or name in primitives.ALONG_AXES:
+        return _apply_directly(equation, operands, batch)
 
-    shapes, result = [_shape(v) for v in equation.invars], _shape(equation.outvars[0])
-    if name in _PAIRWISE and len(shapes[0]) == 1 and 1 < shapes[0][0] <= _SHORT and not result:
-        return [_unrolled(equation, operands[0])]
-    if name in ("concatenate", "stack") and stacks:
-        operands = [lax.optimization_barrier(x) for x in operands]
-    if name in _ELEMENTWISE or name in _ALONG_AXES:
-        whole = []
-        for x, shape in zip(operands, shapes, strict=True):
-            target = result if name in _ELEMENTWISE else shape
-            axes = [*range(len(shape)), *range(len(target), len(target) + x.ndim - len(shape))]
-            whole.append(
-                x if x.shape == target + batch else lax.broadcast_in_dim(x, target + batch, axes)
-            )
-        results = equation.primitive.bind(*whole, **params)
-        return results if equation.primitive.multiple_results else [results]
-    x, origin = operands[0], (0,) * len(batch)
+    first, *others = operands
+    shape = shape_of(equation.outvars[0]) + batch
     if name == "broadcast_in_dim":
-        axes = [*params["broadcast_dimensions"], *range(len(result), len(result) + len(batch))]
-        return [lax.broadcast_in_dim(x, result + batch, axes)]
-    if name == "reshape" and params["dimensions"] is None:
-        return [lax.reshape(x, result + batch)]
-    if name == "dynamic_slice" and all(index.ndim == 0 for index in operands[1:]) and operands[1:]:
-        return [
-            lax.dynamic_slice(
-                x, [*operands[1:], *np.array(origin, operands[1].dtype)], result + batch
-            )
-        ]
-    return _mapped(jaxpr, equation, batch, operands)
+        batch_axes = range(len(shape) - len(batch), len(shape))
+        axes = [*equation.params["broadcast_dimensions"], *batch_axes]
+        return [lax.broadcast_in_dim(first, shape, axes)]
+    if name == "reshape" and equation.params["dimensions"] is None:
+        return [lax.reshape(first, shape)]
+    if name == "dynamic_slice" and others and all(start.ndim == 0 for start in others):
+        # All paths take the same slice, as in `table[t]`.
+        batch_starts = np.zeros(len(batch), others[0].dtype)
+        return [lax.dynamic_slice(first, [*others, *batch_starts], shape)]
+    return _apply_by_vmap(jaxpr, equation, operands, batch)
 
 
-def _unrolled(equation: Any, x: Array) -> Array:
-    """A reduction over the first axis, pair by pair. It keeps its own derivative, which treats ties alike."""
+def _apply_directly(
+    equation: JaxprEqn, operands: Sequence[AnyArray], batch: Batch
+) -> Sequence[Array]:
+    """A primitive that takes no notice of trailing axes, once all operands have the whole batch."""
+    elementwise = equation.primitive.name in primitives.ELEMENTWISE
+    broadcast = []
+    for atom, operand in zip(equation.invars, operands, strict=True):
+        # An elementwise primitive may take a scalar beside an array.
+        one_path = shape_of(equation.outvars[0] if elementwise else atom)
+        if operand.shape != one_path + batch:
+            own_axes = range(len(shape_of(atom)))
+            batch_axes = range(len(one_path), len(one_path) + len(_batch_of(atom, operand)))
+            operand = lax.broadcast_in_dim(operand, one_path + batch, [*own_axes, *batch_axes])
+        broadcast.append(operand)
+    results = equation.primitive.bind(*broadcast, **equation.params)
+    return results if equation.primitive.multiple_results else [results]
+
+
+def _is_short_reduction(equation: JaxprEqn) -> bool:
+    """Whether `equation` reduces a short vector to a scalar."""
+    if equation.primitive.name not in _PAIRWISE or shape_of(equation.outvars[0]) != ():
+        return False
+    shape = shape_of(equation.invars[0])
+    return len(shape) == 1 and 1 < shape[0] <= _SHORT_AXIS
+
+
+def _reduce_pairwise(equation: JaxprEqn, operand: AnyArray) -> Array:
+    """A reduction over the first axis, written out row by row.
+
+    It keeps the derivative of the reduction, which shares a maximum equally among ties.
+    """
+    combine = _PAIRWISE[equation.primitive.name]
+    reduction = functools.partial(equation.primitive.bind, **equation.params)
 
     @jax.custom_jvp
-    def reduced(x: Array) -> Array:
-        return functools.reduce(_PAIRWISE[equation.primitive.name], lax.split(x, [1] * len(x)))[0]
+    def reduced(x: AnyArray) -> Array:
+        rows = lax.split(x, [1] * len(x))
+        return functools.reduce(combine, rows)[0]
 
-    reduced.defjvp(
-        functools.partial(jax.jvp, functools.partial(equation.primitive.bind, **equation.params))
-    )
-    return reduced(x)
-
-
-def alone(jaxpr: Any, equation: Any) -> tuple[list[Any], Callable[..., Any]]:
-    """The variables that one `equation` of `jaxpr` reads, and the equation as a function of their values."""
-    variables = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal)))
-    single = jaxpr.replace(
-        constvars=[],
-        invars=variables,
-        outvars=equation.outvars,
-        eqns=[equation],
-        effects=equation.effects,
-        debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-    )
-    return variables, functools.partial(jax.core.eval_jaxpr, single, [])
+    reduced.defjvp(functools.partial(jax.jvp, reduction))
+    return reduced(operand)
 
 
-def _mapped(
-    jaxpr: Any, equation: Any, batch: tuple[int, ...], operands: list[Any]
-) -> Sequence[Any]:
-    """Any operation, by one `vmap` for each batch axis that is not shared."""
-    variables = {
-        v: x
-        for v, x in zip(equation.invars, operands, strict=True)
-        if not isinstance(v, core.Literal)
+def _apply_by_vmap(
+    jaxpr: Jaxpr, equation: JaxprEqn, operands: Sequence[AnyArray], batch: Batch
+) -> Sequence[Array]:
+    """Any equation, by one `vmap` for each batch axis that is not shared by all operands."""
+    values = {
+        atom: operand
+        for atom, operand in zip(equation.invars, operands, strict=True)
+        if not isinstance(atom, Literal)
     }
-    function = alone(jaxpr, equation)[1]
-    sizes = [
-        expand_to(x, len(_shape(v)) + len(batch)).shape[len(_shape(v)) :]
-        for v, x in variables.items()
+    batches = [
+        _batch_of(variable, expand_to(value, len(shape_of(variable)) + len(batch)))
+        for variable, value in values.items()
     ]
-    for axis in range(len(batch)):
-        if batch[axis] != 1:
-            function = jax.vmap(
-                function, tuple(None if size[axis] == 1 else -1 for size in sizes), -1
-            )
-    squeezed = [
-        x.reshape(_shape(v) + tuple(n for n in size if n != 1))
-        for (v, x), size in zip(variables.items(), sizes, strict=True)
+    # Each `vmap` takes the last axis, so the innermost is for the first batch axis. An operand that
+    # shares an axis is not mapped over it, and drops it.
+    function = as_function(jaxpr, equation)
+    for axis, size in enumerate(batch):
+        if size != 1:
+            in_axes = tuple(None if own[axis] == 1 else -1 for own in batches)
+            function = jax.vmap(function, in_axes, out_axes=-1)
+    arguments = [
+        value.reshape(shape_of(variable) + tuple(size for size in own if size != 1))
+        for (variable, value), own in zip(values.items(), batches, strict=True)
     ]
     return [
-        y.reshape(_shape(v) + batch)
-        for v, y in zip(equation.outvars, function(*squeezed), strict=True)
+        result.reshape(shape_of(variable) + batch)
+        for variable, result in zip(equation.outvars, function(*arguments), strict=True)
     ]

@@ -1,33 +1,39 @@
-"""Where a problem enters the library: it is checked once, and carries from then on what was found."""
+"""A problem that has been checked, with the facts that were found on the way."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from jaxos.aliases import Tree
 from jaxos.problem.laws import Law, law_of
 from jaxos.problem.mistakes import blame
 from jaxos.problem.moves import Moves
 from jaxos.problem.problem import allowed_dates, checked_discount
-from jaxos.problem.switching import Switching, moves_of
 from jaxos.tracing.facts import Facts
+from jaxos.tracing.path import AnyProblem, moves_if_any
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class CheckedProblem:
-    """A checked problem with arrays for leaves, and its facts. Inner code takes nothing else, and trusts it."""
+    """What `check_problem` makes of a user's problem. Inner code takes nothing else, and trusts it.
 
-    given: Any  # A `Problem` or a `Switching`.
+    It is a pytree with the leaves of `given`. The other fields are static, so JAX compiles again
+    when one of them changes.
+
+    Attributes:
+        given: The user's problem, with arrays for leaves.
+        facts: What tracing it showed.
+        platform: That of the devices which the work is sized for.
+        forced: With no last date, whether stopping at date 0 is ruled out.
+    """
+
+    given: AnyProblem
     facts: Facts = dataclasses.field(metadata={"static": True})
-    platform: str = dataclasses.field(
-        default="cpu", metadata={"static": True}
-    )  # Of the devices that it is sized for.
-    forced: bool = dataclasses.field(
-        default=False, metadata={"static": True}
-    )  # With no last date: no stop at date 0.
+    platform: str = dataclasses.field(default="cpu", metadata={"static": True})
+    forced: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def steps(self) -> int:
@@ -40,17 +46,16 @@ class CheckedProblem:
 
     @property
     def moves(self) -> Moves | None:
-        """None for a problem of stopping."""
-        return moves_of(self.given) if isinstance(self.given, Switching) else None
+        """The moves between modes, or None for a problem with one stop."""
+        return moves_if_any(self.given)
 
     @property
     def has_running_or_discount(self) -> bool:
-        """Whether there is a running reward or a discount."""
         return self.given.running is not None or self.given.discount != 1
 
     @property
     def for_accelerator(self) -> bool:
-        """Whether it is sized for an accelerator, which wants large batches and loops of a known length."""
+        """An accelerator wants large batches, and loops of a known length."""
         return self.platform != "cpu"
 
     @property
@@ -63,11 +68,12 @@ class CheckedProblem:
 
     @property
     def sign(self) -> int:
-        """The library always maximises: this factor converts between its rewards and the user's."""
+        """The factor between the user's rewards and the library's, which it always maximises."""
         return -1 if self.minimize else 1
 
     @property
-    def allowed(self) -> np.ndarray:
+    def allowed(self) -> Bool[np.ndarray, " dates"]:
+        """Whether each date allows stopping."""
         return allowed_dates(self.given)
 
     @property
@@ -76,12 +82,11 @@ class CheckedProblem:
 
     @property
     def discount(self) -> float:
-        """For concrete `params`."""
-        given = self.given.discount
+        """The factor for one step. `params` must be concrete."""
+        discount = self.given.discount
         with jax.ensure_compile_time_eval(), blame("discount"):
-            return checked_discount(
-                np.asarray(given(self.params)) if callable(given) else given, self.given.steps
-            )
+            factor = np.asarray(discount(self.params)) if callable(discount) else discount
+            return checked_discount(factor, self.given.steps)
 
     @property
     def dates(self) -> float:
@@ -93,6 +98,7 @@ class CheckedProblem:
         return dataclasses.replace(self, given=dataclasses.replace(self.given, params=params))
 
     def on(self, platform: str) -> "CheckedProblem":
+        """The same problem, sized for `platform`."""
         return dataclasses.replace(self, platform=platform)
 
     def only(
@@ -105,16 +111,22 @@ class CheckedProblem:
             )
         if self.infinite_horizon and not endless:
             raise ValueError(
-                f"{call} needs a last date, and this problem has steps=None. Use jaxos.solve, or give steps."
+                f"{call} needs a last date, and this problem has steps=None. "
+                "Use jaxos.solve, or give steps."
             )
         if self.has_running_or_discount and not accruing:
             raise ValueError(
-                f"{call} takes neither running nor discount. Use jaxos.solve, or keep the total so far in the state "
-                "and discount inside reward."
+                f"{call} takes neither running nor discount. Use jaxos.solve, or keep the total "
+                "so far in the state and discount inside reward."
             )
         return self
 
 
-def leaf_names(problem: Any) -> list[str]:
-    paths = [path for path, _ in jax.tree.leaves_with_path(problem)]
-    return [("params", "init")[path[0].key] + jax.tree_util.keystr(path[1:]) for path in paths]
+def leaf_names(problem: AnyProblem) -> list[str]:
+    """What a user would call each leaf of `problem`, such as `params['strike']`."""
+    fields = {"params": problem.params, "init": None if callable(problem.init) else problem.init}
+    return [
+        field + jax.tree_util.keystr(path)
+        for field, tree in fields.items()
+        for path, _ in jax.tree.leaves_with_path(tree)
+    ]

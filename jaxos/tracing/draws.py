@@ -1,219 +1,279 @@
-"""Finds the random numbers that a step draws from keys, so that the library can supply them evenly spread.
+"""Finds the random numbers that a step draws from keys, so that the library can supply them.
 
-A key is known by its lineage: the splits and folds that led to it. Equal lineages give equal bits, and others give
-independent ones. So each word is named by a lineage and a position, and can be replaced without changing the law of
-the step. A key that goes where it cannot be followed, as into a loop, keeps its own bits, with all its descendants.
+With `Keys()` noise, a step calls `jax.random` itself. Left alone, its draws could be neither
+stratified nor shifted. But every sampler of `jax.random` starts from uniform words, which the
+primitive `random_bits` makes. So the step's jaxpr is replayed, twice:
+
+1. `find` follows each key through its splits and folds, and lists the words that are drawn.
+   `jaxos.tracing.lineages` says how they are named, and which can be replaced.
+2. `supplied` runs the step with the library's words in their place.
+
+`jax.random.poisson` draws in a loop, which cannot be followed. So a whole count is replaced, by one
+that is made from a single word.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, Float, Int, UInt32
 
-from jaxos.aliases import Tree
+from jaxos.aliases import AnyArray, Tree
 from jaxos.problem.laws import COUNT, NUMBER
 from jaxos.sampling import counts
-from jaxos.tracing.batched import alone, read
+from jaxos.tracing.jaxprs import (
+    Atom,
+    Shape,
+    as_function,
+    dtype_of,
+    environment_of,
+    is_jit,
+    read,
+    shape_of,
+    size_of,
+    variables_among,
+)
+from jaxos.tracing.lineages import Lineage, Word, replaceable
 
-Lineage = tuple[int, ...]  # A negative entry stands for a number that is folded in and not known.
-Word = tuple[Lineage, int]  # The positions of Poisson counts run down from -1.
-_SMALL_RATE, _SMALL_COUNTS = 6, 32  # A Poisson count with a larger rate is left to JAX.
+# A Poisson count with a larger rate is left to JAX.
+_LARGEST_RATE = 6
+# A supplied count is below this. At the largest rate, a higher one is rarer than any one word.
+_COUNTS = 32
+
+_KeyIds: TypeAlias = Int[np.ndarray, "..."]
+"""Stands for an array of keys, and has its shape. Each entry indexes a list of lineages."""
+
+_Original: TypeAlias = Callable[[], list[Array]]
+"""Runs an equation as the user wrote it."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Draws:
-    """The words that can be supplied."""
+    """What a step draws from keys."""
 
-    words: tuple[Word, ...] = ()
-    roles: str = ""
-    keyed: bool = True  # Whether the step needs its keys as well.
+    words: tuple[Word, ...] = ()  # Those that can be supplied.
+    needs_keys: bool = True  # Whether it still draws from its keys once they are.
 
-
-def _rearranged(equation: Any, keys: np.ndarray) -> list[np.ndarray] | None:
-    """The results of an operation that only picks among `keys` or moves them."""
-    name, params = equation.primitive.name, equation.params
-    if name in ("squeeze", "reshape") and (name == "squeeze" or params["dimensions"] is None):
-        return [keys.reshape(equation.outvars[0].aval.shape)]
-    if name == "slice":
-        strides = params["strides"] or [1] * keys.ndim
-        return [
-            np.asarray(
-                keys[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-            )
-        ]
-    if name == "unstack":
-        return [np.asarray(part) for part in np.moveaxis(keys, params["axis"], 0)]
-    return None
-
-
-class _Replay:
-    """Runs a traced step. It notes what is drawn, and takes from `words` whatever `draws` lists."""
-
-    def __init__(self, draws: Draws, words: Any, share: float) -> None:
-        self._slots, self._words, self._share = (
-            {word: i for i, word in enumerate(draws.words)},
-            words,
-            share,
-        )
-        self._lineages: list[
-            Lineage
-        ] = []  # Arrays of keys are followed as arrays of indices into this.
-        self._unknown = itertools.count(-1, -1)
-        self.seen: list[tuple[Word, str]] = []
-        self.lost: list[Lineage] = []
-        self.keyed = False
-        self.weight: Any = 1.0
-
-    def _named(self, lineages: list[Lineage], shape: tuple[int, ...]) -> np.ndarray:
-        self._lineages += lineages
-        return np.arange(len(self._lineages) - len(lineages), len(self._lineages)).reshape(shape)
-
-    def _supplied(self, words: list[Word], role: str) -> Array | None:
-        self.seen += [(word, role) for word in words]
-        if not words or not all(word in self._slots for word in words):
-            return None
-        slots = [self._slots[word] for word in words]
-        in_turn = slots == list(range(slots[0], slots[0] + len(slots)))
-        return self._words[slots[0] : slots[-1] + 1] if in_turn else self._words[np.array(slots)]
-
-    def _bits(self, equation: Any, keys: list[Lineage], own: Callable[[], Any]) -> Any:
-        result, wide = equation.outvars[0].aval, equation.params["bit_width"] == 64
-        self.keyed |= wide
-        words = self._supplied(
-            [(key, i) for key in keys for i in range(math.prod(equation.params["shape"]))], NUMBER
-        )
-        if words is None:
-            return own()
-        words = words.reshape(result.shape).astype(result.dtype)
-        return [(words << 32) | (own()[0] >> 32) if wide else words]
-
-    def _poisson(self, equation: Any, key: Lineage, rate: Any, own: Callable[[], Any]) -> Any:
-        result, self.keyed = equation.outvars[0].aval, True
-        words = self._supplied([(key, -1 - i) for i in range(result.size)], COUNT)
-        if words is None:
-            return own()
-        rates = jnp.broadcast_to(rate, result.shape).reshape(-1)
-        drawn, weights = jax.vmap(lambda w, r: counts.poisson(w, r, _SMALL_COUNTS, self._share))(
-            words, rates
-        )
-        small = ((rates >= 0) & (rates <= _SMALL_RATE)).all()
-        self.weight *= jnp.where(small, weights.prod(), 1)
-        return lax.cond(small, lambda: [drawn.reshape(result.shape).astype(result.dtype)], own)
-
-    def _equation(
-        self, jaxpr: Any, equation: Any, values: dict[Any, Any], keys: dict[Any, Any]
-    ) -> tuple[Any, Any]:
-        """Its results, and the keys among them."""
-        name, params, (variables, function) = (
-            equation.primitive.name,
-            equation.params,
-            alone(jaxpr, equation),
-        )
-        given = [keys.get(v) if v in variables else None for v in equation.invars]
-        none, operands = [None] * len(equation.outvars), [read(v, values) for v in equation.invars]
-        lineages = [self._lineages[i] for part in given if part is not None for i in part.flat]
-
-        def own() -> Any:
-            return function(*(values[v] for v in variables))
-
-        if not lineages:
-            return own(), none
-        if (
-            name in ("jit", "pjit")
-            and params["name"] == "_poisson"
-            and len(lineages) == 1
-            and len(operands) == 2
-        ):
-            return self._poisson(equation, lineages[0], operands[1], own), none
-        if name in ("jit", "pjit"):
-            return self.run(params["jaxpr"], operands, given)
-        if name == "random_bits" and params["bit_width"] >= 32:
-            return self._bits(equation, lineages, own), none
-        shape = equation.outvars[0].aval.shape if equation.outvars else ()
-        if name == "random_split":
-            children = [(*key, i) for key in lineages for i in range(math.prod(params["shape"]))]
-            return own(), [self._named(children, shape)]
-        if name == "random_fold_in" and shape == ():
-            known = equation.invars[1] not in variables
-            return own(), [
-                self._named(
-                    [(*lineages[0], int(operands[1]) if known else next(self._unknown))], ()
-                )
-            ]
-        if given[0] is not None and (moved := _rearranged(equation, given[0])) is not None:
-            return own(), moved
-        self.lost += lineages
-        return own(), none
-
-    def run(
-        self, closed: Any, operands: list[Any], given: list[Any]
-    ) -> tuple[list[Any], list[Any]]:
-        jaxpr = closed.jaxpr
-        values = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True)
-        )
-        keys = dict(zip(jaxpr.invars, given, strict=True))
-        for equation in jaxpr.eqns:
-            results, found = self._equation(jaxpr, equation, values, keys)
-            values.update(zip(equation.outvars, results, strict=True))
-            keys.update(zip(equation.outvars, found, strict=True))
-        return [read(v, values) for v in jaxpr.outvars], [
-            None if hasattr(v, "val") else keys.get(v) for v in jaxpr.outvars
-        ]
-
-    def call(self, step: Callable[..., Tree], *arguments: Tree) -> Tree:
-        closed, result = jax.make_jaxpr(lambda *a: step(*a), return_shape=True)(*arguments)
-        leaves = jax.tree.leaves(arguments)
-        are_keys = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leaves]
-        given = [self._named([(i,)], ()) if is_key else None for i, is_key in enumerate(are_keys)]
-        return jax.tree.unflatten(jax.tree.structure(result), self.run(closed, leaves, given)[0])
-
-
-def _may_meet(a: Lineage, b: Lineage) -> bool:
-    """Whether two lineages part where a number is unknown, and so may be the same."""
-    return next((min(x, y) < 0 for x, y in zip(a, b, strict=False) if x != y), False)
+    @property
+    def roles(self) -> str:
+        """A letter for each word, as in `Law.roles`."""
+        return "".join(word.role for word in self.words)
 
 
 def find(step: Callable[..., Tree], *shapes: Tree) -> Draws:
     """What `step(state, noise, t)` draws from the keys in its noise."""
     if not jax.config.jax_threefry_partitionable:
         return Draws()  # The older generator's words depend on how many are drawn.
-    replay = _Replay(Draws(), None, 0)
+    replay = _Replay(Draws(), words=np.zeros(0, np.uint32), rare_share=0)
     jax.eval_shape(lambda *arguments: replay.call(step, *arguments), *shapes)
-    # A Poisson count uses the descendants of its key, as a loop would. It may be replaced if nothing else does.
-    counted = [key for (key, i), role in replay.seen if role == COUNT and i == -1]
-    plain = {key for (key, _), role in replay.seen if role == NUMBER}
-    everything = [*plain, *counted, *replay.lost]
-    unsure = [key for key in everything if min(key) < 0]
-
-    def clear(key: Lineage, role: str) -> bool:
-        if any(_may_meet(key, other) for other in (everything if min(key) < 0 else unsure)):
-            return False
-        above = sum(key[: len(other)] == other for other in (*counted, *replay.lost))
-        return (
-            above == 0
-            if role == NUMBER
-            else above == 1 == sum(other[: len(key)] == key for other in everything)
-        )
-
-    verdicts = {pair: clear(*pair) for pair in {(key, role) for (key, _), role in replay.seen}}
-    kept = {word: role for word, role in replay.seen if verdicts[word[0], role]}
-    return Draws(
-        tuple(kept),
-        "".join(kept.values()),
-        replay.keyed or bool(replay.lost) or not all(verdicts.values()),
-    )
+    words = replaceable(replay.drawn, replay.lost)
+    some_remain = bool(replay.lost) or len(words) < len(set(replay.drawn))
+    return Draws(words=tuple(words), needs_keys=replay.needs_keys or some_remain)
 
 
 def supplied(
-    step: Callable[..., Tree], draws: Draws, share: float, words: Array, *arguments: Tree
-) -> tuple[Tree, Array]:
-    """`step(*arguments)` on `words` in place of its own, and its weight where rare counts get `share`."""
-    replay = _Replay(draws, words, share)
-    return replay.call(step, *arguments), jnp.asarray(replay.weight, float)
+    step: Callable[..., Tree],
+    draws: Draws,
+    rare_share: float,
+    words: UInt32[Array, " words"],
+    *arguments: Tree,
+) -> tuple[Tree, Float[Array, ""]]:
+    """`step(*arguments)` with `words` in place of `draws.words`, and the weight of that sample.
+
+    A count that is seldom above 0 is made so with the chance `rare_share`, and weighted down.
+    """
+    replay = _Replay(draws, words, rare_share)
+    state = replay.call(step, *arguments)
+    return state, jnp.asarray(replay.weight, float)
+
+
+class _Results(NamedTuple):
+    """The results of an equation or a jaxpr."""
+
+    values: Sequence[AnyArray]
+    keys: Sequence[_KeyIds | None]  # For each value. None unless it holds keys that are followed.
+
+
+def _without_keys(values: Sequence[AnyArray]) -> _Results:
+    return _Results(values, keys=[None] * len(values))
+
+
+class _Replay:
+    """Runs a step and follows its keys. What `draws` lists is taken from `words`.
+
+    Attributes:
+        drawn: Each word that the step drew, as often as it did.
+        lost: The keys that went where they could not be followed.
+        needs_keys: Whether a draw uses its key even where its words are supplied.
+        weight: What makes up for drawing rare counts more often.
+    """
+
+    def __init__(self, draws: Draws, words: UInt32[AnyArray, " words"], rare_share: float) -> None:
+        self._slots = {word: slot for slot, word in enumerate(draws.words)}
+        self._words = words
+        self._rare_share = rare_share
+        self._lineages: list[Lineage] = []
+        self._unknown_numbers = itertools.count(-1, -1)
+        self.drawn: list[Word] = []
+        self.lost: list[Lineage] = []
+        self.needs_keys = False
+        self.weight: Array | float = 1.0
+
+    def call(self, step: Callable[..., Tree], *arguments: Tree) -> Tree:
+        # JAX remembers the trace of a function that it has seen, so it gets a new one.
+        closed, result = jax.make_jaxpr(lambda *given: step(*given), return_shape=True)(*arguments)
+        leaves = jax.tree.leaves(arguments)
+        keys = [
+            self._register([(index,)], shape=()) if _is_key(leaf) else None
+            for index, leaf in enumerate(leaves)
+        ]
+        results = self._run(closed, leaves, keys)
+        return jax.tree.unflatten(jax.tree.structure(result), results.values)
+
+    def _register(self, lineages: list[Lineage], shape: Shape) -> _KeyIds:
+        first = len(self._lineages)
+        self._lineages += lineages
+        return np.arange(first, len(self._lineages)).reshape(shape)
+
+    def _run(
+        self, closed: ClosedJaxpr, operands: Sequence[AnyArray], keys: Sequence[_KeyIds | None]
+    ) -> _Results:
+        jaxpr = closed.jaxpr
+        environment = environment_of(closed, operands)
+        followed: dict[Var, _KeyIds | None] = dict(zip(jaxpr.invars, keys, strict=True))
+
+        def keys_in(atom: Atom) -> _KeyIds | None:
+            return None if isinstance(atom, Literal) else followed.get(atom)
+
+        for equation in jaxpr.eqns:
+            arguments = [environment[variable] for variable in variables_among(equation.invars)]
+            results = self._apply(
+                equation,
+                operands=[read(atom, environment) for atom in equation.invars],
+                keys=[keys_in(atom) for atom in equation.invars],
+                original=functools.partial(as_function(jaxpr, equation), *arguments),
+            )
+            environment.update(zip(equation.outvars, results.values, strict=True))
+            followed.update(zip(equation.outvars, results.keys, strict=True))
+        return _Results(
+            values=[read(atom, environment) for atom in jaxpr.outvars],
+            keys=[keys_in(atom) for atom in jaxpr.outvars],
+        )
+
+    def _apply(
+        self,
+        equation: JaxprEqn,
+        operands: Sequence[AnyArray],
+        keys: Sequence[_KeyIds | None],
+        original: _Original,
+    ) -> _Results:
+        """One equation. It draws from keys, or makes keys from keys, or has no use for them."""
+        lineages = [self._lineages[i] for ids in keys if ids is not None for i in ids.flat]
+        if not lineages:
+            return _without_keys(original())
+        if _is_poisson(equation) and len(lineages) == 1:
+            _, rate = operands
+            return _without_keys(self._poisson(equation, lineages[0], rate, original))
+        if is_jit(equation):
+            return self._run(equation.params["jaxpr"], operands, keys)
+        if equation.primitive.name == "random_bits" and equation.params["bit_width"] >= 32:
+            return _without_keys(self._bits(equation, lineages, original))
+        derived = self._derived_keys(equation, keys[0], lineages)
+        if derived is None:
+            self.lost += lineages
+            return _without_keys(original())
+        return _Results(values=original(), keys=derived)
+
+    def _derived_keys(
+        self, equation: JaxprEqn, keys: _KeyIds | None, lineages: list[Lineage]
+    ) -> list[_KeyIds] | None:
+        """The keys that `equation` makes from `keys`, or None if they cannot be followed."""
+        name = equation.primitive.name
+        if name == "random_split":
+            count = math.prod(equation.params["shape"])
+            children = [(*parent, child) for parent in lineages for child in range(count)]
+            return [self._register(children, shape_of(equation.outvars[0]))]
+        if name == "random_fold_in" and shape_of(equation.outvars[0]) == ():
+            _, folded = equation.invars
+            number = int(folded.val) if isinstance(folded, Literal) else next(self._unknown_numbers)
+            return [self._register([(*lineages[0], number)], shape=())]
+        return None if keys is None else _rearranged(equation, keys)
+
+    def _take(self, wanted: list[Word]) -> UInt32[AnyArray, " wanted"] | None:
+        """Note that the step draws the `wanted` words, and give them if they are supplied."""
+        self.drawn += wanted
+        if not wanted or not all(word in self._slots for word in wanted):
+            return None
+        slots = [self._slots[word] for word in wanted]
+        first = slots[0]
+        if slots == list(range(first, first + len(slots))):
+            return self._words[first : first + len(slots)]  # A slice is cheaper than a gather.
+        return self._words[np.array(slots)]
+
+    def _bits(
+        self, equation: JaxprEqn, keys: list[Lineage], original: _Original
+    ) -> Sequence[AnyArray]:
+        """`random_bits`. Of 64 bits, the upper 32 are supplied and the key gives the others."""
+        (result,) = equation.outvars
+        has_64_bits = equation.params["bit_width"] == 64
+        self.needs_keys |= has_64_bits
+        count = math.prod(equation.params["shape"])
+        words = self._take([Word(key, i, NUMBER) for key in keys for i in range(count)])
+        if words is None:
+            return original()
+        bits = words.reshape(shape_of(result)).astype(dtype_of(result))
+        if not has_64_bits:
+            return [bits]
+        upper = bits << 32
+        (own_bits,) = original()
+        return [upper | (own_bits >> 32)]
+
+    def _poisson(
+        self, equation: JaxprEqn, key: Lineage, rate: AnyArray, original: _Original
+    ) -> Sequence[AnyArray]:
+        """`jax.random.poisson`. The rate may be traced, so the choice of sampler is traced too."""
+        (result,) = equation.outvars
+        self.needs_keys = True
+        words = self._take([Word(key, i, COUNT) for i in range(size_of(result))])
+        if words is None:
+            return original()
+        rates = jnp.broadcast_to(rate, shape_of(result)).reshape(-1)
+        draw = jax.vmap(lambda word, rate: counts.poisson(word, rate, _COUNTS, self._rare_share))
+        drawn, weights = draw(words, rates)
+        all_small = ((rates >= 0) & (rates <= _LARGEST_RATE)).all()
+        self.weight *= jnp.where(all_small, weights.prod(), 1)
+        return lax.cond(
+            all_small, lambda: [drawn.reshape(shape_of(result)).astype(dtype_of(result))], original
+        )
+
+
+def _is_key(leaf: Array) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _is_poisson(equation: JaxprEqn) -> bool:
+    """Whether `equation` is the call `_poisson(key, rate)` inside `jax.random.poisson`."""
+    return is_jit(equation) and equation.params["name"] == "_poisson" and len(equation.invars) == 2
+
+
+def _rearranged(equation: JaxprEqn, keys: _KeyIds) -> list[_KeyIds] | None:
+    """The results of an equation that only picks among `keys` or moves them, and else None."""
+    name = equation.primitive.name
+    params = equation.params
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return [keys.reshape(shape_of(equation.outvars[0]))]
+    if name == "slice":
+        strides = params["strides"] or [1] * keys.ndim
+        slices = tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+        return [np.asarray(keys[slices])]
+    if name == "unstack":
+        return [np.asarray(part) for part in np.moveaxis(keys, params["axis"], 0)]
+    return None

@@ -1,155 +1,201 @@
-"""A problem on batches of paths. Every array is shaped `[*one_path, *batch]`."""
+"""A problem on batches of paths. Every array is shaped `[*one_path, *batch]`.
+
+Rewards come out of here with the sign that makes every problem one of maximising.
+"""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxos.aliases import KeyData, Tree
+from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched, StagedBatched, expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import DATE, OnePath
 
+# The largest float32 that a 32-bit word can hold.
+_LARGEST_WORD = 2.0**32 - 256
+
 
 class Dynamics:
-    """The batched functions of `problem`. Make it inside a traced function, and outside its loops."""
+    """The batched functions of `problem`. Make it inside a traced function, and outside its loops.
+
+    Attributes:
+        path: The same functions for one path.
+        step: `step(state, noise, t)` is the state at date `t`.
+        chances: `chances(state)` for a `Choice` that reads the state, and else None.
+        discount: The factor for one step.
+        dates: How many dates allow stopping.
+        always_allowed: Whether all do.
+    """
 
     def __init__(self, problem: CheckedProblem) -> None:
-        self.problem, self.path = problem, OnePath(problem.given)
+        path = OnePath(problem.given)
+        self.problem = problem
+        self.path = path
         self.steps = problem.steps
+        self.moves = problem.moves
         self._allowed = problem.allowed
         self.dates = int(self._allowed.sum())
         self.always_allowed = bool(self._allowed.all())
-        self.step = StagedBatched(self.path.step, self.path.state, self.path.noise, DATE)
-        self._reward = Batched(self.path.reward, self.path.state, DATE)
-        self._running = problem.given.running and Batched(self.path.running, self.path.state, DATE)
-        self.chances = (
-            Batched(self.path.chances, self.path.state) if problem.facts.conditional else None
-        )
-        self._score = (
-            Batched(self.path.score, self.path.state, self.path.noise)
-            if self.path.law.conditional
-            else None
-        )
-        self.discount = self.path.discount() if problem.has_running_or_discount else 1.0
-        self.moves = problem.moves
 
-    def start(self, batch: tuple[int, ...]) -> Tree:
+        self.step = StagedBatched(path.step, path.state, path.noise, DATE)
+        self._reward = Batched(path.reward, path.state, DATE)
+        has_running = problem.given.running is not None
+        self._running = Batched(path.running, path.state, DATE) if has_running else None
+        self.chances = Batched(path.chances, path.state) if problem.facts.conditional else None
+        self._score = Batched(path.score, path.state, path.noise) if path.law.conditional else None
+        self.discount = path.discount() if problem.has_running_or_discount else 1.0
+
+    def start(self, batch: Batch) -> Tree:
+        """The state at date 0."""
         return jax.tree.map(lambda leaf: stretch(leaf, leaf.shape + batch), self.path.init())
 
-    def draw(self, words: Array) -> Tree:
+    def draw(self, words: UInt32[Array, "words ..."]) -> Tree:
+        """The noise that uniform `words` stand for."""
         return self.problem.law.draw(words, self.path.params)
 
-    def noise(self, keys: KeyData, t: Array, paths: int, stream: int = streams.PATHS) -> Tree:
+    def noise(self, keys: KeyData, t: Date, paths: int, stream: int = streams.PATHS) -> Tree:
         """Independent noise for date `t` of the batch `[blocks, paths]`."""
         return self.draw(streams.bits(keys, stream, t, self.problem.law.words, paths))
 
-    def allowed(self, t: Array) -> Array:
-        return jnp.asarray(True) if self.always_allowed else jnp.asarray(self._allowed)[t]
+    def allowed(self, t: Date) -> Bool[Array, ""]:
+        """Whether date `t` allows stopping."""
+        if self.always_allowed:
+            return jnp.asarray(True)
+        return jnp.asarray(self._allowed)[t]
 
-    def reward(self, state: Tree, t: Array, batch: tuple[int, ...]) -> Array:
-        """The reward to maximise: of stopping, or with modes, of each move, as `[degree, modes, *batch]`.
+    def reward(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "..."]:
+        """The reward for stopping or, with modes, for each move, as `[degree, modes, *batch]`.
 
-        An infinity becomes NaN, which no maximum can hide, or 0 where it cannot be paid.
+        One that is not finite becomes NaN, which no maximum can hide, or 0 where it cannot be paid.
         """
-        matters = self.allowed(t) if self.moves is None else self.moves.usable(t)
-        reward = self.problem.sign * stretch(self._reward(state, t), matters.shape + batch).astype(
-            float
-        )
-        return jnp.where(
-            jnp.isfinite(reward), reward, jnp.where(expand_to(matters, reward.ndim), jnp.nan, 0)
-        )
+        payable = self.allowed(t) if self.moves is None else self.moves.usable(t)
+        reward = self._to_maximise(self._reward(state, t), payable.shape + batch)
+        finite = jnp.isfinite(reward)
+        fault = jnp.where(expand_to(payable, reward.ndim), jnp.nan, 0)
+        return jnp.where(finite, reward, fault)
 
-    def running(self, state: Tree, t: Array, batch: tuple[int, ...]) -> Any:
-        """The reward for going on from date `t`."""
-        if not self._running:
+    def running(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "*batch"] | float:
+        """The reward for going on from date `t`. One that is not finite becomes NaN."""
+        if self._running is None:
             return 0.0
-        running = self.problem.sign * stretch(self._running(state, t), batch).astype(float)
+        running = self._to_maximise(self._running(state, t), batch)
         return jnp.where(jnp.isfinite(running), running, jnp.nan)
 
-    def discount_factor(self, t: Array) -> Any:
-        """What 1 at date `t` is worth at date 0."""
-        return self.discount ** t.astype(float) if self.problem.has_running_or_discount else 1.0
+    def _to_maximise(self, reward: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        return self.problem.sign * stretch(reward, shape).astype(float)
 
-    def survives(self, keys: KeyData, t: Array, paths: int) -> Array:
-        """Which paths of the batch `[blocks, paths]` outlive a step, where the discount is read as the chance to."""
-        ends = jnp.minimum((1 - self.discount) * 2.0**32, 2.0**32 - 256).astype(jnp.uint32)
+    def discount_factor(self, t: Date) -> Float[Array, ""] | float:
+        """What 1 at date `t` is worth at date 0."""
+        if not self.problem.has_running_or_discount:
+            return 1.0
+        return self.discount ** t.astype(float)
+
+    def survives(self, keys: KeyData, t: Date, paths: int) -> Bool[Array, "blocks paths"]:
+        """Which paths outlive a step, where the discount is read as the chance to."""
+        ends = jnp.minimum((1 - self.discount) * 2.0**32, _LARGEST_WORD).astype(jnp.uint32)
         return streams.bits(keys, streams.LOTS, t, 1, paths)[0] >= ends
 
-    def nan_unless_finite(self, state: Tree, batch: tuple[int, ...]) -> Array:
+    def nan_unless_finite(self, state: Tree, batch: Batch) -> Float[Array, "*batch"]:
         """0 for each path whose state is finite, and NaN for any other."""
         finite = jnp.ones(batch, bool)
         for leaf in jax.tree.leaves(state):
-            finite &= jnp.isfinite(leaf).all(axis=range(leaf.ndim - len(batch)))
+            one_path_axes = range(leaf.ndim - len(batch))
+            finite &= jnp.isfinite(leaf).all(axis=one_path_axes)
         return jnp.where(finite, 0, jnp.nan)
 
-    def probabilities(self) -> Array:
-        """Of each outcome of `Choice` noise."""
+    def probabilities(self) -> Float[Array, " outcomes"]:
+        """The chance of each outcome of `Choice` noise."""
         table = jnp.asarray(self.problem.law.table(self.path.params), float)
         return table / table.sum()
 
-    def outcomes(self) -> Array:
-        """Each outcome of `Choice` noise. One that cannot happen may lead to nonsense, so the likeliest stands in."""
+    def outcomes(self) -> Int[Array, " outcomes"]:
+        """Each outcome of `Choice` noise.
+
+        One that cannot happen may lead to nonsense, so the likeliest stands in for it.
+        """
         table = self.probabilities()
         return jnp.where(table > 0, jnp.arange(len(table)), jnp.argmax(table)).astype(jnp.int32)
 
-    def likelihood(self, noise: Tree, state: Tree = None) -> Any:
-        """1 in value. Its derivative is the score of `noise`, for probabilities that depend on `params`."""
+    def likelihood(self, noise: Tree, state: Tree = None) -> Float[Array, "*batch"] | float:
+        """1 in value. Its derivative is the score of `noise`, whose law may depend on `params`.
+
+        Give the `state` before the step to include a `Choice` that reads it.
+        """
         likelihood = self.problem.law.likelihood(noise, self.path.params)
-        return (
-            likelihood
-            if state is None or self._score is None
-            else likelihood * self._score(state, noise)
-        )
+        if state is None or self._score is None:
+            return likelihood
+        return likelihood * self._score(state, noise)
 
     @functools.cached_property
     def complete(self) -> Batched | None:
-        """For an oracle, `(state, key, t) -> state` with the whole future drawn at once."""
-        oracle, path = self.problem.given.step, self.path
+        """For an oracle, `complete(state, key, t)` is the state with its whole future drawn."""
+        oracle = self.problem.given.step
+        path = self.path
         if not isinstance(oracle, OracleStep) or self.problem.has_running_or_discount:
             return None
-        return Batched(
-            lambda s, key, t: path.cast(oracle.complete(s, key, t, path.params)),
-            path.state,
-            path.noise,
-            DATE,
-        )
 
-    def trajectories(self, keys: KeyData, paths: int, steps: int, move: Any = None) -> Tree:
+        def complete(state: Tree, key: Array, t: Date) -> Tree:
+            return path.cast(oracle.complete(state, key, t, path.params))
+
+        return Batched(complete, path.state, path.noise, DATE)
+
+    def trajectories(
+        self,
+        keys: KeyData,
+        paths: int,
+        steps: int,
+        move: Callable[[Tree, Date], Tree] | None = None,
+    ) -> Tree:
         """The states at the dates up to `steps`, shaped `[steps + 1, *one_path, blocks, paths]`.
 
         `move(state, t)` takes the place of a plain step.
         """
 
-        def advance(t: Array, states: Tree) -> Tree:
-            t, state = jnp.asarray(t, jnp.int32), jax.tree.map(lambda x: x[t - 1], states)
-            state = move(state, t) if move else self.step(state, self.noise(keys, t, paths), t)
+        def plain_step(state: Tree, t: Date) -> Tree:
+            return self.step(state, self.noise(keys, t, paths), t)
+
+        def fill_date(t: Date, history: Tree) -> Tree:
+            t = jnp.asarray(t, jnp.int32)
+            before = jax.tree.map(lambda rows: rows[t - 1], history)
+            after = (move or plain_step)(before, t)
             return jax.tree.map(
-                lambda x, row: lax.dynamic_update_index_in_dim(x, row, t, 0), states, state
+                lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, t, 0), history, after
             )
 
         start = self.start((keys.shape[1], paths))
-        return lax.fori_loop(
-            1, steps + 1, advance, jax.tree.map(lambda x: lax.broadcast(x, (steps + 1,)), start)
-        )
-
-
-def shared(tree: Tree, rank: int) -> Tree:
-    """Leaves `[..., blocks, n]` as `[..., blocks, 1, ..., 1, n]`, to extend a batch of `rank` axes by one."""
-    return jax.tree.map(lambda x: lax.expand_dims(x, range(x.ndim - 1, x.ndim + rank - 2)), tree)
-
-
-def select_paths(where: Array, these: Tree, those: Tree) -> Tree:
-    """For each path, its part of `these` or of `those`."""
-    return jax.tree.map(
-        lambda a, b: jnp.where(lax.broadcast_to_rank(where, a.ndim), a, b), these, those
-    )
+        history = jax.tree.map(lambda leaf: lax.broadcast(leaf, (steps + 1,)), start)
+        return lax.fori_loop(1, steps + 1, fill_date, history)
 
 
 def branch(tree: Tree) -> Tree:
-    """`tree` with one more batch axis, shared."""
+    """`tree` with one more batch axis, of size 1, for the samples that branch from each path."""
     return jax.tree.map(lambda leaf: expand_to(leaf, leaf.ndim + 1), tree)
+
+
+def shared(tree: Tree, rank: int) -> Tree:
+    """Samples `[..., blocks, samples]` that all paths of a block share, to go with `branch`.
+
+    The paths have a batch of `rank` axes, so the result is `[..., blocks, 1, ..., 1, samples]`.
+    """
+
+    def spread(leaf: Array) -> Array:
+        samples_axis = leaf.ndim - 1
+        return lax.expand_dims(leaf, range(samples_axis, samples_axis + rank - 1))
+
+    return jax.tree.map(spread, tree)
+
+
+def select_paths(where: Bool[Array, "*batch"], these: Tree, those: Tree) -> Tree:
+    """For each path, its part of `these` if `where` holds, and else its part of `those`."""
+
+    def select(this: Array, that: Array) -> Array:
+        return jnp.where(lax.broadcast_to_rank(where, this.ndim), this, that)
+
+    return jax.tree.map(select, these, those)

@@ -1,8 +1,11 @@
 """Finds the function and the date behind a NaN or an infinity.
 
-The fast programs only let a fault spread to their result. When one shows there, the same work runs again on a copy of
-the problem that hides every fault after a given moment. Bisection finds the first moment that spoils the result. That
-costs nothing on runs that go well, and needs no callback, so it works where JAX has no CPU back end.
+The fast programs only let a fault spread to their result. When one shows there, the same work runs
+again on a copy of the problem that hides every fault after a given moment. A moment is one function
+at one date. Bisection finds the first moment that spoils the result.
+
+That costs nothing on runs that go well. It needs no callback either, so it works where JAX has no
+CPU back end.
 """
 
 import bisect
@@ -14,20 +17,19 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxos.aliases import Tree
+from jaxos.aliases import Date, Tree
 from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Contract
+from jaxos.tracing.path import AnyProblem
 
-_FUNCTIONS = (
-    "init",
-    "step",
-    "sample",
-    "reward",
-    "running",
-    "features",
-)  # In the order that a fault spreads.
+_OF_STATE = ("reward", "running", "features")
+# The moments of one date, in the order in which a fault spreads.
+_FUNCTIONS = ("init", "step", "sample", *_OF_STATE)
+# The moment before all others. With it, every fault is hidden.
+_BEFORE_ALL = -1
 
 
 class Fault(ValueError):
@@ -35,16 +37,19 @@ class Fault(ValueError):
 
     def __init__(self, function: str, date: int | None) -> None:
         super().__init__(function, date)
-        self.function, self.date = function, date
+        self.function = function
+        self.date = date
 
     def __str__(self) -> str:
+        when = "" if self.date is None else f" at date {self.date}"
         return (
-            f"{self.function} gave NaN or infinity{'' if self.date is None else f' at date {self.date}'}, on at least "
-            "one path. Look for a log or a root of a negative number, a division by zero, or an overflow."
+            f"{self.function} gave NaN or infinity{when}, on at least one path. Look for a log or "
+            "a root of a negative number, a division by zero, or an overflow."
         )
 
 
-def all_finite(tree: Tree) -> bool:
+def all_finite(tree: PyTree) -> bool:
+    """Whether all the numbers in a tree of concrete arrays are finite."""
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
@@ -53,80 +58,106 @@ def carry_nan(value: Array, source: Array) -> Array:
     return value + 0 * source
 
 
-def _has_nan(tree: Tree) -> Array:
-    return functools.reduce(
-        jnp.logical_or, (jnp.isnan(x).any() for x in jax.tree.leaves(tree)), jnp.asarray(False)
-    )
-
-
-def _masked(problem: Any, moment: Array) -> Any:
-    """`problem` with its faults up to `moment` turned into NaN, and later ones hidden.
-
-    Rewards and features are otherwise 0, so that nothing else can overflow.
-    """
-
-    def shows(name: str, t: Any) -> Array:
-        return (0 if problem.steps is None else t) * len(_FUNCTIONS) + _FUNCTIONS.index(
-            name
-        ) <= moment
-
-    def marked(leaf: Any, bad: Array, shown: Array) -> Any:
-        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
-            return leaf
-        return jnp.where(bad, jnp.where(shown, jnp.nan, 0).astype(jnp.result_type(leaf)), leaf)
-
-    def init(params: Tree) -> Tree:  # A running maximum may start at -inf.
-        state = problem.init(params) if callable(problem.init) else problem.init
-        return jax.tree.map(lambda x: marked(x, jnp.isnan(x), shows("init", 0)), state)
-
-    def step(state: Tree, noise: Tree, t: Array, params: Tree) -> Tree:
-        shown = shows("step", t) | _has_nan(state)
-        return jax.tree.map(
-            lambda x: marked(x, ~jnp.isfinite(x), shown), problem.step(state, noise, t, params)
-        )
-
-    def sample(key: Array, path: Tree, t: Array, params: Tree) -> Tree:
-        def rows(x: Array) -> Array:
-            dates = jnp.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
-            return marked(x, ~jnp.isfinite(x), shows("sample", dates) | _has_nan(path))
-
-        return jax.tree.map(rows, problem.step.sample(key, path, t, params))
-
-    def paid(name: str, *arguments: Any) -> Array:
-        bad = ~jnp.isfinite(jnp.asarray(getattr(problem, name)(*arguments)))
-        return jnp.where((bad & shows(name, arguments[-2])) | _has_nan(arguments[0]), jnp.nan, 0.0)
-
-    changes = {
-        name: functools.partial(paid, name) for name in _FUNCTIONS[3:] if getattr(problem, name)
-    }
-    stepping = OracleStep(sample) if isinstance(problem.step, OracleStep) else step
-    return dataclasses.replace(problem, init=init, step=stepping, **changes)
-
-
-def explain(work: Tree, run: Callable[[Tree], Any]) -> NoReturn:
-    """Raise the error for `run(work)`, whose result was not finite. `work` is a pytree that holds problems."""
-
-    def is_problem(node: Any) -> bool:
-        return isinstance(node, Contract)
+def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
+    """Raise the error for `run(work)`, whose result was not finite. `work` holds the problem."""
 
     @jax.jit
-    def rerun(work: Tree, moment: Array) -> Any:
-        return run(
-            jax.tree.map(
-                lambda x: _masked(x, moment) if is_problem(x) else x, work, is_leaf=is_problem
-            )
-        )
+    def rerun(work: PyTree, moment: Int[Array, ""]) -> PyTree:
+        def mask(node: PyTree) -> PyTree:
+            return _Mask(node, moment).problem() if _is_problem(node) else node
 
-    steps = next(filter(is_problem, jax.tree.leaves(work, is_leaf=is_problem))).steps
-    moments = range(-1, ((steps or 0) + 1) * len(_FUNCTIONS))
-    first = bisect.bisect_left(
-        moments, True, key=lambda moment: not all_finite(rerun(work, np.int32(moment)))
-    )
+        return run(jax.tree.map(mask, work, is_leaf=_is_problem))
+
+    def is_spoiled(moment: int) -> bool:
+        return not all_finite(rerun(work, np.int32(moment)))
+
+    steps = next(filter(_is_problem, jax.tree.leaves(work, is_leaf=_is_problem))).steps
+    dates = 1 if steps is None else steps + 1
+    moments = range(_BEFORE_ALL, dates * len(_FUNCTIONS))
+    first = bisect.bisect_left(moments, True, key=is_spoiled)
+    # If the result is spoiled with every fault hidden, or with none, no function is to blame.
     if 0 < first < len(moments):
         date, function = divmod(moments[first], len(_FUNCTIONS))
         raise Fault(_FUNCTIONS[function], None if steps is None else date)
     raise ValueError(
-        "The result is not finite, although every state and reward is. Either a derivative of step or reward is "
-        "not finite (as that of sqrt at 0), the chances of a Choice are negative or do not sum to 1 in some state, "
-        "the optimizer diverged, or the rewards overflow and need rescaling."
+        "The result is not finite, although every state and reward is. Either a derivative of step "
+        "or reward is not finite (as that of sqrt at 0), the chances of a Choice are negative or "
+        "do not sum to 1 in some state, the optimizer diverged, or the rewards overflow and need "
+        "rescaling."
     )
+
+
+def _is_problem(node: object) -> bool:
+    return isinstance(node, Contract)
+
+
+def _has_nan(tree: Tree) -> Bool[Array, ""]:
+    flags = (jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.logical_or, flags, jnp.asarray(False))
+
+
+def _marked(leaf: Array, faulty: Bool[Array, "..."], shown: Bool[Array, "..."]) -> Array:
+    """`leaf` with its `faulty` numbers replaced: by NaN if they are `shown`, and else by 0."""
+    dtype = jnp.result_type(leaf)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return leaf
+    return jnp.where(faulty, jnp.where(shown, jnp.nan, 0).astype(dtype), leaf)
+
+
+class _Mask:
+    """The functions of a problem, with faults up to `moment` as NaN, and later ones hidden.
+
+    A NaN that is already in the state is passed on, so that it reaches the result. Rewards and
+    features are otherwise 0, so that nothing else can overflow.
+    """
+
+    def __init__(self, problem: AnyProblem, moment: Int[Array, ""]) -> None:
+        self._given = problem
+        self._moment = moment
+
+    def problem(self) -> AnyProblem:
+        """The problem with these functions."""
+        given = self._given
+        changes: dict[str, Any] = {
+            name: functools.partial(self._of_state, name)
+            for name in _OF_STATE
+            if getattr(given, name) is not None
+        }
+        step: Callable[..., Tree] = self._step
+        if isinstance(given.step, OracleStep):
+            step = OracleStep(functools.partial(self._sample, given.step))
+        return dataclasses.replace(given, init=self._init, step=step, **changes)
+
+    def _shows(self, function: str, t: Int[Array, "..."] | int) -> Bool[Array, "..."]:
+        """Whether a fault of `function` at date `t` comes no later than the moment."""
+        date = 0 if self._given.steps is None else t
+        return date * len(_FUNCTIONS) + _FUNCTIONS.index(function) <= self._moment
+
+    def _init(self, params: Tree) -> Tree:
+        init = self._given.init
+        state = init(params) if callable(init) else init
+        shown = self._shows("init", 0)
+        # An infinity is no fault here, as a running maximum may start at -inf.
+        return jax.tree.map(lambda leaf: _marked(leaf, jnp.isnan(leaf), shown), state)
+
+    def _step(self, state: Tree, noise: Tree, t: Date, params: Tree) -> Tree:
+        shown = self._shows("step", t) | _has_nan(state)
+        stepped = self._given.step(state, noise, t, params)
+        return jax.tree.map(lambda leaf: _marked(leaf, ~jnp.isfinite(leaf), shown), stepped)
+
+    def _sample(self, oracle: OracleStep, key: Array, path: Tree, t: Date, params: Tree) -> Tree:
+        """An oracle's sample. Each row has its own date."""
+
+        def mark_rows(rows: Array) -> Array:
+            dates = lax.expand_dims(jnp.arange(len(rows)), range(1, rows.ndim))
+            shown = self._shows("sample", dates) | _has_nan(path)
+            return _marked(rows, ~jnp.isfinite(rows), shown)
+
+        return jax.tree.map(mark_rows, oracle.sample(key, path, t, params))
+
+    def _of_state(self, function: str, state: Tree, *others: Tree) -> Float[Array, "..."]:
+        """A reward or the features. With modes, those of a move come before `t` and `params`."""
+        *_, t, _ = others
+        result = jnp.asarray(getattr(self._given, function)(state, *others))
+        shown = ~jnp.isfinite(result) & self._shows(function, t)
+        return jnp.where(shown | _has_nan(state), jnp.nan, 0.0)

@@ -1,154 +1,155 @@
-"""What can be read off a traced function without running it: its cost, and what depends on what."""
+"""What can be read off a jaxpr without running it: its cost, and what depends on what.
+
+To learn what depends on what, `Flow` gives each input a set of labels. An equation passes all the
+labels of its operands on to its results. So the labels at a result name the inputs that can reach
+it. The answer errs on one side only: a label may arrive where the value has no effect.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-Sources = frozenset[int]
-NOTHING: Sources = frozenset()
+from jaxos.tracing import primitives
+from jaxos.tracing.jaxprs import Atom, dtype_of, is_jit, shape_of, size_of
 
-_FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type", "dynamic_slice"}
-# Costs relative to an addition, from timings of vectorised CPU code. They only have to rank choices.
-_COSTLY = {
-    "exp": 6,
-    "log": 8,
-    "log1p": 8,
-    "pow": 30,
-    "erf": 12,
-    "erfc": 20,
-    "tanh": 8,
-    "sqrt": 3,
-    "div": 2,
-}
-_COSTLY |= {
-    "gather": 10,
-    "scatter": 20,
-    "sort": 60,
-    "erf_inv": 25,
-    "random_bits": 200,
-    "random_split": 200,
-}
-_LOOP_TURNS = 8
-_JUMPS = {
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "sign",
-    "floor",
-    "ceil",
-    "round",
-    "rem",
-    "argmax",
-    "argmin",
-}
+Labels: TypeAlias = frozenset[int]
+NO_LABELS: Labels = frozenset()
+
+# A guess at the iterations of a `while` loop, which cannot be read from its jaxpr.
+_WHILE_ITERATIONS = 8
 
 
-def inner(equation: Any) -> Iterator[Any]:
+def inner(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    """The jaxprs that `equation` holds, such as the body of a loop or the branches of a `cond`."""
     for value in equation.params.values():
-        for item in value if isinstance(value, tuple) else (value,):
-            if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
+        items = value if isinstance(value, tuple) else (value,)
+        for item in items:
+            if isinstance(item, ClosedJaxpr | Jaxpr):
                 yield getattr(item, "jaxpr", item)
 
 
-def primitives(jaxpr: Any) -> set[str]:
-    """The names of all the operations in `jaxpr`, however deep."""
-    return {
-        name for e in jaxpr.eqns for name in {e.primitive.name}.union(*map(primitives, inner(e)))
-    }
+def primitives_in(jaxpr: Jaxpr) -> set[str]:
+    """The names of all the primitives in `jaxpr`, however deep."""
+    names = set()
+    for equation in jaxpr.eqns:
+        names.add(equation.primitive.name)
+        for body in inner(equation):
+            names |= primitives_in(body)
+    return names
 
 
-def _size(variables: Sequence[Any]) -> int:
-    return max((math.prod(v.aval.shape) for v in variables), default=1)
+def _largest_size(atoms: Sequence[Atom]) -> int:
+    return max(map(size_of, atoms), default=1)
 
 
-def operations(equation: Any) -> float:
-    """A rough count of the arithmetic in one equation."""
+def _work(equation: JaxprEqn) -> float:
+    """A rough count of the arithmetic operations in one equation."""
     name = equation.primitive.name
-    if nested := list(inner(equation)):
-        turns = equation.params.get("length", _LOOP_TURNS if name == "while" else 1)
-        return turns * sum(operations(e) for jaxpr in nested for e in jaxpr.eqns)
+    if bodies := list(inner(equation)):
+        iterations = _WHILE_ITERATIONS if name == "while" else equation.params.get("length", 1)
+        return iterations * sum(_work(part) for body in bodies for part in body.eqns)
+    if name in primitives.FREE:
+        return 0
     if name == "dot_general":
-        (summed, _), _ = equation.params["dimension_numbers"]
-        return (
-            _size(equation.outvars)
-            * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-            / 2
-        )
-    read = equation.invars if name.startswith(("reduce", "arg")) else equation.outvars
-    return 0 if name in _FREE else _size(read) * _COSTLY.get(name, 1)
+        (contracted_axes, _), _ = equation.params["dimension_numbers"]
+        left_shape = shape_of(equation.invars[0])
+        terms = math.prod(left_shape[axis] for axis in contracted_axes)
+        return _largest_size(equation.outvars) * terms / 2
+    is_reduction = name.startswith(("reduce", "arg"))
+    size = _largest_size(equation.invars if is_reduction else equation.outvars)
+    return size * primitives.COSTS.get(name, 1)
 
 
-def _can_jump(equation: Any) -> bool:
-    name, floats = (
-        equation.primitive.name,
-        [str(v.aval.dtype).startswith(("float", "bfloat")) for v in equation.invars],
-    )
+def _is_float(atom: Atom) -> bool:
+    return jnp.issubdtype(dtype_of(atom), jnp.floating)
+
+
+def _can_jump(equation: JaxprEqn) -> bool:
+    """Whether a small change in a float that `equation` reads can change its result by much."""
+    name = equation.primitive.name
+    if name.startswith("custom_"):
+        # Functions such as softplus compare inside, yet state their own derivative.
+        return False
+    if any(_can_jump(part) for body in inner(equation) for part in body.eqns):
+        return True
+    if not any(map(_is_float, equation.invars)):
+        return False
     if name == "convert_element_type":
-        return floats[0] and np.dtype(equation.params["new_dtype"]).kind in "iub"
-    # Functions such as softplus compare inside, yet state their own derivative.
-    trusted = name.startswith("custom_")
-    inside = not trusted and any(_can_jump(e) for jaxpr in inner(equation) for e in jaxpr.eqns)
-    return inside or (name in _JUMPS and any(floats))
+        return np.dtype(equation.params["new_dtype"]).kind in "iub"
+    return name in primitives.JUMPING
+
+
+def _multiplies_by_zero(equation: JaxprEqn) -> bool:
+    literals = [atom for atom in equation.invars if isinstance(atom, Literal)]
+    return equation.primitive.name == "mul" and any(not np.any(atom.val) for atom in literals)
+
+
+class _Reached(NamedTuple):
+    """An equation, and the labels that reach it."""
+
+    equation: JaxprEqn
+    labels: Labels
 
 
 class Flow:
-    """Follows labels from the inputs of `jaxpr` to its results.
+    """Follows labels from the inputs of `jaxpr` to its results. `inputs` has those of each input.
 
     Attributes:
         results: The labels that reach each result.
         jumps: The labels that reach an operation that can jump, such as a comparison or a rounding.
-        equations: Each equation, with the labels that reach it.
     """
 
-    results: list[Sources]
+    def __init__(self, jaxpr: Jaxpr, inputs: Sequence[Labels]) -> None:
+        self.jumps = NO_LABELS
+        self._reached: list[_Reached] = []
+        self.results = self._follow(jaxpr, inputs)
 
-    def __init__(self, jaxpr: Any, inputs: Sequence[Sources]) -> None:
-        labels = dict(zip(jaxpr.invars, inputs, strict=True))
-        self.jumps = NOTHING
-        self.equations: list[tuple[Any, Sources]] = []
+    def _follow(self, jaxpr: Jaxpr, inputs: Sequence[Labels]) -> list[Labels]:
+        known: dict[Var, Labels] = dict(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(variable: Any) -> Sources:
-            return NOTHING if isinstance(variable, core.Literal) else labels.get(variable, NOTHING)
+        def labels_of(atom: Atom) -> Labels:
+            return NO_LABELS if isinstance(atom, Literal) else known.get(atom, NO_LABELS)
 
         for equation in jaxpr.eqns:
-            incoming = [read(v) for v in equation.invars]
-            if equation.primitive.name in ("jit", "pjit"):
-                called = Flow(equation.params["jaxpr"].jaxpr, incoming)
-                self.jumps |= called.jumps
-                self.equations += called.equations
-                labels.update(zip(equation.outvars, called.results, strict=True))
-                continue
-            reached = NOTHING.union(*incoming)
-            self.equations.append((equation, reached))
-            if _can_jump(equation):
-                self.jumps |= reached
-            times_zero = equation.primitive.name == "mul" and any(
-                isinstance(v, core.Literal) and not np.any(v.val) for v in equation.invars
-            )
-            labels.update(dict.fromkeys(equation.outvars, NOTHING if times_zero else reached))
-        self.results = [read(v) for v in jaxpr.outvars]
+            outgoing = self._through(equation, [labels_of(atom) for atom in equation.invars])
+            known.update(zip(equation.outvars, outgoing, strict=True))
+        return [labels_of(atom) for atom in jaxpr.outvars]
+
+    def _through(self, equation: JaxprEqn, incoming: Sequence[Labels]) -> list[Labels]:
+        """The labels of each result of `equation`. A loop or a `cond` counts as one operation."""
+        if is_jit(equation):
+            return self._follow(equation.params["jaxpr"].jaxpr, incoming)
+        labels = NO_LABELS.union(*incoming)
+        self._reached.append(_Reached(equation, labels))
+        if _can_jump(equation):
+            self.jumps |= labels
+        if _multiplies_by_zero(equation):
+            return [NO_LABELS]
+        return [labels] * len(equation.outvars)
+
+    def _equations(self, label: int, without: int | None = None) -> list[JaxprEqn]:
+        return [
+            equation
+            for equation, labels in self._reached
+            if label in labels and without not in labels
+        ]
+
+    def reaches_result(self, label: int) -> bool:
+        return any(label in labels for labels in self.results)
 
     def work(self, label: int, without: int | None = None) -> float:
         """The operations that depend on `label`, and not on `without`."""
-        return sum(
-            operations(e)
-            for e, labels in self.equations
-            if label in labels and without not in labels
-        )
+        return sum(map(_work, self._equations(label, without)))
 
     def compares(self, label: int, without: int) -> bool:
         """Whether `label` reaches an operation that can jump, where `without` does not."""
-        return any(
-            label in labels and without not in labels and _can_jump(e)
-            for e, labels in self.equations
-        )
+        return any(map(_can_jump, self._equations(label, without)))
 
     def widest(self, label: int) -> int:
         """The most numbers in any one value that depends on `label`."""
-        return max((_size(e.outvars) for e, labels in self.equations if label in labels), default=1)
+        sizes = [_largest_size(equation.outvars) for equation in self._equations(label)]
+        return max(sizes, default=1)

@@ -1,169 +1,221 @@
-"""One-step samples: the states that a path could reach next, with weights that make their mean unbiased.
+"""Inner samples: the states that a path could reach next, with weights that give an unbiased mean.
 
-They are evenly spread points under a random shift that is independent of the path, or else every outcome of a `Choice`.
+A `Choice` with few outcomes is enumerated. Any other noise gets a design: evenly spread words,
+under a random shift that is independent of the path. Many samples are taken as several rounds of a
+design, one after another, so that the memory stays that of one round.
+
+`InnerSamples` is the plan, which kernels hold. `InnerSampler` carries it out while they are traced.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Int, UInt32
 
-from jaxos.aliases import KeyData, Tree
+from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.problem.laws import COUNT, NUMBER
 from jaxos.sampling import quantiles, sobol, strata, streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, branch, shared
-from jaxos.tracing.source import Source
+from jaxos.tracing.source import Source, Weighted, numbers
 
+# The samples in one round, unless a caller says otherwise.
 POINTS = 32
 MAX_SAMPLES = POINTS * sobol.MAX_ROUNDS
-_ENUMERATED = 64  # `Choice` noise with no more outcomes is averaged exactly.
-# Over a short step the value is nearly linear in the noise, and mirror images cancel that. With fewer dates than this,
-# twice as many different points did better.
-_SHORT_STEPS = 64
-_SHARPENED = 3  # With more words, the product of their weights would vary too much.
+# `Choice` noise with no more outcomes is averaged exactly.
+_MOST_ENUMERATED = 64
+# Over a short step the value is nearly linear in the noise, and antithetic pairs cancel that. With
+# no more steps than this, twice as many different points did better.
+_ANTITHETIC_ABOVE_STEPS = 64
+# With more words than this sharpened, the product of their weights would vary too much.
+_MOST_SHARPENED = 3
+# Bounds on the weight of one sharpened word, and on that of all the rare counts of a step.
+_SHARPENED_WEIGHT = 3
+_COUNTS_WEIGHT = 2
+# A uniform number cannot be trusted to pick an outcome whose chance is smaller.
+_LEAST_CHANCE = 1e-6
+# The word that gives the median of any noise.
+_MIDDLE_WORD = 2**31
+
+Shifts: TypeAlias = UInt32[Array, "shifts blocks 1"]
+"""The random words that move a design. All paths of a block share them."""
+
+Integrand: TypeAlias = Callable[[Tree, Batch], Array]
+"""A function of a batch of states, and of that batch. The shape of its result ends in the batch."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InnerSamples:
-    """How one-step means are taken."""
+    """How the mean over one step is taken.
 
-    design: sobol.Design | strata.Strata | None  # None where every outcome is enumerated.
-    traced: Any  # The rounds of the design on a CPU, so that more of them compile nothing.
-    fixed: int = dataclasses.field(
-        metadata={"static": True}
-    )  # Else those. A GPU would wait on a traced count.
+    Attributes:
+        design: The evenly spread words, or None where every outcome is enumerated.
+        traced: The number of rounds on a CPU, where more of them then compile nothing. Else None.
+        fixed: The number of rounds where it is static, and else 0. A GPU would wait for the host
+            in a loop of traced length.
+    """
+
+    design: sobol.Design | strata.Strata | None
+    traced: Int[Array, ""] | np.int32 | None
+    fixed: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(problem: CheckedProblem, rounds: int | None, points: int = POINTS) -> "InnerSamples":
-        """`rounds` sets of `points`. None is a single set, with no loop."""
-        roles = problem.facts.roles
-        if 0 < problem.facts.outcomes <= _ENUMERATED:
-            return InnerSamples(None, None, 1)
-        flipped = np.array([role == NUMBER for role in roles])
-        design: sobol.Design | strata.Strata
-        if roles == NUMBER:
-            design = strata.graded(points, rounds or 1)
-        elif problem.steps > _SHORT_STEPS:
-            design = sobol.antithetic(flipped, points)
-        else:
-            design = sobol.design(len(roles), points)
-        return (
-            InnerSamples(design, None, rounds or 1)
-            if problem.for_accelerator or not rounds
-            else InnerSamples(design, np.int32(rounds), 0)
-        )
+        """`rounds` sets of `points` samples. None is a single set, with no loop."""
+        if 0 < problem.facts.outcomes <= _MOST_ENUMERATED:
+            return InnerSamples(design=None, traced=None, fixed=1)
+        design = _design(problem, points, rounds or 1)
+        if problem.for_accelerator or not rounds:
+            return InnerSamples(design=design, traced=None, fixed=rounds or 1)
+        return InnerSamples(design=design, traced=np.int32(rounds), fixed=0)
 
     @property
-    def rounds(self) -> Any:
-        return self.fixed or self.traced
+    def rounds(self) -> Int[Array, ""] | np.int32 | int:
+        return self.fixed if self.traced is None else self.traced
 
     def lanes(self, problem: CheckedProblem) -> int:
         """The samples in one round."""
         return problem.facts.outcomes if self.design is None else self.design.size
 
 
-def _sharp(problem: CheckedProblem) -> bool:
-    """A jump that a step decides by comparing its noise with a small chance lies at the end of a word's range."""
+def _design(problem: CheckedProblem, points: int, rounds: int) -> sobol.Design | strata.Strata:
     roles = problem.facts.roles
-    return problem.facts.thresholds and len(roles) > 1 and 0 < roles.count(NUMBER) <= _SHARPENED
+    if roles == NUMBER:
+        return strata.graded(points, rounds)
+    if problem.steps > _ANTITHETIC_ABOVE_STEPS:
+        return sobol.antithetic(numbers(problem), points)
+    return sobol.design(len(roles), points)
+
+
+def _is_sharpened(problem: CheckedProblem) -> bool:
+    """Whether the words are moved towards the ends of their range, and weighted down there.
+
+    A step that compares its noise with a small chance has its jump near an end, where few plain
+    samples fall. A single word needs no help, as its strata are finer in the tails already.
+    """
+    roles = problem.facts.roles
+    has_few_numbers = 0 < roles.count(NUMBER) <= _MOST_SHARPENED
+    return problem.facts.thresholds and len(roles) > 1 and has_few_numbers
 
 
 def most_weight(problem: CheckedProblem) -> float:
-    """A bound on how far a one-step mean can lie from a value, in units of the range of the values."""
+    """A bound on how far an inner mean can lie from a value, in units of the range of values."""
     roles = problem.facts.roles
-    most = 3 ** (roles.count(NUMBER) * _sharp(problem)) * 2 ** (COUNT in roles)
-    return 1 if most == 1 else most + 1
+    weight = 1
+    if _is_sharpened(problem):
+        weight *= _SHARPENED_WEIGHT ** roles.count(NUMBER)
+    if COUNT in roles:
+        weight *= _COUNTS_WEIGHT
+    # With uneven weights the mean is an anchor, which is one more value, plus weighted differences.
+    return 1 if weight == 1 else weight + 1
 
 
 class InnerSampler:
-    """`samples` for batches of states. Make it inside a traced function, and outside its loops."""
+    """Takes `samples` for batches of states. Make it in a traced function, outside its loops."""
 
     def __init__(
         self, dynamics: Dynamics, samples: InnerSamples, stream: int = streams.SHIFTS
     ) -> None:
-        roles = dynamics.problem.facts.roles
-        self._dynamics, self._samples, self._stream = dynamics, samples, stream
-        self._source, self._numbers = (
-            Source(dynamics, tilt=True),
-            np.array([role == NUMBER for role in roles]),
-        )
-        self._sharp = _sharp(dynamics.problem)
-        self._uneven = self._sharp or COUNT in roles
+        problem = dynamics.problem
+        self._dynamics = dynamics
+        self._samples = samples
+        self._stream = stream
+        self._source = Source(dynamics, oversample_rare=True)
+        self._is_number = numbers(problem)
+        self._is_sharpened = _is_sharpened(problem)
+        has_random_weights = self._is_sharpened or COUNT in problem.facts.roles
+        self._needs_anchor = has_random_weights and samples.design is not None
 
-    def _outcomes(self, state: Tree, t: Array, batch: tuple[int, ...]) -> tuple[Tree, Array]:
+    def shifts(self, keys: KeyData, t: Date) -> Shifts | None:
+        """What moves the design for date `t`, in all its rounds. None if there is no design."""
+        design = self._samples.design
+        if design is None:
+            return None
+        return streams.bits(keys, self._stream, t, design.shifts, 1)
+
+    def round(
+        self,
+        shifts: Shifts | None,
+        state: Tree,
+        t: Date,
+        batch: Batch,
+        index: Int[Array, ""] | int = 0,
+    ) -> Weighted:
+        """One round of states `[*one_path, *batch, samples]` for date `t`, from `state` before it.
+
+        The weights are their shares of the mean over all rounds.
+        """
+        design = self._samples.design
+        if design is None or shifts is None:
+            return self._every_outcome(state, t, batch)
+        words, share = design.round(index, self._samples.rounds, shifts)
+        if self._is_sharpened:
+            is_number = self._is_number[:, None, None]
+            sharpened, weights = quantiles.sharpened(words)
+            words = jnp.where(is_number, sharpened, words)
+            share = share * jnp.where(is_number, weights, 1).prod(axis=0)
+        reached = self._source.step(branch(state), words, t, len(batch))
+        share = shared(jnp.broadcast_to(share, words.shape[1:]), len(batch))
+        return Weighted(reached.state, reached.weight * share)
+
+    def _every_outcome(self, state: Tree, t: Date, batch: Batch) -> Weighted:
         dynamics = self._dynamics
         if dynamics.chances is None:
-            weights = lax.broadcast_to_rank(dynamics.probabilities(), len(batch) + 1)
-            return dynamics.step(
-                branch(state), shared(dynamics.outcomes()[None], len(batch)), t
-            ), weights
+            chances = lax.broadcast_to_rank(dynamics.probabilities(), len(batch) + 1)
+            reached = dynamics.step(branch(state), shared(dynamics.outcomes()[None], len(batch)), t)
+            return Weighted(reached, chances)
+        # A `Choice` that reads the state takes a uniform number. The middle of an outcome's share
+        # of (0, 1) picks that outcome. One that cannot happen may lead to nonsense, so the
+        # likeliest stands in for it.
         chances = jnp.moveaxis(dynamics.chances(state), 0, -1)
         middles = chances.cumsum(axis=-1) - chances / 2
         likeliest = jnp.take_along_axis(middles, chances.argmax(axis=-1, keepdims=True), -1)
-        return dynamics.step(
-            branch(state), jnp.where(chances > 1e-6, middles, likeliest), t
-        ), chances
+        branched = branch(state)
+        uniforms = jnp.where(chances > _LEAST_CHANCE, middles, likeliest)
+        return Weighted(dynamics.step(branched, uniforms, t), chances)
 
-    def shifts(self, keys: KeyData, t: Array) -> Array | None:
-        """What moves the design for date `t`. All its rounds share that."""
-        design = self._samples.design
-        return design and streams.bits(keys, self._stream, t, design.shifts, 1)
+    def mean(self, function: Integrand, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
+        """The mean of `function` over the states that `state` can reach at date `t`."""
+        shifts = self.shifts(keys, t)
+        anchor = self._anchor(function, keys, state, t, batch) if self._needs_anchor else None
 
-    def round(
-        self, shifts: Any, state: Tree, t: Array, batch: tuple[int, ...], r: Any = 0
-    ) -> tuple[Tree, Array]:
-        """States `[*one_path, *batch, n]` for date `t`, from `state` one date earlier, and their shares of a mean."""
-        design = self._samples.design
-        if design is None:
-            return self._outcomes(state, t, batch)
-        words, share = design.round(r, self._samples.rounds, shifts)
-        if self._sharp:
-            pulled, weights = quantiles.sharpened(words)
-            numbers = self._numbers[:, None, None]
-            words, share = (
-                jnp.where(numbers, pulled, words),
-                share * jnp.where(numbers, weights, 1).prod(axis=0),
-            )
-        reached, weight = self._source.step(branch(state), words, t, len(batch))
-        return reached, weight * shared(jnp.broadcast_to(share, words.shape[1:]), len(batch))
+        def weighted_values(index: Int[Array, ""] | int) -> Array:
+            reached, weights = self.round(shifts, state, t, batch, index)
+            values = function(reached, (*batch, weights.shape[-1]))
+            if anchor is not None:
+                values = values - anchor
+            return values * lax.broadcast_to_rank(weights, values.ndim)
 
-    def mean(
-        self,
-        function: Callable[[Tree, tuple[int, ...]], Array],
-        keys: KeyData,
-        state: Tree,
-        t: Array,
-        batch: tuple[int, ...],
+        total = self._sum_over_rounds(weighted_values).sum(axis=-1)
+        return total + (0 if anchor is None else anchor[..., 0])
+
+    def _anchor(
+        self, function: Integrand, keys: KeyData, state: Tree, t: Date, batch: Batch
     ) -> Array:
-        """The mean of `function(next state, its batch)`, whose result ends in that batch."""
-        anchor, shifts = None, self.shifts(keys, t)
-        if (
-            self._uneven and self._samples.design is not None
-        ):  # Weights that miss 1 then only scale differences.
-            middle = jnp.full((len(self._numbers), keys.shape[1], 1), 2**31, jnp.uint32)
-            anchor = function(
-                self._source.step(branch(state), middle, t, len(batch))[0], (*batch, 1)
-            )
+        """`function` after a step on the median noise, as a batch of one sample.
 
-        def one_round(r: Any) -> Array:
-            reached, weights = self.round(shifts, state, t, batch, r)
-            found = function(reached, (*batch, weights.shape[-1]))
-            return (found if anchor is None else found - anchor) * lax.broadcast_to_rank(
-                weights, found.ndim
-            )
+        Random weights sum to 1 only on average. If they weight differences from the anchor, their
+        error scales those differences and not the whole value.
+        """
+        blocks = keys.shape[1]
+        words = jnp.full((len(self._is_number), blocks, 1), _MIDDLE_WORD, jnp.uint32)
+        reached = self._source.step(branch(state), words, t, len(batch))
+        return function(reached.state, (*batch, 1))
 
+    def _sum_over_rounds(self, one_round: Callable[[Int[Array, ""] | int], Array]) -> Array:
         if self._samples.fixed == 1:
-            total = one_round(0)
-        else:
-            once = jax.jit(one_round, inline=True)  # Traced once, for its shape and for the loop.
-            total = jnp.zeros(once.eval_shape(np.int32(0)).shape)
-            total = lax.fori_loop(
-                0, self._samples.rounds, lambda r, total: total + once(jnp.int32(r)), total
-            )
-        return total.sum(axis=-1) + (0 if anchor is None else anchor[..., 0])
+            return one_round(0)
+        # `jit` lets one trace serve both for the shape of the sum and for the loop.
+        traced_once = jax.jit(one_round, inline=True)
+
+        def add_round(index: Int[Array, ""], total: Array) -> Array:
+            return total + traced_once(jnp.int32(index))
+
+        zeros = jnp.zeros(traced_once.eval_shape(np.int32(0)).shape)
+        return lax.fori_loop(0, self._samples.rounds, add_round, zeros)

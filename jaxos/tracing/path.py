@@ -1,181 +1,222 @@
-"""A problem's functions as the library calls them on one path, with their mistakes put in plain words."""
+"""A problem's functions as the library calls them on one path.
+
+`OnePath` stands between the user's code and the rest. It supplies `params`, checks what comes back,
+puts mistakes in plain words, and gives every contract the same functions: a problem without
+`running` gets one that pays 0, for example.
+"""
 
 import contextlib
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import ShapeDtypeStruct, lax
+from jaxtyping import Array, Float, Int, Shaped
 
-from jaxos.aliases import Tree
+from jaxos.aliases import Batch, Date, Tree
 from jaxos.problem.laws import law_of
 from jaxos.problem.mistakes import blame, check_like, real_array
+from jaxos.problem.moves import Moves
+from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching, moves_of
 
-DATE = jax.ShapeDtypeStruct((), np.int32)
+AnyProblem: TypeAlias = Problem | Switching
+
+DATE = ShapeDtypeStruct((), np.int32)
+"""The shape and dtype of `t`, to trace a function with."""
 
 
-def _called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def moves_if_any(problem: AnyProblem) -> Moves | None:
+    """The moves between modes, or None for a problem with one stop."""
+    return moves_of(problem) if isinstance(problem, Switching) else None
+
+
+def _call(name: str, function: Callable[..., Tree], *arguments: Tree) -> Tree:
     with blame(name):
         return function(*arguments)
 
 
-def _state(name: str, state: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: real_array(name, leaf), state)
-
-
-def as_arrays(name: str, state: Tree, like: Tree) -> Tree:
-    """A state from the user as arrays. A list of numbers may stand for one."""
-    with contextlib.suppress(TypeError, ValueError):
-        state = jax.tree.map(lambda _, part: jnp.asarray(part), like, state)
-    return _state(name, state)
-
-
-def _scalar(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
-    result = real_array(name, _called(name, function, *arguments))
+def _call_for_scalar(
+    name: str, function: Callable[..., Tree], *arguments: Tree
+) -> Shaped[Array, ""]:
+    result = real_array(name, _call(name, function, *arguments))
     if result.shape != ():
         raise ValueError(
-            f"{name} must return a scalar, but returned shape {result.shape}. It is for one path, so reduce "
-            "over the state inside it, for example with .max() or .sum()."
+            f"{name} must return a scalar, but returned shape {result.shape}. It is for one path, "
+            "so reduce over the state inside it, for example with .max() or .sum()."
         )
     return result
 
 
+def _real_arrays(name: str, state: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: real_array(name, leaf), state)
+
+
+def as_arrays(name: str, state: Tree, like: Tree) -> Tree:
+    """A state from the user as arrays. A list of numbers may stand where `like` has an array."""
+    # A state with another structure passes here. `check_like` explains that mistake.
+    with contextlib.suppress(TypeError, ValueError):
+        state = jax.tree.map(lambda _, part: jnp.asarray(part), like, state)
+    return _real_arrays(name, state)
+
+
+def _promoted(old: ShapeDtypeStruct, new: ShapeDtypeStruct) -> ShapeDtypeStruct:
+    # Keys can be equal in dtype, but cannot be promoted.
+    dtype = old.dtype if old.dtype == new.dtype else jnp.promote_types(old.dtype, new.dtype)
+    return ShapeDtypeStruct(old.shape, dtype)
+
+
 def settled(shapes: Tree, following: Callable[[Tree], Tree]) -> Tree:
-    """`shapes` with the dtypes that repeated steps lead to: `init=0` with a step that adds floats is a float."""
+    """`shapes` with the dtypes that repeated steps lead to. `following` gives those after one.
 
-    def promoted(a: Any, b: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(
-            a.shape, a.dtype if a.dtype == b.dtype else jnp.promote_types(a.dtype, b.dtype)
-        )
-
-    shapes = jax.tree.map(promoted, shapes, shapes)
-    while (
-        grown := jax.tree.map(promoted, shapes, following(shapes))
-    ) != shapes:  # One part can promote another.
-        shapes = grown
-    return shapes
+    `init=0` with a step that adds floats is a float. One leaf can promote another a step later.
+    """
+    shapes = jax.tree.map(lambda leaf: ShapeDtypeStruct(leaf.shape, leaf.dtype), shapes)
+    while True:
+        promoted = jax.tree.map(_promoted, shapes, following(shapes))
+        if promoted == shapes:
+            return shapes
+        shapes = promoted
 
 
 class OnePath:
-    """`problem`'s functions with `params` supplied, results checked, and one dtype for each part of the state."""
+    """The functions of `problem`, with `params` supplied and the results checked.
 
-    def __init__(self, problem: Any) -> None:
-        self.problem, self.law = problem, law_of(problem.noise)
+    Attributes:
+        state: The shapes and dtypes of the state, which are the same at every date.
+        noise: The shapes and dtypes of one draw of the noise.
+    """
+
+    def __init__(self, problem: AnyProblem) -> None:
+        self.problem = problem
+        self.law = law_of(problem.noise)
         self.params = jax.tree.map(jnp.asarray, problem.params)
-        self.moves = moves_of(problem) if isinstance(problem, Switching) else None
+        self.moves = moves_if_any(problem)
         self.noise = self.law.shape(self.params)
-        self.state = jax.eval_shape(self._raw_init)
-        self.state = settled(
-            self.state,
-            lambda like: jax.eval_shape(lambda *a: self._raw_step(*a), like, self.noise, DATE),
-        )
+        # The step's result is checked against the shapes from `init`, so those are set first.
+        self.state = jax.eval_shape(self._uncast_init)
+        self.state = settled(self.state, self._shapes_after_step)
 
-    def with_problem(self, problem: Any) -> "OnePath":
+    def with_problem(self, problem: AnyProblem) -> "OnePath":
         """The functions of a problem that differs only in the values of its leaves."""
         other = copy.copy(self)
-        other.problem, other.params = problem, problem.params
+        other.problem = problem
+        other.params = problem.params
         return other
 
-    def _raw_init(self) -> Tree:
+    def _uncast_init(self) -> Tree:
         init = self.problem.init
-        return _state("init", _called("init", init, self.params) if callable(init) else init)
+        state = _call("init", init, self.params) if callable(init) else init
+        return _real_arrays("init", state)
 
-    def _raw_step(self, state: Tree, noise: Tree, t: Array) -> Tree:
+    def _uncast_step(self, state: Tree, noise: Tree, t: Date) -> Tree:
         noise = self.law.resolve(noise, state, self.params)
-        stepped = _state("step", _called("step", self.problem.step, state, noise, t, self.params))
+        stepped = _call("step", self.problem.step, state, noise, t, self.params)
+        stepped = _real_arrays("step", stepped)
         check_like("step", stepped, self.state)
         return stepped
 
+    def _shapes_after_step(self, state: Tree) -> Tree:
+        # JAX remembers the trace of a function that it has seen, so it gets a new one.
+        return jax.eval_shape(lambda *given: self._uncast_step(*given), state, self.noise, DATE)
+
     def cast(self, state: Tree) -> Tree:
+        """`state` with the dtypes of `self.state`."""
         return jax.tree.map(
-            lambda leaf, like: jax.lax.convert_element_type(leaf, like.dtype), state, self.state
+            lambda leaf, like: lax.convert_element_type(leaf, like.dtype), state, self.state
         )
 
     def adopt(self, name: str, state: Tree) -> Tree:
-        """A state from the user, checked and cast."""
+        """One state from the user, checked and cast. Errors call it `name`."""
         state = as_arrays(name, state, self.state)
         check_like(name, state, self.state)
         return self.cast(state)
 
-    def batched(
-        self, name: str, state: Tree, batch: tuple[int, ...]
-    ) -> tuple[Tree, tuple[int, ...]]:
-        """States from the user as `[*one_path, paths]`, and the leading axes that they share with `batch`."""
-        leaves, likes = jax.tree.leaves(state), jax.tree.leaves(self.state)
-        leading = [
-            x.shape[: max(x.ndim - like.ndim, 0)] for x, like in zip(leaves, likes, strict=False)
-        ]
-        ends = [
-            jax.ShapeDtypeStruct(x.shape[len(axes) :], x.dtype)
-            for x, axes in zip(leaves, leading, strict=False)
-        ]
-        check_like(
-            name,
-            jax.tree.unflatten(jax.tree.structure(state), ends + leaves[len(ends) :]),
-            self.state,
-        )
+    def batched(self, name: str, state: Tree, batch: Batch) -> tuple[Tree, Batch]:
+        """Many states from the user, checked, cast and laid out as `[*one_path, paths]`.
+
+        The user puts batch axes first. They are broadcast with `batch`, that of the user's other
+        arguments, and flattened. The batch from before the flattening is returned too.
+        """
+        own_batches = self._leading_axes(name, state)
         try:
-            batch = np.broadcast_shapes(batch, *leading)
+            batch = np.broadcast_shapes(batch, *own_batches)
         except ValueError:
             raise ValueError(
-                f"{name} has the batch axes {leading}, and t and mode {batch}. They must agree."
+                f"{name} has the batch axes {own_batches}, and t and mode {batch}. They must agree."
             ) from None
 
-        def flat(x: Array, like: Any) -> Array:
-            return jnp.moveaxis(
-                jnp.broadcast_to(x, batch + like.shape).reshape(math.prod(batch), *like.shape),
-                0,
-                -1,
-            )
+        def paths_last(leaf: Array, like: ShapeDtypeStruct) -> Array:
+            whole = jnp.broadcast_to(leaf, batch + like.shape)
+            return jnp.moveaxis(whole.reshape(math.prod(batch), *like.shape), 0, -1)
 
-        return self.cast(jax.tree.map(flat, state, self.state)), batch
+        return self.cast(jax.tree.map(paths_last, state, self.state)), batch
+
+    def _leading_axes(self, name: str, state: Tree) -> list[Batch]:
+        """The axes of each leaf that come before those of one path, which are checked."""
+        leaves, structure = jax.tree.flatten(state)
+        leading = []
+        # If the numbers of leaves differ, `check_like` says so.
+        for index, like in enumerate(jax.tree.leaves(self.state)[: len(leaves)]):
+            leaf = leaves[index]
+            rank = max(leaf.ndim - like.ndim, 0)
+            leading.append(leaf.shape[:rank])
+            leaves[index] = ShapeDtypeStruct(leaf.shape[rank:], leaf.dtype)
+        check_like(name, jax.tree.unflatten(structure, leaves), self.state)
+        return leading
 
     def init(self) -> Tree:
-        return self.cast(self._raw_init())
+        return self.cast(self._uncast_init())
 
-    def step(self, state: Tree, noise: Tree, t: Array) -> Tree:
-        return self.cast(self._raw_step(state, noise, t))
+    def step(self, state: Tree, noise: Tree, t: Date) -> Tree:
+        return self.cast(self._uncast_step(state, noise, t))
 
-    def reward(self, state: Tree, t: Array) -> Array:
-        """Of stopping or, with modes, of each move: `[degree, modes]`."""
+    def reward(self, state: Tree, t: Date) -> Shaped[Array, "*moves"]:
+        """The reward for stopping or, with modes, for each move, as `[degree, modes]`."""
         if self.moves is None:
-            return _scalar("reward", self.problem.reward, state, t, self.params)
-        labels, targets = self.moves.labels, self.moves.targets
-        pay = jax.vmap(
-            lambda a, b: _scalar("reward", self.problem.reward, state, a, b, t, self.params)
-        )
-        return pay(np.tile(labels, len(targets)), labels[targets].ravel()).reshape(targets.shape)
+            return _call_for_scalar("reward", self.problem.reward, state, t, self.params)
 
-    def running(self, state: Tree, t: Array) -> Array:
-        running = self.problem.running
-        return (
-            jnp.zeros(()) if running is None else _scalar("running", running, state, t, self.params)
-        )
+        def of_move(mode: Int[Array, ""], next_mode: Int[Array, ""]) -> Shaped[Array, ""]:
+            reward = self.problem.reward
+            return _call_for_scalar("reward", reward, state, mode, next_mode, t, self.params)
 
-    def discount(self) -> Array:
-        given = self.problem.discount
-        return jnp.asarray(
-            _scalar("discount", given, self.params) if callable(given) else given, float
-        )
+        labels = self.moves.labels
+        targets = self.moves.targets
+        modes = np.tile(labels, len(targets))
+        next_modes = labels[targets].ravel()
+        return jax.vmap(of_move)(modes, next_modes).reshape(targets.shape)  # type: ignore[arg-type]
 
-    def chances(self, state: Tree) -> Any:
+    def running(self, state: Tree, t: Date) -> Shaped[Array, ""]:
+        """The reward for going on from date `t`."""
+        if self.problem.running is None:
+            return jnp.zeros(())
+        return _call_for_scalar("running", self.problem.running, state, t, self.params)
+
+    def discount(self) -> Float[Array, ""]:
+        """The factor for one step."""
+        discount = self.problem.discount
+        if callable(discount):
+            return jnp.asarray(_call_for_scalar("discount", discount, self.params), float)
+        return jnp.asarray(discount, float)
+
+    def chances(self, state: Tree) -> Float[Array, " outcomes"] | None:
+        """The chance of each outcome of a `Choice` that reads the state, and else None."""
         return self.law.chances(state, self.params)
 
-    def score(self, state: Tree, noise: Tree) -> Array:
+    def score(self, state: Tree, noise: Tree) -> Float[Array, ""]:
+        """1 in value. Its derivative is the score of `noise`, where its law reads the state."""
         return jnp.asarray(self.law.score(noise, state, self.params), float)
 
-    def features(self, state: Tree, t: Array) -> Array:
-        """The user's features, or none."""
+    def features(self, state: Tree, t: Date) -> Float[Array, " features"]:
+        """The user's features, which may be none."""
         if self.problem.features is None:
             return jnp.zeros(0)
-        features = real_array(
-            "features", _called("features", self.problem.features, state, t, self.params)
-        )
+        features = _call("features", self.problem.features, state, t, self.params)
+        features = real_array("features", features)
         if features.ndim > 1:
             raise ValueError(
                 f"features must return a 1-D array, but returned shape {features.shape}."

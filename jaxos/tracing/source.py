@@ -1,55 +1,87 @@
-"""One step as a function of uniform words, which the library is free to stratify, mirror, widen or steer."""
+"""One step as a function of uniform 32-bit words, whatever its noise is.
+
+Whoever chooses the words can stratify them, make them antithetic or shift them, and need not know
+whether they end as a `Normal`, a `Choice` or a draw from a key.
+"""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, UInt32
 
-from jaxos.aliases import Tree
-from jaxos.problem.laws import COUNT
+from jaxos.aliases import Date, Tree
+from jaxos.problem.laws import COUNT, NUMBER
 from jaxos.tracing import draws
 from jaxos.tracing.batched import Batched
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, shared
 from jaxos.tracing.path import DATE
 
 
-class Source:
-    """The words are those of `facts.roles`: what the step draws from keys, then the noise's own.
+def numbers(problem: CheckedProblem) -> Bool[np.ndarray, " words"]:
+    """Which words of a step stand for real numbers. Only those can be shifted or reflected."""
+    return np.array([role == NUMBER for role in problem.facts.roles])
 
-    With `tilt`, rare counts are drawn often and weighted down. Make it inside a traced function, outside its loops.
+
+class Weighted(NamedTuple):
+    """A batch of states, and the weight that each has in a mean."""
+
+    state: Tree
+    weight: Float[Array, "*batch"]
+
+
+def _rare_share(counts: int) -> float:
+    """The chance to give each of `counts` rare counts, so that at most half the samples have any.
+
+    It is the largest power of two that is at most `1 / (2 * counts)`.
+    """
+    return 2.0 ** -(2 * counts - 1).bit_length()
+
+
+class Source:
+    """Steps on the words that `facts.roles` lists. Make it in a traced function, outside its loops.
+
+    With `oversample_rare`, a Poisson count that is seldom above 0 often is, and is weighted down.
     """
 
-    def __init__(self, dynamics: Dynamics, tilt: bool = False) -> None:
-        facts, path = dynamics.problem.facts, dynamics.path
-        self._dynamics, self._found = dynamics, len(facts.draws.words)
-        self._share = (
-            2.0 ** -(facts.roles.count(COUNT) * 2 - 1).bit_length()
-            if tilt and COUNT in facts.roles
-            else 0
-        )
-        if self._found:
-            step = functools.partial(draws.supplied, path.step, facts.draws, self._share)
-            words = jax.ShapeDtypeStruct((self._found,), np.uint32)
-            self._supplied = Batched(step, words, path.state, path.noise, DATE)
+    def __init__(self, dynamics: Dynamics, oversample_rare: bool = False) -> None:
+        facts = dynamics.problem.facts
+        counts = facts.roles.count(COUNT)
+        self._dynamics = dynamics
+        self._rare_share = _rare_share(counts) if oversample_rare and counts else 0
+        # The first words replace what the step would draw from keys. The rest make its noise.
+        self._supplied_words = len(facts.draws.words)
+        self._supplied_step = self._batched_supplied_step() if self._supplied_words else None
 
-    def step(self, state: Tree, words: Array, t: Array, rank: int = 1) -> tuple[Tree, Any]:
-        """The next state and its weight. `words` are `[roles, blocks, n]`, and `rank` batch axes come before `n`."""
-        dynamics, law = self._dynamics, self._dynamics.problem.law
-        own = (
-            words[self._found :]
-            if len(words) > self._found
-            else jnp.zeros((law.words, 1, 1), np.uint32)
-        )
-        noise, weight = law.tilted(own, dynamics.path.params, self._share)
-        weight = shared(
-            jnp.broadcast_to(weight * dynamics.likelihood(noise), words.shape[1:]), rank
-        )
-        if not self._found:
-            return dynamics.step(state, shared(noise, rank), t), weight
-        reached, more = self._supplied(
-            shared(words[: self._found], rank), state, shared(noise, rank), t
-        )
-        return reached, weight * more
+    def _batched_supplied_step(self) -> Batched:
+        path = self._dynamics.path
+        found = self._dynamics.problem.facts.draws
+        step = functools.partial(draws.supplied, path.step, found, self._rare_share)
+        words = jax.ShapeDtypeStruct((self._supplied_words,), np.uint32)
+        return Batched(step, words, path.state, path.noise, DATE)
+
+    def step(
+        self, state: Tree, words: UInt32[Array, "words blocks samples"], t: Date, rank: int = 1
+    ) -> Weighted:
+        """The states at date `t`. Their batch has `rank` axes, and then one for the samples."""
+        dynamics = self._dynamics
+        law = dynamics.problem.law
+        noise, weight = law.tilted(self._noise_words(words), dynamics.path.params, self._rare_share)
+        weight = weight * dynamics.likelihood(noise)
+        weight = shared(jnp.broadcast_to(weight, words.shape[1:]), rank)
+        if self._supplied_step is None:
+            return Weighted(dynamics.step(state, shared(noise, rank), t), weight)
+        supplied = shared(words[: self._supplied_words], rank)
+        reached, weight_of_draws = self._supplied_step(supplied, state, shared(noise, rank), t)
+        return Weighted(reached, weight * weight_of_draws)
+
+    def _noise_words(
+        self, words: UInt32[Array, "words blocks samples"]
+    ) -> UInt32[Array, "noise_words _ _"]:
+        if len(words) > self._supplied_words:
+            return words[self._supplied_words :]
+        # Every draw is supplied, so any key will do.
+        return jnp.zeros((self._dynamics.problem.law.words, 1, 1), np.uint32)
