@@ -4,8 +4,6 @@ import dataclasses
 import math
 import time
 
-import numpy as np
-
 from jaxos import checks
 from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, rounding
@@ -16,21 +14,23 @@ from jaxos.fitting.network import Network
 from jaxos.fitting.result import Fit
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
-from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
+from jaxos.sampling.estimate import Estimate, Moments, partial_sums, scaled, stacked
 from jaxos.solver.solution import Solution
-from jaxos.solver.trial import Setting, Trial
+from jaxos.solver.trial import PerTerm, Setting, Trial
 from jaxos.tracing.checked import CheckedProblem
 
-_TAILS = 10  # The kurtosis of a block from which a tail counts as long.
-
-
-def _terms(trial: Trial) -> list[Estimate]:
-    return [moments.estimate() for moments in trial.terms]
+DEFAULT_RTOL = 1e-3
+_NORMAL_KURTOSIS = 3
+_LONG_TAIL_KURTOSIS = 10  # Of a block. From here on, a note blames the tail.
+_ROUNDING_LIMITS = 6  # A note blames rounding if the width is within this many of its floors.
 
 
 @dataclasses.dataclass(frozen=True)
 class Confidence:
-    """The goal of `solve`: Student intervals, with floors for what a sample cannot show."""
+    """Student intervals at `level`, with floors for what a sample cannot show.
+
+    The target is a width of `tol`, or of `rtol` times the value, whichever is larger.
+    """
 
     problem: CheckedProblem
     tol: float
@@ -42,9 +42,14 @@ class Confidence:
         problem: CheckedProblem, tol: float | None, rtol: float | None, confidence: float
     ) -> "Confidence":
         """From a user's arguments."""
-        relative = 1e-3 * (tol is None) if rtol is None else checks.positive("rtol", rtol)
-        absolute = 0.0 if tol is None else checks.positive("tol", tol)
-        return Confidence(problem, absolute, relative, checks.probability("confidence", confidence))
+        if tol is None and rtol is None:
+            rtol = DEFAULT_RTOL
+        return Confidence(
+            problem,
+            rtol=0.0 if rtol is None else checks.positive("rtol", rtol),
+            tol=0.0 if tol is None else checks.positive("tol", tol),
+            level=checks.probability("confidence", confidence),
+        )
 
     @property
     def allows_importance_sampling(self) -> bool:
@@ -54,136 +59,153 @@ class Confidence:
         return 4 if self.problem.steps <= 128 and isinstance(values.approximator, Network) else 1
 
     def kernel(self, setting: Setting) -> BoundsKernel:
-        control_variate = ControlVariate.of(
-            self.problem,
-            setting.values,
-            setting.rounds,
-            points_for(self.problem, setting.values.approximator),
-        )
-        block = min(
-            control_variate.block(self.problem),
-            4 if self.problem.infinite_horizon or self.problem.moves else math.inf,
-        )
-        return BoundsKernel(
-            self.problem, control_variate, int(block), drift_shift=setting.drift_shift
-        )
+        problem = self.problem
+        points = points_for(problem, setting.values.approximator)
+        control_variate = ControlVariate.of(problem, setting.values, setting.rounds, points)
+        block = control_variate.block(problem)
+        if problem.infinite_horizon or problem.moves:
+            block = min(block, 4)
+        return BoundsKernel(problem, control_variate, block, drift_shift=setting.drift_shift)
 
     def target(self, trial: Trial) -> float:
-        return max(self.tol, self.rtol * abs(trial.bracket.lower.mean + trial.gap / 2))
+        value = trial.bracket.lower.mean + trial.gap / 2
+        return max(self.tol, self.rtol * abs(value))
 
-    def margins(self, trial: Trial, blocks: np.ndarray, attempt: int) -> tuple[float, float]:
-        first, growth = trial.bracket, blocks / trial.blocks
-
-        def resized(estimate: Estimate, factor: float) -> Estimate:
-            return Estimate(0.0, estimate.stderr / math.sqrt(factor), max(estimate.dof * factor, 1))
-
-        lower = resized(first.lower.estimate(), growth[0])
-        upper = partial_sums(
-            stacked([resized(*pair) for pair in zip(_terms(trial), growth, strict=True)])
-        )[-1]
-        # A good fit leaves almost no variance. States too rare to be in the sample, where the fit may be wrong by
-        # as much as rewards differ, can then outweigh it. Where rewards have long tails, they differ by more.
-        events = first.diagnostics.rewards.events
-        tails = max(first.lower.blocks / events - 3, 0) / 4 if events else 0
-        spread = first.diagnostics.rewards.deviation * math.sqrt(1 / trial.kernels[0].paths + tails)
-        unseen = -math.log(1 - self.level) * spread / blocks[0]
-        below, above = (
-            max(side.interval(self.level)[1], unseen) + rounding(self.problem, first)
-            for side in (lower, upper)
-        )
+    def margins(self, trial: Trial, blocks: PerTerm, attempt: int) -> tuple[float, float]:
+        growth = blocks / trial.blocks
+        lower = _error_after(trial.bracket.lower, growth[0])
+        terms = [_error_after(*pair) for pair in zip(trial.terms, growth, strict=True)]
+        upper = partial_sums(stacked(terms))[-1]
+        least = self._unseen_error(trial, blocks[0])
+        rounding_error = rounding(self.problem, trial.bracket)
+        below = max(self._half_width(lower), least) + rounding_error
+        above = max(self._half_width(upper), least) + rounding_error
         return float(below), float(above)
+
+    def _half_width(self, error: Estimate) -> float:
+        _, high = error.interval(self.level)
+        return high
+
+    def _unseen_error(self, trial: Trial, blocks: float) -> float:
+        """What states too rare to be in a sample of `blocks` could add to a bound.
+
+        A good fit leaves almost no variance, so such states can outweigh it. The fit may be wrong
+        there by as much as rewards differ, and by more where they have long tails.
+        """
+        rewards = trial.bracket.diagnostics.rewards
+        long_tails = 0
+        if rewards.events:
+            long_tails = max(rewards.blocks / rewards.events - _NORMAL_KURTOSIS, 0) / 4
+        spread = rewards.deviation * math.sqrt(1 / trial.bounds_kernel.paths + long_tails)
+        # An event that so many blocks all missed has a chance of at most -log(1 - level) / blocks.
+        return -math.log(1 - self.level) * spread / blocks
 
     def growth(self, trial: Trial) -> float:
         doubt = reliability.doubt(self.problem, trial.bracket.diagnostics)
         return doubt.growth if doubt else 0
 
 
-def _limit(
-    goal: Confidence, trial: Trial, width: float, out_of_time: bool, sampled: float | None
-) -> str:
-    """A sentence on why the target was missed."""
-    missed = f"The width is {width:.3g}, and the target {goal.target(trial):.3g}."
-    more = "seconds" if out_of_time else "max_work"
-    if 6 * rounding(goal.problem, trial.bracket) >= width:
-        precise = (
-            "run on a CPU or GPU" if goal.problem.platform == "tpu" else "switch on jax_enable_x64"
-        )
-        return f"{missed} Rounding limits it: {precise}, or take large constants out of the reward."
-    if not goal.tol and abs(trial.bracket.lower.mean) < width:
-        return f"{missed} The value may be 0, where no relative width can be met: give tol."
-    if trial.gap > width / 2:
-        missed += f" The gap between the bounds limits it, at {trial.gap:.3g}"
-        if sampled is None:
-            return f"{missed}: give better features, or more {more}."
-        missed += f". A pilot with more one-step samples put their share at {sampled:.0%}, so the cause is"
-        if sampled > 0.5:
-            return f"{missed} the error of the one-step means: allow more {more}, or draw fewer numbers in a step."
-        return f"{missed} the fit: give better features, or more {more}."
-    diagnostics = trial.bracket.diagnostics.rewards
-    if diagnostics.blocks > _TAILS * diagnostics.events > 0:
-        return f"{missed} Sampling noise from a long tail limits it: allow more {more}."
-    return f"{missed} Sampling noise limits it, with a gap of only {max(trial.gap, 0):.3g}: allow more {more}."
+def _error_after(moments: Moments, growth: float) -> Estimate:
+    """The error of a mean, as an estimate of 0, if its sample grew by the factor `growth`."""
+    now = moments.estimate()
+    return Estimate(0.0, stderr=now.stderr / math.sqrt(growth), dof=max(now.dof * growth, 1))
 
 
 def solution_of(
     goal: Confidence,
     trial: Trial,
     runner: Runner,
-    sampled: float | None = None,
+    inner_share: float | None = None,
     interrupted: bool = False,
 ) -> Solution:
-    problem, first = goal.problem, trial.bracket
-    expansion = summed(problem, _terms(trial))
-    earned, bound = scaled(first.lower.estimate(), problem.sign), expansion.bounds[-1]
-    below, above = goal.margins(trial, trial.blocks, 0)
-    low, high = sorted((earned.mean - problem.sign * below, bound.mean + problem.sign * above))
-    doubt = reliability.doubt(problem, first.diagnostics)
-    if doubt and doubt.unseen:
-        low, high = -math.inf, math.inf
+    """What `trial` shows, in the user's sign. `inner_share` is as in `Search`."""
+    problem = goal.problem
+    expansion = summed(problem, [moments.estimate() for moments in trial.terms])
+    earned = scaled(trial.bracket.lower.estimate(), problem.sign)
+    dual = expansion.bounds[-1]
+    below, above = goal.margins(trial, trial.blocks, attempt=0)
+    low, high = sorted((earned.mean - problem.sign * below, dual.mean + problem.sign * above))
+
+    doubt = reliability.doubt(problem, trial.bracket.diagnostics)
     if doubt:
         note = doubt.reason
     elif interrupted:
         note = "The run was interrupted."
+    elif high - low <= goal.target(trial):
+        note = ""
     else:
-        note = (
-            ""
-            if high - low <= goal.target(trial)
-            else _limit(goal, trial, high - low, runner.timed, sampled)
-        )
-    lower, upper = (bound, earned) if problem.minimize else (earned, bound)
+        resource = "seconds" if runner.timed else "max_work"
+        cause = _cause_of_miss(goal, trial, high - low, resource, inner_share)
+        note = f"{missed_target(high - low, goal.target(trial))} {cause}"
+
     return Solution(
-        value=(lower.mean + upper.mean) / 2,
-        interval=(low, high),
-        lower=lower,
-        upper=upper,
+        value=(earned.mean + dual.mean) / 2,
+        interval=(-math.inf, math.inf) if doubt and doubt.unseen else (low, high),
+        lower=dual if problem.minimize else earned,
+        upper=earned if problem.minimize else dual,
         expansion=expansion,
         fit=Fit(problem, trial.setting.values),
         converged=not note,
         reliable=doubt is None,
         note=note,
         confidence=goal.level,
-        paths=int(first.lower.blocks) * trial.kernels[0].paths,
+        paths=int(trial.bracket.lower.blocks) * trial.bounds_kernel.paths,
         seconds=time.monotonic() - runner.started,
     )
 
 
 def unsolved(goal: Confidence, runner: Runner, value: float, note: str) -> Solution:
     """The result for a problem on which no sample can say anything."""
-    problem, unknown = goal.problem, Estimate(value, math.inf)
-    blank = Fit(problem, ValueTable.blank(default_approximator(problem), problem.steps))
-    expansion = Expansion(stacked([unknown]), stacked([unknown]))
-    seconds = time.monotonic() - runner.started
+    problem = goal.problem
+    unknown = Estimate(value, stderr=math.inf)
     return Solution(
-        value,
-        (-math.inf, math.inf),
-        unknown,
-        unknown,
-        expansion,
-        blank,
-        False,
-        False,
-        note,
-        goal.level,
-        0,
-        seconds,
+        value=value,
+        interval=(-math.inf, math.inf),
+        lower=unknown,
+        upper=unknown,
+        expansion=Expansion(stacked([unknown]), stacked([unknown])),
+        fit=Fit(problem, ValueTable.blank(default_approximator(problem), problem.steps)),
+        converged=False,
+        reliable=False,
+        note=note,
+        confidence=goal.level,
+        paths=0,
+        seconds=time.monotonic() - runner.started,
     )
+
+
+def missed_target(width: float, target: float) -> str:
+    return f"The width is {width:.3g}, and the target {target:.3g}."
+
+
+def _cause_of_miss(
+    goal: Confidence, trial: Trial, width: float, resource: str, inner_share: float | None
+) -> str:
+    """What keeps the interval wide, and the way out. `resource` is the argument that ran out."""
+    if _ROUNDING_LIMITS * rounding(goal.problem, trial.bracket) >= width:
+        on_tpu = goal.problem.platform == "tpu"
+        remedy = "run on a CPU or GPU" if on_tpu else "switch on jax_enable_x64"
+        return f"Rounding limits it: {remedy}, or take large constants out of the reward."
+    if not goal.tol and abs(trial.bracket.lower.mean) < width:
+        return "The value may be 0, where no relative width can be met: give tol."
+    if trial.gap > width / 2:
+        return _cause_of_gap(trial.gap, resource, inner_share)
+    rewards = trial.bracket.diagnostics.rewards
+    if rewards.events > 0 and rewards.blocks > _LONG_TAIL_KURTOSIS * rewards.events:
+        return f"Sampling noise from a long tail limits it: allow more {resource}."
+    gap = max(trial.gap, 0)
+    return f"Sampling noise limits it, with a gap of only {gap:.3g}: allow more {resource}."
+
+
+def _cause_of_gap(gap: float, resource: str, inner_share: float | None) -> str:
+    limit = f"The gap between the bounds limits it, at {gap:.3g}"
+    better_fit = f"give better features, or more {resource}"
+    if inner_share is None:
+        return f"{limit}: {better_fit}."
+    evidence = f"A pilot with more one-step samples put their share at {inner_share:.0%}"
+    if inner_share > 0.5:
+        return (
+            f"{limit}. {evidence}, so the cause is the error of the one-step means: "
+            f"allow more {resource}, or draw fewer numbers in a step."
+        )
+    return f"{limit}. {evidence}, so the cause is the fit: {better_fit}."

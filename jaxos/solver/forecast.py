@@ -1,78 +1,89 @@
-"""What a pilot run says of longer ones. These are pure functions: they run nothing and read no clock."""
+"""What a pilot says of longer runs. Nothing here runs a kernel or reads the clock."""
 
 import dataclasses
 import math
 
 import numpy as np
 
+from jaxos.solver import tuning
 from jaxos.solver.trial import Goal, Trial
 
-ENDLESS_WORK = 1e20  # Enough to leave no sampling error.
-_RESERVE = 1.2  # A run is made this much longer than its forecast, so that it seldom just misses.
-_PRECISION = 1.02  # Of a forecast of work.
-_REAL_GAIN = 0.97  # Two pilots differ by some per cent by chance, so a smaller gain in width is not believed.
-_NEARLY_ALL = (
-    1.15  # Out of reach of the target, work stops this close to the least width that it could give.
-)
-_CLEAR_OF_ROUNDING, _ABOVE_ROUNDING = (
-    1.2,
-    3,
-)  # A target not clear of the rounding floor gives way to one above it.
+# Each of these is enough to leave no sampling error.
+_UNLIMITED_WORK = 1e20
+_UNLIMITED_BLOCKS = 1e30
+
+_PRECISION = 1.02  # The factor to which a forecast of work is found.
+_HALVINGS = math.ceil(math.log2(math.log(_UNLIMITED_WORK) / math.log(_PRECISION)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Forecast:
-    """For the run on fresh keys that is the `attempt`-th, with `left` operations to spend."""
+    """Forecasts for the `attempt`-th run on fresh keys, with `left` operations to spend."""
 
     goal: Goal
     attempt: int
     left: float
 
     def width(self, trial: Trial, work: float) -> float:
-        """The width to expect from `work`, with the gap taken one standard error on the safe side."""
-        gap = max(trial.gap, 0) + trial.bracket.gap.deviation / math.sqrt(trial.blocks[0])
-        return gap + sum(
-            self.goal.margins(trial, np.maximum(work * trial.shares() / _RESERVE, 2), self.attempt)
-        )
+        """The width to expect from `work`, with the gap one standard error on the safe side."""
+        gap_error = trial.bracket.gap.deviation / math.sqrt(trial.bracket.gap.blocks)
+        blocks = np.maximum(work * trial.blocks_per_work() / tuning.RESERVE, 2)
+        return max(trial.gap, 0) + gap_error + sum(self.goal.margins(trial, blocks, self.attempt))
+
+    def narrowest(self, trial: Trial) -> float:
+        """The width to expect from all the work that is left."""
+        return self.width(trial, max(self.left, 1))
 
     def needed(self, trial: Trial, width: float) -> float:
-        """The least work that should give `width`, or infinity."""
-        low, high = 1.0, ENDLESS_WORK
-        if self.width(trial, high) > width:
+        """The least work that should give `width`, or infinity. It bisects on a log scale."""
+        too_little = 1.0
+        enough = _UNLIMITED_WORK
+        if self.width(trial, enough) > width:
             return math.inf
-        while high > _PRECISION * low:
-            middle = math.sqrt(low * high)
-            low, high = (middle, high) if self.width(trial, middle) > width else (low, middle)
-        return high
+        for _ in range(_HALVINGS):
+            middle = math.sqrt(too_little * enough)
+            if self.width(trial, middle) > width:
+                too_little = middle
+            else:
+                enough = middle
+        return enough
 
     def aim(self, trial: Trial) -> float:
-        """The target, unless rounding alone rules it out."""
-        floor = sum(self.goal.margins(trial, np.full(len(trial.kernels), 1e30), 1))
+        """The goal's target, unless rounding alone rules it out."""
+        unlimited = np.full(len(trial.kernels), _UNLIMITED_BLOCKS)
+        rounding = sum(self.goal.margins(trial, unlimited, 1))
         target = self.goal.target(trial)
-        return (
-            target if target > _CLEAR_OF_ROUNDING * floor else max(target, _ABOVE_ROUNDING * floor)
-        )
+        if target > tuning.CLEAR_OF_ROUNDING * rounding:
+            return target
+        return max(target, tuning.ABOVE_ROUNDING * rounding)
+
+    def needed_for_aim(self, trial: Trial) -> float:
+        return self.needed(trial, self.aim(trial))
 
     def reachable(self, trial: Trial) -> bool:
-        return self.needed(trial, self.aim(trial)) <= self.left
+        """Whether the work that is left should reach the aim."""
+        return self.needed_for_aim(trial) <= self.left
 
-    def saving(self, trial: Trial) -> float:
+    def most_saving(self, trial: Trial) -> float:
         """The most work that a better martingale could save."""
-        aim = self.aim(trial)
-        if (needed := self.needed(trial, aim)) > self.left:
-            needed, aim = self.left, self.width(trial, max(self.left, 1))
-        return needed - self.needed(trial.ideal(), aim)
+        perfect = trial.with_perfect_martingale()
+        if self.reachable(trial):
+            return self.needed_for_aim(trial) - self.needed(perfect, self.aim(trial))
+        return self.left - self.needed(perfect, self.narrowest(trial))
 
     def better(self, new: Trial, old: Trial) -> bool:
-        """Whether `new` reaches the target sooner or, where `old` cannot reach it, ends narrower."""
-        left, target = max(self.left, 1), self.goal.target(old)
-        if (needed := self.needed(old, target)) <= left:
+        """Whether `new` reaches the target sooner or, where `old` cannot, ends narrower."""
+        target = self.goal.target(old)
+        needed = self.needed(old, target)
+        if needed <= max(self.left, 1):
             return self.needed(new, target) < needed
-        return self.width(new, left) < _REAL_GAIN * self.width(old, left)
+        return self.narrowest(new) < tuning.REAL_GAIN * self.narrowest(old)
 
-    def size(self, trial: Trial) -> float:
-        """The work for the next run: enough for the target, or else all that would still narrow the interval."""
-        needed = self.needed(trial, self.aim(trial))
+    def next_work(self, trial: Trial) -> float:
+        """The work for the next run: enough for the aim, or all that would still narrow it."""
+        needed = self.needed_for_aim(trial)
         if needed > self.left:
-            needed = self.needed(trial, _NEARLY_ALL * self.width(trial, ENDLESS_WORK))
-        return min(max(needed, self.goal.growth(trial) * trial.work), self.left)
+            least_width = self.width(trial, _UNLIMITED_WORK)
+            needed = self.needed(trial, tuning.NEARLY_NARROWEST * least_width)
+        to_be_trusted = self.goal.growth(trial) * trial.work
+        return min(max(needed, to_be_trusted), self.left)

@@ -1,39 +1,44 @@
-"""`gittins`: the index of an arm, as the charge at which one forced pull and the best rule after it are worth 0."""
+"""`gittins`: an arm's index, as the charge for each pull at which the arm is worth nothing.
+
+The *worth* at a charge is the value of one forced pull and the best rule after it. It is convex in
+the charge. Its *slope*, the rate at which it falls, is the discounted number of pulls, and so lies
+between 1 and `1 / (1 - discount)`. An interval for the worth at any charge thus bounds the index.
+"""
 
 import dataclasses
 import math
 import time
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxos import checks, limits
-from jaxos.aliases import Tree
+from jaxos import checks
+from jaxos.aliases import Key, KeyData
 from jaxos.batching.archive import FilePath
 from jaxos.batching.runner import Devices, Runner
 from jaxos.fitting.result import rule_inside
-from jaxos.kinds.checking import check_concrete, check_problem
-from jaxos.problem.noise import Choice, Poisson, reads_state
-from jaxos.problem.problem import Partial, Problem
+from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.checking import check_concrete
+from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
-from jaxos.sampling.estimate import rounded
-from jaxos.solver.confidence import Confidence, solution_of
+from jaxos.solver import report
+from jaxos.solver.arms import charged_arm, with_charge
+from jaxos.solver.budget import allowed_work, refusal_limit
+from jaxos.solver.confidence import Confidence, missed_target, solution_of
 from jaxos.solver.growth import outgrowth
 from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
-from jaxos.solver.solving import budget_for
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
 
-_SECANTS, _ATTEMPTS = 10, 3
-_ASIDE = 0.45  # How far, in `tol`, each end is sought from the best guess.
+_MOST_SECANTS = 10
+_MOST_ATTEMPTS = 3  # Each asks for half the width of the last.
+_OFFSET = 0.45  # How far each end is sought from the best guess, as a share of `tol`.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Index:
+class Index(report.Report):
     """The result of `gittins`, in reward for each pull.
 
     Attributes:
@@ -54,67 +59,18 @@ class Index:
     confidence: float
     seconds: float
 
-    def __repr__(self) -> str:
-        value, low, high = (
-            rounded(x, (self.interval[1] - self.interval[0]) / 2)
-            for x in (self.value, *self.interval)
-        )
-        return (
-            f"index      {value}\ninterval   [{low}, {high}] at {100 * self.confidence:.10g}%\n"
-            f"work       {self.seconds:.1f} s\nconverged  {'yes' if self.converged else f'no. {self.note}'}"
-        )
-
-
-def _own(function: Any, *arguments: Any) -> Any:
-    return function(*arguments[:-1], arguments[-1][0])
-
-
-def _net(running: Any, state: Tree, t: Array, params: Tree) -> Array:
-    return running(state, t, params[0]) - params[1]
-
-
-def _nothing(state: Tree, t: Array, params: Tree) -> float:
-    return 0.0
-
-
-@dataclasses.dataclass(frozen=True)
-class _Conditional:
-    function: Any
-
-    def __call__(self, state: Tree, params: Tree) -> Any:
-        return self.function(state, params[0])
-
-
-def _charged(arm: Problem) -> CheckedProblem:
-    """The arm with `params` and a charge for each pull as its `params`. Retiring pays nothing."""
-
-    def own(x: Any) -> Any:
-        return Partial(_own, x) if callable(x) else x
-
-    def kind(noise: Any) -> Any:
-        if isinstance(noise, Choice):
-            return Choice(
-                (_Conditional if reads_state(noise.probabilities) else own)(noise.probabilities)
-            )
-        return Poisson(own(noise.rate), noise.shape) if isinstance(noise, Poisson) else noise
-
-    functions = {name: own(getattr(arm, name)) for name in ("init", "step", "features", "discount")}
-    paid: dict[str, Any] = {
-        "reward": _nothing,
-        "running": Partial(_net, arm.running),
-        "params": (arm.params, 0.0),
-    }
-    return dataclasses.replace(
-        check_problem(
-            dataclasses.replace(arm, noise=jax.tree.map(kind, arm.noise), **functions, **paid)
-        ),
-        forced=True,
-    )
+    def _rows(self) -> list[report.Row]:
+        return [
+            ("index", report.value_text(self.value, self.interval)),
+            report.interval_row(self.interval, self.confidence),
+            ("work", f"{self.seconds:.1f} s"),
+            ("converged", report.converged_text(self.converged, self.note)),
+        ]
 
 
 @streams.key_first
 def gittins(
-    key: Any,
+    key: Key,
     arm: Problem,
     *,
     tol: float = 1e-3,
@@ -125,101 +81,163 @@ def gittins(
     max_work: float | None = None,
     progress: bool = False,
 ) -> Index:
-    """The Gittins index of `arm` in its first state: the best ratio of discounted reward to discounted time.
+    """The Gittins index of `arm` now: the best ratio of discounted reward to discounted time.
 
-    An arm is a `Problem` with `steps=None` whose `running` is what a pull pays on average. Its `reward` is not used.
-    `tol` is the full width to reach. The other arguments are as for `solve`, and `max_work` is for each charge tried.
+    An arm is a `Problem` with `steps=None` whose `running` is what a pull pays on average. Its
+    `reward` is not used. `tol` is the full width to reach. The other arguments are as for `solve`,
+    and `max_work` is for each charge tried.
 
-    >>> round(jaxos.gittins(jax.random.key(0), jaxos.models.bernoulli_arm(3, 2, 0.5), tol=0.01).value, 2)
+    >>> arm = jaxos.models.bernoulli_arm(3, 2, 0.5)
+    >>> round(jaxos.gittins(jax.random.key(0), arm, tol=0.01).value, 2)
     0.63
     """
-    given = check_concrete("gittins", "an index found outside", arm, key).only(
-        "gittins", endless=True
-    )
-    if not given.infinite_horizon or arm.running is None or arm.minimize:
+    checked = check_concrete("gittins", "an index found outside", arm, key)
+    checked = checked.only("gittins", endless=True)
+    if not checked.infinite_horizon or arm.running is None or arm.minimize:
         raise ValueError(
-            "An arm needs steps=None, a discount, and running: the mean reward of a pull, to be maximised."
+            "An arm needs steps=None, a discount, and running: "
+            "the mean reward of a pull, to be maximised."
         )
-    runner, words = (
-        Runner(devices, memory, progress, checkpoint=checkpoint),
-        streams.derive(streams.key_data(key), "gittins"),
+    runner = Runner(devices, memory, progress, checkpoint=checkpoint)
+    finder = _IndexFinder(
+        key=streams.derive(streams.key_data(key), "gittins"),
+        tol=checks.positive("tol", tol),
+        level=checks.probability("confidence", confidence),
+        arm=charged_arm(checked.given).on(runner.platform),
+        runner=runner,
+        budget=allowed_work(runner, max_work, has_target=True),
     )
-    tol, level = checks.positive("tol", tol), checks.probability("confidence", confidence)
-    problem, budget, patience = (
-        _charged(given.given).on(runner.platform),
-        budget_for(runner, False, max_work),
-        given.dates,
-    )
-
-    def search(
-        charge: float, width: float, purpose: str, values: Any = None
-    ) -> tuple[Confidence, Search]:
-        charged = problem.with_params(
-            (problem.params[0], np.asarray(charge, problem.params[1].dtype))
-        )
-        goal = Confidence(charged, width, 0, level)
-        return goal, Search(charged, streams.derive(words, purpose), goal, runner, budget, values)
-
-    def solved(charge: float, width: float, purpose: str, values: Any = None) -> Solution:
-        goal, searching = search(charge, width, purpose, values)
-        return solution_of(goal, searching.run(), runner, searching.sampled)
-
-    def result(value: float, low: float, high: float, reliable: bool, note: str) -> Index:
-        return Index(
-            value, (low, high), not note, reliable, note, level, time.monotonic() - runner.started
-        )
-
-    search(0, tol, "")[1].check(limits.MAX_WORK if max_work is None else budget)
+    finder.check(refusal_limit(max_work))
     if runner.checkpoint:
-        runner.checkpoint.begin("gittins", words, problem, None)
-    if reason := outgrowth(problem, words):
-        return result(math.inf, -math.inf, math.inf, False, reason)
+        runner.checkpoint.begin("gittins", finder.key, finder.arm, None)
+    reason = outgrowth(finder.arm, finder.key)
+    if reason:
+        return finder.no_interval(math.inf, reason)
+    path = OnePath(checked.given)
+    first_pull = float(path.running(path.init(), jnp.int32(0)))
+    return finder.enclose(finder.guess(first_pull))
 
-    # The worth is convex in the charge, and falls at a rate from 1 to `patience`. So secants close in from below.
-    path = OnePath(given.given)
-    charge, rate, before = float(path.running(path.init(), jnp.int32(0))), patience / 2, None
-    for _ in range(_SECANTS):
-        worth = float(search(charge, tol, "guess")[1].opening().bracket.lower.mean)
-        if before and abs(charge - before[0]) > tol:
-            rate = float(np.clip((before[1] - worth) / (charge - before[0]), 1, patience))
-        before, charge = (charge, worth), charge + worth / rate
-        if abs(worth) < rate * tol / 2:
-            break
-    rate = rate if abs(charge - float(path.running(path.init(), jnp.int32(0)))) > tol else 1
-    for attempt in range(_ATTEMPTS):
-        width = rate * tol / 2 ** (attempt + 1)
-        middle = solved(charge, width, f"middle {attempt}")
-        charge += middle.value / rate
-        aside = max(
-            _ASIDE * tol,
-            0.9 * (middle.interval[1] - middle.interval[0]) / rate * (not middle.converged),
+
+class _Guess(NamedTuple):
+    charge: float
+    slope: float
+
+
+@dataclasses.dataclass(frozen=True)
+class _IndexFinder:
+    """The steps of `gittins`, for a charged `arm`."""
+
+    key: KeyData
+    tol: float
+    level: float
+    arm: CheckedProblem
+    runner: Runner
+    budget: float
+
+    @property
+    def steepest(self) -> float:
+        """The slope of an arm that is pulled for ever."""
+        return self.arm.dates
+
+    def check(self, max_work: float) -> None:
+        """The work does not depend on the charge, so one check serves for all."""
+        self._search(self._goal(charge=0, width=self.tol), "").check(max_work)
+
+    def guess(self, first_pull: float) -> _Guess:
+        """A charge near the index, from pilots alone.
+
+        The index is at least the reward of the first pull. The worth is convex, so secants close
+        in from there.
+        """
+        charge = first_pull
+        slope = self.steepest / 2
+        last_charge = charge
+        last_worth = 0.0
+        for _ in range(_MOST_SECANTS):
+            pilot = self._search(self._goal(charge, self.tol), "guess").first_pilot()
+            worth = float(pilot.bracket.lower.mean)
+            if abs(charge - last_charge) > self.tol:  # A shorter secant would be mostly noise.
+                secant = (last_worth - worth) / (charge - last_charge)
+                slope = float(np.clip(secant, 1, self.steepest))
+            last_charge = charge
+            last_worth = worth
+            charge += worth / slope
+            if abs(worth) < slope * self.tol / 2:
+                break
+        if abs(charge - first_pull) <= self.tol:  # Later pulls add nothing, so there is only one.
+            slope = 1
+        return _Guess(charge=charge, slope=slope)
+
+    def enclose(self, guess: _Guess) -> Index:
+        """The index between two charges, one on each side of a refined guess."""
+        charge, slope = guess
+        for attempt in range(_MOST_ATTEMPTS):
+            width = slope * self.tol / 2 ** (attempt + 1)
+            middle = self._worth(charge, width, f"middle {attempt}")
+            charge += middle.value / slope
+            offset = self._offset(middle, slope)
+            if not math.isfinite(offset):
+                return self.no_interval(charge, middle.note)
+            values = rule_inside(middle.fit).values
+            below = self._worth(charge - offset, width, f"end -1 {attempt}", values)
+            above = self._worth(charge + offset, width, f"end 1 {attempt}", values)
+            low, _ = self._index_range(charge - offset, below)
+            _, high = self._index_range(charge + offset, above)
+            if high - low <= self.tol or not middle.converged:
+                break
+        doubts = [end.note for end in (below, above) if not end.reliable]
+        note = doubts[0] if doubts else self._note_on_width(high - low, middle)
+        low, high = sorted((low, high))
+        value = float(np.clip(charge, low, high))
+        return self._index(value, (low, high), reliable=not doubts, note=note)
+
+    def no_interval(self, value: float, note: str) -> Index:
+        return self._index(value, (-math.inf, math.inf), reliable=False, note=note)
+
+    def _goal(self, charge: float, width: float) -> Confidence:
+        return Confidence(with_charge(self.arm, charge), tol=width, rtol=0, level=self.level)
+
+    def _search(self, goal: Confidence, stream: str, values: ValueTable | None = None) -> Search:
+        key = streams.derive(self.key, stream)
+        return Search(goal.problem, key, goal, self.runner, self.budget, values)
+
+    def _worth(
+        self, charge: float, width: float, stream: str, values: ValueTable | None = None
+    ) -> Solution:
+        goal = self._goal(charge, width)
+        search = self._search(goal, stream, values)
+        trial = search.run()
+        return solution_of(goal, trial, self.runner, search.inner_share)
+
+    def _offset(self, middle: Solution, slope: float) -> float:
+        """How far from the guess the worth should have a clear sign."""
+        if middle.converged:
+            return _OFFSET * self.tol
+        low, high = middle.interval
+        return max(_OFFSET * self.tol, 2 * _OFFSET * (high - low) / slope)
+
+    def _index_range(self, charge: float, worth: Solution) -> tuple[float, float]:
+        """Where the worth can reach 0, from its interval at `charge` and the range of its slope."""
+        least, most = worth.interval
+        low = charge + min(least, least / self.steepest)
+        high = charge + max(most, most / self.steepest)
+        return low, high
+
+    def _note_on_width(self, width: float, middle: Solution) -> str:
+        if width <= self.tol:
+            return ""
+        cause = f"For the worth of a pull: {middle.note}" if middle.note else "Allow more max_work."
+        return f"{missed_target(width, self.tol)} {cause}"
+
+    def _index(
+        self, value: float, interval: tuple[float, float], *, reliable: bool, note: str
+    ) -> Index:
+        return Index(
+            value=value,
+            interval=interval,
+            converged=not note,
+            reliable=reliable,
+            note=note,
+            confidence=self.level,
+            seconds=time.monotonic() - self.runner.started,
         )
-        if not math.isfinite(aside):
-            return result(charge, -math.inf, math.inf, False, middle.note)
-        ends = [
-            solved(
-                charge + side * aside,
-                width,
-                f"end {side} {attempt}",
-                rule_inside(middle.fit).values,
-            )
-            for side in (-1, 1)
-        ]
-        least, most = ends[0].interval[0], ends[1].interval[1]
-        low, high = (
-            charge - aside + min(least, least / patience),
-            charge + aside + max(most, most / patience),
-        )
-        if high - low <= tol or not middle.converged:
-            break
-    cause = f"For the worth of a pull: {middle.note}" if middle.note else "Allow more max_work."
-    doubts = [end.note for end in ends if not end.reliable]
-    missed = (
-        ""
-        if high - low <= tol
-        else f"The width is {high - low:.3g}, and the target {tol:.3g}. {cause}"
-    )
-    low, high = sorted((low, high))
-    return result(
-        float(np.clip(charge, low, high)), low, high, not doubts, doubts[0] if doubts else missed
-    )

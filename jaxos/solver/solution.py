@@ -1,24 +1,25 @@
 """`Solution`: what `solve` found, and how it reads."""
 
 import dataclasses
-import html
 
 import numpy as np
 
 from jaxos.expansion.expanding import Expansion
 from jaxos.fitting.result import Fit, FittedPolicy, rule_inside
-from jaxos.sampling.estimate import Estimate, rounded
+from jaxos.sampling.estimate import Estimate
+from jaxos.solver import report
 from jaxos.tracing.path import OnePath
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(report.Report):
     """The result of `solve`, in the problem's own sign. It prints as a short report.
 
     Attributes:
         value: The middle of `lower` and `upper`.
         interval: The pair that holds the optimum with probability `confidence`.
-        lower, upper: The two bounds. For a reward, `lower` is what `policy` earns; for a cost, `upper` is.
+        lower, upper: The two bounds. What `policy` earns is `lower` for a reward, and `upper` for
+            a cost.
         expansion: The terms of the expansion around the fit, which give the other bound.
         fit: The learned value function.
         converged: Whether the interval is as narrow as asked, on a sample that supports it.
@@ -50,49 +51,42 @@ class Solution:
 
     @property
     def policy(self) -> FittedPolicy:
-        """The stopping rule, `policy(state, t) -> bool`, or with modes `policy(state, t, mode) -> next_mode`."""
+        """The rule, `policy(state, t) -> bool`, or with modes `policy(state, t, mode) -> mode`."""
         return self.fit.policy
 
     @property
     def rights(self) -> np.ndarray | None:
-        """For `multiple` with no `at_least`: what the first right is worth, and each further one, by the fit."""
+        """For `multiple` with no `at_least`: what each right adds to the value, by the fit."""
         problem = rule_inside(self.fit).problem
-        rights = problem.moves and problem.moves.rights
+        if problem.moves is None:
+            return None
+        rights = problem.moves.rights
         if not rights or rights.at_least:
             return None
-        values = self.fit.value(
-            OnePath(problem.given).init(), 0, rights.wait * np.arange(rights.usable, -1, -1)
-        )
+        # The modes with no right left, one left, and so on up to all that can be used.
+        modes = rights.wait * np.arange(rights.usable, -1, -1)
+        values = self.fit.value(OnePath(problem.given).init(), 0, modes)
         return np.pad(np.diff(values), (0, rights.count - rights.usable))
 
-    def _rows(self) -> list[tuple[str, str]]:
-        low, high = self.interval
-        error = (high - low) / 2
-        rights = [] if self.rights is None else [f"{worth:.4g}" for worth in self.rights]
-        rights = rights if len(rights) <= 12 else [*rights[:8], "...", *rights[-3:]]
-        return [
-            ("value", rounded(self.value, error)),
-            (
-                "interval",
-                f"[{rounded(low, error)}, {rounded(high, error)}] at {100 * self.confidence:.10g}%",
-            ),
+    def _rows(self) -> list[report.Row]:
+        rows = [
+            ("value", report.value_text(self.value, self.interval)),
+            report.interval_row(self.interval, self.confidence),
             ("lower", str(self.lower)),
             ("upper", str(self.upper)),
-            *([("rights", " + ".join(rights) + ", by the fit")] if rights else []),
-            (
-                "work",
-                f"{self.paths:,} paths, depth {len(self.expansion.terms.mean)}, {self.seconds:.1f} s",
-            ),
-            ("converged", "yes" if self.converged else f"no. {self.note}"),
         ]
+        rights = self.rights
+        if rights is not None:
+            rows.append(("rights", f"{_sum_text(rights)}, by the fit"))
+        depth = len(self.expansion.terms.mean)
+        rows.append(("work", f"{self.paths:,} paths, depth {depth}, {self.seconds:.1f} s"))
+        rows.append(("converged", report.converged_text(self.converged, self.note)))
+        return rows
 
-    def __repr__(self) -> str:
-        return "\n".join(f"{name:<10} {text}" for name, text in self._rows())
 
-    def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = "".join(
-            f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>"
-            for name, text in self._rows()
-        )
-        return f"<table>{rows}</table>"
+def _sum_text(terms: np.ndarray) -> str:
+    """`terms` joined by plus signs. A long sum shows only its ends."""
+    texts = [f"{term:.4g}" for term in terms]
+    if len(texts) > 12:
+        texts = [*texts[:8], "...", *texts[-3:]]
+    return " + ".join(texts)

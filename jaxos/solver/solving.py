@@ -1,10 +1,9 @@
 """`solve`: the optimum inside a confidence interval."""
 
 import math
-from typing import Any
 
-from jaxos import checks, limits
-from jaxos.aliases import KeyData
+from jaxos import checks
+from jaxos.aliases import Key, KeyData
 from jaxos.batching.archive import FilePath
 from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.expansion.term import check_depth
@@ -13,16 +12,18 @@ from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
+from jaxos.solver.budget import allowed_work, refusal_limit
 from jaxos.solver.confidence import Confidence, solution_of, unsolved
 from jaxos.solver.growth import outgrowth
-from jaxos.solver.search import TARGET_WORK, USUAL_WORK, Search
+from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import Trial
+from jaxos.tracing.checked import CheckedProblem
 
 
 @streams.key_first
 def solve(
-    key: Any,
+    key: Key,
     problem: Problem | Switching,
     *,
     tol: float | None = None,
@@ -39,13 +40,13 @@ def solve(
 ) -> Solution:
     """The optimal value inside an interval, and a stopping rule.
 
-    It fits a value function. The fit's rule gives one bound, and the expansion around its martingale the other.
-    A bad fit widens the interval, and cannot make it wrong. On Ctrl-C, the `KeyboardInterrupt` has the solution
-    so far, or None, as its `partial`.
+    It fits a value function. The fit's rule gives one bound, and the expansion around its
+    martingale the other. A bad fit widens the interval, and cannot make it wrong. On Ctrl-C, the
+    `KeyboardInterrupt` has the solution so far, or None, as its `partial`.
 
     Args:
-        tol, rtol: The full width to reach, absolutely or relative to the value. Either one met is enough. With
-            neither, the aim is `rtol=1e-3`.
+        tol, rtol: The full width to reach, absolutely or relative to the value. Either one met is
+            enough. With neither, the aim is `rtol=1e-3`.
         seconds: A cap on the time. Compilation and a first small sample cannot be cut short.
         confidence: The probability that the interval holds the optimum.
         depth: The terms of the expansion. By default it goes deeper when that narrows the interval.
@@ -53,8 +54,9 @@ def solve(
         checkpoint: A file that keeps the finished work. The same call resumes from it.
         devices: A count or a list of devices. By default all, in every process.
         memory: A cap on the working bytes for each device.
-        max_work: The operations to spend; two CPU cores do about 1e10 in a second. By default 3e11 with no
-            target, 2e12 with one, and no limit with `seconds`. An accelerator gets 30 times as much.
+        max_work: The operations to spend; two CPU cores do about 1e10 in a second. By default 3e11
+            with no target, 2e12 with one, and no limit with `seconds`. An accelerator gets 30
+            times as much.
         progress: Whether to show progress on stderr.
 
     >>> solution = jaxos.solve(jax.random.key(0), jaxos.models.iid_uniform(4), tol=0.002)
@@ -62,45 +64,42 @@ def solve(
     (0.74, True)
     """
     checked = check_concrete("solve", "jaxos.value", problem, key, fit)
-    runner, words = Runner(devices, memory, progress, seconds, checkpoint), streams.key_data(key)
+    runner = Runner(devices, memory, progress, seconds, checkpoint)
+    key_data = streams.key_data(key)
     checked = checked.on(runner.platform)
     goal = Confidence.of(checked, tol, rtol, confidence)
-    if depth is not None:
-        check_depth(depth := checks.integer("depth", depth))
-        if depth > 1 and not goal.allows_importance_sampling:
-            raise ValueError(
-                "The expansion is for one stop and a last date, so this problem takes only depth=1."
-            )
+    depth = None if depth is None else _checked_depth(depth, checked)
     values = None if fit is None else check_fit("fit", fit, checked)
-    budget = budget_for(runner, tol is None and rtol is None, max_work)
-    search = Search(checked, streams.derive(words, "solve"), goal, runner, budget, values, depth)
-    search.check(limits.MAX_WORK if max_work is None else budget)
+    budget = allowed_work(runner, max_work, has_target=tol is not None or rtol is not None)
+    search = Search(checked, streams.derive(key_data, "solve"), goal, runner, budget, values, depth)
+    search.check(refusal_limit(max_work))
     if runner.checkpoint:
-        runner.checkpoint.begin("solve", words, checked, values)
-    return searched(goal, search, runner, words)
+        runner.checkpoint.begin("solve", key_data, checked, values)
+    return run_search(goal, search, runner, key_data)
 
 
-def budget_for(runner: Runner, aimless: bool, max_work: float | None) -> float:
-    if max_work is not None:
-        return checks.limit("max_work", max_work)
-    return (
-        math.inf
-        if runner.timed
-        else limits.usual(USUAL_WORK if aimless else TARGET_WORK, runner.platform)
-    )
+def _checked_depth(depth: int, problem: CheckedProblem) -> int:
+    depth = checks.integer("depth", depth)
+    check_depth(depth)
+    if depth > 1 and (problem.moves is not None or problem.infinite_horizon):
+        raise ValueError(
+            "The expansion is for one stop and a last date, so this problem takes only depth=1."
+        )
+    return depth
 
 
-def searched(
+def run_search(
     goal: Confidence, search: Search, runner: Runner, key: KeyData, first: Trial | None = None
 ) -> Solution:
-    """What `search` finds."""
+    """The solution that `search` finds, from the pilot `first` if there is one."""
     try:
-        if goal.problem.infinite_horizon and (
-            reason := outgrowth(goal.problem, streams.derive(key, "growth"))
-        ):
-            return unsolved(goal, runner, goal.problem.sign * math.inf, reason)
-        return solution_of(goal, search.run(first), runner, search.sampled)
+        if goal.problem.infinite_horizon:
+            reason = outgrowth(goal.problem, streams.derive(key, "growth"))
+            if reason:
+                return unsolved(goal, runner, goal.problem.sign * math.inf, reason)
+        trial = search.run(first)
+        return solution_of(goal, trial, runner, search.inner_share)
     except KeyboardInterrupt:
-        raise Interrupted(
-            search.latest and solution_of(goal, search.latest, runner, interrupted=True)
-        ) from None
+        if search.latest is None:
+            raise Interrupted(None) from None
+        raise Interrupted(solution_of(goal, search.latest, runner, interrupted=True)) from None

@@ -3,69 +3,105 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxos.batching.chunks import Kernel
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
 from jaxos.expansion.levels import Levels
 from jaxos.fitting.value_function import ValueTable
 from jaxos.sampling.estimate import Moments
+from jaxos.solver import tuning
+
+PerTerm: TypeAlias = Float[np.ndarray, " terms"]
+"""A number for each term of the expansion. The first term's run gives both bounds."""
+
+DriftShift: TypeAlias = Float[np.ndarray, " noise"]
+"""What importance sampling adds to each normal number of a step."""
 
 
 class Setting(NamedTuple):
+    """All that the search chooses about a run, but its size."""
+
     values: ValueTable
-    rounds: int
-    depth: int
-    drift_shift: Any = None  # Steers the paths.
-    levels: Levels | None = None  # Fitted ones, for the terms past the first.
+    rounds: int  # Of inner samples.
+    depth: int  # The terms of the expansion.
+    drift_shift: DriftShift | None = None
+    levels: Levels | None = None  # For the terms past the first. Without them, those are nested.
 
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """One run: of `Bounds`, and of a kernel for each deeper level."""
+    """One run of a setting.
+
+    Attributes:
+        setting: What was run.
+        kernels: The `BoundsKernel`, and then a kernel for each deeper term.
+        bracket: The moments of both bounds.
+        deeper: The moments of each deeper term.
+    """
 
     setting: Setting
-    kernels: Sequence[Any]
+    kernels: Sequence[Kernel]
     bracket: BoundStatistics
     deeper: Sequence[Moments]
 
     @property
+    def bounds_kernel(self) -> BoundsKernel:
+        kernel = self.kernels[0]
+        assert isinstance(kernel, BoundsKernel)
+        return kernel
+
+    @property
     def terms(self) -> list[Moments]:
+        """The terms that sum to the upper bound."""
         return [self.bracket.upper, *self.deeper]
 
     @property
-    def blocks(self) -> np.ndarray:
+    def blocks(self) -> PerTerm:
         return np.array([moments.blocks for moments in self.terms], float)
 
     @functools.cached_property
-    def costs(self) -> np.ndarray:
-        return np.array([kernel.cost().work for kernel in self.kernels])
+    def work_per_block(self) -> PerTerm:
+        return work_per_block(self.kernels)
 
     @property
     def work(self) -> float:
-        return float(self.blocks @ self.costs)
+        return float(self.blocks @ self.work_per_block)
 
     @property
     def gap(self) -> float:
+        """The upper bound less the lower."""
         return float(self.bracket.gap.mean + sum(moments.mean for moments in self.deeper))
 
-    def ideal(self) -> "Trial":
-        """This run as it would be with a perfect martingale."""
-        lower, upper, gap = (
-            moments._replace(squares=0 * moments.squares) for moments in self.bracket[:3]
-        )
+    def with_perfect_martingale(self) -> "Trial":
+        """This run as it would be with no gap and no variance."""
+        gap = _without_variance(self.bracket.gap)
         perfect = self.bracket._replace(
-            lower=lower, upper=upper, gap=gap._replace(mean=0 * gap.mean)
+            lower=_without_variance(self.bracket.lower),
+            upper=_without_variance(self.bracket.upper),
+            gap=gap._replace(mean=np.zeros_like(gap.mean)),
         )
-        return Trial(self.setting, self.kernels[:1], perfect, [])
+        return Trial(self.setting, kernels=[self.bounds_kernel], bracket=perfect, deeper=[])
 
-    def shares(self) -> np.ndarray:
-        """The blocks of each kernel for one unit of work, split so as to give the least variance."""
+    def blocks_per_work(self) -> PerTerm:
+        """The split of one operation among the terms that gives the least variance (Neyman's)."""
         deviations = np.array([moments.deviation for moments in self.terms])
         deviations[0] += self.bracket.lower.deviation
-        shares = (deviations / (deviations.max() or 1) + 1e-3) / np.sqrt(self.costs)
-        return shares / (shares @ self.costs)
+        if deviations.max() > 0:
+            deviations /= deviations.max()
+        shares = (deviations + tuning.LEAST_SHARE) / np.sqrt(self.work_per_block)
+        return shares / (shares @ self.work_per_block)
+
+
+def work_per_block(kernels: Sequence[Kernel]) -> PerTerm:
+    return np.array([kernel.cost().work for kernel in kernels])
+
+
+def _without_variance(moments: Moments) -> Moments:
+    return moments._replace(squares=np.zeros_like(moments.squares))
 
 
 class Goal(Protocol):
@@ -76,15 +112,16 @@ class Goal(Protocol):
         """Whether its paths may be weighted."""
 
     def rounds(self, values: ValueTable) -> int:
-        """The rounds of one-step samples to start with."""
+        """The rounds of inner samples to start with."""
 
     def kernel(self, setting: Setting) -> BoundsKernel:
         """The kernel for both bounds."""
 
-    def target(self, trial: Trial) -> float: ...
+    def target(self, trial: Trial) -> float:
+        """The width to reach, which may depend on the value that `trial` found."""
 
-    def margins(self, trial: Trial, blocks: np.ndarray, attempt: int) -> tuple[float, float]:
-        """How far the interval would reach past the two bounds, with these numbers of blocks."""
+    def margins(self, trial: Trial, blocks: PerTerm, attempt: int) -> tuple[float, float]:
+        """How far the interval would reach below and above the bounds, with this many blocks."""
 
     def growth(self, trial: Trial) -> float:
         """The factor by which the sample must grow before it can be trusted, or 0."""

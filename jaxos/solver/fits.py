@@ -1,0 +1,75 @@
+"""The fits of one search: value functions at rising levels of effort, and fitted levels."""
+
+from collections.abc import Callable
+
+from jaxos.aliases import KeyData
+from jaxos.batching.runner import Runner
+from jaxos.expansion.learning import Learning
+from jaxos.expansion.levels import Levels
+from jaxos.fitting.effort import ladder
+from jaxos.fitting.training import Training
+from jaxos.fitting.value_function import Approximator, ValueTable
+from jaxos.sampling import streams
+from jaxos.solver.budget import Budget
+from jaxos.solver.trial import DriftShift
+from jaxos.tracing.checked import CheckedProblem
+
+
+class Fits:
+    """Runs each level of effort at most once, in order, and charges it to `budget`.
+
+    Attributes:
+        done: The levels of effort that are behind it.
+        allowed: Whether it may fit at all. A fit that the user gave is used as it is.
+    """
+
+    def __init__(
+        self,
+        problem: CheckedProblem,
+        key: KeyData,
+        runner: Runner,
+        budget: Budget,
+        *,
+        allowed: bool,
+        done: int,
+    ) -> None:
+        self._problem = problem
+        self._key = key
+        self._runner = runner
+        self._budget = budget
+        self._efforts = ladder(problem, runner.memory) if allowed else []
+        self.allowed = allowed
+        self.done = done
+
+    @property
+    def exhausted(self) -> bool:
+        return self.done >= len(self._efforts)
+
+    def next_approximator(self) -> Approximator:
+        approximator, _ = self._efforts[self.done]
+        return approximator
+
+    def next_training(self, drift_shift: DriftShift | None = None) -> Training:
+        """The fit at the next level of effort, not yet run."""
+        approximator, effort = self._efforts[self.done]
+        return Training(self._problem, approximator, effort, drift_shift=drift_shift)
+
+    def run_next(
+        self, drift_shift: DriftShift | None = None, meanwhile: Callable[[], object] = lambda: None
+    ) -> ValueTable:
+        """Run that fit. The host calls `meanwhile` as the devices work."""
+        training = self.next_training(drift_shift)
+        key = streams.derive(self._key, f"fit {self.done}")
+        values = training.run(self._runner, key, meanwhile)
+        self._budget.spend(training.work)
+        self.done += 1
+        return values
+
+    def learning(self, blank: Levels) -> Learning:
+        """The fit of the expansion's levels, not yet run."""
+        return Learning(blank, self._runner.memory)
+
+    def learn(self, blank: Levels) -> Levels:
+        learning = self.learning(blank)
+        self._budget.spend(learning.work)
+        return learning.run(self._runner, streams.derive(self._key, "levels"))

@@ -1,0 +1,111 @@
+"""The constants that steer the search.
+
+They decide how work is spent, and so how narrow an interval is. None decides whether it holds. Work
+is counted in operations, as in `jaxos.limits`. Where a comment names no problem, there is no record
+of one that the constant was tuned on.
+"""
+
+# Budgets
+
+USUAL_WORK = 3e11
+"""What a call may spend when the user gives no target."""
+
+TARGET_WORK = 2e12
+"""What a call may spend to reach a target that the user gave."""
+
+PLANNED_SHARE_OF_TIME = 0.85
+"""Under a deadline, only this share of the seconds left is planned with, since speeds drift."""
+
+MOST_ATTEMPTS = 6
+"""The runs on fresh keys after which a target is given up."""
+
+# Sizes of runs
+
+LEAST_BLOCKS = 64
+"""Fewer blocks give too rough a standard error."""
+
+MOST_BLOCKS = 2**30
+"""In one run. It is about half of the blocks that have keys."""
+
+PILOT_WORK = 2e9
+"""The usual work of a pilot."""
+
+LEAST_PILOT_PATHS = 512
+
+MOST_PILOT_BLOCKS = 4096
+"""Only a rare payoff makes a pilot larger."""
+
+TRUSTED_GROWTH = 24
+"""A run that would be this many times as long as its pilot gets a second pilot first."""
+
+SECOND_PILOT_SHARE = 0.1
+"""The work of that second pilot, as a share of the run's."""
+
+MOST_PILOT_GROWTH = 16
+"""The factor by which a pilot that saw too little of a rare payoff may grow at one go."""
+
+PILOTS_IN_BUDGET = 20
+"""Such a pilot may take no more than one part in this many of the work that is left."""
+
+LEAST_SHARE = 1e-3
+"""Added to each term's relative deviation, so that a term with no variance still gets paths."""
+
+# Forecasts
+
+RESERVE = 1.2
+"""A run is made this much longer than its forecast, so that it seldom just misses."""
+
+REAL_GAIN = 0.97
+"""Two pilots differ by some per cent by chance, so a ratio of widths above this is not believed."""
+
+NEARLY_NARROWEST = 1.15
+"""With the target out of reach, work stops at this multiple of the least width that it can give."""
+
+CLEAR_OF_ROUNDING = 1.2
+"""A target is aimed at only if it is this many times the width that rounding alone leaves."""
+
+ABOVE_ROUNDING = 3
+"""Otherwise the search aims at this multiple of that width."""
+
+# Changes of setting
+
+PAYBACK = 2.5
+"""Most changes save less than they could, so one is tried only if it could repay this often."""
+
+ROUNDS_FACTOR = 4
+"""The factor by which one change raises or lowers the rounds of inner samples."""
+
+SMALL_GAP = 1 / 3
+"""With the target out of reach, fewer inner samples are tried below this share of the width."""
+
+COMPILING_WORK = 3e10
+"""What could be done while another kind of fit compiles.
+
+It is charged since a fit with no optimizer is the first choice for many assets, and falling back to
+a trained network took a put on four assets from 4 s to 7 s.
+"""
+
+DEEPEST = 3
+"""The most terms of the expansion that the search chooses by itself."""
+
+NESTED_INNER_PATHS = 16
+"""The conditioned paths for each nested level past the first."""
+
+# Importance sampling
+
+FIRST_DRIFT_SHIFT = 2.0
+"""The shift that the cross-entropy method starts from, in standard deviations of a whole path."""
+
+CROSS_ENTROPY_ROUNDS = 3
+
+SIGNIFICANT_SHIFT = 2
+"""A normal number is shifted only if its weighted mean is this many standard errors from 0."""
+
+MOST_MASS_AT_EDGE = 0.01
+"""The share of the large rewards that may lie at the end of what can be drawn."""
+
+MOST_FOR_REFIT = 0.75
+"""The share of the work left that a second fit, on shifted paths, may take.
+
+Without a cap, that fit and the pilots took several times the budget on a large state.
+"""
