@@ -82,6 +82,6 @@ def _noise_on_own_params(noise: Noise) -> Noise:
         return Poisson(_on_own_params(noise.rate), noise.shape)
     if not isinstance(noise, Choice):
         return noise
-    if reads_state(noise.probabilities):
+    if callable(noise.probabilities) and reads_state(noise.probabilities):
         return Choice(_ChancesOfState(noise.probabilities))
     return Choice(_on_own_params(noise.probabilities))

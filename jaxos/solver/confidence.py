@@ -93,7 +93,7 @@ class Confidence:
         there by as much as rewards differ, and by more where they have long tails.
         """
         rewards = trial.bracket.diagnostics.rewards
-        long_tails = 0
+        long_tails = 0.0
         if rewards.events:
             long_tails = max(rewards.blocks / rewards.events - _NORMAL_KURTOSIS, 0) / 4
         spread = rewards.deviation * math.sqrt(1 / trial.bounds_kernel.paths + long_tails)
