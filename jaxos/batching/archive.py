@@ -1,123 +1,56 @@
-"""One `.npz` file with a JSON header and a format version, written atomically and read without pickle."""
+"""The container of saved results and checkpoints: an `.npz` with a JSON header, and no pickle."""
 
-import contextlib
-import glob
 import io
 import json
-import os
-import shutil
-import uuid
 import zipfile
 import zlib
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 
-from jaxos import checks
+from jaxos.batching.files import File, FilePath
 
-FORMAT_VERSION = 2
-FilePath = str | os.PathLike[str]
+__all__ = ["FORMAT_VERSION", "USUAL_VERSION", "FilePath", "Header", "pack", "unpack"]
 
+FORMAT_VERSION = 3
+"""The newest format that this release reads."""
 
-class File:
-    """A local path, or a URL that `fsspec` opens. Every process writes, since hosts need not share a disk."""
+USUAL_VERSION = 2
+"""What is written unless the content needs a later format, so that earlier releases open it."""
 
-    def __init__(self, name: str, path: FilePath) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"{name} must be a file's path, but got {checks.describe(path)}.")
-        self._path, self._remote = os.fspath(path), None
-        if "://" in self._path:
-            try:
-                import fsspec
+Header: TypeAlias = dict[str, Any]
+"""A JSON object."""
 
-                self._remote = fsspec.core.url_to_fs(self._path)
-            except ImportError as error:
-                raise ImportError(
-                    f"{self._path} is a URL, which needs fsspec and its driver: pip install fsspec, and gcsfs for "
-                    f"gs:// or s3fs for s3://. ({error})"
-                ) from error
-        elif self._path.split("/")[0] in ("gs:", "s3:"):
-            raise ValueError(
-                f"{self._path} looks like a URL that pathlib has shortened. Give it as a string."
-            )
-
-    def __str__(self) -> str:
-        return self._path
-
-    def content(self) -> bytes:
-        return (
-            self._remote[0].cat_file(self._remote[1])
-            if self._remote
-            else Path(self._path).read_bytes()
-        )
-
-    def replace(self, content: bytes) -> None:
-        """Whole or not at all."""
-        try:
-            (self._upload if self._remote else self._store)(content)
-        except OSError as error:
-            reason = error.strerror or str(error)
-            raise OSError(
-                error.errno, f"Could not write {self}: {reason}. Any earlier file there is intact."
-            ) from error
-
-    def _upload(self, content: bytes) -> None:
-        system, target = self._remote  # type: ignore[misc]
-        draft = f"{target}.{uuid.uuid4().hex[:8]}.tmp"
-        try:
-            system.pipe_file(draft, content)
-            system.mv(draft, target)
-        finally:
-            with contextlib.suppress(OSError):
-                system.rm_file(draft)
-
-    def _store(self, content: bytes) -> None:
-        target, process = Path(self._path).resolve(), jax.process_index()
-        stem = f".{target.name}.{process}" if process else f".{target.name}"
-        draft = target.with_name(f"{stem}.{uuid.uuid4().hex[:8]}.tmp")
-        try:
-            with open(draft, "xb") as file:
-                with contextlib.suppress(OSError):
-                    shutil.copymode(target, draft)
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(draft, target)
-            for stale in target.parent.glob(
-                f"{glob.escape(stem)}.{'[0-9a-f]' * 8}.tmp"
-            ):  # From killed runs.
-                stale.unlink(missing_ok=True)
-        finally:
-            with contextlib.suppress(OSError):
-                draft.unlink()
+_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
 
 
-def packed(header: dict[str, Any], arrays: dict[str, Any]) -> bytes:
-    buffer, text = (
-        io.BytesIO(),
-        json.dumps({"format": "jaxos", "version": FORMAT_VERSION, **header}),
-    )
+def pack(header: Header, arrays: dict[str, Any], version: int = USUAL_VERSION) -> bytes:
+    text = json.dumps({"format": "jaxos", "version": version, **header})
+    buffer = io.BytesIO()
     np.savez(buffer, header=np.array(text), **arrays)
     return buffer.getvalue()
 
 
-def unpacked(path: File, content: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def unpack(source: File, content: bytes) -> tuple[Header, dict[str, np.ndarray]]:
+    """The header and the arrays in `content`, which came from `source`."""
     try:
-        with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
-            arrays = dict(archive)
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{path} is truncated, damaged or not a jaxos file ({error}).") from error
+        with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as entries:
+            arrays = dict(entries)
+    except _UNREADABLE as error:
+        raise ValueError(
+            f"{source} is truncated, damaged or not a jaxos file ({error})."
+        ) from error
     try:
         header = json.loads(str(arrays.pop("header")))
-        ours, version = header["format"] == "jaxos", int(header["version"])
+        is_ours = header["format"] == "jaxos"
+        version = int(header["version"])
     except (KeyError, TypeError, ValueError):
-        ours = False
-    if not ours:
-        raise ValueError(f"{path} is not a jaxos file: it has no jaxos header.")
+        is_ours = False
+    if not is_ours:
+        raise ValueError(f"{source} is not a jaxos file: it has no jaxos header.")
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that jaxos reads. Upgrade jaxos."
+            f"{source} has format version {version}, newer than the {FORMAT_VERSION} "
+            "that jaxos reads. Upgrade jaxos."
         )
     return header, arrays

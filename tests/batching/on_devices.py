@@ -1,4 +1,4 @@
-"""Run by test_devices.py in fresh processes: prints what each call gives on this process's devices."""
+"""Prints what each call gives on this process's devices. test_devices.py runs it afresh."""
 
 import json
 import os
@@ -14,14 +14,16 @@ from jaxos.batching import checkpoint
 
 def resume(key, problem, fatal):
     """Solve and save, unless killed at the `fatal`-th entry in the journal."""
-    real, calls = checkpoint.Checkpoint.record, []
+    real = checkpoint.Checkpoint.record
+    calls = []
 
     def record(*arguments):
         calls.append(real(*arguments))
         if len(calls) == fatal:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    checkpoint._SECONDS_BETWEEN_WRITES, checkpoint.Checkpoint.record = 0, record
+    checkpoint._SECONDS_BETWEEN_WRITES = 0
+    checkpoint.Checkpoint.record = record
     solution = jaxos.solve(key, problem, tol=2e-4, checkpoint="run.npz")
     jaxos.save("put.npz", solution)
     print(json.dumps(solution.interval))
@@ -37,7 +39,8 @@ if __name__ == "__main__":
         jax.config.update("jax_num_cpu_devices", 4)
         devices = int(sys.argv[1])
 
-    key, problem = jax.random.key(0), jaxos.models.put(dates=4)
+    key = jax.random.key(0)
+    problem = jaxos.models.put(dates=4)
     if "resuming" in sys.argv:
         resume(key, problem, int(sys.argv[4]) if sys.argv[4:] else 0)
         sys.exit()

@@ -17,7 +17,8 @@ def expanded(key=KEY, problem=None, checkpoint="run.npz", paths=5000):
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone():
-    first, kept = expanded(), Path("run.npz").read_bytes()
+    first = expanded()
+    kept = Path("run.npz").read_bytes()
     for what, options in {
         "key": {"key": jax.random.key(1)},
         "set of params": {"problem": models.put(spot=37, dates=4)},
@@ -28,7 +29,8 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone():
             expanded(**options)
     with pytest.raises(ValueError, match="is a checkpoint"):
         jaxos.load("run.npz", models.put(dates=4))
-    assert Path("run.npz").read_bytes() == kept and expanded() == first
+    assert Path("run.npz").read_bytes() == kept
+    assert expanded() == first
 
 
 @pytest.mark.parametrize(
@@ -49,16 +51,17 @@ def test_a_full_disk_or_an_unwritable_path_keeps_the_last_good_checkpoint(monkey
     def full(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    first, kept = expanded(), Path("run.npz").read_bytes()
+    first = expanded()
+    kept = Path("run.npz").read_bytes()
     with (
         monkeypatch.context() as patch,
         pytest.raises(OSError, match=r"run.npz: No space left.*intact"),
     ):
         patch.setattr(os, "fsync", full)
         expanded()
-    assert (
-        Path("run.npz").read_bytes() == kept and os.listdir() == ["run.npz"] and expanded() == first
-    )
+    assert Path("run.npz").read_bytes() == kept
+    assert os.listdir() == ["run.npz"]
+    assert expanded() == first
     with pytest.raises(OSError, match="Could not write"):
         expanded(checkpoint="run.npz/inside.npz")
 
@@ -67,7 +70,6 @@ def test_a_finished_solve_is_read_back_without_running(monkeypatch):
     problem, solution = solved_put()
     options = {"confidence": solution.confidence, "checkpoint": "run.npz"}
     assert jaxos.solve(KEY, problem, **options).interval == solution.interval
-    monkeypatch.delattr(
-        "jaxos.batching.runner.Runner.place"
-    )  # Nothing reaches a device without it.
+    # Nothing reaches a device without this method.
+    monkeypatch.delattr("jaxos.batching.runner.Runner.place")
     assert jaxos.solve(KEY, problem, **options).interval == solution.interval

@@ -16,7 +16,7 @@ from known import KEY, put_value
 
 import jaxos
 from jaxos import models
-from jaxos.batching import chunks, runner
+from jaxos.batching import chunks, devices, runner
 from jaxos.expansion.fitted_bounds import LevelsKernel
 from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Term
@@ -30,10 +30,8 @@ slow = pytest.mark.slow
 
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
 def test_the_expansion_lowers_for_accelerators_and_only_its_sums_cross_devices(platform):
-    problem, mesh = (
-        check_problem(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))).on(platform),
-        AbstractMesh((4,), (chunks.AXIS,), (AxisType.Auto,)),
-    )
+    problem = check_problem(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))).on(platform)
+    mesh = AbstractMesh((4,), (chunks.AXIS,), (AxisType.Auto,))
     warm_start = ControlVariate.of(
         problem, ValueTable.blank(architecture(problem, (32, 32)), problem.steps), 2
     )
@@ -56,9 +54,9 @@ def test_the_expansion_lowers_for_accelerators_and_only_its_sums_cross_devices(p
 def test_batches_follow_the_kind_of_device_and_the_memory():
     cost = Cost(work=1e6, memory=2**16, cache_bytes=2**14)
     assert (
-        runner.batch_width(cost, "gpu")
-        > runner.batch_width(cost, "cpu")
-        > runner.batch_width(cost, "gpu", 2**18)
+        devices.batch_width(cost, "gpu")
+        > devices.batch_width(cost, "cpu")
+        > devices.batch_width(cost, "gpu", 2**18)
         == 4
     )
 
@@ -67,7 +65,9 @@ def test_running_out_of_memory_halves_the_batch_and_goes_on(monkeypatch):
     def mean():
         return jaxos.expand(KEY, models.put(dates=4), depth=1, paths=5000).terms.mean[0]
 
-    unbroken, real, widths = mean(), runner.Runner._chunks, []
+    unbroken = mean()
+    real = runner.Runner._chunks
+    widths = []
 
     def short_of_memory(self, kernel, key, blocks, done, total, width):
         widths.append(width)
@@ -76,11 +76,8 @@ def test_running_out_of_memory_halves_the_batch_and_goes_on(monkeypatch):
         return real(self, kernel, key, blocks, done, total, width)
 
     monkeypatch.setattr(runner.Runner, "_chunks", short_of_memory)
-    assert mean() == pytest.approx(unbroken, rel=1e-6) and widths == [
-        widths[0],
-        widths[0] // 2,
-        widths[0] // 4,
-    ]
+    assert mean() == pytest.approx(unbroken, rel=1e-6)
+    assert widths == [widths[0], widths[0] // 2, widths[0] // 4]
 
 
 def start(folder, *words):
@@ -141,13 +138,16 @@ def test_two_processes_with_their_own_folders_are_killed_and_resume_together():
 
 KILLED = """
 import os, signal, sys
-from jaxos.batching import checkpoint, runner
+from jaxos.batching import checkpoint, devices
 from jaxos.cli import main
 
-moment, count = sys.argv[1], int(sys.argv[2])
-checkpoint._SECONDS_BETWEEN_WRITES, runner._CPU = 0, (2**19, 2e7)
+moment = sys.argv[1]
+count = int(sys.argv[2])
+checkpoint._SECONDS_BETWEEN_WRITES = 0
+devices.CPU = devices.CPU._replace(call_work=2e7)
 owner, name = (os, "fsync") if moment == "writing" else (checkpoint.Checkpoint, "record")
-real, calls = getattr(owner, name), []
+real = getattr(owner, name)
+calls = []
 
 def fatal(*arguments):
     calls.append(1)
@@ -189,4 +189,5 @@ def test_a_run_killed_at_any_moment_resumes_to_the_same_numbers(command):
     resumed, unbroken = (
         json.loads(run("never", 0, *words).stdout) for words in (["--checkpoint", "run.npz"], [])
     )
-    assert resumed | {"seconds": 0} == unbroken | {"seconds": 0} and not list(Path().glob(".*.tmp"))
+    assert resumed | {"seconds": 0} == unbroken | {"seconds": 0}
+    assert not list(Path().glob(".*.tmp"))

@@ -1,4 +1,4 @@
-"""What an accelerator, or a script written for one, does differently. None of it needs an accelerator."""
+"""What an accelerator, or a script written for one, does differently. It all runs on a CPU."""
 
 import dataclasses
 import json
@@ -16,11 +16,12 @@ from known import KEY, SURE, holds, put_value, solved_put
 
 import jaxos
 from jaxos import models
-from jaxos.batching import runner
+from jaxos.batching import devices, runner
 from jaxos.limits import Cost
 
 slow = pytest.mark.slow
-PUT, MIX = models.put(dates=4), np.array([[1.0, 0.1], [0.2, 1.0]], np.float32)
+PUT = models.put(dates=4)
+MIX = np.array([[1.0, 0.1], [0.2, 1.0]], np.float32)
 
 
 def mixed(precision=None):
@@ -50,24 +51,23 @@ def test_a_precision_that_the_user_chose_is_kept():
         traced = jax.jit(lambda: jaxos.simulate(KEY, problem, paths=2)).trace()
         return [line for line in lowering.text(traced, "tpu").splitlines() if "dot_general" in line]
 
-    assert all("HIGHEST" in line for line in lowered(mixed())) and not any(
-        "HIGHEST" in line for line in lowered(mixed("default"))
-    )
+    assert all("HIGHEST" in line for line in lowered(mixed()))
+    assert not any("HIGHEST" in line for line in lowered(mixed("default")))
 
 
 @pytest.fixture
 def as_on(monkeypatch):
     """Runs on the CPU with the sizes and the programs of another platform."""
 
+    monkeypatch.setattr(devices, "ACCELERATOR", devices.Sizing(batch_bytes=2**22, call_work=2e10))
+    real = devices.DeviceGroup.__init__
+
     def become(platform):
-        real = runner.Runner.__init__
+        def pretend(self, chosen):
+            real(self, chosen)
+            self.platform = platform
 
-        def pretend(self, *arguments, **options):
-            real(self, *arguments, **options)
-            self.platform = self._platform = platform
-
-        monkeypatch.setattr(runner.Runner, "__init__", pretend)
-        monkeypatch.setattr(runner, "_ACCELERATOR", (2**22, 2e10))
+        monkeypatch.setattr(devices.DeviceGroup, "__init__", pretend)
 
     return become
 
@@ -91,9 +91,8 @@ def test_an_accelerators_batch_is_no_wider_than_the_blocks(as_on):
 
 
 def test_a_tpu_gets_a_wider_margin_for_rounding_and_no_advice_to_use_float64(as_on):
-    certain = jaxos.Problem(
-        1.0, lambda x, z, t, p: x * jnp.exp(0.01 * x), lambda x, t, p: x, 4
-    )  # Only rounding errs.
+    # Nothing is random, so only rounding errs.
+    certain = jaxos.Problem(1.0, lambda x, z, t, p: x * jnp.exp(0.01 * x), lambda x, t, p: x, 4)
     on_cpu = jaxos.solve(KEY, certain, tol=1e-9, max_work=2e10)
     as_on("tpu")
     on_tpu = jaxos.solve(KEY, certain, fit=on_cpu.fit, tol=1e-9, max_work=2e10)
@@ -109,24 +108,23 @@ def test_a_checkpoint_resumes_on_another_platform_and_another_jax(as_on, monkeyp
     def walk(size=1.0, shape=jnp.abs):
         return jaxos.Problem(0.0, lambda x, z, t, p: x + size * z, lambda x, t, p: shape(x), 2)
 
-    real = runner.Runner.__init__
     as_on("gpu")
     first = expanded(walk())
-    monkeypatch.setattr(runner.Runner, "__init__", real)
+    as_on("cpu")
     monkeypatch.setattr(jax, "__version__", "99.0")
     for other in (walk(1.0001), walk(shape=jnp.square)):
         with pytest.raises(ValueError, match="another problem"):
             expanded(other)
     monkeypatch.delattr(runner.Runner, "place")
-    assert (
-        expanded(walk()) == first
-        and json.loads(str(np.load("run.npz")["header"]))["platform"] == "gpu"
-    )
+    assert expanded(walk()) == first
+    assert json.loads(str(np.load("run.npz")["header"]))["platform"] == "gpu"
 
 
 @pytest.mark.parametrize("moment", ["prepare", "_chunks"])
 def test_out_of_memory_as_a_value_error_or_while_compiling_halves_the_batch(moment, monkeypatch):
-    unbroken, real, widths = expanded(path=None), getattr(runner.Runner, moment), []
+    unbroken = expanded(path=None)
+    real = getattr(runner.Runner, moment)
+    widths = []
 
     def short(self, *arguments, **options):
         if moment == "_chunks" or "width" in options:
@@ -136,10 +134,8 @@ def test_out_of_memory_as_a_value_error_or_while_compiling_halves_the_batch(mome
         return real(self, *arguments, **options)
 
     monkeypatch.setattr(runner.Runner, moment, short)
-    assert expanded(path=None) == pytest.approx(unbroken, rel=1e-6) and widths == [
-        widths[0],
-        widths[0] // 2,
-    ]
+    assert expanded(path=None) == pytest.approx(unbroken, rel=1e-6)
+    assert widths == [widths[0], widths[0] // 2]
 
 
 def test_a_reward_with_no_forward_mode_is_solved():
@@ -164,10 +160,8 @@ def test_files_keep_their_mode_and_urls_go_through_fsspec(monkeypatch):
     for path in ("put.npz", "other.npz", "memory://bucket/put.npz"):
         jaxos.save(path, solution)
         assert jaxos.load(path, PUT).interval == solution.interval
-    assert os.stat("put.npz").st_mode & 0o777 == 0o640 and sorted(os.listdir()) == [
-        "other.npz",
-        "put.npz",
-    ]
+    assert os.stat("put.npz").st_mode & 0o777 == 0o640
+    assert sorted(os.listdir()) == ["other.npz", "put.npz"]
     monkeypatch.setattr(jax, "process_index", lambda: 0)
     assert expanded(path="memory://bucket/run.npz") == expanded(path="memory://bucket/run.npz")
     monkeypatch.setitem(sys.modules, "fsspec", None)
@@ -177,7 +171,9 @@ def test_files_keep_their_mode_and_urls_go_through_fsspec(monkeypatch):
 
 def test_progress_in_a_log_is_plain_lines(capsys):
     jaxos.expand(KEY, PUT, depth=1, paths=5000, progress=True)
-    assert (shown := capsys.readouterr().err).startswith("L_1: 157/157 in ") and "\r" not in shown
+    shown = capsys.readouterr().err
+    assert shown.startswith("L_1: 157/157 in ")
+    assert "\r" not in shown
 
 
 def test_odd_keys_and_mutable_arrays_get_clear_errors():
@@ -203,14 +199,17 @@ SCRIPT = """
 import jax, jaxos
 from jaxos.batching.runner import Runner
 jax.config.update("jax_num_cpu_devices", 2)
-key, put = jax.random.key(0), jaxos.models.put(dates=4)
+key = jax.random.key(0)
+put = jaxos.models.put(dates=4)
 with jax.default_device(jax.devices()[1]):
     assert Runner().mesh.devices.tolist() == jax.devices()[1:]
 with jax.set_mesh(jax.make_mesh((2,), ("mine",), (jax.sharding.AxisType.Explicit,))):
     found = jaxos.solve(key, put, checkpoint="run.npz")
     assert found.policy(30.0, 2) and jaxos.simulate(key, put, paths=3).states.shape == (3, 5)
-    assert jaxos.boundary(key, put, found.fit)[2] and jaxos.exact.expand(jaxos.models.hard_instance(), depth=1)
-    print(found.value, jaxos.value(key, put, found.fit), jaxos.solve_many(key, put, {"strike": [40, 41, 42]})[0].value)
+    assert jaxos.boundary(key, put, found.fit)[2]
+    assert jaxos.exact.expand(jaxos.models.hard_instance(), depth=1)
+    print(found.value, jaxos.value(key, put, found.fit))
+    print(jaxos.solve_many(key, put, {"strike": [40, 41, 42]})[0].value)
     print(jaxos.evaluate(key, put, found.policy, warm_start=found.fit, paths=4096).mean)
     print(jaxos.expand(key, put, depth=2, method="fitted", warm_start=found.fit).bounds.mean[1])
 """

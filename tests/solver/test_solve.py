@@ -6,6 +6,7 @@ from known import KEY, SURE, compilations, holds, put_value, random_tree, solved
 
 import jaxos
 from jaxos import models
+from jaxos.batching import devices
 
 
 def test_a_put_is_solved_to_the_default_width():
@@ -70,7 +71,8 @@ def test_a_target_out_of_reach_is_said_to_be_missed():
 
 
 def test_a_fit_cut_short_by_the_deadline_still_bounds_the_optimum(monkeypatch):
-    monkeypatch.setattr("jaxos.batching.runner._CPU", (2**19, 1e6))  # One date for each call.
+    one_date_for_each_call = devices.CPU._replace(call_work=1e6)
+    monkeypatch.setattr(devices, "CPU", one_date_for_each_call)
     solution = jaxos.solve(KEY, models.put(dates=4), seconds=1e-3, confidence=SURE)
     assert holds(solution, put_value()) and not solution.converged
 

@@ -11,7 +11,7 @@ from known import holds, put_value, solved_put
 import jaxos
 from jaxos import models
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 SPOTS = np.linspace(20, 50, 61, dtype=np.float32)
 
 
@@ -40,7 +40,7 @@ def test_files_of_version_1_still_open_and_mean_the_same():
     for spot in (33, 36, 40):  # At date 2 of 4, half of the year and its discount have gone.
         truth = np.exp(-0.03) * put_value(spot, rate=0.03, vol=0.2 * 0.5**0.5, dates=2)
         assert solution.fit.value(float(spot), 2) == pytest.approx(truth, abs=0.01)
-    # This one has pools and no features. Its value at date 2 of 3 is the larger of the best draw and 3/4.
+    # This one has pools and no features. At date 2 of 3 it is worth the best draw, or else 3/4.
     problem = jaxos.Problem(
         np.zeros(3), lambda s, u, t, p: u, lambda s, t, p: s.max(), 3, jaxos.Uniform(3)
     )
@@ -64,8 +64,10 @@ DAMAGE = {
     "not a jaxos file": lambda: Path("file.npz").write_text("spot,strike"),
     "no jaxos header": lambda: np.savez("file.npz", x=np.ones(3)),
     "pickle": lambda: np.savez("file.npz", header=np.array([{}], object)),
-    "version 3, newer": lambda: rewritten(lambda header, arrays: header.update(version=3)),
+    "version 4, newer": lambda: rewritten(lambda header, arrays: header.update(version=4)),
     "damaged": lambda: rewritten(lambda header, arrays: arrays.pop("table")),
+    "damaged.*novel": lambda: rewritten(lambda header, arrays: header.update(kind="novel")),
+    "holds NaN": lambda: rewritten(lambda header, arrays: arrays["table"].fill(np.nan)),
     "another shape": lambda: rewritten(lambda header, arrays: header.update(state=[[2]])),
     "minimize": lambda: rewritten(lambda header, arrays: header.update(minimize=True)),
 }
@@ -83,6 +85,10 @@ def test_a_fitted_policy_can_be_exported():
     shapes = jax.ShapeDtypeStruct((), np.float32), jax.ShapeDtypeStruct((), np.int32)
     blob = export.export(jax.jit(policy), platforms=["cpu", "cuda", "tpu"])(*shapes).serialize()
     restored = export.deserialize(blob)
-    assert [bool(restored.call(spot, np.int32(2))) for spot in SPOTS[::10]] == decisions(policy)[1][
-        ::10
-    ]
+    stops = [bool(restored.call(spot, np.int32(2))) for spot in SPOTS[::10]]
+    assert stops == decisions(policy)[1][::10]
+
+
+def test_content_that_version_2_holds_is_written_as_version_2():
+    jaxos.save("put.npz", solved_put()[1])
+    assert json.loads(str(np.load("put.npz")["header"]))["version"] == 2

@@ -1,0 +1,66 @@
+"""The content of a saved file, and what a kind of result brings in order to be saved."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from jaxos.batching import archive
+from jaxos.kinds.checking import check_concrete
+from jaxos.problem.problem import Problem
+from jaxos.problem.switching import Switching
+from jaxos.sampling.estimate import Estimate, assemble
+from jaxos.tracing.checked import CheckedProblem
+
+Result = TypeVar("Result")
+
+
+@dataclasses.dataclass
+class Record:
+    """A JSON header and named arrays, which a writer fills and a reader takes apart."""
+
+    file: str  # Its name, for messages.
+    header: archive.Header = dataclasses.field(default_factory=dict)
+    arrays: dict[str, Any] = dataclasses.field(default_factory=dict)
+    version: int = archive.USUAL_VERSION
+
+    def needs_version(self, version: int) -> None:
+        """Mark content that a reader of an earlier format would misread or call damaged."""
+        self.version = max(self.version, version)
+
+    def put_arrays(self, owner: object, names: tuple[str, ...]) -> None:
+        self.arrays |= {name: getattr(owner, name) for name in names}
+
+    def put_estimate(self, name: str, estimate: Estimate) -> None:
+        parts = np.broadcast_arrays(estimate.mean, estimate.stderr, estimate.dof)
+        self.arrays[name] = np.array(parts)
+
+    def estimate(self, name: str) -> Estimate:
+        return assemble(*self.arrays[name])
+
+
+def check_problem_to_load(problem: Problem | Switching) -> CheckedProblem:
+    return check_concrete("load", "a Fit loaded outside", problem)
+
+
+@dataclasses.dataclass(frozen=True)
+class Codec(Generic[Result]):
+    """How one kind of result is saved.
+
+    A reader need not look for damage. Whatever it raises is reported as a damaged file, unless the
+    message begins with `record.file`.
+
+    Attributes:
+        kind: The header's name for it.
+        holds: Its class.
+        write: `write(record, result)` fills an empty record.
+        read: `read(record, problem)` gives the result back.
+        check_problem: Makes the reader's `problem` from the second argument of `load`.
+    """
+
+    kind: str
+    holds: type[Result]
+    write: Callable[[Record, Result], None]
+    read: Callable[[Record, Any], Result]
+    check_problem: Callable[[Any], object] = check_problem_to_load

@@ -1,0 +1,79 @@
+"""`save` and `load`, and the list of what they take."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from jaxos import checks, format1
+from jaxos.batching import archive
+from jaxos.batching.files import File, FilePath
+from jaxos.problem.problem import Problem
+from jaxos.problem.switching import Switching
+from jaxos.storage import expansions, fits, solutions
+from jaxos.storage.record import Codec, Record
+
+CODECS: tuple[Codec[Any], ...] = (
+    fits.FIT,
+    solutions.SOLUTION,
+    solutions.INDEX,
+    expansions.EXPANSION,
+    expansions.LEVELS,
+)
+_BY_CLASS = {codec.holds: codec for codec in CODECS}
+_BY_KIND = {codec.kind: codec for codec in CODECS}
+
+
+def save(path: FilePath, fit_or_solution: object) -> None:
+    """Write a result to one `.npz` file, whole or not at all.
+
+    It takes a `Fit`, a `Solution`, an `Expansion`, its levels or an `Index`. The problem's code is
+    not saved. `path` may be a URL, if fsspec is installed.
+
+    >>> problem = jaxos.models.iid_uniform(4)
+    >>> jaxos.save("uniform.npz", jaxos.fit(jax.random.key(0), problem))
+    """
+    target = File("path", path)
+    codec = _BY_CLASS.get(type(fit_or_solution))
+    if codec is None:
+        raise TypeError(
+            "save takes a Fit or a Solution, an Expansion, its levels or an Index, "
+            f"not {checks.describe(fit_or_solution)}."
+        )
+    record = Record(file=str(target), header={"kind": codec.kind})
+    codec.write(record, fit_or_solution)
+    target.replace(archive.pack(record.header, record.arrays, record.version))
+
+
+def load(path: FilePath, problem: Problem | Switching) -> Any:
+    """What `save` wrote to `path`. Given the same `problem`, its policy makes the same decisions.
+
+    >>> problem = jaxos.models.iid_uniform(4)
+    >>> jaxos.save("uniform.npz", jaxos.fit(jax.random.key(0), problem))
+    >>> jaxos.load("uniform.npz", problem).policy(0.9, 1)
+    True
+    """
+    source = File("path", path)
+    header, arrays = archive.unpack(source, source.content())
+    if header.get("kind") == "checkpoint":
+        raise ValueError(
+            f"{source} is a checkpoint. Run the same call with checkpoint= to get its result."
+        )
+    with _reporting_damage(source):
+        if header["version"] == 1:
+            header = format1.upgrade_header(header, arrays)
+        codec = _BY_KIND[header["kind"]]
+    record = Record(file=str(source), header=header, arrays=arrays, version=header["version"])
+    checked = codec.check_problem(problem)
+    with _reporting_damage(source):
+        return codec.read(record, checked)
+
+
+@contextlib.contextmanager
+def _reporting_damage(source: File) -> Iterator[None]:
+    """Blame the file for what a reader raises, unless the reader has named the file itself."""
+    try:
+        yield
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        if str(error).startswith(f"{source} "):
+            raise
+        raise ValueError(f"{source} is a damaged jaxos file ({error!r}).") from error

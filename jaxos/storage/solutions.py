@@ -1,0 +1,46 @@
+"""Saving a `Solution`, and a Gittins `Index`."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxos.solver.indices import Index
+from jaxos.solver.solution import Solution
+from jaxos.storage import expansions, fits
+from jaxos.storage.record import Codec, Record
+from jaxos.tracing.checked import CheckedProblem
+
+_SCALARS = ("value", "converged", "reliable", "note", "confidence", "paths", "seconds")
+
+
+def write_solution(record: Record, solution: Solution) -> None:
+    record.header["solution"] = {name: getattr(solution, name) for name in _SCALARS}
+    record.arrays["interval"] = np.array(solution.interval)  # JSON has no infinity.
+    record.put_estimate("lower", solution.lower)
+    record.put_estimate("upper", solution.upper)
+    expansions.write_expansion(record, solution.expansion)
+    fits.write_fit(record, solution.fit)
+
+
+def read_solution(record: Record, problem: CheckedProblem) -> Solution:
+    return Solution(
+        fit=fits.read_fit(record, problem),
+        expansion=expansions.read_expansion(record, problem),
+        interval=tuple(record.arrays["interval"].tolist()),
+        lower=record.estimate("lower"),
+        upper=record.estimate("upper"),
+        **{name: record.header["solution"][name] for name in _SCALARS},
+    )
+
+
+def write_index(record: Record, index: Index) -> None:
+    record.header["index"] = dataclasses.asdict(index)
+
+
+def read_index(record: Record, problem: CheckedProblem) -> Index:
+    fields = record.header["index"]
+    return Index(**fields | {"interval": tuple(fields["interval"])})
+
+
+SOLUTION = Codec(kind="solution", holds=Solution, write=write_solution, read=read_solution)
+INDEX = Codec(kind="index", holds=Index, write=write_index, read=read_index)
