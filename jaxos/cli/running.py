@@ -1,161 +1,115 @@
-"""The commands that compute."""
+"""What the commands that compute have in common: the key, the files, and the report at the end."""
 
 import argparse
 import contextlib
-import decimal
+import dataclasses
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-import jax
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 import jaxos
-from jaxos import checks
-from jaxos.cli import checkup, output
-from jaxos.cli.catalog import flag
+from jaxos.cli import sources
+from jaxos.cli.flags import given
+
+if TYPE_CHECKING:
+    from jaxos.aliases import Key
+
+_SECONDS_OF_COMPILING_WORTH_KEEPING = 0.05
 
 
-def _use_cache() -> None:
-    """Keep compiled programs between runs. Only the command does this: the library leaves JAX's config alone."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxos")
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+@dataclasses.dataclass
+class Task:
+    """One command on one problem.
 
+    Attributes:
+        result: The main result, once there is one.
+        extras: Results that follow from it, under their keys in the JSON.
+    """
 
-def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
-
-
-def _with_rights(options: argparse.Namespace, problem: Any) -> Any:
-    counts = _given(options, "rights", "wait", "at_least")
-    for name, text in counts.items():
-        if not text.isdigit() or "rights" not in counts:
-            raise ValueError(
-                f"{flag(name)} needs --rights."
-                if text.isdigit()
-                else f"{flag(name)} must be a count, but got {text!r}."
-            )
-    return (
-        jaxos.multiple(problem, **{name: int(text) for name, text in counts.items()})
-        if counts
-        else problem
-    )
-
-
-def _cases(options: argparse.Namespace) -> dict[str, list[float]]:
-    if others := _given(options, "seconds", "depth", "greeks", "save", "profile", "boundary"):
-        raise ValueError(
-            f"{flag(next(iter(others)))} is for one case, so it cannot go with --vary."
-        )
-    try:
-        pairs = [text.split("=") for text in options.vary]
-        return {
-            name.replace("-", "_"): [float(x) for x in values.split(",")] for name, values in pairs
-        }
-    except ValueError:
-        raise ValueError(
-            f"--vary needs a name and numbers, as strike=32,36,40, but got {options.vary}."
-        ) from None
-
-
-def _first(options: argparse.Namespace, key: Any, problem: Any, common: dict[str, Any]) -> Any:
-    """The command's main result."""
-    names = (
-        "tol",
-        "rtol",
-        "seconds",
-        "confidence",
-        "depth",
-        "checkpoint",
-        "paths",
-        "inner",
-        "method",
-        "bounds",
-    )
-    arguments = common | _given(options, *names)
-    if options.command == "implied":
-        return jaxos.implied(key, problem, options.name, options.quote, **arguments)
-    if getattr(options, "vary", None):
-        return jaxos.solve_many(key, problem, _cases(options), **arguments)
-    return getattr(jaxos, options.command)(key, problem, **arguments)
-
-
-def _check_extras(options: argparse.Namespace, problem: Any) -> None:
-    """Refuse now, and not after the work, what cannot follow a solve."""
-    from jaxos.kinds.checking import check_problem
-    from jaxos.policy.exercise import check_scalar_state
-    from jaxos.sensitivity.greeks import chosen
-
-    if options.greeks is not None:
-        chosen("--greeks", options.greeks, problem.params)
-    if options.profile is not None:
-        check_problem(problem).only("--profile")
-    if options.boundary is not None:
-        check_scalar_state("--boundary", problem)
-
-
-def _compute(options: argparse.Namespace, make: Callable[[], Any]) -> None:
-    jax.config.update(
-        "jax_traceback_in_locations_limit", 0
-    )  # Only a profiler reads them, and they slow the lowering.
-    if not options.no_cache:
-        _use_cache()
-    with contextlib.redirect_stdout(sys.stderr):
-        problem = _with_rights(options, make())
-    output.check_files(options)
-    if wanted := _given(options, "greeks", "profile", "boundary"):
-        _check_extras(options, problem)
-    key = np.array(
-        divmod(checks.integer("--seed", options.seed, 0, 2**64 - 1), 2**32), np.uint32
-    )  # As jax.random.key.
-    common: dict[str, Any] = {"progress": not options.quiet} | _given(
-        options, "devices", "memory", "max_work"
-    )
+    options: argparse.Namespace
+    model: sources.Model
+    problem: Any  # A `Problem` or a `Switching`. Each call refuses the kind that it cannot take.
+    key: "Key"
     result: Any = None
-    extras: dict[str, Any] = {}
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            result = _first(options, key, problem, common)
-            if options.save:
-                jaxos.save(options.save, result)
-            if "greeks" in wanted:
-                extras["greeks"] = jaxos.greeks(key, problem, second=options.greeks, **common)
-            if "profile" in wanted:
-                extras["profile"] = jaxos.exercise_profile(key, problem, result.fit, **common)
-            if "boundary" in wanted:
-                extras["boundary"] = jaxos.boundary(key, problem, result.fit)
-    except KeyboardInterrupt as interrupt:
-        result = result or getattr(interrupt, "partial", None)
-        raise
-    finally:
-        if result is not None:
-            output.report(options, result, extras)
-    if options.plot and jax.process_index() == 0:
-        output.draw(options.plot, key, problem, result, extras)
+    extras: dict[str, object] = dataclasses.field(default_factory=dict)
+
+    def arguments(self, *names: str) -> dict[str, Any]:
+        """The keywords that every call takes, and those of the options `names` that are given."""
+        limits = given(self.options, "devices", "memory", "max_work", *names)
+        return {"progress": not self.options.quiet, **limits}
+
+    def keep(self, result: object) -> None:
+        """Take the main result. It is saved at once, as the extras may fail."""
+        self.result = result
+        if self.options.save:
+            jaxos.save(self.options.save, result)
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """The context of the work. However that ends, whatever result there is gets reported."""
+        import jax
+
+        from jaxos.cli import output
+
+        try:
+            with _stdout_kept_clean():
+                yield
+        except KeyboardInterrupt as interrupt:
+            if self.result is None:
+                self.result = getattr(interrupt, "partial", None)
+            raise
+        finally:
+            if self.result is not None:
+                output.report(self.options, self.result, self.extras)
+        if self.options.plot and jax.process_index() == 0:
+            from jaxos.cli import pictures
+
+            pictures.draw(self)
 
 
-def _plan(options: argparse.Namespace) -> None:
-    cost = jaxos.guarantee.plan(options.epsilon, options.delta, options.dates)
-    calls = decimal.Decimal(cost.oracle_calls)  # Python refuses to print a very long int.
-    if options.json:
-        print(f'{{"depth": {cost.depth}, "oracle_calls": {calls}}}')
-    else:
-        print(
-            f"depth         {cost.depth}\noracle calls  {f'{calls:,}' if calls < 10**60 else f'{calls:.6e}'}"
-        )
-        print("jaxos.certify gives the same promise at a cost that can be paid.")
+def start(options: argparse.Namespace) -> Task:
+    """Make the problem, and find the mistakes that can be found before the work."""
+    with _stdout_kept_clean():
+        model = sources.find(options)
+        configure_jax(options)
+        problem = model.make()
+
+    from jaxos.cli import output
+
+    output.check_files(options)
+    return Task(options=options, model=model, problem=problem, key=key_of(options))
 
 
-def run(options: argparse.Namespace, make: Callable[[], Any] | None) -> int:
-    """The exit status."""
-    if options.command == "check":
-        return checkup.run(options.json)
-    _compute(options, make) if make else _plan(options)
-    return 0
+def configure_jax(options: argparse.Namespace) -> None:
+    """Only the command does this. The library leaves JAX's config alone."""
+    import jax
+
+    # Only a profiler reads these tracebacks, and they slow the lowering.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    if options.no_cache or jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxos")
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update(
+                "jax_persistent_cache_min_compile_time_secs", _SECONDS_OF_COMPILING_WORTH_KEEPING
+            )
+
+
+def key_of(options: argparse.Namespace) -> "Key":
+    """The key that `jax.random.key(seed)` would give, without compiling anything."""
+    import numpy as np
+
+    from jaxos import checks
+
+    seed = checks.integer("--seed", options.seed, 0, 2**64 - 1)
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
+def _stdout_kept_clean() -> contextlib.AbstractContextManager[object]:
+    """What a user's code prints goes to stderr, where it cannot spoil the JSON."""
+    return contextlib.redirect_stdout(sys.stderr)

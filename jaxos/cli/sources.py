@@ -1,125 +1,159 @@
-"""Finds the problem that the command line names: a ready model or `file.py:name`, with flags for its arguments."""
+"""The problem that a command line names: a ready model or `file.py:name`, and its flags."""
 
 import argparse
 import ast
+import dataclasses
 import functools
 import importlib.util
 import inspect
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import jaxos
 from jaxos.cli import catalog
-from jaxos.cli.catalog import REQUIRED, nearest
-from jaxos.cli.parser import YIELDING
+from jaxos.cli.catalog import REQUIRED
+from jaxos.cli.flags import flag, nearest
+
+_PAIR = r"[-+.\deE]+:[-+.\deE]+"
+_CURVE = re.compile(f"{_PAIR}(,{_PAIR})*")
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """What makes the problem. Finding it has not imported JAX, unless the user's file does."""
+
+    source: str  # As the user typed it.
+    found: object  # A problem, or a function that returns one.
+    flags: dict[str, str]  # Those of the function, as in `catalog.Entry`.
+    texts: dict[str, str]  # The arguments that the command line gave it.
+
+    def make(self, **overrides: object) -> "jaxos.Problem | jaxos.Switching":
+        """The problem, with `overrides` in place of the command line's arguments."""
+        problem = self.found
+        if callable(self.found):
+            arguments = {name: _literal(text) for name, text in self.texts.items()}
+            problem = self.found(**arguments | overrides)
+        if not isinstance(problem, jaxos.Problem | jaxos.Switching):
+            raise TypeError(
+                f"{self.source} must be a jaxos.Problem or return one, "
+                f"but gave a {type(problem).__name__}."
+            )
+        return problem
+
+
+def find(options: argparse.Namespace) -> Model:
+    """The model that `options` name. The options that yield to it are taken out of them."""
+    source = options.source
+    is_file = ":" in source or source.endswith(".py")
+    found, flags = _from_file(source) if is_file else _from_catalog(source)
+    texts = _read_model_words(options, flags) | _take_yielding(options, flags)
+    given = {flag(name) for name in texts}
+    missing = [name for name, default in flags.items() if default == REQUIRED and name not in given]
+    if missing:
+        raise ValueError(f"{source} needs {', '.join(missing)}.")
+    return Model(source=source, found=found, flags=flags, texts=texts)
 
 
 def place_in(source: str, error: BaseException) -> str:
-    """Where in the user's file `error` arose, or nothing."""
-    file = Path(source.rpartition(":")[0] or source)
+    """Where in the user's file `error` arose, as the start of a message, or nothing."""
+    before_name, _, _ = source.rpartition(":")
+    file = Path(before_name or source)
     for raised in (error, error.__cause__):
-        frames = traceback.extract_tb(raised.__traceback__) if raised else []
-        if lines := [
-            frame.lineno for frame in frames if Path(frame.filename).resolve() == file.resolve()
-        ]:
-            return f"{file}, line {lines[-1]}: {type(error).__name__}: "
+        frames = [] if raised is None else traceback.extract_tb(raised.__traceback__)
+        for frame in reversed(frames):
+            if Path(frame.filename).resolve() == file.resolve():
+                return f"{file}, line {frame.lineno}: {type(error).__name__}: "
     return ""
 
 
-def _from_file(source: str) -> Any:
-    file, _, name = (f"{source}:problem" if source.endswith(".py") else source).rpartition(":")
+def _from_catalog(source: str) -> tuple[object, dict[str, str]]:
+    name = source.replace("_", "-")
+    if name not in catalog.models():
+        raise ValueError(
+            f"Unknown model {source!r}.{nearest(source, catalog.models())} "
+            "`jaxos models` lists them."
+        )
+    return functools.partial(_ready_model, name), catalog.models()[name].flags
+
+
+def _ready_model(name: str, /, **arguments: object) -> object:
+    return getattr(jaxos.models, name.replace("-", "_"))(**arguments)
+
+
+def _from_file(source: str) -> tuple[object, dict[str, str]]:
+    if source.endswith(".py"):
+        source = f"{source}:problem"
+    file, _, name = source.rpartition(":")
+    module = _run_file(file)
+    if not hasattr(module, name):
+        raise ValueError(f"{file} has no name {name!r}.{nearest(name, vars(module))}")
+    found = getattr(module, name)
+    parameters = inspect.signature(found).parameters.values() if callable(found) else []
+    flags = {
+        flag(parameter.name): REQUIRED if parameter.default is parameter.empty else ""
+        for parameter in parameters
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    }
+    return found, flags
+
+
+def _run_file(file: str) -> ModuleType:
     path = Path(file)
     if not path.is_file():
         raise ValueError(f"There is no file {file}.")
     spec = importlib.util.spec_from_file_location("jaxos_user_model", path)
     if spec is None or spec.loader is None:
         raise ValueError(f"{file} is not a Python file.")
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(
-        0, str(path.resolve().parent)
-    )  # As when Python runs it, it can import its neighbours.
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[spec.name] = module
+    # As when Python runs it, it can import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
     try:
         spec.loader.exec_module(module)
     except SyntaxError as error:
         raise ValueError(
             f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}"
         ) from None
-    if not hasattr(module, name):
-        raise ValueError(f"{file} has no name {name!r}.{nearest(name, vars(module))}")
-    return getattr(module, name)
+    return module
 
 
-def _ready(name: str, /, **arguments: Any) -> Any:
-    return getattr(jaxos.models, name.replace("-", "_"))(**arguments)
+def _read_model_words(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, str]:
+    """The arguments in words such as `--spot 40` and `--spot=40`."""
+    words = list(options.model_words)
+    texts = {}
+    while words:
+        name, equals, text = words.pop(0).partition("=")
+        if name.replace("_", "-") not in flags:
+            suggestion = nearest(name, [*flags, *options.parser.flags()])
+            raise ValueError(f"Unknown flag {name} for {options.source}.{suggestion}")
+        if not equals:
+            if not words or words[0].startswith("--"):
+                raise ValueError(f"{name} needs a value.")
+            text = words.pop(0)
+        texts[name.removeprefix("--").replace("-", "_")] = text
+    return texts
 
 
-def _find(source: str) -> tuple[Any, dict[str, str]]:
-    """A problem or a function that returns one, and its flags."""
-    if ":" in source or source.endswith(".py"):
-        found = _from_file(source)
-        parameters = inspect.signature(found).parameters.values() if callable(found) else []
-        named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-        return found, {
-            catalog.flag(p.name): REQUIRED if p.default is p.empty else "" for p in named
-        }
-    if (name := source.replace("_", "-")) not in catalog.models():
-        raise ValueError(
-            f"Unknown model {source!r}.{nearest(source, catalog.models())} `jaxos models` lists them."
-        )
-    return functools.partial(_ready, name), catalog.models()[name].flags
+def _take_yielding(options: argparse.Namespace, flags: dict[str, str]) -> dict[str, str]:
+    texts = {}
+    for name in options.parser.yielding:
+        text = getattr(options, name)
+        if flag(name) in flags and text is not None:
+            texts[name] = text[-1] if isinstance(text, list) else text
+            setattr(options, name, None)
+    return texts
 
 
-def _literal(text: str) -> Any:
-    if re.fullmatch(r"[-+.\deE]+:[-+.\deE]+(,[-+.\deE]+:[-+.\deE]+)*", text):
-        return jaxos.models.Curve(
-            *zip(*(map(float, pair.split(":")) for pair in text.split(",")), strict=True)
-        )
+def _literal(text: str) -> object:
+    """A curve such as `1:0.02,5:0.03`, a Python literal, or else the text itself."""
+    if _CURVE.fullmatch(text):
+        pairs = [map(float, pair.split(":")) for pair in text.split(",")]
+        times, values = zip(*pairs, strict=True)
+        return jaxos.models.Curve(times, values)
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
         return text
-
-
-def maker(
-    options: argparse.Namespace, words: Sequence[str], own_flags: Iterable[str]
-) -> Callable[[], Any]:
-    """What makes the problem that `options.source` gives with the flags in `words`. Mistyped flags fail before that."""
-    source, rest, texts = options.source, list(words), {}
-    found, known = _find(source)
-    while rest:
-        flag, equals, text = rest.pop(0).partition("=")
-        if flag.replace("_", "-") not in known:
-            raise ValueError(
-                f"Unknown flag {flag} for {source}.{nearest(flag, [*known, *own_flags])}"
-            )
-        if not equals and (not rest or rest[0].startswith("--")):
-            raise ValueError(f"{flag} needs a value.")
-        texts[flag[2:].replace("-", "_")] = text if equals else rest.pop(0)
-    for name in YIELDING.get(options.command, ()):
-        if catalog.flag(name) in known and (given := getattr(options, name)) is not None:
-            texts[name] = given[-1] if isinstance(given, list) else given
-            setattr(options, name, None)
-    if missing := [
-        flag
-        for flag, default in known.items()
-        if default == REQUIRED and flag not in map(catalog.flag, texts)
-    ]:
-        raise ValueError(f"{source} needs {', '.join(missing)}.")
-
-    def make() -> Any:
-        problem = (
-            found(**{name: _literal(text) for name, text in texts.items()})
-            if callable(found)
-            else found
-        )
-        if not isinstance(problem, jaxos.Problem | jaxos.Switching):
-            raise TypeError(
-                f"{source} must be a jaxos.Problem or return one, but gave a {type(problem).__name__}."
-            )
-        return problem
-
-    return make

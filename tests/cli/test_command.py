@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib.image
 import pytest
@@ -38,6 +39,35 @@ typo = jaxos.Problem(0.0, lambda s, z, t, p: s + p["vol"], lambda s, t, p: s, 2,
 number = 3
 """
 
+WITHOUT_JAX = """
+import contextlib, sys
+from jaxos.cli import main
+
+main(["models"])
+main(["solve", "put", "--spt", "3"])
+with contextlib.suppress(SystemExit):
+    main(["solve", "--help"])
+sys.exit("jax" in sys.modules or "numpy" in sys.modules)
+"""
+
+# A job in the background inherits a deafness to Ctrl-C.
+HEARING_CTRL_C = """
+import signal, sys, jaxos.cli
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(jaxos.cli.process())
+"""
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
 
 @pytest.fixture
 def run(capsys):
@@ -46,10 +76,10 @@ def run(capsys):
 
     def run(line):
         words = line.split()
-        status = main(
-            words + ["--no-cache"] * (words[0] in ("solve", "expand", "gittins", "implied"))
-        )
-        return status, *capsys.readouterr()
+        if words[0] in ("solve", "expand", "gittins", "implied"):
+            words.append("--no-cache")
+        status = main(words)
+        return Ran(status, *capsys.readouterr())
 
     return run
 
@@ -59,10 +89,8 @@ def test_solve_prints_json_shows_progress_saves_and_plots(run):
         "solve put --dates=4 --confidence 0.9999 --json --save put.npz --plot put.png"
     )
     result = json.loads(out)
-    assert (
-        status == 0
-        and {"value", "interval", "lower", "upper", "converged", "seconds"} <= result.keys()
-    )
+    assert status == 0
+    assert {"value", "interval", "lower", "upper", "converged", "seconds"} <= result.keys()
     assert result["interval"][0] <= put_value() <= result["interval"][1] and "bounds" in err
     assert holds(jaxos.load("put.npz", jaxos.models.put(dates=4)), put_value())
     assert matplotlib.image.imread("put.png").std() > 0.05
@@ -76,7 +104,7 @@ def test_expand_takes_a_function_from_a_file_with_its_flags(run):
 
 @pytest.mark.slow
 def test_solve_takes_a_problem_from_a_file(run):
-    low, high = json.loads(run("solve mine.py:problem --confidence 0.9999 --rtol 0.002 --json")[1])[
+    low, high = run("solve mine.py:problem --confidence 0.9999 --rtol 0.002 --json").json[
         "interval"
     ]
     assert low <= 4.47781 <= high
@@ -84,50 +112,41 @@ def test_solve_takes_a_problem_from_a_file(run):
 
 @pytest.mark.slow
 def test_greeks(run):
-    result = json.loads(run("solve put --dates 4 --greeks spot --json")[1])["greeks"]
+    result = run("solve put --dates 4 --greeks spot --json").json["greeks"]
     gamma = put_value(spot=36.25) - 2 * put_value() + put_value(spot=35.75)
-    assert result["first"]["spot"]["mean"] < 0 and result["second"]["spot"][
-        "mean"
-    ] == pytest.approx(16 * gamma, rel=0.05)
+    assert result["first"]["spot"]["mean"] < 0
+    assert result["second"]["spot"]["mean"] == pytest.approx(16 * gamma, rel=0.05)
 
 
 def test_a_models_own_argument_keeps_its_flag(run):
-    terms = json.loads(run("expand mine.py:own --method abc --depth 1 --paths 65536 --json")[1])[
-        "terms"
-    ]
+    terms = run("expand mine.py:own --method abc --depth 1 --paths 65536 --json").json["terms"]
     assert abs(terms["mean"][0] - 0.75) < 4 * terms["stderr"][0]
 
 
 @pytest.mark.slow
 def test_curves_profiles_and_books(run):
-    result = json.loads(
-        run("solve put --dates 4 --rate 0.5:0.06,1:0.06 --profile --boundary --json")[1]
-    )
-    assert result["value"] == pytest.approx(put_value(), rel=1e-3) and sum(
-        result["profile"]["stops"]["mean"]
-    ) == pytest.approx(1)
+    result = run("solve put --dates 4 --rate 0.5:0.06,1:0.06 --profile --boundary --json").json
+    assert result["value"] == pytest.approx(put_value(), rel=1e-3)
+    assert sum(result["profile"]["stops"]["mean"]) == pytest.approx(1)
     assert result["boundary"][2][0][0] is None and 30 < result["boundary"][2][0][1] < 40
-    book = json.loads(
-        run("solve put --dates 4 --vary strike=38,42 --vary vol=0.3,0.2 --json --plot book.png")[1]
-    )
+    book = run(
+        "solve put --dates 4 --vary strike=38,42 --vary vol=0.3,0.2 --json --plot book.png"
+    ).json
     values = [put_value(strike=38, vol=0.3), put_value(strike=42)]
-    assert book["cases"]["strike"] == [38, 42] and [
-        s["value"] for s in book["solutions"]
-    ] == pytest.approx(values, rel=1e-3)
+    assert book["cases"]["strike"] == [38, 42]
+    assert [solution["value"] for solution in book["solutions"]] == pytest.approx(values, rel=1e-3)
 
 
 @pytest.mark.slow
 def test_check_reports_that_every_interval_holds(run):
     status, out, _ = run("check")
-    assert (
-        status == 0 and "cpu" in out and "matrix product" in out and out.count("| yes | yes |") == 5
-    )
+    assert status == 0
+    assert "cpu" in out and "matrix product" in out
+    assert out.count("| yes | yes |") == 5
 
 
 def test_help_models_and_typos_need_no_jax_and_the_catalog_is_the_library(run):
-    code = "import sys; from jaxos.cli import main; main(['models']); main(['solve', 'put', '--spt', '3'])"
-    code += "; sys.exit('jax' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+    assert subprocess.run([sys.executable, "-c", WITHOUT_JAX], capture_output=True).returncode == 0
     functions = {
         name: f
         for name in jaxos.models.__all__
@@ -135,17 +154,17 @@ def test_help_models_and_typos_need_no_jax_and_the_catalog_is_the_library(run):
     }
     listed = {
         name.replace("-", "_"): len(entry["flags"])
-        for name, entry in json.loads(run("models --json")[1]).items()
+        for name, entry in run("models --json").json.items()
     }
     assert listed == {name: len(inspect.signature(f).parameters) for name, f in functions.items()}
 
 
 def test_plan_models_and_version(run, capsys):
-    planned = json.loads(run("plan --epsilon 0.99 --delta 0.1 --dates 2 --json")[1])
+    planned = run("plan --epsilon 0.99 --delta 0.1 --dates 2 --json").json
     assert planned["oracle_calls"] == 50_767_716_954_997_548
-    assert "e+" in run("plan --epsilon 0.02 --delta 0.1 --dates 10")[1]
-    assert "max-call" in run("models")[1]
-    assert "--hurst" in json.loads(run("models --json")[1])["fractional-brownian"]["flags"]
+    assert "e+" in run("plan --epsilon 0.02 --delta 0.1 --dates 10").out
+    assert "max-call" in run("models").out
+    assert "--hurst" in run("models --json").json["fractional-brownian"]["flags"]
     with pytest.raises(SystemExit):
         main(["--version"])
     assert capsys.readouterr().out == f"jaxos {jaxos.__version__}\n"
@@ -182,15 +201,14 @@ def test_plan_models_and_version(run, capsys):
 )
 def test_a_mistake_is_one_line_and_status_2(run, line, message):
     status, out, err = run(line)
-    assert (
-        (status, out) == (2, "")
-        and message in err
-        and len(err.replace("loading\n", "").splitlines()) == 1
-    )
+    assert (status, out) == (2, "")
+    assert message in err
+    assert len(err.replace("loading\n", "").splitlines()) == 1
 
 
 def test_an_interrupt_reports_what_there_is(run, monkeypatch):
-    real, calls = chunks.moments, []
+    real = chunks.moments
+    calls = []
 
     def interrupted(sums):
         calls.append(1)
@@ -207,31 +225,14 @@ def test_an_interrupt_reports_what_there_is(run, monkeypatch):
 
 @pytest.mark.slow
 def test_a_real_ctrl_c_ends_cleanly():
-    words = [
-        sys.executable,
-        "-m",
-        "jaxos",
-        "expand",
-        "put",
-        "--dates",
-        "4",
-        "--paths",
-        "4096,100000000",
-        "--json",
-    ]
-    # A job in the background inherits a deafness to Ctrl-C.
-    words[1:3] = (
-        "-c",
-        "import signal as s, jaxos.cli; s.signal(s.SIGINT, s.default_int_handler); exit(jaxos.cli.process())",
-    )
+    line = "expand put --dates 4 --paths 4096,100000000 --json"
+    words = [sys.executable, "-c", HEARING_CTRL_C, *line.split()]
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         shown = b""
         while b"L_2" not in shown and child.poll() is None:
             shown += child.stderr.read1()
         child.send_signal(signal.SIGINT)
         out, err = child.communicate(timeout=120)
-    assert (
-        child.returncode == 130
-        and b"Traceback" not in err
-        and json.loads(out)["terms"]["mean"][0] > 0
-    )
+    assert child.returncode == 130
+    assert b"Traceback" not in err
+    assert json.loads(out)["terms"]["mean"][0] > 0
