@@ -1,4 +1,4 @@
-"""`certify`: the two bounds of `solve`, with the empirical Bernstein inequality for the normal approximation.
+"""`certify`: the two bounds of `solve`, with an inequality in place of the normal approximation.
 
 The proof is in docs/paper.md.
 """
@@ -6,12 +6,13 @@ The proof is in docs/paper.md.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxos import checks, limits
+from jaxos.aliases import Key
 from jaxos.batching.runner import Devices, Runner
 from jaxos.expansion.bounds import BoundsKernel, rounding
 from jaxos.fitting.control_variate import ControlVariate
@@ -38,8 +39,8 @@ class Certificate:
         converged: Whether `value` is within `epsilon` of both ends. The interval holds either way.
         paths: The independent paths behind it.
 
-    >>> problem = jaxos.models.iid_uniform(4)
-    >>> jaxos.certify(jax.random.key(0), problem, epsilon=0.02, delta=1e-6, reward_range=(0, 1)).converged
+    >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
+    >>> jaxos.certify(key, problem, epsilon=0.02, delta=1e-6, reward_range=(0, 1)).converged
     True
     """
 
@@ -51,54 +52,97 @@ class Certificate:
 
 
 def bernstein(deviation: float, span: float, count: float, delta: float) -> float:
-    """The one-sided margin of Maurer and Pontil (2009, Theorem 4) for a mean of samples in a range of length `span`."""
+    """The one-sided margin for a mean of `count` samples in a range of length `span`.
+
+    It is the empirical Bernstein inequality of Maurer and Pontil (2009, Theorem 4).
+    """
     log = math.log(2) - math.log(delta)
     return deviation * math.sqrt(2 * log / count) + 7 * span * log / (3 * (count - 1))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Certainty:
+class _CertifiedGoal:
+    """The search's `Goal` for `certify`. The rewards that it maximises lie in `[low, high]`."""
+
     problem: CheckedProblem
-    low: float  # The range of the rewards that the library maximises.
+    low: float
     high: float
     epsilon: float
     delta: float
     allows_importance_sampling = False  # Weights would stretch the range.
 
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
     def rounds(self, values: ValueTable) -> int:
         return 1  # The range term falls with the number of paths, so each should be cheap.
 
     def kernel(self, setting: Setting) -> BoundsKernel:
-        values, rounds = setting.values, setting.rounds
-        ends, span = np.array([self.low, self.high], jnp.result_type(float)), self.high - self.low
-        values = dataclasses.replace(values, limits=ends, floor=np.minimum(values.floor, ends[1]))
+        """The value function is clipped to the range, and the bounds to one width beyond it."""
+        ends = np.array([self.low, self.high], jnp.result_type(float))
+        floor = np.minimum(setting.values.floor, ends.max())
+        values = dataclasses.replace(setting.values, limits=ends, floor=floor)
         return BoundsKernel(
-            self.problem, ControlVariate.of(self.problem, values, rounds), 1, ends + [-span, span]
-        )  # noqa: RUF005
+            problem=self.problem,
+            control_variate=ControlVariate.of(self.problem, values, setting.rounds),
+            block=1,  # The inequality needs independent paths, so they share no inner samples.
+            cut=ends + np.array([-self.width, self.width]),
+        )
 
     def target(self, trial: Trial) -> float:
         return 2 * self.epsilon
 
-    def margins(self, trial: Trial, blocks: np.ndarray, attempt: int) -> tuple[float, float]:
-        # A one-step mean with uneven weights can overshoot the range, by the most that those weights sum to.
-        span, share = (
-            (self.problem.steps * most_weight(self.problem) + 2) * (self.high - self.low),
-            self.delta / (2 * attempt * (attempt + 1)),
-        )
-        bracket = trial.bracket
-        below, above = (
-            bernstein(side.deviation, span, blocks[0], share)
-            for side in (bracket.lower, bracket.upper)
-        )
-        return below + rounding(self.problem, bracket), above + rounding(self.problem, bracket)
+    def margins(
+        self, trial: Trial, blocks: Float[np.ndarray, " kernels"], attempt: int
+    ) -> tuple[float, float]:
+        # An inner mean with uneven weights can overshoot the range, by the most that they sum to.
+        span = (self.problem.steps * most_weight(self.problem) + 2) * self.width
+        # These chances sum to `delta`, over both bounds of all attempts.
+        chance = self.delta / (2 * attempt * (attempt + 1))
+        (paths,) = blocks
+        below = bernstein(trial.bracket.lower.deviation, span, paths, chance)
+        above = bernstein(trial.bracket.upper.deviation, span, paths, chance)
+        for_rounding = rounding(self.problem, trial.bracket)
+        return below + for_rounding, above + for_rounding
 
     def growth(self, trial: Trial) -> float:
-        return 0
+        return 0  # The inequality holds for rare rewards too, so no sample is in doubt.
+
+
+def _check_range(reward_range: Sequence[float]) -> tuple[float, float]:
+    if np.shape(reward_range) != (2,):
+        raise TypeError(
+            f"reward_range must be a pair (low, high), but got {checks.describe(reward_range)}."
+        )
+    low, high = (checks.real("Each end of reward_range", end) for end in reward_range)
+    if low >= high:
+        raise ValueError(
+            f"reward_range must be (low, high) with low < high, but got ({low:g}, {high:g})."
+        )
+    return low, high
+
+
+def _certificate(
+    problem: CheckedProblem, goal: _CertifiedGoal, trial: Trial, attempt: int
+) -> Certificate:
+    below, above = goal.margins(trial, trial.blocks, attempt)
+    bounds = [trial.bracket.lower.mean - below, trial.bracket.upper.mean + above]
+    low, high = sorted((problem.sign * np.clip(bounds, goal.low, goal.high)).tolist())
+    (kernel,) = trial.kernels
+    (paths,) = trial.blocks
+    return Certificate(
+        value=(low + high) / 2,
+        interval=(low, high),
+        policy=Fit(problem, kernel.control_variate.values).policy,
+        converged=high - low <= 2 * goal.epsilon,
+        paths=int(paths),
+    )
 
 
 @streams.key_first
 def certify(
-    key: Any,
+    key: Key,
     problem: Problem,
     *,
     epsilon: float,
@@ -112,52 +156,39 @@ def certify(
 ) -> Certificate:
     """The optimum to within `epsilon` with probability `1 - delta`, with no normal approximation.
 
-    Every reward must lie in `reward_range`, a pair; one seen outside it is an error. If `max_work` runs out first,
-    the interval is wider and `converged` is False. The other arguments are as for `solve`.
+    Every reward must lie in `reward_range`, a pair; one seen outside it is an error. If `max_work`
+    runs out first, the interval is wider and `converged` is False. The other arguments are as for
+    `solve`.
 
-    >>> problem = jaxos.models.iid_uniform(4)
-    >>> certificate = jaxos.certify(jax.random.key(0), problem, epsilon=0.02, delta=1e-6, reward_range=(0, 1))
+    >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
+    >>> certificate = jaxos.certify(key, problem, epsilon=0.02, delta=1e-6, reward_range=(0, 1))
     >>> abs(certificate.value - 0.74173) <= 0.02
     True
     """
-    checked = check_concrete("certify", "jaxos.value", problem, key, fit).only(
-        "certify", accruing=False
-    )
+    checked = check_concrete("certify", "jaxos.value", problem, key, fit)
+    checked = checked.only("certify", accruing=False)
     runner = Runner(devices, memory, progress)
-    if np.shape(reward_range) != (2,):
-        raise TypeError(
-            f"reward_range must be a pair (low, high), but got {checks.describe(reward_range)}."
-        )
-    low, high = (checks.real("Each end of reward_range", end) for end in reward_range)
-    if low >= high:
-        raise ValueError(
-            f"reward_range must be (low, high) with low < high, but got ({low:g}, {high:g})."
-        )
-    ends = (-high, -low) if checked.minimize else (low, high)
-    goal = _Certainty(
-        confined(checked, low, high).on(runner.platform),
-        *ends,
-        checks.positive("epsilon", epsilon),
-        checks.probability("delta", delta),
+    low, high = _check_range(reward_range)
+    goal = _CertifiedGoal(
+        problem=confined(checked, low, high).on(runner.platform),
+        low=-high if checked.minimize else low,
+        high=-low if checked.minimize else high,
+        epsilon=checks.positive("epsilon", epsilon),
+        delta=checks.probability("delta", delta),
     )
     values = None if fit is None else check_fit("fit", fit, checked)
-    budget = (
-        limits.usual(TARGET_WORK, runner.platform)
-        if max_work is None
-        else checks.limit("max_work", max_work)
-    )
-    words = streams.derive(streams.key_data(key), "certify")
-    search = Search(goal.problem, words, goal, runner, budget, values, depth=1)
-    search.check(limits.MAX_WORK if max_work is None else budget)
+    if max_work is None:
+        budget = limits.usual(TARGET_WORK, runner.platform)
+        refused_past = limits.MAX_WORK
+    else:
+        budget = refused_past = checks.limit("max_work", max_work)
+
+    key_data = streams.derive(streams.key_data(key), "certify")
+    search = Search(goal.problem, key_data, goal, runner, budget, values, depth=1)
+    search.check(refused_past)
     try:
         with range_errors(low, high, "Give a reward_range that holds every reward."):
             trial = search.run()
     except KeyboardInterrupt:
         raise KeyboardInterrupt from None  # A sample that was cut short certifies nothing.
-    (below, above), bracket = goal.margins(trial, trial.blocks, search.attempts), trial.bracket
-    bounds = np.clip([bracket.lower.mean - below, bracket.upper.mean + above], *ends)
-    low, high = sorted((checked.sign * bounds).tolist())
-    policy = Fit(checked, trial.kernels[0].control_variate.values).policy
-    return Certificate(
-        (low + high) / 2, (low, high), policy, high - low <= 2 * goal.epsilon, int(trial.blocks[0])
-    )
+    return _certificate(checked, goal, trial, search.attempts)

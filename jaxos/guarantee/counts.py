@@ -1,14 +1,25 @@
-"""The paper's sample sizes, and the exact number of oracle calls that they lead to."""
+"""The paper's sample sizes, and the exact number of oracle calls that they lead to.
+
+Accuracies and chances are fractions, and counts are Python integers, so nothing is rounded.
+"""
 
 import dataclasses
 import decimal
 import functools
 import math
 from fractions import Fraction
+from typing import NamedTuple
 
 from jaxos import checks, limits
 
+# A median is right with high probability if each of its trials fails with a chance of at most 1/4.
+# The paper shares that out as follows.
+LOWER_LEVEL_FAILS = Fraction(1, 8)  # In a trial of B^k, the call of B^{k-1} on the path itself.
+LEVEL_MEAN_FAILS = Fraction(1, 16)  # In a trial of B^k, the mean over conditioned paths.
+TERM_MEAN_FAILS = Fraction(1, 8)  # In a trial of a term of algorithm A, the mean over paths.
+
 _MAX_DEPTH = 400  # The counts have some 100,000 digits there.
+_SPARE_DIGITS = 40
 
 
 def rational(name: str, value: float) -> Fraction:
@@ -16,69 +27,104 @@ def rational(name: str, value: float) -> Fraction:
     return Fraction(repr(checks.probability(name, value)))
 
 
-def _ceiling(factor: Fraction, of: Fraction) -> int:
-    """`ceil(factor * log(of))`, with as many digits as it takes."""
-    with decimal.localcontext(prec=40 + math.ceil(factor).bit_length() // 3):
-        log = (decimal.Decimal(of.numerator) / of.denominator).ln()
+def _ceil_times_log(factor: Fraction, argument: Fraction) -> int:
+    """`ceil(factor * log(argument))`, with as many digits as it takes."""
+    digits_of_factor = math.ceil(factor).bit_length() // 3
+    with decimal.localcontext(prec=_SPARE_DIGITS + digits_of_factor):
+        log = (decimal.Decimal(argument.numerator) / argument.denominator).ln()
         return math.ceil(log * factor.numerator / factor.denominator)
 
 
 @functools.lru_cache(maxsize=8192)
-def hoeffding(epsilon: Fraction, eta: Fraction) -> int:
+def _hoeffding_samples(epsilon: Fraction, eta: Fraction) -> int:
     """The paper's N(epsilon, eta)."""
-    return _ceiling(1 / (2 * epsilon**2), 2 / eta)
+    return _ceil_times_log(1 / (2 * epsilon**2), 2 / eta)
 
 
 @functools.lru_cache(maxsize=8192)
-def trials(delta: Fraction) -> int:
-    """How many trials a median needs."""
-    return _ceiling(Fraction(8), 2 / delta)
+def _median_trials(delta: Fraction) -> int:
+    return _ceil_times_log(Fraction(8), 2 / delta)
+
+
+def value_depth(epsilon: Fraction) -> int:
+    """The terms that algorithm A sums. The rest add up to at most `epsilon / 2`."""
+    return math.ceil(2 / epsilon)
+
+
+class MeanSize(NamedTuple):
+    """The size of a mean over paths, with a call of a lower level at each date of each path."""
+
+    paths: int
+    delta: Fraction  # The chance that each of those calls may fail.
 
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """The sizes of the algorithms on `dates` dates: the paper's, unless `samples` or `repeats` replace them."""
+    """The sample sizes of the algorithms.
+
+    Attributes:
+        dates: How many dates allow stopping: the paper's T.
+        samples: If given, the size of every mean, in place of the paper's.
+        repeats: If given, the size of every median, in place of the paper's.
+    """
 
     dates: int
     samples: int | None = None
     repeats: int | None = None
 
+    @property
+    def guaranteed(self) -> bool:
+        """Whether every size is the paper's."""
+        return self.samples is None and self.repeats is None
+
     def median(self, delta: Fraction) -> int:
-        return self.repeats or trials(delta)
+        """The trials in a median that fails with a chance of at most `delta`."""
+        return _median_trials(delta) if self.repeats is None else self.repeats
 
-    def mean(self, epsilon: Fraction, eta: Fraction) -> tuple[int, Fraction]:
-        """The paths in a mean that is within `epsilon` but for a chance `eta`, and the `delta` of each call on them."""
-        paths = self.samples or hoeffding(epsilon, eta)
-        return paths, eta / (paths * self.dates)
+    def mean(self, epsilon: Fraction, eta: Fraction) -> MeanSize:
+        """The size of a mean that is within `epsilon` but for a chance `eta`."""
+        paths = _hoeffding_samples(epsilon, eta) if self.samples is None else self.samples
+        return MeanSize(paths=paths, delta=eta / (paths * self.dates))
 
-    def level_calls(self, k: int, epsilon: Fraction, delta: Fraction) -> list[int]:
-        """The oracle calls of B^1 to B^k."""
-        if k > _MAX_DEPTH:
-            raise limits.TooExpensive(
-                f"Level {k:,} needs more than 10^{k} oracle calls, too many even to count past level {_MAX_DEPTH}. "
-                "Use jaxos.certify for a guarantee that can be run."
-            )
-        # one[j] is the cost of a single trial at accuracy epsilon / 2^j. It does not depend on delta.
-        means = [self.mean(epsilon / 2 ** (j + 2), Fraction(1, 16)) for j in range(2 * k - 2)]
-        own, nested = (
-            self.median(Fraction(1, 8)),
-            [self.dates * self.median(chance) for _, chance in means],
-        )
-        one, calls = [0] * (2 * k), [0]
-        while len(one) > 2:
-            one = [
-                own * one[j + 1] + means[j][0] * (1 + nested[j] * one[j + 2])
-                for j in range(len(one) - 2)
-            ]
-            calls.append(self.median(delta) * one[0])
-        return calls
+    def level_calls(self, k: int, epsilon: Fraction, delta: Fraction) -> int:
+        """The oracle calls of B^k."""
+        return self._calls_by_level(k, epsilon, delta)[-1]
 
     def value_calls(self, depth: int, epsilon: Fraction, delta: Fraction) -> int:
         """The oracle calls of algorithm A."""
-        alpha = epsilon / (2 * depth)
-        paths, chance = self.mean(alpha / 2, Fraction(1, 8))
-        levels = self.level_calls(depth, alpha / 2, chance)
-        return self.median(delta / depth) * paths * (depth + self.dates * sum(levels))
+        term_accuracy = epsilon / (2 * depth)
+        mean = self.mean(term_accuracy / 2, TERM_MEAN_FAILS)
+        levels = self._calls_by_level(depth, term_accuracy / 2, mean.delta)
+        for_one_path_of_each_term = depth + self.dates * sum(levels)
+        return self.median(delta / depth) * mean.paths * for_one_path_of_each_term
+
+    def _calls_by_level(self, k: int, epsilon: Fraction, delta: Fraction) -> list[int]:
+        """The oracle calls of each of B^1 to B^k.
+
+        A trial of one level calls the level below at half its accuracy on its own path, and at a
+        quarter on each conditioned path. So the count goes up the levels with a table: entry j is
+        the calls of one trial at accuracy `epsilon / 2**j`, which do not depend on `delta`.
+        """
+        if k > _MAX_DEPTH:
+            raise limits.TooExpensive(
+                f"Level {k:,} needs more than 10^{k} oracle calls, too many even to count past "
+                f"level {_MAX_DEPTH}. Use jaxos.certify for a guarantee that can be run."
+            )
+        means = [self.mean(epsilon / 2 ** (j + 2), LEVEL_MEAN_FAILS) for j in range(2 * k - 2)]
+        trials_on_own_path = self.median(LOWER_LEVEL_FAILS)
+        trials_on_each_path = [self.dates * self.median(mean.delta) for mean in means]
+
+        trial_calls = [0] * (2 * k)  # B^1 reads the reward, and calls no oracle.
+        calls = [0]
+        for _ in range(2, k + 1):
+            below = trial_calls
+            trial_calls = [
+                trials_on_own_path * below[j + 1]
+                + means[j].paths * (1 + trials_on_each_path[j] * below[j + 2])
+                for j in range(len(below) - 2)
+            ]
+            calls.append(self.median(delta) * trial_calls[0])
+        return calls
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,9 +148,11 @@ def plan(epsilon: float, delta: float, dates: int) -> Plan:
     >>> jaxos.guarantee.plan(0.99, 0.1, 2).oracle_calls
     50767716954997548
     """
-    accuracy, sizes = rational("epsilon", epsilon), Sizes(checks.integer("dates", dates))
-    depth = math.ceil(2 / accuracy)
-    return Plan(depth, sizes.value_calls(depth, accuracy, rational("delta", delta)))
+    accuracy = rational("epsilon", epsilon)
+    sizes = Sizes(checks.integer("dates", dates))
+    depth = value_depth(accuracy)
+    calls = sizes.value_calls(depth, accuracy, rational("delta", delta))
+    return Plan(depth=depth, oracle_calls=calls)
 
 
 def level_calls(k: int, epsilon: float, delta: float, dates: int) -> int:
@@ -114,6 +162,5 @@ def level_calls(k: int, epsilon: float, delta: float, dates: int) -> int:
     66552
     """
     sizes = Sizes(checks.integer("dates", dates))
-    return sizes.level_calls(
-        checks.integer("k", k), rational("epsilon", epsilon), rational("delta", delta)
-    )[-1]
+    k = checks.integer("k", k)
+    return sizes.level_calls(k, rational("epsilon", epsilon), rational("delta", delta))

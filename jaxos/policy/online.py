@@ -3,20 +3,34 @@
 import abc
 import contextlib
 import dataclasses
-from typing import Any
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxos import checks
-from jaxos.aliases import KeyData, Tree
+from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.limits import Cost
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
+
+
+class Decision(NamedTuple):
+    """What a rule answers at one date."""
+
+    choice: Array  # Whether to stop or, with modes, where to move.
+    memory: Tree
+    fault: Float[Array, "..."]  # NaN after a fault. Any other number means none.
+
+
+def nan_or_zero(number: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Keeps only whether `number` is NaN, so that it can be added to a result."""
+    return jnp.where(jnp.isnan(number), jnp.nan, 0)
 
 
 class OnlineRule(abc.ABC):
@@ -29,26 +43,30 @@ class OnlineRule(abc.ABC):
         """The memory before date 0."""
 
     @abc.abstractmethod
-    def decide(self, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-        """Whether to stop, the new memory, and a number that is NaN after a fault."""
+    def decide(self, memory: Tree, state: Tree, t: Date) -> tuple[Array, Tree, Array]:
+        """The fields of a `Decision`."""
 
     @abc.abstractmethod
     def cost(self) -> Cost:
         """Of following one path to the end."""
 
-    def errors(self) -> Any:
+    def errors(self) -> contextlib.AbstractContextManager[None]:
         """A context that rewords the faults of its problem."""
         return contextlib.nullcontext()
 
-    def init(self, key: Any) -> Tree:
+    def init(self, key: Key) -> Tree:
         return self.remember(streams.derive(streams.key_data(key), "policy"))
 
 
 @jax.jit
-def decided(rule: OnlineRule, memory: Tree, state: Tree, t: Array) -> tuple[Array, Tree, Array]:
-    return rule.decide(
-        memory, OnePath(rule.problem.given).adopt("The state", state), t.astype(jnp.int32)
-    )
+def decided(rule: OnlineRule, memory: Tree, state: Tree, t: Date) -> Decision:
+    """`rule.decide`, compiled, for a state as a user gives it."""
+    state = OnePath(rule.problem.given).adopt("The state", state)
+    return Decision(*rule.decide(memory, state, t.astype(jnp.int32)))
+
+
+PolicyMemory = tuple[Int[Array, ""], Tree]
+"""The date that must come next, and the rule's own memory."""
 
 
 @jax.tree_util.register_dataclass
@@ -56,32 +74,41 @@ def decided(rule: OnlineRule, memory: Tree, state: Tree, t: Array) -> tuple[Arra
 class OnlinePolicy:
     """A stopping rule with `init` and `decide`."""
 
-    _rule: Any
+    _rule: OnlineRule
 
-    def init(self, key: Any) -> Tree:
+    def init(self, key: Key) -> PolicyMemory:
         """The memory for a new path."""
         return jnp.int32(0), self._rule.init(key)
 
-    def decide(self, memory: Tree, state: Tree, t: Any) -> tuple[Any, Tree]:
-        """Whether to stop in `state` at date `t`, and the new memory. Call it at every date in turn, from 0."""
+    def decide(
+        self, memory: PolicyMemory, state: Tree, t: int | Date
+    ) -> tuple[bool | Array, PolicyMemory]:
+        """Whether to stop in `state` at date `t`, and the new memory.
+
+        Call it at every date in turn, from 0.
+        """
+        next_date, remembered = memory
         if not checks.is_traced(t):
-            t = np.int32(checks.integer("t", t, 0, self._rule.problem.steps))
-            if not checks.is_traced(memory) and t != memory[0]:
+            t = checks.integer("t", t, 0, self._rule.problem.steps)
+            if not checks.is_traced(memory) and t != next_date:
                 raise ValueError(
-                    f"decide must see every date in turn: it expected t={memory[0]}, but got t={t}."
+                    f"decide must see every date in turn: it expected t={next_date}, but got t={t}."
                 )
-        stop, kept, health = decided(self._rule, memory[1], state, t)
-        if not checks.is_traced(stop):
-            if np.isnan(health):
-                with self._rule.errors():
-                    faults.explain(
-                        self._rule,
-                        lambda rule: jnp.where(
-                            jnp.isnan(decided(rule, memory[1], state, t)[2]), jnp.nan, 0
-                        ),
-                    )
-            stop = bool(stop)
-        return stop, (memory[0] + 1, kept)
+        date = jnp.asarray(t, jnp.int32)
+        decision = decided(self._rule, remembered, state, date)
+        memory = (next_date + 1, decision.memory)
+        if checks.is_traced(decision.choice):
+            return decision.choice, memory
+        if np.isnan(decision.fault):
+            self._explain(remembered, state, date)
+        return bool(decision.choice), memory
+
+    def _explain(self, remembered: Tree, state: Tree, t: Date) -> NoReturn:
+        def fault(rule: OnlineRule) -> Float[Array, ""]:
+            return nan_or_zero(decided(rule, remembered, state, t).fault)
+
+        with self._rule.errors():
+            faults.explain(self._rule, fault)
 
 
 def rule_of(policy: OnlinePolicy) -> OnlineRule:

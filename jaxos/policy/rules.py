@@ -1,92 +1,186 @@
-"""One form for every kind of rule: `init(key) -> memory`, `decide(memory, state, t) -> (stop, memory, health)`."""
+"""One interface, `Rule`, for the four sorts of policy that a user can hand in."""
 
+import abc
 import contextlib
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import ClassVar, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import ArrayLike, Int
 
 from jaxos import checks
-from jaxos.aliases import Tree
+from jaxos.aliases import Date, Key, Tree
 from jaxos.fitting.result import FittedPolicy, FittedRule, check_values, rule_inside
 from jaxos.limits import Cost
-from jaxos.policy.online import OnlinePolicy, OnlineRule, decided, rule_of
+from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
 from jaxos.problem.mistakes import blame
 from jaxos.tracing.checked import CheckedProblem
+
+_USER_RULE_WORK = 10  # A user's rule is not measured. Each decision counts as this many operations.
+
+
+class PolicyWithMemory(Protocol):
+    """A policy that remembers the path so far."""
+
+    def init(self, key: Key) -> Tree: ...
+
+    def decide(self, memory: Tree, state: Tree, t: Date) -> tuple[ArrayLike, Tree]: ...
+
+
+Policy = Callable[..., ArrayLike] | PolicyWithMemory
+"""What a user gives: a function `(state, t)` or `(state, t, mode)`, or an object with memory."""
+
+Mode = Int[Array, ""]
+
+
+class Rule(abc.ABC):
+    """A policy as a pytree that decides for one path. `as_rule` makes one."""
+
+    has_memory: ClassVar[bool] = False
+
+    def init(self, key: Key) -> Tree:
+        """The memory before date 0."""
+        return ()
+
+    @abc.abstractmethod
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        """Whether to stop or, from the user's `mode`, the next mode."""
+
+    def cost(self, dates: float) -> Cost:
+        """Of deciding on one path at this many dates."""
+        return Cost(work=_USER_RULE_WORK * dates, memory=0, cache_bytes=0)
+
+    def errors(self) -> contextlib.AbstractContextManager[None]:
+        """A context that rewords the faults of the rule's own problem."""
+        return contextlib.nullcontext()
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Rule:
-    """Any rule as a pytree for one path."""
+class _FromFit(Rule):
+    """The policy of a fit."""
 
-    ours: OnlineRule | FittedRule | None
-    # A fresh closure on each call, so that a rule whose attributes or globals changed is traced again.
-    theirs: Any = dataclasses.field(metadata={"static": True})
+    fitted: FittedRule
 
-    @staticmethod
-    def of(policy: Any, problem: CheckedProblem) -> "Rule":
-        if isinstance(policy, FittedPolicy):
-            check_values("policy", rule_inside(policy), problem)
-            return Rule(rule_inside(policy), None)
-        if problem.moves is not None:
-            checks.function("policy", policy, "state, t, mode")
-            return Rule(None, lambda: policy)
-        if isinstance(policy, OnlinePolicy):
-            if (steps := rule_of(policy).problem.steps) != problem.steps:
-                raise ValueError(
-                    f"policy is for {steps} steps, but the problem has {problem.given.steps}."
-                )
-            return Rule(rule_of(policy), None)
-        if hasattr(policy, "init") and hasattr(policy, "decide"):
-            checks.function("policy.init", policy.init, "key")
-            checks.function("policy.decide", policy.decide, "memory, state, t")
-        else:
-            checks.function("policy", policy, "state, t")
-        return Rule(None, lambda: policy)
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        answer = self.fitted.ask(state, t, mode)
+        return Decision(
+            choice=jnp.asarray(answer.choice), memory=memory, fault=nan_or_zero(answer.value)
+        )
 
-    def errors(self) -> Any:
-        return self.ours.errors() if isinstance(self.ours, OnlineRule) else contextlib.nullcontext()
+    def cost(self, dates: float) -> Cost:
+        approximator = self.fitted.values.approximator
+        cache_bytes = 8 * approximator.widest
+        return Cost(
+            work=2 * approximator.work * dates, memory=4 * cache_bytes, cache_bytes=cache_bytes
+        )
 
-    def cost(self, steps: float) -> Cost:
-        if isinstance(self.ours, OnlineRule):
-            return self.ours.cost()
-        if isinstance(self.ours, FittedRule):
-            network = self.ours.values.approximator
-            return Cost(2 * network.work * steps, 32 * network.widest, 8 * network.widest)
-        return Cost(10 * steps, 0, 0)
 
-    def init(self, key: Array) -> Tree:
-        policy: Any = self.theirs() if self.theirs else self.ours
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _FromOnlinePolicy(Rule):
+    """One of the library's rules with memory, such as `threshold_policy`."""
+
+    online: OnlineRule
+    has_memory: ClassVar[bool] = True
+
+    def init(self, key: Key) -> Tree:
+        return _as_arrays(self.online.init(key))
+
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        return decided(self.online, memory, state, t)
+
+    def cost(self, dates: float) -> Cost:
+        return self.online.cost()
+
+    def errors(self) -> contextlib.AbstractContextManager[None]:
+        return self.online.errors()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _UserRule(Rule):
+    """A rule that the user wrote.
+
+    It is static, and equal only to itself. So each call of the library traces the policy again,
+    and sees any attribute or global that has changed since the last.
+    """
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _UserFunction(_UserRule):
+    function: Callable[..., ArrayLike]
+
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        arguments = (state, t) if mode is None else (state, t, mode)
         with blame("policy"):
-            return jax.tree.map(jnp.asarray, policy.init(key)) if hasattr(policy, "decide") else ()
+            choice = jnp.asarray(self.function(*arguments))
+        _check_choice(choice, is_mode=mode is not None)
+        return Decision(choice=choice, memory=memory, fault=jnp.zeros(()))
 
-    def decide(
-        self, memory: Tree, state: Tree, t: Array, *mode: Array
-    ) -> tuple[Array, Tree, Array]:
-        """Whether to stop or the next mode, the new memory, and a number that is NaN after a fault."""
-        if isinstance(self.ours, OnlineRule):
-            return decided(self.ours, memory, state, t)
-        if isinstance(self.ours, FittedRule):
-            answer = self.ours.ask(state, t, *mode)
-            return (
-                jnp.asarray(answer.choice),
-                memory,
-                jnp.where(jnp.isnan(answer.value), jnp.nan, 0),
-            )
-        policy = self.theirs()
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _UserObject(_UserRule):
+    policy: PolicyWithMemory
+    has_memory: ClassVar[bool] = True
+
+    def init(self, key: Key) -> Tree:
         with blame("policy"):
-            stop, memory = (
-                policy.decide(memory, state, t)
-                if hasattr(policy, "decide")
-                else (policy(state, t, *mode), memory)
-            )
-            stop = jnp.asarray(stop)
-        if stop.shape != () or stop.dtype.kind not in ("iub" if mode else "b"):
-            wanted = "integer, the next mode" if mode else "bool"
-            raise ValueError(
-                f"policy must return one {wanted}, but returned shape {stop.shape} and dtype {stop.dtype}."
-            )
-        return stop, jax.tree.map(jnp.asarray, memory), jnp.zeros(())
+            return _as_arrays(self.policy.init(key))
+
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        with blame("policy"):
+            stop, memory = self.policy.decide(memory, state, t)
+            choice = jnp.asarray(stop)
+        _check_choice(choice, is_mode=False)
+        return Decision(choice=choice, memory=_as_arrays(memory), fault=jnp.zeros(()))
+
+
+def _as_arrays(memory: Tree) -> Tree:
+    return jax.tree.map(jnp.asarray, memory)
+
+
+def _check_choice(choice: Array, is_mode: bool) -> None:
+    dtype_kinds = "iub" if is_mode else "b"
+    if choice.shape != () or choice.dtype.kind not in dtype_kinds:
+        wanted = "integer, the next mode" if is_mode else "bool"
+        raise ValueError(
+            f"policy must return one {wanted}, but returned shape {choice.shape} "
+            f"and dtype {choice.dtype}."
+        )
+
+
+def as_rule(policy: Policy, problem: CheckedProblem) -> Rule:
+    """A user's `policy`, checked against `problem`. This is the one place that asks its sort."""
+    if isinstance(policy, FittedPolicy):
+        fitted = rule_inside(policy)
+        check_values("policy", fitted, problem)
+        return _FromFit(fitted)
+    if problem.moves is not None:
+        return _check_function(policy, "state, t, mode")
+    if isinstance(policy, OnlinePolicy):
+        return _check_online(rule_of(policy), problem)
+    if hasattr(policy, "init") and hasattr(policy, "decide"):
+        checks.function("policy.init", policy.init, "key")
+        checks.function("policy.decide", policy.decide, "memory, state, t")
+        return _UserObject(cast(PolicyWithMemory, policy))
+    return _check_function(policy, "state, t")
+
+
+def _check_function(policy: Policy, arguments: str) -> Rule:
+    function = cast(Callable[..., ArrayLike], policy)
+    checks.function("policy", function, arguments)
+    return _UserFunction(function)
+
+
+def _check_online(online: OnlineRule, problem: CheckedProblem) -> Rule:
+    if online.problem.steps != problem.steps:
+        raise ValueError(
+            f"policy is for {online.problem.steps} steps, "
+            f"but the problem has {problem.given.steps}."
+        )
+    return _FromOnlinePolicy(online)

@@ -25,7 +25,7 @@ def test_level_meets_its_accuracy_with_the_papers_constants(k, epsilon):
     problem = models.hard_instance(2)
     result = guarantee.level(KEY, problem, k=k, epsilon=epsilon, delta=0.1)
     assert result.guaranteed and result.oracle_calls == guarantee.level_calls(k, epsilon, 0.1, 2)
-    # Far within epsilon: 4 standard errors of a median of 24 means, each of N(epsilon / 4, 1 / 16) numbers in [0, 1].
+    # The standard error of a median of 24 means, each of N(epsilon / 4, 1 / 16) numbers in [0, 1].
     error = 1.25 * 0.5 / math.sqrt(24 * 8 * math.log(32) / epsilon**2)
     assert abs(result.value - exact.expand(problem, depth=1).level(k)[0][0]) < 4 * error < epsilon
 
@@ -45,9 +45,8 @@ def test_value_with_smaller_sizes_says_that_it_carries_no_guarantee():
     problem = models.hard_instance(2)
     result = guarantee.value(KEY, problem, epsilon=0.9, delta=0.1, samples=100, repeats=1)
     assert not result.guaranteed and "no guarantee" in str(result)
-    assert (
-        abs(result.value - exact.expand(problem, depth=3).bounds[-1]) < 4 * 0.25 * (3 / 100) ** 0.5
-    )
+    error = 0.25 * (3 / 100) ** 0.5
+    assert abs(result.value - exact.expand(problem, depth=3).bounds[-1]) < 4 * error
 
 
 @pytest.mark.slow
@@ -72,11 +71,9 @@ def test_rewards_outside_the_unit_interval_are_refused():
 def test_certify_holds_the_optimum_and_what_its_policy_earns():
     problem = models.iid_uniform(4)
     certificate = jaxos.certify(KEY, problem, epsilon=0.01, delta=1e-9, reward_range=(0, 1))
-    assert (
-        certificate.converged
-        and holds(certificate, uniform_optimum(4))
-        and np.ptp(certificate.interval) <= 0.02
-    )
+    assert certificate.converged
+    assert holds(certificate, uniform_optimum(4))
+    assert np.ptp(certificate.interval) <= 0.02
     earned = jaxos.evaluate(jax.random.key(1), problem, certificate.policy)
     assert earned.mean + 4 * earned.stderr >= certificate.interval[0]
     # No sample can certify more than the range term of the inequality allows.
@@ -99,11 +96,9 @@ def test_certify_takes_costs_and_refuses_a_reward_outside_the_range():
 
 def test_the_margin_covers_a_rare_event_where_the_normal_one_fails():
     samples = np.random.default_rng(0).random((2000, 300)) < 0.003
-    means, deviations = samples.mean(axis=1), samples.std(axis=1, ddof=1)
-    assert (means + 1.645 * deviations / 300**0.5 < 0.003).mean() > 0.3
-    assert (
-        np.mean(
-            [m + bernstein(d, 1, 300, 0.05) < 0.003 for m, d in zip(means, deviations, strict=True)]
-        )
-        <= 0.05
-    )
+    means = samples.mean(axis=1)
+    deviations = samples.std(axis=1, ddof=1)
+    normal = 1.645 * deviations / 300**0.5
+    ours = np.array([bernstein(deviation, 1, 300, 0.05) for deviation in deviations])
+    assert (means + normal < 0.003).mean() > 0.3
+    assert (means + ours < 0.003).mean() <= 0.05

@@ -6,55 +6,57 @@ from known import KEY, near, solved_put
 import jaxos
 from jaxos import models
 
+THREE_DRAWS = models.iid_uniform(3)
 
-def test_the_profile_and_the_boundary_of_three_draws():
-    problem = models.iid_uniform(3)
-    learned = jaxos.fit(KEY, problem)
-    profile, found = (
-        jaxos.exercise_profile(KEY, problem, learned, paths=2**18),
-        jaxos.boundary(KEY, problem, learned),
-    )
-    assert near(profile.stops, [0, 3 / 8, 5 / 16, 5 / 16]) and near(
-        profile.exposure, [89 / 128, 25 / 64, 5 / 32, 0]
-    )
-    assert found[0] == [] and found[3] == [(-np.inf, np.inf)]
+
+@pytest.fixture(scope="module")
+def three_draws_fit():
+    return jaxos.fit(KEY, THREE_DRAWS)
+
+
+def test_the_profile_of_three_draws(three_draws_fit):
+    profile = jaxos.exercise_profile(KEY, THREE_DRAWS, three_draws_fit, paths=2**18)
+    assert near(profile.stops, [0, 3 / 8, 5 / 16, 5 / 16])
+    assert near(profile.exposure, [89 / 128, 25 / 64, 5 / 32, 0])
+    assert len(jaxos.plot.exercise_profile(profile).lines) == 1
+
+
+def test_the_boundary_of_three_draws(three_draws_fit):
+    found = jaxos.boundary(KEY, THREE_DRAWS, three_draws_fit)
+    assert found[0] == []
     np.testing.assert_allclose(found[1] + found[2], [(0.625, np.inf), (0.5, np.inf)], atol=1e-3)
-    assert (
-        len(jaxos.plot.exercise_profile(profile).lines) == 1
-        and len(jaxos.plot.boundary(found).patches) == 3
-    )
+    assert found[3] == [(-np.inf, np.inf)]
+    assert len(jaxos.plot.boundary(found).patches) == 3
     with pytest.raises(ValueError, match="one number"):
-        jaxos.boundary(KEY, models.max_call(), learned)
+        jaxos.boundary(KEY, models.max_call(), three_draws_fit)
 
 
 def interval_on_a_grid(rate, dividend, vol, dt, steps):
     """Where a put with strike 40 stops, `steps` dates before its end."""
     logs = np.linspace(np.log(4), np.log(120), 4001)
-    chances, payoff = (
-        moves_between(logs, logs + (rate - dividend - vol**2 / 2) * dt, vol * dt**0.5),
-        np.maximum(40 - np.exp(logs), 0),
-    )
+    chances = moves_between(logs, logs + (rate - dividend - vol**2 / 2) * dt, vol * dt**0.5)
+    payoff = np.maximum(40 - np.exp(logs), 0)
     value = payoff
     for _ in range(steps):
-        value = np.maximum(onward := np.exp(-rate * dt) * chances @ value, payoff)
+        onward = np.exp(-rate * dt) * (chances @ value)
+        value = np.maximum(onward, payoff)
     stops = np.exp(logs[(payoff > onward) & (logs > np.log(8))])
     return stops[0], stops[-1]
 
 
+@pytest.mark.slow
 def test_a_region_with_two_boundaries():
     problem = models.put(36, 40, -0.012, -0.04, 0.1, 5, 50)
     found = jaxos.boundary(KEY, problem, jaxos.solve(KEY, problem).fit)
-    np.testing.assert_allclose(
-        found[25], [interval_on_a_grid(-0.012, -0.04, 0.1, 0.1, 25)], rtol=0.01
-    )
+    right = interval_on_a_grid(rate=-0.012, dividend=-0.04, vol=0.1, dt=0.1, steps=25)
+    np.testing.assert_allclose(found[25], [right], rtol=0.01)
 
 
 def test_a_fit_answers_for_arrays_of_states_and_dates():
-    learned, spots, dates = (
-        solved_put()[1].fit,
-        np.linspace(25, 45, 6).reshape(2, 3),
-        np.array([1, 2, 4]),
-    )
+    _, solution = solved_put()
+    learned = solution.fit
+    spots = np.linspace(25, 45, 6).reshape(2, 3)
+    dates = np.array([1, 2, 4])
     for call in (learned.policy, learned.value, learned.continuation):
         one_by_one = [[call(spot, t) for spot, t in zip(row, dates, strict=True)] for row in spots]
         np.testing.assert_allclose(call(spots, dates), one_by_one, atol=1e-5)

@@ -1,0 +1,52 @@
+"""`plot.paths`: sample paths, and where a rule acts on them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxos.aliases import Key
+from jaxos.plot import style
+from jaxos.plot.scene import Coordinate, Scene
+from jaxos.policy.rules import Policy
+from jaxos.problem.problem import Problem
+from jaxos.problem.switching import Switching
+from jaxos.sampling import streams
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@streams.key_first
+def paths(
+    key: Key,
+    problem: Problem | Switching,
+    policy: Policy,
+    *,
+    y: Coordinate | None = None,
+    paths: int = 20,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Sample paths of the reward, or of the coordinate `y`, marked where `policy` stops or moves.
+
+    >>> put = jaxos.models.put()
+    >>> ax = jaxos.plot.paths(jax.random.key(0), put, lambda spot, t: spot < 33, y=0)
+    """
+    ax = style.given_or_new(ax)
+    scene = Scene(key, problem, policy, paths)
+    events = scene.events()
+    series = scene.rewards() if y is None else scene.coordinate("y", y)
+
+    held = series.values
+    if not scene.has_modes:  # After its stop, a path goes on only in grey.
+        stopped_earlier = events.cumsum(axis=1) > events
+        held = np.where(stopped_earlier, np.nan, held)
+    ax.plot(series.values.T, color="0.88", linewidth=0.7, zorder=1)
+    ax.plot(held.T, color=style.BLUE, linewidth=1, zorder=2)
+
+    _, dates = events.nonzero()
+    label = "move" if scene.has_modes else "stop"
+    ax.scatter(dates, series.values[events], color=style.RED, s=24, zorder=3, label=label)
+    ax.set(xlabel="date", ylabel=series.label)
+    style.integer_ticks(ax.xaxis)
+    style.legend_below(ax)
+    return ax

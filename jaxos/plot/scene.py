@@ -1,0 +1,97 @@
+"""Simulated paths of a problem, with a rule to follow along them."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+from jaxos import checks
+from jaxos.aliases import Key, Tree
+from jaxos.kinds.checking import check_concrete
+from jaxos.policy.rules import Policy, as_rule
+from jaxos.policy.tracks import Track, tracked
+from jaxos.problem.problem import Problem
+from jaxos.problem.switching import Switching
+from jaxos.sampling import streams
+from jaxos.simulation import simulate
+
+Coordinate = int | Callable[[Tree], ArrayLike]
+"""An index into the flattened state, or a function of one state."""
+
+# With an infinite horizon, a picture shows a few mean lifetimes of a path, up to a limit.
+_LIFETIMES_SHOWN = 3
+_MOST_DATES_SHOWN = 200
+
+
+class Series(NamedTuple):
+    """One number along each path, and its name for an axis."""
+
+    values: Float[np.ndarray, "paths dates"]
+    label: str
+
+
+class Scene:
+    """`paths` simulated paths of `problem`, and what `policy` does on them."""
+
+    def __init__(self, key: Key, problem: Problem | Switching, policy: Policy, paths: int) -> None:
+        self.problem = check_concrete("A plot", "jaxos.simulate", problem, key)
+        self.rule = as_rule(policy, self.problem)
+        self.steps = problem.steps or min(
+            math.ceil(_LIFETIMES_SHOWN * self.problem.dates), _MOST_DATES_SHOWN
+        )
+        self.sample = simulate(key, problem, paths=paths, steps=self.steps)
+        self._key = streams.derive(streams.key_data(key), "plot")
+
+    @property
+    def has_modes(self) -> bool:
+        return self.problem.moves is not None
+
+    def track(self, states: Tree = None, held_mode: int | None = None) -> Track:
+        """The rule's decisions on the simulated paths, or on `states` of the same form."""
+        if states is None:
+            states = self.sample.states
+        return tracked(self.problem, self.rule, states, self._key, held_mode)
+
+    def events(self) -> Bool[np.ndarray, "paths dates"]:
+        """Where the rule acts: at each move, or at the first stop, which ends the path."""
+        acts = np.nan_to_num(self.track().actions) != 0
+        if self.has_modes:
+            return acts
+        return acts & (acts.cumsum(axis=1) == 1)
+
+    def rewards(self) -> Series:
+        label = "cost" if self.problem.minimize else "reward"
+        return Series(values=np.asarray(self.sample.rewards), label=label)
+
+    def coordinate(self, argument: str, which: Coordinate) -> Series:
+        """The coordinate that the user gave as `argument`."""
+        if callable(which):
+            return _function_of_states(argument, which, self.sample.states)
+        return _entry_of_states(argument, which, self.sample.states)
+
+
+def _function_of_states(
+    argument: str, function: Callable[[Tree], ArrayLike], states: Tree
+) -> Series:
+    values = np.asarray(jax.vmap(jax.vmap(function))(states), float)
+    if values.ndim != 2:
+        raise ValueError(f"{argument} must return a scalar, but returned shape {values.shape[2:]}.")
+    label = getattr(function, "__name__", argument).replace("<lambda>", argument)
+    return Series(values=values, label=label)
+
+
+def _entry_of_states(argument: str, position: int, states: Tree) -> Series:
+    entries = [
+        (path, leaf, index)
+        for path, leaf in jax.tree.leaves_with_path(states)
+        for index in np.ndindex(leaf.shape[2:])
+    ]
+    path, leaf, index = entries[checks.integer(argument, position, 0, len(entries) - 1)]
+    subscript = str(list(index)) if index else ""
+    return Series(
+        values=np.asarray(leaf, float)[:, :, *index],
+        label=f"state{jax.tree_util.keystr(path)}{subscript}",
+    )

@@ -1,0 +1,197 @@
+"""`exercise_profile`: when a fit's rule stops, and what is still at stake after each date."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxos import limits
+from jaxos.aliases import Date, Key, KeyData, Statistic
+from jaxos.batching.chunks import Sampler
+from jaxos.batching.runner import Devices, Runner
+from jaxos.expansion.recursion import Paths, Recursion, Seen
+from jaxos.expansion.term import block_size, recursion_cost
+from jaxos.fitting.result import Fit, check_fit
+from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.kinds import reliability
+from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.reliability import Diagnostics
+from jaxos.limits import Cost, ceil_div
+from jaxos.policy.budget import check_paths
+from jaxos.problem.problem import Problem
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Estimate, scaled
+from jaxos.tracing import faults
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.dynamics import Dynamics
+
+_LARGEST_BLOCK = 256
+_LEAST_DEFAULT_PATHS = 2**14
+_MOST_DEFAULT_PATHS = 2**21
+_MORE_BLOCKS = 8  # A small run is cut into this many times the blocks that other calls would use.
+_ROWS_IN_A_REPORT = 25
+
+
+def dates_to_report(count: int) -> list[int]:
+    """Evenly spaced dates among `count`, and the last."""
+    return sorted({*range(0, count, ceil_div(count, _ROWS_IN_A_REPORT)), count - 1})
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ExerciseProfile:
+    """The result of `exercise_profile`. Each `Estimate` has an entry for every date from 0.
+
+    Attributes:
+        stops: The chance of stopping there.
+        exposure: The mean of the discounted value that is still unexercised after that date's
+            decision.
+
+    >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
+    >>> print(jaxos.exercise_profile(key, problem, jaxos.fit(key, problem), paths=4096))
+    date                   stops                exposure
+    ...
+    """
+
+    stops: Estimate
+    exposure: Estimate
+
+    def __repr__(self) -> str:
+        row = "{!s:>4}  {!s:>22}  {!s:>22}".format
+        dates = dates_to_report(len(self.stops.mean))
+        rows = [row(t, self.stops[t], self.exposure[t]) for t in dates]
+        return "\n".join([row("date", "stops", "exposure"), *rows])
+
+
+class _ProfileStatistics(NamedTuple):
+    stops: Statistic  # By date, as is `exposure`.
+    exposure: Statistic
+    diagnostics: Diagnostics = Diagnostics()
+
+
+class _Record(NamedTuple):
+    """What the rule has done so far."""
+
+    stop_date: Int[Array, "blocks paths"]  # Past the last date, for a path that is still going.
+    earned: Float[Array, "blocks paths"]  # In all, discounted, for a path that has stopped.
+    paid: Float[Array, "dates blocks"]  # The mean of what the paths still going had been paid.
+
+
+def _record_date(
+    function: ValueFunction, record: _Record, paths: Paths, seen: Seen, t: Date
+) -> _Record:
+    value, wants_to_stop = function.at(t)(paths.state, seen.raw)
+    stops = wants_to_stop & (record.stop_date > t)
+    stop_date = jnp.where(stops, t, record.stop_date)
+    earned = faults.carry_nan(jnp.where(stops, seen.reward, record.earned), value)
+    paid = record.paid
+    if paths.accrued is not None:
+        paid = paid.at[t].set(jnp.where(stop_date > t, paths.accrued, 0).mean(axis=-1))
+    return _Record(stop_date=stop_date, earned=earned, paid=paid)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _ProfileKernel:
+    """The exposure is what the rule goes on to earn, and so owes nothing to the fitted values."""
+
+    problem: CheckedProblem
+    values: ValueTable
+    block: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def dates(self) -> int:
+        return self.problem.steps + 1
+
+    @property
+    def layout(self) -> _ProfileStatistics:
+        return _ProfileStatistics(stops=np.zeros(self.dates), exposure=np.zeros(self.dates))
+
+    def cost(self) -> Cost:
+        walk = recursion_cost(self.problem, None, (), self.block)
+        approximator = self.values.approximator
+        decisions = self.block * self.dates
+        cache_bytes = walk.cache_bytes + 8 * self.block * approximator.widest
+        return Cost(
+            work=walk.work + decisions * (approximator.work + self.problem.facts.feature_work),
+            memory=4 * cache_bytes + 8 * decisions,
+            cache_bytes=cache_bytes,
+        )
+
+    def sampler(self) -> Sampler:
+        dynamics = Dynamics(self.problem)
+        observe = functools.partial(_record_date, ValueFunction(dynamics, self.values))
+        each_date = jnp.arange(self.dates)[:, None, None]
+
+        def sample(keys: KeyData) -> _ProfileStatistics:
+            _, blocks = keys.shape
+            blank = _Record(
+                stop_date=jnp.full((blocks, self.block), self.dates, jnp.int32),
+                earned=jnp.zeros((blocks, self.block)),
+                paid=jnp.zeros((self.dates, blocks)),
+            )
+            recursion = Recursion(dynamics, None, keys)
+            _, record, diagnostics = recursion.walk(self.block, observe, blank)
+            stop_date = record.stop_date[None]
+            earned_in_the_end = jnp.where(stop_date > each_date, record.earned[None], 0)
+            exposure = earned_in_the_end.mean(axis=-1) - record.paid
+            return _ProfileStatistics(
+                stops=(stop_date == each_date).mean(axis=-1, dtype=float),
+                # A path that stops at date 0 has no exposure through which a fault could show.
+                exposure=faults.carry_nan(exposure, record.earned.mean(axis=-1)[None]),
+                diagnostics=jax.tree.map(lambda by_path: by_path.mean(axis=-1), diagnostics),
+            )
+
+        return sample
+
+
+@streams.key_first
+def exercise_profile(
+    key: Key,
+    problem: Problem,
+    fit: Fit,
+    *,
+    paths: int | None = None,
+    devices: Devices = None,
+    memory: float | None = None,
+    max_work: float = limits.MAX_WORK,
+    progress: bool = False,
+) -> ExerciseProfile:
+    """When the rule of `fit` stops, and what is still at stake after each date.
+
+    `paths` is by default some seconds' work. The other options are as for `solve`.
+
+    >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
+    >>> jaxos.exercise_profile(key, problem, jaxos.fit(key, problem)).stops.mean.round(1)
+    array([0. , 0.3, 0.3, 0.2, 0.2])
+    """
+    checked = check_concrete("exercise_profile", "jaxos.simulate", problem, key, fit)
+    checked = checked.only("exercise_profile")
+    runner = Runner(devices, memory, progress)
+    kernel = _ProfileKernel(
+        problem=checked.on(runner.platform),
+        values=check_fit("fit", fit, checked),
+        block=_LARGEST_BLOCK,
+    )
+
+    work_per_path = kernel.cost().work / kernel.block
+    paths = check_paths(
+        paths,
+        work_per_path=work_per_path,
+        platform=runner.platform,
+        least=_LEAST_DEFAULT_PATHS,
+        most=_MOST_DEFAULT_PATHS,
+    )
+    limits.check_work("The profile", paths * work_per_path, max_work, "Use fewer paths")
+    block = block_size(max(paths // _MORE_BLOCKS, 1), _LARGEST_BLOCK)
+    kernel = dataclasses.replace(kernel, block=block)
+
+    key_data = streams.derive(streams.key_data(key), "profile")
+    sample = runner.average("profile", kernel, key_data, ceil_div(paths, block))
+    estimates = [sample.stops.estimate(), scaled(sample.exposure.estimate(), checked.sign)]
+    stops, exposure = reliability.qualified(checked, sample.diagnostics, estimates)
+    return ExerciseProfile(stops=stops, exposure=exposure)
