@@ -34,6 +34,7 @@ def charged_arm(arm: Problem) -> CheckedProblem:
         reward=_retire,
         running=Partial(_pull_less_charge, arm.running),
         params=ChargedParams(own=arm.params, charge=0.0),
+        ranges=None,
     )
     return dataclasses.replace(check_problem(charged), forced=True)
 
@@ -41,6 +42,11 @@ def charged_arm(arm: Problem) -> CheckedProblem:
 def with_charge(arm: CheckedProblem, charge: float) -> CheckedProblem:
     """A charged `arm` at another charge."""
     params = arm.params
+    if not abs(charge) <= float(np.finfo(params.charge.dtype).max):
+        raise ValueError(
+            f"The search for the index reached a charge of {charge:g} for each pull, which is no "
+            f"finite {params.charge.dtype}. running must be finite from the first state on."
+        )
     return arm.with_params(params._replace(charge=np.asarray(charge, params.charge.dtype)))
 
 

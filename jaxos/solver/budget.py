@@ -30,7 +30,7 @@ class Budget:
     def __init__(self, goal: Goal, runner: Runner, total: float) -> None:
         self._goal = goal
         self._runner = runner
-        self._total = total
+        self._total = min(total, tuning.UNLIMITED_WORK)
         self._spent = 0.0
         self._work_per_second = math.inf
         self.attempts = 0  # The runs on fresh keys that have been started.

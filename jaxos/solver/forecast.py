@@ -8,12 +8,10 @@ import numpy as np
 from jaxos.solver import tuning
 from jaxos.solver.trial import Goal, Trial
 
-# Each of these is enough to leave no sampling error.
-_UNLIMITED_WORK = 1e20
-_UNLIMITED_BLOCKS = 1e30
+_UNLIMITED_BLOCKS = 1e30  # Enough to leave no sampling error.
 
 _PRECISION = 1.02  # The factor to which a forecast of work is found.
-_HALVINGS = math.ceil(math.log2(math.log(_UNLIMITED_WORK) / math.log(_PRECISION)))
+_HALVINGS = math.ceil(math.log2(math.log(tuning.UNLIMITED_WORK) / math.log(_PRECISION)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +35,7 @@ class Forecast:
     def needed(self, trial: Trial, width: float) -> float:
         """The least work that should give `width`, or infinity. It bisects on a log scale."""
         too_little = 1.0
-        enough = _UNLIMITED_WORK
+        enough = tuning.UNLIMITED_WORK
         if self.width(trial, enough) > width:
             return math.inf
         for _ in range(_HALVINGS):
@@ -83,7 +81,7 @@ class Forecast:
         """The work for the next run: enough for the aim, or all that would still narrow it."""
         needed = self.needed_for_aim(trial)
         if needed > self.left:
-            least_width = self.width(trial, _UNLIMITED_WORK)
+            least_width = self.width(trial, tuning.UNLIMITED_WORK)
             needed = self.needed(trial, tuning.NEARLY_NARROWEST * least_width)
         to_be_trusted = self.goal.growth(trial) * trial.work
         return min(max(needed, to_be_trusted), self.left)

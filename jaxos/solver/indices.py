@@ -16,7 +16,7 @@ import numpy as np
 from jaxos import checks
 from jaxos.aliases import Key, KeyData
 from jaxos.batching.archive import FilePath
-from jaxos.batching.runner import Devices, Runner
+from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.fitting.result import rule_inside
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete
@@ -115,7 +115,10 @@ def gittins(
         return finder.no_interval(math.inf, reason)
     path = OnePath(checked.given)
     first_pull = float(path.running(path.init(), jnp.int32(0)))
-    return finder.enclose(finder.guess(first_pull))
+    try:
+        return finder.enclose(finder.guess(first_pull))
+    except KeyboardInterrupt:
+        raise Interrupted(None) from None  # The worth at one charge is no result.
 
 
 class _Guess(NamedTuple):
@@ -171,8 +174,9 @@ class _IndexFinder:
     def enclose(self, guess: _Guess) -> Index:
         """The index between two charges, one on each side of a refined guess."""
         charge, slope = guess
+        index_width = max(self.tol, self._rounding(charge))
         for attempt in range(_MOST_ATTEMPTS):
-            width = slope * self.tol / 2 ** (attempt + 1)
+            width = slope * index_width / 2 ** (attempt + 1)
             middle = self._worth(charge, width, f"middle {attempt}")
             charge += middle.value / slope
             offset = self._offset(middle, slope)
@@ -183,10 +187,10 @@ class _IndexFinder:
             above = self._worth(charge + offset, width, f"end 1 {attempt}", values)
             low, _ = self._index_range(charge - offset, below)
             _, high = self._index_range(charge + offset, above)
-            if high - low <= self.tol or not middle.converged:
+            if high - low <= self.tol or not middle.converged or self._limited_by_rounding(charge):
                 break
         doubts = [end.note for end in (below, above) if not end.reliable]
-        note = doubts[0] if doubts else self._note_on_width(high - low, middle)
+        note = doubts[0] if doubts else self._note_on_width(high - low, charge, middle)
         low, high = sorted((low, high))
         value = float(np.clip(charge, low, high))
         return self._index(value, (low, high), reliable=not doubts, note=note)
@@ -221,12 +225,28 @@ class _IndexFinder:
         least, most = worth.interval
         low = charge + min(least, least / self.steepest)
         high = charge + max(most, most / self.steepest)
-        return low, high
+        return low - self._rounding(charge), high + self._rounding(charge)
 
-    def _note_on_width(self, width: float, middle: Solution) -> str:
+    def _rounding(self, charge: float) -> float:
+        """How far the index moves since the charge, and the rewards near it, are rounded.
+
+        The worth's own interval cannot allow for this, as it sees only their small difference.
+        """
+        return 2 * self.arm.facts.rounding * abs(charge)
+
+    def _limited_by_rounding(self, charge: float) -> bool:
+        """Whether rounding takes more of `tol` than the two offsets leave."""
+        return self._rounding(charge) > (0.5 - _OFFSET) * self.tol
+
+    def _note_on_width(self, width: float, charge: float, middle: Solution) -> str:
         if width <= self.tol:
             return ""
-        cause = f"For the worth of a pull: {middle.note}" if middle.note else "Allow more max_work."
+        if self._limited_by_rounding(charge):
+            cause = "Rounding limits it: switch on jax_enable_x64, or take a constant off running."
+        elif middle.note:
+            cause = f"For the worth of a pull: {middle.note}"
+        else:
+            cause = "Allow more max_work."
         return f"{missed_target(width, self.tol)} {cause}"
 
     def _index(

@@ -20,7 +20,9 @@ from jaxos.batching.progress import Progress
 from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete, check_problem
+from jaxos.limits import TooExpensive
 from jaxos.problem.problem import Problem
+from jaxos.problem.ranges import check_ranges
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.solver import report
@@ -86,8 +88,9 @@ def solve_many(
 ) -> Solutions:
     """`solve` for each of `cases`: entries of `params`, each with a leading axis of one length.
 
-    Each case has its own interval and policy, and its own `max_work`. One that fails has the value
-    NaN, no interval and the cause as its `note`. On Ctrl-C, `partial` has the finished cases.
+    Each case has its own interval and policy, and its own `max_work`. One that fails, lies outside
+    the problem's `ranges` or costs too much has the value NaN, no interval and the cause as its
+    `note`. On Ctrl-C, `partial` has the finished cases.
 
     >>> put = jaxos.models.put(dates=4)
     >>> book = jaxos.solve_many(jax.random.key(0), put, {"strike": [40, 48]})
@@ -102,11 +105,12 @@ def solve_many(
     shows_progress = checks.flag("progress", progress) and jax.process_index() == 0
     goal = Confidence.of(base, tol, rtol, confidence)
     budget = allowed_work(runner, max_work, has_target=tol is not None or rtol is not None)
-    Search(base, key_data, goal, runner, budget).check(refusal_limit(max_work))
+    book = _Book(key_data, goal, columns, runner, budget)
+    book.check(refusal_limit(max_work))
     if runner.checkpoint:
         settings = (list(columns), list(columns.values()))
         runner.checkpoint.begin("solve_many", key_data, base, settings)
-    return _Book(key_data, goal, columns, runner, budget).solve(shows_progress)
+    return book.solve(shows_progress)
 
 
 def _checked_columns(problem: CheckedProblem, cases: Mapping[str, ArrayLike]) -> Columns:
@@ -153,9 +157,21 @@ class _Book:
         self._goals: dict[int, Confidence] = {}  # Of the cases that passed their checks.
         self._solutions: dict[int, Solution] = {}
 
-    def solve(self, shows_progress: bool) -> Solutions:
+    def check(self, max_work: float) -> None:
+        """Check each case as `solve` would. If all cost too much, the call itself is refused."""
+        too_expensive = []
         for case in range(self._count):
-            self._admit(case)
+            try:
+                self._admit(case, max_work)
+            except ValueError as error:
+                self._fail(case, error)
+                if isinstance(error, TooExpensive):
+                    too_expensive.append(error)
+        if len(too_expensive) == self._count:
+            raise too_expensive[0]
+
+    def solve(self, shows_progress: bool) -> Solutions:
+        """The cases that passed `check`, group by group."""
         admitted = list(self._goals)
         size = self._group_size()
         bar = Progress("cases", len(self._solutions), self._count, shows_progress)
@@ -172,17 +188,17 @@ class _Book:
             bar.close()
         return self._result()
 
-    def _admit(self, case: int) -> None:
-        """Check one case as `solve` would, and give it a goal or its failure."""
+    def _admit(self, case: int, max_work: float) -> None:
+        """Give `case` its goal, or raise the reason why it cannot be solved."""
         params = dict(self._base.params)
         for name, column in self._columns.items():
             params[name] = column[case].astype(np.result_type(column, params[name]))
-        try:
-            problem = check_problem(self._base.with_params(params).given).on(self._runner.platform)
-        except ValueError as error:
-            self._fail(case, error)
-        else:
-            self._goals[case] = dataclasses.replace(self._base_goal, problem=problem)
+        given = self._base.with_params(params).given
+        problem = check_problem(given).on(self._runner.platform)
+        check_ranges(problem.given)
+        goal = dataclasses.replace(self._base_goal, problem=problem)
+        Search(problem, self._key, goal, self._runner, self._budget).check(max_work)
+        self._goals[case] = goal
 
     def _fail(self, case: int, error: ValueError) -> None:
         goal = self._goals.get(case, self._base_goal)

@@ -141,8 +141,10 @@ class Search:
         )
         pilots.latest = trial
         cheapest = plain.setting._replace(rounds=1)
-        while self._goal.growth(trial) > 0:
+        for _ in range(tuning.MOST_ENLARGEMENTS):
             growth = min(self._goal.growth(trial), tuning.MOST_PILOT_GROWTH)
+            if not growth > 0 or growth * trial.blocks[0] > tuning.MOST_BLOCKS:
+                break
             grown_work = growth * trial.work / trial.setting.rounds
             if tuning.PILOTS_IN_BUDGET * grown_work > self._budget.left():
                 # It is left to the run itself to see the payoff, so its paths are made cheap.
@@ -218,6 +220,8 @@ class Search:
         forecast = self._budget.forecast()
         width = trial.gap + sum(self._goal.margins(trial, trial.blocks, self.attempts))
         if width <= forecast.aim(trial) and not self._goal.growth(trial):
+            return True
+        if trial.blocks[0] >= tuning.MOST_BLOCKS:
             return True
         # Another attempt starts from nothing. If it too must miss the aim, it has to be twice as
         # long to be worth that.

@@ -13,6 +13,9 @@ USUAL_WORK = 3e11
 TARGET_WORK = 2e12
 """What a call may spend to reach a target that the user gave."""
 
+UNLIMITED_WORK = 1e20
+"""Enough to leave no sampling error. What this much cannot reach is out of reach of any budget."""
+
 PLANNED_SHARE_OF_TIME = 0.85
 """Under a deadline, only this share of the seconds left is planned with, since speeds drift."""
 
@@ -43,6 +46,9 @@ SECOND_PILOT_SHARE = 0.1
 
 MOST_PILOT_GROWTH = 16
 """The factor by which a pilot that saw too little of a rare payoff may grow at one go."""
+
+MOST_ENLARGEMENTS = 16
+"""How often it may grow. Each time at least triples it, so this many reach `MOST_BLOCKS`."""
 
 PILOTS_IN_BUDGET = 20
 """Such a pilot may take no more than one part in this many of the work that is left."""

@@ -21,7 +21,7 @@ from jaxos.kinds.checking import check_problem
 slow = pytest.mark.slow
 
 
-def test_a_rare_reward_is_steered_to_a_narrow_interval():
+def test_a_rare_reward_gets_a_narrow_interval_by_importance_sampling():
     solution = jaxos.solve(KEY, kinds.option(100, 50, 0.03, steps=4), rtol=0.01, confidence=SURE)
     assert solution.converged and holds(
         solution, grids.put_by_steps(100, 50, [grids.lognormal(0.03, 0.2, 0.25)] * 4)
@@ -69,9 +69,18 @@ def test_gamma_of_a_short_and_wild_put_is_covered():
 
 
 COUNTS = jaxos.Problem(
-    0.0, lambda x, d, t, p: d["n"] + d["coin"][0] * d["u"], lambda x, t, p: x, 2,
-    {"n": jaxos.Poisson(lambda rate: rate), "coin": [jaxos.Choice([0.5, 0.5])], "u": jaxos.Uniform()}, 2.0, stop_at=[1],
-)  # fmt: skip
+    init=0.0,
+    step=lambda x, noise, t, rate: noise["n"] + noise["coin"][0] * noise["u"],
+    reward=lambda x, t, rate: x,
+    steps=2,
+    noise={
+        "n": jaxos.Poisson(lambda rate: rate),
+        "coin": [jaxos.Choice([0.5, 0.5])],
+        "u": jaxos.Uniform(),
+    },
+    params=2.0,
+    stop_at=[1],
+)
 
 
 def counts_value(rate):
@@ -138,7 +147,7 @@ def test_a_missed_target_names_its_cause():
 
 
 @slow
-def test_steering_keeps_within_the_work_that_is_allowed():
+def test_importance_sampling_keeps_within_the_work_that_is_allowed():
     problem, max_work = models.max_call(2, strike=250), 3e10
     with (
         mock.patch.object(Training, "run", autospec=True, side_effect=Training.run) as fits,

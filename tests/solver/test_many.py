@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +49,47 @@ def test_a_case_that_fails_spoils_no_other():
     good, broken, refused = jaxos.solve_many(KEY, problem, {"a": [0, 0.5, np.nan]}, confidence=SURE)
     assert good.converged and holds(good, 2 / 3)
     assert not broken.reliable and "reward gave NaN" in broken.note and "holds NaN" in refused.note
+
+
+def test_a_case_outside_its_range_fails_by_name():
+    put = dataclasses.replace(PUT, ranges={"vol": (0, 5)})
+    book = jaxos.solve_many(KEY, put, {"vol": [0.2, -0.2, 6, 0.3]}, confidence=SURE)
+    assert holds(book[0], put_value()) and holds(book[3], put_value(vol=0.3))
+    for refused in book[1:3]:
+        assert np.isnan(refused.value) and "vol must lie in its range" in refused.note
+
+
+def offers(discount):
+    return jaxos.Problem(
+        init=0.0,
+        step=lambda offer, u, t, p: u,
+        reward=lambda offer, t, p: offer,
+        steps=None,
+        noise=jaxos.Uniform(),
+        params={"discount": discount},
+        discount=lambda p: p["discount"],
+    )
+
+
+def test_each_case_is_checked_for_its_discount_and_its_work():
+    cases = {"discount": [1.0, 1.5, 0.0, 0.9999999]}
+    *outside, slow = jaxos.solve_many(KEY, offers(0.5), cases, max_work=1e10)
+    assert all("strictly between 0 and 1" in solution.note for solution in outside)
+    assert "raise max_work" in slow.note and slow.paths == 0
+
+
+@pytest.mark.slow
+def test_a_base_that_costs_too_much_does_not_refuse_a_cheap_case():
+    cases = {"discount": [0.5]}
+    (cheap,) = jaxos.solve_many(KEY, offers(0.9999999), cases, max_work=3e10, confidence=SURE)
+    # Going on is worth v = 0.5 E max(U, v) = (1 + v^2) / 4.
+    assert holds(cheap, 2 - 3**0.5)
+
+
+@pytest.mark.parametrize("limit", [{"max_work": 1e3}, {"memory": 1e3}])
+def test_the_call_is_refused_if_every_case_costs_too_much(limit):
+    with pytest.raises(jaxos.TooExpensive, match=next(iter(limit))):
+        jaxos.solve_many(KEY, PUT, CASES, **limit)
 
 
 @pytest.mark.parametrize(

@@ -108,3 +108,12 @@ def test_a_solution_shows_as_a_table():
         solution._repr_html_().count("<tr>") == len(str(solution).splitlines())
         and "a &lt; b" in solution._repr_html_()
     )
+
+
+@pytest.mark.slow
+def test_unlimited_work_ends_where_more_would_not_narrow_the_interval():
+    problem, _ = solved_put()
+    bad = jaxos.fit(KEY, models.put(spot=44, strike=60, vol=0.6, dates=4))
+    solution = jaxos.solve(KEY, problem, fit=bad, depth=1, max_work=np.inf, confidence=SURE)
+    assert holds(solution, put_value()) and "gap" in solution.note
+    assert solution.paths < 1e7
