@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxos.tracing import primitives
-from jaxos.tracing.jaxprs import Atom, dtype_of, is_jit, shape_of, size_of
+from jaxos.tracing.jaxprs import Atom, is_jit, shape_of, size_of
 
 Labels: TypeAlias = frozenset[int]
 NO_LABELS: Labels = frozenset()
@@ -64,23 +64,39 @@ def _work(equation: JaxprEqn) -> float:
     return size * primitives.COSTS.get(name, 1)
 
 
-def _is_float(atom: Atom) -> bool:
-    return jnp.issubdtype(dtype_of(atom), jnp.floating)
+def _is_inexact(atom: Atom) -> bool:
+    dtype = getattr(atom.aval, "dtype", None)  # A token has none.
+    return dtype is not None and jnp.issubdtype(dtype, jnp.inexact)
 
 
-def _can_jump(equation: JaxprEqn) -> bool:
-    """Whether a small change in a float that `equation` reads can change its result by much."""
+def _is_read(variable: Var, jaxpr: Jaxpr) -> bool:
+    operands = [atom for equation in jaxpr.eqns for atom in equation.invars]
+    return any(atom is variable for atom in [*operands, *jaxpr.outvars])
+
+
+def _can_jump(equation: JaxprEqn, jaxpr: Jaxpr) -> bool:
+    """Whether a small change in a float can change a result of this `equation` of `jaxpr` by much.
+
+    The answer is yes unless the primitive is known to be continuous.
+    """
     name = equation.primitive.name
-    if name.startswith("custom_"):
+    if name in primitives.TRUSTED:
         # Functions such as softplus compare inside, yet state their own derivative.
         return False
-    if any(_can_jump(part) for body in inner(equation) for part in body.eqns):
-        return True
-    if not any(map(_is_float, equation.invars)):
+    if bodies := list(inner(equation)):
+        return any(_can_jump(part, body) for body in bodies for part in body.eqns)
+    if name in primitives.CONTINUOUS or not any(map(_is_inexact, equation.invars)):
         return False
     if name == "convert_element_type":
-        return np.dtype(equation.params["new_dtype"]).kind in "iub"
-    return name in primitives.JUMPING
+        return not _is_inexact(equation.outvars[0])
+    if name == "sort":
+        # Sorted values are continuous. What is carried along with them, as in `argsort`, is not.
+        keys = equation.invars[: equation.params["num_keys"]]
+        return len(equation.invars) > 1 and any(map(_is_inexact, keys))
+    if name == "top_k":
+        _, indices = equation.outvars
+        return _is_read(indices, jaxpr)
+    return True
 
 
 def _multiplies_by_zero(equation: JaxprEqn) -> bool:
@@ -89,10 +105,11 @@ def _multiplies_by_zero(equation: JaxprEqn) -> bool:
 
 
 class _Reached(NamedTuple):
-    """An equation, and the labels that reach it."""
+    """An equation, the labels that reach it, and whether it can jump."""
 
     equation: JaxprEqn
     labels: Labels
+    can_jump: bool
 
 
 class Flow:
@@ -115,41 +132,44 @@ class Flow:
             return NO_LABELS if isinstance(atom, Literal) else known.get(atom, NO_LABELS)
 
         for equation in jaxpr.eqns:
-            outgoing = self._through(equation, [labels_of(atom) for atom in equation.invars])
+            incoming = [labels_of(atom) for atom in equation.invars]
+            outgoing = self._through(equation, jaxpr, incoming)
             known.update(zip(equation.outvars, outgoing, strict=True))
         return [labels_of(atom) for atom in jaxpr.outvars]
 
-    def _through(self, equation: JaxprEqn, incoming: Sequence[Labels]) -> list[Labels]:
+    def _through(
+        self, equation: JaxprEqn, jaxpr: Jaxpr, incoming: Sequence[Labels]
+    ) -> list[Labels]:
         """The labels of each result of `equation`. A loop or a `cond` counts as one operation."""
         if is_jit(equation):
             return self._follow(equation.params["jaxpr"].jaxpr, incoming)
         labels = NO_LABELS.union(*incoming)
-        self._reached.append(_Reached(equation, labels))
-        if _can_jump(equation):
+        can_jump = _can_jump(equation, jaxpr)
+        self._reached.append(_Reached(equation, labels, can_jump))
+        if can_jump:
             self.jumps |= labels
         if _multiplies_by_zero(equation):
             return [NO_LABELS]
         return [labels] * len(equation.outvars)
 
-    def _equations(self, label: int, without: int | None = None) -> list[JaxprEqn]:
-        return [
-            equation
-            for equation, labels in self._reached
-            if label in labels and without not in labels
-        ]
+    def _equations(self, label: int, without: int | None = None) -> list[_Reached]:
+        return [one for one in self._reached if label in one.labels and without not in one.labels]
 
     def reaches_result(self, label: int) -> bool:
         return any(label in labels for labels in self.results)
 
     def work(self, label: int, without: int | None = None) -> float:
         """The operations that depend on `label`, and not on `without`."""
-        return sum(map(_work, self._equations(label, without)))
+        return sum(_work(reached.equation) for reached in self._equations(label, without))
 
     def compares(self, label: int, without: int) -> bool:
-        """Whether `label` reaches an operation that can jump, where `without` does not."""
-        return any(map(_can_jump, self._equations(label, without)))
+        """Whether `label` reaches a comparison or the like, where `without` does not."""
+        return any(
+            reached.can_jump and reached.equation.primitive.name not in primitives.OPAQUE
+            for reached in self._equations(label, without)
+        )
 
     def widest(self, label: int) -> int:
         """The most numbers in any one value that depends on `label`."""
-        sizes = [_largest_size(equation.outvars) for equation in self._equations(label)]
+        sizes = [_largest_size(reached.equation.outvars) for reached in self._equations(label)]
         return max(sizes, default=1)

@@ -48,6 +48,30 @@ COSTS = {
 
 # What they mean for a problem.
 
-JUMPING = _names("lt le gt ge eq ne sign floor ceil round rem argmax argmin")
+# These are continuous in their floats, wherever they are finite. Any other primitive that reads a
+# float may jump. To leave one out is safe: `greeks` then takes differences, which cost more.
+CONTINUOUS = _names("""
+    add add_any sub mul div neg abs max min clamp select_n square sqrt rsqrt cbrt pow integer_pow
+    exp exp2 expm1 log log2 log1p logistic
+    sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh
+    erf erfc erf_inv lgamma digamma polygamma zeta igamma igammac regularized_incomplete_beta
+    bessel_i0e bessel_i1e real imag complex conj is_finite nextafter
+    reduce_sum reduce_prod reduce_max reduce_min cumsum cumprod cummax cummin cumlogsumexp
+    reduce_window_sum reduce_window_max reduce_window_min
+    broadcast_in_dim reshape squeeze transpose rev tile pad concatenate stack unstack split
+    slice dynamic_slice dynamic_update_slice gather scatter
+    dot_general conv_general_dilated fft cholesky triangular_solve tridiagonal_solve
+    copy device_put stop_gradient optimization_barrier name sharding_constraint reshard
+    debug_callback debug_print
+""")
+
+# These can jump, but are trusted, because JAX gives what is made of them the right derivative: the
+# pivots of `lu` cancel in a linear solve, and a gamma draw has the derivative of its quantile.
+TRUSTED = _names("""
+    custom_jvp_call custom_vjp_call custom_vjp_call_jaxpr custom_linear_solve lu random_gamma
+""")
+
+# These can jump, but not because the noise passes a threshold near an end of its range.
+OPAQUE = _names("random_poisson pure_callback io_callback")
 
 MUTATING = _names("new_ref mutable_array get swap addupdate")
