@@ -1,31 +1,41 @@
-"""Checks of plain arguments. Each returns the value in the form that inner code trusts."""
+"""Checks of plain arguments. Each returns the value in the form that inner code trusts.
+
+`name` is what the error calls the argument.
+"""
 
 import inspect
 import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
+from typing import SupportsFloat, SupportsIndex, cast
 
 import jax
 import numpy as np
 
+_LONGEST_QUOTE = 60
+"""A value whose `repr` has more characters is described by its type."""
 
-def describe(value: Any) -> str:
+
+def describe(value: object) -> str:
     """A few words on `value` for an error message."""
     if hasattr(value, "shape") and hasattr(value, "dtype") and value.shape != ():
         return f"an array of shape {value.shape} and dtype {value.dtype}"
     text = repr(value)
-    return text if len(text) <= 60 and "\n" not in text else f"a {type(value).__name__}"
+    if len(text) > _LONGEST_QUOTE or "\n" in text:
+        return f"a {type(value).__name__}"
+    return text
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
+    """Whether any leaf of `tree` is traced, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+def integer(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
+    """An integer from `least` to `most`. A bool is none."""
     try:
-        number = operator.index(value)
+        number = operator.index(cast(SupportsIndex, value))
     except TypeError:
         number = None
     if number is None or isinstance(value, bool):
@@ -36,9 +46,10 @@ def integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> in
     return number
 
 
-def integers(name: str, value: Any, count: int, what: str, least: int = 1) -> tuple[int, ...]:
-    """`count` integers, from that many or from a single one."""
-    if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+def integers(name: str, value: object, count: int, what: str, least: int = 1) -> tuple[int, ...]:
+    """`count` integers, from that many or from a single one. `what` says what they are for."""
+    is_scalar_array = getattr(value, "ndim", None) == 0
+    if isinstance(value, str) or is_scalar_array or not isinstance(value, Iterable):
         return (integer(name, value, least),) * count
     values = tuple(integer(name, item, least) for item in value)
     if len(values) != count:
@@ -48,58 +59,68 @@ def integers(name: str, value: Any, count: int, what: str, least: int = 1) -> tu
     return values
 
 
-def real(name: str, value: Any) -> float:
+def _is_concrete_number(value: object) -> bool:
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.shape == () and not is_traced(value)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def real(name: str, value: object) -> float:
     """A finite number."""
-    scalar = (
-        isinstance(value, np.ndarray | jax.Array) and value.shape == () and not is_traced(value)
-    )
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or scalar):
+    if not _is_concrete_number(value):
         raise TypeError(f"{name} must be a number, but got {describe(value)}.")
-    if not math.isfinite(value):
+    number = float(cast(SupportsFloat, value))
+    if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, but got {value}.")
-    return float(value)
+    return number
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
+    """A finite number above 0."""
     number = real(name, value)
     if number <= 0:
         raise ValueError(f"{name} must be positive, but got {value}.")
     return number
 
 
-def limit(name: str, value: Any) -> float:
+def limit(name: str, value: object) -> float:
     """A positive number, or infinity for no limit."""
-    return math.inf if isinstance(value, float) and value == math.inf else positive(name, value)
+    if isinstance(value, float) and value == math.inf:
+        return math.inf
+    return positive(name, value)
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: object) -> float:
+    """A number strictly between 0 and 1."""
     number = real(name, value)
     if not 0 < number < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, but got {value}.")
     return number
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
+    """True or False, and not merely something with a truth value."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but got {describe(value)}.")
     return bool(value)
 
 
-def function(name: str, value: Callable[..., Any], arguments: str) -> None:
-    """`value` can be called with the comma-separated `arguments`."""
+def function(name: str, value: object, arguments: str) -> None:
+    """Refuse a `value` that cannot be called with the comma-separated `arguments`."""
     if not callable(value):
         raise TypeError(
             f"{name} must be a function {name}({arguments}), but got {describe(value)}."
         )
     try:
         signature = inspect.signature(value)
-    except ValueError:  # Some built-ins have none; tracing finds their faults.
+    except ValueError:  # Some built-ins have none. Tracing finds their faults.
         return
     names = arguments.split(", ")
     try:
         signature.bind(*names)
     except TypeError:
+        count = "1 argument" if len(names) == 1 else f"{len(names)} arguments"
         raise TypeError(
-            f"{name} must take {len(names)} argument{'s' * (len(names) > 1)}, {name}({arguments}), "
+            f"{name} must take {count}, {name}({arguments}), "
             f"but takes ({', '.join(signature.parameters)})."
         ) from None

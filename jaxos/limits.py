@@ -1,25 +1,27 @@
-"""The limits on work and memory, and the error that enforces them before anything is compiled."""
+"""The limits on work and memory, and the error that enforces them before anything is compiled.
+
+Work is counted in rough arithmetic operations. Two CPU cores do about 1e10 of them in a second.
+"""
 
 import math
 from typing import NamedTuple
 
 from jaxos import checks
 
-# Work is counted in rough arithmetic operations. Two CPU cores do about 1e10 of them in a second.
 MAX_WORK = 2e13
+"""The default of `max_work`."""
+
 MEMORY = 2 * 2**30
-_ACCELERATED = (
-    30  # How much more work an accelerator gets by default. It is a guess at the ratio of speeds.
-)
+"""The default of `memory`, in bytes."""
 
-
-def usual(work: float, platform: str) -> float:
-    """A default amount of `work` for a CPU, as it is on `platform`."""
-    return work if platform == "cpu" else work * _ACCELERATED
+_ACCELERATOR_SPEEDUP = 30
+"""How much more work an accelerator gets by default. It is a guess at the ratio of speeds."""
 
 
 class TooExpensive(ValueError):
-    """Work or memory past a stated limit, refused before it starts. The message says what lifts the limit.
+    """Work or memory past a stated limit, refused before it starts.
+
+    The message says what lifts the limit.
 
     >>> jaxos.expand(jax.random.key(0), jaxos.models.put(), depth=8)
     Traceback (most recent call last):
@@ -28,11 +30,22 @@ class TooExpensive(ValueError):
 
 
 class Cost(NamedTuple):
-    """What one block of paths takes."""
+    """What one block of paths takes.
+
+    Attributes:
+        work: Operations.
+        memory: Bytes at the peak.
+        cache_bytes: Bytes that its innermost loop touches.
+    """
 
     work: float
-    memory: float  # Bytes at the peak.
-    cache_bytes: float  # Bytes that its innermost loop touches.
+    memory: float
+    cache_bytes: float
+
+
+def usual(work: float, platform: str) -> float:
+    """A default amount of `work` for a CPU, as it is on `platform`."""
+    return work if platform == "cpu" else work * _ACCELERATOR_SPEEDUP
 
 
 def magnitude(count: float) -> str:
@@ -41,20 +54,23 @@ def magnitude(count: float) -> str:
 
 
 def check_work(what: str, work: float, max_work: float, advice: str) -> None:
+    """Refuse `what` if its `work` is past `max_work`. `advice` says how to need less."""
     if work > checks.limit("max_work", max_work):
         raise TooExpensive(
-            f"{what} needs about {magnitude(work)} operations, and the limit is {magnitude(max_work)}. "
-            f"{advice}, or raise max_work."
+            f"{what} needs about {magnitude(work)} operations, and the limit is "
+            f"{magnitude(max_work)}. {advice}, or raise max_work."
         )
 
 
 def check_memory(
     what: str, needed: float, memory: float, advice: str, lift: str | None = "memory"
 ) -> None:
+    """Refuse `what` if it needs more than `memory`. `lift` is the option that raises the limit."""
     if needed > checks.limit("memory", memory):
+        way_out = f"{advice}, or raise {lift}" if lift else advice
         raise TooExpensive(
-            f"{what} needs about {magnitude(needed)} bytes, and the limit is {magnitude(memory)}. "
-            + (f"{advice}, or raise {lift}." if lift else f"{advice}.")
+            f"{what} needs about {magnitude(needed)} bytes, and the limit is "
+            f"{magnitude(memory)}. {way_out}."
         )
 
 

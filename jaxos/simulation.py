@@ -1,14 +1,14 @@
 """`simulate`: sample paths, for a look at a problem."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxos import checks, limits
-from jaxos.aliases import KeyData, Tree
+from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.kinds.checking import check_problem
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
@@ -19,43 +19,76 @@ from jaxos.tracing.dynamics import Dynamics
 
 
 class Simulation(NamedTuple):
-    """Sample paths. Each leaf of `states` is `[paths, steps + 1, ...]`, and `rewards` is `[paths, steps + 1]`.
+    """Sample paths.
 
-    The rewards are what `reward` gives, with no `running` and no `discount`.
+    Attributes:
+        states: Each leaf is shaped `[paths, steps + 1, ...]`.
+        rewards: What `reward` gives, with no `running` and no `discount`: `[paths, steps + 1]`.
 
     >>> states, rewards = jaxos.simulate(jax.random.key(0), jaxos.models.iid_uniform(4), paths=2)
     """
 
     states: Tree
-    rewards: Array
+    rewards: Float[Array, "paths dates"]
+
+
+def _best_reward(dynamics: Dynamics, state: Tree, t: Date, paths: int) -> Float[Array, "paths 1"]:
+    """The reward of stopping or, with several decisions, the most that any move pays."""
+    reward = dynamics.reward(state, t, (paths, 1))
+    if dynamics.moves is None:
+        return reward
+    usable = dynamics.moves.usable(t)[..., None, None]
+    return jnp.where(usable, reward, -jnp.inf).max(axis=(0, 1))
+
+
+def _paths_first(leaf: Array) -> Array:
+    """From the library's `[dates, ..., paths, 1]` to the user's `[paths, dates, ...]`."""
+    return jnp.moveaxis(leaf[..., 0], -1, 0)
 
 
 @functools.partial(jax.jit, static_argnames=("paths", "steps"))
 def _simulated(problem: CheckedProblem, key: KeyData, paths: int, steps: int) -> Simulation:
     dynamics = Dynamics(problem)
-    states = dynamics.trajectories(streams.block_keys(key, jnp.arange(paths)), 1, steps)
+    # Each path is a block of its own, so asking for more paths leaves the first ones as they were.
+    keys = streams.block_keys(key, jnp.arange(paths))
+    states = dynamics.trajectories(keys, 1, steps)
+
+    def reward_at(row: tuple[Tree, Date]) -> Float[Array, "paths 1"]:
+        state, t = row
+        return _best_reward(dynamics, state, t, paths)
+
     dates = jnp.arange(steps + 1, dtype=jnp.int32)
+    rewards = problem.sign * jax.lax.map(reward_at, (states, dates))
+    return jax.tree.map(_paths_first, Simulation(states=states, rewards=rewards))
 
-    def paid(row: tuple[Tree, Array]) -> Array:
-        reward = dynamics.reward(*row, (paths, 1))
-        if dynamics.moves is None:
-            return reward
-        return jnp.where(dynamics.moves.usable(row[1])[..., None, None], reward, -jnp.inf).max(
-            axis=(0, 1)
+
+def _must_be_finite(simulation: Simulation) -> Simulation:
+    """All but the state at date 0, where a running maximum may start at `-inf`."""
+    later_states = jax.tree.map(lambda leaf: leaf[:, 1:], simulation.states)
+    return simulation._replace(states=later_states)
+
+
+def _checked_steps(problem: CheckedProblem, steps: int | None) -> int:
+    last_date = problem.given.steps
+    if steps is not None:
+        return checks.integer("steps", steps, least=1, most=last_date or streams.MAX_DATES)
+    if last_date is None:
+        raise ValueError(
+            "This problem has no last date, so give the number of dates to simulate, as steps=100."
         )
-
-    rewards = problem.sign * jax.lax.map(paid, (states, dates))
-    return jax.tree.map(lambda x: jnp.moveaxis(x[..., 0], -1, 0), Simulation(states, rewards))
+    return last_date
 
 
-def _drawn(sample: Simulation) -> Tree:
-    """All that must be finite."""
-    return jax.tree.map(lambda x: x[:, 1:], sample.states), sample.rewards
+def _check_memory(problem: CheckedProblem, paths: int, steps: int, memory: float) -> None:
+    numbers = paths * (steps + 1) * (problem.facts.state_size + 1)
+    # The result is held twice while its axes are reordered.
+    needed = 2 * numbers * jnp.result_type(float).itemsize
+    limits.check_memory("The simulation", needed, memory, "Use fewer paths or steps")
 
 
 @streams.key_first
 def simulate(
-    key: Any,
+    key: Key,
     problem: Problem | Switching,
     *,
     paths: int = 1000,
@@ -64,34 +97,24 @@ def simulate(
 ) -> Simulation:
     """The states and rewards of independent paths. It is pure, and can be traced.
 
-    `steps` is the last date to simulate, which a problem with no last date needs. With several decisions, `rewards` is
-    the most that any move pays.
+    `steps` is the last date to simulate, which a problem with no last date needs. With several
+    decisions, `rewards` is the most that any move pays.
 
-    >>> states, rewards = jaxos.simulate(jax.random.key(0), jaxos.models.max_call(dim=5), paths=100)
+    >>> problem = jaxos.models.max_call(dim=5)
+    >>> states, rewards = jaxos.simulate(jax.random.key(0), problem, paths=100)
     >>> states.shape, rewards.shape
     ((100, 10, 5), (100, 10))
     """
-    checked, paths = check_problem(problem), checks.integer("paths", paths)
-    if steps is None and checked.infinite_horizon:
-        raise ValueError(
-            "This problem has no last date, so give the number of dates to simulate, as steps=100."
-        )
-    steps = (
-        checked.steps
-        if steps is None
-        else checks.integer("steps", steps, 1, checked.steps or streams.MAX_DATES)
-    )
-    numbers = 2 * paths * (steps + 1) * (checked.facts.state_size + 1)
-    limits.check_memory(
-        "The simulation",
-        numbers * jnp.result_type(float).itemsize,
-        memory,
-        "Use fewer paths or steps",
-    )
-    run = functools.partial(
-        _simulated, key=streams.derive(streams.key_data(key), "simulate"), paths=paths, steps=steps
-    )
-    result = run(checked)
-    if not checks.is_traced(result) and not faults.all_finite(_drawn(jax.device_get(result))):
-        faults.explain(checked, lambda problem: _drawn(run(problem)))
-    return result
+    checked = check_problem(problem)
+    paths = checks.integer("paths", paths)
+    steps = _checked_steps(checked, steps)
+    _check_memory(checked, paths, steps, memory)
+
+    own_key = streams.derive(streams.key_data(key), "simulate")
+    run = functools.partial(_simulated, key=own_key, paths=paths, steps=steps)
+    simulation = run(checked)
+    if checks.is_traced(simulation):
+        return simulation
+    if not faults.all_finite(_must_be_finite(jax.device_get(simulation))):
+        faults.explain(checked, lambda problem: _must_be_finite(run(problem)))
+    return simulation

@@ -133,9 +133,8 @@ def test_a_fit_or_a_state_of_another_shape_is_refused():
 def test_a_fault_on_one_path_in_a_million_is_found():
     problem = walk(
         step=lambda s, u, t, p: jnp.where((u < 1e-6) & (t == 2), jnp.nan, u),
-        reward=lambda s, t, p: jnp.where(
-            s > 0.5, s, 0
-        ),  # This hides the NaN, and the next step forgets it.
+        # This hides the NaN, and the next step forgets it.
+        reward=lambda s, t, p: jnp.where(s > 0.5, s, 0),
         noise=jaxos.Uniform(),
     )
     with pytest.raises(ValueError, match="step gave NaN or infinity at date 2"):

@@ -1,1 +1,4 @@
-"""The contract with users: what a problem is, and the noise that drives it. Nothing here solves anything."""
+"""The contract with users: what a problem is, and the noise that drives it.
+
+Nothing here solves anything.
+"""

@@ -1,257 +1,292 @@
-"""How each kind of noise is drawn.
+"""How each kind of noise is drawn: a `Law` for each class in `jaxos.problem.noise`."""
 
-A law turns uniform 32-bit words into one draw, with the batch axes last. Independent words give plain Monte Carlo,
-and evenly spread words give stratified samples.
-"""
-
-import abc
+import functools
 import math
-from typing import Any
+import operator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxos.problem import noise as kinds
+from jaxos.aliases import AnyArray, Tree
+from jaxos.problem.law import Law, Words
 from jaxos.problem.mistakes import blame
+from jaxos.problem.noise import (
+    MAX_RATE,
+    Choice,
+    Keys,
+    Noise,
+    Normal,
+    Poisson,
+    Uniform,
+    checked_probabilities,
+    checked_rate,
+    reads_state,
+)
 from jaxos.sampling import counts, quantiles, streams
 
-# What a word decides: a real number, an outcome, a count, or part of a key.
-NUMBER, OUTCOME, COUNT, KEY = "nock"
+# The letters of `Law.roles`. A word decides a real number, an outcome, a count, or part of a key.
+NUMBER = "n"
+OUTCOME = "o"
+COUNT = "c"
+KEY = "k"
+
+# Chances that are computed on the device may miss by this much through rounding.
+_LEAST_CHANCE = -1e-6
+_SUM_TOLERANCE = 1e-4
 
 
-class Law(abc.ABC):
-    """The library's side of a kind of noise."""
-
-    conditional = False  # Whether it depends on the state.
-
-    def __init__(self, kind: Any) -> None:
-        self.kind = kind
-
-    @property
-    @abc.abstractmethod
-    def roles(self) -> str:
-        """A letter for each word of one draw."""
-
-    @property
-    def words(self) -> int:
-        return len(self.roles)
-
-    @abc.abstractmethod
-    def draw(self, words: Array, params: Any) -> Any: ...
-
-    def tilted(self, words: Array, params: Any, share: float) -> tuple[Any, Any]:
-        """A draw in which each rare count has the chance `share`, and the weight that makes up for that."""
-        return self.draw(words, params), 1.0
-
-    def resolve(self, noise: Any, state: Any, params: Any) -> Any:
-        """What `step` gets for one path's draw, where that depends on its state."""
-        return noise
-
-    def table(self, params: Any) -> Any:
-        """The chance of each outcome, or None where they cannot be listed."""
-        return None
-
-    def chances(self, state: Any, params: Any) -> Any:
-        """The chance of each outcome where it depends on the state, and else None."""
-        return None
-
-    def constants(self, params: Any) -> Any:
-        """The numbers that decide the law."""
-        return self.table(params)
-
-    def check(self, params: Any) -> None:  # noqa: B027
-        """Refuse concrete `params` that give no law."""
-
-    def likelihood(self, noise: Any, params: Any) -> Any:
-        """1 in value. Its derivative is the score of `noise`, for a law that depends on `params`."""
-        return 1.0
-
-    def score(self, noise: Any, state: Any, params: Any) -> Any:
-        """As `likelihood`, for one path's draw where the law depends on its state."""
-        return 1.0
-
-    def shape(self, params: Any) -> Any:
-        """The shape and dtype of one draw."""
-        draw = jax.eval_shape(
-            lambda words: self.draw(words, params), jax.ShapeDtypeStruct((self.words,), np.uint32)
-        )
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), draw)
+def _are_chances(table: Float[Array, " outcomes"]) -> Bool[Array, ""]:
+    """Whether none is negative and their sum is 1. A NaN fails both comparisons."""
+    return (table.min() > _LEAST_CHANCE) & (jnp.abs(table.sum() - 1) < _SUM_TOLERANCE)
 
 
-class _Uniform(Law):
+def _at_most(numbers: Array, below: float) -> Float[Array, " numbers"]:
+    return jnp.where(numbers <= below, numbers, 0).reshape(-1)
+
+
+class _Continuous(Law):
+    """Independent real numbers, each the `quantile` of one word."""
+
+    def __init__(self, shape: tuple[int, ...], quantile: Callable[[Array], Array]) -> None:
+        self._shape = shape
+        self._quantile = quantile
+
     @property
     def roles(self) -> str:
-        return NUMBER * math.prod(self.kind.shape)
+        return NUMBER * math.prod(self._shape)
 
-    def draw(self, words: Array, params: Any) -> Array:
-        return quantiles.unit(words).reshape(self.kind.shape + words.shape[1:])
-
-
-class _Normal(_Uniform):
-    def draw(self, words: Array, params: Any) -> Array:
-        return quantiles.normal(words).reshape(self.kind.shape + words.shape[1:])
+    def draw(self, words: Words, params: Tree) -> Array:
+        return self._quantile(words).reshape(self._shape + words.shape[1:])
 
 
 class _Choice(Law):
+    """A `Choice` whose chances are fixed, or a function of `params`."""
+
     roles = OUTCOME
 
-    def table(self, params: Any) -> Any:
-        chances = self.kind.probabilities
+    def __init__(self, choice: Choice) -> None:
+        self._probabilities = choice.probabilities
+
+    def table(self, params: Tree) -> Float[AnyArray, " outcomes"]:
+        if not callable(self._probabilities):
+            return np.asarray(self._probabilities)
         with blame("probabilities"):
-            return jnp.asarray(chances(params), float) if callable(chances) else np.asarray(chances)
+            return jnp.asarray(self._probabilities(params), float)
 
-    def check(self, params: Any) -> None:
-        kinds.checked_probabilities(self.table(params))
-
-    def draw(self, words: Array, params: Any) -> Array:
-        total = self.table(params).cumsum()
-        edges = (total[:-1] / total[-1] * 2.0**31).astype(np.uint32)
-        method = "compare_all" if len(total) <= 32 else "scan"
+    def draw(self, words: Words, params: Tree) -> Int[Array, "*batch"]:
+        cumulative = self.table(params).cumsum()
+        # With 31 bits, a cumulative chance of 1 still fits in a word.
+        edges = (cumulative[:-1] / cumulative[-1] * 2.0**31).astype(np.uint32)
+        method = counts.search_method(len(cumulative))
         return jnp.searchsorted(edges, words[0] >> 1, side="right", method=method).astype(jnp.int32)
 
-    def likelihood(self, noise: Array, params: Any) -> Any:
-        if not callable(self.kind.probabilities):
+    def check(self, params: Tree, state: Tree = None) -> None:
+        checked_probabilities(self.table(params))
+
+    def is_valid(self, params: Tree, state: Tree = None) -> Bool[Array, ""] | bool:
+        if not callable(self._probabilities):
+            return True
+        return _are_chances(jnp.asarray(self.table(params)))
+
+    def likelihood(self, noise: Int[Array, "*batch"], params: Tree) -> ArrayLike:
+        if not callable(self._probabilities):
             return 1.0
         table = self.table(params)
-        probability = (table / table.sum())[noise]
-        return probability / lax.stop_gradient(probability)
+        chance = (table / table.sum())[noise]
+        return chance / lax.stop_gradient(chance)
+
+    def edge(self, params: Tree, state: Tree = None, below: float = 0) -> Float[Array, " numbers"]:
+        return _at_most(jnp.asarray(self.table(params), float), below)
 
 
-class _Conditional(Law):
-    """A `Choice` that reads the state. It draws a uniform number, which each path turns into its outcome."""
+class _ConditionalChoice(Law):
+    """A `Choice` that reads the state.
 
-    roles, conditional = OUTCOME, True
+    It draws a uniform number, which each path turns into its outcome in `resolve`.
+    """
 
-    def draw(self, words: Array, params: Any) -> Array:
-        return quantiles.unit(words[0])
+    roles = OUTCOME
+    conditional = True
 
-    def score(self, noise: Array, state: Any, params: Any) -> Array:
-        chance = self.chances(state, params)[self.resolve(noise, state, params)]
-        return chance / lax.stop_gradient(jnp.where(chance > 0, chance, 1))
+    def __init__(self, probabilities: Callable[[Tree, Tree], ArrayLike]) -> None:
+        self._probabilities = probabilities
 
-    def chances(self, state: Any, params: Any) -> Array:
+    def _given(self, state: Tree, params: Tree) -> Float[Array, " outcomes"]:
         with blame("probabilities"):
-            table = jnp.asarray(self.kind.probabilities(state, params), float)
+            table = jnp.asarray(self._probabilities(state, params), float)
         if table.ndim != 1:
             raise ValueError(
                 f"probabilities must return a 1-D array, but returned shape {table.shape}."
             )
-        return jnp.where(
-            (table.min() > -1e-6) & (jnp.abs(table.sum() - 1) < 1e-4), table / table.sum(), jnp.nan
-        )
+        return table
 
-    def resolve(self, noise: Array, state: Any, params: Any) -> Array:
-        return (noise >= self.chances(state, params).cumsum()[:-1]).sum(dtype=jnp.int32)
+    def chances(self, state: Tree, params: Tree) -> Float[Array, " outcomes"]:
+        """NaN where the law is not valid."""
+        table = self._given(state, params)
+        return jnp.where(_are_chances(table), table / table.sum(), jnp.nan)
+
+    def draw(self, words: Words, params: Tree) -> Float[Array, "*batch"]:
+        return quantiles.unit(words[0])
+
+    def resolve(self, noise: Float[Array, ""], state: Tree, params: Tree) -> Int[Array, ""]:
+        edges = self.chances(state, params).cumsum()[:-1]
+        return (noise >= edges).sum(dtype=jnp.int32)
+
+    def check(self, params: Tree, state: Tree = None) -> None:
+        if state is not None and not self.is_valid(params, state):
+            raise ValueError(
+                "Choice needs probabilities, none negative, that sum to 1, but got "
+                f"{self._given(state, params)} at the state of date 0."
+            )
+
+    def is_valid(self, params: Tree, state: Tree = None) -> Bool[Array, ""] | bool:
+        if state is None:
+            return True
+        return _are_chances(self._given(state, params))
+
+    def score(self, noise: Float[Array, ""], state: Tree, params: Tree) -> Float[Array, ""]:
+        chance = self.chances(state, params)[self.resolve(noise, state, params)]
+        return chance / lax.stop_gradient(jnp.where(chance > 0, chance, 1))
+
+    def edge(self, params: Tree, state: Tree = None, below: float = 0) -> Float[Array, " numbers"]:
+        if state is None:
+            return jnp.zeros(0)
+        return _at_most(self._given(state, params), below)
 
 
 class _Poisson(Law):
+    def __init__(self, poisson: Poisson) -> None:
+        self._rate = poisson.rate
+        self._shape = poisson.shape
+
     @property
     def roles(self) -> str:
-        return COUNT * math.prod(self.kind.shape)
+        return COUNT * math.prod(self._shape)
 
-    def constants(self, params: Any) -> Array:
+    def constants(self, params: Tree) -> Float[Array, "..."]:
+        """The rate: one number, or one for each count."""
         with blame("rate"):
-            rate = jnp.asarray(
-                self.kind.rate(params) if callable(self.kind.rate) else self.kind.rate, float
-            )
-        if rate.shape not in ((), self.kind.shape):
+            rate = jnp.asarray(self._rate(params) if callable(self._rate) else self._rate, float)
+        if rate.shape not in ((), self._shape):
             raise ValueError(
-                f"rate returned shape {rate.shape}, but this Poisson has shape={self.kind.shape}."
+                f"rate returned shape {rate.shape}, but this Poisson has shape={self._shape}."
             )
         return rate
 
-    def check(self, params: Any) -> None:
-        if callable(self.kind.rate):
-            kinds.checked_rate(self.constants(params))
+    def tilted(self, words: Words, params: Tree, share: float) -> tuple[Array, Array]:
+        rates = jnp.broadcast_to(self.constants(params), self._shape).reshape(-1)
+        size = counts.table_size(MAX_RATE if callable(self._rate) else self._rate)
+        draw = functools.partial(counts.poisson, size=size, share=share)
+        drawn, weights = jax.vmap(draw)(words, rates)
+        return drawn.reshape(self._shape + words.shape[1:]), weights.prod(axis=0)
 
-    def tilted(self, words: Array, params: Any, share: float) -> tuple[Array, Array]:
-        rates = jnp.broadcast_to(self.constants(params), self.kind.shape).reshape(-1)
-        size = (
-            int(14 * math.sqrt(kinds.MAX_RATE if callable(self.kind.rate) else self.kind.rate)) + 12
-        )
-        drawn, weights = jax.vmap(lambda words, rate: counts.poisson(words, rate, size, share))(
-            words, rates
-        )
-        return drawn.reshape(self.kind.shape + words.shape[1:]), weights.prod(axis=0)
+    def draw(self, words: Words, params: Tree) -> Array:
+        drawn, _ = self.tilted(words, params, share=0)
+        return drawn
 
-    def draw(self, words: Array, params: Any) -> Array:
-        return self.tilted(words, params, 0)[0]
+    def check(self, params: Tree, state: Tree = None) -> None:
+        if callable(self._rate):
+            checked_rate(self.constants(params))
 
-    def likelihood(self, noise: Array, params: Any) -> Any:
-        if not callable(self.kind.rate):
+    def is_valid(self, params: Tree, state: Tree = None) -> Bool[Array, ""] | bool:
+        if not callable(self._rate):
+            return True
+        rate = self.constants(params)
+        return ((rate >= 0) & (rate <= MAX_RATE)).all()
+
+    def likelihood(self, noise: Array, params: Tree) -> ArrayLike:
+        if not callable(self._rate):
             return 1.0
         rate = self.constants(params)
         rate = lax.expand_dims(rate, range(rate.ndim, noise.ndim))
-        log = (noise * jnp.log(jnp.where(rate > 0, rate, 1)) - rate).sum(
-            axis=range(len(self.kind.shape))
-        )
-        return jnp.exp(log - lax.stop_gradient(log))
+        # The factorial of the count is left out, as it has no derivative.
+        log_chances = noise * jnp.log(jnp.where(rate > 0, rate, 1)) - rate
+        log_chance = log_chances.sum(axis=range(len(self._shape)))
+        return jnp.exp(log_chance - lax.stop_gradient(log_chance))
+
+    def edge(self, params: Tree, state: Tree = None, below: float = 0) -> Float[Array, " numbers"]:
+        return _at_most(self.constants(params), below)
 
 
 class _Keys(Law):
     roles = 2 * KEY
 
-    def draw(self, words: Array, params: Any) -> Array:
+    def draw(self, words: Words, params: Tree) -> Array:
         return streams.typed(words)
 
 
-class _Tree(Law):
-    """Independent laws, which take their words in turn."""
+class _Independent(Law):
+    """A pytree of independent laws, which take their words in turn."""
 
-    def __init__(self, noise: kinds.Noise) -> None:
-        super().__init__(noise)
-        self._structure, leaves = kinds.frozen(noise)
-        self._parts = [law_of(kind) for kind in leaves]
+    def __init__(self, noise: Noise) -> None:
+        kinds, self._structure = jax.tree.flatten(noise)
+        self._parts = [law_of(kind) for kind in kinds]
         self.conditional = any(part.conditional for part in self._parts)
-
-    def score(self, noise: Any, state: Any, params: Any) -> Any:
-        return math.prod(part.score(x, state, params) for part, x in self._with(noise))
 
     @property
     def roles(self) -> str:
         return "".join(part.roles for part in self._parts)
 
-    def _with(self, noise: Any) -> Any:
+    def _paired(self, noise: Tree) -> Iterator[tuple[Law, Array]]:
+        """Each law with its part of `noise`."""
         return zip(self._parts, jax.tree.leaves(noise), strict=True)
 
-    def tilted(self, words: Array, params: Any, share: float) -> tuple[Any, Any]:
+    def tilted(self, words: Words, params: Tree, share: float) -> tuple[Tree, ArrayLike]:
         pieces = lax.split(words, [part.words for part in self._parts])
-        draws, weights = zip(
-            *(part.tilted(piece, params, share) for part, piece in self._with(pieces)), strict=True
-        )
+        tilted = [part.tilted(piece, params, share) for part, piece in self._paired(pieces)]
+        draws, weights = zip(*tilted, strict=True)
         return jax.tree.unflatten(self._structure, draws), math.prod(weights)
 
-    def draw(self, words: Array, params: Any) -> Any:
-        return self.tilted(words, params, 0)[0]
+    def draw(self, words: Words, params: Tree) -> Tree:
+        drawn, _ = self.tilted(words, params, share=0)
+        return drawn
 
-    def resolve(self, noise: Any, state: Any, params: Any) -> Any:
-        return jax.tree.unflatten(
-            self._structure, [part.resolve(x, state, params) for part, x in self._with(noise)]
-        )
+    def resolve(self, noise: Tree, state: Tree, params: Tree) -> Tree:
+        resolved = [part.resolve(draw, state, params) for part, draw in self._paired(noise)]
+        return jax.tree.unflatten(self._structure, resolved)
 
-    def constants(self, params: Any) -> Any:
+    def constants(self, params: Tree) -> Tree:
         return [part.constants(params) for part in self._parts]
 
-    def check(self, params: Any) -> None:
+    def check(self, params: Tree, state: Tree = None) -> None:
         for part in self._parts:
-            part.check(params)
+            part.check(params, state)
 
-    def likelihood(self, noise: Any, params: Any) -> Any:
-        return math.prod(part.likelihood(x, params) for part, x in self._with(noise))
+    def is_valid(self, params: Tree, state: Tree = None) -> Bool[Array, ""] | bool:
+        each = [part.is_valid(params, state) for part in self._parts]
+        return functools.reduce(operator.and_, each)
+
+    def likelihood(self, noise: Tree, params: Tree) -> ArrayLike:
+        each: list[Tree] = [part.likelihood(draw, params) for part, draw in self._paired(noise)]
+        return math.prod(each)
+
+    def score(self, noise: Tree, state: Tree, params: Tree) -> ArrayLike:
+        each: list[Tree] = [part.score(draw, state, params) for part, draw in self._paired(noise)]
+        return math.prod(each)
+
+    def edge(self, params: Tree, state: Tree = None, below: float = 0) -> Float[Array, " numbers"]:
+        return jnp.concatenate([part.edge(params, state, below) for part in self._parts])
 
 
-_LAWS: dict[type, type[Law]] = {
-    kinds.Normal: _Normal,
-    kinds.Uniform: _Uniform,
-    kinds.Choice: _Choice,
-    kinds.Poisson: _Poisson,
-    kinds.Keys: _Keys,
-}
-
-
-def law_of(noise: kinds.Noise) -> Law:
-    if isinstance(noise, kinds.Choice) and kinds.reads_state(noise.probabilities):
-        return _Conditional(noise)
-    return next((law for kind, law in _LAWS.items() if isinstance(noise, kind)), _Tree)(noise)
+def law_of(noise: Noise) -> Law:
+    """The law of a problem's `noise`."""
+    match noise:
+        case Normal():
+            return _Continuous(noise.shape, quantiles.normal)
+        case Uniform():
+            return _Continuous(noise.shape, quantiles.unit)
+        case Choice(probabilities=chances) if callable(chances) and reads_state(chances):
+            return _ConditionalChoice(chances)
+        case Choice():
+            return _Choice(noise)
+        case Poisson():
+            return _Poisson(noise)
+        case Keys():
+            return _Keys()
+        case _:
+            return _Independent(noise)

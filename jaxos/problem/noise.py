@@ -3,12 +3,26 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxos import checks
+from jaxos.aliases import Tree
+
+MAX_RATE = 5000
+"""The largest rate of `Poisson`. A function of `params` gets a table that is sized for it."""
+
+_SUM_TOLERANCE = 1e-5
+
+
+def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    return tuple(checks.integer("Each size in the noise's shape", size) for size in sizes)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -16,10 +30,7 @@ class _Shaped:
     shape: tuple[int, ...]
 
     def __init__(self, shape: int | Sequence[int] = ()) -> None:
-        sizes = shape if isinstance(shape, Sequence) else (shape,)
-        object.__setattr__(
-            self, "shape", tuple(checks.integer("Each size in the noise's shape", n) for n in sizes)
-        )
+        vars(self).update(shape=_checked_shape(shape))
 
 
 class Normal(_Shaped):
@@ -38,69 +49,65 @@ class Uniform(_Shaped):
     """
 
 
-def checked_probabilities(values: Any) -> np.ndarray:
+def checked_probabilities(values: object) -> Float[np.ndarray, " outcomes"]:
     """`values` as float64 probabilities whose sum is 1."""
     try:
         table = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
         raise TypeError(
-            "Choice needs a list of probabilities, or a function params -> probabilities where they are traced, "
-            f"but got {checks.describe(values)}."
+            "Choice needs a list of probabilities, or a function params -> probabilities where "
+            f"they are traced, but got {checks.describe(values)}."
         ) from None
-    if table.ndim != 1 or not (table >= 0).all() or not abs(table.sum() - 1) < 1e-5:
+    # Each comparison is written so that a NaN fails it.
+    if not (table.ndim == 1 and (table >= 0).all() and abs(table.sum() - 1) < _SUM_TOLERANCE):
         raise ValueError(
             f"Choice needs a list of probabilities, none negative, that sum to 1, but got {table}."
         )
     return table / table.sum()
 
 
-def reads_state(probabilities: Any) -> bool:
-    """Whether `probabilities` is a function that needs more than `params`."""
+def reads_state(probabilities: object) -> bool:
+    """Whether `probabilities` is a function of `(state, params)`, and not of `params` alone."""
+    if not callable(probabilities):
+        return False
     try:
-        signature = inspect.signature(probabilities)
+        parameters = inspect.signature(probabilities).parameters.values()
     except (TypeError, ValueError):
         return False
-    return (
-        sum(
-            p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
-            for p in signature.parameters.values()
-        )
-        == 2
-    )
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    required = [p for p in parameters if p.default is p.empty and p.kind in positional]
+    return len(required) == 2
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Choice:
     """An integer `i`, drawn with probability `probabilities[i]`.
 
-    `probabilities` may be a function of `params`, or of `(state, params)` for the state before the step.
-    Derivatives then account for it.
+    `probabilities` may be a function of `params`, or of `(state, params)` for the state before the
+    step. Derivatives then account for it.
 
     >>> jaxos.Choice([0.25, 0.75])
     Choice(probabilities=(0.25, 0.75))
     """
 
-    probabilities: tuple[float, ...] | Callable[..., Any]
+    probabilities: tuple[float, ...] | Callable[..., ArrayLike]
 
-    def __init__(self, probabilities: Any) -> None:
+    def __init__(self, probabilities: Sequence[float] | ArrayLike | Callable[..., Tree]) -> None:
         if callable(probabilities):
-            checks.function(
-                "probabilities",
-                probabilities,
-                "state, params" if reads_state(probabilities) else "params",
-            )
+            arguments = "state, params" if reads_state(probabilities) else "params"
+            checks.function("probabilities", probabilities, arguments)
         else:
             probabilities = tuple(checked_probabilities(probabilities).tolist())
-        object.__setattr__(self, "probabilities", probabilities)
+        vars(self).update(probabilities=probabilities)
 
 
-MAX_RATE = 5000
-
-
-def checked_rate(rate: Any) -> None:
-    if not ((np.asarray(rate) >= 0) & (np.asarray(rate) <= MAX_RATE)).all():
+def checked_rate(rate: ArrayLike) -> None:
+    """Refuse a rate of `Poisson`, or an array of them, that cannot be drawn."""
+    rates = np.asarray(rate)
+    if not ((rates >= 0) & (rates <= MAX_RATE)).all():
         raise ValueError(
-            f"The rate of Poisson must lie from 0 to {MAX_RATE}, but got {rate}. For larger counts use Normal or Keys."
+            f"The rate of Poisson must lie from 0 to {MAX_RATE}, but got {rate}. "
+            "For larger counts use Normal or Keys."
         )
 
 
@@ -108,30 +115,32 @@ def checked_rate(rate: Any) -> None:
 class Poisson:
     """Independent counts of the given shape, whose mean in one step is `rate`.
 
-    `rate` may be a function of `params` that gives a number, or one for each count. Derivatives then account for it.
+    `rate` may be a function of `params` that gives a number, or one for each count. Derivatives
+    then account for it.
 
     >>> jumps = {"z": jaxos.Normal(), "count": jaxos.Poisson(0.01), "size": jaxos.Normal()}
     """
 
-    rate: float | Callable[[Any], Any]
+    rate: float | Callable[[Tree], ArrayLike]
     shape: tuple[int, ...]
 
-    def __init__(self, rate: Any, shape: int | Sequence[int] = ()) -> None:
+    def __init__(
+        self, rate: float | Callable[[Tree], ArrayLike], shape: int | Sequence[int] = ()
+    ) -> None:
         if callable(rate):
             checks.function("rate", rate, "params")
         else:
-            checked_rate(
-                rate := checks.real("The rate of Poisson, unless it is a function of params,", rate)
-            )
-        vars(self).update(rate=rate, shape=_Shaped(shape).shape)
+            rate = checks.real("The rate of Poisson, unless it is a function of params,", rate)
+            checked_rate(rate)
+        vars(self).update(rate=rate, shape=_checked_shape(shape))
 
 
 @dataclasses.dataclass(frozen=True)
 class Keys:
     """A fresh `jax.random` key, for any other sampler.
 
-    Draws such as `normal`, `uniform` and `poisson` are found and stratified. Others, and any inside a loop or a
-    `lax.cond`, are not, so bounds tighten more slowly.
+    Draws such as `normal`, `uniform` and `poisson` are found and stratified. Others, and any inside
+    a loop or a `lax.cond`, are not, so bounds tighten more slowly.
 
     >>> arrivals = jaxos.Problem(
     ...     init=0, step=lambda n, key, t, p: n + jax.random.poisson(key, 2.0),
@@ -139,21 +148,23 @@ class Keys:
     """
 
 
-Kind = Normal | Uniform | Choice | Poisson | Keys
-Noise = Any  # A kind, or a pytree of kinds.
+NoiseLeaf: TypeAlias = Normal | Uniform | Choice | Poisson | Keys
+
+Noise: TypeAlias = Tree
+"""A `NoiseLeaf`, or a pytree of them."""
 
 
 def check_noise(noise: Noise) -> None:
-    kinds = jax.tree.leaves(noise)
-    for kind in kinds or [noise]:
-        if not isinstance(kind, Kind):
+    """Refuse anything but noise, and a pytree with none in it."""
+    for leaf in jax.tree.leaves(noise) or [noise]:
+        if not isinstance(leaf, NoiseLeaf):
             raise TypeError(
-                "noise must be jaxos.Normal(shape), Uniform(shape), Choice(probabilities), Poisson(rate), Keys() or a "
-                f"pytree of them, but got {checks.describe(kind)}."
+                "noise must be jaxos.Normal(shape), Uniform(shape), Choice(probabilities), "
+                f"Poisson(rate), Keys() or a pytree of them, but got {checks.describe(leaf)}."
             )
 
 
-def frozen(noise: Noise) -> tuple[Any, tuple[Kind, ...]]:
+def frozen(noise: Noise) -> tuple[PyTreeDef, tuple[NoiseLeaf, ...]]:
     """`noise` in a form that can be hashed. `jax.tree.unflatten` takes it back."""
-    kinds, structure = jax.tree.flatten(noise)
-    return structure, tuple(kinds)
+    leaves, structure = jax.tree.flatten(noise)
+    return structure, tuple(leaves)

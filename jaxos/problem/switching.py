@@ -121,7 +121,8 @@ class Multiple(Switching):
 def moves_of(problem: Switching) -> Moves:
     """The tables of the moves of `problem`. They are cached."""
     rights = problem.rights if isinstance(problem, Multiple) else None
-    return tabulate(problem.moves, problem.start, problem.end, problem.steps, rights)
+    end = None if problem.end is None else tuple(problem.end)
+    return tabulate(tuple(problem.moves), problem.start, end, problem.steps, rights)
 
 
 def _reward_of_right(

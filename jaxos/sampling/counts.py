@@ -1,42 +1,64 @@
-"""Poisson counts from 32-bit words. Larger words give larger counts."""
+"""Poisson counts from 32-bit words, by inversion of a table. Larger words give larger counts."""
 
-from typing import Any
+import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int, UInt32
+
+_LONGEST_COMPARED = 32
+"""A table of up to this size is compared with in full. A longer one is bisected."""
+
+_JUST_BELOW_ONE = 1 - 2e-7
+"""Stays below 1 in float32."""
 
 
-def survival(rate: Any, size: int) -> tuple[Array, Array]:
-    """The first of `size` counts around `rate`, and the chance of exceeding each but the last: `[size - 1]`."""
+def search_method(size: int) -> str:
+    """The `method` of `jnp.searchsorted` for a table of `size` entries."""
+    return "compare_all" if size <= _LONGEST_COMPARED else "scan"
+
+
+def table_size(rate: float) -> int:
+    """How many counts span 7 standard deviations on each side of `rate`, with 12 to spare."""
+    return int(14 * math.sqrt(rate)) + 12
+
+
+def survival(rate: ArrayLike, size: int) -> tuple[Int[Array, ""], Float[Array, " size-1"]]:
+    """The first of `size` counts around `rate`, and the chance to exceed each but the last."""
     rate = lax.stop_gradient(jnp.asarray(rate, float))
     first = jnp.maximum(jnp.floor(rate) - size // 2, 0)
     counts = first + jnp.arange(size, dtype=rate.dtype)
-    # Each chance relative to the likeliest, as a product that runs outwards from it, which loses no precision.
-    above = jnp.cumprod(jnp.where(counts > rate, rate / jnp.maximum(counts, 1), 1))
-    below = jnp.cumprod(
-        jnp.where(counts + 1 <= rate, (counts + 1) / jnp.maximum(rate, 1), 1)[::-1]
-    )[::-1]
-    tails = jnp.cumsum((above * below)[::-1])[::-1]
-    return first.astype(jnp.int32), tails[1:] / tails[0]
+    # Each chance is taken relative to the likeliest, as a product of the ratios of neighbours that
+    # runs outwards from it. That loses no precision.
+    ratio_to_previous = jnp.where(counts > rate, rate / jnp.maximum(counts, 1), 1)
+    above = jnp.cumprod(ratio_to_previous)
+    ratio_to_next = jnp.where(counts + 1 <= rate, (counts + 1) / jnp.maximum(rate, 1), 1)
+    below = jnp.cumprod(ratio_to_next[::-1])[::-1]
+    at_least = jnp.cumsum((above * below)[::-1])[::-1]
+    return first.astype(jnp.int32), at_least[1:] / at_least[0]
 
 
-def poisson(words: Array, rate: Any, size: int, share: float = 0) -> tuple[Array, Array]:
-    """A count for each of `words`, and its weight.
+def poisson(
+    words: UInt32[Array, "*batch"], rate: ArrayLike, size: int, share: float = 0
+) -> tuple[Int[Array, "*batch"], Float[Array, "*batch"]]:
+    """A count for each of `words`, and its likelihood ratio.
 
-    A count above 0 that is rarer than `share` is drawn that often, and weighted down. Otherwise most sets of samples
-    would miss it. With no share, every weight is 1.
+    Where a count above 0 is rarer than `share`, most sets of samples would miss it. It is then
+    drawn with the chance `share`, and weighted down. With no share, every weight is 1.
     """
-    first, tails = survival(rate, size)
-    level = ((~words).astype(tails.dtype) + 0.5) * 2.0**-32
+    first, exceeds = survival(rate, size)
+    # A uniform number that falls as the word rises. The count is how many chances lie above it.
+    level = ((~words).astype(exceeds.dtype) + 0.5) * 2.0**-32
     weight = jnp.ones_like(level)
     if share:
-        rare, chosen = (first == 0) & (tails[0] < share), ~words < np.uint32(share * 2**32)
-        weight = jnp.where(
-            rare, jnp.where(chosen, tails[0] / share, (1 - tails[0]) / (1 - share)), 1
-        )
-        level = jnp.where(
-            rare, jnp.where(chosen, jnp.minimum(level / share, 1 - 2e-7) * tails[0], 1), level
-        )
-    method = "compare_all" if size <= 32 else "scan"
-    return first + jnp.searchsorted(-tails, -level, method=method).astype(jnp.int32), weight
+        chance = exceeds[0]
+        is_rare = (first == 0) & (chance < share)
+        is_above_zero = ~words < np.uint32(share * 2**32)
+        ratio = jnp.where(is_above_zero, chance / share, (1 - chance) / (1 - share))
+        weight = jnp.where(is_rare, ratio, 1)
+        level_in_tail = jnp.minimum(level / share, _JUST_BELOW_ONE) * chance
+        level = jnp.where(is_rare, jnp.where(is_above_zero, level_in_tail, 1), level)
+    exceeded = jnp.searchsorted(-exceeds, -level, method=search_method(size))
+    return first + exceeded.astype(jnp.int32), weight

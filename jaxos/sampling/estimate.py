@@ -1,16 +1,35 @@
-"""Monte Carlo estimates, and the float64 moments they are made from."""
+"""Monte Carlo estimates, and the float64 moments that they are made from."""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxos import checks
 
+Numbers: TypeAlias = Any
+"""A float or a NumPy array of them. Which one follows from the call, so a union would only make
+every user narrow it."""
 
-def student() -> Any:
-    """The quantile function of Student's law. SciPy is slow to import, so that waits until the host is idle."""
+_MOST_DOF = 1e9
+"""Stands in for infinitely many degrees of freedom."""
+
+# Outside these, a number is printed with an exponent.
+_FINEST_PLACE = -9
+_LARGEST_PLAIN = 1e15
+
+_FLOAT64_DIGITS = 15
+
+
+def student() -> Callable[[ArrayLike, ArrayLike], Numbers]:
+    """The quantile function of Student's law, as `quantile(dof, chance)`.
+
+    SciPy is slow to import, so a caller can choose to do so while the host is idle.
+    """
     from scipy import special
 
     return special.stdtrit
@@ -23,126 +42,175 @@ class Estimate:
     Attributes:
         mean: The estimate.
         stderr: Its standard error, taken over independent blocks of paths.
-        dof: The degrees of freedom of `stderr`. They are few when blocks are few, or a few dominate.
+        dof: The degrees of freedom of `stderr`. They are few when blocks are few, or a few
+            dominate.
 
     >>> low, high = jaxos.Estimate(1.0, 0.1).interval()
     >>> round(low, 3), round(high, 3)
     (0.804, 1.196)
     """
 
-    mean: Any
-    stderr: Any
-    dof: Any = dataclasses.field(default=math.inf, repr=False)
+    mean: Numbers
+    stderr: Numbers
+    dof: Numbers = dataclasses.field(default=math.inf, repr=False)
 
-    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, confidence: float = 0.95) -> tuple[Numbers, Numbers]:
         """The two-sided Student interval for the mean."""
-        quantile = student()(
-            np.minimum(self.dof, 1e9), (1 + checks.probability("confidence", confidence)) / 2
-        )
-        return _plain(self.mean - quantile * self.stderr), _plain(
-            self.mean + quantile * self.stderr
-        )
+        confidence = checks.probability("confidence", confidence)
+        quantile = student()(np.minimum(self.dof, _MOST_DOF), (1 + confidence) / 2)
+        margin = quantile * self.stderr
+        return _plain(self.mean - margin), _plain(self.mean + margin)
 
     def __getitem__(self, index: Any) -> "Estimate":
-        return assemble(
-            self.mean[index], self.stderr[index], np.broadcast_to(self.dof, self.mean.shape)[index]
-        )
+        dof = np.broadcast_to(self.dof, self.mean.shape)
+        return assemble(self.mean[index], self.stderr[index], dof[index])
 
     def __str__(self) -> str:
-        if np.ndim(self.mean):
+        if np.ndim(self.mean) > 0:
             return "[" + ", ".join(str(self[i]) for i in range(len(self.mean))) + "]"
         return f"{rounded(self.mean, self.stderr)} ± {rounded(self.stderr, self.stderr)}"
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Numbers) -> Numbers:
     return float(value) if np.ndim(value) == 0 else np.asarray(value)
 
 
-def assemble(mean: Any, stderr: Any, dof: Any) -> Estimate:
-    return Estimate(_plain(mean), _plain(stderr), _plain(dof))
+def assemble(mean: ArrayLike, stderr: ArrayLike, dof: ArrayLike) -> Estimate:
+    """An `Estimate` whose fields are Python floats or NumPy arrays."""
+    return Estimate(mean=_plain(mean), stderr=_plain(stderr), dof=_plain(dof))
 
 
 def rounded(value: float, error: float) -> str:
     """`value` to the second digit of `error`."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.7g}"
-    place = int(f"{error:.1e}".partition("e")[2]) - 1  # Rounded first, as 0.000999 shows as 0.0010.
-    if place >= -9 and abs(value) < 1e15:
-        return f"{value:.{max(-place, 0)}f}"
-    return f"{value:.{min(max(math.floor(math.log10(abs(value) or error)) - place, 1), 15)}e}"
+    # The error is rounded first, as 0.000999 shows as 0.0010.
+    _, _, exponent = f"{error:.1e}".partition("e")
+    last_place = int(exponent) - 1
+    if last_place >= _FINEST_PLACE and abs(value) < _LARGEST_PLAIN:
+        return f"{value:.{max(-last_place, 0)}f}"
+    first_place = math.floor(math.log10(error if value == 0 else abs(value)))
+    decimals = min(max(first_place - last_place, 1), _FLOAT64_DIGITS)
+    return f"{value:.{decimals}e}"
 
 
 def scaled(estimate: Estimate, factor: float) -> Estimate:
-    return assemble(factor * estimate.mean + 0.0, abs(factor) * estimate.stderr, estimate.dof)
+    """`estimate` times `factor`."""
+    mean = factor * estimate.mean + 0.0  # Adding 0 turns -0.0 into 0.0.
+    return assemble(mean, abs(factor) * estimate.stderr, estimate.dof)
 
 
 def stacked(estimates: list[Estimate]) -> Estimate:
-    return assemble(*np.array([(e.mean, e.stderr, e.dof) for e in estimates]).T)
+    """Estimates of single numbers as one estimate of an array."""
+    return assemble(
+        mean=np.array([estimate.mean for estimate in estimates], float),
+        stderr=np.array([estimate.stderr for estimate in estimates], float),
+        dof=np.array([estimate.dof for estimate in estimates], float),
+    )
 
 
 def partial_sums(terms: Estimate) -> Estimate:
     """The running sums of independent `terms`, with Welch's degrees of freedom."""
     variance = np.cumsum(terms.stderr**2)
-    shares = np.tril(terms.stderr[None, :] ** 2 / np.where(variance > 0, variance, 1)[:, None])
-    dof = 1 / np.maximum((shares**2 / terms.dof).sum(axis=1), 1e-9)
+    divisor = np.where(variance > 0, variance, 1)
+    # Row k has each term's share of the variance of sum k.
+    shares = np.tril(terms.stderr[None, :] ** 2 / divisor[:, None])
+    inverse_dof = (shares**2 / terms.dof).sum(axis=1)
+    dof = 1 / np.maximum(inverse_dof, 1 / _MOST_DOF)
     return assemble(np.cumsum(terms.mean), np.sqrt(variance), dof)
 
 
 class Moments(NamedTuple):
-    """The means of several statistics over `blocks` independent blocks, and sums of powers of the deviations."""
+    """The first four moments of several statistics, over independent blocks.
 
-    blocks: Any
-    mean: np.ndarray
-    squares: np.ndarray
-    cubes: np.ndarray
-    fourths: np.ndarray
+    Attributes:
+        blocks: How many there are.
+        mean: That of each statistic.
+        squares, cubes, fourths: The sums of those powers of the deviations from `mean`.
+    """
+
+    blocks: int
+    mean: Float[np.ndarray, "*statistics"]
+    squares: Float[np.ndarray, "*statistics"]
+    cubes: Float[np.ndarray, "*statistics"]
+    fourths: Float[np.ndarray, "*statistics"]
 
     @staticmethod
     def empty() -> "Moments":
-        return Moments(0, *np.zeros((4, 1)))
+        """Those of no blocks, for `merge` to start from."""
+        return Moments(
+            blocks=0, mean=np.zeros(1), squares=np.zeros(1), cubes=np.zeros(1), fourths=np.zeros(1)
+        )
 
     @staticmethod
-    def from_sums(blocks: int, centre: np.ndarray, sums: np.ndarray) -> "Moments":
+    def from_sums(
+        blocks: int,
+        centre: Float[np.ndarray, "*statistics"],
+        sums: Float[np.ndarray, " 4 *statistics"],
+    ) -> "Moments":
         """From the sums of the first four powers of the deviations from any `centre`."""
         first, second, third, fourth = sums
-        d = first / blocks
+        offset = first / blocks
+        squares = second - blocks * offset**2
+        cubes = third - 3 * offset * second + 2 * blocks * offset**3
+        fourths = fourth - 4 * offset * third + 6 * offset**2 * second - 3 * blocks * offset**4
+        # Rounding can make a sum of even powers negative.
         return Moments(
-            blocks,
-            centre + d,
-            np.maximum(second - blocks * d**2, 0),
-            third - 3 * d * second + 2 * blocks * d**3,
-            np.maximum(fourth - 4 * d * third + 6 * d**2 * second - 3 * blocks * d**4, 0),
+            blocks=blocks,
+            mean=centre + offset,
+            squares=np.maximum(squares, 0),
+            cubes=cubes,
+            fourths=np.maximum(fourths, 0),
         )
 
-    def of(self, rows: Any) -> "Moments":
-        """The moments of some of the statistics."""
-        return Moments(self.blocks, *(part[rows] for part in self[1:]))
+    def sums(self, centre: Float[np.ndarray, "*statistics"]) -> Float[np.ndarray, " 4 *statistics"]:
+        """The sums of the first four powers of the deviations from `centre`."""
+        offset = self.mean - centre
+        first = self.blocks * offset
+        second = self.squares + self.blocks * offset**2
+        third = self.cubes + 3 * offset * self.squares + self.blocks * offset**3
+        fourth = (
+            self.fourths
+            + 4 * offset * self.cubes
+            + 6 * offset**2 * self.squares
+            + self.blocks * offset**4
+        )
+        return np.array([first, second, third, fourth])
 
-    def sums(self, centre: np.ndarray) -> np.ndarray:
-        d, n = self.mean - centre, self.blocks
-        third = self.cubes + 3 * d * self.squares + n * d**3
-        fourth = self.fourths + 4 * d * self.cubes + 6 * d**2 * self.squares + n * d**4
-        return np.array([n * d, self.squares + n * d**2, third, fourth])
+    def of(self, rows: int | slice | np.ndarray) -> "Moments":
+        """The moments of some of the statistics."""
+        return Moments(
+            blocks=self.blocks,
+            mean=self.mean[rows],
+            squares=self.squares[rows],
+            cubes=self.cubes[rows],
+            fourths=self.fourths[rows],
+        )
 
     def merge(self, other: "Moments") -> "Moments":
-        if not self.blocks:
+        """The moments over the blocks of both."""
+        if self.blocks == 0:
             return other
-        return Moments.from_sums(
-            self.blocks + other.blocks, self.mean, self.sums(self.mean) + other.sums(self.mean)
-        )
+        sums = self.sums(self.mean) + other.sums(self.mean)
+        return Moments.from_sums(self.blocks + other.blocks, self.mean, sums)
 
     @property
-    def deviation(self) -> np.ndarray:
+    def deviation(self) -> Float[np.ndarray, "*statistics"]:
         """The standard deviation of one block."""
         return np.sqrt(self.squares / (self.blocks - 1))
 
     @property
-    def events(self) -> np.ndarray:
-        """How many blocks carry the variance: a third of them for normal data, and the count of a rare event."""
+    def events(self) -> Float[np.ndarray, "*statistics"]:
+        """How many blocks carry the variance: `blocks` over the kurtosis.
+
+        That is a third of them for normal data, and for a rare event, how often it was seen.
+        """
         return self.squares**2 / np.where(self.fourths > 0, self.fourths, 1)
 
     def estimate(self) -> Estimate:
-        # A sample variance has relative variance 1/events - 1/blocks, and a chi-square has 2/dof.
-        events, most = np.where(self.events > 0, self.events, self.blocks), self.blocks - 1
-        dof = np.clip(2 / np.maximum(1 / events - 1 / self.blocks, 1e-12), 1, most)
+        """The mean, with fewer degrees of freedom where a few blocks carry the variance."""
+        events = np.where(self.events > 0, self.events, self.blocks)
+        # This is the relative variance of the sample variance. That of a chi-square is 2 / dof.
+        relative_variance = np.maximum(1 / events - 1 / self.blocks, 1e-12)
+        dof = np.clip(2 / relative_variance, 1, self.blocks - 1)
         return assemble(self.mean, self.deviation / math.sqrt(self.blocks), dof)

@@ -1,56 +1,85 @@
-"""Samples of a single random number: one from each of many strata, which are finer in the tails.
+"""Stratified samples of a single random number, with strata that are finer in the tails.
 
-With equal strata, nearly all the error of a smooth mean comes from the outermost two. Here the strata are those of a
-wider normal law, each weighted by its true chance. All share one random offset, which neighbours take from opposite
-ends, so that their errors cancel. The whole set is its own mirror image.
+With equal strata, nearly all the error of a smooth mean comes from the outermost two. Here the
+strata are the equally likely ones of a wider normal law, each weighted by its true chance. All
+share one random offset, which neighbours take from opposite ends, so that their errors cancel. The
+whole set is its own antithetic image.
 """
 
 import functools
 import statistics
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, UInt32
 
+from jaxos.aliases import AnyArray
 from jaxos.sampling.sobol import MAX_ROUNDS
 
-_WIDER = 1.7  # More would resolve the tails better, and kinks near the middle worse.
-_CELLS = 2**23  # Chances that are multiples of one cell are exact in float32, and so sum to 1.
+_WIDER_DEVIATION = 1.7
+"""More would resolve the tails better, and kinks near the middle worse."""
+
+_CELL_BITS = 23
+"""A word's first bits name its cell. Multiples of one cell are exact in float32, so sum to 1."""
+
+_CELLS = 2**_CELL_BITS
+
+
+def _high_word_of_product(x: UInt32[Array, "..."], y: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """`x * y // 2**32` for `x` below `2**31`. It goes by halves, as JAX may have no uint64."""
+    x_high = x >> 16
+    x_low = x & 0xFFFF
+    y_high = y >> 16
+    y_low = y & 0xFFFF
+    cross = x_low * y_high
+    middle = (cross & 0xFFFF) + x_high * y_low + ((x_low * y_low) >> 16)
+    return x_high * y_high + (cross >> 16) + (middle >> 16)
 
 
 class Strata(NamedTuple):
-    """The strata of each round, in cells."""
+    """A design of one number, with the methods of `sobol.Design`.
 
-    edges: Any  # uint32 `[MAX_ROUNDS, size + 1]`
+    Attributes:
+        edges: The cell at which each stratum of each round starts, and where the last one ends.
+    """
+
+    edges: UInt32[AnyArray, "max_rounds size+1"]
 
     @property
     def size(self) -> int:
+        """The samples in one round."""
         return self.edges.shape[1] - 1
 
     @property
     def shifts(self) -> int:
+        """The random words that `round` needs: the offset in a stratum, and that in a cell."""
         return 2
 
-    def round(self, r: Any, rounds: Any, shift: Array) -> tuple[Array, Array]:
-        """The words `[1, blocks, size]` of one round, and their share of a mean over all `rounds`."""
+    def round(
+        self, r: ArrayLike, rounds: ArrayLike, shift: UInt32[Array, "2 blocks 1"]
+    ) -> tuple[UInt32[Array, "1 blocks size"], Float[Array, "1 size"]]:
+        """The words of round `r`, and their shares of a mean over all `rounds`."""
         edges = jnp.asarray(self.edges)[r][None]
-        low, width = edges[:, :-1], edges[:, 1:] - edges[:, :-1]
-        offset = shift[0] ^ np.where(np.arange(self.size) % 2, 2**32 - 1, 0).astype(np.uint32)[None]
-        # The high word of `width * offset`, by halves.
-        (a, b), (c, d) = ((x >> 16, x & 0xFFFF) for x in (width, offset))
-        cell = (
-            low + a * c + ((b * c) >> 16) + ((((b * c) & 0xFFFF) + a * d + ((b * d) >> 16)) >> 16)
-        )
-        return ((cell << 9) | (shift[1] >> 23))[None], width.astype(float) / _CELLS
+        low = edges[:, :-1]
+        width = edges[:, 1:] - edges[:, :-1]
+        complement_odd = np.where(np.arange(self.size) % 2 == 1, 2**32 - 1, 0).astype(np.uint32)
+        offset = shift[0] ^ complement_odd[None]
+        cell = low + _high_word_of_product(width, offset)
+        words = (cell << (32 - _CELL_BITS)) | (shift[1] >> _CELL_BITS)
+        return words[None], width.astype(float) / _CELLS
 
 
 @functools.lru_cache(maxsize=32)
 def graded(size: int, rounds: int) -> Strata:
-    count, normal = size * rounds, statistics.NormalDist()
-    inner = [
-        round(_CELLS * normal.cdf(_WIDER * normal.inv_cdf(i / count))) for i in range(1, count)
-    ]
-    edges, table = np.array([0, *inner, _CELLS]), np.zeros((MAX_ROUNDS, size + 1), np.uint32)
-    table[:rounds] = edges[np.add.outer(size * np.arange(rounds), np.arange(size + 1))]
-    return Strata(table)
+    """`size * rounds` strata, dealt out in order to `rounds` rounds."""
+    count = size * rounds
+    normal = statistics.NormalDist()
+    cuts = [_WIDER_DEVIATION * normal.inv_cdf(i / count) for i in range(1, count)]
+    edges = np.array([0, *(round(_CELLS * normal.cdf(cut)) for cut in cuts), _CELLS])
+    # The table has one shape for any number of rounds, so that more of them compile nothing.
+    table = np.zeros((MAX_ROUNDS, size + 1), np.uint32)
+    for r in range(rounds):
+        table[r] = edges[r * size : (r + 1) * size + 1]
+    return Strata(edges=table)

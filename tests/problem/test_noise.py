@@ -28,17 +28,14 @@ def test_every_normal_that_can_be_drawn_is_its_quantile():
     cells = np.arange(2**23, dtype=np.uint32)
     drawn = np.asarray(law_of(jaxos.Normal()).draw(cells[None] << 9, None), np.float64)
     exact = stats.norm.ppf((cells + 0.5) / 2**23)
-    assert (
-        np.abs(drawn / exact - 1).max() < 4 * np.finfo(np.float32).eps
-        and (drawn == -drawn[::-1]).all()
-    )
+    assert np.abs(drawn / exact - 1).max() < 4 * np.finfo(np.float32).eps
+    assert (drawn == -drawn[::-1]).all()
     assert abs(np.mean(drawn**2) / np.mean(exact**2) - 1) < np.finfo(np.float32).eps
 
 
 def test_choice_has_its_probabilities():
     chances = np.array([0.2, 0.0, 0.7, 0.1, 0.0])
     problem = jaxos.Problem(0, lambda s, i, t, p: i, lambda s, t, p: s, 1, jaxos.Choice(chances))
-    shares = (
-        np.bincount(jaxos.simulate(KEY, problem, paths=20_000).states[:, 1], minlength=5) / 20_000
-    )
+    outcomes = jaxos.simulate(KEY, problem, paths=20_000).states[:, 1]
+    shares = np.bincount(outcomes, minlength=5) / 20_000
     assert (np.abs(shares - chances) <= 4 * np.sqrt(chances * (1 - chances) / 20_000)).all()

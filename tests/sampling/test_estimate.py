@@ -7,7 +7,8 @@ from jaxos.sampling.estimate import Moments
 
 
 def test_merged_moments_equal_those_of_the_whole_sample():
-    sample, total = 1e6 + np.random.default_rng(0).exponential(size=(1, 1000)), Moments.empty()
+    sample = 1e6 + np.random.default_rng(0).exponential(size=(1, 1000))
+    total = Moments.empty()
     for part in np.split(sample, [3, 400], axis=1):
         sums = np.array([((part - part[:, :1]) ** power).sum(axis=1) for power in (1, 2, 3, 4)])
         total = total.merge(Moments.from_sums(part.shape[1], part[:, 0], sums))

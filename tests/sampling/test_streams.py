@@ -27,7 +27,9 @@ def test_legacy_and_typed_keys_agree_and_other_keys_differ():
     typed, legacy, other, rbg = (
         jaxos.simulate(key, jaxos.models.iid_uniform(2), paths=4).rewards[:, 1] for key in keys
     )
-    assert (typed == legacy).all() and (typed != other).all() and (typed != rbg).all()
+    assert (typed == legacy).all()
+    assert (typed != other).all()
+    assert (typed != rbg).all()
 
 
 def test_each_round_of_sobol_points_is_evenly_spread_and_so_is_their_union():
