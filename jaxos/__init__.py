@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from jaxos.fitting.result import Fit
     from jaxos.guarantee.certificate import Certificate, certify
     from jaxos.limits import TooExpensive
+    from jaxos.policy.boundaries import Boundary, boundary
     from jaxos.policy.evaluation import evaluate
-    from jaxos.policy.exercise import Boundary, ExerciseProfile, boundary, exercise_profile
+    from jaxos.policy.profile import ExerciseProfile, exercise_profile
     from jaxos.policy.threshold import threshold_policy
     from jaxos.problem.noise import Choice, Keys, Normal, Poisson, Uniform
     from jaxos.problem.oracle import from_paths
@@ -82,8 +83,9 @@ _HOMES = {
     "expansion.expanding": "Expansion expand",
     "guarantee.certificate": "Certificate certify",
     "limits": "TooExpensive",
+    "policy.boundaries": "Boundary boundary",
     "policy.evaluation": "evaluate",
-    "policy.exercise": "Boundary ExerciseProfile boundary exercise_profile",
+    "policy.profile": "ExerciseProfile exercise_profile",
     "policy.threshold": "threshold_policy",
     "problem.noise": "Choice Keys Normal Poisson Uniform",
     "problem.oracle": "from_paths",

@@ -121,7 +121,7 @@ def truncate(problem: Problem, level: float) -> Problem:
     """
     problem = _check_maximizing("truncate", problem)
     reward = Partial(_truncated_reward, problem.reward, checks.positive("level", level))
-    return dataclasses.replace(problem, reward=reward)
+    return dataclasses.replace(problem, reward=reward, paid=None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -190,5 +190,5 @@ def nonnegative(key: Key, problem: Problem, *, inner: int = 4096) -> Problem:
         key=streams.derive(streams.key_data(key), "nonnegative"),
     )
     return dataclasses.replace(
-        problem, init=lifted.init, step=lifted.step, reward=lifted.reward, features=None
+        problem, init=lifted.init, step=lifted.step, reward=lifted.reward, features=None, paid=None
     )

@@ -1,7 +1,6 @@
 """`exercise_profile`: when a fit's rule stops, and what is still at stake after each date."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxos import limits
-from jaxos.aliases import Date, Key, KeyData, Statistic
+from jaxos.aliases import Batch, Date, Key, KeyData, Statistic
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Devices, Runner
 from jaxos.expansion.recursion import Paths, Recursion, Seen
@@ -27,8 +26,10 @@ from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, scaled
 from jaxos.tracing import faults
+from jaxos.tracing.batched import Batched, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.path import DATE
 
 _LARGEST_BLOCK = 256
 _LEAST_DEFAULT_PATHS = 2**14
@@ -49,7 +50,8 @@ class ExerciseProfile:
     Attributes:
         stops: The chance of stopping there.
         exposure: The mean of the discounted value that is still unexercised after that date's
-            decision.
+            decision. It leaves out what has changed hands: the `running` rewards of earlier dates,
+            and the problem's `paid`.
 
     >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
     >>> print(jaxos.exercise_profile(key, problem, jaxos.fit(key, problem), paths=4096))
@@ -81,17 +83,33 @@ class _Record(NamedTuple):
     paid: Float[Array, "dates blocks"]  # The mean of what the paths still going had been paid.
 
 
-def _record_date(
-    function: ValueFunction, record: _Record, paths: Paths, seen: Seen, t: Date
-) -> _Record:
-    value, wants_to_stop = function.at(t)(paths.state, seen.raw)
-    stops = wants_to_stop & (record.stop_date > t)
-    stop_date = jnp.where(stops, t, record.stop_date)
-    earned = faults.carry_nan(jnp.where(stops, seen.reward, record.earned), value)
-    paid = record.paid
-    if paths.accrued is not None:
-        paid = paid.at[t].set(jnp.where(stop_date > t, paths.accrued, 0).mean(axis=-1))
-    return _Record(stop_date=stop_date, earned=earned, paid=paid)
+class _Recorder:
+    """Follows a fit's rule. Make it inside a traced function, and outside its loops."""
+
+    def __init__(self, dynamics: Dynamics, values: ValueTable) -> None:
+        self._dynamics = dynamics
+        self._function = ValueFunction(dynamics, values)
+        self._paid = Batched(dynamics.path.paid, dynamics.path.state, DATE)
+
+    def observe(self, record: _Record, paths: Paths, seen: Seen, t: Date) -> _Record:
+        value, wants_to_stop = self._function.at(t)(paths.state, seen.raw)
+        stops = wants_to_stop & (record.stop_date > t)
+        stop_date = jnp.where(stops, t, record.stop_date)
+        earned = faults.carry_nan(jnp.where(stops, seen.reward, record.earned), value)
+        paid = self._paid_so_far(paths, t, stop_date.shape)
+        to_those_going_on = faults.carry_nan(jnp.where(stop_date > t, paid, 0), paid)
+        return _Record(
+            stop_date=stop_date,
+            earned=earned,
+            paid=record.paid.at[t].set(to_those_going_on.mean(axis=-1)),
+        )
+
+    def _paid_so_far(self, paths: Paths, t: Date, batch: Batch) -> Float[Array, "blocks paths"]:
+        """The running rewards before date `t`, and what the problem says is `paid`, discounted."""
+        dynamics = self._dynamics
+        paid = dynamics.problem.sign * stretch(self._paid(paths.state, t), batch).astype(float)
+        discounted = dynamics.discount_factor(t) * paid
+        return discounted if paths.accrued is None else paths.accrued + discounted
 
 
 @jax.tree_util.register_dataclass
@@ -124,7 +142,7 @@ class _ProfileKernel:
 
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
-        observe = functools.partial(_record_date, ValueFunction(dynamics, self.values))
+        recorder = _Recorder(dynamics, self.values)
         each_date = jnp.arange(self.dates)[:, None, None]
 
         def sample(keys: KeyData) -> _ProfileStatistics:
@@ -135,7 +153,7 @@ class _ProfileKernel:
                 paid=jnp.zeros((self.dates, blocks)),
             )
             recursion = Recursion(dynamics, None, keys)
-            _, record, diagnostics = recursion.walk(self.block, observe, blank)
+            _, record, diagnostics = recursion.walk(self.block, recorder.observe, blank)
             stop_date = record.stop_date[None]
             earned_in_the_end = jnp.where(stop_date > each_date, record.earned[None], 0)
             exposure = earned_in_the_end.mean(axis=-1) - record.paid

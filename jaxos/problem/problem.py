@@ -105,6 +105,9 @@ class Problem(Contract):
             `solve_many` move to. Names that are not in `params` are ignored.
         assume_finite: Whether to skip the test that refuses an infinite value, where there is no
             last date.
+        paid: `paid(state, t, params)` is the part of `reward` that has changed hands by date `t`,
+            for a reward that includes earlier cash such as coupons or fees. `exercise_profile`
+            leaves it out of the exposure, as it does `running`. No value or rule depends on it.
 
     >>> offers = jaxos.Problem(
     ...     init=0.0, step=lambda best, u, t, p: jnp.maximum(best, u),
@@ -126,12 +129,15 @@ class Problem(Contract):
     _: dataclasses.KW_ONLY
     ranges: GivenRanges | None = None
     assume_finite: bool = False
+    paid: StateFunction | None = None
 
     def __post_init__(self) -> None:
         self._check_shared_fields()
         checks.function("reward", self.reward, "state, t, params")
         if self.running is not None:
             checks.function("running", self.running, "state, t, params")
+        if self.paid is not None:
+            checks.function("paid", self.paid, "state, t, params")
         if self.steps is not None:
             self._store(steps=checks.integer("steps", self.steps))
         if callable(self.discount):

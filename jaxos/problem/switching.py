@@ -67,6 +67,7 @@ class Switching(Contract):
     # What a `Problem` has besides, with the values that change nothing.
     stop_at: ClassVar[None] = None
     running: ClassVar[None] = None
+    paid: ClassVar[None] = None
     discount: ClassVar[int] = 1
     assume_finite: ClassVar[bool] = False
 

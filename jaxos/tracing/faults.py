@@ -25,7 +25,7 @@ from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Contract
 from jaxos.tracing.path import AnyProblem
 
-_OF_STATE = ("reward", "running", "features")
+_OF_STATE = ("reward", "running", "paid", "features")
 # The moments of one date, in the order in which a fault spreads.
 _FUNCTIONS = ("init", "step", "sample", *_OF_STATE)
 # The moment before all others. With it, every fault is hidden.

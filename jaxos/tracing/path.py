@@ -196,6 +196,12 @@ class OnePath:
             return jnp.zeros(())
         return _call_for_scalar("running", self.problem.running, state, t, self.params)
 
+    def paid(self, state: Tree, t: Date) -> Shaped[Array, ""]:
+        """The part of the reward that has changed hands by date `t`."""
+        if self.problem.paid is None:
+            return jnp.zeros(())
+        return _call_for_scalar("paid", self.problem.paid, state, t, self.params)
+
     def discount(self) -> Float[Array, ""]:
         """The factor for one step."""
         discount = self.problem.discount

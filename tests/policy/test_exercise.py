@@ -1,3 +1,6 @@
+import dataclasses
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from grids import moves_between
@@ -19,6 +22,36 @@ def test_the_profile_of_three_draws(three_draws_fit):
     assert near(profile.stops, [0, 3 / 8, 5 / 16, 5 / 16])
     assert near(profile.exposure, [89 / 128, 25 / 64, 5 / 32, 0])
     assert len(jaxos.plot.exercise_profile(profile).lines) == 1
+
+
+def test_cash_that_has_been_paid_is_no_exposure():
+    """Going on costs 1 at once and 2 more by a tab in the reward. The end costs a last draw."""
+    problem = jaxos.Problem(
+        init=0.0,
+        step=lambda draw, u, t, params: u,
+        reward=lambda draw, t, params: draw + 2 * t,
+        steps=2,
+        noise=jaxos.Uniform(),
+        stop_at=[2],
+        minimize=True,
+        discount=0.5,
+        running=lambda draw, t, params: 1,
+        paid=lambda draw, t, params: 2 * t,
+    )
+    profile = jaxos.exercise_profile(KEY, problem, jaxos.fit(KEY, problem), paths=2**14)
+    in_all = 1 + 0.5 + 0.25 * (0.5 + 4)
+    assert near(profile.exposure, [in_all, in_all - 1 - 0.5 * 2, 0])
+
+
+def test_a_mistake_in_paid_is_named(three_draws_fit):
+    mistakes = {
+        "paid gave NaN or infinity at date 2": lambda draw, t, params: jnp.log(2.0 - t),
+        "paid must return a scalar": lambda draw, t, params: jnp.zeros(2),
+    }
+    for message, paid in mistakes.items():
+        problem = dataclasses.replace(THREE_DRAWS, paid=paid)
+        with pytest.raises(ValueError, match=message):
+            jaxos.exercise_profile(KEY, problem, three_draws_fit, paths=256)
 
 
 def test_the_boundary_of_three_draws(three_draws_fit):

@@ -29,7 +29,7 @@ def check(task: Task) -> None:
 
         check_problem(task.problem).only("--profile")
     if task.options.boundary is not None:
-        from jaxos.policy.exercise import check_scalar_state
+        from jaxos.policy.boundaries import check_scalar_state
 
         check_scalar_state("--boundary", task.problem)
 
