@@ -5,11 +5,12 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
-from jaxos.aliases import KeyData, Statistic
+from jaxos import limits
+from jaxos.aliases import SCALAR, AnyArray, KeyData, Statistic
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Runner
 from jaxos.fitting.effort import effort_at
@@ -18,24 +19,15 @@ from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import Cost
 from jaxos.sampling import streams
-from jaxos.sampling.estimate import Estimate, assemble, scaled
-from jaxos.sensitivity.earnings import INNER_SAMPLES, EarningsKernel, blocks_for
-from jaxos.sensitivity.parameters import Parameter, with_value
+from jaxos.sampling.estimate import Estimate, assemble
+from jaxos.sensitivity.earnings import INNER_SAMPLES, EarningsKernel, blocks_for, follow_rule
+from jaxos.sensitivity.parameters import Parameter
+from jaxos.sensitivity.stencils import CENTRAL, Placement, placements, usual_step
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.faults import Fault, carry_nan
+from jaxos.tracing.faults import carry_nan
 
-STENCIL = (-2, -1, 0, 1, 2)
-_RELATIVE_STEPS = {1: 0.01, 2: 0.025}  # For each order of derivative.
 _REFIT_ROUNDS = 4  # Of inner samples.
 _PRECISE_INNER_SAMPLES = 256  # For a spline's second differences.
-
-
-def default_steps(parameter: Parameter, order: int, bump: float | None) -> np.ndarray:
-    """The step for each element: the user's `bump`, or a share of its size, or of 1 if it is 0."""
-    if bump:
-        return np.full(parameter.value.shape, bump)
-    size = np.where(parameter.value != 0, np.abs(parameter.value), 1)
-    return size * _RELATIVE_STEPS[order]
 
 
 def refit(problem: CheckedProblem, values: ValueTable, runner: Runner) -> Training:
@@ -46,41 +38,55 @@ def refit(problem: CheckedProblem, values: ValueTable, runner: Runner) -> Traini
 
 
 class Differences(NamedTuple):
-    """The statistics of `DifferencesKernel`. Each holds the first and the second difference."""
+    """The statistics of `DifferencesKernel`, for a step of 1."""
 
-    near: Statistic  # Of what the rule earns, over one step.
-    far: Statistic  # The same over two steps.
-    gap: Statistic  # Of the gap between the bounds, over one step.
+    earned: Statistic = SCALAR  # The difference of what the rule earns.
+    step_bias: Statistic = SCALAR  # How far the size of the step biases that.
+    gap: Statistic = SCALAR  # The difference of the gap between the bounds.
+
+
+def _combined(
+    weights: Float[AnyArray, " points"], samples: Float[Array, "points blocks"]
+) -> Float[Array, " blocks"]:
+    """The weights sum to 0, so the first point can be taken off all, which saves digits."""
+    return (weights[:, None] * (samples - samples[:1])).sum(axis=0)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DifferencesKernel:
-    """Central differences, in units of the step."""
+    """Follows the same paths at each point of a stencil."""
 
-    points: EarningsKernel  # Each leaf has a leading axis, for the points of `STENCIL`.
+    points: EarningsKernel  # Each leaf has a leading axis, for the points.
+    weights: Float[AnyArray, " points"]
+    bias_weights: Float[AnyArray, " points"]
 
     @property
     def layout(self) -> Differences:
-        return Differences(near=np.zeros(2), far=np.zeros(2), gap=np.zeros(2))
+        return Differences()
 
     def cost(self) -> Cost:
         one = jax.tree.map(lambda leaf: leaf[0], self.points).cost()
-        return one._replace(work=len(STENCIL) * one.work)
+        return one._replace(work=len(self.weights) * one.work)
 
     def sampler(self) -> Sampler:
         def sample(keys: KeyData) -> Differences:
             found = lax.map(lambda point: point.sampler()(keys), self.points)
-            change = found.earned - found.earned[STENCIL.index(0)][None]
-            far_down, down, _, up, far_up = carry_nan(change, found.diagnostics.rewards)
-            _, gap_down, gap_here, gap_up, _ = found.gap
+            earned = carry_nan(found.earned, found.diagnostics.rewards)
             return Differences(
-                near=jnp.stack([(up - down) / 2, up + down]),
-                far=jnp.stack([(far_up - far_down) / 4, (far_up + far_down) / 4]),
-                gap=jnp.stack([(gap_up - gap_down) / 2, gap_up + gap_down - 2 * gap_here]),
+                earned=_combined(self.weights, earned),
+                step_bias=_combined(self.bias_weights, earned),
+                gap=_combined(self.weights, found.gap),
             )
 
         return sample
+
+
+class Derivative(NamedTuple):
+    """In each element of a parameter, and the steps that it was taken with."""
+
+    estimate: Estimate
+    steps: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,49 +99,72 @@ class FiniteDifferences:
     runner: Runner
     key: KeyData
     paths: int
+    max_work: float
     order: int
 
-    def derivative(self, parameter: Parameter, bump: float | None) -> Estimate:
-        """In each element of `parameter`."""
-        steps = default_steps(parameter, self.order, bump)
-        mean, stderr, dof = np.zeros((3, *steps.shape, 1))
-        for element in np.ndindex(steps.shape):
-            found = self._in_element(parameter, element, float(steps[element]))
+    def derivative(self, parameter: Parameter, bump: float | None, rare: bool) -> Derivative:
+        """`rare` says that `parameter` moves the chance of an outcome that is seldom drawn."""
+        mean, stderr, dof, steps = (np.zeros(parameter.value.shape) for _ in range(4))
+        for element in np.ndindex(parameter.value.shape):
+            step = bump or usual_step(float(parameter.value[element]), self.order, rare)
+            candidates = placements(self.problem, parameter, element, step)
+            found = self._first_without_fault(parameter.name, candidates, rare)
             mean[element] = found.mean
             stderr[element] = found.stderr
             dof[element] = found.dof
-        return assemble(mean[..., 0], stderr[..., 0], dof[..., 0])
+            steps[element] = candidates[0].step
+        return Derivative(assemble(mean, stderr, dof), steps)
 
-    def _in_element(self, parameter: Parameter, element: tuple[int, ...], step: float) -> Estimate:
-        try:
-            points = [self._point(parameter, element, offset * step) for offset in STENCIL]
-            kernel = DifferencesKernel(jax.tree.map(lambda *parts: np.stack(parts), *points))
-            blocks = blocks_for(self.paths, points[0].paths)
-            differences = self.runner.average(parameter.name, kernel, self.key, blocks)
-        except Fault as fault:
-            raise ValueError(
-                f"With {parameter.name} moved by {2 * step:g}, {fault.function} is not finite at "
-                f"date {fault.date}. Give a smaller bump, or leave it out with first=[...]."
-            ) from None
-        near, far, gap = (
-            scaled(moments.estimate()[self.order - 1], step**-self.order) for moments in differences
+    def _first_without_fault(self, name: str, candidates: list[Placement], rare: bool) -> Estimate:
+        """An edge of the domain that the problem does not state shows only as a fault."""
+        faults = []
+        for placement in candidates:
+            try:
+                return self._difference(name, placement, rare)
+            except limits.TooExpensive:
+                raise
+            except ValueError as fault:
+                faults.append(fault)
+        reach = max(map(abs, candidates[0].stencil.offsets)) * candidates[0].step
+        raise ValueError(
+            f"With {name} moved by {reach:g}, {faults[0]} "
+            "Give a smaller bump, or leave it out with first=[...]."
         )
-        # The bias of a central difference grows fourfold with a doubled step.
-        step_bias = (far.mean - near.mean) / 3
-        # The same difference of the upper bound has the fit's bias on the other side.
-        fit_bias = gap.mean if self.order == 2 else 0.0
-        return Estimate(near.mean, math.hypot(near.stderr, step_bias, fit_bias), near.dof)
 
-    def _point(self, parameter: Parameter, element: tuple[int, ...], by: float) -> EarningsKernel:
-        """The kernel with one element of `parameter` moved."""
-        moved = parameter.value.copy()
-        moved[element] += by
-        problem = with_value(self.problem, parameter, moved)
-        if self.order == 1:
+    def _difference(self, name: str, placement: Placement, rare: bool) -> Estimate:
+        at_edge = rare or placement.stencil != CENTRAL
+        points = [self._point(problem, at_edge) for problem in placement.problems]
+        kernel = DifferencesKernel(
+            points=jax.tree.map(lambda *parts: np.stack(parts), *points),
+            weights=placement.stencil.weights(self.order),
+            bias_weights=placement.stencil.bias_weights(self.order),
+        )
+        blocks = blocks_for(self.paths, points[0].paths)
+        limits.check_work("greeks", blocks * kernel.cost().work, self.max_work, "Use fewer paths")
+        found = self.runner.average(name, kernel, self.key, blocks)
+        difference = found.earned.estimate()
+        # The same difference of the upper bound has the fit's bias on the other side.
+        fit_bias = found.gap.mean if self.order == 2 or at_edge else 0.0
+        error = math.hypot(difference.stderr, found.step_bias.mean, fit_bias)
+        if rare and error == 0 and difference.mean == 0:
+            error = math.inf  # The outcome may matter, and never have been drawn.
+        unit = placement.step**-self.order
+        return Estimate(unit * difference.mean, unit * error, difference.dof)
+
+    def _point(self, problem: CheckedProblem, at_edge: bool) -> EarningsKernel:
+        """The kernel for one point, with the rule that is followed there.
+
+        What a frozen rule loses is of the second order, which only a first derivative can ignore.
+        At an edge it can be of the first: the step opens up states that the fit has never seen.
+        """
+        if self.order == 1 and not at_edge:
             return EarningsKernel.of(problem, self.values, self.stop_at_once)
-        # What a frozen rule loses is of the second order too, so each point gets its own.
         training = refit(problem, self.values, self.runner)
         values = training.run(self.runner, streams.derive(self.key, "refit"))
         precise = isinstance(values.approximator, Spline) and not problem.infinite_horizon
-        inner_samples = _PRECISE_INNER_SAMPLES if precise else INNER_SAMPLES
-        return EarningsKernel.of(problem, values, self.stop_at_once, inner_samples)
+        inner_samples = _PRECISE_INNER_SAMPLES if precise and self.order == 2 else INNER_SAMPLES
+        stop_at_once = self.stop_at_once
+        if at_edge:
+            going_on = EarningsKernel.of(problem, values)
+            stop_at_once = follow_rule(going_on, self.runner, self.key, self.paths).stop_at_once
+        return EarningsKernel.of(problem, values, stop_at_once, inner_samples)

@@ -15,12 +15,14 @@ from jaxtyping import Bool, Float
 
 from jaxos.aliases import SCALAR, AnyArray, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
+from jaxos.batching.runner import Runner
 from jaxos.expansion.term import recursion_cost
 from jaxos.expansion.walks import Situation, Walk, lives, opening
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.limits import Cost
+from jaxos.sampling.estimate import Estimate
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
@@ -123,3 +125,21 @@ class EarningsKernel:
             return path_means(each_path)
 
         return sample
+
+
+class Outcome(NamedTuple):
+    """A sample of what a rule earns, and the decision at date 0 that it suggests."""
+
+    sample: Earnings
+    stop_at_once: bool
+
+    @property
+    def value(self) -> Estimate:
+        return (self.sample.immediate if self.stop_at_once else self.sample.earned).estimate()
+
+
+def follow_rule(kernel: EarningsKernel, runner: Runner, key: KeyData, paths: int) -> Outcome:
+    """From about `paths`, with a `kernel` that goes on at date 0."""
+    sample = runner.average("value", kernel, key, blocks_for(paths, kernel.paths))
+    stopping_pays = bool(sample.immediate.mean >= sample.earned.mean)
+    return Outcome(sample, stop_at_once=decides_date_0_apart(kernel.problem) and stopping_pays)

@@ -21,10 +21,11 @@ from jaxos.problem.ranges import named_leaves
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, scaled
-from jaxos.sensitivity.differences import STENCIL, FiniteDifferences, default_steps, refit
-from jaxos.sensitivity.earnings import EarningsKernel, blocks_for, decides_date_0_apart
+from jaxos.sensitivity.differences import Derivative, FiniteDifferences, refit
+from jaxos.sensitivity.earnings import EarningsKernel, follow_rule
 from jaxos.sensitivity.parameters import Names, Parameter, select_parameters
-from jaxos.sensitivity.pathwise import PathwiseKernel, pathwise_derivatives
+from jaxos.sensitivity.pathwise import PathwiseKernel, leaves_of_rare_outcomes, pathwise_derivatives
+from jaxos.sensitivity.stencils import CENTRAL
 from jaxos.tracing.checked import CheckedProblem
 
 chosen = select_parameters  # The name by which the command knows it.
@@ -84,10 +85,15 @@ class _Request(NamedTuple):
     bumped: list[Parameter]  # First derivatives that need finite differences.
     second: list[Parameter]
     bumps: dict[str, float]  # The user's own steps, by name.
+    rare: set[int]  # The leaves that move the chance of an outcome that is seldom or never drawn.
 
     @property
     def pathwise_leaves(self) -> tuple[int, ...]:
         return tuple(parameter.leaf for parameter in self.pathwise)
+
+    def by_differences(self, differences: FiniteDifferences, parameter: Parameter) -> Derivative:
+        bump = self.bumps.get(parameter.name)
+        return differences.derivative(parameter, bump, rare=parameter.leaf in self.rare)
 
 
 class _Paths(NamedTuple):
@@ -98,7 +104,12 @@ class _Paths(NamedTuple):
 
 
 def _check_request(
-    problem: CheckedProblem, first: Names, second: Names, bump: Mapping[str, float] | None
+    problem: CheckedProblem,
+    first: Names,
+    second: Names,
+    bump: Mapping[str, float] | None,
+    key: KeyData,
+    paths: int | None,
 ) -> _Request:
     wanted = select_parameters("first", first, problem.params)
     twice = select_parameters("second", second or (), problem.params)
@@ -109,10 +120,11 @@ def _check_request(
         parameter.name: checks.positive("Each bump", given[parameter.name])
         for parameter in select_parameters("bump", given, problem.params)
     }
-    request = _Request(pathwise=[], bumped=[], second=twice, bumps=bumps)
+    rare = leaves_of_rare_outcomes(problem, key, paths or _PATHWISE_BUDGET.least_paths)
+    request = _Request(pathwise=[], bumped=[], second=twice, bumps=bumps, rare=rare)
     for parameter in wanted:
-        may_jump = parameter.leaf in problem.facts.jumps
-        if may_jump or parameter.name in bumps or problem.infinite_horizon:
+        pathwise_fails = parameter.leaf in problem.facts.jumps or parameter.leaf in rare
+        if pathwise_fails or parameter.name in bumps or problem.infinite_horizon:
             request.bumped.append(parameter)
         else:
             request.pathwise.append(parameter)
@@ -139,11 +151,12 @@ def _plan_paths(
             pathwise=_PATHWISE_BUDGET.paths(pathwise_work, runner.platform),
         )
     else:
-        paths = checks.integer("paths", paths, 2)
         plan = _Paths(earnings=paths, pathwise=paths)
 
-    frozen_points = len(STENCIL) * sum(parameter.value.size for parameter in request.bumped)
-    refitted_points = len(STENCIL) * sum(parameter.value.size for parameter in request.second)
+    frozen_points = len(CENTRAL.offsets) * sum(parameter.value.size for parameter in request.bumped)
+    refitted_points = len(CENTRAL.offsets) * sum(
+        parameter.value.size for parameter in request.second
+    )
     work = (1 + frozen_points + refitted_points) * plan.earnings * earnings_work
     work += refitted_points * refit(problem, values, runner).work
     work += plan.pathwise * pathwise_work
@@ -175,29 +188,27 @@ def _first_derivatives(
         )
         slopes = pathwise_derivatives(kernel, differences.runner, differences.key, pathwise_paths)
     for parameter in request.bumped:
-        bump = request.bumps.get(parameter.name)
-        slopes[parameter.leaf] = differences.derivative(parameter, bump)
+        slopes[parameter.leaf] = request.by_differences(differences, parameter).estimate
     return slopes
 
 
-def _second_derivatives(differences: FiniteDifferences, request: _Request) -> dict[str, Estimate]:
+def _second_derivatives(differences: FiniteDifferences, request: _Request) -> dict[str, Derivative]:
     """By name."""
     differences = dataclasses.replace(differences, order=2)
     return {
-        parameter.name: differences.derivative(parameter, request.bumps.get(parameter.name))
+        parameter.name: request.by_differences(differences, parameter)
         for parameter in request.second
     }
 
 
-def _note_on_fit_bias(request: _Request, second: dict[str, Estimate], gap: float) -> str:
+def _note_on_fit_bias(second: dict[str, Derivative], gap: float) -> str:
     """Names the second derivatives that the fit could bias by more than their errors cover."""
     doubtful = []
-    for parameter in request.second:
+    for name, derivative in second.items():
         # The rule loses at most the gap at each point, and that is divided by the squared step.
-        steps = default_steps(parameter, 2, request.bumps.get(parameter.name))
-        most_bias = 2 * max(gap, 0) / steps**2
-        if np.any(most_bias > 2 * second[parameter.name].stderr):
-            doubtful.append(f"{parameter.name} by up to {np.max(most_bias):.2g}")
+        most_bias = 2 * max(gap, 0) / derivative.steps**2
+        if np.any(most_bias > 2 * derivative.estimate.stderr):
+            doubtful.append(f"{name} by up to {np.max(most_bias):.2g}")
     if not doubtful:
         return ""
     places = ", and in ".join(doubtful)
@@ -232,6 +243,9 @@ def greeks(
     second derivatives also cover how far the two bounds disagree on them, and `note` says so where
     the fit could bias them by more.
 
+    Differences stay inside a parameter's domain: at its edge they are one-sided, and they shrink
+    where they would not fit.
+
     Args:
         second: The names of the leaves that need a second derivative. Nested names are joined by
             dots.
@@ -250,7 +264,9 @@ def greeks(
     runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
     key_data = streams.derive(streams.key_data(key), "greeks")
-    request = _check_request(checked, first, second, bump)
+    if paths is not None:
+        paths = checks.integer("paths", paths, 2)
+    request = _check_request(checked, first, second, bump, key_data, paths)
 
     if fit is None:
         blank = ValueTable.blank(default_approximator(checked), 0)
@@ -260,30 +276,28 @@ def greeks(
         values = check_fit("fit", fit, checked)
         plan = _plan_paths(checked, values, request, paths, runner, max_work)
 
-    kernel = EarningsKernel.of(checked, values)
-    sample = runner.average("value", kernel, key_data, blocks_for(plan.earnings, kernel.paths))
-    stop_at_once = decides_date_0_apart(checked) and sample.immediate.mean >= sample.earned.mean
-    earned = sample.immediate if stop_at_once else sample.earned
-
+    outcome = follow_rule(EarningsKernel.of(checked, values), runner, key_data, plan.earnings)
     differences = FiniteDifferences(
         problem=checked,
         values=values,
-        stop_at_once=bool(stop_at_once),
+        stop_at_once=outcome.stop_at_once,
         runner=runner,
         key=key_data,
         paths=plan.earnings,
+        max_work=max_work,
         order=1,
     )
     slopes = _first_derivatives(differences, request, plan.pathwise)
-    bends = _second_derivatives(differences, request)
+    seconds = _second_derivatives(differences, request)
+    bends = {name: derivative.estimate for name, derivative in seconds.items()}
 
-    estimates, structure = jax.tree.flatten((earned.estimate(), slopes, bends))
+    estimates, structure = jax.tree.flatten((outcome.value, slopes, bends))
     estimates = [scaled(estimate, checked.sign) for estimate in estimates]
-    estimates = reliability.qualified(checked, sample.diagnostics, estimates)
+    estimates = reliability.qualified(checked, outcome.sample.diagnostics, estimates)
     value, slopes, bends = jax.tree.unflatten(structure, estimates)
     return Greeks(
         value=value,
         first=_shaped_like(checked.params, slopes),
-        second={parameter.name: bends[parameter.name] for parameter in request.second},
-        note=_note_on_fit_bias(request, bends, sample.gap.mean),
+        second={name: bends[name] for name in seconds},
+        note=_note_on_fit_bias(seconds, outcome.sample.gap.mean),
     )

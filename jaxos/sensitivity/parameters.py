@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxos.aliases import Tree
-from jaxos.problem.ranges import named_leaves
+from jaxos.kinds.checking import check_problem
+from jaxos.problem.ranges import check_ranges, named_leaves
 from jaxos.tracing.checked import CheckedProblem
 
 Names = str | Iterable[str] | None
@@ -47,7 +48,14 @@ def select_parameters(argument: str, names: Names, params: Tree) -> list[Paramet
 
 
 def with_value(problem: CheckedProblem, parameter: Parameter, value: np.ndarray) -> CheckedProblem:
-    """`problem` with another value for `parameter`."""
+    """`problem` with another value for `parameter`.
+
+    Outside the parameter's domain it raises a ValueError: past the range that the problem states,
+    or where a user's own problem would be refused, as for a negative chance.
+    """
     leaves, structure = jax.tree.flatten(problem.params)
     leaves[parameter.leaf] = value
-    return problem.with_params(jax.tree.unflatten(structure, leaves))
+    moved = problem.with_params(jax.tree.unflatten(structure, leaves))
+    check_ranges(moved.given)
+    check_problem(moved.given)
+    return moved

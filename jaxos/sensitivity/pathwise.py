@@ -13,13 +13,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxos.aliases import AnyArray, KeyData
+from jaxos.aliases import AnyArray, KeyData, Tree
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Runner, batch_width
 from jaxos.expansion.term import block_size
 from jaxos.expansion.walks import Decide, Situation, Walk
 from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.kinds.reliability import EVENTS
 from jaxos.limits import Cost
+from jaxos.problem.laws import COUNT, OUTCOME
+from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate
 from jaxos.sensitivity.earnings import blocks_for, rule_choice, score_baseline
 from jaxos.tracing.checked import CheckedProblem
@@ -31,6 +34,7 @@ ByLeaf = dict[int, Array]
 
 _REVERSE_MODE_COST = 3  # The work of a gradient, in evaluations of its function.
 _LEAST_BLOCKS = 8  # A block takes at most one part in this many of the paths.
+_PATHS_FOR_CHANCES = 64  # On which chances that read the state are looked at.
 
 
 @jax.tree_util.register_dataclass
@@ -112,3 +116,42 @@ def pathwise_derivatives(
     kernel = dataclasses.replace(kernel, block=block)
     slopes = runner.average("derivatives", kernel, key, blocks_for(paths, block))
     return {leaf: moments.estimate() for leaf, moments in slopes.items()}
+
+
+@jax.jit
+def _edge_slopes(problem: CheckedProblem, key: KeyData, below: float) -> Tree:
+    """For each leaf of `params`, its largest effect on a chance or a rate of at most `below`."""
+    law = problem.law
+    states = None
+    if law.conditional:
+        keys = streams.block_keys(key, jnp.arange(1))
+        paths = Dynamics(problem).trajectories(keys, _PATHS_FOR_CHANCES, problem.steps)
+        states = jax.tree.map(lambda leaf: leaf[..., 0, :], paths)
+
+    def edge(params: Tree) -> Array:
+        if states is None:
+            return law.edge(params, None, below)
+        over_paths = jax.vmap(lambda state: law.edge(params, state, below), -1)
+        return jax.vmap(over_paths)(states).mean(axis=(0, 1))
+
+    def largest(slopes: Array) -> Array:
+        is_float = slopes.dtype != jax.dtypes.float0
+        return jnp.abs(slopes).max(initial=0) if is_float else jnp.zeros(())
+
+    return jax.tree.map(largest, jax.jacrev(edge, allow_int=True)(problem.params))
+
+
+def leaves_of_rare_outcomes(problem: CheckedProblem, key: KeyData, paths: int) -> set[int]:
+    """The leaves that move the chance of an outcome which `paths` would draw seldom or never.
+
+    The likelihood ratio learns of an outcome only by drawing it, so it misses their derivative.
+    """
+    if not set(problem.facts.roles) & {OUTCOME, COUNT}:
+        return set()
+    rare = EVENTS / (paths * problem.dates)
+    found = set()
+    # The far tail of a law is rare too, but no parameter makes it common.
+    for threshold in (0.0, rare):
+        slopes = jax.tree.leaves(jax.device_get(_edge_slopes(problem, key, threshold)))
+        found |= {leaf for leaf, slope in enumerate(slopes) if slope > threshold}
+    return found

@@ -1,0 +1,100 @@
+"""Where a finite difference takes its points, so that they all lie in the parameter's domain."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxos.sensitivity.parameters import Parameter, with_value
+from jaxos.tracing.checked import CheckedProblem
+
+Element = tuple[int, ...]
+"""The index of one number in a parameter."""
+
+_RELATIVE_STEPS = {1: 0.01, 2: 0.025}  # For each order of derivative.
+_NEARLY_ZERO = 0.01  # A parameter below this that makes an outcome rare is stepped as 0 is.
+_MOST_HALVINGS = 16  # Of a step that does not fit.
+_MOST_ROUNDING = 0.01  # Of a point, as a share of the step.
+# With no last date, the value and the work both grow as the mean life of a path, which has a pole
+# at a discount of 1. No point may change that life by more than this factor.
+_MOST_LIFE_FACTOR = 1.25
+
+
+def _difference_weights(offsets: np.ndarray, order: int) -> Float[np.ndarray, " points"]:
+    """The weights that give the derivative at 0 of the polynomial through points at `offsets`."""
+    powers = np.vander(offsets, increasing=True)
+    return math.factorial(order) * np.linalg.inv(powers)[order].round(12)
+
+
+class Stencil(NamedTuple):
+    """Five points, in steps from the present value. The nearest come first."""
+
+    offsets: tuple[int, ...]
+
+    def weights(self, order: int) -> Float[np.ndarray, " points"]:
+        """Of the difference on the fewest points whose bias falls as the square of the step."""
+        count = 3 if self == CENTRAL else order + 2
+        weights = _difference_weights(np.array(self.offsets[:count]), order)
+        return np.pad(weights, (0, len(self.offsets) - count))
+
+    def bias_weights(self, order: int) -> Float[np.ndarray, " points"]:
+        """Of that bias, as the more exact difference on all the points shows it."""
+        return self.weights(order) - _difference_weights(np.array(self.offsets), order)
+
+
+CENTRAL = Stencil((0, -1, 1, -2, 2))
+FORWARD = Stencil((0, 1, 2, 3, 4))
+BACKWARD = Stencil((0, -1, -2, -3, -4))
+
+
+class Placement(NamedTuple):
+    """A stencil, laid out around the present value of a parameter."""
+
+    stencil: Stencil
+    step: float
+    problems: list[CheckedProblem]  # One for each point.
+
+
+def usual_step(value: float, order: int, rare: bool) -> float:
+    """A share of the size of `value`, or of 1 if it has none."""
+    is_zero = value == 0 or (rare and abs(value) < _NEARLY_ZERO)
+    return _RELATIVE_STEPS[order] * (1 if is_zero else abs(value))
+
+
+def _moved(
+    problem: CheckedProblem, parameter: Parameter, element: Element, by: float
+) -> CheckedProblem:
+    """`problem` with one number moved. Raises a ValueError if that is too far."""
+    value = parameter.value.copy()
+    value[element] += by
+    moved = with_value(problem, parameter, value)
+    if not 1 / _MOST_LIFE_FACTOR <= moved.dates / problem.dates <= _MOST_LIFE_FACTOR:
+        raise ValueError("The discount lies too near to 1.")
+    return moved
+
+
+def placements(
+    problem: CheckedProblem, parameter: Parameter, element: Element, step: float
+) -> list[Placement]:
+    """The stencils that fit in the domain, best first. The step is halved until one does."""
+    rounding = abs(float(np.spacing(parameter.value[element]))) / 2
+    obstacle = f"A step of {step:g} is lost in the rounding of {parameter.value.dtype}."
+    for _ in range(_MOST_HALVINGS):
+        if not rounding <= _MOST_ROUNDING * step:
+            break
+        fitting = []
+        for stencil in (CENTRAL, FORWARD, BACKWARD):
+            try:
+                problems = [_moved(problem, parameter, element, k * step) for k in stencil.offsets]
+            except ValueError as error:
+                obstacle = str(error)
+            else:
+                fitting.append(Placement(stencil, step, problems))
+        if fitting:
+            return fitting
+        step /= 2
+    raise ValueError(
+        f"greeks finds no room for a difference in {parameter.name}. {obstacle} "
+        "Give another bump, or leave it out with first=[...]."
+    )

@@ -1,0 +1,124 @@
+"""The differences of `greeks` stay where a parameter makes sense."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from known import KEY, near
+
+import jaxos
+from jaxos.kinds.checking import check_problem
+from jaxos.sensitivity import stencils
+from jaxos.sensitivity.parameters import select_parameters
+
+slow = pytest.mark.slow
+
+OFFERS = jaxos.Problem(
+    init=0.0,
+    step=lambda offer, u, t, discount: u,
+    reward=lambda offer, t, discount: offer,
+    steps=None,
+    noise=jaxos.Uniform(),
+    discount=lambda discount: discount,
+    params=0.99,
+)
+
+
+def offers_value(discount):
+    """The root of v = discount * (1 + v^2) / 2."""
+    return (1 - math.sqrt(1 - discount**2)) / discount
+
+
+def total_count(noise, at, **options):
+    """The sum of three draws."""
+    return jaxos.Problem(
+        init=0.0,
+        step=lambda total, count, t, p: total + count,
+        reward=lambda total, t, p: total,
+        steps=3,
+        noise=noise,
+        params=at,
+        **options,
+    )
+
+
+def best_placement(problem, step):
+    checked = check_problem(problem)
+    (parameter,) = select_parameters("first", None, checked.params)
+    return stencils.placements(checked, parameter, (), step)[0]
+
+
+@pytest.mark.parametrize("stencil", [stencils.CENTRAL, stencils.FORWARD, stencils.BACKWARD])
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_stencil_knows_its_own_bias(stencil, order):
+    step = 0.05
+    values = np.exp(step * np.array(stencil.offsets)) / step**order  # Each derivative is 1.
+    error = stencil.weights(order) @ values - 1
+    assert 0 < abs(error) < step**2 * 1.1
+    assert stencil.bias_weights(order) @ values == pytest.approx(error, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("at", "stencil"), [(0.0, stencils.FORWARD), (0.5, stencils.CENTRAL), (1.0, stencils.BACKWARD)]
+)
+def test_differences_are_one_sided_at_the_ends_of_a_range(at, stencil):
+    problem = total_count(jaxos.Normal(), at, ranges={"params": (0, 1)})
+    placement = best_placement(problem, 0.01)
+    assert (placement.stencil, placement.step) == (stencil, 0.01)
+
+
+@pytest.mark.parametrize("discount", [0.98, 0.99, 0.999])
+def test_steps_shrink_with_the_distance_to_a_discount_of_1(discount):
+    placement = best_placement(dataclasses.replace(OFFERS, params=discount), 0.01)
+    for point in placement.problems:
+        assert abs(point.params - discount) < (1 - discount) / 3
+
+
+@pytest.mark.parametrize(
+    ("ranges", "step", "cause"), [({"params": (1, 1)}, 0.01, "range"), (None, 1e-9, "rounding")]
+)
+def test_no_room_for_a_difference_is_named(ranges, step, cause):
+    with pytest.raises(ValueError, match=f"no room for a difference in params.*{cause}"):
+        best_placement(total_count(jaxos.Normal(), 1.0, ranges=ranges), step)
+
+
+@slow
+def test_the_derivative_in_a_discount_of_99_percent():
+    slope = jaxos.greeks(KEY, OFFERS, paths=2048).first
+    exact = (offers_value(0.99001) - offers_value(0.98999)) / 2e-5
+    assert near(slope, exact)
+    assert slope.stderr < 0.05 * exact
+
+
+@pytest.mark.parametrize(
+    ("noise", "at"),
+    [
+        (jaxos.Poisson(lambda rate: rate), 0.0),
+        pytest.param(jaxos.Poisson(lambda rate: rate), 1e-9, marks=slow),
+        pytest.param(jaxos.Choice(lambda p: jnp.stack([1 - p, p])), 0.0, marks=slow),
+        pytest.param(jaxos.Choice(lambda p: jnp.stack([1 - p, p])), 1.0, marks=slow),
+        pytest.param(jaxos.Choice(lambda total, p: jnp.stack([1 - p, p])), 0.0, marks=slow),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The reward can depend on the noise")
+def test_an_outcome_that_is_never_drawn_has_its_derivative(noise, at):
+    slope = jaxos.greeks(KEY, total_count(noise, at), paths=4096).first
+    assert slope.mean == pytest.approx(3, abs=0.1)
+    assert near(slope, 3, slack=1e-3)
+
+
+@slow
+def test_an_edge_that_shows_only_as_a_fault_gets_a_one_sided_difference():
+    problem = jaxos.Problem(
+        init=0.0,
+        step=lambda x, z, t, variance: x + jnp.sqrt(variance) * z,
+        reward=lambda x, t, variance: x**2,
+        steps=2,
+        stop_at=[2],
+        params=0.01,
+    )
+    slope = jaxos.greeks(KEY, problem, bump={"params": 0.02}, paths=4096).first
+    assert near(slope, 2, slack=1e-3)
+    assert slope.stderr < 0.1
