@@ -24,10 +24,11 @@ def models() -> dict[str, Entry]:
     for statement in _statements("__init__"):
         if isinstance(statement, ast.ImportFrom) and statement.module != "jaxos.models":
             for function in _imported_functions(statement):
-                found[function.name.replace("_", "-")] = _entry(function)
+                found[function.name.replace("_", "-")] = _entry(function, str(statement.module))
     return dict(sorted(found.items()))
 
 
+@functools.cache
 def _statements(module: str) -> list[ast.stmt]:
     *_, name = module.split(".")
     return ast.parse((_FOLDER / f"{name}.py").read_text(encoding="utf-8")).body
@@ -42,9 +43,40 @@ def _imported_functions(statement: ast.ImportFrom) -> list[ast.FunctionDef]:
     ]
 
 
-def _entry(function: ast.FunctionDef) -> Entry:
+def _definition(name: str, module: str) -> ast.FunctionDef:
+    """The function that `module` defines or imports under `name`."""
+    for node in _statements(module):
+        if isinstance(node, ast.FunctionDef) and node.name == name:
+            return node
+        if isinstance(node, ast.ImportFrom) and any(alias.name == name for alias in node.names):
+            return _definition(name, str(node.module))
+    raise LookupError(f"{module} has no function {name}.")
+
+
+def _entry(function: ast.FunctionDef, module: str) -> Entry:
     about, *_ = str(ast.get_docstring(function)).splitlines()
+    match function.decorator_list:
+        case [ast.Call(func=ast.Name("option_on"), args=[ast.Name(process)], keywords=defaults)]:
+            flags = _option_flags(function, _definition(process, module), defaults)
+        case _:
+            flags = _flags(function)
+    return Entry(about=about, flags=flags)
+
+
+def _option_flags(
+    payoff: ast.FunctionDef, process: ast.FunctionDef, defaults: list[ast.keyword]
+) -> dict[str, str]:
+    """By the rule of `models.signatures.option_on`: the payoff's go after the process's spot."""
+    flags = {}
+    for name, default in _flags(process).items():
+        flags[name] = default
+        if name == flag("spot"):
+            flags |= _flags(payoff)
+    return flags | {flag(str(given.arg)): ast.unparse(given.value) for given in defaults}
+
+
+def _flags(function: ast.FunctionDef) -> dict[str, str]:
     flags = [flag(argument.arg) for argument in function.args.args]
     defaults = [ast.unparse(default) for default in function.args.defaults]
     required = [REQUIRED] * (len(flags) - len(defaults))
-    return Entry(about=about, flags=dict(zip(flags, required + defaults, strict=True)))
+    return dict(zip(flags, required + defaults, strict=True))

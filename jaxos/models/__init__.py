@@ -3,10 +3,8 @@
 from jaxos.models import payoffs, processes
 from jaxos.models.bonds import callable_bond, libor_swaption, swaption
 from jaxos.models.classics import (
-    binomial_put,
     fractional_brownian,
     gaussian_process,
-    hard_instance,
     iid_uniform,
     markov_chain,
     quickest_detection,
@@ -29,6 +27,7 @@ from jaxos.models.options import (
 )
 from jaxos.models.parts import Payoff, Process, compose
 from jaxos.models.perpetual import bernoulli_arm, normal_arm, perpetual_put
+from jaxos.models.trees import binomial_put, hard_instance
 
 __all__ = [
     "Curve",

@@ -1,121 +1,182 @@
-"""Checks of a model's arguments. Traced values pass unseen, so that models can be made under `jit` and `vmap`."""
+"""Checks of a model's arguments.
+
+Traced values pass unchecked, so that models can be made under `jit` and `vmap`.
+"""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxos import checks
+from jaxos.aliases import AnyArray
+
+Number: TypeAlias = float | AnyArray
+"""One real number, which may be traced. After its check, an array is held in this form too."""
+
+Numbers: TypeAlias = Number | Sequence["Numbers"]
+"""A number, or an array of them, which may be written as lists."""
+
+Dates: TypeAlias = int | Sequence[float] | np.ndarray
+"""A count of evenly spaced dates, or a list of times in years."""
+
+_FLOAT32_ERROR = 1e-6  # A matrix may have been computed in float32.
 
 
-def array(
-    name: str, value: Any, least: float = -math.inf, most: float = math.inf, strict: bool = False
-) -> Any:
-    """Finite real numbers from `least` to `most`, or above `least` if `strict`."""
+class Domain(NamedTuple):
+    """The values that an argument may take. An open end is not one of them."""
+
+    least: float = -math.inf
+    most: float = math.inf
+    open_below: bool = False
+    open_above: bool = False
+
+    def holds(self, numbers: np.ndarray) -> bool:
+        above = numbers > self.least if self.open_below else numbers >= self.least
+        below = numbers < self.most if self.open_above else numbers <= self.most
+        return bool((above & below).all())
+
+    def in_words(self) -> str:
+        lower = f"{'above' if self.open_below else 'at least'} {self.least:g}"
+        upper = f"{'below' if self.open_above else 'at most'} {self.most:g}"
+        if self.most == math.inf:
+            return lower
+        return upper if self.least == -math.inf else f"{lower} and {upper}"
+
+    def closed(self) -> tuple[float, float]:
+        """The ends for a problem's `ranges`. An open one moves in, far enough for float32."""
+        low = self.least + _last_place(self.least) if self.open_below else self.least
+        high = self.most - _last_place(self.most) if self.open_above else self.most
+        return low, high
+
+
+def _last_place(number: float) -> float:
+    float32 = np.finfo(np.float32)
+    return max(abs(number) * float(float32.eps), float(float32.tiny))
+
+
+REAL = Domain()
+NON_NEGATIVE = Domain(0)
+POSITIVE = Domain(0, open_below=True)
+PROBABILITY = Domain(0, 1)
+CORRELATION = Domain(-1, 1)
+HURST = Domain(0, 1, open_below=True)
+LASTING_DISCOUNT = Domain(0, 1, open_below=True, open_above=True)  # With no last date.
+
+
+def array(name: str, value: Numbers, domain: Domain = REAL) -> Number:
+    """Finite real numbers in `domain`: a float, or an array of floats."""
     if checks.is_traced(value):
         return jnp.asarray(value, float)
     try:
         numbers = np.asarray(value)
-    except ValueError:
-        numbers = np.asarray(None)
-    if numbers.dtype.kind not in "iuf":
+    except ValueError:  # The lists have uneven lengths.
+        numbers = None
+    if numbers is None or numbers.dtype.kind not in "iuf":
         raise TypeError(
             f"{name} must be a real number or an array of them, but got {checks.describe(value)}."
         )
     if not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be finite, but got {checks.describe(value)}.")
-    if ((numbers <= least) if strict else (numbers < least)).any() or (numbers > most).any():
-        span = f"{'above' if strict else 'at least'} {least:g}" + (
-            f" and at most {most:g}" if most < math.inf else ""
-        )
-        raise ValueError(f"{name} must be {span}, but got {checks.describe(value)}.")
+    if not domain.holds(numbers):
+        raise ValueError(f"{name} must be {domain.in_words()}, but got {checks.describe(value)}.")
     return float(numbers) if numbers.ndim == 0 else numbers.astype(float)
 
 
 def number(
-    name: str,
-    value: Any,
-    least: float = -math.inf,
-    most: float = math.inf,
-    strict: bool = False,
-    dim: int | None = None,
-) -> Any:
-    """One number or, if `dim` is given, one for each asset."""
-    checked = array(name, value, least, most, strict)
-    if np.shape(checked) not in ((), (dim,)):
-        each = "" if dim is None else f", or one for each of the {dim} assets"
+    name: str, value: Numbers, domain: Domain = REAL, count: int | None = None, of: str = "assets"
+) -> Number:
+    """One number or, if `count` is given, one for each of that many things."""
+    checked = array(name, value, domain)
+    if np.shape(checked) not in ((), (count,)):
+        each = "" if count is None else f", or one for each of the {count} {of}"
         raise ValueError(f"{name} must be one number{each}, but has shape {np.shape(checked)}.")
     return checked
 
 
-def semidefinite(name: str, matrix: Any, size: int) -> Any:
-    matrix = array(name, matrix)
-    if np.shape(matrix) != (size, size):
+def semidefinite(name: str, value: Numbers, size: int) -> Number:
+    """A symmetric, positive semidefinite matrix."""
+    checked = array(name, value)
+    if np.shape(checked) != (size, size):
         raise ValueError(
-            f"{name} must be a {size} by {size} matrix, but has shape {np.shape(matrix)}."
+            f"{name} must be a {size} by {size} matrix, but has shape {np.shape(checked)}."
         )
-    if not checks.is_traced(matrix):
-        slack = 1e-6 * np.abs(matrix).max()  # It may have been computed in float32.
-        if np.abs(matrix - matrix.T).max() > slack:
-            raise ValueError(f"{name} must be symmetric.")
-        if (lowest := np.linalg.eigvalsh(matrix)[0]) < -slack * size**0.5:
-            raise ValueError(
-                f"{name} is not positive semidefinite: it has the eigenvalue {lowest:.3g}."
-            )
+    if checks.is_traced(checked):
+        return checked
+    matrix = np.asarray(checked)
+    slack = _FLOAT32_ERROR * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > slack:
+        raise ValueError(f"{name} must be symmetric.")
+    lowest = np.linalg.eigvalsh(matrix)[0]
+    if lowest < -slack * size**0.5:
+        raise ValueError(
+            f"{name} is not positive semidefinite: it has the eigenvalue {lowest:.3g}."
+        )
     return matrix
 
 
-def correlation(value: Any, dim: int) -> Any:
-    """One correlation for every pair of assets, or their matrix."""
-    value = array("correlation", value, -1 - 1e-9, 1 + 1e-9)
-    if np.ndim(value):
-        value = semidefinite("correlation", value, dim)
-        if not checks.is_traced(value) and np.abs(np.diag(value) - 1).max() > 1e-6:
-            raise ValueError(
-                f"correlation must have ones on its diagonal, but has {np.diag(value)}."
-            )
-    elif not checks.is_traced(value) and 1 + (dim - 1) * value < -1e-9:
-        raise ValueError(
-            f"A correlation of {value:g} between all of {dim} assets is not positive semidefinite. "
-            f"The least possible is {-1 / (dim - 1):.4g}."
-        )
-    return value
+class Schedule(NamedTuple):
+    """The dates of a process from 0 on, as fractions of its maturity in years."""
+
+    fractions: tuple[float, ...]
+    maturity: Number
+
+    @property
+    def steps(self) -> int:
+        return len(self.fractions) - 1
 
 
-def schedule(dates: Any, maturity: Any, usual: float) -> tuple[tuple[float, ...], Any]:
-    """The dates from 0 on as fractions of the maturity, and the maturity. A list of times overrules a `usual` one."""
-    maturity = number("maturity", usual if maturity is None else maturity, 0, strict=True)
+def even_fractions(steps: int) -> tuple[float, ...]:
+    return tuple((np.arange(steps + 1) / steps).tolist())
+
+
+def schedule(dates: Dates, maturity: Number | None, usual: float) -> Schedule:
+    """The schedule for `dates`. A list of times overrules a maturity that is the `usual` one."""
+    maturity = number("maturity", usual if maturity is None else maturity, POSITIVE)
     if np.ndim(dates) == 0:
-        count = checks.integer("dates", dates)
-        return tuple((np.arange(count + 1) / count).tolist()), maturity
-    times = array("dates", dates, 0)
-    if checks.is_traced(times) or times.ndim != 1 or not times.any() or (np.diff(times) <= 0).any():
+        return Schedule(even_fractions(checks.integer("dates", dates)), maturity)
+    checked = array("dates", dates, NON_NEGATIVE)
+    if checks.is_traced(checked) or not _is_rising(checked) or not np.any(checked):
         raise ValueError(
-            f"dates must be a count, or a rising list of times in years, but got {checks.describe(dates)}."
+            "dates must be a count, or a rising list of times in years, "
+            f"but got {checks.describe(dates)}."
         )
-    if checks.is_traced(maturity) or not (maturity == usual or math.isclose(maturity, times[-1])):
+    times = np.asarray(checked)
+    last = float(times[-1])
+    if checks.is_traced(maturity) or not (maturity == usual or math.isclose(maturity, last)):
         raise ValueError(
-            f"The last of the dates, {times[-1]:g}, is the maturity, but maturity is {maturity}."
+            f"The last of the dates, {last:g}, is the maturity, but maturity is {maturity}."
         )
-    return (0.0, *(times[times > 0] / times[-1]).tolist()), float(times[-1])
+    return Schedule((0.0, *(times[times > 0] / last).tolist()), last)
 
 
-def events(
-    name: str, pairs: Any, maturity: Any, most: float = math.inf
-) -> tuple[tuple[float, ...], Any]:
-    """From pairs `(time, size)`: the times as fractions of the maturity, and the sizes."""
-    table = array(name, pairs, 0)
-    if not np.size(table):
-        return (), None
-    if checks.is_traced((table, maturity)):
+def _is_rising(times: Number) -> bool:
+    return np.ndim(times) == 1 and bool((np.diff(times) > 0).all())
+
+
+class Events(NamedTuple):
+    """Things that happen at fixed fractions of the maturity, such as dividends."""
+
+    fractions: tuple[float, ...]
+    sizes: np.ndarray
+
+
+def events(name: str, pairs: Numbers, maturity: Number) -> Events:
+    """From a list of pairs `(time, size)`."""
+    checked = array(name, pairs, NON_NEGATIVE)
+    if not np.size(checked):
+        return Events((), np.zeros(0))
+    if checks.is_traced((checked, maturity)):
         raise TypeError(
-            f"{name} and maturity fix the grid of dates, so cannot be traced. Replace params instead."
+            f"{name} and maturity fix the grid of dates, so cannot be traced. "
+            "Replace params instead."
         )
-    if np.ndim(table) != 2 or table.shape[1] != 2:
+    table = np.asarray(checked)
+    if table.ndim != 2 or table.shape[1] != 2:
         raise ValueError(
             f"{name} must be a list of pairs (time, size), but got {checks.describe(pairs)}."
         )
-    return tuple((table[:, 0] / maturity).tolist()), array(
-        f"Each size in {name}", table[:, 1], 0, most
-    )
+    times, sizes = table.T
+    return Events(tuple((times / maturity).tolist()), sizes)

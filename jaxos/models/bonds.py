@@ -1,88 +1,130 @@
-"""Named contracts on interest rates, each for 100 of notional. `processes` explains the arguments."""
+"""Named contracts on interest rates. `processes` explains the arguments of the rates."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 
 from jaxos import checks
-from jaxos.models import payoffs, processes
-from jaxos.models.parts import compose
-from jaxos.models.rates import periods
+from jaxos.models import payoffs, processes, schedules
+from jaxos.models.arguments import Number, Numbers
+from jaxos.models.curve import Curve
+from jaxos.models.fixed_income import exercise_times
+from jaxos.models.parts import compose, last_date
+from jaxos.models.schedules import GivenYears, Years
 from jaxos.problem.problem import Problem
+
+_USUAL_START = 3  # Of the calls of a bond.
+
+
+def _swap_payments(start: float, end: float, per_year: int) -> Years:
+    start = checks.real("start", start)
+    end = checks.real("end", end)
+    if start < 0:
+        raise ValueError(f"start must not be negative, but got {start}.")
+    if end <= start + schedules.SAME_TIME:
+        raise ValueError(f"end must come after start, which is {start:g}, but is {end:g}.")
+    return schedules.counted_back(start, end, checks.integer("per_year", per_year))
 
 
 def swaption(
-    strike: Any = 0.05,
-    rate: Any = 0.05,
-    reversion: Any = 0.05,
-    vol: Any = 0.01,
+    strike: Numbers = 0.05,
+    rate: Number | Curve = 0.05,
+    reversion: Number = 0.05,
+    vol: Number | Curve = 0.01,
     start: float = 1,
     end: float = 6,
     per_year: int = 1,
     payer: bool = True,
+    notional: Numbers = 100,
+    notice: float = 0,
+    exercises: GivenYears | None = None,
 ) -> Problem:
     """A Bermudan swaption in the Hull-White model.
 
-    It is exercised at `start` years, or at any later payment date before `end`, into the rest of the swap.
+    The swap runs from `start` to `end` years. Its payments are counted back from the end, so the
+    first period may be short. An exercise enters the rest of the swap.
+
+    Args:
+        strike, notional: One number, or one for each period.
+        notice: The years by which an exercise must come before the first period that it enters.
+        exercises: Their times in years. By default there is one for each period.
 
     >>> jaxos.models.swaption(start=2, end=4, per_year=2).stop_at
     (1, 2, 3, 4, 5)
+    >>> amortising = jaxos.models.swaption(notional=[100, 80, 60, 40, 20], notice=0.1)
     """
-    if (start := checks.real("start", start)) < 0:
-        raise ValueError(f"start must not be negative, but got {start}.")
-    dates = (
-        start
-        + np.arange(periods("end - start", checks.real("end", end) - start, per_year) + 1)
-        / per_year
+    payments = _swap_payments(start, end, per_year)
+    exercises = exercise_times(payments, notice, exercises)
+    short_rate = processes.hull_white(rate, reversion, vol, schedules.merged(payments, exercises))
+    payoff = payoffs.swaption(
+        strike, payer, notional=notional, payments=payments, notice=notice, exercises=exercises
     )
-    return compose(
-        processes.hull_white(rate, reversion, vol, dates),
-        payoffs.swaption(strike, payer, int(start > 0)),
-    )
+    return compose(short_rate, payoff)
 
 
 def callable_bond(
-    coupon: Any = 5,
-    rate: Any = 0.05,
-    reversion: Any = 0.05,
-    vol: Any = 0.01,
+    coupon: Numbers = 5,
+    rate: Number | Curve = 0.05,
+    reversion: Number = 0.05,
+    vol: Number | Curve = 0.01,
     start: float = 3,
     end: float = 10,
     per_year: int = 1,
-    price: Any = 100,
+    price: Numbers = 100,
+    calls: GivenYears | None = None,
 ) -> Problem:
     """A bond that its issuer may call, in the Hull-White model.
 
-    It pays the yearly `coupon` until `end` years, and may be called at `price` on coupon dates from `start` years on.
+    It pays `per_year` coupons a year until `end` years, and then 100.
+
+    Args:
+        coupon: For a year: one number, or one for each period.
+        start: Without `calls`, the bond may be called on each coupon date from this time on,
+            before its end.
+        price: The clean price of a call: one number, or one for each call.
+        calls: Times in years, which may fall between coupons.
 
     >>> jaxos.models.callable_bond(start=8).stop_at
     (8, 9, 10)
+    >>> stepping_down = jaxos.models.callable_bond(calls=[2.5, 5, 7.5], price=[104, 102, 100])
     """
-    count = periods("end", end, per_year)
-    first = checks.integer("start, in periods,", periods("start", start, per_year, 0), 0, count)
-    short_rate = processes.hull_white(rate, reversion, vol, np.arange(1, count + 1) / per_year)
-    return compose(short_rate, payoffs.callable_bond(coupon, price, first))
+    count = schedules.periods("end", end, per_year)
+    times = tuple((np.arange(count + 1) / per_year).tolist())
+    if calls is None:
+        calls = times[_first_period(start, per_year, most=count) : -1]
+    elif start != _USUAL_START:
+        raise ValueError("Give either start or calls, since each says when the calls begin.")
+    calls = schedules.years("calls", calls)
+    payoff = payoffs.callable_bond(coupon, price, payments=times[1:], calls=calls)
+    short_rate = processes.hull_white(rate, reversion, vol, schedules.merged(times, calls))
+    return compose(short_rate, payoff)
+
+
+def _first_period(start: float, per_year: int, most: int) -> int:
+    first = schedules.periods("start", start, per_year, least=0)
+    return checks.integer("start, in periods,", first, 0, most)
 
 
 def libor_swaption(
-    strike: Any = 0.06,
-    rate: Any = 0.06,
-    vol: Any = 0.2,
+    strike: Numbers = 0.06,
+    rate: Number | Curve = 0.06,
+    vol: Number | Curve = 0.2,
     start: float = 1,
     end: float = 4,
     per_year: int = 2,
     payer: bool = True,
     factors: int = 1,
     decay: float = 0.1,
-    shift: Any = 0,
+    shift: Number = 0,
+    notional: Numbers = 100,
 ) -> Problem:
     """A Bermudan swaption in a LIBOR market model.
+
+    `strike` and `notional` are one number, or one for each period from `start` to `end` years.
 
     >>> jaxos.models.libor_swaption(end=3, factors=2).stop_at
     (2, 3, 4, 5, 6)
     """
     forwards = processes.libor(rate, vol, end, per_year, factors, decay, shift)
-    first = checks.integer(
-        "start, in periods,", periods("start", start, per_year, 0), 0, forwards.steps - 1
-    )
-    return compose(forwards, payoffs.swaption(strike, payer, first))
+    first = _first_period(start, per_year, most=last_date(forwards) - 1)
+    return compose(forwards, payoffs.swaption(strike, payer, first, notional))

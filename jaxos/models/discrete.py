@@ -1,97 +1,126 @@
 """Processes with no time in years: a Markov chain, and independent draws."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Int
 
 from jaxos import checks
-from jaxos.models import arguments
-from jaxos.models.parts import Params, Process
+from jaxos.aliases import Date, Tree
+from jaxos.models.arguments import (
+    POSITIVE,
+    PROBABILITY,
+    Domain,
+    Number,
+    Numbers,
+)
+from jaxos.models.parameters import Parameters, Params, entry
+from jaxos.models.parts import Process
 from jaxos.problem.laws import law_of
 from jaxos.problem.noise import Noise, Uniform, frozen
 from jaxos.problem.problem import Partial
 
 _UNIFORM = Uniform()
+_ROW_SUM_ERROR = 1e-5
 
 
-def _discount(first: int, t: Array, p: Params) -> Array:
+def _discount(first: int, t: Date, p: Params) -> Array:
+    """Dates up to `first` are not discounted."""
     return p["discount"] ** jnp.maximum(t - first, 0).astype(float)
 
 
-def _chain_step(state: Array, u: Array, t: Array, p: Params) -> Array:
+def _chain_step(state: Int[Array, ""], u: Array, t: Date, p: Params) -> Int[Array, ""]:
+    """The next state is the number of cumulative chances in this state's row that `u` passes."""
     totals = jnp.cumsum(p["transition"], axis=1)
-    return (u >= (totals[:, :-1] / totals[:, -1:])[state]).sum().astype(state.dtype)
+    thresholds = (totals[:, :-1] / totals[:, -1:])[state]
+    return (u >= thresholds).sum().astype(state.dtype)
 
 
-def _chain_init(p: Params) -> Array:
-    return p["start"]
-
-
-def _one_hot(state: Array, t: Array, p: Params) -> Array:
+def _one_hot(state: Int[Array, ""], t: Date, p: Params) -> Array:
     return (state == jnp.arange(len(p["transition"]))).astype(float)
 
 
-def markov_chain(transition: Any, steps: int, start: int = 0, discount: Any = 1) -> Process:
+def _check_transition(matrix: Array) -> None:
+    if np.ndim(matrix) != 2 or matrix.shape != matrix.T.shape:
+        raise ValueError(f"transition must be a square matrix, but has shape {np.shape(matrix)}.")
+    if not checks.is_traced(matrix) and np.abs(matrix.sum(axis=1) - 1).max() > _ROW_SUM_ERROR:
+        raise ValueError(
+            f"Each row of transition must sum to 1, but the sums are {matrix.sum(axis=1)}."
+        )
+
+
+def markov_chain(
+    transition: Numbers, steps: int | None, start: int = 0, discount: Number = 1
+) -> Process:
     """A chain whose state, an index, moves from `i` to `j` with probability `transition[i][j]`.
+
+    With `steps=None` it has no last date, and `discount` must lie below 1.
 
     >>> jaxos.models.processes.markov_chain([[0.9, 0.1], [0.5, 0.5]], steps=5).params["start"]
     0
     """
-    matrix = arguments.array("transition", transition, 0, 1)
-    if np.ndim(matrix) != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"transition must be a square matrix, but has shape {np.shape(matrix)}.")
-    if not checks.is_traced(matrix) and np.abs(matrix.sum(axis=1) - 1).max() > 1e-5:
-        raise ValueError(
-            f"Each row of transition must sum to 1, but the sums are {matrix.sum(axis=1)}."
-        )
-    params = {
-        "transition": matrix,
-        "start": checks.integer("start", start, 0, len(matrix) - 1),
-        "discount": arguments.number("discount", discount, 0, strict=True),
-    }
-    steps = checks.integer("steps", steps)
+    params = Parameters()
+    params.array("transition", transition, PROBABILITY)
+    matrix = params.values["transition"]
+    _check_transition(matrix)
+    params.integer("start", start, Domain(0, len(matrix) - 1))
+    params.discount(discount, steps)
     return Process(
-        _chain_init,
-        _chain_step,
-        steps,
-        _UNIFORM,
-        params,
+        init=Partial(entry, "start"),
+        step=_chain_step,
+        steps=None if steps is None else checks.integer("steps", steps),
+        noise=_UNIFORM,
+        params=params.values,
+        ranges=params.ranges,
         discount=Partial(_discount, 0),
         features=_one_hot,
     )
 
 
-def _drawn(
-    transform: Callable[[Any], Any] | None, state: Array, noise: Array, t: Array, p: Params
-) -> Array:
-    return noise if transform is None else transform(noise)
+def _untransformed(draw: Tree) -> Tree:
+    return draw
 
 
-def _undrawn(noise: tuple[Any, ...], transform: Callable[[Any], Any] | None, p: Params) -> Array:
-    like = jax.eval_shape(
-        transform or (lambda draw: draw), law_of(jax.tree.unflatten(*noise)).shape(p)
-    )
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+def _draw(transform: Callable[[Tree], Tree], state: Tree, noise: Tree, t: Date, p: Params) -> Tree:
+    return transform(noise)
+
+
+def _zeros_like_a_draw(
+    frozen_noise: tuple[Tree, tuple[Noise, ...]], transform: Callable[[Tree], Tree], p: Params
+) -> Tree:
+    law = law_of(jax.tree.unflatten(*frozen_noise))
+    like = jax.eval_shape(transform, law.shape(p))
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
 
 
 def iid(
     n: int,
     noise: Noise = _UNIFORM,
-    transform: Callable[[Any], Any] | None = None,
-    discount: Any = 1,
+    transform: Callable[[Tree], Tree] | None = None,
+    discount: Number = 1,
 ) -> Process:
-    """`n` independent draws of `transform(noise)`, on the dates 1 to `n`. The first is not discounted.
+    """`n` independent draws of `transform(noise)`, on the dates 1 to `n`.
+
+    The first is not discounted.
 
     >>> exponential = jaxos.models.processes.iid(10, transform=lambda u: -jnp.log(u))
     """
-    if transform is not None:
-        checks.function("transform", transform, "noise")
-    params = {"discount": arguments.number("discount", discount, 0, strict=True)}
-    init, step = Partial(_undrawn, frozen(noise), transform), Partial(_drawn, transform)
+    if transform is None:
+        transform = _untransformed
+    checks.function("transform", transform, "noise")
+    params = Parameters()
+    params.number("discount", discount, POSITIVE)
     return Process(
-        init, step, checks.integer("n", n), noise, params, discount=Partial(_discount, 1), first=1
+        init=Partial(_zeros_like_a_draw, frozen(noise), transform),
+        step=Partial(_draw, transform),
+        steps=checks.integer("n", n),
+        noise=noise,
+        params=params.values,
+        ranges=params.ranges,
+        discount=Partial(_discount, 1),
+        first=1,
     )

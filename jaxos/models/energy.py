@@ -1,43 +1,39 @@
 """Several decisions on a price that reverts to its mean."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Int
 
 from jaxos import checks
-from jaxos.aliases import Tree
-from jaxos.models import arguments
-from jaxos.models.parts import Params, Payoff, Process, compose
+from jaxos.aliases import Date, Tree
+from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Domain, Number
+from jaxos.models.parameters import Parameters, Params, entry
+from jaxos.models.parts import Payoff, Process, compose, last_date
 from jaxos.problem.moves import check_size
 from jaxos.problem.noise import Normal
+from jaxos.problem.problem import Partial
 from jaxos.problem.switching import Switching, multiple
 
 
-def _start(p: Params) -> Array:
-    return p["start"]
-
-
-def _step(x: Array, z: Array, t: Array, p: Params) -> Array:
+def _step(x: Array, z: Array, t: Date, p: Params) -> Array:
     return p["mean"] + p["persistence"] * (x - p["mean"]) + p["vol"] * z
 
 
-def _discount(t: Array, p: Params) -> Array:
+def _discount(t: Date, p: Params) -> Array:
     return p["discount"] ** t.astype(float)
-
-
-def _features(x: Array, t: Array, p: Params) -> Array:
-    return x
 
 
 def mean_reverting(
     steps: int = 100,
-    mean: Any = 0,
-    persistence: Any = 0.9,
-    vol: Any = 1,
-    start: Any = None,
-    discount: Any = 1,
+    mean: Number = 0,
+    persistence: Number = 0.9,
+    vol: Number = 1,
+    start: Number | None = None,
+    discount: Number = 1,
     log: bool = False,
 ) -> Process:
     """The state follows `x' = mean + persistence * (x - mean) + vol * z`, by default from its mean.
@@ -47,65 +43,92 @@ def mean_reverting(
     >>> jaxos.models.processes.mean_reverting(mean=3, log=True).params["start"]
     3.0
     """
-    params = {
-        "mean": arguments.number("mean", mean),
-        "persistence": arguments.number("persistence", persistence, -1, 1),
-        "vol": arguments.number("vol", vol, 0),
-        "start": arguments.number("start", mean if start is None else start),
-        "discount": arguments.number("discount", discount, 0, strict=True),
-    }
+    params = Parameters()
+    params.number("mean", mean)
+    params.number("persistence", persistence, Domain(-1, 1))
+    params.number("vol", vol, NON_NEGATIVE)
+    params.number("start", mean if start is None else start)
+    params.number("discount", discount, POSITIVE)
     process = Process(
-        _start, _step, checks.integer("steps", steps), Normal(), params, discount=_discount
+        init=Partial(entry, "start"),
+        step=_step,
+        steps=checks.integer("steps", steps),
+        noise=Normal(),
+        params=params.values,
+        ranges=params.ranges,
+        discount=_discount,
     )
     return dataclasses.replace(process, level=jnp.exp) if checks.flag("log", log) else process
 
 
-def _delivery(process: Process, price: Array, memory: Tree, t: Array, p: Params) -> Array:
+def _delivery(process: Process, price: Array, memory: Tree, t: Date, p: Params) -> Array:
     return process.discount(t, p) * (price - p["strike"])
 
 
 def swing(
     rights: int = 5,
     steps: int = 100,
-    strike: Any = 0,
-    mean: Any = 0,
-    persistence: Any = 0.1,
-    vol: Any = 0.5,
-    start: Any = None,
-    discount: Any = 1,
+    strike: Number = 0,
+    mean: Number = 0,
+    persistence: Number = 0.1,
+    vol: Number = 0.5,
+    start: Number | None = None,
+    discount: Number = 1,
     wait: int = 1,
     at_least: int = 0,
 ) -> Switching:
-    """A swing option: `rights` deliveries at `strike`, of a good whose log price reverts to its mean.
+    """A swing option: `rights` deliveries at `strike`, of a good whose log price reverts.
 
     >>> jaxos.models.swing(rights=2).moves
     ((0, 0), (0, 1), (1, 1), (1, 2), (2, 2))
     """
     price = mean_reverting(steps, mean, persistence, vol, start, discount, log=True)
-    one = compose(price, Payoff(_delivery, {"strike": arguments.number("strike", strike)}))
-    return multiple(one, rights, wait=wait, at_least=at_least)
+    terms = Parameters()
+    terms.number("strike", strike)
+    one_right = compose(price, Payoff(_delivery, terms.values, ranges=terms.ranges))
+    return multiple(one_right, rights, wait=wait, at_least=at_least)
 
 
-def _switching(process: Process, reward: Any, costs: Params, **modes: Any) -> Switching:
-    params = process.params | {name: arguments.number(name, value) for name, value in costs.items()}
+def _state_itself(x: Array, t: Date, p: Params) -> Array:
+    return x
+
+
+def _switching(
+    process: Process,
+    reward: Callable[[Array, Array, Array, Date, Params], Array],
+    costs: Parameters,
+    moves: list[tuple[int, int]],
+    end: list[int] | None = None,
+) -> Switching:
     return Switching(
-        _start, _step, reward, process.steps, process.noise, params, _features, **modes
+        init=process.init,
+        step=process.step,
+        reward=reward,
+        steps=last_date(process),
+        noise=process.noise,
+        params=process.params | costs.values,
+        ranges={**process.ranges, **costs.ranges},
+        features=_state_itself,
+        moves=moves,
+        end=end,
     )
 
 
-def _trade(x: Array, held: Array, kept: Array, t: Array, p: Params) -> Array:
-    return _discount(t, p) * ((held - kept) * jnp.exp(x) - p["fee"] * jnp.abs(held - kept))
+def _trade(
+    log_price: Array, held: Int[Array, ""], kept: Int[Array, ""], t: Date, p: Params
+) -> Array:
+    return _discount(t, p) * ((held - kept) * jnp.exp(log_price) - p["fee"] * jnp.abs(held - kept))
 
 
 def storage(
     capacity: int = 10,
     steps: int = 100,
-    fee: Any = 0.1,
-    mean: Any = 3,
-    persistence: Any = 0.95,
-    vol: Any = 0.1,
-    start: Any = None,
-    discount: Any = 1,
+    fee: Number = 0.1,
+    mean: Number = 3,
+    persistence: Number = 0.95,
+    vol: Number = 0.1,
+    start: Number | None = None,
+    discount: Number = 1,
 ) -> Switching:
     """A store, empty at both ends, that may buy or sell one unit on each date for a `fee`.
 
@@ -114,36 +137,36 @@ def storage(
     >>> jaxos.models.storage(capacity=1).moves
     ((0, 0), (0, 1), (1, 0), (1, 1))
     """
-    check_size(3 * checks.integer("capacity", capacity), "moves")
+    capacity = checks.integer("capacity", capacity)
+    check_size(3 * capacity, "moves")
     moves = [
         (held, kept)
         for held in range(capacity + 1)
-        for kept in range(max(held - 1, 0), min(held + 1, capacity) + 1)
+        for kept in (held - 1, held, held + 1)
+        if 0 <= kept <= capacity
     ]
-    return _switching(
-        mean_reverting(steps, mean, persistence, vol, start, discount),
-        _trade,
-        {"fee": fee},
-        moves=moves,
-        end=[0],
-    )
+    log_price = mean_reverting(steps, mean, persistence, vol, start, discount)
+    costs = Parameters()
+    costs.number("fee", fee)
+    return _switching(log_price, _trade, costs, moves, end=[0])
 
 
-def _output(spread: Array, was: Array, on: Array, t: Array, p: Params) -> Array:
+def _output(spread: Array, was_on: Int[Array, ""], on: Int[Array, ""], t: Date, p: Params) -> Array:
+    # Saved checkpoints know the model by its program, so the comparisons stay as factors.
     return _discount(t, p) * (
-        on * spread - p["start_cost"] * (on > was) - p["stop_cost"] * (on < was)
+        on * spread - p["start_cost"] * (on > was_on) - p["stop_cost"] * (on < was_on)
     )
 
 
 def power_plant(
     steps: int = 60,
-    start_cost: Any = 2,
-    stop_cost: Any = 1,
-    mean: Any = 0,
-    persistence: Any = 0.9,
-    vol: Any = 1,
-    start: Any = None,
-    discount: Any = 1,
+    start_cost: Number = 2,
+    stop_cost: Number = 1,
+    mean: Number = 0,
+    persistence: Number = 0.9,
+    vol: Number = 1,
+    start: Number | None = None,
+    discount: Number = 1,
 ) -> Switching:
     """A plant that earns a mean-reverting spread on each date that it ends switched on.
 
@@ -152,8 +175,8 @@ def power_plant(
     >>> jaxos.models.power_plant().start
     0
     """
-    spread, costs = (
-        mean_reverting(steps, mean, persistence, vol, start, discount),
-        {"start_cost": start_cost, "stop_cost": stop_cost},
-    )
+    spread = mean_reverting(steps, mean, persistence, vol, start, discount)
+    costs = Parameters()
+    costs.number("start_cost", start_cost)
+    costs.number("stop_cost", stop_cost)
     return _switching(spread, _output, costs, moves=[(0, 0), (0, 1), (1, 0), (1, 1)])

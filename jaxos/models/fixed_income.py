@@ -1,85 +1,329 @@
-"""Payoffs on a process of interest rates. What they see is today's worth of 1 paid at each of its dates."""
+"""Payoffs on a process of interest rates.
 
-from typing import Any
+What they see is `bonds`: today's worth of 1 paid at each date of the process, as known at date `t`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from jaxos import checks
-from jaxos.aliases import Tree
-from jaxos.models import arguments
-from jaxos.models.parts import Params, Payoff, Process
+from jaxos.aliases import Date, Tree
+from jaxos.models import schedules
+from jaxos.models.arguments import NON_NEGATIVE, Numbers
+from jaxos.models.parameters import Parameters, Params
+from jaxos.models.parts import Payoff, Process, last_date, observed
+from jaxos.models.schedules import SAME_TIME, Coupons, GivenYears, Right, Years
 from jaxos.problem.problem import Partial
 
-_NOTIONAL = 100
+PAR = 100  # The principal of a bond, and the usual notional of a swap.
 
 
-def _par_less(process: Process, bonds: Array, t: Any, rate: Array) -> Array:
-    """1 paid at date `t`, less a bond that pays the yearly `rate` on each later date and 1 on the last."""
+def _check_has_bonds(process: Process) -> None:
     if process.bonds is None:
         raise TypeError(
             "This payoff needs a process of interest rates, such as processes.hull_white or libor."
         )
-    dates, lengths = jnp.arange(process.steps + 1), np.diff(process.times, prepend=0)
-    flows = (dates == t) - rate * lengths * (dates > t) - (dates == process.steps)
-    return (flows * bonds).sum()
 
 
-def _swaption(
-    side: int, process: Process, bonds: Array, memory: Tree, t: Array, p: Params
+def _checked_first(first: int, **lists: GivenYears | None) -> int:
+    """`first` counts the dates of the process, so it cannot go with `lists` of times."""
+    first = checks.integer("first", first, 0)
+    for name, times in lists.items():
+        if times is not None and first != 1:
+            raise ValueError(f"Give either first or {name}, since each says when exercise begins.")
+    return first
+
+
+@dataclasses.dataclass(frozen=True)
+class _Swaption:
+    """What is static about a swaption. Without `payments`, the dates of the process serve."""
+
+    payer: bool
+    first: int
+    payments: Years | None
+    exercises: Years | None
+    notice: float
+
+
+class _Periods(NamedTuple):
+    """The periods of a swap, among the dates of a process."""
+
+    edges: Int[np.ndarray, " periods+1"]  # The date on which each begins, and then the last.
+    lengths: Float[np.ndarray, " periods"]
+    entered: Int[np.ndarray, " dates"]  # The first period that exercise on each date enters.
+    early: int  # How many come before the contract's first. They serve only the fit.
+
+
+def _periods(terms: _Swaption, process: Process) -> _Periods:
+    payments = process.times if terms.payments is None else terms.payments
+    earliest_starts = np.array(process.times) + terms.notice - SAME_TIME
+    return _Periods(
+        edges=schedules.dates_of("payments", payments, process.times),
+        lengths=np.diff(payments),
+        entered=np.searchsorted(payments[:-1], earliest_starts),
+        early=terms.first if terms.payments is None else 0,
+    )
+
+
+def _swaption_dates(terms: _Swaption, process: Process, p: Params) -> list[int]:
+    _check_has_bonds(process)
+    last = last_date(process)
+    periods = _periods(terms, process)
+    if terms.exercises is None:
+        checks.integer("first", terms.first, 0, last - 1)
+        schedules.warn_if_uneven(process.times[terms.first :])
+        dates = list(range(terms.first, last))
+    else:
+        dates = schedules.dates_of("exercises", terms.exercises, process.times).tolist()
+    for name in ("strike", "notional"):
+        schedules.check_one_or_each(name, p, len(periods.lengths) - periods.early, "periods")
+    return [*dates, last]
+
+
+def _by_period(periods: _Periods, values: Array) -> Float[Array, " periods"]:
+    """One value for each period. Those before the contract's first have the same as that."""
+    own = np.maximum(np.arange(len(periods.lengths)) - periods.early, 0)
+    return values if values.ndim == 0 else values[own]
+
+
+def _payer_swap(
+    periods: _Periods, bonds: Float[Array, " dates"], first: Int[Array, ""], p: Params
 ) -> Array:
-    return _NOTIONAL * jnp.maximum(side * _par_less(process, bonds, t, p["strike"]), 0)
+    """The worth of paying the fixed rate in the periods from `first` on.
+
+    A floating payment is worth the notional at the start of its period, less the same at the end.
+    """
+    is_entered = jnp.arange(len(periods.lengths)) >= first
+    notionals = jnp.where(is_entered, _by_period(periods, p["notional"]), 0)
+    fixed = notionals * _by_period(periods, p["strike"]) * periods.lengths
+    flows = jnp.diff(notionals, prepend=0, append=0) - jnp.pad(fixed, (1, 0))
+    # The flows are spread over the dates, since picking bonds would be work for every path.
+    places = np.full(len(bonds), -1)
+    places[periods.edges] = np.arange(len(periods.edges))
+    return (jnp.append(flows, 0)[places] * bonds).sum()
 
 
-def _swaps(
-    name: str, unit: int, process: Process, bonds: Array, memory: Tree, t: Array, p: Params
+def _swaption_reward(
+    terms: _Swaption, process: Process, bonds: Array, memory: Tree, t: Date, p: Params
+) -> Array:
+    periods = _periods(terms, process)
+    swap = _payer_swap(periods, bonds, jnp.asarray(periods.entered)[t], p)
+    return jnp.maximum(swap if terms.payer else -swap, 0)
+
+
+def _swaption_features(
+    terms: _Swaption, process: Process, bonds: Array, memory: Tree, t: Date, p: Params
 ) -> Array:
     """The swaps that start now, next and half way, and the deflator."""
-    starts = t, jnp.minimum(t + 1, process.steps), (t + process.steps + 1) // 2
-    return jnp.stack(
-        [*(_par_less(process, bonds, start, p[name] / unit) for start in starts), bonds[t]]
-    )
+    periods = _periods(terms, process)
+    now = jnp.asarray(periods.entered)[t]
+    half_way = (now + len(periods.lengths) + 1) // 2
+    swaps = [_payer_swap(periods, bonds, first, p) / PAR for first in (now, now + 1, half_way)]
+    return jnp.stack([*swaps, bonds[t]])
 
 
-def swaption(strike: Any, payer: bool = True, first: int = 1) -> Payoff:
-    """From date `first` on, the right to enter the rest of a swap at the fixed rate `strike`, for 100 of notional.
+def exercise_times(payments: Years, notice: float, exercises: GivenYears | None) -> Years:
+    """When a swaption may be exercised: by default `notice` years before each period."""
+    if len(payments) < 2:
+        raise ValueError("payments must have the start of the swap, and then at least one time.")
+    if checks.real("notice", notice) < 0:
+        raise ValueError(f"notice must not be negative, but got {notice}.")
+    if notice > payments[0] + SAME_TIME:
+        raise ValueError(
+            f"notice is {notice:g} years, which is longer than the {payments[0]:g} until the start "
+            "of the swap."
+        )
+    if exercises is None:
+        return tuple(max(start - notice, 0.0) for start in payments[:-1])
+    times = schedules.years("exercises", exercises)
+    if not times:
+        raise ValueError("exercises must have at least one time.")
+    latest = payments[-2] - notice
+    if times[-1] > latest + SAME_TIME:
+        raise ValueError(
+            f"exercises must come by {latest:g} years to enter the last period, but one is at "
+            f"{times[-1]:g}."
+        )
+    return times
 
-    >>> receiver = jaxos.models.payoffs.swaption(-0.001, payer=False)
+
+def swaption(
+    strike: Numbers,
+    payer: bool = True,
+    first: int = 1,
+    notional: Numbers = 100,
+    payments: GivenYears | None = None,
+    notice: float = 0,
+    exercises: GivenYears | None = None,
+) -> Payoff:
+    """The right to enter the rest of a swap at the fixed rate `strike`.
+
+    Args:
+        strike, notional: One number, or one for each period.
+        first: Without `payments`, the swap starts on this date of the process, and every later
+            date is both a payment and an exercise.
+        payments: In years, the start of the swap and then the end of each period.
+        notice: An exercise enters the periods that begin at least this many years later.
+        exercises: In years. By default there is one `notice` years before each period.
+
+    The process needs a date at each of the payments and exercises.
+
+    >>> from jaxos.models import compose, payoffs, processes
+    >>> rates = processes.hull_white(dates=[0.9, 1, 1.9, 2, 3])
+    >>> compose(rates, payoffs.swaption(0.05, payments=[1, 2, 3], notice=0.1)).stop_at
+    (1, 3, 5)
     """
-    reward, params = (
-        Partial(_swaption, 1 if checks.flag("payer", payer) else -1),
-        {"strike": arguments.number("strike", strike)},
+    terms = _Swaption(
+        payer=checks.flag("payer", payer),
+        first=_checked_first(first, payments=payments),
+        payments=None,
+        exercises=None,
+        notice=0.0,
     )
+    if payments is not None:
+        payments = schedules.years("payments", payments)
+        exercises = exercise_times(payments, notice, exercises)
+        terms = dataclasses.replace(
+            terms, payments=payments, exercises=exercises, notice=float(notice)
+        )
+    elif exercises is not None or checks.real("notice", notice) != 0:
+        raise ValueError(
+            "notice and exercises need payments, to say which dates of the process the swap has."
+        )
+    params = Parameters()
+    params.array("strike", strike)
+    params.array("notional", notional, NON_NEGATIVE)
     return Payoff(
-        reward, params, Partial(_swaps, "strike", 1), first=checks.integer("first", first, 0)
+        reward=Partial(_swaption_reward, terms),
+        params=params.values,
+        ranges=params.ranges,
+        features=Partial(_swaption_features, terms),
+        first=terms.first if payments is None else 0,
+        stop_at=Partial(_swaption_dates, terms),
     )
 
 
-def _called(process: Process, bonds: Array, memory: Tree, t: Array, p: Params) -> Array:
-    # The bond as it is worth today, less what a call saves. That has the mean of the payments, and needs no memory.
-    rate = p["coupon"] / _NOTIONAL
-    saved = -_NOTIONAL * _par_less(process, bonds, t, rate) - (p["price"] - _NOTIONAL) * bonds[t]
-    today = process.bonds(process.init(p), jnp.int32(0), p)  # type: ignore[misc]
-    return _NOTIONAL * (1 - _par_less(process, today, 0, rate)) - jnp.where(
-        t < process.steps, saved, 0
-    )
+@dataclasses.dataclass(frozen=True)
+class _Bond:
+    """What is static about a bond. Without `payments`, the dates of the process serve."""
+
+    first: int
+    payments: Years | None
+    calls: Years | None
+
+    def coupons(self, process: Process) -> Coupons:
+        payments = process.times[1:] if self.payments is None else self.payments
+        return Coupons(payments, process.times)
+
+    def call(self, process: Process) -> Right:
+        times = self.calls
+        if times is None:
+            times = (0.0, *self.coupons(process).payments)[self.first : -1]
+        return Right("calls", "price", times, process.times)
 
 
-def callable_bond(coupon: Any, price: Any = 100, first: int = 1) -> Payoff:
-    """What the issuer pays for a bond of 100 with the yearly `coupon`, callable at `price` from date `first` on.
+def _call_dates(bond: _Bond, process: Process, p: Params) -> list[int]:
+    _check_has_bonds(process)
+    if bond.payments is None:
+        schedules.warn_if_uneven(process.times[1:])
+    bond.coupons(process).check(p)
+    call = bond.call(process)
+    call.check(p)
+    return [*call.dates().tolist(), last_date(process)]
+
+
+def _remaining(
+    bond: _Bond, process: Process, bonds: Array, t: Date | int, p: Params
+) -> Float[Array, ""]:
+    """The worth of the principal, and of the coupons after date `t`."""
+    dates = jnp.arange(len(bonds))
+    coupons = jnp.where(dates > t, bond.coupons(process).amounts(p), 0)
+    principal = jnp.where(dates == process.steps, PAR, 0)
+    return ((coupons + principal) * bonds).sum()
+
+
+def _already_paid(
+    bond: _Bond, process: Process, bonds: Array, memory: Tree, t: Date, p: Params
+) -> Array:
+    """Stands for the coupons up to date `t`: the whole bond today, less what remains of it.
+
+    Under any rule of stopping that has the mean of those coupons, and it needs no memory.
+    """
+    today = observed(process, process.init(p), 0, p)
+    return _remaining(bond, process, today, 0, p) - _remaining(bond, process, bonds, t, p)
+
+
+def _ended(
+    bond: _Bond, process: Process, bonds: Array, clean: Array, t: Date, p: Params
+) -> Float[Array, ""]:
+    """All that the issuer pays for a bond that ends at date `t` for the price `clean`."""
+    dirty = clean + bond.coupons(process).accrued(t, p)
+    return _already_paid(bond, process, bonds, None, t, p) + dirty * bonds[t]
+
+
+def _called(bond: _Bond, process: Process, bonds: Array, memory: Tree, t: Date, p: Params) -> Array:
+    call = bond.call(process)
+    price = call.price(t, p) if call.times else PAR
+    at_the_end = jnp.where(call.allows(t), jnp.minimum(price, PAR), PAR)
+    return _ended(bond, process, bonds, jnp.where(t == process.steps, at_the_end, price), t, p)
+
+
+def _bond_features(
+    bond: _Bond, process: Process, bonds: Array, memory: Tree, t: Date, p: Params
+) -> Array:
+    """Par less the rest of the bond, on this date, the next and half way, and the deflator."""
+    last = last_date(process)
+    starts = (t, jnp.minimum(t + 1, last), (t + last + 1) // 2)
+    swaps = [bonds[start] - _remaining(bond, process, bonds, start, p) / PAR for start in starts]
+    return jnp.stack([*swaps, bonds[t]])
+
+
+def callable_bond(
+    coupon: Numbers,
+    price: Numbers = 100,
+    first: int = 1,
+    payments: GivenYears | None = None,
+    calls: GivenYears | None = None,
+) -> Payoff:
+    """What the issuer pays for a bond of 100 that it may call.
+
+    Args:
+        coupon: For a year: one number, or one for each period. It accrues from time 0.
+        price: The clean price of a call: one number, or one for each call.
+        first: Without `calls`, the bond may be called at this payment, counted from 1, and at each
+            later one but the last.
+        payments: The times of the coupons in years, by default every date of the process.
+        calls: Times in years, which may fall between coupons.
+
+    The process needs a date at each of the payments and calls, and ends with the bond.
 
     >>> jaxos.models.payoffs.callable_bond(5, first=3).minimize
     True
     """
-    params = {
-        "coupon": arguments.number("coupon", coupon),
-        "price": arguments.number("price", price, 0),
-    }
+    bond = _Bond(
+        first=_checked_first(first, calls=calls),
+        payments=None if payments is None else schedules.years("payments", payments),
+        calls=None if calls is None else schedules.years("calls", calls),
+    )
+    if bond.payments is not None:
+        if not bond.payments or bond.payments[0] <= SAME_TIME:
+            raise ValueError("payments must have at least one time, and all must be after 0.")
+        schedules.check_no_later("calls", bond.calls or (), bond.payments[-1])
+    params = Parameters()
+    params.array("coupon", coupon)
+    params.array("price", price, NON_NEGATIVE)
     return Payoff(
-        _called,
-        params,
-        Partial(_swaps, "coupon", _NOTIONAL),
+        reward=Partial(_called, bond),
+        paid=Partial(_already_paid, bond),
+        params=params.values,
+        ranges=params.ranges,
+        features=Partial(_bond_features, bond),
         minimize=True,
-        first=checks.integer("first", first, 0),
+        stop_at=Partial(_call_dates, bond),
     )

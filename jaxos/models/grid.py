@@ -4,46 +4,59 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
+from jaxos.aliases import AnyArray, Date
 from jaxos.models.curve import Times, integral
-from jaxos.models.parts import Params
+from jaxos.models.parameters import Params
 
 
-def at(table: np.ndarray, index: Array) -> Array:
+def row(table: np.ndarray, index: Date) -> Array:
     """`table[index]` for a traced index. A table whose rows are all alike needs no look-up."""
-    return (
-        jnp.asarray(table[0])
-        if np.allclose(table, table[0], rtol=1e-12, atol=0)
-        else jnp.asarray(table)[index]
-    )
+    if np.allclose(table, table[0], rtol=1e-12, atol=0):
+        return jnp.asarray(table[0])
+    return jnp.asarray(table)[index]
 
 
-def discount(fractions: tuple[float, ...], times: Times, t: Array, params: Params) -> Array:
-    if times is not None:
-        return jnp.exp(
-            -integral(
-                times, params["rate"], 0.0, params["maturity"] * jnp.asarray(np.array(fractions))[t]
-            )
-        )
-    return jnp.exp(-params["rate"] * params["maturity"] * jnp.asarray(np.array(fractions))[t])
+def fraction_at(fractions: tuple[float, ...], t: Date) -> Float[Array, ""]:
+    return jnp.asarray(np.array(fractions))[t]
 
 
-def brownian_factor(times: np.ndarray) -> np.ndarray:
-    """The matrix that takes independent normals to Brownian motion at `times`, with the widest moves first.
+def discount(fractions: tuple[float, ...], curve: Times, t: Date, p: Params) -> Float[Array, ""]:
+    """Today's worth of 1 paid at date `t`."""
+    if curve is None:
+        return jnp.exp(-p["rate"] * p["maturity"] * fraction_at(fractions, t))
+    return jnp.exp(-integral(curve, p["rate"], 0.0, p["maturity"] * fraction_at(fractions, t)))
 
-    Sobol points are most even in their first coordinates, so this order makes one-step means more accurate.
+
+def principal_factor(covariance: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """The matrix that takes independent normals to ones with `covariance`, widest moves first.
+
+    Sobol points are most even in their first coordinates, so this order makes the means of inner
+    samples more accurate.
     """
-    variances, directions = np.linalg.eigh(np.minimum.outer(times, times))
+    variances, directions = np.linalg.eigh(covariance)
+    # An eigenvector's sign depends on the platform, and the paths for a key must not.
     directions = directions * np.where(directions[-1] < 0, -1, 1)
     return (directions * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
 
 
+def brownian_factor(times: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
+    """The `principal_factor` of Brownian motion at `times`."""
+    return principal_factor(np.minimum.outer(times, times))
+
+
 @functools.cache
-def rotation(size: int) -> np.ndarray:
-    """Takes independent normals to others, ordered as by `brownian_factor`."""
+def rotation(size: int) -> Float[np.ndarray, "size size"]:
+    """Takes independent normals to the increments of `brownian_factor`, which are so too."""
     return np.diff(brownian_factor(np.arange(1.0, size + 1)), axis=0, prepend=0)
 
 
-def apply(matrix: Array | np.ndarray, x: Array) -> Array:
-    return jnp.matmul(matrix, x, precision="highest")
+def matmul(left: AnyArray, right: AnyArray) -> Array:
+    """A product that keeps all its bits on an accelerator."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with the derivative 0 at 0 where the plain one would give NaN."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

@@ -1,29 +1,30 @@
 """Processes and payoffs, and how the two make a problem."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array
 
 from jaxos import checks
-from jaxos.aliases import Tree
+from jaxos.aliases import Date, Tree
+from jaxos.models.arguments import Number
+from jaxos.models.parameters import Params
 from jaxos.problem.noise import Noise
 from jaxos.problem.problem import Partial, Problem
+from jaxos.problem.ranges import GivenRanges
 
-Params = dict[str, Any]
 
-
-def _itself(state: Tree) -> Array:
+def _whole_state(state: Tree) -> Array:
     return state
 
 
-def _undiscounted(t: Array, params: Params) -> Any:
+def _undiscounted(t: Date, params: Params) -> float:
     return 1.0
 
 
-def _nothing(*arguments: Any) -> Array:
+def _no_features(state: Tree, t: Date, params: Params) -> Array:
     return jnp.zeros(0)
 
 
@@ -36,42 +37,47 @@ class Process:
     """A random process that any `Payoff` can be written on.
 
     Attributes:
-        init, step, steps, noise, params: As in `Problem`. `init` is a function of `params`, which is a dict.
+        init, step, steps, noise, params, ranges: As in `Problem`. `init` is a function of
+            `params`, which is a dict.
         level: `level(state)` is what payoffs see: one number, or one for each asset.
-        discount: `discount(t, params)` is today's worth of 1 paid at date `t`.
+        discount: `discount(t, params)` is today's worth of 1 paid at date `t`. With `steps=None`,
+            its value at date 1 is the factor for every step.
         features: `features(state, t, params)` is what the fit needs besides the level.
-        extremes: `extremes(state, noise, t, params)` is the lowest and highest level monitored in that step.
-            Without it, only the dates are monitored.
-        exchangeable: `exchangeable(params)` tells from their shapes whether all assets follow one law.
+        extremes: `extremes(state, noise, t, params)` is the lowest and highest level monitored in
+            that step. Without it, only the dates are monitored.
+        exchangeable: `exchangeable(params)` tells from their shapes whether all assets follow one
+            law.
         first: The first date that allows stopping.
-        bonds: For interest rates, `bonds(state, t, params)` is today's worth of 1 paid at each date, as known at
-            `t`. Payoffs then see that in place of `level`.
+        bonds: For interest rates, `bonds(state, t, params)` is today's worth of 1 paid at each
+            date, as known at `t`. Payoffs then see that in place of `level`.
         times: For interest rates, the dates in years.
 
-    >>> walk = jaxos.models.Process(lambda p: 0.0, lambda x, z, t, p: x + z, steps=5, noise=jaxos.Normal())
+    >>> step = lambda x, z, t, p: x + z
+    >>> walk = jaxos.models.Process(lambda p: 0.0, step, steps=5, noise=jaxos.Normal())
     >>> problem = jaxos.models.compose(walk, jaxos.models.payoffs.call(1.0))
     """
 
     init: Callable[[Params], Tree]
-    step: Callable[[Tree, Any, Array, Params], Tree]
-    steps: int
+    step: Callable[[Tree, Tree, Date, Params], Tree]
+    steps: int | None
     noise: Noise = dataclasses.field(hash=False)
     params: Params = dataclasses.field(default_factory=dict, compare=False)
-    level: Callable[[Tree], Array] = _itself
-    discount: Callable[[Array, Params], Any] = _undiscounted
-    features: Callable[[Tree, Array, Params], Array] = _nothing
-    extremes: Callable[[Tree, Any, Array, Params], tuple[Array, Array]] | None = None
+    level: Callable[[Tree], Array] = _whole_state
+    discount: Callable[[Date, Params], float | Array] = _undiscounted
+    features: Callable[[Tree, Date, Params], Array] = _no_features
+    extremes: Callable[[Tree, Tree, Date, Params], tuple[Array, Array]] | None = None
     exchangeable: Callable[[Params], bool] = _never
     first: int = 0
-    bonds: Callable[[Tree, Array, Params], Array] | None = None
+    bonds: Callable[[Tree, Date, Params], Array] | None = None
     times: tuple[float, ...] = ()
+    ranges: GivenRanges = dataclasses.field(default_factory=dict, compare=False)
 
 
-def _seen(process: Process, state: Tree, t: Any, params: Params) -> Array:
-    return process.bonds(state, t, params) if process.bonds else process.level(state)
+PayoffFunction: TypeAlias = Callable[[Process, Array, Tree, Date, Params], Array]
+"""A function of `(process, level, memory, t, params)`."""
 
 
-def _levels(process: Process, level: Array, memory: Tree, t: Array, params: Params) -> Array:
+def _level_itself(process: Process, level: Array, memory: Tree, t: Date, params: Params) -> Array:
     return level
 
 
@@ -81,91 +87,161 @@ class Payoff:
 
     Attributes:
         reward: `reward(process, level, memory, t, params)`, discounted.
-        params: Joined with those of the process.
+        params, ranges: Joined with those of the process.
         features: `features(process, level, memory, t, params)`, by default the level.
-        remember: `remember(level, params)` is the memory at date 0, for a payoff that depends on the path.
-        update: `update(memory, level, low, high, t, params)` is the memory after a step with those extremes.
+        remember: `remember(level, params)` is the memory at date 0, for a payoff that depends on
+            the path.
+        update: `update(memory, level, low, high, t, params)` is the memory after a step with those
+            extremes.
         minimize: Whether the reward is a cost.
         first: The first date that allows stopping.
+        running: With the arguments of `reward`: what going on from date `t` pays, discounted.
+        paid: With the same arguments: the part of `reward` that has changed hands by date `t`.
+        stop_at: `stop_at(process, params)` is the dates that allow stopping, for a payoff with a
+            schedule of its own. `compose` calls it, and it raises if the two do not fit together.
 
     >>> square = jaxos.models.Payoff(lambda process, level, memory, t, params: level**2)
     """
 
-    reward: Callable[[Process, Array, Tree, Array, Params], Array]
+    reward: PayoffFunction
     params: Params = dataclasses.field(default_factory=dict, compare=False)
-    features: Callable[[Process, Array, Tree, Array, Params], Array] = _levels
+    features: PayoffFunction = _level_itself
     remember: Callable[[Array, Params], Tree] | None = None
-    update: Callable[[Tree, Array, Array, Array, Array, Params], Tree] | None = None
+    update: Callable[[Tree, Array, Array, Array, Date, Params], Tree] | None = None
     minimize: bool = False
     first: int = 0
+    ranges: GivenRanges = dataclasses.field(default_factory=dict, compare=False)
+    running: PayoffFunction | None = None
+    paid: PayoffFunction | None = None
+    stop_at: Callable[[Process, Params], Iterable[int]] | None = None
+
+
+_Part = TypeVar("_Part", Process, Payoff)
+
+
+def without_params(part: _Part) -> _Part:
+    """`part` as a problem's static functions hold it. Its values may be tracers, and would leak."""
+    return dataclasses.replace(part, params={})
+
+
+def last_date(process: Process) -> int:
+    """For a payoff that cannot do without one."""
+    if process.steps is None:
+        raise ValueError("This payoff needs a last date, but the process has steps=None.")
+    return process.steps
+
+
+def observed(process: Process, state: Tree, t: Date | int, params: Params) -> Array:
+    """What a payoff sees of the process."""
+    if process.bonds is None:
+        return process.level(state)
+    return process.bonds(state, jnp.asarray(t), params)
 
 
 def _split(payoff: Payoff, state: Tree) -> tuple[Tree, Tree]:
-    return (state["process"], state["memory"]) if payoff.remember else (state, None)
+    """The state of the process, and the memory of the payoff."""
+    if payoff.remember is None:
+        return state, None
+    return state["process"], state["memory"]
 
 
 def _init(process: Process, payoff: Payoff, params: Params) -> Tree:
     state = process.init(params)
-    return (
-        {"process": state, "memory": payoff.remember(_seen(process, state, 0, params), params)}
-        if payoff.remember
-        else state
-    )
+    if payoff.remember is None:
+        return state
+    level = observed(process, state, 0, params)
+    return {"process": state, "memory": payoff.remember(level, params)}
 
 
 def _step(
-    process: Process, payoff: Payoff, state: Tree, noise: Any, t: Array, params: Params
+    process: Process, payoff: Payoff, state: Tree, noise: Tree, t: Date, params: Params
 ) -> Tree:
     before, memory = _split(payoff, state)
     after = process.step(before, noise, t, params)
     if payoff.update is None:
         return after
-    level = _seen(process, after, t, params)
-    low, high = process.extremes(before, noise, t, params) if process.extremes else (level, level)
+    level = observed(process, after, t, params)
+    if process.extremes is None:
+        low = high = level
+    else:
+        low, high = process.extremes(before, noise, t, params)
     return {"process": after, "memory": payoff.update(memory, level, low, high, t, params)}
 
 
-def _reward(process: Process, payoff: Payoff, state: Tree, t: Array, params: Params) -> Array:
+def _at_state(
+    function: PayoffFunction, process: Process, payoff: Payoff, state: Tree, t: Date, params: Params
+) -> Array:
+    """One of the payoff's functions, called as a problem calls its own."""
     state, memory = _split(payoff, state)
-    return payoff.reward(process, _seen(process, state, t, params), memory, t, params)
+    return function(process, observed(process, state, t, params), memory, t, params)
 
 
-def _features(process: Process, payoff: Payoff, state: Tree, t: Array, params: Params) -> Array:
-    state, memory = _split(payoff, state)
-    parts = (
-        payoff.features(process, _seen(process, state, t, params), memory, t, params),
-        process.features(state, t, params),
-    )
-    return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
+def _features(process: Process, payoff: Payoff, state: Tree, t: Date, params: Params) -> Array:
+    of_payoff = _at_state(payoff.features, process, payoff, state, t, params)
+    process_state, _ = _split(payoff, state)
+    of_process = process.features(process_state, t, params)
+    return jnp.concatenate([jnp.ravel(part).astype(float) for part in (of_payoff, of_process)])
 
 
-def compose(process: Process, payoff: Payoff) -> Problem:
-    """The problem of when to take `payoff` on `process`.
+def _one_step_discount(discount: Callable[[Date, Params], Number], params: Params) -> Number:
+    return discount(jnp.int32(1), params)
 
-    Its state is that of the process, or `{"process": ..., "memory": ...}` for a payoff that remembers the path.
 
-    >>> from jaxos.models import compose, payoffs, processes
-    >>> compose(processes.heston(spot=10.0), payoffs.call(11.0, on="average")).steps
-    10
-    """
+def _stopping_dates(process: Process, payoff: Payoff, params: Params) -> Iterable[int] | None:
+    first = max(process.first, payoff.first)
+    if payoff.stop_at is not None:
+        return [date for date in payoff.stop_at(process, params) if date >= first]
+    return range(first, last_date(process) + 1) if first else None
+
+
+def _check_parts(process: Process, payoff: Payoff) -> None:
     if not isinstance(process, Process) or not isinstance(payoff, Payoff):
         raise TypeError(
-            f"compose takes a Process and a Payoff, not {checks.describe(process)} and {checks.describe(payoff)}."
+            "compose takes a Process and a Payoff, "
+            f"not {checks.describe(process)} and {checks.describe(payoff)}."
         )
     if (payoff.remember is None) != (payoff.update is None):
         raise ValueError("A payoff that depends on the path needs both remember and update.")
     if shared := process.params.keys() & payoff.params.keys():
         raise ValueError(f"The process and the payoff both have params named {sorted(shared)}.")
-    parts = dataclasses.replace(process, params={}), dataclasses.replace(payoff, params={})
-    first = max(process.first, payoff.first)
+
+
+def compose(process: Process, payoff: Payoff) -> Problem:
+    """The problem of when to take `payoff` on `process`.
+
+    Its state is that of the process, or `{"process": ..., "memory": ...}` for a payoff that
+    remembers the path.
+
+    >>> from jaxos.models import compose, payoffs, processes
+    >>> compose(processes.heston(spot=10.0), payoffs.call(11.0, on="average")).steps
+    10
+    """
+    _check_parts(process, payoff)
+    params = {**process.params, **payoff.params}
+    process = without_params(process)
+    payoff = without_params(payoff)
+
+    discount: float | Partial = 1
+    if process.steps is None:
+        # One rule serves all dates, so the problem does the discounting and the payoff does not.
+        discount = Partial(_one_step_discount, process.discount)
+        process = dataclasses.replace(process, discount=_undiscounted)
+
+    def at_state(function: PayoffFunction | None) -> Partial | None:
+        return None if function is None else Partial(_at_state, function, process, payoff)
+
     return Problem(
-        init=Partial(_init, *parts),
-        step=Partial(_step, *parts),
-        reward=Partial(_reward, *parts),
+        init=Partial(_init, process, payoff),
+        step=Partial(_step, process, payoff),
+        reward=Partial(_at_state, payoff.reward, process, payoff),
         steps=process.steps,
         noise=process.noise,
-        params={**process.params, **payoff.params},
-        stop_at=range(first, process.steps + 1) if first else None,
+        params=params,
+        stop_at=_stopping_dates(process, payoff, params),
         minimize=payoff.minimize,
-        features=Partial(_features, *parts),
+        features=Partial(_features, process, payoff),
+        discount=discount,
+        running=at_state(payoff.running),
+        paid=at_state(payoff.paid),
+        ranges={**process.ranges, **payoff.ranges},
     )

@@ -1,51 +1,48 @@
 """Problems with no last date: a perpetual put, and arms for `jaxos.gittins`."""
 
-import operator
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array
 
 from jaxos import checks
-from jaxos.aliases import Tree
-from jaxos.models import arguments
-from jaxos.models.parts import Params
-from jaxos.problem.noise import Choice, Normal
-from jaxos.problem.problem import Partial, Problem, checked_discount
+from jaxos.aliases import Date
+from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Number
+from jaxos.models.parameters import Parameters, Params, entry
+from jaxos.problem.noise import Choice, Noise, Normal
+from jaxos.problem.problem import Partial, Problem
+
+Belief: TypeAlias = dict[str, Array]
+"""The state of an arm: the parameters of the belief about its mean reward."""
 
 
-def _entry(name: str, p: Params) -> Array:
-    return p[name]
+def _price_step(dt: float, spot: Array, z: Array, t: Date, p: Params) -> Array:
+    drift = p["rate"] - p["dividend"] - p["vol"] ** 2 / 2
+    return spot * jnp.exp(drift * dt + p["vol"] * dt**0.5 * z)
 
 
-def _entries(names: tuple[str, ...], p: Params) -> Tree:
-    return dict(zip(names, operator.itemgetter(*names)(p), strict=True))
-
-
-def _price_step(dt: float, spot: Array, z: Array, t: Array, p: Params) -> Array:
-    return spot * jnp.exp(
-        (p["rate"] - p["dividend"] - p["vol"] ** 2 / 2) * dt + p["vol"] * dt**0.5 * z
-    )
-
-
-def _shortfall(spot: Array, t: Array, p: Params) -> Array:
+def _shortfall(spot: Array, t: Date, p: Params) -> Array:
     return jnp.maximum(p["strike"] - spot, 0)
 
 
-def _interest(dt: float, p: Params) -> Array:
+def _step_discount(dt: float, p: Params) -> Array:
     return jnp.exp(-p["rate"] * dt)
 
 
-def _capped(spot: Array, t: Array, p: Params) -> Array:
+def _bounded_price(spot: Array, t: Date, p: Params) -> Array:
+    """A feature that stays between 0 and 1, however far an old path has gone."""
     return 1 / (1 + spot / p["strike"])
 
 
 def perpetual_put(
-    spot: Any = 100,
-    strike: Any = 100,
-    rate: Any = 0.05,
-    vol: Any = 0.3,
-    dividend: Any = 0,
+    spot: Number = 100,
+    strike: Number = 100,
+    rate: Number = 0.05,
+    vol: Number = 0.3,
+    dividend: Number = 0,
     per_year: int = 12,
 ) -> Problem:
     """A put that never expires, and may be exercised `per_year` times a year.
@@ -53,91 +50,102 @@ def perpetual_put(
     >>> jaxos.models.perpetual_put().steps is None
     True
     """
-    params = {
-        name: arguments.number(name, x, 0, strict=True)
-        for name, x in {"spot": spot, "strike": strike, "rate": rate}.items()
-    }
-    params |= {
-        "vol": arguments.number("vol", vol, 0),
-        "dividend": arguments.number("dividend", dividend),
-    }
+    params = Parameters()
+    params.number("spot", spot, POSITIVE)
+    params.number("strike", strike, POSITIVE)
+    params.number("rate", rate, POSITIVE)
+    params.number("vol", vol, NON_NEGATIVE)
+    params.number("dividend", dividend)
     dt = 1 / checks.integer("per_year", per_year)
     return Problem(
-        Partial(_entry, "spot"),
-        Partial(_price_step, dt),
-        _shortfall,
-        None,
-        Normal(),
-        params,
-        features=_capped,
-        discount=Partial(_interest, dt),
+        init=Partial(entry, "spot"),
+        step=Partial(_price_step, dt),
+        reward=_shortfall,
+        steps=None,
+        noise=Normal(),
+        params=params.values,
+        ranges=params.ranges,
+        features=_bounded_price,
+        discount=Partial(_step_discount, dt),
     )
 
 
-def _retire(state: Tree, t: Array, p: Params) -> float:
+def _prior(names: tuple[str, ...], p: Params) -> Belief:
+    return {name: p[name] for name in names}
+
+
+def _retire(belief: Belief, t: Date, p: Params) -> float:
     return 0.0
 
 
 def _arm(
-    state: tuple[str, ...],
-    step: Any,
-    noise: Any,
-    params: Params,
-    discount: Any,
-    features: Any,
-    running: Any,
+    params: Parameters,
+    *,
+    belief: tuple[str, ...],
+    update: Callable[[Belief, Array, Date, Params], Belief],
+    noise: Noise,
+    mean_reward: Callable[[Belief, Date, Params], Array],
+    features: Callable[[Belief, Date, Params], Array],
 ) -> Problem:
-    params["discount"] = (
-        discount if checks.is_traced(discount) else checked_discount(discount, None)
-    )
+    """An arm that pays its mean reward for each pull. `belief` names its prior in `params`."""
     return Problem(
-        Partial(_entries, state),
-        step,
-        _retire,
-        None,
-        noise,
-        params,
-        None,
-        False,
-        features,
-        Partial(_entry, "discount"),
-        running,
+        init=Partial(_prior, belief),
+        step=update,
+        reward=_retire,
+        steps=None,
+        noise=noise,
+        params=params.values,
+        ranges=params.ranges,
+        features=features,
+        discount=Partial(entry, "discount"),
+        running=mean_reward,
     )
 
 
-def _success(belief: Tree, t: Any, p: Params) -> Array:
+def _success_chance(belief: Belief) -> Array:
     return belief["successes"] / (belief["successes"] + belief["failures"])
 
 
-def _outcomes(belief: Tree, p: Params) -> Array:
-    return jnp.stack([1 - _success(belief, None, p), _success(belief, None, p)])
+def _beta_chances(belief: Belief, p: Params) -> Array:
+    return jnp.stack([1 - _success_chance(belief), _success_chance(belief)])
 
 
-def _counted(belief: Tree, won: Array, t: Array, p: Params) -> Tree:
+def _beta_mean(belief: Belief, t: Date, p: Params) -> Array:
+    return _success_chance(belief)
+
+
+def _beta_update(belief: Belief, won: Array, t: Date, p: Params) -> Belief:
     return {"successes": belief["successes"] + won, "failures": belief["failures"] + 1 - won}
 
 
-def _beta_features(belief: Tree, t: Array, p: Params) -> Array:
-    mean, doubt = _success(belief, t, p), 1 / (belief["successes"] + belief["failures"] + 1)
-    return jnp.stack([mean, jnp.sqrt(mean * (1 - mean) * doubt), doubt])
+def _beta_features(belief: Belief, t: Date, p: Params) -> Array:
+    mean = _success_chance(belief)
+    doubt = 1 / (belief["successes"] + belief["failures"] + 1)
+    deviation = jnp.sqrt(mean * (1 - mean) * doubt)
+    return jnp.stack([mean, deviation, doubt])
 
 
-def bernoulli_arm(successes: Any = 1, failures: Any = 1, discount: Any = 0.9) -> Problem:
+def bernoulli_arm(successes: Number = 1, failures: Number = 1, discount: Number = 0.9) -> Problem:
     """An arm that pays 1 or 0, with a Beta belief whose parameters are `successes` and `failures`.
 
     >>> jaxos.models.bernoulli_arm(2, 3).params
     {'successes': 2.0, 'failures': 3.0, 'discount': 0.9}
     """
-    params = {
-        name: arguments.number(name, x, 0, strict=True)
-        for name, x in {"successes": successes, "failures": failures}.items()
-    }
+    params = Parameters()
+    params.number("successes", successes, POSITIVE)
+    params.number("failures", failures, POSITIVE)
+    params.discount(discount, steps=None)
     return _arm(
-        tuple(params), _counted, Choice(_outcomes), params, discount, _beta_features, _success
+        params,
+        belief=("successes", "failures"),
+        update=_beta_update,
+        noise=Choice(_beta_chances),
+        mean_reward=_beta_mean,
+        features=_beta_features,
     )
 
 
-def _observed(belief: Tree, z: Array, t: Array, p: Params) -> Tree:
+def _normal_update(belief: Belief, z: Array, t: Date, p: Params) -> Belief:
     count = belief["observations"]
     return {
         "mean": belief["mean"] + p["noise"] * z / jnp.sqrt(count * (count + 1)),
@@ -145,27 +153,34 @@ def _observed(belief: Tree, z: Array, t: Array, p: Params) -> Tree:
     }
 
 
-def _mean(belief: Tree, t: Array, p: Params) -> Array:
+def _normal_mean(belief: Belief, t: Date, p: Params) -> Array:
     return belief["mean"]
 
 
-def _normal_features(belief: Tree, t: Array, p: Params) -> Array:
+def _normal_features(belief: Belief, t: Date, p: Params) -> Array:
     return jnp.stack([belief["mean"], belief["observations"] ** -0.5, 1 / belief["observations"]])
 
 
 def normal_arm(
-    mean: Any = 0, observations: Any = 1, noise: Any = 1, discount: Any = 0.95
+    mean: Number = 0, observations: Number = 1, noise: Number = 1, discount: Number = 0.95
 ) -> Problem:
-    """An arm with normal rewards of standard deviation `noise`, whose mean has been estimated from `observations`.
+    """An arm with normal rewards, whose `mean` has been estimated from `observations`.
+
+    `noise` is the standard deviation of one reward.
 
     >>> jaxos.models.normal_arm(observations=3).params["observations"]
     3.0
     """
-    params = {
-        "mean": arguments.number("mean", mean),
-        "observations": arguments.number("observations", observations, 0, strict=True),
-        "noise": arguments.number("noise", noise, 0),
-    }
+    params = Parameters()
+    params.number("mean", mean)
+    params.number("observations", observations, POSITIVE)
+    params.number("noise", noise, NON_NEGATIVE)
+    params.discount(discount, steps=None)
     return _arm(
-        ("mean", "observations"), _observed, Normal(), params, discount, _normal_features, _mean
+        params,
+        belief=("mean", "observations"),
+        update=_normal_update,
+        noise=Normal(),
+        mean_reward=_normal_mean,
+        features=_normal_features,
     )

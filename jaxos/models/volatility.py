@@ -1,217 +1,161 @@
-"""Stochastic volatility: Heston's model and rough Bergomi. The bias of their time steps lies outside any interval."""
+"""The price in a model of stochastic volatility, given the path of its variance over one step.
 
-import operator
-from typing import Any
+Heston's model and rough Bergomi share this. Each moves its variance in even substeps, and the bias
+of those lies outside any interval.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Float
 
-from jaxos import checks
-from jaxos.aliases import Tree
-from jaxos.models import arguments, grid
-from jaxos.models.curve import Times, integral, times_of, values_of
-from jaxos.models.parts import Params, Process
-from jaxos.problem.noise import Normal
-from jaxos.problem.problem import Partial
-
-_SPOT = operator.itemgetter("spot")
+from jaxos.aliases import Date
+from jaxos.models import dividends, grid
+from jaxos.models.arguments import CORRELATION, NON_NEGATIVE, POSITIVE, Number, Numbers, Schedule
+from jaxos.models.curve import Curve, Curves, integral
+from jaxos.models.dividends import Cuts
+from jaxos.models.parameters import Parameters, Params
 
 
-def _market(spot: Any, rate: Any, variance: Any, correlation: Any, maturity: Any) -> Params:
-    return {
-        "spot": arguments.number("spot", spot, 0, strict=True),
-        "rate": values_of("rate", rate),
-        "variance": arguments.number("variance", variance, 0),
-        "correlation": arguments.number("correlation", correlation, -1, 1),
-        "maturity": maturity,
-    }
+@dataclasses.dataclass(frozen=True)
+class Market:
+    """What is static about the process. Times are fractions of the maturity."""
+
+    fractions: tuple[float, ...]
+    substeps: int
+    curves: Curves
+    dividends: tuple[float, ...]
+
+    @property
+    def cuts(self) -> Cuts:
+        return dividends.cuts(self.fractions, self.dividends)
+
+    @property
+    def extra_normals(self) -> int:
+        """Each cut within a step needs one for the price's own noise and one for the bridge."""
+        return 2 * (self.cuts.pieces - 1)
 
 
-def _price(
+def declare_market(
+    params: Parameters,
+    *,
+    spot: Number,
+    rate: Number | Curve,
+    dividend: Number | Curve | None,
+    cash_dividends: Numbers,
+    variance: Number,
+    correlation: Number,
+    schedule: Schedule,
+    substeps: int,
+) -> Market:
+    params.number("spot", spot, POSITIVE)
+    params.curve("rate", rate)
+    if dividend is not None:
+        params.curve("dividend", dividend)
+    params.number("variance", variance, NON_NEGATIVE)
+    params.number("correlation", correlation, CORRELATION)
+    params.keep("maturity", schedule.maturity, POSITIVE)
+    return Market(
+        fractions=schedule.fractions,
+        substeps=substeps,
+        curves=Curves.of(rate, dividend),
+        dividends=dividends.declare_cash_dividends(params, cash_dividends, schedule.maturity),
+    )
+
+
+class Integrals(NamedTuple):
+    """Two integrals over a span of time, or over each of several."""
+
+    variance: Array
+    driven: Array  # Of the volatility against the Brownian motion that drives the variance.
+
+
+def _log_growth(
+    market: Market, start: Number, length: Array, integrals: Integrals, own: Array, p: Params
+) -> Array:
+    """Over `length` years from `start`. `own` is the move that is independent of the variance."""
+    carry = integral(market.curves.rate, p["rate"], start, length)
+    if "dividend" in p:
+        carry -= integral(market.curves.dividend, p["dividend"], start, length)
+    return carry - integrals.variance / 2 + p["correlation"] * integrals.driven + own
+
+
+def next_price(
+    market: Market,
     spot: Array,
-    times: Times,
-    start: Array | None,
-    dt: Array,
-    integrated: Array,
-    driven: Array,
-    z: Array,
+    start: Number,
+    length: Array,
+    whole_step: Integrals,
+    z: Float[Array, ""],
     p: Params,
 ) -> Array:
-    """The price after `dt`, given the integrals of the variance and of the volatility against its own noise."""
-    own = jnp.sqrt((1 - p["correlation"] ** 2) * integrated) * z
-    return spot * jnp.exp(
-        integral(times, p["rate"], start, dt) - integrated / 2 + p["correlation"] * driven + own
+    """The price after a step with no cash dividends."""
+    own = jnp.sqrt((1 - p["correlation"] ** 2) * whole_step.variance) * z
+    return spot * jnp.exp(_log_growth(market, start, length, whole_step, own, p))
+
+
+class _Interpolation(NamedTuple):
+    """How the integrals up to the end of each piece follow from those over the substeps."""
+
+    weights: Float[np.ndarray, "steps pieces substeps"]  # The share of the substep that has passed.
+    inside: Float[np.ndarray, "steps pieces substeps"]  # 1 for the substep in which the piece ends.
+    bridges: Float[np.ndarray, "steps pieces pieces-1"]  # Takes normals to Brownian bridges there.
+
+
+@functools.lru_cache(maxsize=64)
+def _interpolation(market: Market) -> _Interpolation:
+    position = market.cuts.shares[..., None] * market.substeps
+    weights = np.clip(position - np.arange(market.substeps), 0, 1)
+    # A bridge over a unit of time has the covariance min(u, v) - u v, and those of two substeps
+    # are independent. The last piece ends with a substep, so one direction has no variance.
+    u = weights[:, :, None]
+    v = weights[:, None]
+    covariances = (np.minimum(u, v) - u * v).sum(axis=-1)
+    return _Interpolation(
+        weights=weights,
+        inside=((weights > 0) & (weights < 1)).astype(float),
+        bridges=np.array([grid.principal_factor(matrix)[:, :-1] for matrix in covariances]),
     )
 
 
-def _next_variance(variance: Array, z: Array, dt: Array, p: Params) -> tuple[Array, Array]:
-    """A draw by Andersen's quadratic-exponential scheme, which matches two moments, and its mean."""
-    gone = -jnp.expm1(-p["reversion"] * dt)
-    mean = variance + (p["long_variance"] - variance) * gone
-    spread = (
-        p["vol_of_vol"] ** 2
-        * gone
-        / p["reversion"]
-        * (variance * (1 - gone) + p["long_variance"] * gone / 2)
-    )
-    ratio = spread / mean**2
-    inverse = 2 / jnp.minimum(ratio, 1.5)
-    shift = inverse - 1 + jnp.sqrt(inverse * (inverse - 1))
-    positive = 2 / (jnp.maximum(ratio, 1.5) + 1)
-    exponential = mean / positive * jnp.maximum(jnp.log(positive) - log_ndtr(-z), 0)
-    return jnp.where(
-        ratio <= 1.5, mean / (1 + shift) * (jnp.sqrt(shift) + z) ** 2, exponential
-    ), mean
+def next_price_with_cash(
+    market: Market,
+    spot: Array,
+    by_substep: Integrals,
+    z: Float[Array, ""],
+    extra: Float[Array, " extra_normals"],
+    t: Date,
+    p: Params,
+) -> Array:
+    """The price after step `t`, less its cash dividends.
 
-
-def _heston_step(
-    fractions: tuple[float, ...], times: Times, state: Tree, z: Array, t: Array, p: Params
-) -> Tree:
-    substeps, length = len(z) - 1, grid.at(np.diff(fractions), t - 1) * p["maturity"]
-    dt = length / substeps
-
-    def substep(
-        carry: tuple[Array, Array, Array], shock: Array
-    ) -> tuple[tuple[Array, Array, Array], None]:
-        variance, integrated, surprise = carry
-        after, mean = _next_variance(variance, shock, dt, p)
-        return (after, integrated + (variance + after) * dt / 2, surprise + after - mean), None
-
-    start = state["variance"], jnp.zeros(()), jnp.zeros(())
-    (variance, integrated, surprise), _ = lax.scan(
-        substep, start, grid.apply(grid.rotation(substeps), z[1:])
-    )
-    driven = surprise * (1 + p["reversion"] * dt / 2) / p["vol_of_vol"]
-    began = None if times is None else jnp.asarray(np.array(fractions))[t - 1] * p["maturity"]
-    return {
-        "spot": _price(state["spot"], times, began, length, integrated, driven, z[0], p),
-        "variance": variance,
-    }
-
-
-def _heston_init(p: Params) -> Tree:
-    return {"spot": p["spot"], "variance": p["variance"]}
-
-
-def _heston_features(state: Tree, t: Array, p: Params) -> Array:
-    return state["variance"]
-
-
-def heston(
-    spot: Any = 10,
-    rate: Any = 0.1,
-    variance: Any = 0.0625,
-    reversion: Any = 5,
-    long_variance: Any = 0.16,
-    vol_of_vol: Any = 0.9,
-    correlation: Any = 0.1,
-    maturity: Any = 0.25,
-    dates: Any = 10,
-    substeps: int = 2,
-) -> Process:
-    """Heston's model, with `substeps` steps of the variance between dates. The state has `spot` and `variance`.
-
-    >>> jaxos.models.processes.heston(spot=9.0).params["spot"]
-    9.0
+    Within a substep the variance is taken as constant, so the price at the time of a dividend
+    follows from a Brownian bridge.
     """
-    fractions, maturity = arguments.schedule(dates, maturity, usual=0.25)
-    params = _market(spot, rate, variance, correlation, maturity)
-    for name, value in {
-        "reversion": reversion,
-        "long_variance": long_variance,
-        "vol_of_vol": vol_of_vol,
-    }.items():
-        params[name] = arguments.number(name, value, 0, strict=True)
-    return Process(
-        init=_heston_init,
-        step=Partial(_heston_step, fractions, times_of(rate)),
-        steps=len(fractions) - 1,
-        noise=Normal(1 + checks.integer("substeps", substeps)),
-        params=params,
-        level=_SPOT,
-        discount=Partial(grid.discount, fractions, times_of(rate)),
-        features=_heston_features,
+    cuts = market.cuts
+    tables = _interpolation(market)
+    own_normals, bridge_normals = jnp.split(extra, 2)
+
+    weights = grid.row(tables.weights, t - 1)
+    local_variance = grid.matmul(grid.row(tables.inside, t - 1), by_substep.variance)
+    bridges = grid.matmul(grid.row(tables.bridges, t - 1), bridge_normals)
+    so_far = Integrals(
+        variance=grid.matmul(weights, by_substep.variance),
+        driven=grid.matmul(weights, by_substep.driven) + grid.safe_sqrt(local_variance) * bridges,
     )
 
+    by_piece = grid.matmul(jnp.diff(weights, axis=0, prepend=0), by_substep.variance)
+    deviations = grid.safe_sqrt((1 - p["correlation"] ** 2) * by_piece)
+    own = jnp.cumsum(deviations * jnp.append(z, own_normals))
 
-def _rough_step(substeps: int, times: Times, state: Tree, z: Array, t: Array, p: Params) -> Tree:
-    """The hybrid scheme: the kernel is exact over the latest substep, and averaged over each earlier one."""
-    size, hurst = len(state["forward"]), p["hurst"]
-    dt, lags = p["maturity"] / size, np.arange(1.0, size + substeps)
-    kernel = (
-        jnp.sqrt(2 * hurst) * dt**hurst / (hurst + 0.5) * jnp.diff(lags ** (hurst + 0.5), prepend=0)
-    )
-    local = dt**hurst * jnp.abs(hurst - 0.5) / (hurst + 0.5)
-    shocks = grid.apply(grid.rotation(substeps), z[1 : substeps + 1])
-    # Row j holds the effect of each shock on the driver j substeps from now.
-    effects = jnp.pad(kernel, (substeps, 0))[
-        np.subtract.outer(np.arange(size + substeps), np.arange(substeps)) + substeps - 1
-    ]
-    moved = grid.apply(effects, shocks) + jnp.pad(local * z[substeps + 1 :], (1, size - 1))
-    driver = state["forward"][:substeps] + moved[:substeps]
-    spreads = lax.dynamic_slice_in_dim(
-        jnp.pad(local**2 + jnp.cumsum(kernel**2), (1, 0)), (t - 1) * substeps, substeps
-    )
-    vol = jnp.sqrt(p["variance"] * dt) * jnp.exp(
-        p["eta"] * driver / 2 - p["eta"] ** 2 * spreads / 4
-    )
-    began = None if times is None else dt * substeps * (t - 1)
-    spot = _price(
-        state["spot"], times, began, dt * substeps, (vol * vol).sum(), (vol * shocks).sum(), z[0], p
-    )
-    return {
-        "spot": spot,
-        "forward": jnp.concatenate([state["forward"][substeps:], jnp.zeros(substeps)])
-        + moved[substeps:],
-    }
+    start = p["maturity"] * grid.fraction_at(market.fractions, t - 1)
+    elapsed = p["maturity"] * grid.row(cuts.elapsed, t - 1)
+    growth = jnp.exp(_log_growth(market, start, elapsed, so_far, own, p))
+    return dividends.last_price(cuts, spot, growth[None], t, p)
 
 
-def _rough_init(size: int, p: Params) -> Tree:
-    return {"spot": p["spot"], "forward": jnp.zeros(size)}
-
-
-def _rough_features(state: Tree, t: Array, p: Params) -> Array:
-    return jnp.stack(
-        [state["forward"][lag] for lag in (0, 1, 3, 8, 20, 50) if lag < len(state["forward"])]
-    )
-
-
-def rough_bergomi(
-    spot: Any = 100,
-    rate: Any = 0.05,
-    hurst: Any = 0.07,
-    eta: Any = 1.9,
-    correlation: Any = -0.9,
-    variance: Any = 0.09,
-    maturity: Any = 1,
-    dates: int = 12,
-    substeps: int = 10,
-) -> Process:
-    """The rough Bergomi model with a flat forward variance, on evenly spaced dates.
-
-    The state has `spot` and `forward`: the conditional mean of the volatility's driver at each later substep.
-
-    >>> jaxos.models.processes.rough_bergomi(dates=6).steps
-    6
-    """
-    fractions, maturity = arguments.schedule(checks.integer("dates", dates), maturity, usual=1)
-    substeps, params = (
-        checks.integer("substeps", substeps),
-        _market(spot, rate, variance, correlation, maturity),
-    )
-    params |= {
-        "hurst": arguments.number("hurst", hurst, 0, 1, strict=True),
-        "eta": arguments.number("eta", eta, 0),
-    }
-    return Process(
-        init=Partial(_rough_init, dates * substeps),
-        step=Partial(_rough_step, substeps, times_of(rate)),
-        steps=dates,
-        noise=Normal(1 + 2 * substeps),
-        params=params,
-        level=_SPOT,
-        discount=Partial(grid.discount, fractions, times_of(rate)),
-        features=_rough_features,
-    )
+def spot_of(state: dict[str, Array]) -> Array:
+    return state["spot"]

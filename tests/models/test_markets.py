@@ -147,7 +147,7 @@ MISTAKES = {
     "rising order": lambda: Curve([2, 1], [0.1, 0.2]),
     "same length": lambda: Curve([1, 2], [0.1]),
     "vol must be at least 0": lambda: models.put(vol=Curve([1, 2], [0.1, -0.1])),
-    "whole number of periods": lambda: models.swaption(end=5.5),
+    "whole number of periods": lambda: models.libor_swaption(end=4.3),
     "Give a shift": lambda: models.libor_swaption(rate=-0.01),
     "needs a process of interest rates": lambda: jaxos.simulate(
         KEY, compose(processes.geometric_brownian(), payoffs.swaption(0.0))

@@ -1,0 +1,184 @@
+"""The dates of a term sheet, in years, and where they lie among the dates of a process.
+
+A contract's payments and its rights of exercise have separate lists of times. The process must
+have a date at each of them, and may have more.
+"""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxos import checks
+from jaxos.aliases import Date
+from jaxos.models import arguments
+from jaxos.models.arguments import NON_NEGATIVE
+from jaxos.models.parameters import Params
+
+Years: TypeAlias = tuple[float, ...]
+"""A rising list of times, after its check."""
+
+GivenYears: TypeAlias = float | Sequence[float] | np.ndarray
+"""A rising list of times, or a single time."""
+
+SAME_TIME = 1e-4  # In years. It is under an hour, and lets 0.3333 stand for a third.
+
+
+def years(name: str, value: GivenYears) -> Years:
+    if checks.is_traced(value):
+        raise TypeError(f"{name} fix the grid of dates, so cannot be traced.")
+    times = np.atleast_1d(arguments.array(name, value, NON_NEGATIVE))
+    if times.ndim != 1:
+        raise ValueError(f"{name} must be a list of times in years, but has shape {times.shape}.")
+    (out_of_order,) = np.nonzero(np.diff(times) <= SAME_TIME)
+    if out_of_order.size:
+        place = out_of_order[0]
+        raise ValueError(
+            f"{name} must be times in rising order, but {times[place + 1]:g} follows "
+            f"{times[place]:g}."
+        )
+    return tuple(times.tolist())
+
+
+def check_no_later(name: str, times: Years, end: float) -> None:
+    if times and times[-1] > end + SAME_TIME:
+        raise ValueError(
+            f"{name} must not come after the last payment, at {end:g} years, but one is at "
+            f"{times[-1]:g}."
+        )
+
+
+def periods(name: str, length: float, per_year: int, least: int = 1) -> int:
+    """How many payment periods make `length` years."""
+    count = checks.real(name, length) * checks.integer("per_year", per_year)
+    if not math.isclose(count, round(count), abs_tol=1e-6) or round(count) < least:
+        raise ValueError(
+            f"{name} must be a whole number of periods of 1/{per_year} year, at least {least}, "
+            f"but is {length}."
+        )
+    return round(count)
+
+
+def counted_back(start: float, end: float, per_year: int) -> Years:
+    """`start`, and payments counted back from `end`. So only the first period can be short."""
+    count = math.ceil((end - start - SAME_TIME) * per_year)
+    return (start, *(end - np.arange(count)[::-1] / per_year).tolist())
+
+
+def merged(*lists: Sequence[float]) -> list[float]:
+    """Dates for a process: 0, and every time in `lists`. Of close times, the first given stays."""
+    kept = [0.0]
+    for times in lists:
+        for time in times:
+            if np.abs(np.subtract(kept, time)).min() > SAME_TIME:
+                kept.append(time)
+    return sorted(kept)
+
+
+def dates_of(name: str, times: Years, process_times: Years) -> Int[np.ndarray, " times"]:
+    """The date of the process at each of `times`."""
+    distances = np.abs(np.subtract.outer(np.array(times), process_times))
+    for time, distance in zip(times, distances.min(axis=1), strict=True):
+        if distance > SAME_TIME:
+            raise ValueError(
+                f"The process has no date at {time:g} years, which is one of the {name}. "
+                "Its dates must include every payment and every exercise."
+            )
+    return distances.argmin(axis=1)
+
+
+def warn_if_uneven(times: Years) -> None:
+    """For a payoff that was given no payments, and takes the dates of its process for them."""
+    if len(times) > 2 and np.ptp(np.diff(times)) > 2 * SAME_TIME:
+        warnings.warn(
+            "The dates of the process are unevenly spaced, and this payoff takes every one for a "
+            "payment. If some are only for exercise, that is another contract. Give payments= to "
+            "the payoff to say which they are.",
+            stacklevel=2,
+        )
+
+
+def check_one_or_each(name: str, p: Params, count: int, of: str) -> None:
+    """`p[name]` is one number, or one for each of `count` things."""
+    arguments.number(name, p[name], count=count, of=of)
+
+
+class Accrual(NamedTuple):
+    """For each date of a process, the coupon period that it lies in or ends."""
+
+    period: Int[np.ndarray, " dates"]
+    elapsed: Float[np.ndarray, " dates"]  # The years since that period began.
+    ends: Bool[np.ndarray, " dates"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Coupons:
+    """The yearly `params["coupon"]`, which accrues from time 0 and is paid at `payments`.
+
+    A coupon is paid before any decision on its date.
+    """
+
+    payments: Years
+    process_times: Years
+
+    def accrual(self) -> Accrual:
+        times = np.array(self.process_times)
+        paid_on = dates_of("payments", self.payments, self.process_times)
+        dates = np.arange(len(times))
+        period = np.searchsorted(paid_on, dates)
+        began = times[np.append(0, paid_on)[period]]
+        return Accrual(period=period, elapsed=times - began, ends=np.isin(dates, paid_on))
+
+    def check(self, p: Params) -> None:
+        last = dates_of("payments", self.payments, self.process_times)[-1]
+        if last != len(self.process_times) - 1:
+            raise ValueError(
+                f"The process must end with the bond's last payment, at {self.payments[-1]:g} "
+                f"years, but ends at {self.process_times[-1]:g}."
+            )
+        check_one_or_each("coupon", p, len(self.payments), "periods")
+
+    def _interest(self, p: Params) -> Float[Array, " dates"]:
+        accrual = self.accrual()
+        return jnp.broadcast_to(p["coupon"], len(self.payments))[accrual.period] * accrual.elapsed
+
+    def amounts(self, p: Params) -> Float[Array, " dates"]:
+        """What each date pays."""
+        return jnp.where(self.accrual().ends, self._interest(p), 0)
+
+    def accrued(self, t: Date, p: Params) -> Float[Array, ""]:
+        """The interest that a clean price at date `t` leaves out."""
+        return jnp.where(self.accrual().ends, 0, self._interest(p))[t]
+
+
+@dataclasses.dataclass(frozen=True)
+class Right:
+    """One side's right to end a bond at `times`, for the clean price `params[price_name]`."""
+
+    name: str
+    price_name: str
+    times: Years
+    process_times: Years
+
+    def dates(self) -> Int[np.ndarray, " times"]:
+        return dates_of(self.name, self.times, self.process_times)
+
+    def check(self, p: Params) -> None:
+        self.dates()
+        if self.times:
+            check_one_or_each(self.price_name, p, len(self.times), self.name)
+
+    def allows(self, t: Date) -> Bool[Array, ""]:
+        return jnp.asarray(np.isin(np.arange(len(self.process_times)), self.dates()))[t]
+
+    def price(self, t: Date, p: Params) -> Float[Array, ""]:
+        """At date `t` or, if that does not allow the right, at the next date that does."""
+        if jnp.ndim(p[self.price_name]) == 0:
+            return p[self.price_name]
+        upcoming = np.searchsorted(self.dates(), np.arange(len(self.process_times)))
+        return p[self.price_name][np.minimum(upcoming, len(self.times) - 1)][t]
