@@ -1,4 +1,7 @@
-"""The speed baseline: L_2 of the 5-asset max call by plain `vmap`, with a key and a whole path for every sample."""
+"""The speed baseline: L_2 of the 5-asset max call by plain `vmap`.
+
+Every inner sample has its own key, and draws a whole path.
+"""
 
 import functools
 
@@ -6,20 +9,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-ASSETS, STEPS, YEARS = 5, 9, 3.0
-SPOT, STRIKE, RATE, DIVIDEND, VOL = 100.0, 100.0, 0.05, 0.1, 0.2
+ASSETS = 5
+STEPS = 9
+YEARS = 3.0
+SPOT = 100.0
+STRIKE = 100.0
+RATE = 0.05
+DIVIDEND = 0.1
+VOL = 0.2
 TIMES = np.linspace(0, YEARS, STEPS + 1)
 
 
 def continuation(key, prices, date):
     """`prices`, shaped `[dates, assets]`, with the rows after `date` drawn afresh."""
-    dt, ahead = YEARS / STEPS, np.arange(STEPS + 1)[:, None] > date
-    returns = (RATE - DIVIDEND - VOL**2 / 2) * dt + VOL * np.sqrt(dt) * jax.random.normal(
-        key, prices.shape
-    )
-    return jnp.where(
-        ahead, prices[date][None] * jnp.exp(jnp.where(ahead, returns, 0).cumsum(axis=0)), prices
-    )
+    dt = YEARS / STEPS
+    ahead = np.arange(STEPS + 1)[:, None] > date
+    z = jax.random.normal(key, prices.shape)
+    returns = (RATE - DIVIDEND - VOL**2 / 2) * dt + VOL * np.sqrt(dt) * z
+    drawn = prices[date][None] * jnp.exp(jnp.where(ahead, returns, 0).cumsum(axis=0))
+    return jnp.where(ahead, drawn, prices)
+
+
+def fresh_path(key):
+    return continuation(key, jnp.full((STEPS + 1, ASSETS), SPOT), 0)
 
 
 def payoffs(prices):
@@ -27,36 +39,45 @@ def payoffs(prices):
 
 
 def second_level_maximum(inner, key):
+    """max_t Z^2_t on one path."""
     keys = jax.random.split(key, STEPS + 2)
-    prices = continuation(keys[-1], jnp.full((STEPS + 1, ASSETS), SPOT), 0)
-    best = jax.vmap(lambda key, date: payoffs(continuation(key, prices, date)).max(), (0, None))
-    prophets = jax.vmap(lambda key, date: best(jax.random.split(key, inner), date).mean())
-    return (payoffs(prices) - prophets(keys[:-1], jnp.arange(STEPS + 1))).max()
+    prices = fresh_path(keys[-1])
 
+    def expected_maximum(key, date):
+        def maximum(key):
+            return payoffs(continuation(key, prices, date)).max()
 
-@functools.partial(jax.jit, static_argnames=("paths", "inner"))
-def _samples(key, paths, inner):
-    return jax.lax.map(
-        functools.partial(second_level_maximum, inner), jax.random.split(key, paths), batch_size=32
-    )
+        return jax.vmap(maximum)(jax.random.split(key, inner)).mean()
 
-
-def second_term(key, paths, inner):
-    """The mean and the standard error."""
-    samples = np.asarray(_samples(key, paths, inner), np.float64)
-    return samples.mean(), samples.std(ddof=1) / np.sqrt(paths)
+    expected_maxima = jax.vmap(expected_maximum)(keys[:-1], jnp.arange(STEPS + 1))
+    return (payoffs(prices) - expected_maxima).max()
 
 
 @jax.jit
-def _largest_payoffs(keys):
-    return jax.vmap(
-        lambda key: payoffs(continuation(key, jnp.full((STEPS + 1, ASSETS), SPOT), 0)).max()
-    )(keys)
+def _first_level_maxima(keys):
+    return jax.vmap(lambda key: payoffs(fresh_path(key)).max())(keys)
+
+
+@functools.partial(jax.jit, static_argnames=("paths", "inner"))
+def _second_level_maxima(key, paths, inner):
+    one_path = functools.partial(second_level_maximum, inner)
+    return jax.lax.map(one_path, jax.random.split(key, paths), batch_size=32)
+
+
+def _mean_and_error(samples):
+    samples = np.asarray(samples, np.float64)
+    return samples.mean(), samples.std(ddof=1) / np.sqrt(len(samples))
+
+
+def second_term(key, paths, inner):
+    """L_2, and its standard error."""
+    return _mean_and_error(_second_level_maxima(key, paths, inner))
 
 
 def second_bound(key, paths, inner):
     """The upper bound E_2 = L_1 + L_2, and its standard error."""
-    first, second = jax.random.split(key)
-    largest = np.asarray(_largest_payoffs(jax.random.split(first, 64 * paths)), np.float64)
-    mean, error = second_term(second, paths, inner)
-    return largest.mean() + mean, np.hypot(largest.std(ddof=1) / np.sqrt(len(largest)), error)
+    first_key, second_key = jax.random.split(key)
+    first_keys = jax.random.split(first_key, 64 * paths)
+    first, first_error = _mean_and_error(_first_level_maxima(first_keys))
+    second, second_error = second_term(second_key, paths, inner)
+    return first + second, np.hypot(first_error, second_error)

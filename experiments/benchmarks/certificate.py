@@ -5,18 +5,29 @@ import report
 
 import jaxos
 
-if __name__ == "__main__":
-    optimum = 0.5
-    for _ in range(9):
-        optimum = (1 + optimum**2) / 2
-    options = {"epsilon": 0.001, "delta": 1e-9, "reward_range": (0, 1), "progress": True}
-    result, seconds = report.timed(
-        lambda: jaxos.certify(jax.random.key(0), jaxos.models.iid_uniform(10), **options)
+DRAWS = 10
+
+
+def optimum():
+    value = 0.5
+    for _ in range(DRAWS - 1):
+        value = (1 + value**2) / 2
+    return value
+
+
+def certify():
+    problem = jaxos.models.iid_uniform(DRAWS)
+    return jaxos.certify(
+        jax.random.key(0), problem, epsilon=0.001, delta=1e-9, reward_range=(0, 1), progress=True
     )
-    low, high = result.interval
+
+
+if __name__ == "__main__":
+    certificate, seconds = report.timed(certify)
+    low, high = certificate.interval
     report.publish(
         "paper.md",
-        f"On ten uniform draws, whose optimum is {optimum:.6f}, `epsilon=0.001` and `delta=1e-9` give "
-        f"[{low:.5f}, {high:.5f}] with `converged={result.converged}`. That takes {result.paths:,} paths and "
-        f"{seconds:.0f} s, compilation included.",
+        f"On ten uniform draws, whose optimum is {optimum():.6f}, `epsilon=0.001` and `delta=1e-9` "
+        f"give [{low:.5f}, {high:.5f}] with `converged={certificate.converged}`. That takes "
+        f"{certificate.paths:,} paths and {seconds:.0f} s, compilation included.",
     )

@@ -1,6 +1,4 @@
-"""Problems with no last date and Gittins indices, with the defaults, and how the cost grows with the discount."""
-
-import sys
+"""Infinite horizons and Gittins indices with the defaults, and the cost by the discount."""
 
 import jax
 import report
@@ -9,6 +7,8 @@ import jaxos
 from jaxos import models
 
 KEY = jax.random.key(0)
+
+# The right indices: by successes, failures and discount, and by the observations so far.
 BERNOULLI = {
     (1, 1, 0.9): 0.70289,
     (2, 2, 0.9): 0.63463,
@@ -19,71 +19,72 @@ BERNOULLI = {
 NORMAL = {1: 0.9956, 2: 0.6343, 3: 0.4781}
 
 
-def drift(x, z, t, params):
+def revert(x, z, t, params):
     return 0.9 * x + z
+
+
+def draw(x, u, t, params):
+    return u
 
 
 def penalty(x, t, params):
     return -1.0
 
 
-def profit(x, t, params):
+def the_state(x, t, params):
     return x
 
 
-def itself(params):
+def the_params(params):
     return params
 
 
 def abandoning(discount=0.95):
+    """A project pays a reverting profit, and costs 1 to close. No discount compiles anew."""
     return jaxos.Problem(
-        0.0, drift, penalty, None, params=discount, discount=itself, running=profit
+        init=0.0,
+        step=revert,
+        reward=penalty,
+        steps=None,
+        params=discount,
+        discount=the_params,
+        running=the_state,
     )
 
 
 def offers(discount=0.95):
+    """Uniform offers, of which one can be taken."""
     return jaxos.Problem(
-        0.0, lambda x, u, t, params: u, profit, None, jaxos.Uniform(), discount=discount
+        init=0.0, step=draw, reward=the_state, steps=None, noise=jaxos.Uniform(), discount=discount
     )
 
 
+def index_row(name, arm, right):
+    index = jaxos.gittins(KEY, arm)
+    verdict = report.verdict(vars(index), right)
+    low, high = index.interval
+    cells = [verdict.interval, f"{high - low:.5f}", verdict.right, verdict.holds]
+    return report.shown([name, *cells, f"{index.seconds:.0f}"])
+
+
 def indices():
-    arms = {
-        f"Bernoulli{arm}": (models.bernoulli_arm(*arm), right) for arm, right in BERNOULLI.items()
-    }
-    arms |= {
-        f"normal, after {n}": (models.normal_arm(observations=n), right)
-        for n, right in NORMAL.items()
-    }
     rows = []
-    for name, (arm, right) in arms.items():
-        index = jaxos.gittins(KEY, arm)
-        interval, _, *rest = report.verdict(vars(index), right)
-        rows.append(
-            [
-                name,
-                interval,
-                f"{index.interval[1] - index.interval[0]:.5f}",
-                *rest,
-                f"{index.seconds:.0f}",
-            ]
-        )
-        print(*rows[-1], file=sys.stderr)
+    for arm, right in BERNOULLI.items():
+        rows.append(index_row(f"Bernoulli{arm}", models.bernoulli_arm(*arm), right))
+    for count, right in NORMAL.items():
+        arm = models.normal_arm(observations=count)
+        rows.append(index_row(f"normal, after {count}", arm, right))
     return report.table(["arm", "95% interval", "width", "right index", "holds", "seconds"], rows)
 
 
 def by_discount():
-    solutions = {
-        discount: jaxos.solve(KEY, abandoning(discount), rtol=2e-3)
-        for discount in (0.9, 0.99, 0.999)
-    }
-    rows = [
-        [discount, *report.verdict(vars(s), None)[:2], f"{s.seconds:.1f}"]
-        for discount, s in solutions.items()
-    ]
-    return report.table(
-        ["abandoning at `rtol=2e-3`, compiled: discount", "95% interval", "width", "seconds"], rows
-    )
+    rows = []
+    for discount in (0.9, 0.99, 0.999):
+        solution = jaxos.solve(KEY, abandoning(discount), rtol=2e-3)
+        verdict = report.verdict(vars(solution), None)
+        rows.append([discount, verdict.interval, verdict.width, f"{solution.seconds:.1f}"])
+    header = ["abandoning at `rtol=2e-3`, compiled: discount", "95% interval", "width", "seconds"]
+    return report.table(header, rows)
 
 
 if __name__ == "__main__":

@@ -6,36 +6,40 @@ import report
 
 import jaxos
 
-INNER, PATHS, BASELINE_PATHS = 256, 2**18, 2**11
+KEY = jax.random.key(0)
+PROBLEM = jaxos.models.max_call(dim=5)
+INNER = 256
+TARGET_ERROR = 0.01
 
 
-def measure():
-    key, problem = jax.random.key(0), jaxos.models.max_call(dim=5)
+def with_jaxos(paths):
+    expansion = jaxos.expand(KEY, PROBLEM, depth=2, paths=(512, paths), inner=INNER)
+    second_term = expansion.terms[1]
+    return second_term.mean, second_term.stderr
 
-    def ours():
-        term = jaxos.expand(key, problem, depth=2, paths=(512, PATHS), inner=INNER).terms[1]
-        return term.mean, term.stderr
 
-    runs = {"`jaxos.expand`": (PATHS, ours)}
-    runs["plain `vmap`"] = BASELINE_PATHS, lambda: baseline.second_term(key, BASELINE_PATHS, INNER)
-    rows, costs = [], []
-    for name, (paths, run) in runs.items():
-        (mean, error), seconds, compiling = report.warmed(run, repeats=2)
-        costs.append(seconds * (error / 0.01) ** 2)
-        rows.append(
-            [
-                name,
-                f"{paths:,}",
-                f"{mean:.3f} ± {error:.3f}",
-                f"{compiling:.1f}",
-                f"{seconds:.2f}",
-                f"{costs[-1]:.1f}",
-            ]
-        )
-    header = ["", "outer paths", "L_2", "compile, s", "run, s", "run to ± 0.01, s"]
-    return f"{report.table(header, rows)}\n\n`expand` reaches an equal error **{costs[1] / costs[0]:.0f} times** sooner."
+def with_vmap(paths):
+    return baseline.second_term(KEY, paths, INNER)
+
+
+def measure(name, second_term, paths):
+    """A row of the table, and the seconds that `second_term` would need for the target error."""
+    run = report.warmed(lambda: second_term(paths), repeats=2)
+    mean, error = run.result
+    to_target = run.seconds * (error / TARGET_ERROR) ** 2
+    times = [f"{run.compile_seconds:.1f}", f"{run.seconds:.2f}", f"{to_target:.1f}"]
+    return [name, f"{paths:,}", f"{mean:.3f} ± {error:.3f}", *times], to_target
+
+
+def main():
+    our_row, ours = measure("`jaxos.expand`", with_jaxos, paths=2**18)
+    their_row, theirs = measure("plain `vmap`", with_vmap, paths=2**11)
+    header = ["", "outer paths", "L_2", "compile, s", "run, s", f"run to ± {TARGET_ERROR}, s"]
+    table = report.table(header, [our_row, their_row])
+    summary = f"`expand` reaches an equal error **{theirs / ours:.0f} times** sooner."
+    part = " on the oldest JAX" if jax.__version__ == "0.7.2" else ""
+    report.publish("performance.md", f"{table}\n\n{summary}", part=part)
 
 
 if __name__ == "__main__":
-    oldest = jax.__version__ == "0.7.2"
-    report.publish("performance.md", measure(), part=" on the oldest JAX" * oldest)
+    main()

@@ -1,6 +1,6 @@
-"""How often the 95% interval of `solve` holds the optimum, over 100 keys on each of several problems."""
+"""How often the 95% interval of `solve` holds the optimum, over 100 keys on several problems."""
 
-import sys
+from typing import NamedTuple
 
 import endless
 import jax
@@ -19,10 +19,20 @@ from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.result import rule_inside
 from jaxos.sampling import streams
 
+KEYS = 100
+KEYS_WITH_SHARED_NOISE = 200
+
+
+class Case(NamedTuple):
+    problem: jaxos.Problem | jaxos.Switching
+    optimum: float
+    tol: float
+
 
 def two_date_put(spot, strike, rate, vol):
     """By quadrature over the first half year, with the Black-Scholes value of the second."""
-    spread, discount = vol * 0.5**0.5, np.exp(-rate / 2)
+    spread = vol * 0.5**0.5
+    discount = np.exp(-rate / 2)
 
     def halfway(z):
         price = spot * np.exp(rate / 2 - spread**2 / 2 + spread * z)
@@ -30,56 +40,58 @@ def two_date_put(spot, strike, rate, vol):
         onward = strike * discount * stats.norm.cdf(spread - d) - price * stats.norm.cdf(-d)
         return max(strike - price, onward) * stats.norm.pdf(z)
 
-    return max(
-        strike - spot, discount * integrate.quad(halfway, -10, 10, limit=200, epsabs=1e-10)[0]
+    mean, _ = integrate.quad(halfway, -10, 10, limit=200, epsabs=1e-10)
+    return max(strike - spot, discount * mean)
+
+
+def cheapest_of_three_draws():
+    problem = jaxos.Problem(
+        init=0.0,
+        step=lambda draw, key, t, params: jax.random.exponential(key),
+        reward=lambda draw, t, params: draw,
+        steps=3,
+        noise=jaxos.Keys(),
+        stop_at=[1, 2],
+        minimize=True,
     )
+    optimum = 1 - np.exp(-(1 - np.exp(-1.0)))  # E[min(X, c)] = 1 - exp(-c), twice from c = 1.
+    return Case(problem, optimum, tol=0.02)
 
 
-def keyed_draw(state, key, t, params):
-    return jax.random.exponential(key)
+def prize_that_jumps():
+    problem = jaxos.Problem(
+        init=0.0,
+        step=lambda draw, u, t, params: u,
+        reward=lambda draw, t, params: jnp.where(draw > 0.8, 1.0, 0.0),
+        steps=2,
+        noise=jaxos.Uniform(),
+    )
+    return Case(problem, optimum=1 - 0.8**2, tol=0.003)
 
 
 def cases():
-    """Each: the problem, its optimum, and the width to ask for."""
-    cheapest = 1 - np.exp(-(1 - np.exp(-1.0)))  # E[min(X, c)] = 1 - exp(-c), twice from c = 1.
-    draws = jaxos.Problem(
-        0.0, keyed_draw, lambda x, t, p: x, 3, jaxos.Keys(), stop_at=[1, 2], minimize=True
-    )
-    chance = jaxos.Problem(
-        0.0, lambda s, u, t, p: u, lambda u, t, p: jnp.where(u > 0.8, 1.0, 0.0), 2, jaxos.Uniform()
-    )
     return {
-        "put, 2 dates": (models.put(spot=40, dates=2), two_date_put(40, 40, 0.06, 0.2), 0.01),
-        "rare payoff: put at strike 60 on 100": (
-            models.put(100, 60, 0.03, dates=2),
-            two_date_put(100, 60, 0.03, 0.2),
-            0.003,
+        "put, 2 dates": Case(models.put(spot=40, dates=2), two_date_put(40, 40, 0.06, 0.2), 0.01),
+        "rare payoff: put at strike 60 on 100": Case(
+            models.put(100, 60, 0.03, dates=2), two_date_put(100, 60, 0.03, 0.2), 0.003
         ),
-        "secretary, 3 candidates": (models.secretary(3), 0.5, 0.003),
-        "cheapest of 3 draws, from keys": (draws, cheapest, 0.02),
-        "a prize that jumps": (chance, 1 - 0.8**2, 0.003),
-        "many dates: put, 252": (kinds.option(steps=252), 4.48491, 0.02),
-        "rare reward: put at strike 50 on 100": (
-            kinds.option(100, 50, 0.03, steps=2),
-            two_date_put(100, 50, 0.03, 0.2),
-            1e-5,
+        "secretary, 3 candidates": Case(models.secretary(3), 0.5, 0.003),
+        "cheapest of 3 draws, from keys": cheapest_of_three_draws(),
+        "a prize that jumps": prize_that_jumps(),
+        "many dates: put, 252": Case(kinds.option(steps=252), 4.48491, 0.02),
+        "rare reward: put at strike 50 on 100": Case(
+            kinds.rarely_paying_put(steps=2), two_date_put(100, 50, 0.03, 0.2), 1e-5
         ),
-        "heavy tail: call with vol 1, 10 years": (kinds.problem("heavy tail"), 66.4151, 0.3),
-        "jumps: Merton put": (kinds.jumps(), 3.23602, 0.05),
-        "a network: put on the mean of 4 assets": (
-            models.geometric_put(4, correlation=0, dates=4),
-            2.68155,
-            0.01,
+        "heavy tail: call with vol 1, 10 years": Case(kinds.heavy_tailed_call(), 66.4151, 0.3),
+        "jumps: Merton put": Case(kinds.jumps(), 3.23602, 0.05),
+        "a network: put on the mean of 4 assets": Case(
+            models.geometric_put(4, correlation=0, dates=4), 2.68155, 0.01
         ),
-        "several decisions: 3 rights on a put": (
-            jaxos.multiple(models.put(dates=12), 3),
-            13.06230,
-            0.02,
+        "several decisions: 3 rights on a put": Case(
+            jaxos.multiple(models.put(dates=12), 3), 13.06230, 0.02
         ),
-        "no last date: uniform offers": (
-            endless.offers(),
-            (1 - (1 - 0.95**2) ** 0.5) / 0.95,
-            0.002,
+        "no last date: uniform offers": Case(
+            endless.offers(0.95), (1 - (1 - 0.95**2) ** 0.5) / 0.95, 0.002
         ),
     }
 
@@ -91,48 +103,64 @@ def lowest_plausible(keys):
 
 def coverage(problem, optimum, tol, keys):
     """How many of the intervals hold `optimum`, and their mean width."""
-    ends = np.array(
-        [
-            jaxos.solve(jax.random.key(i), problem, tol=tol).interval
-            for i in tqdm(range(keys), disable=None)
-        ]
-    )
-    return int(((ends[:, 0] <= optimum) & (optimum <= ends[:, 1])).sum()), np.diff(ends).mean()
+    seeds = tqdm(range(keys), disable=None)
+    intervals = [jaxos.solve(jax.random.key(seed), problem, tol=tol).interval for seed in seeds]
+    low, high = np.transpose(intervals)
+    return np.count_nonzero((low <= optimum) & (optimum <= high)), np.mean(high - low)
+
+
+def holds(lower, upper, optimum):
+    low, _ = lower.interval()
+    _, high = upper.interval()
+    return low <= optimum <= high
 
 
 def with_shared_noise(keys):
-    """How many intervals hold with the standard error taken over blocks, and how many if it is taken over paths."""
-    problem, optimum, _ = cases()["put, 2 dates"]
-    learned, runner, held = jaxos.fit(jax.random.key(0), problem), Runner(), np.zeros(2, int)
-    checked, values = rule_inside(learned)
-    warm_start = ControlVariate.of(checked, values, rounds=4)
+    """How many intervals hold with errors taken over blocks, and how many with errors over paths.
 
-    def sample(block, blocks, seed):
+    The paths of a block share their inner samples, so the second count should be too low.
+    """
+    block = 16
+    blocks = 256
+    case = cases()["put, 2 dates"]
+    checked, values = rule_inside(jaxos.fit(jax.random.key(0), case.problem))
+    control_variate = ControlVariate.of(checked, values, rounds=4)
+    runner = Runner()
+
+    def sample(seed, block, blocks):
         key = streams.derive(streams.key_data(jax.random.key(seed)), "coverage")
-        return runner.average("coverage", BoundsKernel(checked, warm_start, block), key, blocks)
+        kernel = BoundsKernel(checked, control_variate, block)
+        return runner.average("coverage", kernel, key, blocks)
 
-    over_paths = [side.deviation / (16 * 256) ** 0.5 for side in sample(1, 2**14, keys)[:2]]
+    single_paths = sample(seed=keys, block=1, blocks=2**14)
+    lower_error = single_paths.lower.deviation / (block * blocks) ** 0.5
+    upper_error = single_paths.upper.deviation / (block * blocks) ** 0.5
+    over_blocks = []
+    over_paths = []
     for seed in range(keys):
-        right = [side.estimate() for side in sample(16, 256, seed)[:2]]
-        wrong = [
-            jaxos.Estimate(side.mean, error) for side, error in zip(right, over_paths, strict=True)
-        ]
-        for i, (lower, upper) in enumerate((right, wrong)):
-            held[i] += lower.interval()[0] <= optimum <= upper.interval()[1]
-    return held
+        bounds = sample(seed, block, blocks)
+        over_blocks.append(holds(bounds.lower.estimate(), bounds.upper.estimate(), case.optimum))
+        lower = jaxos.Estimate(bounds.lower.mean, lower_error)
+        upper = jaxos.Estimate(bounds.upper.mean, upper_error)
+        over_paths.append(holds(lower, upper, case.optimum))
+    return np.count_nonzero(over_blocks), np.count_nonzero(over_paths)
+
+
+def main():
+    rows = []
+    for name, case in cases().items():
+        held, width = coverage(*case, KEYS)
+        rows.append(report.shown([name, f"{case.optimum:.6g}", f"{width:.2g}", held]))
+    table = report.table(["problem", "optimum", "mean width", f"held, of {KEYS}"], rows)
+    over_blocks, over_paths = with_shared_noise(KEYS_WITH_SHARED_NOISE)
+    report.publish(
+        "intervals.md",
+        f"{table}\n\nAn honest interval holds at least {lowest_plausible(KEYS)} times, in all but "
+        "one such run in 1,000. With blocks of 16 paths that share their noise and no floor, the "
+        f"bounds held {over_blocks} times in {KEYS_WITH_SHARED_NOISE} with errors taken over "
+        f"blocks, as jaxos takes them, and {over_paths} times with errors taken over paths.",
+    )
 
 
 if __name__ == "__main__":
-    rows = []
-    for name, (problem, optimum, tol) in cases().items():
-        held, width = coverage(problem, optimum, tol, 100)
-        rows.append([name, f"{optimum:.6g}", f"{width:.2g}", held])
-        print(*rows[-1], file=sys.stderr)
-    right, wrong = with_shared_noise(200)
-    report.publish(
-        "intervals.md",
-        report.table(["problem", "optimum", "mean width", "held, of 100"], rows)
-        + f"\n\nAn honest interval holds at least {lowest_plausible(100)} times, in all but one such run in 1,000. "
-        f"With blocks of 16 paths that share their noise and no floor, the bounds held {right} times in 200 with "
-        f"errors taken over blocks, as jaxos takes them, and {wrong} times with errors taken over paths.",
-    )
+    main()

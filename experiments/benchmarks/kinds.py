@@ -1,5 +1,8 @@
 """Ordinary problems, each written as a new user would write it: no features and no options."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +22,10 @@ def option(
     every=1,
     keys=False,
 ):
+    """A put, or with `side=1` a call, that can be exercised on `every`-th date.
+
+    With `keys`, the step draws its own normal number.
+    """
     dt = years / steps
 
     def step(price, z, t, params):
@@ -28,46 +35,64 @@ def option(
     def reward(price, t, params):
         return jnp.exp(-rate * dt * t) * jnp.maximum(side * (price - strike), 0)
 
-    noise, dates = (
-        jaxos.Keys() if keys else jaxos.Normal(),
-        range(0, steps + 1, every) if every > 1 else None,
-    )
     return jaxos.Problem(
-        lambda params: params["spot"], step, reward, steps, noise, {"spot": float(spot)}, dates
+        init=lambda params: params["spot"],
+        step=step,
+        reward=reward,
+        steps=steps,
+        noise=jaxos.Keys() if keys else jaxos.Normal(),
+        params={"spot": float(spot)},
+        stop_at=range(0, steps + 1, every) if every > 1 else None,
     )
 
 
 def jumps(written="tree"):
-    """Merton's put, with its jumps from a tree of noise, from keys, or from a comparison with a uniform number."""
-    dt, drift = 0.01, 0.05 - 0.15**2 / 2 - 0.1 * np.expm1(-0.9 + 0.45**2 / 2)
+    """Merton's put, with its noise `written` as a `"tree"`, as `"keys"` or as `"uniform"`."""
+    dt = 0.01
+    rate = 0.05
+    vol = 0.15
+    jumps_per_year = 0.1
+    jump_mean = -0.9
+    jump_vol = 0.45
+    mean_count = jumps_per_year * dt
+    drift = rate - vol**2 / 2 - jumps_per_year * np.expm1(jump_mean + jump_vol**2 / 2)
+
+    def from_key(key):
+        z_key, count_key, size_key = jax.random.split(key, 3)
+        return {
+            "z": jax.random.normal(z_key),
+            "count": jax.random.poisson(count_key, mean_count),
+            "size": jax.random.normal(size_key),
+        }
+
+    def from_uniform(u):
+        z, size = jax.scipy.special.ndtri(u[:2])
+        return {"z": z, "count": (u[2] < mean_count).astype(float), "size": size}
+
+    tree = {"z": jaxos.Normal(), "count": jaxos.Poisson(mean_count), "size": jaxos.Normal()}
+    noise, as_tree = {
+        "tree": (tree, dict),
+        "keys": (jaxos.Keys(), from_key),
+        "uniform": (jaxos.Uniform(3), from_uniform),
+    }[written]
 
     def step(price, noise, t, params):
-        if written == "keys":
-            a, b, c = jax.random.split(noise, 3)
-            noise = {
-                "z": jax.random.normal(a),
-                "count": jax.random.poisson(b, 0.1 * dt),
-                "size": jax.random.normal(c),
-            }
-        if written == "uniform":
-            z, size = jax.scipy.special.ndtri(noise[:2])
-            noise = {"z": z, "count": (noise[2] < 0.1 * dt).astype(float), "size": size}
-        jump = -0.9 * noise["count"] + 0.45 * jnp.sqrt(noise["count"]) * noise["size"]
-        return price * jnp.exp(drift * dt + 0.15 * dt**0.5 * noise["z"] + jump)
+        draws = as_tree(noise)
+        jump = jump_mean * draws["count"] + jump_vol * jnp.sqrt(draws["count"]) * draws["size"]
+        return price * jnp.exp(drift * dt + vol * dt**0.5 * draws["z"] + jump)
 
-    tree = {"z": jaxos.Normal(), "count": jaxos.Poisson(0.1 * dt), "size": jaxos.Normal()}
-    noise = {"tree": tree, "keys": jaxos.Keys(), "uniform": jaxos.Uniform(3)}[written]
-    return jaxos.Problem(
-        100.0, step, lambda s, t, p: jnp.exp(-0.05 * dt * t) * jnp.maximum(100 - s, 0), 25, noise
-    )
+    def reward(price, t, params):
+        return jnp.exp(-rate * dt * t) * jnp.maximum(100 - price, 0)
+
+    return jaxos.Problem(init=100.0, step=step, reward=reward, steps=25, noise=noise)
 
 
 def oracle(steps=20):
+    """The default put, from a sampler of whole paths."""
+
     def sample(key, path, t, params):
-        later, moves = (
-            jnp.arange(steps + 1) > t,
-            0.04 / steps + 0.2 / steps**0.5 * jax.random.normal(key, (steps + 1,)),
-        )
+        later = jnp.arange(steps + 1) > t
+        moves = 0.04 / steps + 0.2 / steps**0.5 * jax.random.normal(key, (steps + 1,))
         return jnp.where(later, path[t] * jnp.exp(jnp.cumsum(later * moves)), path)
 
     def reward(path, t, params):
@@ -82,7 +107,8 @@ def hidden_factors():
 
     def step(state, z, t, params):
         variance = jnp.maximum(state["variance"], 0)
-        root, shock = jnp.sqrt(variance * dt), -0.5 * z[0] + 0.75**0.5 * z[1]
+        root = jnp.sqrt(variance * dt)
+        shock = -0.5 * z[0] + 0.75**0.5 * z[1]
         return {
             "price": state["price"] * jnp.exp((0.05 - 0.1 - variance / 2) * dt + root * z[0]),
             "variance": state["variance"] + 2 * (0.04 - variance) * dt + 0.3 * root * shock,
@@ -96,7 +122,7 @@ def hidden_factors():
 
 
 def large_state(count=40, tenor=0.25):
-    """A Bermudan payer swaption on 40 quarterly forward rates with three factors, in basis points."""
+    """A Bermudan payer swaption on 40 quarterly forwards with three factors, in basis points."""
     ages = np.arange(count) / count
     loadings = np.stack(
         [np.ones(count), 0.5 * np.cos(np.pi * ages), 0.25 * np.cos(2 * np.pi * ages)], axis=1
@@ -104,7 +130,8 @@ def large_state(count=40, tenor=0.25):
     loadings *= 0.2 / np.linalg.norm(loadings, axis=1, keepdims=True)
 
     def step(state, z, t, params):
-        rates, alive = state["rates"], jnp.arange(count) >= t
+        rates = state["rates"]
+        alive = jnp.arange(count) >= t
         shares = alive * tenor * rates / (1 + tenor * rates)
         drift = (loadings * jnp.cumsum(shares[:, None] * loadings, axis=0)).sum(axis=1) - 0.02
         moved = rates * jnp.exp(alive * (drift * tenor + tenor**0.5 * loadings @ z))
@@ -113,11 +140,8 @@ def large_state(count=40, tenor=0.25):
     def reward(state, t, params):
         alive = jnp.arange(count) >= t
         bonds = jnp.cumprod(1 / (1 + alive * tenor * state["rates"]))
-        return (
-            1e4
-            * jnp.maximum((alive * bonds * tenor * (state["rates"] - 0.05)).sum(), 0)
-            / state["account"]
-        )
+        swap = (alive * bonds * tenor * (state["rates"] - 0.05)).sum()
+        return 1e4 * jnp.maximum(swap, 0) / state["account"]
 
     start = {"rates": np.full(count, 0.05), "account": 1.0}
     return jaxos.Problem(
@@ -125,31 +149,45 @@ def large_state(count=40, tenor=0.25):
     )
 
 
-# For each kind: the problem, its right value, and the relative width to reach.
+class Kind(NamedTuple):
+    make: Callable[[], jaxos.Problem]
+    right: float | None  # The right value, where it is known.
+    aim: float  # The relative width to reach.
+
+
+def long_call():
+    return option(spot=1, strike=1, rate=0.04, dividend=0.04, years=60, steps=240, side=1)
+
+
+def put_out_of_the_money():
+    return option(spot=292.75, strike=200, rate=0.016, dividend=0.018, vol=0.2639, years=316 / 365)
+
+
+def rarely_paying_put(steps=12):
+    return option(spot=100, strike=50, rate=0.03, steps=steps)
+
+
+def heavy_tailed_call():
+    return option(spot=100, strike=100, rate=0.03, dividend=0.06, vol=1, years=10, steps=20, side=1)
+
+
 KINDS = {
-    "252 dates": (lambda: option(steps=252), 4.48491, 0.001),
-    "1,000 dates": (lambda: option(steps=1000), 4.48623, 0.001),
-    "60 years, 240 dates": (
-        lambda: option(1, 1, 0.04, 0.04, 0.2, 60, 240, side=1),
-        0.247920,
-        0.002,
-    ),
-    "5 stopping dates in 360 steps": (lambda: option(steps=360, every=72), 4.39068, 0.001),
-    "out of the money": (
-        lambda: option(292.75, 200, 0.016, 0.018, 0.2639, 316 / 365),
-        1.54094,
-        0.002,
-    ),
-    "rare reward": (lambda: option(100, 50, 0.03, steps=12), 0.00051091, 0.03),
-    "heavy tail": (lambda: option(100, 100, 0.03, 0.06, 1, 10, 20, side=1), 66.4151, 0.004),
-    "jumps": (jumps, 3.23602, 0.002),
-    "jumps from keys": (lambda: jumps("keys"), 3.23602, 0.002),
-    "normal numbers from keys": (lambda: option(keys=True), 4.47781, 0.002),
-    "the paper's oracle": (oracle, 4.46478, 0.002),
-    "hidden factors": (hidden_factors, None, 0.003),
-    "large state": (large_state, None, 0.003),
+    "252 dates": Kind(lambda: option(steps=252), 4.48491, 0.001),
+    "1,000 dates": Kind(lambda: option(steps=1000), 4.48623, 0.001),
+    "60 years, 240 dates": Kind(long_call, 0.247920, 0.002),
+    "5 stopping dates in 360 steps": Kind(lambda: option(steps=360, every=72), 4.39068, 0.001),
+    "out of the money": Kind(put_out_of_the_money, 1.54094, 0.002),
+    "rare reward": Kind(rarely_paying_put, 0.00051091, 0.03),
+    "heavy tail": Kind(heavy_tailed_call, 66.4151, 0.004),
+    "jumps": Kind(jumps, 3.23602, 0.002),
+    "jumps from keys": Kind(lambda: jumps("keys"), 3.23602, 0.002),
+    "normal numbers from keys": Kind(lambda: option(keys=True), 4.47781, 0.002),
+    "the paper's oracle": Kind(oracle, 4.46478, 0.002),
+    "hidden factors": Kind(hidden_factors, None, 0.003),
+    "large state": Kind(large_state, None, 0.003),
 }
 
 
 def problem(kind):
-    return KINDS[kind][0]()
+    """For the command: `jaxos solve kinds.py:problem --kind jumps`."""
+    return KINDS[kind].make()

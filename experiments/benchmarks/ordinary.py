@@ -1,6 +1,6 @@
-"""Ordinary problems with the defaults, on three keys. Each run is a whole process with a cold cache."""
+"""The problems of kinds.py with the defaults on three keys, each in a process with a cold cache."""
 
-import sys
+import functools
 
 import jax
 import kinds
@@ -11,77 +11,63 @@ import jaxos
 SEEDS = range(3)
 
 
-def command(*words):
-    return [
-        report.fresh_process("-m", "jaxos", "solve", *words, "--seed", seed, "--json", "--quiet")
-        for seed in SEEDS
-    ]
-
-
 def span(values, form):
-    low, high = (format(value, form) for value in (min(values), max(values)))
+    """The range of `values` as text."""
+    low = format(min(values), form)
+    high = format(max(values), form)
     return low if low == high else f"{low} to {high}"
 
 
-def kind(name):
-    _, right, asked = kinds.KINDS[name]
-    runs = command(f"{kinds.__file__}:problem", "--kind", name)
-    widths = [
-        100 * (result["interval"][1] - result["interval"][0]) / result["value"]
-        for result, _, _ in runs
-    ]
-    held = (
-        ""
-        if right is None
-        else sum(report.verdict(result, right)[3] == "yes" for result, _, _ in runs)
-    )
-    row = [
-        name,
-        report.verdict(runs[0][0], right)[0],
-        right or "",
-        held,
-        f"{span(widths, '.2g')}%",
-        f"{100 * asked:g}%",
-    ]
-    print(*row, file=sys.stderr)
-    return [*row, span([seconds for _, seconds, _ in runs], ".0f")]
+def relative_width(result):
+    low, high = result["interval"]
+    return (high - low) / result["value"]
+
+
+def kind_row(name, kind):
+    source = f"{kinds.__file__}:problem"
+    runs = [report.command("solve", source, "--kind", name, "--seed", seed) for seed in SEEDS]
+    verdicts = [report.verdict(run.result, kind.right) for run in runs]
+    held = sum(verdict.holds == "yes" for verdict in verdicts)
+    against_right = ["", ""] if kind.right is None else [kind.right, held]
+    widths = span([100 * relative_width(run.result) for run in runs], ".2g")
+    seconds = span([run.seconds for run in runs], ".0f")
+    aim = f"{100 * kind.aim:g}%"
+    return report.shown([name, verdicts[0].interval, *against_right, f"{widths}%", aim, seconds])
+
+
+def by_kind():
+    header = ["kind", "first key's interval", "right value", "held, of 3", "width", "aim"]
+    rows = [kind_row(name, kind) for name, kind in kinds.KINDS.items()]
+    return report.table([*header, "seconds"], rows)
 
 
 def gamma():
-    problem = kinds.option(0.28, 0.5, 0.05, 0, 1.7, 8 / 365, 8)
+    put = kinds.option(spot=0.28, strike=0.5, rate=0.05, vol=1.7, years=8 / 365, steps=8)
     runs = [
-        report.timed(lambda seed=seed: jaxos.greeks(jax.random.key(seed), problem, second=["spot"]))
+        report.timed(functools.partial(jaxos.greeks, jax.random.key(seed), put, second=["spot"]))
         for seed in SEEDS
     ]
-    found = ", ".join(str(result.second["spot"]) for result, _ in runs)
+    found = ", ".join(str(run.result.second["spot"]) for run in runs)
     return (
         "The gamma of a put with 8 days, spot 0.28, strike 0.5 and vol 1.7 is 0.5427. "
-        f"`greeks` gives {found}, in {runs[0][1]:.0f} s with compilation."
+        f"`greeks` gives {found}, in {runs[0].seconds:.0f} s with compilation."
     )
+
+
+def timed_put(steps):
+    put = kinds.option(steps=steps)
+    return report.warmed(lambda: jaxos.solve(jax.random.key(0), put, rtol=1e-3), repeats=2)
 
 
 def by_dates():
-    problems = [kinds.option(steps=steps) for steps in (100, 1000)]
-    few, many = (
-        report.warmed(lambda p=p: jaxos.solve(jax.random.key(0), p, rtol=1e-3), 2) for p in problems
-    )
+    few = timed_put(100)
+    many = timed_put(1000)
     return (
-        f"At `rtol=1e-3` and once compiled, the put takes {few[1]:.2f} s with 100 dates and {many[1]:.2f} s with "
-        f"1,000: {many[1] / few[1]:.1f} times as long. They compile in {few[2]:.0f} s and {many[2]:.0f} s."
+        f"At `rtol=1e-3` and once compiled, the put takes {few.seconds:.2f} s with 100 dates and "
+        f"{many.seconds:.2f} s with 1,000: {many.seconds / few.seconds:.1f} times as long. "
+        f"They compile in {few.compile_seconds:.0f} s and {many.compile_seconds:.0f} s."
     )
 
 
 if __name__ == "__main__":
-    header = [
-        "kind",
-        "first key's interval",
-        "right value",
-        "held, of 3",
-        "width",
-        "aim",
-        "seconds",
-    ]
-    report.publish(
-        "results.md",
-        "\n\n".join([report.table(header, list(map(kind, kinds.KINDS))), gamma(), by_dates()]),
-    )
+    report.publish("results.md", "\n\n".join([by_kind(), gamma(), by_dates()]))

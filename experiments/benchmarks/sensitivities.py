@@ -1,4 +1,4 @@
-"""The greeks of a put beside their exact values, and the cost of all 100 deltas of the 100-asset max call."""
+"""The greeks of a put beside their exact values, and the cost of 100 deltas of a max call."""
 
 import jax
 import numpy as np
@@ -7,45 +7,51 @@ import report
 import jaxos
 from jaxos import models
 
-KEY, PATHS, BUMP = jax.random.key(0), 4096, 1.0
+KEY = jax.random.key(0)
+ASSETS = 100
+PATHS = 4096
+BUMP = 1.0
 
 
 def put_greeks():
-    result = jaxos.greeks(KEY, models.put(spot=40), second=["spot"])
-    first, gamma = result.first, result.second["spot"]
+    greeks = jaxos.greeks(KEY, models.put(spot=40), second=["spot"])
     rows = [
-        ["delta", first["spot"], -0.40407],
-        ["gamma", gamma, 0.0597],
-        ["vega", first["vol"], 14.747],
+        ["delta", greeks.first["spot"], -0.40407],
+        ["gamma", greeks.second["spot"], 0.0597],
+        ["vega", greeks.first["vol"], 14.747],
+        ["rho", greeks.first["rate"], -11.323],
     ]
-    return report.table(
-        ["put at spot 40, 50 dates", "`greeks`", "exact"], [*rows, ["rho", first["rate"], -11.323]]
-    )
+    return report.table(["put at spot 40, 50 dates", "`greeks`", "exact"], rows)
+
+
+def estimate_of(samples):
+    samples = np.array(samples, float)
+    return jaxos.Estimate(samples.mean(), samples.std(ddof=1) / len(samples) ** 0.5)
 
 
 def many_deltas():
-    spots = np.full(100, 100.0, np.float32)
-    learned = jaxos.fit(KEY, models.max_call(100, spots))
+    spots = np.full(ASSETS, 100.0, np.float32)
+    fit = jaxos.fit(KEY, models.max_call(ASSETS, spots))
 
     def price(spots, key):
-        return jaxos.value(key, models.max_call(100, spots), learned, paths=PATHS)
+        return jaxos.value(key, models.max_call(ASSETS, spots), fit, paths=PATHS)
 
-    value, deltas = jax.jit(price), jax.jit(jax.grad(price))
-    (_, once, compiling), (_, gradient, compiling_more) = (
-        report.warmed(lambda f=f: f(spots, KEY).block_until_ready()) for f in (value, deltas)
-    )
+    value = jax.jit(price)
+    deltas = jax.jit(jax.grad(price))
+    forward = report.warmed(lambda: value(spots, KEY).block_until_ready())
+    gradient = report.warmed(lambda: deltas(spots, KEY).block_until_ready())
+
     keys = jax.random.split(KEY, 6)
-    sums = [
-        [deltas(spots, k).sum(), (value(spots + BUMP, k) - value(spots - BUMP, k)) / (2 * BUMP)]
-        for k in keys
-    ]
-    total, bumped = (
-        jaxos.Estimate(x.mean(), x.std(ddof=1) / len(keys) ** 0.5) for x in np.array(sums, float).T
+    total = estimate_of([deltas(spots, key).sum() for key in keys])
+    bumped = estimate_of(
+        [(value(spots + BUMP, key) - value(spots - BUMP, key)) / (2 * BUMP) for key in keys]
     )
     return (
-        f"On the 100-asset max call with {PATHS:,} paths, `value` takes {once:.2f} s and its gradient in all 100 "
-        f"spots {gradient:.2f} s: **{gradient / once:.1f} times** as long. They compile in {compiling:.0f} s and "
-        f"{compiling_more:.0f} s. Over {len(keys)} keys the deltas sum to {total}, and a bumped price gives {bumped}."
+        f"On the 100-asset max call with {PATHS:,} paths, `value` takes {forward.seconds:.2f} s "
+        f"and its gradient in all 100 spots {gradient.seconds:.2f} s: "
+        f"**{gradient.seconds / forward.seconds:.1f} times** as long. They compile in "
+        f"{forward.compile_seconds:.0f} s and {gradient.compile_seconds:.0f} s. "
+        f"Over {len(keys)} keys the deltas sum to {total}, and a bumped price gives {bumped}."
     )
 
 

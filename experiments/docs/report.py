@@ -1,4 +1,7 @@
-"""What the experiments share: timing, fresh processes, and tables for the docs."""
+"""What the benchmarks and the docs' scripts share: timing, fresh processes, tables and pictures.
+
+JAX is imported only where it is needed, because some benchmarks time that import.
+"""
 
 import contextlib
 import json
@@ -11,117 +14,64 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
-# A process inherits its parent's peak memory, so a small one starts it.
-LAUNCHER = """import os, sys
+
+# A process inherits its parent's peak memory, so a small one starts it and prints its peak.
+_LAUNCHER = """import os, sys
 _, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
 print("", usage.ru_maxrss)
 sys.exit(status != 0)"""
+_BYTES_PER_UNIT_OF_PEAK = 1 if sys.platform == "darwin" else 1024
+
+
+class Timed(NamedTuple):
+    result: Any
+    seconds: float
+
+
+class Warmed(NamedTuple):
+    result: Any
+    seconds: float  # The best, once compiled.
+    compile_seconds: float  # What the first call took beyond that.
+
+
+class Process(NamedTuple):
+    result: Any  # Its output, read as JSON.
+    seconds: float
+    peak_gb: float
+
+
+class Verdict(NamedTuple):
+    """Table cells for a result."""
+
+    interval: str
+    width: str  # Relative to the value.
+    right: str
+    holds: str
 
 
 def timed(function):
-    """The result of `function()`, and the seconds that it took."""
     started = time.perf_counter()
     result = function()
-    return result, time.perf_counter() - started
+    return Timed(result, time.perf_counter() - started)
 
 
 def warmed(function, repeats=3):
-    """The result, the best seconds once compiled, and the seconds that the first call took beyond those."""
-    result, first = timed(function)
-    best = min(timed(function)[1] for _ in range(repeats))
-    return result, best, max(first - best, 0)
-
-
-def fresh_process(*words, cache=None, folder=None):
-    """Run Python with `words`, and a cold cache unless one is given: its JSON output, its seconds, its peak GB."""
-    with tempfile.TemporaryDirectory() as cold:
-        started, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache or cold}
-        command = [sys.executable, "-S", "-c", LAUNCHER, sys.executable, *map(str, words)]
-        output = subprocess.run(
-            command, stdout=subprocess.PIPE, env=environment, cwd=folder, check=True
-        ).stdout
-        seconds, (result, peak) = time.perf_counter() - started, output.rsplit(maxsplit=1)
-    return json.loads(result), seconds, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
-def table(header, rows):
-    return "\n".join(
-        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
-    )
-
-
-def hardware():
-    import jax
-
-    device = jax.devices()[0]
-    where = f"{os.cpu_count()} {platform.machine()} CPU cores"
-    if device.platform != "cpu":
-        where = f"{jax.device_count()} of {device.device_kind}"
-    return f"{where}, JAX {jax.__version__}"
-
-
-def publish(page, text, part=""):
-    """Print `text`. With `--write`, also put it between this script's markers in a page of the docs."""
-    source = Path(sys.argv[0]).resolve()
-    script = source.name
-    text = f"{text}\n\nFrom `python {source.relative_to(ROOT).as_posix()}`, on {hardware()}."
-    print(text)
-    if "--write" in sys.argv:
-        path, start, end = (
-            ROOT / "docs" / page,
-            f"<!-- {script}{part} -->",
-            f"<!-- end of {script}{part} -->",
-        )
-        written, found = re.subn(
-            f"{start}.*{end}", lambda _: f"{start}\n{text}\n{end}", path.read_text(), flags=re.S
-        )
-        if not found:
-            raise ValueError(f"{path} has no markers for {script}.")
-        path.write_text(written)
-
-
-def keep(figure, name):
-    """Save a picture in the current folder or, with `--write`, in the docs."""
-    path = ROOT / "docs" / "images" / name if "--write" in sys.argv else Path(name)
-    figure.savefig(path, dpi=110)
-    print(f"Saved {path}", file=sys.stderr)
-
-
-def verdict(result, right):
-    """Table cells for a result: its interval, its width relative to the value, `right`, and whether it holds that."""
-    (low, high), shown = result["interval"], "" if right is None else f"{right:.8g}"
-    digits = max(1 - math.floor(math.log10(high - low)), 3)
-    holds = "" if right is None else "yes" if low <= right <= high else "**no**"
-    return [
-        f"[{low:.{digits}f}, {high:.{digits}f}]",
-        f"{100 * (high - low) / abs(result['value']):.2g}%",
-        shown,
-        holds,
-    ]
-
-
-def solved(cases):
-    """A table of default solves in this process, from names to problems and their right values."""
-    import jax
-
-    import jaxos
-
-    rows = []
-    for name, (problem, right) in cases.items():
-        solution = jaxos.solve(jax.random.key(0), problem)
-        rows.append([name, *verdict(vars(solution), right), f"{solution.seconds:.0f}"])
-        print(*rows[-1], file=sys.stderr)
-    return table(["", "95% interval", "width", "right value", "holds", "seconds"], rows)
+    """Times a first call of `function`, and then `repeats` more."""
+    first = timed(function)
+    best = min(timed(function).seconds for _ in range(repeats))
+    return Warmed(first.result, seconds=best, compile_seconds=max(first.seconds - best, 0))
 
 
 @contextlib.contextmanager
 def compiling():
-    """A list of the seconds that XLA takes for each program."""
+    """Gives a list of the seconds that XLA takes for each program that it compiles meanwhile."""
     import jax
 
-    seconds, listening = [], [True]
+    seconds = []
+    listening = True
 
     def listen(event, duration, **_):
         if listening and event.endswith("backend_compile_duration"):
@@ -129,4 +79,106 @@ def compiling():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seconds
-    listening.clear()
+    listening = False
+
+
+def fresh_process(*arguments, cache=None, folder=None):
+    """Runs Python with `arguments` in `folder`, with a cold cache unless one is given."""
+    command = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
+    with tempfile.TemporaryDirectory() as cold:
+        environment = os.environ | {"XDG_CACHE_HOME": cache or cold}
+        output, seconds = timed(
+            lambda: subprocess.check_output(command, env=environment, cwd=folder)
+        )
+    result, peak = output.rsplit(maxsplit=1)
+    return Process(json.loads(result), seconds, int(peak) * _BYTES_PER_UNIT_OF_PEAK / 1e9)
+
+
+def command(line, *more, cache=None, folder=None):
+    """Runs the `jaxos` command in a fresh process. `line` is split at spaces, and `more` is not."""
+    arguments = ["-m", "jaxos", *line.split(), *more, "--json", "--quiet"]
+    return fresh_process(*arguments, cache=cache, folder=folder)
+
+
+def table(header, rows):
+    """In Markdown."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def shown(row):
+    """Prints a row as soon as it is known, since a table can take an hour, and returns it."""
+    print(*row, file=sys.stderr)
+    return row
+
+
+def interval_text(low, high):
+    """With two digits of the width, and at least three decimals."""
+    digits = max(1 - math.floor(math.log10(high - low)), 3)
+    return f"[{low:.{digits}f}, {high:.{digits}f}]"
+
+
+def yes_or_no(holds):
+    return "yes" if holds else "**no**"
+
+
+def verdict(result, right):
+    """Compares a dict with an `"interval"` and a `"value"` with `right`, which may be None."""
+    low, high = result["interval"]
+    return Verdict(
+        interval=interval_text(low, high),
+        width=f"{100 * (high - low) / abs(result['value']):.2g}%",
+        right="" if right is None else f"{right:.8g}",
+        holds="" if right is None else yes_or_no(low <= right <= high),
+    )
+
+
+def solved(cases):
+    """A table of default solves in this process. `cases` maps names to `(problem, right value)`."""
+    import jax
+
+    import jaxos
+
+    rows = []
+    for name, (problem, right) in cases.items():
+        solution = jaxos.solve(jax.random.key(0), problem)
+        rows.append(shown([name, *verdict(vars(solution), right), f"{solution.seconds:.0f}"]))
+    return table(["", "95% interval", "width", "right value", "holds", "seconds"], rows)
+
+
+def hardware():
+    import jax
+
+    device = jax.devices()[0]
+    if device.platform == "cpu":
+        where = f"{os.cpu_count()} {platform.machine()} CPU cores"
+    else:
+        where = f"{jax.device_count()} of {device.device_kind}"
+    return f"{where}, JAX {jax.__version__}"
+
+
+def publish(page, text, part=""):
+    """Prints `text`. With `--write`, also puts it between this script's markers in a page of docs/.
+
+    `part` follows the script's name in the markers, for a script that writes several passages.
+    """
+    script = Path(sys.argv[0]).resolve()
+    text = f"{text}\n\nFrom `python {script.relative_to(ROOT).as_posix()}`, on {hardware()}."
+    print(text)
+    if "--write" not in sys.argv:
+        return
+    path = ROOT / "docs" / page
+    start = f"<!-- {script.name}{part} -->"
+    end = f"<!-- end of {script.name}{part} -->"
+    passage = f"{start}\n{text}\n{end}"
+    written, found = re.subn(f"{start}.*{end}", lambda _: passage, path.read_text(), flags=re.S)
+    if not found:
+        raise ValueError(f"{path} has no markers for {script.name}.")
+    path.write_text(written)
+
+
+def keep(figure, name):
+    """Saves a picture in the current folder or, with `--write`, in the docs."""
+    path = ROOT / "docs" / "images" / name if "--write" in sys.argv else Path(name)
+    figure.savefig(path, dpi=110)
+    print(f"Saved {path}", file=sys.stderr)

@@ -1,7 +1,7 @@
 """One solve on several hosts. Start the same script on each.
 
-On a TPU pod or under Slurm it needs no arguments. Elsewhere, give the first host's address, the number of
-processes and this one's index. To try it on one machine:
+On a TPU pod or under Slurm it needs no arguments. Elsewhere, give the first host's address,
+the number of processes and this one's index. To try it on one machine:
 
     python experiments/examples/multi_host.py 127.0.0.1:7777 2 0 &
     python experiments/examples/multi_host.py 127.0.0.1:7777 2 1
