@@ -1,4 +1,7 @@
+"""What every test and every docstring example runs in."""
+
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +12,9 @@ import jaxos
 
 pyplot.switch_backend("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+MEMORY_MAPS = Path("/proc/self/maps")
+MOST_MAPPINGS = 30_000  # About half of what Linux allows by default.
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +32,5 @@ def _surroundings(doctest_namespace, tmp_path, monkeypatch):
 def _free_programs():
     """Thousands of compiled programs would exhaust the process's memory mappings."""
     yield
-    if os.path.exists("/proc/self/maps"):
-        with open("/proc/self/maps") as maps:
-            if sum(1 for _ in maps) > 30_000:
-                jax.clear_caches()
+    if MEMORY_MAPS.exists() and len(MEMORY_MAPS.read_text().splitlines()) > MOST_MAPPINGS:
+        jax.clear_caches()

@@ -1,3 +1,5 @@
+"""The manual: its examples run, and what it points to exists."""
+
 import inspect
 import re
 import shlex
@@ -12,6 +14,7 @@ from jaxos.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+COMMANDS_WITH_A_CACHE = ("solve", "expand", "gittins", "implied")
 
 
 def blocks(page, language):
@@ -27,24 +30,21 @@ def test_the_examples_of_a_page_run(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("line", blocks("command.md", "sh")[0].splitlines())
 def test_the_commands_of_the_manual_run(line, capsys):
-    words = shlex.split(line)[1:]
-    assert (
-        main(words + ["--no-cache"] * (words[0] in ("solve", "expand", "gittins", "implied"))) == 0
-        and capsys.readouterr().out
-    )
+    _, command, *arguments = shlex.split(line)
+    if command in COMMANDS_WITH_A_CACHE:
+        arguments.append("--no-cache")
+    assert main([command, *arguments]) == 0
+    assert capsys.readouterr().out
 
 
 @pytest.mark.slow
 def test_the_notebook_runs():
     notebook = nbformat.read(ROOT / "experiments" / "examples" / "tour.ipynb", as_version=4)
     nbclient.execute(notebook, timeout=600)
-    shown = [
-        kind
-        for cell in notebook.cells
-        for output in cell.get("outputs", [])
-        for kind in output.get("data", {})
-    ]
-    assert shown.count("image/png") == 3 and shown.count("text/html") == 2
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = [kind for output in outputs for kind in output.get("data", {})]
+    assert shown.count("image/png") == 3
+    assert shown.count("text/html") == 2
 
 
 def test_every_public_name_has_an_example():
@@ -58,17 +58,18 @@ def test_every_public_name_has_an_example():
         jaxos.models.processes,
     )
     public = [getattr(module, name) for module in modules for name in module.__all__]
-    assert [
-        thing for thing in public if callable(thing) and ">>>" not in inspect.getdoc(thing)
-    ] == []
+    without = [thing for thing in filter(callable, public) if ">>>" not in inspect.getdoc(thing)]
+    assert without == []
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_and_named_tests_exist(page):
-    text, tests = (
-        PAGES[page].read_text(),
-        "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py")),
-    )
+    text = PAGES[page].read_text()
     links = [link for link in re.findall(r"\]\(([^)#]+)", text) if not link.startswith("https:")]
     assert [link for link in links if not (PAGES[page].parent / link).exists()] == []
+
+    scripts = re.findall(r"experiments/[\w/]+\.py", text)
+    assert [script for script in scripts if not (ROOT / script).exists()] == []
+
+    tests = "".join(file.read_text() for file in (ROOT / "tests").rglob("test_*.py"))
     assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}(" not in tests] == []

@@ -7,21 +7,33 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 
+def rows_of_the_architecture():
+    """For each folder or module of the package, its row in the first table, from 0 at the top."""
+    before_any_section, *_ = (ROOT / "docs" / "architecture.md").read_text().split("##")
+    first_cells = re.findall(r"^\| (`.*?) \|", before_any_section, flags=re.M)
+    return {name: row for row, cell in enumerate(first_cells) for name in re.findall(r"\w+", cell)}
+
+
+def imported_parts(file):
+    """The folders and top-level modules of the package that `file` imports from."""
+    for node in ast.walk(ast.parse(file.read_text())):
+        if not isinstance(node, ast.ImportFrom):
+            continue
+        match node.module.split("."):
+            case ["jaxos"]:
+                yield from (alias.name for alias in node.names)
+            case ["jaxos", part, *_]:
+                yield part
+
+
 def test_imports_point_down_the_table_of_the_architecture():
-    rows = re.findall(
-        r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text().split("##")[0], flags=re.M
-    )
-    height = {name: -i for i, row in enumerate(rows) for name in re.findall(r"\w+", row)}
+    rows = rows_of_the_architecture()
     for file in (ROOT / "jaxos").rglob("*.py"):
         owner = file.relative_to(ROOT / "jaxos").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(file.read_text())):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.module.startswith("jaxos")
-                and not owner.startswith("__")
-            ):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert height[name] <= height[owner], f"{file} imports {name}"
+        if owner in ("__init__", "__main__"):
+            continue
+        for part in imported_parts(file):
+            assert rows[part] >= rows[owner], f"{file} imports {part}"
 
 
 def test_every_folder_says_what_belongs_there_and_has_its_tests():
