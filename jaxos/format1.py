@@ -12,6 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, UInt32
 
 _TRACING = contextvars.ContextVar("tracing_for_format_1", default=False)
@@ -63,8 +64,19 @@ def soft_maxima(x: Float[Array, " assets"]) -> Float[Array, " 5"]:
     return jnp.stack(norms)
 
 
-def inner_samples(dimensions: int, rounds: int) -> tuple[UInt32[np.ndarray, "..."], ...]:
-    """The Sobol design of a warm start's inner samples, which was among the options of `expand`."""
+def expand_settings(
+    values: object, sizes: object, dimensions: int, rounds: ArrayLike | None
+) -> object:
+    """The options of a nested `expand`, which held the design of a warm start's inner samples.
+
+    That has `dimensions` random words and so many `rounds`, which are None if there is no design.
+    """
+    if rounds is None:
+        return values, sizes
+    return values, _sobol_design(dimensions), np.asarray(rounds, np.int32), sizes
+
+
+def _sobol_design(dimensions: int) -> tuple[UInt32[np.ndarray, "..."], ...]:
     from scipy.stats import qmc
 
     engine = qmc.Sobol(min(dimensions, _SOBOL_DIMENSIONS), bits=32, rng=np.random.default_rng(0))
@@ -72,4 +84,4 @@ def inner_samples(dimensions: int, rounds: int) -> tuple[UInt32[np.ndarray, "...
     columns = np.arange(dimensions) % _SOBOL_DIMENSIONS
     points = words[:_POINTS_PER_ROUND, columns].T
     offsets = (words[::_POINTS_PER_ROUND] ^ words[0])[:, columns]
-    return points, offsets, np.array(rounds, np.int32)
+    return points, offsets

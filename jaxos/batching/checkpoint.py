@@ -6,6 +6,7 @@ never used for other work.
 """
 
 import time
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -61,16 +62,16 @@ class Checkpoint:
         key: KeyData,
         problem: CheckedProblem,
         settings: object,
-        first_settings: object = None,
+        format1_settings: Callable[[], object] | None = None,
     ) -> None:
         """Take up the journal for this run, or refuse it if another run wrote it.
 
-        `settings` is a pytree of the options that decide the numbers. `first_settings` is the
-        same as format 1 had it, where that differs.
+        `settings` is a pytree of the options that decide the numbers. `format1_settings` gives
+        them as format 1 had them, where that differs.
         """
         ours = _fingerprint(call, key, problem, settings)
         if self._header and self._header["version"] == 1:
-            old_settings = settings if first_settings is None else first_settings
+            old_settings = settings if format1_settings is None else format1_settings()
             self._check_digests(
                 ours.digests
                 | {

@@ -14,8 +14,8 @@ from jax import lax
 from jax.stages import Traced
 from jaxtyping import Array, Float
 
+from jaxos import format1
 from jaxos.aliases import Date, Tree
-from jaxos.problem.mistakes import FIRST_FORMAT
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -68,11 +68,8 @@ def written(problem: CheckedProblem) -> Written:
 
 def first_version(problem: CheckedProblem) -> str:
     """What format 1 knows a problem by. It holds for one platform and one version of JAX."""
-    token = FIRST_FORMAT.set(True)
-    try:
+    with format1.tracing():
         text = _trace_one_step(problem, problem.has_running_or_discount).lower().as_text()
-    finally:
-        FIRST_FORMAT.reset(token)
     return digest(text, type(problem.given.noise).__name__, problem.allowed, problem.minimize)
 
 

@@ -1,12 +1,11 @@
 """`expand`: the terms of the expansion and their partial sums, with standard errors."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxos import checks, limits
+from jaxos import checks, format1, limits
 from jaxos.aliases import Key, KeyData
 from jaxos.batching.archive import FilePath
 from jaxos.batching.checkpoint import Checkpoint
@@ -20,10 +19,9 @@ from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
-from jaxos.sampling import sobol, streams
+from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.inner_samples import POINTS
 
 _TERM_WORK = 3e10  # What a nested term gets by default: some seconds on a CPU.
 _MAX_FITTED_DEPTH = 2**14
@@ -215,17 +213,13 @@ def _begin_nested(checkpoint: Checkpoint, request: _Request, plan: list[tuple[Te
     sizes = [(kernel.inner, kernel.block, blocks) for kernel, blocks in plan]
     control_variate = request.control_variate
     values = None if control_variate is None else control_variate.values
-    first_design = None
+    rounds = None
     if control_variate is not None and control_variate.samples.design is not None:
-        design = sobol.first_version(request.problem.law.words, POINTS)
-        first_design = (design, np.int32(control_variate.samples.rounds))
-    checkpoint.begin(
-        "expand",
-        request.key,
-        request.problem,
-        (values, sizes),
-        first_settings=(values, first_design, sizes),
+        rounds = control_variate.samples.rounds
+    as_in_format_1 = functools.partial(
+        format1.expand_settings, values, sizes, request.problem.law.words, rounds
     )
+    checkpoint.begin("expand", request.key, request.problem, (values, sizes), as_in_format_1)
 
 
 def _nested_result(problem: CheckedProblem, samples: Sequence[Sampled]) -> Expansion:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxos.models import first_format
+from jaxos import format1
 
 # The first norm is the maximum itself. The others come from squaring again and again.
 _ORDERS = np.array([np.inf, 4, 8, 16, 32], np.float32)
@@ -19,8 +19,8 @@ def soft_maxima(x: Float[Array, " dim"]) -> Float[Array, " 5"]:
     The norms tell how many assets are close behind the best. They are selected into one array and
     not stacked, so that they compile to one kernel.
     """
-    if first_format.is_active():
-        return first_format.soft_maxima(x)
+    if format1.is_tracing():
+        return format1.soft_maxima(x)
     largest = x.max()
     unit = jnp.maximum(jnp.abs(largest), _LEAST_UNIT)
     powers = jnp.square(jnp.maximum(x * (1 / unit), 0))

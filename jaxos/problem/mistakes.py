@@ -1,18 +1,14 @@
 """The mistakes that users make in their functions, put in plain words."""
 
 import contextlib
-import contextvars
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxos import checks
+from jaxos import checks, format1
 from jaxos.aliases import Tree
-
-# Set to trace a problem to the very text that a checkpoint of format 1 knows it by.
-FIRST_FORMAT = contextvars.ContextVar("first_format", default=False)
 
 _WHAT_IS_TRACED = "The state, the noise, t and params are traced"
 
@@ -23,7 +19,7 @@ def precise() -> contextlib.AbstractContextManager[object]:
     By default a TPU rounds their operands to bfloat16, and a GPU to TF32. The interval would then
     be for another problem.
     """
-    if jax.config.jax_default_matmul_precision or FIRST_FORMAT.get():
+    if jax.config.jax_default_matmul_precision or format1.is_tracing():
         return contextlib.nullcontext()
     return jax.default_matmul_precision("highest")
 

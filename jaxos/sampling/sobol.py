@@ -80,16 +80,6 @@ def design(dimensions: int, size: int) -> Design:
     return Design(points=points, offsets=offsets.T.copy())
 
 
-def first_version(dimensions: int, size: int) -> Design:
-    """The design that a checkpoint of format 1 was identified by."""
-    from scipy.stats import qmc
-
-    engine = qmc.Sobol(min(dimensions, 1024), bits=32, rng=np.random.default_rng(0))
-    table = (engine.random(size * MAX_ROUNDS) * 2.0**32).astype(np.uint32)
-    columns = np.arange(dimensions) % 1024
-    return Design(points=table[:size, columns].T, offsets=(table[::size] ^ table[0])[:, columns])
-
-
 def antithetic(flipped: Bool[np.ndarray, " dimensions"], size: int) -> Design:
     """Half as many Sobol points, each with its antithetic point in the `flipped` dimensions.
 
