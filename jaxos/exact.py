@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxos import checks, limits
+from jaxos import calls, checks, limits
 from jaxos.aliases import Date
 from jaxos.batching.runner import ANY_KEY, batch_width, default_platform
 from jaxos.expansion.recursion import Paths, Recursion
@@ -196,6 +196,7 @@ def _check_size(problem: CheckedProblem, depth: int, max_paths: int) -> None:
         )
 
 
+@calls.public
 def expand(
     problem: Problem, *, depth: int, warm_start: Fit | None = None, max_paths: int = _MAX_PATHS
 ) -> Enumeration:

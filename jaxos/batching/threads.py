@@ -6,14 +6,22 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+from jaxos import calls
+
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+
+def _with_usual_settings(function: Callable[..., Result], *arguments: object) -> Result:
+    """A new thread starts from JAX's global config, which may be strict."""
+    with calls.usual_settings():
+        return function(*arguments)
 
 
 def in_background(function: Callable[..., Result], *arguments: object) -> Future[Result]:
     """Start a call in another thread."""
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(function, *arguments)
+    future = pool.submit(_with_usual_settings, function, *arguments)
     pool.shutdown(wait=False)
     return future
 
@@ -30,7 +38,7 @@ def pipeline(
     with ThreadPoolExecutor(workers) as pool:
         while True:
             for job in itertools.islice(waiting, workers - len(running)):
-                running.append((job, pool.submit(run, job)))
+                running.append((job, pool.submit(_with_usual_settings, run, job)))
             if not running:
                 return
             job, future = running.popleft()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from jaxos import checks
+from jaxos import calls, checks
 from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.expansion.recursion import Paths
 from jaxos.kinds.checking import check_concrete, check_problem
@@ -109,6 +109,7 @@ def _truncated_reward(
     return jnp.minimum(reward(state, t, params), level) / level
 
 
+@calls.public
 def truncate(problem: Problem, level: float) -> Problem:
     """The problem with the non-negative reward Z replaced by `min(Z, level) / level`.
 
@@ -138,12 +139,12 @@ class _Nonnegative:
     key: KeyData
 
     def init(self, params: Tree) -> Tree:
-        problem = self.as_cost.with_params(params)
+        problem = self._problem_with(params)
         memory = self._first_memory(problem)
         return self._visit(problem, memory, OnePath(problem.given).init(), jnp.int32(0))
 
     def step(self, state: Tree, noise: Tree, t: Date, params: Tree) -> Tree:
-        problem = self.as_cost.with_params(params)
+        problem = self._problem_with(params)
         memory = self._first_memory(problem)
         _, second_maximum = memory.maxima
         first_maximum = -state["lowest"].reshape(1, 1)  # One block of one path.
@@ -153,6 +154,10 @@ class _Nonnegative:
 
     def reward(self, state: Tree, t: Date, params: Tree) -> Float[Array, ""]:
         return state["reward"]
+
+    def _problem_with(self, params: Tree) -> CheckedProblem:
+        """The old problem, checked again in case its functions have changed."""
+        return check_problem(self.as_cost.with_params(params).given)
 
     def _first_memory(self, problem: CheckedProblem) -> Paths:
         return first_memory(problem, None, self.inner, jnp.asarray(self.key))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxos import calls
 from jaxos.aliases import Date, KeyData, Tree
 from jaxos.guarantee.admission import (
     MAX_CALLS,
@@ -112,6 +113,7 @@ class GuaranteedPolicy(OnlinePolicy):
         return f"Algorithm A', {promise}: {self.oracle_calls:,} oracle calls for each decision"
 
 
+@calls.public
 def policy(
     problem: Problem,
     *,

@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxos import checks
+from jaxos import calls, checks
 from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.limits import Cost
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.path import OnePath
 
 
 class Decision(NamedTuple):
@@ -61,7 +60,7 @@ class OnlineRule(abc.ABC):
 @jax.jit
 def decided(rule: OnlineRule, memory: Tree, state: Tree, t: Date) -> Decision:
     """`rule.decide`, compiled, for a state as a user gives it."""
-    state = OnePath(rule.problem.given).adopt("The state", state)
+    state = rule.problem.path().adopt("The state", state)
     return Decision(*rule.decide(memory, state, t.astype(jnp.int32)))
 
 
@@ -76,10 +75,12 @@ class OnlinePolicy:
 
     _rule: OnlineRule
 
+    @calls.public
     def init(self, key: Key) -> PolicyMemory:
         """The memory for a new path."""
         return jnp.int32(0), self._rule.init(key)
 
+    @calls.public
     def decide(
         self, memory: PolicyMemory, state: Tree, t: int | Date
     ) -> tuple[bool | Array, PolicyMemory]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxos import checks, limits
+from jaxos import calls, checks, limits
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.expansion.level_paths import (
     LevelSampler,
@@ -170,6 +170,7 @@ class _FittedRule(OnlineRule):
         return level_cost(self.problem, self.control_variate, self.levels.depth, points)
 
 
+@calls.public
 def threshold_policy(
     problem: Problem,
     *,

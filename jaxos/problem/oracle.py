@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxos import checks
+from jaxos import calls, checks
 from jaxos.aliases import Date, Tree
 from jaxos.problem.mistakes import blame, check_like, real_array
 from jaxos.problem.noise import Keys
@@ -76,6 +76,7 @@ def _without_future(function: StateFunction, path: Tree, t: Date, params: Tree) 
     return function(_hide_future(path, t), t, params)
 
 
+@calls.public
 def from_paths(
     sample: PathSampler,
     reward: StateFunction,

@@ -18,7 +18,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, UInt32
 
-from jaxos import checks
+from jaxos import calls, checks
 from jaxos.aliases import AnyArray, Key, KeyData
 
 STREAMS = 64
@@ -159,8 +159,12 @@ def typed(key: KeyData) -> Array:
 
 
 def key_first(call: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Name a forgotten key as the mistake. Python would report the last argument as missing."""
+    """Marks a public call whose first argument is a key.
 
+    It names a forgotten key as the mistake. Python would report the last argument as missing.
+    """
+
+    @calls.public
     @functools.wraps(call)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if args:

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
+from jaxos import calls
 from jaxos.expansion.expanding import Expansion
 from jaxos.fitting.result import Fit, FittedPolicy, rule_inside
 from jaxos.sampling.estimate import Estimate
 from jaxos.solver import report
-from jaxos.tracing.path import OnePath
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +55,7 @@ class Solution(report.Report):
         return self.fit.policy
 
     @property
+    @calls.public
     def rights(self) -> np.ndarray | None:
         """For `multiple` with no `at_least`: what each right adds to the value, by the fit."""
         problem = rule_inside(self.fit).problem
@@ -65,7 +66,7 @@ class Solution(report.Report):
             return None
         # The modes with no right left, one left, and so on up to all that can be used.
         modes = rights.wait * np.arange(rights.usable, -1, -1)
-        values = self.fit.value(OnePath(problem.given).init(), 0, modes)
+        values = self.fit.value(problem.path().init(), 0, modes)
         return np.pad(np.diff(values), (0, rights.count - rights.usable))
 
     def _rows(self) -> list[report.Row]:

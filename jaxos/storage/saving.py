@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from jaxos import checks, format1
+from jaxos import calls, checks, format1
 from jaxos.batching import archive
 from jaxos.batching.files import File, FilePath
 from jaxos.problem.problem import Problem
@@ -23,6 +23,7 @@ _BY_CLASS = {codec.holds: codec for codec in CODECS}
 _BY_KIND = {codec.kind: codec for codec in CODECS}
 
 
+@calls.public
 def save(path: FilePath, fit_or_solution: object) -> None:
     """Write a result to one `.npz` file, whole or not at all.
 
@@ -44,6 +45,7 @@ def save(path: FilePath, fit_or_solution: object) -> None:
     target.replace(archive.pack(record.header, record.arrays, record.version))
 
 
+@calls.public
 def load(path: FilePath, problem: Problem | Switching) -> Any:
     """What `save` wrote to `path`. Given the same `problem`, its policy makes the same decisions.
 

@@ -12,7 +12,8 @@ from jaxos.problem.mistakes import blame
 from jaxos.problem.moves import Moves
 from jaxos.problem.problem import allowed_dates, checked_discount
 from jaxos.tracing.facts import Facts
-from jaxos.tracing.path import AnyProblem, moves_if_any
+from jaxos.tracing.path import AnyProblem, OnePath, moves_if_any
+from jaxos.tracing.recording import path_as_recorded
 
 
 @jax.tree_util.register_dataclass
@@ -92,6 +93,10 @@ class CheckedProblem:
     def dates(self) -> float:
         """How many a path visits, on average."""
         return 1 / (1 - self.discount) if self.infinite_horizon else self.steps + 1
+
+    def path(self) -> OnePath:
+        """The functions for one path, which mean what they did when the problem was checked."""
+        return path_as_recorded(self.given, self.facts.recording)
 
     def with_params(self, params: Tree) -> "CheckedProblem":
         """The same problem with other values in `params`."""

@@ -16,7 +16,7 @@ from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched, StagedBatched, expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.path import DATE, OnePath
+from jaxos.tracing.path import DATE
 
 # The largest float32 that a 32-bit word can hold.
 _LARGEST_WORD = 2.0**32 - 256
@@ -35,7 +35,7 @@ class Dynamics:
     """
 
     def __init__(self, problem: CheckedProblem) -> None:
-        path = OnePath(problem.given)
+        path = problem.path()
         self.problem = problem
         self.path = path
         self.steps = problem.steps

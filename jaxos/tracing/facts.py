@@ -6,30 +6,27 @@ of `init`) as its first inputs. `Flow` then follows labels through the jaxprs, i
 - Within one date, to tell work on the state from work on the noise, and to see who reads `t`.
 - Over all dates, to see which leaves, and whether the noise, can reach a reward or make it jump.
 
-The facts depend on the shapes of the leaves and not on their values, so they are found once.
+The facts depend on the shapes of the leaves and not on their values, so they are found once,
+and again only if the functions come to trace to other programs.
 """
 
 import dataclasses
 import functools
 import math
-import re
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct
-from jax.extend.core import ClosedJaxpr
-from jax.tree_util import PyTreeDef
+from jax import Array
 
 from jaxos import checks
 from jaxos.aliases import Tree
 from jaxos.problem.laws import KEY
-from jaxos.tracing import primitives
 from jaxos.tracing.draws import Draws, find
 from jaxos.tracing.graphs import NO_LABELS, Flow, Labels, primitives_in
 from jaxos.tracing.path import DATE, AnyProblem, OnePath
+from jaxos.tracing.recording import Recording, Signature
 
 # Labels for `Flow`. The leaves of the problem are labelled by their index, from 0 up.
 _STATE = -1
@@ -69,6 +66,9 @@ class Facts:
         jumps: The indices of the problem's leaves that a reward can jump with.
         closes_over_tracers: Whether a function holds a value that an outer `jit`, `vmap` or `grad`
             is tracing.
+        fingerprint: A hash of the traced programs. Facts are static, so a function that has
+            changed is compiled again.
+        recording: Those programs. None once the facts have been pickled.
     """
 
     state: Tree = dataclasses.field(hash=False)
@@ -90,6 +90,8 @@ class Facts:
     thresholds: bool
     jumps: frozenset[int]
     closes_over_tracers: bool
+    fingerprint: str
+    recording: Recording | None = dataclasses.field(compare=False, repr=False)
 
     @property
     def state_size(self) -> int:
@@ -98,32 +100,25 @@ class Facts:
 
 
 def profile(problem: AnyProblem) -> Facts:
-    """The facts about a problem that has arrays for leaves."""
-    leaves, structure = jax.tree.flatten(problem)
-    shapes = tuple(ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    settings = _Settings(
-        float_dtype=jnp.result_type(float),
-        threefry_partitionable=jax.config.jax_threefry_partitionable,
-    )
-    return _profile(structure, shapes, settings)
+    """The facts about a problem that has arrays for leaves, as its functions are now."""
+    return _profiler(Signature.of(problem)).facts()
 
 
-class _Settings(NamedTuple):
-    """The settings of JAX that change the facts, and so belong in the key of their cache."""
+class _Profiler:
+    """Keeps the latest facts for one signature."""
 
-    float_dtype: np.dtype
-    threefry_partitionable: bool
+    def __init__(self, signature: Signature) -> None:
+        self._signature = signature
+        self._latest: Facts | None = None
+
+    def facts(self) -> Facts:
+        facts = self._latest
+        if facts is None or facts.recording is None or not facts.recording.is_current():
+            facts = self._latest = _measure(self._signature)
+        return facts
 
 
-class _Programs(NamedTuple):
-    """The user's functions, traced. Each takes the leaves of the problem, then its arguments."""
-
-    init: ClosedJaxpr
-    step: ClosedJaxpr  # Of the state, the noise and the date.
-    discount: ClosedJaxpr
-    reward: ClosedJaxpr  # This and the rest are of the state and the date.
-    running: ClosedJaxpr
-    features: ClosedJaxpr
+_profiler = functools.lru_cache(maxsize=256)(_Profiler)
 
 
 class _Noise(NamedTuple):
@@ -142,16 +137,13 @@ class _Traced(NamedTuple):
 
     leaves: int  # Of the problem.
     state: Tree  # Shapes and dtypes.
-    programs: _Programs
+    recording: Recording
     noise: _Noise
 
 
-@functools.lru_cache(maxsize=256)
-def _profile(
-    structure: PyTreeDef, shapes: tuple[ShapeDtypeStruct, ...], settings: _Settings
-) -> Facts:
-    traced = _trace_problem(structure, shapes)
-    programs = traced.programs
+def _measure(signature: Signature) -> Facts:
+    traced = _trace_problem(signature)
+    programs = traced.recording.programs
     noise = traced.noise
     over_dates = _flow_over_dates(traced)
     flows = _flows_within_date(traced)
@@ -174,12 +166,14 @@ def _profile(
         noise_work=flows.step.work(_NOISE, without=_STATE) + _WORK_PER_WORD * noise.own_words,
         feature_work=flows.features.work(_STATE),
         widest=max(state_size, noise.own_words, *(flow.widest(_STATE) for flow in flows)),
-        rounding=_coarsest_epsilon(traced, settings.float_dtype),
+        rounding=_coarsest_epsilon(traced, signature.float_dtype),
         random=_NOISE in over_dates.rewards,
         random_jumps=_NOISE in over_dates.jumps or noise.outcomes > 1,
         thresholds=flows.step.compares(_NOISE, without=_STATE),
         jumps=frozenset(label for label in over_dates.jumps if label >= 0),
         closes_over_tracers=any(checks.is_traced(program.consts) for program in programs),
+        fingerprint=traced.recording.fingerprint,
+        recording=traced.recording,
     )
 
 
@@ -188,76 +182,27 @@ def _size(shapes: Tree) -> int:
 
 
 def _coarsest_epsilon(traced: _Traced, float_dtype: np.dtype) -> float:
-    values = [*jax.tree.leaves(traced.state), *traced.programs.reward.out_avals]
+    values = [*jax.tree.leaves(traced.state), *traced.recording.programs.reward.out_avals]
     floats = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
     return max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype, *floats))
 
 
-def _trace_problem(structure: PyTreeDef, shapes: tuple[ShapeDtypeStruct, ...]) -> _Traced:
+def _trace_problem(signature: Signature) -> _Traced:
     """`OnePath` needs arrays for leaves, so it is made under `eval_shape`, which lends it some."""
     results = []
 
     def trace(leaves: tuple[Array, ...]) -> None:
-        path = OnePath(jax.tree.unflatten(structure, leaves))
+        path = OnePath(jax.tree.unflatten(signature.structure, leaves))
         traced = _Traced(
             leaves=len(leaves),
             state=path.state,
-            programs=_trace_functions(path, shapes),
+            recording=Recording(signature, path),
             noise=_describe_noise(path),
         )
         results.append(traced)  # `eval_shape` can return only arrays.
 
-    jax.eval_shape(trace, shapes)
+    jax.eval_shape(trace, signature.shapes)
     return results.pop()
-
-
-def _trace_functions(path: OnePath, shapes: tuple[ShapeDtypeStruct, ...]) -> _Programs:
-    structure = jax.tree.structure(path.problem)
-
-    def trace(method: Callable[..., Tree], *argument_shapes: Tree) -> ClosedJaxpr:
-        def of_leaves(leaves: tuple[Array, ...], *arguments: Tree) -> Tree:
-            return method(path.with_problem(jax.tree.unflatten(structure, leaves)), *arguments)
-
-        return _checked_trace(method.__name__, of_leaves, shapes, *argument_shapes)
-
-    return _Programs(
-        init=trace(OnePath.init),
-        step=trace(OnePath.step, path.state, path.noise, DATE),
-        discount=trace(OnePath.discount),
-        reward=trace(OnePath.reward, path.state, DATE),
-        running=trace(OnePath.running, path.state, DATE),
-        features=trace(OnePath.features, path.state, DATE),
-    )
-
-
-def _checked_trace(name: str, function: Callable[..., Tree], *shapes: Tree) -> ClosedJaxpr:
-    """The jaxpr of the user's function `name`, which must be pure."""
-    # JAX remembers the trace of a function that it has seen, so it gets a new one each time.
-    first = jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)
-    second = jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)
-    if not _same_program(first, second):
-        raise ValueError(
-            f"{name} gave two different programs when traced twice. If it calls np.random or "
-            "random, one draw would be frozen into every path: take all randomness from step's "
-            "noise argument."
-        )
-    if primitives_in(first.jaxpr) & primitives.MUTATING:
-        raise TypeError(
-            f"{name} uses a mutable array from jax.new_ref, which cannot be batched here. "
-            "Write x = x.at[i].set(value) on a plain array."
-        )
-    return first
-
-
-def _same_program(first: ClosedJaxpr, second: ClosedJaxpr) -> bool:
-    address = re.compile("0x[0-9a-f]+")
-    if address.sub("", str(first)) != address.sub("", str(second)):
-        return False
-    return all(
-        ours.tobytes() == theirs.tobytes()
-        for ours, theirs in zip(first.consts, second.consts, strict=False)
-        if isinstance(ours, np.ndarray)
-    )
 
 
 def _describe_noise(path: OnePath) -> _Noise:
@@ -295,7 +240,7 @@ class _FlowsWithinDate(NamedTuple):
 
 
 def _flows_within_date(traced: _Traced) -> _FlowsWithinDate:
-    programs = traced.programs
+    programs = traced.recording.programs
     leaves = _leaf_labels(traced)
     state = _labelled(_STATE, len(jax.tree.leaves(traced.state)))
     noise = _labelled(_NOISE, traced.noise.leaves)
@@ -317,7 +262,7 @@ class _FlowOverDates(NamedTuple):
 
 
 def _flow_over_dates(traced: _Traced) -> _FlowOverDates:
-    programs = traced.programs
+    programs = traced.recording.programs
     leaves = _leaf_labels(traced)
     noise = _labelled(_NOISE, traced.noise.leaves)
     date = [NO_LABELS]
