@@ -1,1 +1,1 @@
-"""The warm start: a learned value function, and the martingale that it gives."""
+"""Learning a value function: the kinds of fit, their training, and the martingale of a fit."""

@@ -1,96 +1,111 @@
-"""The martingale of a value function: each increment is the next value less a mean over one-step samples.
+"""The martingale of a value function, which serves as a control variate and in the dual bound.
 
-That mean is unbiased, so the result is a martingale for any value function and any number of samples.
+Each increment is the next value less its mean over inner samples. That mean is unbiased, so the
+result is a martingale for any value function and any number of samples.
 """
 
 import dataclasses
+from typing import Self
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
-from jaxos.aliases import KeyData, Tree
+from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.kinds.walk import Backup
 from jaxos.limits import Cost
 from jaxos.sampling import sobol
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples
 
+_LARGEST_BLOCK = 16
+_NOISE_SHARE = 0.25  # A block is large enough once drawing its samples is this share of its work.
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ControlVariate:
-    """A value function, and how its one-step means are taken."""
+    """A value function, and how its inner means are taken."""
 
     values: ValueTable
     samples: InnerSamples
 
-    @staticmethod
+    @classmethod
     def of(
-        problem: CheckedProblem, values: ValueTable, rounds: int | None, points: int = POINTS
-    ) -> "ControlVariate":
-        return ControlVariate(values, InnerSamples.of(problem, rounds, points))
+        cls, problem: CheckedProblem, values: ValueTable, rounds: int | None, points: int = POINTS
+    ) -> Self:
+        """With `rounds` sets of `points` inner samples. None is a single set, with no loop."""
+        return cls(values, InnerSamples.of(problem, rounds, points))
 
     def block(self, problem: CheckedProblem) -> int:
-        """How many paths should share their samples: as few as make the cost of drawing them small."""
-        ratio = 4 * problem.facts.noise_work / self._evaluation(problem)
-        return (
-            16 if self.samples.design is None else int(2 ** np.clip(np.round(np.log2(ratio)), 0, 4))
-        )
+        """How many paths should share their inner samples: a power of two, and no more than pays."""
+        if self.samples.design is None:  # Outcomes are enumerated, so sharing adds no variance.
+            return _LARGEST_BLOCK
+        ideal = problem.facts.noise_work / (_NOISE_SHARE * self._work_per_sample(problem))
+        return int(np.clip(2 ** np.round(np.log2(ideal)), 1, _LARGEST_BLOCK))
 
-    def _evaluation(self, problem: CheckedProblem) -> float:
+    def _work_per_sample(self, problem: CheckedProblem) -> float:
         facts = problem.facts
         return facts.path_work + facts.feature_work + self.values.approximator.work
 
     def cost(self, problem: CheckedProblem, paths: int) -> Cost:
         """Of one date, for a block of `paths`."""
-        facts, lanes = problem.facts, self.samples.lanes(problem)
-        samples = lanes * int(self.samples.rounds) + 2
-        cache_bytes = 8 * paths * lanes * max(facts.widest, self.values.approximator.widest)
-        return Cost(
-            samples * (paths * self._evaluation(problem) + facts.noise_work),
-            4 * cache_bytes,
-            cache_bytes,
-        )
+        facts = problem.facts
+        in_one_round = self.samples.lanes(problem)
+        samples = in_one_round * int(self.samples.rounds) + 2  # The path's own step counts as two.
+        work = samples * (paths * self._work_per_sample(problem) + facts.noise_work)
+        cache_bytes = 8 * paths * in_one_round * max(facts.widest, self.values.approximator.widest)
+        return Cost(work=work, memory=4 * cache_bytes, cache_bytes=cache_bytes)
+
+
+def _with_derivative_of(value: Array, other: Array) -> Array:
+    """`value`, with the derivative of `other` in place of its own."""
+    return lax.stop_gradient(value) + (other - lax.stop_gradient(other))
 
 
 class FittedMartingale:
-    """The martingale of `warm_start`. Make it inside a traced function, and outside its loops.
+    """The `Martingale` of a control variate. Make it in a traced function, and outside its loops.
 
-    With `differentiated`, that many samples of their own carry the derivative. It is then cheap, and its mean is 0.
+    With `differentiated`, that many antithetic samples of their own carry the derivative of each
+    inner mean. The martingale's derivative is then cheap, and its mean is still 0.
     """
 
     def __init__(
         self, dynamics: Dynamics, control_variate: ControlVariate, differentiated: int | None = None
     ) -> None:
-        self._dynamics, self.function = dynamics, ValueFunction(dynamics, control_variate.values)
-        self.successors, self._few = InnerSampler(dynamics, control_variate.samples), None
+        self._dynamics = dynamics
+        self.function = ValueFunction(dynamics, control_variate.values)
+        self.sampler = InnerSampler(dynamics, control_variate.samples)
+        self._derivative_sampler = None
         if differentiated and control_variate.samples.design is not None:
-            design = sobol.antithetic(
-                np.ones(len(dynamics.problem.facts.roles), bool), differentiated
-            )
-            self._few = InnerSampler(dynamics, InnerSamples(design, None, 1))
+            every_draw = np.ones(len(dynamics.problem.facts.roles), bool)
+            design = sobol.antithetic(every_draw, differentiated)
+            self._derivative_sampler = InnerSampler(dynamics, InnerSamples(design, None, 1))
 
     @property
-    def floor(self) -> Array:
+    def floor(self) -> Float[AnyArray, ""]:
         return self.function.values.floor
 
-    def value(self, state: Tree, t: Array, reward: Array) -> tuple[Array, Array]:
+    def centre(self, t: Date) -> Array:
+        return self.function.at(t).centre
+
+    def value(self, state: Tree, t: Date, reward: Array) -> Backup:
         return self.function.at(t)(state, reward)
 
-    def expected(self, keys: KeyData, state: Tree, t: Array, batch: tuple[int, ...]) -> Array:
-        """The mean of the value at date `t`, from `state` one date earlier."""
+    def expected(self, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
         date = self.function.at(t)
 
-        def value(reached: Tree, batch: tuple[int, ...]) -> Array:
-            return date(reached, self._dynamics.reward(reached, t, batch))[0]
+        def value(successors: Tree, batch: Batch) -> Array:
+            return date(successors, self._dynamics.reward(successors, t, batch)).value
 
-        mean = self.successors.mean(value, keys, state, t, batch)
-        if self._few is None:
+        mean = self.sampler.mean(value, keys, state, t, batch)
+        if self._derivative_sampler is None:
             return mean
-        few = self._few.mean(value, keys, state, t, batch)
-        return lax.stop_gradient(mean) + (few - lax.stop_gradient(few))
+        rough_mean = self._derivative_sampler.mean(value, keys, state, t, batch)
+        return _with_derivative_of(mean, rough_mean)
 
 
 def martingale_of(

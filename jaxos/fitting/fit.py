@@ -1,57 +1,100 @@
 """`fit`: learn a value function, with the sizes that the user chooses."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxos import checks, limits
+from jaxos.aliases import Key
 from jaxos.batching.runner import Devices, Runner
-from jaxos.fitting.effort import (
-    HIDDEN,
-    LEAST_PATHS,
-    SHALLOW,
-    Effort,
-    default_approximator,
-    effort_at,
-)
-from jaxos.fitting.network import Network
+from jaxos.fitting.approximator import Approximator, Effort
+from jaxos.fitting.effort import LEAST_PATHS, effort_at
+from jaxos.fitting.network import HIDDEN, SHALLOW, Network
+from jaxos.fitting.registry import default_approximator
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.fitting.training import Training
-from jaxos.fitting.value_function import architecture
+from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import MAX_SAMPLES, POINTS
+
+if TYPE_CHECKING:
+    import optax
+
+_MOST_UPDATES = 2**24
+
+
+def _checked_widths(hidden: Sequence[int]) -> tuple[int, ...]:
+    if not isinstance(hidden, Sequence) or not hidden:
+        raise TypeError(
+            f"hidden must be a list of layer widths, but got {checks.describe(hidden)}."
+        )
+    return tuple(checks.integer("Each width in hidden", width) for width in hidden)
+
+
+def _check_optimizer(optimizer: object) -> None:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            "optimizer must be an optax optimizer, as optax.adam(0.01), "
+            f"but got {checks.describe(optimizer)}."
+        )
+
+
+def _choose_approximator(
+    problem: CheckedProblem,
+    earlier: ValueTable | None,
+    hidden: tuple[int, ...] | None,
+    wants_descent: bool,
+) -> Approximator:
+    """That of the `earlier` fit, or the default one, unless the options ask for a network."""
+    usual = default_approximator(problem) if earlier is None else earlier.approximator
+    if hidden is None:
+        suits_options = usual.trains_by_descent or not wants_descent
+        return usual if suits_options else Network.for_problem(problem)
+    if earlier is None or not isinstance(usual, Network):
+        return Network.for_problem(problem, hidden)
+    if usual.hidden == hidden:
+        return usual
+    if usual.hidden == SHALLOW and hidden == HIDDEN:  # `solve` chose that one, and not the user.
+        return Network.for_problem(problem)
+    raise ValueError(f"hidden is {hidden}, but start has {usual.hidden}.")
 
 
 @streams.key_first
 def fit(
-    key: Any,
+    key: Key,
     problem: Problem | Switching,
     *,
     paths: int | None = None,
     updates: int | None = None,
     inner: int = 4 * POINTS,
     hidden: Sequence[int] | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     start: Fit | None = None,
     devices: Devices = None,
     memory: float | None = None,
     max_work: float = limits.MAX_WORK,
     progress: bool = False,
 ) -> Fit:
-    """Learn the value function backwards: for each date a spline if the state is one number, and else a network.
+    """Learn the value function by regression, backwards through the dates.
 
-    `updates`, `hidden` and `optimizer` are for a network, and giving any of them asks for one. It then starts afresh
-    if `start` is a spline. So does `hidden=(32, 32)` if `start` has the one layer that `solve` may settle for.
+    Each date gets a spline if the state is one number, and else a network. `updates`, `hidden` and
+    `optimizer` are for a network, and giving any of them asks for one. It then starts afresh if
+    `start` is a spline. So does `hidden=(32, 32)` if `start` has the one layer that `solve` may
+    settle for.
 
     Args:
         paths: The training paths. By default from 1,024 to 16,384, to suit the problem.
-        updates: The optimizer's steps for each date. Dates near the end get more, unless there is a `start`.
-        inner: The one-step samples behind each target, rounded up to a multiple of 32.
+        updates: The optimizer's steps for each date. Dates near the end get more, unless there is
+            a `start`.
+        inner: The inner samples behind each target, rounded up to a multiple of 32.
         hidden: The widths of the hidden layers, by default `(32, 32)`.
-        optimizer: Any optax optimizer, by default Adam. Its steps are ramped up and down within each date.
-        start: An earlier `Fit` of the same shape to go on from, with a third of the updates by default.
+        optimizer: Any optax optimizer, by default Adam. Its steps are ramped up and down within
+            each date.
+        start: An earlier `Fit` of the same shape to go on from, with a third of the updates by
+            default.
         devices, memory, max_work, progress: As for `solve`.
 
     >>> key = jax.random.key(0)
@@ -63,34 +106,21 @@ def fit(
     runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
     earlier = None if start is None else check_fit("start", start, checked)
-    if hidden is not None:
-        if not isinstance(hidden, Sequence) or not hidden:
-            raise TypeError(
-                f"hidden must be a list of layer widths, but got {checks.describe(hidden)}."
-            )
-        hidden = tuple(checks.integer("Each width in hidden", width) for width in hidden)
-        if earlier and earlier.approximator == architecture(checked, SHALLOW) and hidden == HIDDEN:
-            earlier = None
-        elif (
-            earlier
-            and isinstance(earlier.approximator, Network)
-            and hidden != earlier.approximator.hidden
-        ):
-            raise ValueError(f"hidden is {hidden}, but start has {earlier.approximator.hidden}.")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must be an optax optimizer, as optax.adam(0.01), but got {checks.describe(optimizer)}."
-        )
-    approximator = earlier.approximator if earlier else default_approximator(checked)
-    if not isinstance(approximator, Network) and not (updates is hidden is optimizer is None):
-        approximator, earlier = architecture(checked, hidden or HIDDEN), None
-    elif hidden and not earlier:
-        approximator = architecture(checked, hidden)
-    usual = effort_at(0 if earlier else 1, checked, approximator, runner.memory)
+    widths = None if hidden is None else _checked_widths(hidden)
+    if optimizer is not None:
+        _check_optimizer(optimizer)
+    wants_descent = updates is not None or optimizer is not None
+    approximator = _choose_approximator(checked, earlier, widths, wants_descent)
+    if earlier is not None and earlier.approximator != approximator:
+        earlier = None
+
+    usual = effort_at(1 if earlier is None else 0, checked, approximator, runner.memory)
+    paths = usual.paths if paths is None else paths
+    updates = usual.updates if updates is None else updates
     effort = Effort(
-        usual.paths if paths is None else checks.integer("paths", paths, LEAST_PATHS // 2),
-        usual.updates if updates is None else checks.integer("updates", updates, 0, 2**24),
-        -(-checks.integer("inner", inner, 1, MAX_SAMPLES) // POINTS),
+        paths=checks.integer("paths", paths, LEAST_PATHS // 2),
+        updates=checks.integer("updates", updates, 0, _MOST_UPDATES),
+        rounds=limits.ceil_div(checks.integer("inner", inner, 1, MAX_SAMPLES), POINTS),
     )
     training = Training(checked, approximator, effort, optimizer, earlier)
     training.check(runner, max_work)

@@ -1,48 +1,103 @@
-"""The small network that gives one date's continuation value, on inputs shaped `[inputs, paths]`.
+"""A small network for one date's continuation value. It suits any problem.
 
-Beside its dense layers it has pools: root sums of squares, over many inputs, of each one's excess over a learned
-threshold. A pool acts as a soft maximum or minimum with its own weight for each input. Dense layers are slow to
-learn such a thing, and it is what decides a problem about the best or the worst of many. Where each of the
-many has several numbers, such as a price and a variance, a pool weighs those together.
+It is standardised, takes an optimizer's steps, and has its last layer finished by least squares.
+
+Beside its dense layers it has pools: root sums of squares, over many inputs, of each one's excess
+over a learned threshold. A pool acts as a soft maximum or minimum, with its own weight for each
+input. Dense layers are slow to learn such a thing, and it is what decides a problem about the best
+or the worst of many. Where each of the many has several numbers, a pool weighs those together.
 """
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
-# Each pool starts as (slope, threshold), in standard deviations. The last two look at the lowest inputs.
-_POOLS = np.array(
-    [(1, -0.5), (1, 0.5), (1, 1.2), (1, 1.9), (1, 2.7), (1, 3.6), (-1, 0.0), (-1, 1.2)]
+from jaxos.aliases import Date, KeyData, Tree
+from jaxos.fitting import state_summary
+from jaxos.fitting.approximator import (
+    Approximator,
+    Effort,
+    Fitted,
+    ImportanceTrigger,
+    Predict,
+    Regression,
 )
-_MANY = 8
-_KNEE = 0.1  # How far the activation is rounded off from a ramp. Values near the last date have sharp bends.
+from jaxos.fitting.descent import Descent
+from jaxos.fitting.linear_algebra import RIDGE, cholesky_solve, linear_combination, product
+from jaxos.fitting.scaling import units
+from jaxos.kinds.registry import kind_of
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.path import OnePath
+
+HIDDEN = (32, 32)
+SHALLOW = (32,)
+
+# These four give saved weights their meaning. The last two pools look at the lowest inputs.
+_POOL_SLOPES = np.array([1, 1, 1, 1, 1, 1, -1, -1.0])
+_POOL_THRESHOLDS = np.array([-0.5, 0.5, 1.2, 1.9, 2.7, 3.6, 0.0, 1.2])  # In standard deviations.
+_MANY = 8  # More pooled inputs than this are scaled down before the dense layers.
+_KNEE = 0.1  # How far the activation is rounded off from a ramp. Late values have sharp bends.
+
+# Factors for the paths and the updates, and the rounds. The first two share compiled programs.
+_LEVELS = (
+    Effort(paths=1, updates=1, rounds=1),
+    Effort(paths=1, updates=3, rounds=4),
+    Effort(paths=4, updates=9, rounds=2),
+    Effort(paths=4, updates=27, rounds=8),
+    Effort(paths=8, updates=81, rounds=16),
+)
+_MANY_POOLED = 12  # With more pooled inputs, the paths and the updates are doubled.
+_UPDATES_FOR_CHANNELS = 6  # How the numbers of one thing act together is this much slower to learn.
+# An untrained layer is tried on at most this many steps, each with at least this many draws. The
+# case that it was tuned on is the max call of five assets and nine dates.
+_SHALLOW_MOST_STEPS = 16
+_SHALLOW_LEAST_DRAWS = 4
+_FEW_STEPS = 128  # Up to here, a search starts with four rounds of inner samples.
 
 
-def product(a: Array, b: Array) -> Array:
-    return lax.dot(a, b, precision="highest")
+class Layers(NamedTuple):
+    """A network's flat weights, cut up."""
+
+    pools: Float[Array, "channels+1 things pools 1"] | None  # Slopes by channel, and then shifts.
+    dense: list[Float[Array, "outgoing incoming"]]
+    last: Float[Array, "*outputs terms"]
 
 
-def combined(weights: Array, rows: Array) -> Array:
-    """`product`. For one vector of `weights`, XLA joins this form to the kernel that makes `rows`."""
-    return product(weights, rows) if weights.ndim > 1 else (weights[:, None] * rows).sum(axis=0)
+class _Row(NamedTuple):
+    """One date's row, cut up."""
+
+    layers: Layers
+    centre: Float[Array, " inputs"]
+    gain: Float[Array, " inputs"]
+    scale: Float[Array, "*outputs 1"]
+
+    def standardised(self, inputs: Float[Array, "inputs paths"]) -> Float[Array, "inputs paths"]:
+        return (inputs - self.centre[:, None]) * self.gain[:, None]
 
 
-def solved(factor: Array, right: Array) -> Array:
-    """The solution of a linear system, from the Cholesky `factor` of its matrix."""
-    for transposed in (False, True):
-        right = lax.linalg.triangular_solve(
-            factor, right, left_side=True, lower=True, transpose_a=transposed
-        )
-    return right
+def _row_of_ones(x: Float[Array, "inputs paths"]) -> Float[Array, "1 paths"]:
+    """Made from `x`, because XLA does not vectorise a kernel that joins a true constant to it."""
+    return x[-1:] * 0 + 1
+
+
+def _smooth_ramp(x: Array) -> Array:
+    return (x + lax.sqrt(x * x + _KNEE)) * 0.5
+
+
+def _with_ridge(gram: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
+    """Each diagonal entry grows by a share of itself, and of the size that rounding can reach."""
+    return gram + jnp.eye(len(gram), dtype=gram.dtype) * RIDGE * (gram + len(gram) / 8)
 
 
 @dataclasses.dataclass(frozen=True)
-class Network:
-    """An architecture. Its weights are one flat vector, so that an optimizer's update is a few operations.
+class Network(Approximator):
+    """Its weights are one flat vector, so that an optimizer's update is a few operations.
 
     A row is the weights, the centre and the gain of each input, and the scale of each output.
     """
@@ -50,128 +105,246 @@ class Network:
     inputs: int
     pooled: int  # How many of the inputs, from the first, feed the pools.
     hidden: tuple[int, ...]
-    outputs: tuple[int, ...] = ()  # Or one for each mode.
-    channels: int = (
-        1  # The pooled inputs are this many arrays of one length, whose entries belong together.
-    )
+    outputs: tuple[int, ...] = ()
+    channels: int = 1  # The pooled inputs are this many arrays, whose entries belong together.
+
+    name: ClassVar[str] = "network"
+    trains_by_descent: ClassVar[bool] = True
+    policy_iterations: ClassVar[int] = 16
+    refits_on_shifted_paths: ClassVar[bool] = True
+    # That refit is dear, and a network's small pilots show long tails by chance.
+    importance_trigger: ClassVar[ImportanceTrigger] = ImportanceTrigger(kurtosis=8, work=1.5e11)
+
+    @classmethod
+    def for_problem(cls, problem: CheckedProblem, hidden: tuple[int, ...] = HIDDEN) -> "Network":
+        layout = state_summary.layout_of(problem)
+        inputs = layout.size + 1  # The reward comes last.
+        return cls(inputs, layout.pooled, hidden, kind_of(problem).outputs, layout.channels)
+
+    def __str__(self) -> str:
+        return f"inputs={self.inputs}, hidden={self.hidden}"
+
+    def observe(self, path: OnePath, state: Tree, t: Date) -> Float[Array, " summary"]:
+        return state_summary.summary(self.channels, path, state, t)
+
+    def input_rows(
+        self, observed: Float[Array, "summary *batch"], reward: Float[Array, "*batch"]
+    ) -> Float[Array, "inputs paths"]:
+        return jnp.concatenate(
+            [observed.reshape(len(observed), reward.size), reward.reshape(1, -1)]
+        )
+
+    # The shapes of its weights.
 
     @property
     def _pools(self) -> int:
-        return len(_POOLS) * self.channels if self.pooled else 0
+        return len(_POOL_SLOPES) * self.channels if self.pooled else 0
 
     @property
     def _entering(self) -> int:
-        """The inputs, the pools, and a constant. That constant gives every layer its bias."""
+        """What enters the dense layers: the inputs, the pools, and a constant for the biases."""
         return self.inputs + self._pools + 1
 
     @property
     def terms(self) -> int:
-        """The rows of `basis`. The last weights are their coefficients."""
         return self.hidden[-1] + self._entering
 
     @property
+    def _pool_shapes(self) -> list[tuple[int, ...]]:
+        """A pool has weights for each thing, and one more set that is added to them all."""
+        if not self.pooled:
+            return []
+        return [(self.channels + 1, self.pooled // self.channels + 1, self._pools, 1)]
+
+    @property
+    def _dense_shapes(self) -> list[tuple[int, ...]]:
+        widths = itertools.pairwise((self._entering, *self.hidden))
+        return [(outgoing, incoming) for incoming, outgoing in widths]
+
+    @property
     def _shapes(self) -> list[tuple[int, ...]]:
-        # Each pool has a slope and a shift for each input, and one more pair that is added to them all.
-        pools = (
-            [(self.channels + 1, self.pooled // self.channels + 1, self._pools, 1)]
-            if self.pooled
-            else []
-        )
-        return [
-            *pools,
-            *((n, m) for m, n in itertools.pairwise((self._entering, *self.hidden))),
-            (*self.outputs, self.terms),
-        ]
+        return [*self._pool_shapes, *self._dense_shapes, (*self.outputs, self.terms)]
 
     @property
     def size(self) -> int:
+        """How many weights it has."""
         return sum(map(math.prod, self._shapes))
 
     @property
     def row_size(self) -> int:
         return self.size + 2 * self.inputs + math.prod(self.outputs)
 
+    def initial(self, rng: np.random.Generator) -> Float[np.ndarray, " size"]:
+        """Weights to start from. The last layer is 0."""
+        pools = [np.zeros(shape) for shape in self._pool_shapes]
+        for weights in pools:
+            weights[:-1, -1, :, 0] = np.kron(np.eye(self.channels), _POOL_SLOPES)
+            weights[-1, -1, :, 0] = np.tile(-_POOL_THRESHOLDS, self.channels)
+        dense = [np.zeros(shape) for shape in self._dense_shapes]
+        for layer, matrix in enumerate(dense):
+            # Among many inputs, random weights are noise that training must undo.
+            skipped = self.pooled if layer == 0 and self.pooled > _MANY else 0
+            random = matrix[:, skipped:]
+            random[:] = rng.normal(size=random.shape) * math.sqrt(2 / random.shape[1])
+            if layer == 0:
+                random[:, -1] = rng.normal(size=len(random))  # The biases.
+        last = np.zeros((*self.outputs, self.terms))
+        return np.concatenate([part.ravel() for part in (*pools, *dense, last)])
+
+    def initial_row(self, key: KeyData) -> Float[np.ndarray, " row_size"]:
+        weights = self.initial(np.random.default_rng(np.asarray(key)))
+        return np.pad(weights, (0, self.row_size - self.size))
+
+    def unpack(self, weights: Float[Array, " size"]) -> Layers:
+        flat = lax.split(weights, [math.prod(shape) for shape in self._shapes])
+        *parts, last = (part.reshape(shape) for part, shape in zip(flat, self._shapes, strict=True))
+        if not self.pooled:
+            return Layers(None, parts, last)
+        pools, *dense = parts
+        return Layers(pools[:, :-1] + pools[:, -1:], dense, last)
+
+    def _unpack_row(self, row: Float[Array, " row_size"]) -> _Row:
+        sizes = (self.size, self.inputs, self.inputs, math.prod(self.outputs))
+        weights, centre, gain, scale = lax.split(row, sizes)
+        return _Row(self.unpack(weights), centre, gain, scale.reshape(*self.outputs, 1))
+
+    # Its function.
+
+    def _pool(self, weights: Array, x: Float[Array, "inputs paths"]) -> Float[Array, "pools paths"]:
+        channels = x[: self.pooled, None].reshape(self.channels, -1, 1, x.shape[1])
+        excess = weights[-1]
+        for channel in range(self.channels):
+            excess += weights[channel] * channels[channel]
+        excess = lax.max(excess, np.zeros((), x.dtype))
+        return lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1  # Smooth at 0, and near 0 in size.
+
+    def terms_at(
+        self, layers: Layers, x: Float[Array, "inputs paths"]
+    ) -> Float[Array, "terms paths"]:
+        """What the last layer reads: what leaves the dense layers, and then what enters them."""
+        rows = [x]
+        if layers.pools is not None:
+            pools = self._pool(layers.pools, x)
+            rows = [x[: self.pooled] * min(1, _MANY / self.pooled), x[self.pooled :], pools]
+        entering = lax.concatenate([*rows, _row_of_ones(x)], 0)
+        activations = entering
+        for matrix in layers.dense:
+            activations = _smooth_ramp(product(matrix, activations))
+        return lax.concatenate([activations, entering], 0)
+
+    def apply(
+        self, layers: Layers, x: Float[Array, "inputs paths"]
+    ) -> Float[Array, "*outputs paths"]:
+        """The outputs, with both them and the inputs in standard units."""
+        return linear_combination(layers.last, self.terms_at(layers, x))
+
+    def function(self, row: Float[Array, " row_size"]) -> Predict:
+        row = lax.optimization_barrier(row)
+
+        def predict(inputs: Float[Array, "inputs paths"]) -> Float[Array, "*outputs paths"]:
+            # The row is cut here, because a part cut outside the caller's loop would be a kernel.
+            parts = self._unpack_row(row)
+            outputs = self.apply(parts.layers, parts.standardised(inputs))
+            return parts.scale * lax.optimization_barrier(outputs)
+
+        return predict
+
+    def basis(
+        self, row: Float[Array, " row_size"], inputs: Float[Array, "inputs paths"]
+    ) -> Float[Array, "terms paths"]:
+        parts = self._unpack_row(row)
+        return self.terms_at(parts.layers, parts.standardised(inputs))
+
+    # Its regression.
+
+    def regress(
+        self, data: Regression, start: Float[Array, " row_size"], descent: Descent | None
+    ) -> Fitted:
+        of_inputs, of_targets = slice(self.inputs), slice(self.inputs, None)
+        rows = jnp.concatenate([data.inputs, data.targets])  # One array, for fewer kernels.
+        found = units(rows)
+        gain = found.gain
+        standardised = (rows - found.centre[:, None]) * gain[:, None]
+        centre = data.offset + found.centre[of_targets]
+        # What was lost in rounding that sum, the network learns.
+        rounded_off = (centre - data.offset) - found.centre[of_targets]
+        x = standardised[of_inputs]
+        y = standardised[of_targets] - (rounded_off * gain[of_targets])[:, None]
+        y = y.reshape(*self.outputs, -1)
+
+        weights = start[: self.size]
+        if descent is not None:
+            weights = descent.run(self._loss, weights, x, y)
+        weights = self._with_last_layer_solved(weights, x, y)
+        row = [weights, found.centre[of_inputs], gain[of_inputs], found.deviation[of_targets]]
+        return Fitted(jnp.concatenate(row), centre)
+
+    def _loss(self, weights: Array, x: Array, y: Array) -> Float[Array, ""]:
+        return jnp.mean((self.apply(self.unpack(weights), x) - y) ** 2)
+
+    def _with_last_layer_solved(self, weights: Array, x: Array, y: Array) -> Float[Array, " size"]:
+        """`weights`, with the last layer corrected by ridge regression on the residuals."""
+        layers = self.unpack(weights)
+        paths = x.shape[1]
+        basis = self.terms_at(layers, x)
+        residuals = (y - linear_combination(layers.last, basis)).reshape(-1, paths)
+        gram = _with_ridge(product(basis, basis.T) / paths)
+        factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+        correction = cholesky_solve(factor, product(basis, residuals.T) / paths).T.reshape(-1)
+        # Rounding can break the factorisation. It is then all NaN, and the last layer stays.
+        return weights + jnp.pad(jnp.nan_to_num(correction), (len(weights) - len(correction), 0))
+
+    # Its cost and its levels of effort.
+
     @property
     def work(self) -> float:
-        dense = sum(
-            m * n / 3 + 8 * n for m, n in itertools.pairwise((self._entering, *self.hidden))
-        )
-        return (
-            dense
-            + sum(self.outputs) * self.terms / 3
-            + 6 * self.inputs
-            + (4 + self.channels) * len(_POOLS) * self.pooled
-        )
+        # A product counts a third of an operation for each weight, and an activation eight.
+        dense = sum(math.prod(shape) / 3 + 8 * shape[0] for shape in self._dense_shapes)
+        last = sum(self.outputs) * self.terms / 3
+        pools = (4 + self.channels) * len(_POOL_SLOPES) * self.pooled
+        return dense + last + 6 * self.inputs + pools
+
+    @property
+    def regression_work(self) -> float:
+        return self.terms**2 / 2
 
     @property
     def widest(self) -> int:
-        return max(self._entering, *self.hidden, *self.outputs, self.pooled * len(_POOLS) // 4)
+        pooling = self.pooled * len(_POOL_SLOPES) // 4
+        return max(self._entering, *self.hidden, *self.outputs, pooling)
 
-    def initial(self, rng: np.random.Generator) -> np.ndarray:
-        parts = [np.zeros(shape) for shape in self._shapes]
-        if self.pooled:
-            parts[0][:-1, -1, :, 0] = np.kron(np.eye(self.channels), _POOLS[:, 0])
-            parts[0][-1, -1, :, 0] = np.tile(-_POOLS[:, 1], self.channels)
-        for layer, matrix in enumerate(parts[bool(self.pooled) : -1]):
-            # Among many inputs, random weights are noise that training must undo.
-            live = matrix[:, self.pooled if layer == 0 and self.pooled > _MANY else 0 :]
-            live[:] = rng.normal(size=live.shape) * math.sqrt(2 / live.shape[1])
-            if layer == 0:
-                live[:, -1] = rng.normal(size=len(live))
-        return np.concatenate([part.ravel() for part in parts])
+    def efforts(self, problem: CheckedProblem) -> list[Effort]:
+        # Over many dates the value moves little from one to the next, and the weights carry over.
+        paths = 2048
+        if problem.steps <= 256:
+            paths = 8192 if problem.steps <= 64 else 4096
+        updates = int(np.clip(1000 / max(problem.steps, 1) ** 0.5, 30, 300))
+        breadth = 2 if self.pooled > _MANY_POOLED else 1
+        paths *= breadth
+        updates *= _UPDATES_FOR_CHANNELS if self.channels > 1 else breadth
+        return [Effort(paths * by.paths, updates * by.updates, by.rounds) for by in _LEVELS]
 
-    def unpack(self, weights: Array) -> list[Array]:
-        flat = lax.split(weights, [math.prod(shape) for shape in self._shapes])
-        parts = [x.reshape(shape) for x, shape in zip(flat, self._shapes, strict=True)]
-        return [parts[0][:, :-1] + parts[0][:, -1:], *parts[1:]] if self.pooled else parts
+    def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
+        trained = super().attempts(problem, first)
+        if not first:  # The least effort would not beat the fit that came before.
+            return trained[1:]
+        if not self._needs_no_training(problem):
+            return trained
+        untrained = self.efforts(problem)[0]._replace(updates=0)
+        return [(Network.for_problem(problem, SHALLOW), untrained), *trained]
 
-    def terms_at(self, parts: list[Array], x: Array) -> Array:
-        """What leaves the dense layers, and then what enters them."""
-        rows = [x]
-        if self.pooled:
-            arrays = x[: self.pooled, None].reshape(self.channels, -1, 1, x.shape[1])
-            excess = sum((parts[0][i] * arrays[i] for i in range(self.channels)), parts[0][-1])
-            excess = lax.max(excess, np.zeros((), x.dtype))
-            pools = lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1
-            rows = [x[: self.pooled] * min(1, _MANY / self.pooled), x[self.pooled :], pools]
-        h = x = lax.concatenate(
-            [*rows, x[-1:] * 0 + 1], 0
-        )  # With a true constant, XLA's kernel is not vectorised.
-        for matrix in parts[bool(self.pooled) : -1]:
-            h = product(matrix, h)
-            h = (h + lax.sqrt(h * h + _KNEE)) * 0.5
-        return lax.concatenate([h, x], 0)
+    def _needs_no_training(self, problem: CheckedProblem) -> bool:
+        """Whether least squares on one layer of random units is likely to do, at half the work.
 
-    def apply(self, parts: list[Array], x: Array) -> Array:
-        """The outputs, for inputs and outputs in standard units."""
-        return combined(parts[-1], self.terms_at(parts, x))
+        Where a few features sum up many things that each have their own noise, the error of the
+        inner means outweighs that of such a fit. It cannot follow a jump, and its error adds up
+        over the dates.
+        """
+        facts = problem.facts
+        short = kind_of(problem).expandable and problem.steps <= _SHALLOW_MOST_STEPS
+        many_draws = len(facts.roles) >= max(facts.features, facts.state_size, _SHALLOW_LEAST_DRAWS)
+        summed_up = facts.features > 0 and many_draws and not self.pooled
+        return short and summed_up and not facts.random_jumps
 
-    def _opened(self, row: Array) -> tuple[list[Array], Callable[[Array], Array], Array]:
-        weights, centre, gain, scale = lax.split(
-            row, (self.size, self.inputs, self.inputs, math.prod(self.outputs))
-        )
-        return (
-            self.unpack(weights),
-            lambda x: (x - centre[:, None]) * gain[:, None],
-            scale.reshape(*self.outputs, 1),
-        )
-
-    def function(self, row: Array) -> Callable[[Array], Array]:
-        row = lax.optimization_barrier(row)
-
-        def evaluated(
-            x: Array,
-        ) -> Array:  # A part cut from the row outside the caller's loop would be a kernel.
-            parts, standard, scale = self._opened(row)
-            return scale * lax.optimization_barrier(self.apply(parts, standard(x)))
-
-        return evaluated
-
-    def basis(self, row: Array, x: Array) -> Array:
-        """The functions `[terms, paths]` that the output is linear in."""
-        parts, standard, _ = self._opened(row)
-        return self.terms_at(parts, standard(x))
-
-    def emphasis(self, basis: Array, y: Array, plain: Array) -> Array:
-        """The weight of each state in a fit."""
-        return lax.full_like(plain, 1)
+    def first_rounds(self, problem: CheckedProblem) -> int:
+        return 4 if problem.steps <= _FEW_STEPS else 1

@@ -1,86 +1,75 @@
-"""The states that a fit learns from."""
+"""The states that a fit learns from. Some paths get changed noise, so that they reach the tails."""
 
 import functools
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from jaxos.aliases import KeyData, Tree
-from jaxos.fitting.spline import Spline
-from jaxos.fitting.value_function import Approximator
+from jaxos.aliases import AnyArray, Date, KeyData, Tree
+from jaxos.fitting.approximator import Exploration
+from jaxos.kinds.registry import kind_of
 from jaxos.tracing.dynamics import Dynamics, select_paths
-from jaxos.tracing.importance import MULTIPLES, NoiseShifter, numbers
+from jaxos.tracing.importance import MULTIPLES, NoiseShifter
 
-BLOCK = 16
+BLOCK = 16  # The training paths that share their inner samples.
 PLAIN = 4  # The first paths of each block, whose noise is left as it is.
-_LIVES = 8  # With no last date, ages go up to this many mean lives.
+
+_Paths = TypeVar("_Paths")
+_Normals = Float[Array, "noise blocks BLOCK"]
 
 
-def widening(dynamics: Dynamics, approximator: Approximator) -> np.ndarray | None:
-    """For each path in a block, a factor for its noise and how many standard deviations it is carried aside.
+def replace_unusable(usable: Bool[Array, "... BLOCK"], paths: _Paths) -> _Paths:
+    """`paths`, with the first of its block in place of each changed path that is not `usable`.
 
-    A spline has knots to spare for the tails, and a network has not.
+    The user's functions need not be finite where plain paths never go. A plain path is never
+    replaced, so that its faults show.
     """
-    if not (isinstance(approximator, Spline) and numbers(dynamics.problem).any()):
-        return None
-    if dynamics.problem.infinite_horizon:
-        return np.array([[*[1] * PLAIN, *np.geomspace(1.1, 2, BLOCK - PLAIN)], [0] * BLOCK])
-    return np.array(
-        [
-            [*[1] * PLAIN, *np.geomspace(1.3, 3.5, 6), *[1.4] * 6],
-            [*[0] * (PLAIN + 6), -8, -5.5, -3, 3, 5.5, 8],
-        ]
-    )
+    first = jax.tree.map(lambda leaf: leaf[..., :1], paths)
+    plain = lax.broadcast_to_rank(jnp.arange(BLOCK) < PLAIN, usable.ndim)
+    return select_paths(usable | plain, paths, first)
 
 
-def sound(fine: Array, tree: Tree) -> Tree:
-    """`tree` with the first path of its block in place of each moved path that is not `fine`.
+def _explored(exploration: Exploration, t: Date, z: _Normals) -> _Normals:
+    """The shifts up to date `t` add up to `shift` standard deviations of the sum of the noise."""
+    factor = jnp.asarray(exploration.factor, float)[None, None]
+    shift = jnp.asarray(exploration.shift, float)[None, None]
+    return z * factor + shift * (jnp.sqrt(t) - jnp.sqrt(t - 1))
 
-    The user's functions need not be finite where plain paths never go.
-    """
-    first = jax.tree.map(lambda x: x[..., :1], tree)
-    return select_paths(
-        fine | lax.broadcast_to_rank(jnp.arange(BLOCK) < PLAIN, fine.ndim), tree, first
-    )
+
+def _shifted(drift_shift: Float[AnyArray, " noise"], t: Date, z: _Normals) -> _Normals:
+    """With the mixture of shifts that importance sampling uses."""
+    multiples = jnp.asarray(np.repeat(MULTIPLES, BLOCK // len(MULTIPLES)), float)
+    return z + drift_shift[:, None, None] * multiples[None, None]
 
 
 def training_states(
-    dynamics: Dynamics, keys: KeyData, spread: Any = None, drift_shift: Any = None
+    dynamics: Dynamics,
+    keys: KeyData,
+    exploration: Exploration | None = None,
+    drift_shift: Float[AnyArray, " noise"] | None = None,
 ) -> Tree:
-    """Shaped `[dates, *one_path, blocks, BLOCK]`. With no last date there is one row, of states at geometric ages."""
-    batch, mover = (
-        (keys.shape[1], BLOCK),
-        None if spread is None and drift_shift is None else NoiseShifter(dynamics),
-    )
-
-    def change(t: Array, z: Array) -> Array:
-        if drift_shift is None:
-            factor, aside = jnp.asarray(spread, float)[:, None, None]
-            return z * factor + aside * (jnp.sqrt(t) - jnp.sqrt(t - 1))
-        return (
-            z
-            + drift_shift[:, None, None]
-            * jnp.asarray(np.repeat(MULTIPLES, BLOCK // len(MULTIPLES)), float)[None, None]
+    """Shaped `[rows, *one_path, blocks, BLOCK]`. A `drift_shift` takes the place of `exploration`."""
+    kind = kind_of(dynamics.problem)
+    if drift_shift is not None:
+        change = functools.partial(_shifted, drift_shift)
+    elif exploration is not None:
+        change = functools.partial(_explored, exploration)
+    else:
+        return kind.training_states(
+            dynamics,
+            keys,
+            BLOCK,
+            lambda state, t: dynamics.step(state, dynamics.noise(keys, t, BLOCK), t),
         )
+    shifter = NoiseShifter(dynamics)
 
-    def move(state: Tree, t: Array) -> Tree:
-        if mover is None:
-            return dynamics.step(state, dynamics.noise(keys, t, BLOCK), t)
-        state = mover.step(keys, state, t, BLOCK, functools.partial(change, t))[0]
-        return sound(dynamics.nan_unless_finite(state, batch) == 0, state)
+    def changed_step(state: Tree, t: Date) -> Tree:
+        state, _ = shifter.step(keys, state, t, BLOCK, functools.partial(change, t))
+        finite = dynamics.nan_unless_finite(state, (keys.shape[1], BLOCK)) == 0
+        return replace_unusable(finite, state)
 
-    if not dynamics.problem.infinite_horizon:
-        return dynamics.trajectories(keys, BLOCK, dynamics.steps, move)
-
-    def age(t: Array, state: Tree) -> Tree:
-        return select_paths(
-            dynamics.survives(keys, t, BLOCK), move(state, t), dynamics.start(batch)
-        )
-
-    turns = jnp.ceil(_LIVES / (1 - dynamics.discount)).astype(jnp.int32)
-    return jax.tree.map(
-        lambda x: x[None], lax.fori_loop(jnp.int32(1), turns + 1, age, dynamics.start(batch))
-    )
+    return kind.training_states(dynamics, keys, BLOCK, changed_step)

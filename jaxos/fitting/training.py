@@ -1,363 +1,223 @@
-"""Fitting backwards through the dates. Devices share the simulation and the targets, and all train alike."""
+"""The host's side of a fit: its cost, its sizes, and the loop that calls its programs."""
 
 import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, NamedTuple
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
+from jaxtyping import Array, Float, Int
 
 from jaxos import limits
-from jaxos.aliases import KeyData, Tree
-from jaxos.batching.chunks import AXIS, device_index, from_all, on_every_device
-from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner, in_background
-from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
-from jaxos.fitting.effort import Effort, batch_size, footprint, schedule
-from jaxos.fitting.network import Network
-from jaxos.fitting.regression import Descent, policy_step, regress
-from jaxos.fitting.states import BLOCK, PLAIN, sound, training_states, widening
-from jaxos.fitting.value_function import Approximator, ValueTable
-from jaxos.sampling import streams
+from jaxos.aliases import AnyArray, KeyData, Tree
+from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
+from jaxos.batching.threads import in_background
+from jaxos.fitting.approximator import Approximator, Effort
+from jaxos.fitting.control_variate import ControlVariate
+from jaxos.fitting.effort import footprint, minibatch
+from jaxos.fitting.programs import ACROSS_DEVICES, FitInputs, FitSizes, fit_dates, simulate_states
+from jaxos.fitting.schemes import as_array, scheme_for
+from jaxos.fitting.states import BLOCK
+from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.registry import kind_of
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.dynamics import Dynamics
 
-_SPREAD = PartitionSpec(AXIS)
-_SWEEPS_AT_ONCE, _SETTLED = (
-    3,
-    2e-6,
-)  # Policy iteration ends once that many move the mean value by less than this.
-_WILD = 1e10  # A moved path whose target is this many times those of plain paths would only cost precision.
+if TYPE_CHECKING:
+    import optax
 
+_SLOWER_THAN_BOUNDS = 1.6  # For the same operations: the bounds make better use of a CPU's cores.
+_PASSES_PER_UPDATE = 6  # A gradient step costs this many evaluations for each path in it,
+_UPDATE_OVERHEAD = 3e5  # and this many operations besides.
+_LONGER_CALLS = 10  # One call of a fit does this many times the work of a chunk of the bounds.
+_LEAST_BATCHES = 8  # On a CPU, so that one width serves up to this many devices.
 
-class FitInputs(NamedTuple):
-    """What the compiled programs need. None of it changes shape with the effort."""
-
-    problem: CheckedProblem
-    control_variate: ControlVariate
-    key: Any
-    schedule: Any
-    drift_shift: Any  # Steers the paths, or is None.
-
-    def holding(self, values: ValueTable) -> "FitInputs":
-        return self._replace(
-            control_variate=dataclasses.replace(self.control_variate, values=values)
-        )
+_Span = Int[np.ndarray, "2"]
 
 
-class FitSizes(NamedTuple):
-    """The static sizes of those programs."""
-
-    paths: int
-    width: int  # The blocks in one batch.
-    optimizer: Any
-    # On an accelerator, the regressions in one call and the updates in each. Traced counts would wait for the host.
-    turns: int | None
-    updates: int | None  # With 0, on any device, the program has no optimizer.
-
-    def descent(self, problem: CheckedProblem, scheduled: Array) -> Descent | None:
-        return (
-            None
-            if self.updates == 0
-            else Descent(self.optimizer, batch_size(problem), self.updates or scheduled)
-        )
-
-    def batches(self, devices: int) -> int:
-        return -(-self.paths // (BLOCK * self.width * devices))
-
-    def keys(self, key: KeyData, batch: Array, devices: int) -> Array:
-        """Of one of this device's batches."""
-        first = device_index(devices) * self.batches(devices) + batch
-        return streams.block_keys(key, first * self.width + jnp.arange(self.width))
-
-    def gathered(self, rows: Array, devices: int) -> Array:
-        """Each device's `[batches, rows, width, BLOCK]` as one `[rows, paths]` on them all."""
-        return jnp.moveaxis(from_all(rows, devices), 1, 0).reshape(rows.shape[1], -1)[
-            :, : self.paths
-        ]
-
-
-def simulated(job: FitInputs, shape: FitSizes, devices: int) -> tuple[Tree, ValueTable]:
-    """One device's states `[batches, dates, *one_path, width, BLOCK]`, and the values with the last date settled."""
-    dynamics, values = Dynamics(job.problem), job.control_variate.values
-    spread = widening(dynamics, values.approximator)
-
-    def one(batch: Array) -> tuple[Tree, Array]:
-        states = training_states(
-            dynamics, shape.keys(job.key, batch, devices), spread, job.drift_shift
-        )
-        last = jax.tree.map(lambda x: x[-1], states)
-        rewards = dynamics.reward(last, jnp.int32(dynamics.steps), (shape.width, BLOCK))
-        return states, sound(jnp.isfinite(rewards), rewards).reshape(-1, shape.width, BLOCK)[:1]
-
-    states, rewards = lax.map(one, jnp.arange(shape.batches(devices)))
-    if job.problem.moves is not None or job.problem.infinite_horizon:
-        return states, values
-    rewards = shape.gathered(rewards, devices)[0]
-    least, plain = rewards.min(), np.arange(shape.paths) % BLOCK < PLAIN
-    # With a discount, only 0 is the same reward at every date.
-    common = ((rewards == least).sum(dtype=float) > shape.paths // 500 + 1) & (
-        (least == 0) | (not job.problem.has_running_or_discount)
-    )
-    floor = jnp.where(common & (job.problem.given.running is None), least, -jnp.inf)
-    centre = rewards[0] + jnp.where(plain, rewards - rewards[0], 0).sum() / plain.sum()
-    return states, dataclasses.replace(
-        values, table=values.table.at[-1, -1].set(centre), floor=floor
-    )
-
-
-def fitted(job: FitInputs, states: Tree, span: Array, shape: FitSizes, devices: int) -> Array:
-    """The table after the regressions `span[0]` to `span[1]` of the schedule."""
-    dynamics, approximator, batch = (
-        Dynamics(job.problem),
-        job.control_variate.values.approximator,
-        (shape.width, BLOCK),
-    )
-    endless, outputs = job.problem.infinite_horizon, math.prod(approximator.outputs)
-    moved = job.drift_shift is not None or widening(dynamics, approximator) is not None
-    plain = np.arange(shape.paths) % BLOCK < (PLAIN if moved else BLOCK)
-
-    def turn(i: Array, table: Array) -> Array:
-        (t, start, updates), values = (
-            job.schedule[i],
-            dataclasses.replace(job.control_variate.values, table=table),
-        )
-        martingale = FittedMartingale(
-            dynamics, dataclasses.replace(job.control_variate, values=values)
-        )
-        inputs, following = martingale.function.inputs, martingale.function.at(t + 1)
-
-        def with_basis(reached: Tree, batch: tuple[int, ...]) -> Array:
-            reward = dynamics.reward(reached, t, batch)
-            (value, stop), basis = (
-                following(reached, reward),
-                approximator.basis(following.row, inputs(reached, t, reward)),
-            )
-            return jnp.concatenate(
-                [
-                    value[None],
-                    jnp.where(stop[None], 0, dynamics.discount * basis.reshape(-1, *batch)),
-                ]
-            )
-
-        def sample(i: Array) -> Array:
-            keys, state = shape.keys(job.key, i, devices), jax.tree.map(lambda x: x[i, t], states)
-            mean = (
-                functools.partial(martingale.successors.mean, with_basis)
-                if endless
-                else martingale.expected
-            )
-            x, y = (
-                inputs(state, t, dynamics.reward(state, t, batch)),
-                mean(keys, state, t + 1, batch),
-            )
-            return jnp.concatenate([x.reshape(-1, *batch), y.reshape(-1, *batch)])
-
-        rows = lax.map(sample, jnp.arange(shape.batches(devices)))
-        if moved:
-            sizes = jnp.abs(rows[:, approximator.inputs])
-            usual = from_all(sizes[..., :PLAIN].max()[None], devices).max()
-            tame = (sizes <= _WILD * usual) | (usual < 1 / _WILD)
-            rows = jax.vmap(sound)(jnp.isfinite(rows).all(axis=1) & tame, rows)
-        rows, weights = shape.gathered(rows, devices), jnp.asarray(plain / plain.sum(), float)
-        x, y, onward = jnp.split(rows, [approximator.inputs, approximator.inputs + outputs])
-        if endless:
-            y = policy_step(approximator, following.row, x, y[0], onward, weights)
-        descent = shape.descent(job.problem, updates)
-        row = regress(approximator, descent, values.row(start)[0], x, y, following.centre, weights)
-        return lax.dynamic_update_index_in_dim(table, jnp.where(i < span[1], row, table[t]), t, 0)
-
-    if shape.turns is None:
-        return lax.fori_loop(span[0], span[1], turn, job.control_variate.values.table)
-    return lax.fori_loop(
-        0, shape.turns, lambda i, table: turn(span[0] + i, table), job.control_variate.values.table
-    )
-
-
-@functools.partial(jax.jit, static_argnames=("mesh", "shape"))
-def simulate_states(job: FitInputs, *, mesh: Mesh, shape: FitSizes) -> tuple[Tree, ValueTable]:
-    share = functools.partial(simulated, shape=shape, devices=mesh.size)
-    return on_every_device(share, mesh, outputs=(_SPREAD, PartitionSpec()))(job)
-
-
-@functools.partial(jax.jit, static_argnames=("mesh", "shape"))
-def fit_dates(job: FitInputs, states: Tree, span: Array, *, mesh: Mesh, shape: FitSizes) -> Array:
-    share = functools.partial(fitted, shape=shape, devices=mesh.size)
-    return on_every_device(share, mesh, inputs=(PartitionSpec(), _SPREAD, PartitionSpec()))(
-        job, states, span
-    )
+class _Programs(NamedTuple):
+    simulate: Future[jax.stages.Compiled]
+    fit: Future[jax.stages.Compiled]
 
 
 class Training:
-    """One fit of an admitted problem. Each date starts from its weights in `earlier`, if that is given."""
+    """One fit of a checked problem.
+
+    Args:
+        earlier: Values of the same architecture. Each date starts from its weights there.
+        drift_shift: That of importance sampling, if the training paths should have it.
+    """
 
     def __init__(
         self,
         problem: CheckedProblem,
         approximator: Approximator,
         effort: Effort,
-        optimizer: Any = None,
+        optimizer: "optax.GradientTransformation | None" = None,
         earlier: ValueTable | None = None,
-        drift_shift: Any = None,
+        drift_shift: Float[AnyArray, " noise"] | None = None,
     ) -> None:
-        self._problem, self._model, self._effort, self._earlier = (
-            problem,
-            approximator,
-            effort,
-            earlier,
-        )
-        self._optimizer, self._drift_shift = optimizer, drift_shift
-        self._schedule = schedule(problem, approximator, effort, earlier is None).astype(np.int32)
-        # The bounds give each core its own batch. Here the cores split one, which pays only if it is large.
-        block = ControlVariate.of(problem, ValueTable.blank(approximator, 0), effort.rounds).cost(
-            problem, BLOCK
-        )
-        self.block = block._replace(
-            cache_bytes=block.cache_bytes / (1 if problem.infinite_horizon else 8)
-        )
+        self._problem = problem
+        self._approximator = approximator
+        self._effort = effort
+        self._optimizer = optimizer
+        self._earlier = earlier
+        self._drift_shift = drift_shift
+        self._scheme = scheme_for(problem, approximator)
+        self._schedule = self._scheme.schedule(effort, fresh=earlier is None)
+        blank = ControlVariate.of(problem, ValueTable.blank(approximator, 0), effort.rounds)
+        block = blank.cost(problem, BLOCK)
+        self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
 
     @property
     def work(self) -> float:
-        """In the units of the bounds, which make better use of a CPU's cores."""
-        approximator, problem, facts = self._model, self._problem, self._problem.facts
-        targets = self.block.work / BLOCK * (1 + problem.infinite_horizon * approximator.terms / 30)
-        solving = (
-            approximator.terms**2 / 2
-            if isinstance(approximator, Network)
-            else approximator.terms * (20 + sum(approximator.outputs))
-        )
-        ageing = problem.infinite_horizon * 8 * problem.dates * (facts.path_work + facts.noise_work)
-        update = 6 * batch_size(problem) * approximator.work + 3e5
-        each = len(self._schedule) * (targets + solving + approximator.work) + ageing
-        return (
-            1.6 * self._effort.paths * each + float(self._schedule[:, 2].sum(dtype=float)) * update
-        )
-
-    def check(self, runner: Runner, max_work: float) -> None:
-        moves = self._problem.moves
-        advice = (
-            "Use fewer steps"
-            if moves is None
-            else f"It has {len(moves.labels):,} modes. Use fewer modes or steps"
-        )
-        limits.check_work("The fit", self.work, max_work, advice)
-        limits.check_memory(
-            "The fit",
-            self.memory(runner.mesh.size),
-            runner.memory,
-            f"{advice} or paths, or a smaller state",
-        )
+        """In the units of the bounds."""
+        approximator = self._approximator
+        inner_means = self.block.work / BLOCK * self._scheme.inner_work_factor
+        per_task = inner_means + approximator.regression_work + approximator.work
+        per_path = len(self._schedule) * per_task + self._scheme.simulation_work
+        passes = _PASSES_PER_UPDATE * minibatch(self._problem)
+        per_update = passes * approximator.work + _UPDATE_OVERHEAD
+        updates = sum(int(task.updates) for task in self._schedule)
+        return _SLOWER_THAN_BOUNDS * self._effort.paths * per_path + updates * per_update
 
     def memory(self, devices: int) -> float:
-        return footprint(self._problem, self._model, self._effort.paths, devices)
+        return footprint(self._problem, self._approximator, self._effort.paths, devices)
 
-    def _turns(self, runner: Runner) -> int:
-        """The regressions in one call."""
-        if self._problem.infinite_horizon:
-            return _SWEEPS_AT_ONCE
-        count = len(self._schedule)
-        return -(-count // -(-count // max(int(10 * runner.call_work * count / self.work), 1)))
+    def check(self, runner: Runner, max_work: float) -> None:
+        """Refuse a fit that is past the limits, before anything is compiled."""
+        advice = kind_of(self._problem).advice_on_size
+        limits.check_work("The fit", self.work, max_work, advice)
+        needed = self.memory(runner.mesh.size)
+        advice += " or paths, or a smaller state"
+        limits.check_memory("The fit", needed, runner.memory, advice)
 
-    def shape(self, runner: Runner, width: int | None = None) -> FitSizes:
-        paths, wide = self._effort.paths, self._problem.for_accelerator
-        width = min(
-            width or runner.width(self.block),
-            max(paths // (BLOCK * (runner.mesh.size if wide else 8)), 1),
-        )
-        turns, updates = self._turns(runner) if wide else None, self._effort.updates
+    def _tasks_per_call(self, runner: Runner) -> int:
+        tasks = len(self._schedule)
+        affordable = int(_LONGER_CALLS * runner.call_work * tasks / self.work)
+        return self._scheme.tasks_per_call(tasks, affordable)
+
+    def sizes(self, runner: Runner, width: int | None = None) -> FitSizes:
+        """The static arguments of the programs, with at most `width` blocks in a batch."""
+        paths = self._effort.paths
+        least_batches = runner.mesh.size if self._problem.for_accelerator else _LEAST_BATCHES
+        widest = max(paths // (BLOCK * least_batches), 1)
+        fixed = self._problem.fixed_loops
+        updates = self._effort.updates
         return FitSizes(
-            paths, width, self._optimizer, turns, None if updates and not wide else updates
+            paths=paths,
+            width=min(width or runner.width(self.block), widest),
+            optimizer=self._optimizer,
+            tasks=self._tasks_per_call(runner) if fixed else None,
+            updates=updates if fixed or updates == 0 else None,
         )
 
-    def job(self, key: KeyData) -> FitInputs:
-        values, approximator = self._earlier, self._model
+    def inputs(self, key: KeyData) -> FitInputs:
+        """The traced arguments of the programs, before the first regression."""
+        values = self._earlier
         if values is None:
-            values = ValueTable.blank(approximator, self._problem.steps)
-            if isinstance(approximator, Network):
-                values.table[-1, : approximator.size] = approximator.initial(
-                    np.random.default_rng(key)
-                )
-        control_variate = ControlVariate.of(self._problem, values, self._effort.rounds)
-        return FitInputs(self._problem, control_variate, key, self._schedule, self._drift_shift)
-
-    def prepare(self, runner: Runner, width: int | None = None) -> tuple[Any, Any]:
-        """Start to compile both programs."""
-        shape, job = self.shape(runner, width), self.job(ANY_KEY)
-        batches, sharding = (
-            shape.batches(runner.mesh.size) * runner.mesh.size,
-            NamedSharding(runner.mesh, _SPREAD),
+            values = ValueTable.blank(self._approximator, self._problem.steps)
+            table = np.array(values.table)
+            table[-1, : self._approximator.row_size] = self._approximator.initial_row(key)
+            values = dataclasses.replace(values, table=table)
+        return FitInputs(
+            problem=self._problem,
+            control_variate=ControlVariate.of(self._problem, values, self._effort.rounds),
+            key=key,
+            schedule=as_array(self._schedule),
+            drift_shift=self._drift_shift,
         )
 
-        def spread(leaf: Any) -> jax.ShapeDtypeStruct:
-            sizes = (batches, self._problem.steps + 1, *leaf.shape, shape.width, BLOCK)
-            return jax.ShapeDtypeStruct(sizes, leaf.dtype, sharding=sharding)
+    def prepare(self, runner: Runner, width: int | None = None) -> _Programs:
+        """Start to compile both programs."""
+        sizes = self.sizes(runner, width)
+        inputs = self.inputs(ANY_KEY)
+        batches = sizes.batches(runner.mesh.size) * runner.mesh.size
+        sharding = NamedSharding(runner.mesh, ACROSS_DEVICES)
 
-        simulating = runner.compile(simulate_states, job, shape=shape)
-        states = jax.tree.map(spread, self._problem.facts.state)
-        return simulating, runner.compile(fit_dates, job, states, ANY_SPAN, shape=shape)
+        def of_all_paths(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            shape = (batches, self._problem.steps + 1, *leaf.shape, *sizes.batch)
+            return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=sharding)
+
+        states = jax.tree.map(of_all_paths, self._problem.facts.state)
+        return _Programs(
+            simulate=runner.compile(simulate_states, inputs, sizes=sizes),
+            fit=runner.compile(fit_dates, inputs, states, ANY_SPAN, sizes=sizes),
+        )
 
     def run(
-        self, runner: Runner, key: KeyData, meanwhile: Callable[[], Any] = lambda: None
+        self, runner: Runner, key: KeyData, meanwhile: Callable[[], object] = lambda: None
     ) -> ValueTable:
-        """The fitted values. Fitting takes at most half of the time left; dates that it misses copy a later one.
+        """The fitted values. The host calls `meanwhile` as the devices work on the first dates.
 
-        The host calls `meanwhile` as the devices work on the first dates.
+        A fit takes at most half of the time that is left. Dates that it misses copy a later one.
         """
-        job, count, turns = self.job(key), len(self._schedule), self._turns(runner)
-
-        def advance(
-            done: int, values: ValueTable, width: int
-        ) -> Generator[tuple[int, ValueTable], None, None]:
-            (simulating, fitting), placed = (
-                self.prepare(runner, width),
-                runner.place(job.holding(values)),
-            )
-            spans = [
-                np.array([first, min(first + turns, count)], np.int32)
-                for first in range(done, count, turns)
-            ]
-
-            def fits() -> Iterator[ValueTable]:
-                states, held = runner.call(simulating, placed)
-                for span in spans:
-                    table = runner.call(fitting, placed.holding(held), states, runner.place(span))
-                    yield (held := dataclasses.replace(held, table=table))
-
-            begun = in_background(next, later := fits())
-            meanwhile()
-            for span, held in zip(spans, itertools.chain([begun.result()], later), strict=True):
-                before, values = values.table[0, -1], jax.tree.map(np.asarray, held)
-                if not faults.all_finite(values.table):
-                    with runner.active():
-                        faults.explain(
-                            job,
-                            functools.partial(_rerun, runner.mesh, self.shape(runner, width), span),
-                        )
-                settled = self._problem.infinite_horizon and math.isclose(
-                    values.table[0, -1], before, rel_tol=_SETTLED
-                )
-                yield count if settled else int(span[1]), values
-                if settled:
-                    return
-
-        values, left = job.control_variate.values, runner.seconds_left()
-        inputs, spare = (
-            (self._problem, values, self._effort, key, self._drift_shift),
-            left / 2 if left < np.inf else 0,
-        )
+        inputs = self.inputs(key)
+        seconds = runner.seconds_left()
         done, values = runner.stage(
-            "fit", inputs, advance, values, count, self.block, least=1, spare=spare
+            "fit",
+            (self._problem, inputs.values, self._effort, key, self._drift_shift),
+            functools.partial(self._advance, runner, inputs, meanwhile),
+            inputs.values,
+            total=len(self._schedule),
+            cost=self.block,
+            least=1,
+            spare=seconds / 2 if math.isfinite(seconds) else 0,
         )
-        rows = np.maximum(np.arange(self._problem.steps + 1), self._schedule[done - 1, 0])
+        earliest_fitted = self._schedule[done - 1].t
+        rows = np.maximum(np.arange(self._problem.steps + 1), earliest_fitted)
         return dataclasses.replace(values, table=values.table[rows])
 
+    def _advance(
+        self,
+        runner: Runner,
+        inputs: FitInputs,
+        meanwhile: Callable[[], object],
+        done: int,
+        values: ValueTable,
+        width: int,
+    ) -> Generator[tuple[int, ValueTable], None, None]:
+        """After each call, the number of regressions that are done and the values so far."""
+        total = len(self._schedule)
+        per_call = self._tasks_per_call(runner)
+        firsts = range(done, total, per_call)
+        spans = [np.array([first, min(first + per_call, total)], np.int32) for first in firsts]
+        programs = self.prepare(runner, width)
+        calls = _calls(runner, programs, runner.place(inputs.with_values(values)), spans)
+        first_call = in_background(next, calls)
+        meanwhile()
+        results = itertools.chain([first_call.result()], calls)
+        for span, on_devices in zip(spans, results, strict=True):
+            before = values
+            values = jax.device_get(on_devices)
+            if not faults.all_finite(values.table):
+                again = functools.partial(_rerun, runner.mesh, self.sizes(runner, width), span)
+                with runner.active():
+                    faults.explain(inputs, again)
+            if self._scheme.settled(before, values):
+                yield total, values
+                return
+            yield int(span[1]), values
 
-def _rerun(mesh: Mesh, shape: FitSizes, span: np.ndarray, job: FitInputs) -> Array:
-    states, values = simulate_states(job, mesh=mesh, shape=shape)
-    return fit_dates(job.holding(values), states, span, mesh=mesh, shape=shape)
+
+def _calls(
+    runner: Runner, programs: _Programs, inputs: FitInputs, spans: list[_Span]
+) -> Iterator[ValueTable]:
+    """The values on the devices after each of `spans`."""
+    states, values = runner.call(programs.simulate, inputs)
+    for span in spans:
+        table = runner.call(programs.fit, inputs.with_values(values), states, runner.place(span))
+        values = dataclasses.replace(values, table=table)
+        yield values
+
+
+def _rerun(mesh: Mesh, sizes: FitSizes, span: _Span, inputs: FitInputs) -> Array:
+    """One call again from the start, for `faults.explain` to bisect."""
+    states: Tree
+    states, values = simulate_states(inputs, mesh=mesh, sizes=sizes)
+    return fit_dates(inputs.with_values(values), states, span, mesh=mesh, sizes=sizes)

@@ -1,69 +1,94 @@
-"""Whether a sample can support an interval at all."""
+"""Whether a sample can support an interval at all. Every kernel reports the same diagnostics."""
 
 import dataclasses
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
 
-from jaxos.aliases import SCALAR
+from jaxos.aliases import SCALAR, Batch, Statistic, Tree
 from jaxos.sampling.estimate import Estimate, Moments, assemble
 from jaxos.tracing.checked import CheckedProblem
 
 EVENTS = 25  # The blocks that must carry the variance before the normal approximation is trusted.
+_SMALL_SAMPLE_SHARE = 0.1  # In a small sample, this share of the blocks is enough.
+_BLIND_GROWTH = 16  # The factor by which a sample that has shown nothing grows.
+_GROWTH_RESERVE = 3  # A sample with too few events grows to this many times the events needed.
 
 
 class Diagnostics(NamedTuple):
-    """What every kernel reports beside its estimates. It is raw: a martingale would hide a rare payoff or a tail."""
+    """Raw statistics of the paths. A martingale would hide a rare payoff or a heavy tail."""
 
-    rewards: Any = SCALAR  # A path's mean reward over the dates.
-    states: Any = SCALAR  # The sum of its last state.
+    rewards: Statistic = SCALAR  # A path's mean reward over the dates.
+    states: Statistic = SCALAR  # The sum of the numbers in its last state.
+
+
+def state_checksum(state: Tree, batch: Batch) -> Float[Array, "*batch"]:
+    """The sum of each path's state, which shows whether the states vary at all."""
+    total = jnp.zeros(batch)
+    for leaf in jax.tree.leaves(state):
+        if leaf.size:
+            total += leaf.astype(float).reshape(-1, *batch).sum(axis=0)
+    # The sum may overflow where no part does.
+    return lax.stop_gradient(jnp.nan_to_num(total, posinf=0, neginf=0))
+
+
+def diagnostics_of(rewards: Float[Array, "*batch"], state: Tree) -> Diagnostics:
+    """For paths with these mean `rewards`, which ended in `state`."""
+    return Diagnostics(lax.stop_gradient(rewards), state_checksum(state, rewards.shape))
 
 
 @dataclasses.dataclass(frozen=True)
 class Doubt:
+    """Why a sample cannot be trusted."""
+
     reason: str
     unseen: bool  # No variation was seen, so that nothing bounds the error.
     growth: float  # The factor by which the sample should grow to settle it.
 
 
+def _varies(problem: CheckedProblem, moments: Moments) -> bool:
+    """Whether blocks differ by more than rounding."""
+    return bool(moments.deviation > problem.facts.rounding * np.abs(moments.mean))
+
+
 def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
-    facts = problem.facts
-    if not facts.random:
+    """What is wrong with the sample behind `diagnostics`, if anything."""
+    if not problem.facts.random:
         return None
-    moments = diagnostics.rewards
-
-    def varied(seen: Moments) -> bool:
-        return bool(seen.deviation > facts.rounding * np.abs(seen.mean))
-
-    if not varied(moments):
-        if not (varied(diagnostics.states) or facts.random_jumps):
+    rewards = diagnostics.rewards
+    if not _varies(problem, rewards):
+        if not (_varies(problem, diagnostics.states) or problem.facts.random_jumps):
             return None
         reason = (
-            "The reward can depend on the noise, yet was the same on every path, so the sample supports no interval. "
-            "Either a rare payoff was never seen, or rounding hides the differences."
+            "The reward can depend on the noise, yet was the same on every path, so the sample "
+            "supports no interval. Either a rare payoff was never seen, or rounding hides the "
+            "differences."
         )
-        return Doubt(reason, True, 16)
-    events = float(moments.events)
-    if events >= min(EVENTS, moments.blocks / 10):
+        return Doubt(reason, unseen=True, growth=_BLIND_GROWTH)
+    events = float(rewards.events)
+    if events >= min(EVENTS, rewards.blocks * _SMALL_SAMPLE_SHARE):
         return None
     reason = (
-        f"About {events:.0f} of {moments.blocks:,} samples carry the variance of the reward. It is rare or "
-        "heavy-tailed, and the interval may be too narrow."
+        f"About {events:.0f} of {rewards.blocks:,} samples carry the variance of the reward. It is "
+        "rare or heavy-tailed, and the interval may be too narrow."
     )
-    return Doubt(reason, False, 3 * EVENTS / events)
+    return Doubt(reason, unseen=False, growth=_GROWTH_RESERVE * EVENTS / events)
 
 
 def qualified(
     problem: CheckedProblem, diagnostics: Diagnostics, estimates: list[Estimate]
 ) -> list[Estimate]:
-    """`estimates`, with a warning if their sample is in doubt, and an infinite error if it showed nothing."""
+    """`estimates`, with a warning if their sample is in doubt, and no finite error if it is blind."""
     found = doubt(problem, diagnostics)
-    if found:
-        warnings.warn(f"{found.reason} Use more paths.", RuntimeWarning, stacklevel=4)
-    return (
-        [assemble(e.mean, e.stderr + math.inf, e.dof) for e in estimates]
-        if found and found.unseen
-        else estimates
-    )
+    if found is None:
+        return estimates
+    warnings.warn(f"{found.reason} Use more paths.", RuntimeWarning, stacklevel=4)
+    if not found.unseen:
+        return estimates
+    return [assemble(each.mean, each.stderr + math.inf, each.dof) for each in estimates]

@@ -1,0 +1,209 @@
+"""A fit as two pure functions: `simulated` makes the training states, and `fitted` regresses.
+
+Devices share the simulation and the inner means. They then gather those, and all run the same
+regression, so that no number depends on how many devices there are.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxos import limits
+from jaxos.aliases import AnyArray, Batch, KeyData, Tree
+from jaxos.batching.chunks import AXIS, device_index, from_all, on_every_device
+from jaxos.fitting.approximator import Regression
+from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
+from jaxos.fitting.descent import Descent
+from jaxos.fitting.effort import minibatch
+from jaxos.fitting.schemes import Task, scheme_for
+from jaxos.fitting.states import BLOCK, PLAIN, replace_unusable, training_states
+from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.registry import kind_of
+from jaxos.sampling import streams
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    import optax
+
+ACROSS_DEVICES = PartitionSpec(AXIS)
+_ON_EVERY_DEVICE = PartitionSpec()
+_OUTLIER = 1e10  # A changed path whose target is this many times the usual would only cost digits.
+
+_Table = Float[Array, "dates numbers"]
+_BatchedRows = Float[Array, "batches rows width BLOCK"]
+
+
+class FitInputs(NamedTuple):
+    """The traced arguments of the programs. None of them changes shape with the effort."""
+
+    problem: CheckedProblem
+    control_variate: ControlVariate  # The values so far, and the inner samples for the targets.
+    key: KeyData
+    schedule: Int[AnyArray, "tasks 3"]  # Each row is a `Task`.
+    drift_shift: Float[AnyArray, " noise"] | None
+
+    @property
+    def values(self) -> ValueTable:
+        return self.control_variate.values
+
+    def with_values(self, values: ValueTable) -> "FitInputs":
+        control_variate = dataclasses.replace(self.control_variate, values=values)
+        return self._replace(control_variate=control_variate)
+
+
+class FitSizes(NamedTuple):
+    """The static arguments of the programs.
+
+    `tasks` and `updates` are given where the problem asks for `fixed_loops`. Otherwise they are
+    None, and are read from the span and the schedule, so that other efforts compile nothing.
+    """
+
+    paths: int
+    width: int  # The blocks in one batch.
+    optimizer: "optax.GradientTransformation | None"
+    tasks: int | None  # The regressions in one call.
+    updates: int | None  # In each regression. With 0, on any device, there is no optimizer.
+
+    @property
+    def batch(self) -> Batch:
+        return (self.width, BLOCK)
+
+    def descent(self, problem: CheckedProblem, task: Task) -> Descent | None:
+        if self.updates == 0:
+            return None
+        updates = task.updates if self.updates is None else self.updates
+        return Descent(self.optimizer, minibatch(problem), updates)
+
+    def batches(self, devices: int) -> int:
+        """On each device."""
+        return limits.ceil_div(self.paths, BLOCK * self.width * devices)
+
+    def keys(self, key: KeyData, batch: Int[Array, ""], devices: int) -> KeyData:
+        """Of the blocks in one of this device's batches."""
+        among_all = device_index(devices) * self.batches(devices) + batch
+        return streams.block_keys(key, among_all * self.width + jnp.arange(self.width))
+
+    def gathered(self, rows: _BatchedRows, devices: int) -> Float[Array, "rows paths"]:
+        """The `rows` of all devices, on each of them."""
+        rows_first = jnp.moveaxis(from_all(rows, devices), 1, 0)
+        return rows_first.reshape(rows.shape[1], -1)[:, : self.paths]
+
+    def plain(self, changed: bool) -> Bool[np.ndarray, " paths"]:
+        """Which paths keep their own noise, where that of others may be `changed`."""
+        return np.arange(self.paths) % BLOCK < (PLAIN if changed else BLOCK)
+
+
+def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, ValueTable]:
+    """This device's training states, and the values with what the last date tells filled in.
+
+    The leaves of the states are shaped `[batches, dates, *one_path, width, BLOCK]`.
+    """
+    dynamics = Dynamics(inputs.problem)
+    kind = kind_of(inputs.problem)
+    values = inputs.values
+    exploration = values.approximator.exploration(inputs.problem)
+
+    def one_batch(batch: Int[Array, ""]) -> tuple[Tree, Float[Array, "1 width BLOCK"]]:
+        keys = sizes.keys(inputs.key, batch, devices)
+        states = training_states(dynamics, keys, exploration, inputs.drift_shift)
+        last = jax.tree.map(lambda leaf: leaf[-1], states)
+        rewards = kind.reward_feature(dynamics.reward(last, jnp.int32(dynamics.steps), sizes.batch))
+        return states, replace_unusable(jnp.isfinite(rewards), rewards)[None]
+
+    states, last_rewards = lax.map(one_batch, jnp.arange(sizes.batches(devices)))
+    terminal = kind.terminal(sizes.gathered(last_rewards, devices)[0], sizes.plain(changed=True))
+    if terminal is None:
+        return states, values
+    table = jnp.asarray(values.table).at[-1, -1].set(terminal.centre)
+    return states, dataclasses.replace(values, table=table, floor=terminal.floor)
+
+
+def _without_outliers(rows: _BatchedRows, first_target: int, devices: int) -> _BatchedRows:
+    """`rows`, with plain paths in place of changed ones that are not finite or are far too large."""
+    sizes = jnp.abs(rows[:, first_target])
+    usual = from_all(sizes[..., :PLAIN].max()[None], devices).max()
+    moderate = (sizes <= _OUTLIER * usual) | (usual < 1 / _OUTLIER)
+    return jax.vmap(replace_unusable)(jnp.isfinite(rows).all(axis=1) & moderate, rows)
+
+
+def _regress(
+    inputs: FitInputs, dynamics: Dynamics, states: Tree, task: Task, sizes: FitSizes, devices: int
+) -> Float[Array, " numbers"]:
+    """The new line of the table for the date of `task`."""
+    approximator = inputs.values.approximator
+    scheme = scheme_for(inputs.problem, approximator)
+    martingale = FittedMartingale(dynamics, inputs.control_variate)
+    t = jnp.asarray(task.t)
+    following = martingale.function.at(t + 1)
+
+    def inputs_and_means(batch: Int[Array, ""]) -> Float[Array, "rows width BLOCK"]:
+        keys = sizes.keys(inputs.key, batch, devices)
+        state = jax.tree.map(lambda leaf: leaf[batch, t], states)
+        x = martingale.function.inputs(state, t, dynamics.reward(state, t, sizes.batch))
+        means = scheme.inner_means(martingale, following, keys, state, sizes.batch)
+        return jnp.concatenate([x.reshape(-1, *sizes.batch), means.reshape(-1, *sizes.batch)])
+
+    rows = lax.map(inputs_and_means, jnp.arange(sizes.batches(devices)))
+    explores = approximator.exploration(inputs.problem) is not None
+    changed = explores or inputs.drift_shift is not None
+    if changed:
+        rows = _without_outliers(rows, approximator.inputs, devices)
+    ends = [approximator.inputs, approximator.inputs + math.prod(approximator.outputs)]
+    x, targets, more = jnp.split(sizes.gathered(rows, devices), ends)
+    plain = sizes.plain(changed)
+    data = Regression(
+        inputs=x,
+        targets=targets,
+        offset=following.centre.reshape(-1),
+        plain=jnp.asarray(plain / plain.sum(), float),
+    )
+    data = scheme.improved(data, more, following)
+    start = inputs.values.row(task.start).row
+    return jnp.concatenate(approximator.regress(data, start, sizes.descent(inputs.problem, task)))
+
+
+def fitted(
+    inputs: FitInputs, states: Tree, span: Int[AnyArray, "2"], sizes: FitSizes, devices: int
+) -> _Table:
+    """The table after a `span` of the schedule: the first task, and the one after the last."""
+    dynamics = Dynamics(inputs.problem)
+    first, end = span[0], span[1]
+
+    def run_task(i: Int[Array, ""], table: _Table) -> _Table:
+        task = Task(*jnp.asarray(inputs.schedule)[i])
+        so_far = inputs.with_values(dataclasses.replace(inputs.values, table=table))
+        line = _regress(so_far, dynamics, states, task, sizes, devices)
+        # A loop of fixed length may run past the span, and must then change nothing.
+        line = jnp.where(i < end, line, table[task.t])
+        return lax.dynamic_update_index_in_dim(table, line, task.t, 0)
+
+    table = inputs.values.table
+    if sizes.tasks is None:
+        return lax.fori_loop(first, end, run_task, table)
+    return lax.fori_loop(0, sizes.tasks, lambda i, table: run_task(first + i, table), table)
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "sizes"))
+def simulate_states(inputs: FitInputs, *, mesh: Mesh, sizes: FitSizes) -> tuple[Tree, ValueTable]:
+    """`simulated` on every device of `mesh`."""
+    on_one = functools.partial(simulated, sizes=sizes, devices=mesh.size)
+    return on_every_device(on_one, mesh, outputs=(ACROSS_DEVICES, _ON_EVERY_DEVICE))(inputs)
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "sizes"))
+def fit_dates(
+    inputs: FitInputs, states: Tree, span: Int[AnyArray, "2"], *, mesh: Mesh, sizes: FitSizes
+) -> _Table:
+    """`fitted` on every device of `mesh`."""
+    on_one = functools.partial(fitted, sizes=sizes, devices=mesh.size)
+    placement = (_ON_EVERY_DEVICE, ACROSS_DEVICES, _ON_EVERY_DEVICE)
+    return on_every_device(on_one, mesh, inputs=placement)(inputs, states, span)

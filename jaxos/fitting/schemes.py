@@ -1,0 +1,207 @@
+"""The two orders in which a fit's regressions run: backward induction, and policy iteration."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxos import limits
+from jaxos.aliases import Batch, Date, KeyData, Tree
+from jaxos.fitting.approximator import Approximator, Effort, Regression
+from jaxos.fitting.control_variate import FittedMartingale
+from jaxos.fitting.effort import ACCELERATOR_FEWER_UPDATES
+from jaxos.fitting.linear_algebra import RIDGE, product
+from jaxos.fitting.value_function import ValueAtDate, ValueTable
+from jaxos.kinds.infinite_horizon import BURN_IN
+from jaxos.kinds.registry import kind_of
+from jaxos.tracing.checked import CheckedProblem
+
+_LEAST_EXTRA_UPDATES = 600  # For the first date of a fresh fit, whose weights are random.
+_EXTRA_DECAY = 1.5  # The extra updates fall as this power of the distance from the last date.
+_ITERATIONS_PER_CALL = 3
+_SETTLED = 2e-6  # Policy iteration ends once a call moves the mean value by less than this share.
+_TERMS_PER_VALUE = 30  # The inner means of this many basis functions cost as much as the value's.
+
+
+class Task(NamedTuple):
+    """One regression: a row of a schedule."""
+
+    t: Date | int  # The date that it fits.
+    start: Date | int  # The date whose weights it starts from.
+    updates: Int[Array, ""] | int
+
+
+class Scheme(abc.ABC):
+    """How to fit `approximator` to `problem`."""
+
+    cache_share: float
+    """The share of a block's bytes that counts against the cache, when batches are sized."""
+
+    def __init__(self, problem: CheckedProblem, approximator: Approximator) -> None:
+        self.problem = problem
+        self.approximator = approximator
+
+    @abc.abstractmethod
+    def schedule(self, effort: Effort, fresh: bool) -> list[Task]:
+        """The regressions in turn. A `fresh` fit has no earlier weights to go on from."""
+
+    @abc.abstractmethod
+    def inner_means(
+        self,
+        martingale: FittedMartingale,
+        following: ValueAtDate,
+        keys: KeyData,
+        state: Tree,
+        batch: Batch,
+    ) -> Array:
+        """For each state, the mean of the value at the `following` date, and then any more rows."""
+
+    def improved(self, data: Regression, more: Array, following: ValueAtDate) -> Regression:
+        """`data` with better targets, made with the `more` rows that `inner_means` gave."""
+        return data
+
+    @abc.abstractmethod
+    def tasks_per_call(self, tasks: int, affordable: int) -> int:
+        """How many regressions one call from the host runs, where `affordable` would fill it."""
+
+    def settled(self, before: ValueTable, after: ValueTable) -> bool:
+        """Whether the fit may end early, given the values `before` and `after` one call."""
+        return False
+
+    @property
+    def inner_work_factor(self) -> float:
+        """The work of `inner_means`, relative to that of the value's mean alone."""
+        return 1
+
+    @property
+    def simulation_work(self) -> float:
+        """For one training path, where it is not negligible."""
+        return 0
+
+
+class BackwardInduction(Scheme):
+    """Each date is fitted to the value of the next, from the last date to the first."""
+
+    # The bounds give each core its own batch. Here cores split one, which pays only if it is large.
+    cache_share = 1 / 8
+
+    def schedule(self, effort: Effort, fresh: bool) -> list[Task]:
+        steps = self.problem.steps
+        # The first dates to be fitted start from random weights and lie near the reward's kinks.
+        extra = 0
+        if fresh and effort.updates:
+            fewer = ACCELERATOR_FEWER_UPDATES if self.problem.for_accelerator else 1
+            extra = max(2 * effort.updates, _LEAST_EXTRA_UPDATES // fewer)
+        tasks = []
+        for t in reversed(range(steps)):
+            start = t + 1 if fresh else t
+            updates = int(effort.updates + extra / (steps - t) ** _EXTRA_DECAY)
+            if t == 0:  # There is only one state to learn from.
+                updates = 0
+            if not self.problem.fixed_loops:
+                tasks.append(Task(t, start, updates))
+                continue
+            # Every loop then has the same length, so more updates take more regressions.
+            repeats = max(math.floor(updates / max(effort.updates, 1) + 0.5), 1)
+            tasks.append(Task(t, start, effort.updates))
+            tasks += [Task(t, t, effort.updates)] * (repeats - 1)
+        return tasks
+
+    def inner_means(
+        self,
+        martingale: FittedMartingale,
+        following: ValueAtDate,
+        keys: KeyData,
+        state: Tree,
+        batch: Batch,
+    ) -> Array:
+        return martingale.expected(keys, state, following.t, batch)
+
+    def tasks_per_call(self, tasks: int, affordable: int) -> int:
+        calls = limits.ceil_div(tasks, max(affordable, 1))
+        return limits.ceil_div(tasks, calls)
+
+
+class PolicyIteration(Scheme):
+    """One value function is fitted again and again, each time to the value of its own rule.
+
+    Plain regression on the next value would take about 1 / (1 - discount) rounds to get as far as
+    one step of least-squares policy iteration does.
+    """
+
+    cache_share = 1
+
+    def schedule(self, effort: Effort, fresh: bool) -> list[Task]:
+        return [Task(t=0, start=0, updates=effort.updates)] * self.approximator.policy_iterations
+
+    def inner_means(
+        self,
+        martingale: FittedMartingale,
+        following: ValueAtDate,
+        keys: KeyData,
+        state: Tree,
+        batch: Batch,
+    ) -> Array:
+        """The further rows are the discounted basis at the next state, where the rule goes on."""
+        dynamics = following.dynamics
+        t = following.t
+
+        def value_and_basis(successors: Tree, batch: Batch) -> Array:
+            reward = dynamics.reward(successors, t, batch)
+            backup = following(successors, reward)
+            inputs = martingale.function.inputs(successors, t, reward)
+            basis = self.approximator.basis(following.row, inputs).reshape(-1, *batch)
+            ends = kind_of(self.problem).ends(backup.choice)
+            onward_basis = jnp.where(ends[None], 0, dynamics.discount * basis)
+            return jnp.concatenate([backup.value[None], onward_basis])
+
+        return martingale.sampler.mean(value_and_basis, keys, state, t, batch)
+
+    def improved(
+        self, data: Regression, more: Float[Array, "terms paths"], following: ValueAtDate
+    ) -> Regression:
+        """The targets as they will be once the present rule has been followed for ever.
+
+        A change of the coefficients moves the fit by `basis` times it, and the targets by `more`
+        times it. The change at which they agree again is the solution of a linear system.
+        """
+        (targets,) = data.targets
+        basis = self.approximator.basis(following.row, data.inputs)
+        residuals = targets - self.approximator.function(following.row)(data.inputs)
+        weighted = basis * self.approximator.path_weights(basis, targets, data.plain)[None]
+        gain = lax.rsqrt(jnp.maximum((weighted * basis).sum(axis=1), 1e-30))[:, None]
+        system = product(gain * weighted, (gain * (basis - more)).T)
+        system += 10 * RIDGE * jnp.eye(len(basis))
+        change = jnp.linalg.solve(system, product(gain * weighted, residuals))
+        # Where the system is singular, this round is a plain regression.
+        targets += jnp.nan_to_num(product(change, gain * more), posinf=0, neginf=0)
+        return data._replace(targets=targets[None])
+
+    def tasks_per_call(self, tasks: int, affordable: int) -> int:
+        return _ITERATIONS_PER_CALL
+
+    def settled(self, before: ValueTable, after: ValueTable) -> bool:
+        return math.isclose(after.first_centre, before.first_centre, rel_tol=_SETTLED)
+
+    @property
+    def inner_work_factor(self) -> float:
+        return 1 + self.approximator.terms / _TERMS_PER_VALUE
+
+    @property
+    def simulation_work(self) -> float:
+        facts = self.problem.facts
+        return BURN_IN * kind_of(self.problem).mean_dates * (facts.path_work + facts.noise_work)
+
+
+def scheme_for(problem: CheckedProblem, approximator: Approximator) -> Scheme:
+    scheme = PolicyIteration if kind_of(problem).stationary else BackwardInduction
+    return scheme(problem, approximator)
+
+
+def as_array(schedule: list[Task]) -> Int[np.ndarray, "tasks 3"]:
+    """The form in which a compiled program takes a schedule."""
+    return np.array(schedule, np.int32)

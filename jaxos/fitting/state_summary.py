@@ -1,0 +1,92 @@
+"""What a network reads of a state. The order of these numbers gives saved weights their meaning."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxos.aliases import Date, Tree
+from jaxos.problem.oracle import OracleStep
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.path import OnePath
+
+_FEW_FEATURES = 12  # More features than this are taken for many like things, and are pooled.
+_MOST_CHANNELS = 4
+_PAIR = 2  # A leaf with more numbers than this counts as an array of like things.
+
+
+class Layout(NamedTuple):
+    """The shape of a summary."""
+
+    size: int
+    pooled: int  # How many of its numbers, from the first, describe many like things.
+    channels: int  # How many numbers each such thing has, as a price and a variance.
+
+
+def is_oracle(problem: CheckedProblem) -> bool:
+    """Whether the state is a whole path, as from `from_paths`."""
+    return isinstance(problem.given.step, OracleStep)
+
+
+def present_shapes(problem: CheckedProblem) -> list[tuple[int, ...]]:
+    """The shapes of `present_leaves`."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(problem.facts.state)]
+    return [shape[1:] for shape in shapes] if is_oracle(problem) else shapes
+
+
+def present_leaves(path: OnePath, state: Tree, t: Date) -> list[Array]:
+    """The leaves of `state`. Where that is a whole path, their rows for date `t`."""
+    leaves = jax.tree.leaves(state)
+    return [leaf[t] for leaf in leaves] if isinstance(path.problem.step, OracleStep) else leaves
+
+
+def _channels(arrays: list[tuple[int, ...]]) -> int:
+    """How many numbers each of several like things has, if the shapes look like that. Else 1."""
+    lengths = {max(shape) for shape in arrays}
+    count = sum(math.prod(shape) // max(shape) for shape in arrays)
+    return count if len(lengths) == 1 and count <= _MOST_CHANNELS else 1
+
+
+def layout_of(problem: CheckedProblem) -> Layout:
+    facts = problem.facts
+    if problem.given.features is not None:
+        pooled = facts.features if facts.features > _FEW_FEATURES else 0
+        return Layout(facts.features, pooled, channels=1)
+    shapes = present_shapes(problem)
+    arrays = [shape for shape in shapes if math.prod(shape) > _PAIR]
+    numbers = sum(map(math.prod, shapes))
+    extremes = 2 * len(arrays)
+    if is_oracle(problem):
+        numbers += facts.state_size
+        return Layout(numbers + extremes, pooled=numbers, channels=1)
+    channels = _channels(arrays)
+    if channels > 1:
+        return Layout(numbers + extremes, pooled=sum(map(math.prod, arrays)), channels=channels)
+    return Layout(numbers + extremes, pooled=numbers if arrays else 0, channels=1)
+
+
+def _flat(leaf: Array) -> Float[Array, " size"]:
+    return leaf.reshape(-1).astype(float)
+
+
+def _longest_axis_last(leaf: Array) -> Array:
+    return jnp.moveaxis(leaf, int(np.argmax(leaf.shape)), -1) if leaf.ndim > 1 else leaf
+
+
+def summary(channels: int, path: OnePath, state: Tree, t: Date) -> Float[Array, " size"]:
+    """The user's features. Without them, the whole state and the extremes of each array in it."""
+    if path.problem.features is not None:
+        return path.features(state, t)
+    leaves = present_leaves(path, state, t)
+    if channels > 1:
+        arrays_first = sorted(leaves, key=lambda leaf: leaf.size <= _PAIR)
+        leaves = [_longest_axis_last(leaf) for leaf in arrays_first]
+    present = [_flat(leaf) for leaf in leaves]
+    extremes = [jnp.stack([row.max(), row.min()]) for row in present if row.size > _PAIR]
+    history = []
+    if isinstance(path.problem.step, OracleStep):
+        history = [_flat(leaf) for leaf in jax.tree.leaves(state)]
+    return jnp.concatenate([jnp.zeros(0), *present, *history, *extremes])

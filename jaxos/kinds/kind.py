@@ -1,0 +1,205 @@
+"""What a kind of problem must bring: its Bellman step, its walk and its training states.
+
+Everything above this folder calls these methods, and does not ask which kind it has. All values are
+those of the rewards that the library maximises.
+"""
+
+import abc
+import enum
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
+from jaxos.kinds.walk import Backup, Choice, Situation, Walk, WalkResult
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.dynamics import Dynamics
+
+Step = Callable[[Tree, Date], Tree]
+"""`(states, t) -> states`: takes a batch of training paths to date `t`."""
+
+
+class Need(enum.Enum):
+    """What a call may need of a problem. A kind refuses the call if it cannot give that."""
+
+    ONE_STOP = enum.auto()  # The only decision is when the holder stops.
+    LAST_DATE = enum.auto()
+    PLAIN_REWARD = enum.auto()  # There is neither `running` nor `discount`.
+
+
+class FittedDate(Protocol):
+    """One date of a learned value function, as a Bellman step reads it."""
+
+    dynamics: Dynamics
+    t: Date
+    centre: Float[Array, "*outputs"]
+    """The mean of the next date's value. Values are kept less this, so that they stay precise."""
+    floor: Float[AnyArray, ""]
+    """No reward at or below this is worth stopping for."""
+    limits: Float[AnyArray, "2"]
+    """The range that continuation values are clipped to."""
+
+    def predict(self, state: Tree, reward: Array) -> Float[Array, "*outputs paths"]:
+        """The mean of the next date's value given `state`, less `centre`."""
+
+    def continuation(self, state: Tree, reward: Array) -> Array:
+        """This date's `Kind.continuation`."""
+
+
+class Terminal(NamedTuple):
+    """What a fit learns from the rewards at the last date."""
+
+    centre: Float[Array, ""]
+    floor: Float[Array, ""]
+
+
+class Kind(abc.ABC):
+    """A kind of problem, made for one `problem`. The defaults suit a problem with a last date."""
+
+    expandable: ClassVar[bool] = False
+    """Whether the paper's expansion and importance sampling apply: one stop, and a last date."""
+
+    stationary: ClassVar[bool] = False
+    """Whether one value function serves all dates. It is then fitted by policy iteration."""
+
+    paths_per_lane: ClassVar[int] = 1
+    """A lane is one place in a batch. This many paths follow each other through it."""
+
+    largest_block: ClassVar[float] = math.inf
+    """The most lanes that should share their inner samples in the bounds."""
+
+    def __init__(self, problem: CheckedProblem) -> None:
+        self.problem = problem
+
+    @staticmethod
+    @abc.abstractmethod
+    def suits(problem: CheckedProblem) -> bool:
+        """Whether `problem` is of this kind."""
+
+    # What it refuses.
+
+    def check(self) -> None:  # noqa: B027
+        """Refuse a problem that breaks this kind's contract. Its leaves may be traced."""
+
+    def require(self, call: str, *needs: Need) -> None:
+        """Refuse `call`, by name, unless this problem has all that it needs."""
+        if Need.PLAIN_REWARD in needs and self.problem.has_running_or_discount:
+            raise ValueError(
+                f"{call} takes neither running nor discount. Use jaxos.solve, or keep the total so "
+                "far in the state and discount inside reward."
+            )
+
+    # Its sizes.
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one state's value."""
+        return ()
+
+    @property
+    def mean_dates(self) -> float:
+        """How many dates a path visits, on average."""
+        return self.problem.steps + 1
+
+    @property
+    def dates_per_lane(self) -> float:
+        """How many dates one lane visits, with those that it spends waiting for other lanes."""
+        return self.mean_dates
+
+    @property
+    def advice_on_size(self) -> str:
+        """What to tell a user whose problem is past the limits on work or memory."""
+        return "Use fewer steps"
+
+    # Its Bellman step.
+
+    @abc.abstractmethod
+    def continuation(self, date: FittedDate, state: Tree, reward: Array) -> Array:
+        """The value of going on from each state, less the date's centre: `[*outputs, *batch]`."""
+
+    @abc.abstractmethod
+    def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:
+        """The value of each state, less the date's centre, and the choice that earns it."""
+
+    def reward_feature(self, reward: Array) -> Float[Array, "*batch"]:
+        """One number for each path that sums up `Dynamics.reward`, for a fit to read."""
+        return reward
+
+    def is_last(self, t: Date) -> Bool[Array, ""]:
+        """Whether every path ends at date `t`."""
+        return t == self.problem.steps
+
+    def ends(self, choice: Choice) -> Bool[Array, "*batch"]:
+        """Whether `choice` ends the path. Only a `stationary` kind is asked."""
+        return choice
+
+    # Its walk.
+
+    @abc.abstractmethod
+    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree = None) -> WalkResult:
+        """Take `lanes` fresh lanes of each block to the end. `memory` is the rule's at first."""
+
+    @property
+    def first_stop_apart(self) -> bool:
+        """Whether the value is the larger of `initial_reward` and the value of not stopping then.
+
+        A fit has seen only one state at date 0, so derivatives make that decision apart from it.
+        """
+        return False
+
+    def initial_reward(self, dynamics: Dynamics, batch: Batch) -> Float[Array, "*batch"]:
+        """The reward for a stop at date 0."""
+        return dynamics.reward(dynamics.start(batch), jnp.int32(0), batch)
+
+    def initial_value(self, values: Float[Array, "*outputs"]) -> Float[Array, ""]:
+        """The one of `values` that belongs to the problem as it starts."""
+        return values
+
+    # Its training states.
+
+    def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
+        """The states that a fit learns from, shaped `[rows, *one_path, blocks, lanes]`."""
+        return dynamics.trajectories(keys, lanes, dynamics.steps, step)
+
+    def terminal(
+        self, rewards: Float[Array, " paths"], plain: Bool[np.ndarray, " paths"]
+    ) -> Terminal | None:
+        """What the last date's `rewards` tell a fit, if anything. `plain` marks unshifted paths."""
+        return None
+
+    # Its decisions, as users see them.
+
+    def mode_index(self, mode: Int[AnyArray, "..."] | int | None) -> Int[AnyArray, "..."] | int:
+        """The library's index for the `mode` that a user gives to a policy."""
+        if mode is not None:
+            raise TypeError("This problem has no modes.")
+        return 0
+
+    def in_mode(self, values: Choice, mode: Int[Array, "*batch"] | None) -> Choice:
+        """From `[*outputs, *batch]`, each path's entry for the mode that it is in."""
+        return values
+
+    def reachable(self, t: Date, mode: Int[Array, "*batch"]) -> Bool[Array, "*batch"] | bool:
+        """Whether a plan can be completed from `mode` at date `t`."""
+        return True
+
+    def user_choice(self, choice: Choice, mode: Int[Array, "*batch"] | None) -> Choice:
+        """The library's `choice` in the form that a user's policy returns."""
+        return choice
+
+    @property
+    def policy_arguments(self) -> str:
+        """The arguments of a user's policy."""
+        return "state, t"
+
+    def mode_arguments(self, mode: Int[Array, "*batch"] | None) -> tuple[Array, ...]:
+        """What a user's policy takes after `state` and `t`."""
+        return ()
+
+    @abc.abstractmethod
+    def legal_choice(self, dynamics: Dynamics, wanted: Choice, now: Situation) -> Choice:
+        """The library's choice for what a user's policy `wanted`, within the problem's rules."""

@@ -1,0 +1,144 @@
+"""What goes into a walk, and what comes out. Each kind of problem has its own walk.
+
+A walk follows a rule and the best plan in hindsight along the same paths, and subtracts a
+martingale from both. That leaves the mean of the rule as it was, a lower bound on the optimum, and
+makes the mean of the best plan an upper bound: the dual bound of Rogers, and of Haugh and Kogan.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
+from jaxos.kinds.reliability import Diagnostics
+from jaxos.kinds.rounding import Elasticities
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.importance import ImportanceSampler, ShiftedPath
+
+Choice: TypeAlias = PyTree[Array]
+"""A decision for each path, in its kind's own form: whether to stop, or the index of a move."""
+
+_Carry = TypeVar("_Carry")
+
+
+class Backup(NamedTuple):
+    """The result of a Bellman step."""
+
+    value: Float[Array, "*outputs_and_batch"]
+    choice: Choice
+
+
+class Martingale(Protocol):
+    """The martingale whose increments are `value` less its `expected` value, one date earlier."""
+
+    @property
+    def floor(self) -> Float[AnyArray, ""]:
+        """No reward at or below this is worth stopping for."""
+
+    def centre(self, t: Date) -> Array:
+        """The constant that `value` and `expected` leave out at date `t`."""
+
+    def value(self, state: Tree, t: Date, reward: Array) -> Backup:
+        """The learned value of `state` at date `t`, and the fit's own choice."""
+
+    def expected(self, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
+        """An unbiased estimate of the mean of `value` at date `t`, from `state` a date earlier."""
+
+
+class Situation(NamedTuple):
+    """What a rule decides on."""
+
+    state: Tree
+    t: Int[Array, "..."]  # With no last date, each path's own age.
+    reward: Array | None
+    fitted_choice: Choice | None  # That of the martingale's value function, if there is one.
+    mode: Int[Array, "*batch"] | None = None
+
+
+class Decision(NamedTuple):
+    """What a rule answers."""
+
+    choice: Choice
+    memory: Tree
+    fault: Float[Array, "*batch"] | float  # NaN after a fault, and else 0.
+
+
+Decide = Callable[[Tree, Situation], tuple[Choice, Tree, Float[Array, "*batch"] | float]]
+"""`(memory, situation) -> Decision`: a rule on a batch of paths."""
+
+
+def fitted_rule(memory: Tree, now: Situation) -> Decision:
+    """The rule of the martingale's own value function."""
+    return Decision(now.fitted_choice, memory, fault=0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Walk:
+    """What `Kind.follow` is to do. Make it inside a traced function.
+
+    Attributes:
+        martingale: The control variate. With none, the best plan is perfect foresight.
+        decide: The rule.
+        elasticities: Given only if the result should say how much rounding can move it.
+        differentiable: Whether to carry the likelihood of the noise, for its derivative.
+        baseline: A number near the value, which lowers the variance of that derivative.
+        importance: Shifts the noise. Only an `expandable` kind takes it.
+    """
+
+    dynamics: Dynamics
+    martingale: Martingale | None
+    decide: Decide = fitted_rule
+    elasticities: Elasticities = dataclasses.field(default_factory=Elasticities)
+    differentiable: bool = False
+    baseline: Float[Array, ""] | float = 0
+    importance: ImportanceSampler | None = None
+
+
+class WalkResult(NamedTuple):
+    """For each lane. All rewards are net of the martingale."""
+
+    earned: Float[Array, "*batch"]  # By the rule.
+    best: Float[Array, "*batch"]  # By the best plan in hindsight: the upper bound.
+    worst: Float[Array, "*batch"]  # The lower bound. It is `earned` unless another side decides.
+    rounding_sensitivity: Float[Array, "*batch"]  # See `jaxos.kinds.rounding`.
+    diagnostics: Diagnostics
+    strayed: Bool[Array, "*batch"] | float = 0.0  # Whether the rule chose an illegal move.
+    peak: Float[Array, "*batch"] | None = None  # With importance sampling, the largest raw reward,
+    shifted: ShiftedPath | None = None  # and what was done to the noise.
+
+
+def every_date(
+    dynamics: Dynamics,
+    arrive: Callable[[Date, _Carry], _Carry],
+    visit: Callable[[Date, _Carry], _Carry],
+    carry: _Carry,
+) -> _Carry:
+    """`visit(t, carry)` at each date, after `arrive(t, carry)` at all but date 0."""
+
+    def later_date(t: Date, carry: _Carry) -> _Carry:
+        t = jnp.asarray(t, jnp.int32)
+        return visit(t, arrive(t, carry))
+
+    def any_date(t: Date, carry: _Carry) -> _Carry:
+        t = jnp.asarray(t, jnp.int32)
+        return visit(t, lax.cond(t > 0, arrive, lambda _, same: same, t, carry))
+
+    # A branch would make a GPU wait for the host at each date, so date 0 gets its own code there.
+    # A CPU takes the branch, which compiles `visit` only once.
+    if dynamics.problem.for_accelerator:
+        return lax.fori_loop(1, dynamics.steps + 1, later_date, visit(jnp.int32(0), carry))
+    return lax.fori_loop(0, dynamics.steps + 1, any_date, carry)
+
+
+def with_score(samples: Array, likelihood: Array | None, baseline: Array | float = 0) -> Array:
+    """`samples`, with the likelihood-ratio term added to their derivative.
+
+    `likelihood` is 1 in value. A `baseline` near the mean of `samples` lowers the term's variance.
+    """
+    if likelihood is None:
+        return samples
+    return samples + (likelihood - 1) * lax.stop_gradient(samples - baseline)
