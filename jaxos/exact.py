@@ -16,11 +16,14 @@ from jaxtyping import Array, Float, Int
 from jaxos import calls, checks, limits
 from jaxos.aliases import Date
 from jaxos.batching.runner import ANY_KEY, batch_width, default_platform
-from jaxos.expansion.recursion import Paths, Recursion
+from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
+from jaxos.kinds.reward_process import Paths
 from jaxos.problem.noise import checked_probabilities
 from jaxos.problem.problem import Problem
 from jaxos.tracing import faults
@@ -209,7 +212,7 @@ def expand(
     (4.4704, array([ 7.4301, -1.8138, -0.6286]))
     """
     checked = check_concrete("exact.expand", "jaxos.terms", problem, warm_start)
-    checked = checked.only("exact.expand")
+    checked = require(checked, "exact.expand", Need.ONE_STOP, Need.LAST_DATE)
     _check_noise(checked)
     depth = checks.integer("depth", depth)
     _check_size(checked, depth, checks.integer("max_paths", max_paths, 1, 2**30))

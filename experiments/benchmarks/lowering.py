@@ -7,7 +7,7 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 import jaxos
 from jaxos.batching import chunks
 from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
-from jaxos.fitting import training
+from jaxos.fitting import programs as fit_programs
 from jaxos.kinds.checking import check_problem
 from jaxos.solver.confidence import Confidence
 from jaxos.solver.search import Search
@@ -28,16 +28,16 @@ def programs(problem, platform, devices=1):
         AbstractMesh((devices,), (chunks.AXIS,), (AxisType.Auto,)),
     )
     job, static = (
-        search.training().job(ANY_KEY),
-        {"mesh": mesh, "shape": search.training().shape(runner, 16)},
+        search.training().inputs(ANY_KEY),
+        {"mesh": mesh, "sizes": search.training().sizes(runner, 16)},
     )
-    states, _ = training.simulate_states.eval_shape(job, **static)
+    states, _ = fit_programs.simulate_states.eval_shape(job, **static)
     spread = NamedSharding(mesh, PartitionSpec(chunks.AXIS))
     states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=spread), states)
     kernel, room = goal.kernel(search.first_setting()), 8 if platform == "cpu" else 1
     return {
-        "simulation": training.simulate_states.trace(job, **static),
-        "fit": training.fit_dates.trace(job, states, ANY_SPAN, **static),
+        "simulation": fit_programs.simulate_states.trace(job, **static),
+        "fit": fit_programs.fit_dates.trace(job, states, ANY_SPAN, **static),
         "bounds": chunks.chunk.trace(kernel, ANY_KEY, ANY_SPAN, mesh=mesh, width=4, room=room),
     }
 
@@ -67,7 +67,7 @@ if __name__ == "__main__":
         for platform in ("cpu", "gpu"):
             traced, (search, _, runner) = programs(problem, platform), search_for(problem, platform)
             fit = search.training()
-            schedule, turns = fit.job(ANY_KEY).schedule, fit.shape(runner).turns
+            schedule, turns = fit.inputs(ANY_KEY).schedule, fit.sizes(runner).tasks
             counts = [waits(program.jaxpr.jaxpr) for program in traced.values()]
             assert all(text(program, platform) for program in traced.values())
             rows.append(

@@ -18,6 +18,8 @@ from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, partial_sums, scaled, stacked
@@ -120,7 +122,12 @@ def expand(
     >>> expansion.bounds.mean.round(2)
     array([0.8 , 0.77])
     """
-    checked = check_concrete("expand", "jaxos.terms", problem, key, warm_start).only("expand")
+    checked = require(
+        check_concrete("expand", "jaxos.terms", problem, key, warm_start),
+        "expand",
+        Need.ONE_STOP,
+        Need.LAST_DATE,
+    )
     if method not in ("nested", "fitted"):
         raise ValueError(f'method must be "nested" or "fitted", but got {checks.describe(method)}.')
     runner = Runner(devices, memory, progress, checkpoint=checkpoint)

@@ -24,10 +24,12 @@ from jaxos.expansion.level_paths import (
     recursion_samples_of,
 )
 from jaxos.expansion.levels import Levels, running_maximum
-from jaxos.expansion.recursion import Paths, Recursion, diagnostics_of, every_date, weighted
+from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import Sampled, Sizes, block_size
 from jaxos.fitting.control_variate import ControlVariate
-from jaxos.kinds.reliability import Diagnostics
+from jaxos.kinds.reliability import Diagnostics, diagnostics_of
+from jaxos.kinds.reward_process import Paths
+from jaxos.kinds.walk import every_date, with_score
 from jaxos.limits import Cost, ceil_div
 from jaxos.sampling import streams
 from jaxos.tracing.inner_samples import MAX_SAMPLES, InnerSamples
@@ -116,7 +118,7 @@ class LevelsKernel:
         bounds = carry.bound_maxima - carry.martingales
         if carry.paths.weight is not None:
             baseline = Scales(*self.levels.scales.T).centre[:, None, None]
-            bounds = weighted(bounds, carry.paths.weight[None], baseline)
+            bounds = with_score(bounds, carry.paths.weight[None], baseline)
         statistics = LevelStatistics(
             terms=jnp.diff(bounds, axis=0, prepend=0),
             bounds=bounds,

@@ -17,9 +17,10 @@ from jaxos.aliases import AnyArray, Date, KeyData
 from jaxos.expansion.level_network import LevelNetwork, Observation, Scales
 from jaxos.expansion.level_paths import LevelSampler, at_own_state
 from jaxos.expansion.levels import Level, first_level, increment_of, next_level, running_maximum
-from jaxos.expansion.recursion import Paths
 from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.regression import Descent, units
+from jaxos.fitting.descent import Descent
+from jaxos.fitting.scaling import units
+from jaxos.kinds.reward_process import Paths
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem

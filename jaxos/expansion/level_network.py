@@ -13,9 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
-from jaxos.fitting.effort import HIDDEN
 from jaxos.fitting.network import Network
-from jaxos.fitting.value_function import architecture
 from jaxos.tracing.checked import CheckedProblem
 
 # An embedding is a few learned numbers for each date, or for each pair of a date and an integer
@@ -58,7 +56,7 @@ class LevelNetwork:
 
     @staticmethod
     def of(problem: CheckedProblem) -> "LevelNetwork":
-        network = architecture(problem, HIDDEN)
+        network = Network.for_problem(problem)
         embeddings = problem.steps + 1
         if _integer_leaves(problem.facts.state):
             embeddings = max(embeddings, _HASHED_EMBEDDINGS)

@@ -28,10 +28,11 @@ from jaxos.expansion.levels import (
     next_level,
     running_maximum,
 )
-from jaxos.expansion.recursion import Paths, Recursion
+from jaxos.expansion.recursion import Recursion
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
-from jaxos.fitting.effort import HIDDEN
-from jaxos.fitting.value_function import Inputs, architecture
+from jaxos.fitting.network import Network
+from jaxos.fitting.value_function import Inputs
+from jaxos.kinds.reward_process import Paths
 from jaxos.limits import Cost
 from jaxos.problem.laws import NUMBER
 from jaxos.sampling import streams
@@ -94,7 +95,7 @@ class LevelSampler:
         self.dynamics = Dynamics(problem)
         self._network = LevelNetwork.of(problem)
         self._martingale = martingale_of(self.dynamics, control_variate)
-        self._features = Inputs(self.dynamics, architecture(problem, HIDDEN))
+        self._features = Inputs(self.dynamics, Network.for_problem(problem))
         self._samplers = [InnerSampler(self.dynamics, recursion_samples, streams.CHAIN)]
         if bound_samples is not None and bound_samples.design is not None:
             self._samplers.append(InnerSampler(self.dynamics, bound_samples, streams.CHECK))

@@ -156,10 +156,3 @@ def visits(steps: int, inner: Sequence[int]) -> int:
         pairs = zip([*counts, 0], [0, *counts], strict=True)
         counts = [here + size * deeper for here, deeper in pairs]
     return sum(count * math.comb(steps + 1, j + 1) for j, count in enumerate(counts))
-
-
-# SHIMS
-from jaxos.kinds.reliability import diagnostics_of  # noqa
-from jaxos.kinds.reward_process import Seen  # noqa
-from jaxos.kinds.walk import every_date  # noqa
-weighted = with_score

@@ -11,10 +11,11 @@ import numpy as np
 from jaxos import checks, limits
 from jaxos.aliases import SCALAR, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
-from jaxos.expansion.recursion import Recursion, visits, weighted
-from jaxos.expansion.walks import turns
+from jaxos.expansion.recursion import Recursion, visits
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
+from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
+from jaxos.kinds.walk import with_score
 from jaxos.limits import Cost, ceil_div
 from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
@@ -70,7 +71,7 @@ class Term:
         def sample(keys: KeyData) -> Sampled:
             recursion = Recursion(dynamics, martingale, keys, self.inner, self.differentiable)
             paths, _, diagnostics = recursion.walk(self.block)
-            maximum = weighted(paths.maxima[-1], paths.weight)
+            maximum = with_score(paths.maxima[-1], paths.weight)
             return path_means(Sampled(estimand=maximum, diagnostics=diagnostics))
 
         return sample
@@ -98,7 +99,7 @@ def recursion_cost(
     facts = problem.facts
     date = _date_cost(problem, control_variate, len(inner) + 1, block)
     if problem.infinite_horizon:
-        dates_visited = turns(problem)
+        dates_visited = kind_of(problem).dates_per_lane
         dates_drawn = dates_visited
     else:
         dates_visited = min(visits(problem.steps, inner), _MOST_VISITS)

@@ -6,6 +6,7 @@ change to the meaning of either needs a new format version.
 """
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
@@ -62,6 +63,8 @@ class ImportanceTrigger(NamedTuple):
 
 class Approximator(abc.ABC):
     """A family of functions for one date's continuation value."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
     name: ClassVar[str]
     """Its key in the header of a saved file."""
@@ -134,7 +137,7 @@ class Approximator(abc.ABC):
     def regress(
         self, data: Regression, start: Float[Array, " row_size"], descent: Descent | None
     ) -> Fitted:
-        """Fit one date. It may go on from the row `start`. A NaN in `data` must reach the result."""
+        """Fit one date, perhaps from the row `start`. A NaN in `data` must reach the result."""
 
     def initial_row(self, key: KeyData) -> Float[np.ndarray, " row_size"]:
         """What the first regression of a fresh fit starts from."""
@@ -177,9 +180,11 @@ class Approximator(abc.ABC):
         """Two or more levels for a CPU, each about three times as costly as the last."""
 
     def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple["Approximator", Effort]]:
-        """The fits that a search should try in turn. `first` says that no other kind precedes it."""
+        """The fits that a search should try in turn. It is `first` if no other kind suits."""
         efforts = self.efforts(problem)
-        return [(self, effort) for effort in (efforts if self.sees_enough(problem) else efforts[:1])]
+        return [
+            (self, effort) for effort in (efforts if self.sees_enough(problem) else efforts[:1])
+        ]
 
     def inner_points(self, problem: CheckedProblem) -> int:
         """The inner samples in one round of the bounds."""

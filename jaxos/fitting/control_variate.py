@@ -41,7 +41,7 @@ class ControlVariate:
         return cls(values, InnerSamples.of(problem, rounds, points))
 
     def block(self, problem: CheckedProblem) -> int:
-        """How many paths should share their inner samples: a power of two, and no more than pays."""
+        """How many paths share their inner samples: a power of two, and no more than pays."""
         if self.samples.design is None:  # Outcomes are enumerated, so sharing adds no variance.
             return _LARGEST_BLOCK
         ideal = problem.facts.noise_work / (_NOISE_SHARE * self._work_per_sample(problem))

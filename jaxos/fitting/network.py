@@ -128,7 +128,7 @@ class Network(Approximator):
         return state_summary.summary(self.channels, path, state, t)
 
     def input_rows(
-        self, observed: Float[Array, "summary *batch"], reward: Float[Array, "*batch"]
+        self, observed: Float[Array, " summary *batch"], reward: Float[Array, "*batch"]
     ) -> Float[Array, "inputs paths"]:
         return jnp.concatenate(
             [observed.reshape(len(observed), reward.size), reward.reshape(1, -1)]
@@ -216,7 +216,9 @@ class Network(Approximator):
         for channel in range(self.channels):
             excess += weights[channel] * channels[channel]
         excess = lax.max(excess, np.zeros((), x.dtype))
-        return lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1  # Smooth at 0, and near 0 in size.
+        return (
+            lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1
+        )  # Smooth at 0, and near 0 in size.
 
     def terms_at(
         self, layers: Layers, x: Float[Array, "inputs paths"]

@@ -63,8 +63,9 @@ class FitInputs(NamedTuple):
 class FitSizes(NamedTuple):
     """The static arguments of the programs.
 
-    `tasks` and `updates` are given where the problem asks for `fixed_loops`. Otherwise they are
-    None, and are read from the span and the schedule, so that other efforts compile nothing.
+    `tasks` and `updates` are given on an accelerator, which would wait for the host to read a
+    traced count. Otherwise they are None, and come from the span and the schedule, so that other
+    efforts compile nothing.
     """
 
     paths: int
@@ -128,7 +129,7 @@ def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, V
 
 
 def _without_outliers(rows: _BatchedRows, first_target: int, devices: int) -> _BatchedRows:
-    """`rows`, with plain paths in place of changed ones that are not finite or are far too large."""
+    """`rows`, with plain paths in place of changed ones that are not finite or far too large."""
     sizes = jnp.abs(rows[:, first_target])
     usual = from_all(sizes[..., :PLAIN].max()[None], devices).max()
     moderate = (sizes <= _OUTLIER * usual) | (usual < 1 / _OUTLIER)

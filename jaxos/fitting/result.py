@@ -99,7 +99,7 @@ class FittedPolicy:
     def stops(
         self, state: Tree, t: Integers, *, used: Integers = 0, since: Integers | None = None
     ) -> Choice:
-        """For `multiple`: whether to use a right, after `used` others, the last `since` dates ago."""
+        """For `multiple`: whether to use a right after `used`, the last one `since` dates ago."""
         moves = self._problem.moves
         if moves is None or moves.rights is None:
             raise TypeError("stops is for a problem from jaxos.multiple. Call the policy itself.")
@@ -111,7 +111,7 @@ class FittedPolicy:
                 f"Stops must be {rights.wait} dates apart, so give since: "
                 "the dates since the last one."
             )
-        mode = rights.mode(used, rights.wait if since is None else since)
+        mode = rights.mode(used, rights.wait if since is None else since)  # type: ignore[type-var]
         return self(state, t, mode) // rights.wait > mode // rights.wait
 
 

@@ -43,7 +43,9 @@ class FittedRule(NamedTuple):
         if t is None and not kind.stationary:
             raise TypeError("Give the date t. Only a problem with no last date can leave it out.")
         mode = kind.mode_index(mode)
-        t = _checked_dates(0 if t is None else t, _OLDEST if kind.stationary else self.problem.steps)
+        t = _checked_dates(
+            0 if t is None else t, _OLDEST if kind.stationary else self.problem.steps
+        )
         state = as_arrays("The state", state, self.problem.facts.state)
         answer = _answer(self, state, t, mode)
         if checks.is_traced(answer):

@@ -102,7 +102,7 @@ class BackwardInduction(Scheme):
             updates = int(effort.updates + extra / (steps - t) ** _EXTRA_DECAY)
             if t == 0:  # There is only one state to learn from.
                 updates = 0
-            if not self.problem.fixed_loops:
+            if not self.problem.for_accelerator:
                 tasks.append(Task(t, start, updates))
                 continue
             # Every loop then has the same length, so more updates take more regressions.

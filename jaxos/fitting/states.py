@@ -52,7 +52,7 @@ def training_states(
     exploration: Exploration | None = None,
     drift_shift: Float[AnyArray, " noise"] | None = None,
 ) -> Tree:
-    """Shaped `[rows, *one_path, blocks, BLOCK]`. A `drift_shift` takes the place of `exploration`."""
+    """Shaped `[rows, *one_path, blocks, BLOCK]`. A `drift_shift` overrules `exploration`."""
     kind = kind_of(dynamics.problem)
     if drift_shift is not None:
         change = functools.partial(_shifted, drift_shift)

@@ -107,7 +107,7 @@ class Training:
         paths = self._effort.paths
         least_batches = runner.mesh.size if self._problem.for_accelerator else _LEAST_BATCHES
         widest = max(paths // (BLOCK * least_batches), 1)
-        fixed = self._problem.fixed_loops
+        fixed = self._problem.for_accelerator
         updates = self._effort.updates
         return FitSizes(
             paths=paths,

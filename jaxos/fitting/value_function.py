@@ -65,7 +65,7 @@ class ValueTable:
 
 
 class Inputs:
-    """What `approximator` reads of batches of states. Make it in a traced function, outside loops."""
+    """What `approximator` reads of states. Make it inside a traced function, outside its loops."""
 
     def __init__(self, dynamics: Dynamics, approximator: Approximator) -> None:
         self._kind = kind_of(dynamics.problem)

@@ -7,6 +7,8 @@ from jaxos.expansion.term import check_depth
 from jaxos.guarantee.counts import Sizes
 from jaxos.guarantee.ranges import confined, range_errors
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.problem.problem import Problem
 from jaxos.tracing.checked import CheckedProblem
 
@@ -15,7 +17,13 @@ MAX_CALLS = 10**9  # The default limit on oracle calls.
 
 def check_unit_problem(call: str, problem: Problem) -> CheckedProblem:
     """`problem`, checked, and with a reward outside [0, 1] made a fault."""
-    checked = check_concrete(call, "jaxos.terms", problem).only(call, accruing=False)
+    checked = require(
+        check_concrete(call, "jaxos.terms", problem),
+        call,
+        Need.ONE_STOP,
+        Need.LAST_DATE,
+        Need.PLAIN_REWARD,
+    )
     return confined(checked, 0, 1)
 
 

@@ -20,6 +20,8 @@ from jaxos.fitting.result import Fit, FittedPolicy, check_fit
 from jaxos.fitting.value_function import ValueTable
 from jaxos.guarantee.ranges import confined, range_errors
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.solver.search import TARGET_WORK, Search
@@ -166,7 +168,7 @@ def certify(
     True
     """
     checked = check_concrete("certify", "jaxos.value", problem, key, fit)
-    checked = checked.only("certify", accruing=False)
+    checked = require(checked, "certify", Need.ONE_STOP, Need.LAST_DATE, Need.PLAIN_REWARD)
     runner = Runner(devices, memory, progress)
     low, high = _check_range(reward_range)
     goal = _CertifiedGoal(

@@ -86,11 +86,11 @@ class _Outcome(NamedTuple):
 
 
 class _Lanes(NamedTuple):
-    count: Date  # Of the loop's passes. It names the random numbers.
+    clock: Date  # Counts the loop's passes, and so names their random numbers.
     life: _Life
     finished: Int[Array, "*batch"]  # Lives.
     # The sums of each `_Outcome` field over those lives. XLA updates one array in one kernel.
-    totals: Float[Array, "fields *batch"]
+    totals: Float[Array, " fields *batch"]
 
 
 def _compressed(reward: Array, scale: Array) -> Array:
@@ -113,7 +113,7 @@ class InfiniteHorizon(Stopping):
         if self.problem.facts.reads_date:
             raise ValueError(
                 f"{self.problem.facts.reads_date[0]} reads t, but with steps=None one rule serves "
-                "all dates. Keep an age in the state, and leave discounting to discount=."
+                "all dates. Keep an age in the state, and leave discounting to disclock=."
             )
 
     def require(self, call: str, *needs: Need) -> None:
@@ -161,7 +161,7 @@ class InfiniteHorizon(Stopping):
         centre = jnp.zeros(()) if walk.martingale is None else walk.martingale.centre(any_date)
         scale = jnp.abs(centre) + jnp.abs(walk.dynamics.reward(newborn.state, any_date, batch))
         start = _Lanes(
-            count=jnp.int32(1),
+            clock=jnp.int32(1),
             life=newborn,
             finished=jnp.zeros(batch, jnp.int32),
             totals=jnp.zeros((len(_Outcome._fields), *batch)),
@@ -182,21 +182,21 @@ class InfiniteHorizon(Stopping):
     ) -> _Lanes:
         """Take every lane one step on. Where a life ends, count it and start another."""
         batch = lanes.finished.shape
-        older, outcome, fault = self._live(walk, keys, centre, lanes.count, lanes.life)
+        older, outcome, fault = self._live(walk, keys, centre, lanes.clock, lanes.life)
         outcome = outcome._replace(reward=_compressed(outcome.reward, scale))
-        alive = survives(walk.dynamics, keys, lanes.count, batch[1])
+        alive = survives(walk.dynamics, keys, lanes.clock, batch[1])
         counted = lanes.finished < _LIVES  # Other lanes only wait for the slowest.
         ends = counted & ~alive
         added = jnp.where(ends[None], jnp.stack(outcome), 0)
         return _Lanes(
-            count=lanes.count + 1,
+            clock=lanes.clock + 1,
             life=select_paths(alive, older, newborn),
             finished=jnp.where(ends, lanes.finished + 1, lanes.finished),
             totals=lanes.totals + added + jnp.where(counted, fault, 0)[None],
         )
 
     def _live(
-        self, walk: Walk, keys: KeyData, centre: Array, count: Date, life: _Life
+        self, walk: Walk, keys: KeyData, centre: Array, clock: Date, life: _Life
     ) -> tuple[_Life, _Outcome, Float[Array, "*batch"]]:
         """The life one step older, its outcome if it dies instead, and NaN after a fault."""
         dynamics = walk.dynamics
@@ -208,7 +208,7 @@ class InfiniteHorizon(Stopping):
         fitted_choice = None
         if walk.martingale is not None:
             value, fitted_choice = walk.martingale.value(life.state, any_date, reward)
-            expected = walk.martingale.expected(keys, life.state, count, batch)
+            expected = walk.martingale.expected(keys, life.state, clock, batch)
         situation = Situation(life.state, life.age, reward, fitted_choice)
         choice, memory, fault = walk.decide(life.memory, situation)
 
@@ -226,7 +226,7 @@ class InfiniteHorizon(Stopping):
         record, score = self._score(dynamics, life.record, age)
         sensitivity = life.age * walk.elasticities.of("reward", life.state, any_date)
         sensitivity = jnp.where(life.over, life.rounding_sensitivity, sensitivity)
-        state = dynamics.step(life.state, dynamics.noise(keys, count, batch[1]), any_date)
+        state = dynamics.step(life.state, dynamics.noise(keys, clock, batch[1]), any_date)
         older = _Life(
             state=state,
             age=life.age + 1,

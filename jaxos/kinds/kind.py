@@ -191,11 +191,6 @@ class Kind(abc.ABC):
         """The library's `choice` in the form that a user's policy returns."""
         return choice
 
-    @property
-    def policy_arguments(self) -> str:
-        """The arguments of a user's policy."""
-        return "state, t"
-
     def mode_arguments(self, mode: Int[Array, "*batch"] | None) -> tuple[Array, ...]:
         """What a user's policy takes after `state` and `t`."""
         return ()

@@ -31,8 +31,8 @@ class _Plans(NamedTuple):
     """The best plans in hindsight, and the rule's own plan, up to some date."""
 
     state: Tree
-    expected: Float[Array, "modes *batch"] | None  # Each mode's mean value at the next date.
-    best: Float[Array, "modes *batch"]  # The most that any plan has made on its way to each mode.
+    expected: Float[Array, " modes *batch"] | None  # Each mode's mean value at the next date.
+    best: Float[Array, " modes *batch"]  # The most that any plan has made on its way to each mode.
     mode: Int[Array, "*batch"]  # The rule's.
     earned: Float[Array, "*batch"]
     rounding_sensitivity: Float[Array, "*batch"]
@@ -80,7 +80,7 @@ class Modes(Kind):
 
     def continuation(
         self, date: FittedDate, state: Tree, reward: Array
-    ) -> Float[Array, "modes *batch"]:
+    ) -> Float[Array, " modes *batch"]:
         onward = date.predict(state, reward).reshape(reward.shape[1:])
         nothing = -expand_to(date.centre, onward.ndim)  # A value of 0, less the centre.
         return jnp.where(self.is_last(date.t), nothing, onward)
@@ -142,7 +142,7 @@ class Modes(Kind):
         batch = plans.mode.shape
         reward = walk.dynamics.reward(plans.state, t, batch)
         fitted_choice = None
-        if walk.martingale is not None:
+        if walk.martingale is not None and plans.expected is not None:
             # Each mode has its own martingale. A plan pays the increment of the mode that it is in.
             value, choices = walk.martingale.value(plans.state, t, reward)
             increments = jnp.where(t > 0, value - plans.expected, 0)
@@ -167,8 +167,8 @@ class Modes(Kind):
         )
 
     def _best_arrivals(
-        self, best: Float[Array, "modes *batch"], options: Float[Array, "degree modes *batch"]
-    ) -> Float[Array, "modes *batch"]:
+        self, best: Float[Array, " modes *batch"], options: Float[Array, "degree modes *batch"]
+    ) -> Float[Array, " modes *batch"]:
         """The most that any plan has made on its way to each mode, one move later."""
         sources = self._moves.sources
         arriving = (best[None] + options).reshape(-1, *best.shape[1:])[sources]
@@ -202,10 +202,6 @@ class Modes(Kind):
 
     def user_choice(self, choice: Choice, mode: Int[Array, "*batch"] | None) -> Choice:
         return jnp.asarray(self._moves.labels[self._moves.targets])[choice, mode]
-
-    @property
-    def policy_arguments(self) -> str:
-        return "state, t, mode"
 
     def mode_arguments(self, mode: Int[Array, "*batch"] | None) -> tuple[Array, ...]:
         return (jnp.asarray(self._moves.labels)[mode],)

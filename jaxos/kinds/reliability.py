@@ -84,7 +84,7 @@ def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
 def qualified(
     problem: CheckedProblem, diagnostics: Diagnostics, estimates: list[Estimate]
 ) -> list[Estimate]:
-    """`estimates`, with a warning if their sample is in doubt, and no finite error if it is blind."""
+    """`estimates`, with a warning if the sample is in doubt, and infinite errors if blind."""
     found = doubt(problem, diagnostics)
     if found is None:
         return estimates

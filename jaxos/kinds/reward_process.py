@@ -14,7 +14,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxos.aliases import Batch, Date, KeyData, Tree
+from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.reliability import Diagnostics, diagnostics_of
 from jaxos.kinds.walk import Choice, Martingale, every_date
 from jaxos.tracing.dynamics import Dynamics
@@ -144,6 +144,7 @@ class RewardProcess:
         z = reward
         fitted_choice = None
         if self._martingale is not None:
+            assert paths.martingale is not None and paths.expected is not None
             value, fitted_choice = self._martingale.value(paths.state, t, raw)
             increment = self._dynamics.discount_factor(t) * (value - paths.expected)
             paths = paths._replace(martingale=paths.martingale + jnp.where(t > 0, increment, 0))
@@ -151,7 +152,7 @@ class RewardProcess:
         maxima, deepest = self._enter(paths, z, t)
         return paths._replace(maxima=maxima), Seen(reward, deepest, fitted_choice, raw)
 
-    def _above_floor(self, reward: Array, floor: Array, t: Date) -> Float[Array, "*batch"]:
+    def _above_floor(self, reward: Array, floor: AnyArray, t: Date) -> Float[Array, "*batch"]:
         """`reward`, with the dates left out on which a stop cannot be best.
 
         If the last date pays at least `floor`, no earlier date that pays no more need count, as

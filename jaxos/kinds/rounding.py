@@ -41,7 +41,7 @@ def _elasticity(
 
 
 class Elasticities:
-    """The elasticities of the payments of `path`, on batches of states. With no `path` they are 0."""
+    """The elasticities of the payments of `path`, on batches of states. With none, all are 0."""
 
     def __init__(self, path: OnePath | None = None) -> None:
         self._functions: dict[str, Batched] = {}
@@ -60,7 +60,7 @@ def rounding_error(
     """A floor for the error of a bound near `value`, from the mean `rounding_sensitivity`."""
     errors = _ULPS.get(problem.platform, {})
     ulps = max([1, *(errors.get(name, 1) for name in problem.facts.operations)])
-    # The larger errors of a coarse `exp` or `log` vary with its argument, so they add as noise does.
+    # The larger errors of a coarse `exp` or `log` vary with its argument, so they add like noise.
     coarse = (ulps - 1) * (abs(value) + sensitivity / math.sqrt(mean_dates))
     roundings_of_value = 2.0
     if problem.has_running_or_discount:  # A rounded discount is wrong the same way at every step.

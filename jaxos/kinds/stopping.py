@@ -1,6 +1,6 @@
 """The Bellman step that the kinds with a single stop share, with a last date or without.
 
-    value = max(reward, running + discount * E[value at the next state])
+value = max(reward, running + discount * E[value at the next state])
 """
 
 import jax.numpy as jnp

@@ -55,7 +55,7 @@ class Situation(NamedTuple):
     state: Tree
     t: Int[Array, "..."]  # With no last date, each path's own age.
     reward: Array | None
-    fitted_choice: Choice | None  # That of the martingale's value function, if there is one.
+    fitted_choice: Choice  # That of the martingale's value function, or None if there is none.
     mode: Int[Array, "*batch"] | None = None
 
 

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Bool, Float
 from jaxos import checks
 from jaxos.aliases import Key, Tree
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.registry import kind_of
 from jaxos.policy.rules import Policy, as_rule
 from jaxos.policy.tracks import Track, tracked
 from jaxos.problem.problem import Problem
@@ -40,7 +41,7 @@ class Scene:
         self.problem = check_concrete("A plot", "jaxos.simulate", problem, key)
         self.rule = as_rule(policy, self.problem)
         self.steps = problem.steps or min(
-            math.ceil(_LIFETIMES_SHOWN * self.problem.dates), _MOST_DATES_SHOWN
+            math.ceil(_LIFETIMES_SHOWN * kind_of(self.problem).mean_dates), _MOST_DATES_SHOWN
         )
         self.sample = simulate(key, problem, paths=paths, steps=self.steps)
         self._key = streams.derive(streams.key_data(key), "plot")

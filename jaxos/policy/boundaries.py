@@ -14,10 +14,13 @@ from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
 from jaxos.aliases import AnyArray, Date, Key, KeyData
-from jaxos.fitting.result import Fit, FittedRule, check_fit
-from jaxos.fitting.states import training_states, widening
+from jaxos.fitting.result import Fit, check_fit
+from jaxos.fitting.rule import FittedRule
+from jaxos.fitting.states import training_states
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.policy.profile import dates_to_report
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
@@ -72,7 +75,7 @@ def _reached_states(
     """States like those that the fit learned from."""
     dynamics = Dynamics(problem)
     keys = streams.block_keys(key, jnp.arange(_BLOCKS_OF_STATES))
-    states = training_states(dynamics, keys, widening(dynamics, values.approximator))
+    states = training_states(dynamics, keys, values.approximator.exploration(dynamics.problem))
     (numbers,) = jax.tree.leaves(states)
     return numbers.reshape(len(numbers), -1)
 
@@ -118,7 +121,7 @@ def _intervals(nodes: Float[np.ndarray, " nodes"], answers: _Answers) -> Interva
 
 def check_scalar_state(call: str, problem: Problem, *others: Key | Fit) -> CheckedProblem:
     """`problem`, checked, unless it can have no `boundary`."""
-    checked = check_concrete(call, "the policy", problem, *others).only(call, endless=True)
+    checked = require(check_concrete(call, "the policy", problem, *others), call, Need.ONE_STOP)
     size = checked.facts.state_size
     if size != 1:
         raise ValueError(

@@ -11,12 +11,13 @@ from jaxos.aliases import SCALAR, Key, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
 from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.expansion.term import block_size, recursion_cost, usual_block
-from jaxos.expansion.walks import Walk, lives, turns
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
+from jaxos.kinds.walk import Walk
 from jaxos.limits import Cost, ceil_div
 from jaxos.policy.batched_rule import BatchedRule
 from jaxos.policy.budget import check_paths
@@ -58,11 +59,11 @@ class EarningsKernel:
     @property
     def paths(self) -> int:
         """In one block."""
-        return self.block * lives(self.problem)
+        return self.block * kind_of(self.problem).paths_per_lane
 
     def cost(self) -> Cost:
         walk = recursion_cost(self.problem, self.control_variate, (), self.block)
-        rule = self.rule.cost(turns(self.problem))
+        rule = self.rule.cost(kind_of(self.problem).dates_per_lane)
         return Cost(
             work=walk.work + self.block * rule.work,
             memory=walk.memory + self.block * rule.memory,
@@ -76,7 +77,9 @@ class EarningsKernel:
         walk = Walk(dynamics, martingale, rule.decide)
 
         def sample(keys: KeyData) -> Earnings:
-            followed = walk.follow(keys, self.block, rule.init(keys, self.block))
+            followed = kind_of(self.problem).follow(
+                walk, keys, self.block, rule.init(keys, self.block)
+            )
             # A walk without modes gives one 0 for all its paths.
             strayed = followed.strayed + jnp.zeros_like(followed.earned)
             return path_means(

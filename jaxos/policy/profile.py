@@ -13,13 +13,16 @@ from jaxos import limits
 from jaxos.aliases import Batch, Date, Key, KeyData, Statistic
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Devices, Runner
-from jaxos.expansion.recursion import Paths, Recursion, Seen
+from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import block_size, recursion_cost
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.kinds.reliability import Diagnostics
+from jaxos.kinds.reward_process import Paths, Seen
 from jaxos.limits import Cost, ceil_div
 from jaxos.policy.budget import check_paths
 from jaxos.problem.problem import Problem
@@ -188,7 +191,7 @@ def exercise_profile(
     array([0. , 0.3, 0.3, 0.2, 0.2])
     """
     checked = check_concrete("exercise_profile", "jaxos.simulate", problem, key, fit)
-    checked = checked.only("exercise_profile")
+    checked = require(checked, "exercise_profile", Need.ONE_STOP, Need.LAST_DATE)
     runner = Runner(devices, memory, progress)
     kernel = _ProfileKernel(
         problem=checked.on(runner.platform),

@@ -13,7 +13,8 @@ from jaxtyping import ArrayLike, Int
 
 from jaxos import checks
 from jaxos.aliases import Date, Key, Tree
-from jaxos.fitting.result import FittedPolicy, FittedRule, check_values, rule_inside
+from jaxos.fitting.result import FittedPolicy, check_values, rule_inside
+from jaxos.fitting.rule import FittedRule
 from jaxos.limits import Cost
 from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
 from jaxos.problem.mistakes import blame
@@ -68,7 +69,7 @@ class _FromFit(Rule):
     def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
         answer = self.fitted.ask(state, t, mode)
         return Decision(
-            choice=jnp.asarray(answer.choice), memory=memory, fault=nan_or_zero(answer.value)
+            choice=jnp.asarray(answer.choice), memory=memory, fault=nan_or_zero(jnp.asarray(answer.value))
         )
 
     def cost(self, dates: float) -> Cost:

@@ -22,11 +22,14 @@ from jaxos.expansion.level_paths import (
     recursion_samples_of,
 )
 from jaxos.expansion.levels import Levels, check_levels
-from jaxos.expansion.recursion import Paths, Recursion
+from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import Sizes, inner_sizes, recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds.checking import check_problem
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
+from jaxos.kinds.reward_process import Paths
 from jaxos.limits import Cost
 from jaxos.policy.online import OnlinePolicy, OnlineRule
 from jaxos.problem.problem import Problem
@@ -200,7 +203,7 @@ def threshold_policy(
     >>> stop
     False
     """
-    checked = check_problem(problem).only("threshold_policy")
+    checked = require(check_problem(problem), "threshold_policy", Need.ONE_STOP, Need.LAST_DATE)
     depth = checks.integer("depth", depth)
     if threshold is not None:
         threshold = checks.real("threshold", threshold)

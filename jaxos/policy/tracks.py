@@ -9,8 +9,9 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
-from jaxos.expansion.walks import Situation
-from jaxos.policy.batched_rule import NO_MOVE, BatchedRule
+from jaxos.kinds.modes import ILLEGAL
+from jaxos.kinds.walk import Situation
+from jaxos.policy.batched_rule import BatchedRule
 from jaxos.policy.online import Decision
 from jaxos.policy.rules import Rule
 from jaxos.problem.moves import Moves
@@ -54,7 +55,7 @@ def _outcome(moves: Moves | None, mode: Int[Array, "1 paths"], decision: Decisio
     if moves is None:
         track = Track(actions=decision.choice.astype(float), modes=mode)
         return _Outcome(track=track, next_mode=mode, fault=decision.fault)
-    illegal = decision.choice == NO_MOVE
+    illegal = decision.choice == ILLEGAL
     next_mode = jnp.asarray(moves.targets)[decision.choice, mode]
     shown = jnp.asarray(moves.labels // modes_per_right(moves))
     actions = jnp.where(illegal, jnp.nan, jnp.sign(shown[next_mode] - shown[mode]))

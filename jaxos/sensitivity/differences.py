@@ -14,7 +14,6 @@ from jaxos.aliases import SCALAR, AnyArray, KeyData, Statistic
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Runner
 from jaxos.fitting.effort import effort_at
-from jaxos.fitting.spline import Spline
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import Cost
@@ -27,7 +26,6 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import carry_nan
 
 _REFIT_ROUNDS = 4  # Of inner samples.
-_PRECISE_INNER_SAMPLES = 256  # For a spline's second differences.
 
 
 def refit(problem: CheckedProblem, values: ValueTable, runner: Runner) -> Training:
@@ -161,8 +159,9 @@ class FiniteDifferences:
             return EarningsKernel.of(problem, self.values, self.stop_at_once)
         training = refit(problem, self.values, self.runner)
         values = training.run(self.runner, streams.derive(self.key, "refit"))
-        precise = isinstance(values.approximator, Spline) and not problem.infinite_horizon
-        inner_samples = _PRECISE_INNER_SAMPLES if precise and self.order == 2 else INNER_SAMPLES
+        inner_samples = INNER_SAMPLES
+        if self.order == 2:
+            inner_samples = values.approximator.curvature_samples(problem)
         stop_at_once = self.stop_at_once
         if at_edge:
             going_on = EarningsKernel.of(problem, values)

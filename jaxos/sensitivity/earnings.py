@@ -17,10 +17,11 @@ from jaxos.aliases import SCALAR, AnyArray, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
 from jaxos.batching.runner import Runner
 from jaxos.expansion.term import recursion_cost
-from jaxos.expansion.walks import Situation, Walk, lives, opening
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
+from jaxos.kinds.walk import Situation, Walk
 from jaxos.limits import Cost
 from jaxos.sampling.estimate import Estimate
 from jaxos.tracing.checked import CheckedProblem
@@ -42,7 +43,7 @@ class Earnings(NamedTuple):
 
 def decides_date_0_apart(problem: CheckedProblem) -> bool:
     """Whether the decision at date 0 is given from outside, and not taken by the fit."""
-    return bool(problem.allowed[0]) and problem.moves is None and not problem.infinite_horizon
+    return kind_of(problem).first_stop_apart
 
 
 def rule_choice(problem: CheckedProblem, stop_at_once: Bool[AnyArray, ""], now: Situation) -> Array:
@@ -55,8 +56,7 @@ def rule_choice(problem: CheckedProblem, stop_at_once: Bool[AnyArray, ""], now: 
 def score_baseline(problem: CheckedProblem, values: ValueTable) -> Float[Array, ""]:
     """A number near the value, which lowers the variance of a likelihood ratio's derivative."""
     _, centres = values.row(0)
-    first_mode = problem.moves.start if problem.moves else 0
-    return centres.reshape(-1)[first_mode]
+    return kind_of(problem).initial_value(centres)
 
 
 def blocks_for(paths: int, paths_per_block: int) -> int:
@@ -96,7 +96,7 @@ class EarningsKernel:
     @property
     def paths(self) -> int:
         """In one block."""
-        return self.block * lives(self.problem)
+        return self.block * kind_of(self.problem).paths_per_lane
 
     def cost(self) -> Cost:
         return recursion_cost(self.problem, self.control_variate, (), self.block)
@@ -115,11 +115,11 @@ class EarningsKernel:
         )
 
         def sample(keys: KeyData) -> Earnings:
-            followed = walk.follow(keys, self.block)
+            followed = kind_of(self.problem).follow(walk, keys, self.block)
             each_path = Earnings(
                 earned=followed.earned,
                 gap=followed.best - followed.earned,
-                immediate=opening(dynamics, followed.earned.shape),
+                immediate=kind_of(self.problem).initial_reward(dynamics, followed.earned.shape),
                 diagnostics=followed.diagnostics,
             )
             return path_means(each_path)

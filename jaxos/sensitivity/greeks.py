@@ -10,7 +10,8 @@ import numpy as np
 from jaxos import checks, limits
 from jaxos.aliases import Key, KeyData, Tree
 from jaxos.batching.runner import Devices, Runner
-from jaxos.fitting.effort import default_approximator, effort_at
+from jaxos.fitting.effort import effort_at
+from jaxos.fitting.registry import default_approximator
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable

@@ -17,9 +17,10 @@ from jaxos.aliases import AnyArray, KeyData, Tree
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Runner, batch_width
 from jaxos.expansion.term import block_size
-from jaxos.expansion.walks import Decide, Situation, Walk
 from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import EVENTS
+from jaxos.kinds.walk import Decide, Situation, Walk
 from jaxos.limits import Cost
 from jaxos.problem.laws import COUNT, OUTCOME
 from jaxos.sampling import streams
@@ -71,11 +72,12 @@ class PathwiseKernel:
         self, function: ValueFunction, memory: None, now: Situation
     ) -> tuple[Array, None, Array]:
         """The fit's choice, which a walk with no martingale does not work out by itself."""
+        assert now.reward is not None
         state, reward = lax.stop_gradient((now.state, now.reward))
         value, choice = function.at(now.t)(state, reward)
-        if now.mode is not None:
-            value = jnp.take_along_axis(value, now.mode[None], 0)[0]
-            choice = jnp.take_along_axis(choice, now.mode[None], 0)[0]
+        kind = kind_of(self.problem)
+        value = kind.in_mode(value, now.mode)
+        choice = kind.in_mode(choice, now.mode)
         choice = rule_choice(self.problem, self.stop_at_once, now._replace(fitted_choice=choice))
         return choice, None, carry_nan(jnp.zeros(()), value)
 
@@ -86,7 +88,7 @@ class PathwiseKernel:
         problem = jax.tree.unflatten(structure, leaves)
         baseline = score_baseline(problem, self.values)
         walk = Walk(Dynamics(problem), None, decide, differentiable=True, baseline=baseline)
-        followed = walk.follow(key[:, None], self.block)
+        followed = kind_of(self.problem).follow(walk, key[:, None], self.block)
         return carry_nan(followed.earned, followed.diagnostics.rewards).mean()
 
     def _gradient(self, decide: Decide, key: KeyData) -> ByLeaf:
@@ -148,7 +150,7 @@ def leaves_of_rare_outcomes(problem: CheckedProblem, key: KeyData, paths: int) -
     """
     if not set(problem.facts.roles) & {OUTCOME, COUNT}:
         return set()
-    rare = EVENTS / (paths * problem.dates)
+    rare = EVENTS / (paths * kind_of(problem).mean_dates)
     found = set()
     # The far tail of a law is rare too, but no parameter makes it common.
     for threshold in (0.0, rare):

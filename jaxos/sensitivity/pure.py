@@ -18,6 +18,8 @@ from jaxos.expansion.recursion import visits
 from jaxos.expansion.term import Sizes, Term, block_size, plan_terms, term_key
 from jaxos.fitting.result import Fit, check_fit, control_variate_of
 from jaxos.kinds.checking import check_problem
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -74,7 +76,7 @@ def value(
     >>> round(float(jax.grad(price)(40.0)), 1)
     -0.4
     """
-    checked = check_problem(problem).only("value", switching=True).on(default_platform())
+    checked = require(check_problem(problem), "value", Need.LAST_DATE).on(default_platform())
     paths = checks.integer("paths", paths)
     kernel = EarningsKernel.of(warning_of_jumps(checked), check_fit("fit", fit, checked))
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
@@ -133,7 +135,9 @@ def terms(
     >>> jaxos.terms(jax.random.key(0), problem, depth=2, paths=4096, inner=16).shape
     (2,)
     """
-    checked = check_problem(problem).only("terms").on(default_platform())
+    checked = require(check_problem(problem), "terms", Need.ONE_STOP, Need.LAST_DATE).on(
+        default_platform()
+    )
     key_data = streams.key_data(key)
     watched = warning_of_jumps(checked)
     if levels is not None:

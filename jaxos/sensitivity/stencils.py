@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxos.kinds.registry import kind_of
 from jaxos.sensitivity.parameters import Parameter, with_value
 from jaxos.tracing.checked import CheckedProblem
 
@@ -69,7 +70,11 @@ def _moved(
     value = parameter.value.copy()
     value[element] += by
     moved = with_value(problem, parameter, value)
-    if not 1 / _MOST_LIFE_FACTOR <= moved.dates / problem.dates <= _MOST_LIFE_FACTOR:
+    if (
+        not 1 / _MOST_LIFE_FACTOR
+        <= kind_of(moved).mean_dates / kind_of(problem).mean_dates
+        <= _MOST_LIFE_FACTOR
+    ):
         raise ValueError("The discount lies too near to 1.")
     return moved
 

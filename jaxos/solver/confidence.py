@@ -9,11 +9,11 @@ from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, rounding
 from jaxos.expansion.expanding import Expansion, summed
 from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.effort import default_approximator, points_for
-from jaxos.fitting.network import Network
+from jaxos.fitting.registry import default_approximator
 from jaxos.fitting.result import Fit
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
+from jaxos.kinds.registry import kind_of
 from jaxos.sampling.estimate import Estimate, Moments, partial_sums, scaled, stacked
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import PerTerm, Setting, Trial
@@ -53,18 +53,16 @@ class Confidence:
 
     @property
     def allows_importance_sampling(self) -> bool:
-        return self.problem.moves is None and not self.problem.infinite_horizon
+        return kind_of(self.problem).expandable
 
     def rounds(self, values: ValueTable) -> int:
-        return 4 if self.problem.steps <= 128 and isinstance(values.approximator, Network) else 1
+        return values.approximator.first_rounds(self.problem)
 
     def kernel(self, setting: Setting) -> BoundsKernel:
         problem = self.problem
-        points = points_for(problem, setting.values.approximator)
+        points = setting.values.approximator.inner_points(problem)
         control_variate = ControlVariate.of(problem, setting.values, setting.rounds, points)
-        block = control_variate.block(problem)
-        if problem.infinite_horizon or problem.moves:
-            block = min(block, 4)
+        block = int(min(control_variate.block(problem), kind_of(problem).largest_block))
         return BoundsKernel(problem, control_variate, block, drift_shift=setting.drift_shift)
 
     def target(self, trial: Trial) -> float:

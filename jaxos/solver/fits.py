@@ -6,7 +6,7 @@ from jaxos.aliases import KeyData
 from jaxos.batching.runner import Runner
 from jaxos.expansion.learning import Learning
 from jaxos.expansion.levels import Levels
-from jaxos.fitting.effort import ladder
+from jaxos.fitting.effort import planned_fits
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import Approximator, ValueTable
 from jaxos.sampling import streams
@@ -37,7 +37,7 @@ class Fits:
         self._key = key
         self._runner = runner
         self._budget = budget
-        self._efforts = ladder(problem, runner.memory) if allowed else []
+        self._efforts = planned_fits(problem, runner.memory) if allowed else []
         self.allowed = allowed
         self.done = done
 

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from jaxos.fitting.network import Network
 from jaxos.solver import tuning
 from jaxos.solver.budget import Budget
 from jaxos.solver.fits import Fits
@@ -13,9 +12,6 @@ from jaxos.solver.pilots import Pilots
 from jaxos.solver.trial import DriftShift, Goal, Trial
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.importance import numbers
-
-_SPLINE_TAILS = (4, 1e10)
-_NETWORK_TAILS = (8, 1.5e11)
 
 
 def with_importance_sampling(
@@ -28,7 +24,7 @@ def with_importance_sampling(
     shifted = _cross_entropy_method(plain, problem, pilots)
     if shifted is None:
         return plain
-    if fits.allowed and isinstance(plain.setting.values.approximator, Network):
+    if fits.allowed and plain.setting.values.approximator.refits_on_shifted_paths:
         shifted = _refitted(shifted, pilots, fits, budget)
     if goal.growth(shifted):  # The payoff is still too rare.
         return plain
@@ -43,11 +39,10 @@ def _worth_trying(plain: Trial, forecast: Forecast) -> bool:
         return False
     if forecast.goal.growth(plain):
         return True
-    network = isinstance(plain.setting.values.approximator, Network)
-    least_kurtosis, least_work = _NETWORK_TAILS if network else _SPLINE_TAILS
+    trigger = plain.setting.values.approximator.importance_trigger
     rewards = plain.bracket.diagnostics.rewards
-    long_tail = rewards.blocks > least_kurtosis * rewards.events
-    return bool(long_tail and forecast.needed_for_aim(plain) > least_work)
+    long_tail = rewards.blocks > trigger.kurtosis * rewards.events
+    return bool(long_tail and forecast.needed_for_aim(plain) > trigger.work)
 
 
 def _cross_entropy_method(plain: Trial, problem: CheckedProblem, pilots: Pilots) -> Trial | None:

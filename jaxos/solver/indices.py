@@ -20,6 +20,8 @@ from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.fitting.result import rule_inside
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import kind_of, require
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.solver import report
@@ -92,7 +94,7 @@ def gittins(
     0.63
     """
     checked = check_concrete("gittins", "an index found outside", arm, key)
-    checked = checked.only("gittins", endless=True)
+    checked = require(checked, "gittins", Need.ONE_STOP)
     if not checked.infinite_horizon or arm.running is None or arm.minimize:
         raise ValueError(
             "An arm needs steps=None, a discount, and running: "
@@ -140,7 +142,7 @@ class _IndexFinder:
     @property
     def steepest(self) -> float:
         """The slope of an arm that is pulled for ever."""
-        return self.arm.dates
+        return kind_of(self.arm).mean_dates
 
     def check(self, max_work: float) -> None:
         """The work does not depend on the charge, so one check serves for all."""

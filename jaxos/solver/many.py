@@ -20,6 +20,7 @@ from jaxos.batching.progress import Progress
 from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete, check_problem
+from jaxos.kinds.registry import kind_of
 from jaxos.limits import TooExpensive
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import check_ranges
@@ -238,7 +239,7 @@ class _Book:
 
         A case with a fault gets none. Its own search will meet the fault again, and name it.
         """
-        if self._base.infinite_horizon:  # Each case's discount sets the length of its paths.
+        if kind_of(self._base).stationary:  # Each case's discount sets the length of its paths.
             return {}
         fits = self._first_fits(group, size)
         if not fits:

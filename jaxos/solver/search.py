@@ -17,6 +17,7 @@ from jaxos.aliases import KeyData
 from jaxos.batching.runner import Runner
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.registry import kind_of
 from jaxos.sampling.estimate import student
 from jaxos.solver import changes, tuning
 from jaxos.solver.budget import Budget
@@ -182,7 +183,7 @@ class Search:
         return trial
 
     def _situation(self, trial: Trial) -> changes.Situation:
-        has_expansion = self._problem.moves is None and not self._problem.infinite_horizon
+        has_expansion = kind_of(self._problem).expandable
         return changes.Situation(
             problem=self._problem,
             trial=trial,

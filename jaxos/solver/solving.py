@@ -9,6 +9,7 @@ from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.expansion.term import check_depth
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.registry import kind_of
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -81,7 +82,7 @@ def solve(
 def _checked_depth(depth: int, problem: CheckedProblem) -> int:
     depth = checks.integer("depth", depth)
     check_depth(depth)
-    if depth > 1 and (problem.moves is not None or problem.infinite_horizon):
+    if depth > 1 and not kind_of(problem).expandable:
         raise ValueError(
             "The expansion is for one stop and a last date, so this problem takes only depth=1."
         )

@@ -15,7 +15,8 @@ from jaxos.aliases import KeyData, Statistic
 from jaxos.batching.chunks import AXIS, Sampler, from_all, on_every_device
 from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
-from jaxos.fitting.training import FitInputs, FitSizes, Training, fitted, simulated
+from jaxos.fitting.programs import FitInputs, FitSizes, fitted, simulated
+from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import Cost
 from jaxos.sampling.estimate import Moments
@@ -40,19 +41,19 @@ def _map_cases(function: Callable[[Case], Result], stacked: Case, *, at_once: bo
     return jax.vmap(function)(stacked) if at_once else lax.map(function, stacked)
 
 
-def _fit_one(job: FitInputs, shape: FitSizes) -> ValueTable:
-    states, values = simulated(job, shape, 1)
+def _fit_one(job: FitInputs, sizes: FitSizes) -> ValueTable:
+    states, values = simulated(job, sizes, 1)
     whole_schedule = jnp.array([0, len(job.schedule)], jnp.int32)
-    table = fitted(job.holding(values), states, whole_schedule, shape, 1)
+    table = fitted(job.with_values(values), states, whole_schedule, sizes, 1)
     return dataclasses.replace(values, table=table)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "shape"))
-def _fit_cases(jobs: FitInputs, *, mesh: Mesh, shape: FitSizes) -> ValueTable:
+@functools.partial(jax.jit, static_argnames=("mesh", "sizes"))
+def _fit_cases(jobs: FitInputs, *, mesh: Mesh, sizes: FitSizes) -> ValueTable:
     """Each device fits its own share of the stacked `jobs`, and all get every result."""
 
     def fit_share(share: FitInputs) -> ValueTable:
-        fit_one = functools.partial(_fit_one, shape=shape)
+        fit_one = functools.partial(_fit_one, sizes=sizes)
         return from_all(_map_cases(fit_one, share, at_once=jobs.problem.for_accelerator), mesh.size)
 
     return on_every_device(fit_share, mesh, inputs=PartitionSpec(AXIS))(jobs)
@@ -68,10 +69,10 @@ def _fit_in_calls(
     width: int,
 ) -> Generator[tuple[int, list[ValueTable]], None, None]:
     """The `advance` of a runner's stage: fits the jobs from `done` on, `per_call` at a time."""
-    shape = training.shape(runner, width)
-    if shape.turns:  # One call runs the whole schedule.
-        shape = shape._replace(turns=len(jobs[0].schedule))
-    program = runner.compile(_fit_cases, _stack(jobs[:1], per_call), shape=shape)
+    sizes = training.sizes(runner, width)
+    if sizes.tasks:  # One call runs the whole schedule.
+        sizes = sizes._replace(tasks=len(jobs[0].schedule))
+    program = runner.compile(_fit_cases, _stack(jobs[:1], per_call), sizes=sizes)
     placed = (
         runner.place(_stack(jobs[first : first + per_call], per_call))
         for first in range(done, len(jobs), per_call)
@@ -87,7 +88,7 @@ def fit_together(
     runner: Runner, trainings: list[Training], key: KeyData, per_call: int
 ) -> list[ValueTable | None]:
     """The result of each of `trainings`, which have one shape, or None where it is not finite."""
-    jobs = [training.job(key) for training in trainings]
+    jobs = [training.inputs(key) for training in trainings]
     _, tables = runner.stage(
         "fits",
         ([job.problem for job in jobs], key),

@@ -2,14 +2,11 @@
 
 import dataclasses
 
-from jaxos.fitting.network import Network
+from jaxos.fitting.registry import APPROXIMATORS
 from jaxos.fitting.result import Fit, check_fit, check_outline, outline, rule_inside
-from jaxos.fitting.spline import Spline
 from jaxos.fitting.value_function import ValueTable
 from jaxos.storage.record import Codec, Record
 from jaxos.tracing.checked import CheckedProblem
-
-APPROXIMATORS = {"network": Network, "spline": Spline}
 
 _ARRAYS = ("table", "floor", "limits")
 _APPROXIMATORS_OF_VERSION_2 = ("network", "spline")
@@ -33,7 +30,7 @@ def check_saved_outline(record: Record, problem: CheckedProblem) -> None:
 
 def write_values(record: Record, values: ValueTable) -> None:
     """The approximator's fields go in the header, under its name."""
-    name = type(values.approximator).__name__.lower()
+    name = values.approximator.name
     record.header[name] = dataclasses.asdict(values.approximator)
     record.put_arrays(values, _ARRAYS)
     if name not in _APPROXIMATORS_OF_VERSION_2:

@@ -21,7 +21,8 @@ from jaxos.expansion.fitted_bounds import LevelsKernel
 from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Term
 from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.value_function import ValueTable, architecture
+from jaxos.fitting.network import Network
+from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_problem
 from jaxos.limits import Cost
 
@@ -33,7 +34,7 @@ def test_the_expansion_lowers_for_accelerators_and_only_its_sums_cross_devices(p
     problem = check_problem(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))).on(platform)
     mesh = AbstractMesh((4,), (chunks.AXIS,), (AxisType.Auto,))
     warm_start = ControlVariate.of(
-        problem, ValueTable.blank(architecture(problem, (32, 32)), problem.steps), 2
+        problem, ValueTable.blank(Network.for_problem(problem, (32, 32)), problem.steps), 2
     )
     for kernel in (
         Term(problem, warm_start, (8, 8), 16),

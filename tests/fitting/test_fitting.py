@@ -9,7 +9,7 @@ from known import KEY, SURE, holds, on_a_grid, put_value, solved_put
 
 import jaxos
 from jaxos import models
-from jaxos.fitting.regression import Descent
+from jaxos.fitting.descent import Descent
 
 # The geometric mean of four independent assets is one asset with half their volatility.
 MEAN_OF_FOUR = models.geometric_put(4, correlation=0, dates=4)

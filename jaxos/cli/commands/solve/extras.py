@@ -3,6 +3,8 @@
 import jaxos
 from jaxos.cli.flags import Parser
 from jaxos.cli.running import Task
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 
 OPTIONS = ("greeks", "profile", "boundary")
 
@@ -27,7 +29,7 @@ def check(task: Task) -> None:
     if task.options.profile is not None:
         from jaxos.kinds.checking import check_problem
 
-        check_problem(task.problem).only("--profile")
+        require(check_problem(task.problem), "--profile", Need.ONE_STOP, Need.LAST_DATE)
     if task.options.boundary is not None:
         from jaxos.policy.boundaries import check_scalar_state
 
