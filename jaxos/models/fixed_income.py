@@ -89,7 +89,7 @@ def _swaption_dates(terms: _Swaption, process: Process, p: Params) -> list[int]:
 def _by_period(periods: _Periods, values: Array) -> Float[Array, " periods"]:
     """One value for each period. Those before the contract's first have the same as that."""
     own = np.maximum(np.arange(len(periods.lengths)) - periods.early, 0)
-    return values if values.ndim == 0 else values[own]
+    return values if jnp.ndim(values) == 0 else values[own]
 
 
 def _payer_swap(

@@ -181,4 +181,4 @@ class Right:
         if jnp.ndim(p[self.price_name]) == 0:
             return p[self.price_name]
         upcoming = np.searchsorted(self.dates(), np.arange(len(self.process_times)))
-        return p[self.price_name][np.minimum(upcoming, len(self.times) - 1)][t]
+        return jnp.asarray(p[self.price_name])[np.minimum(upcoming, len(self.times) - 1)][t]

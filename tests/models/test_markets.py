@@ -24,21 +24,25 @@ def solved(problem):
 
 @pytest.mark.parametrize(
     "model",
-    [models.put, models.max_call, models.binomial_put, models.heston_put, models.merton_put, models.swaption,
-     models.rough_bergomi_put, models.libor_swaption, models.barrier_convertible],
-)  # fmt: skip
+    [
+        models.put,
+        models.binomial_put,
+        models.heston_put,
+        models.swaption,
+        pytest.param(models.max_call, marks=slow),
+        pytest.param(models.merton_put, marks=slow),
+        pytest.param(models.rough_bergomi_put, marks=slow),
+        pytest.param(models.libor_swaption, marks=slow),
+        pytest.param(models.barrier_convertible, marks=slow),
+    ],
+)
 def test_a_flat_curve_is_the_plain_number(model):
-    plain = {
-        name: 0.2 if name == "vol" else 0.03
-        for name in ("rate", "dividend", "vol")
-        if name in inspect.signature(model).parameters
-    }
-    plain |= {"vol": 0.01} if model is models.swaption else {}
-    flat = {name: Curve([0.13, 0.7, 2], [value] * 3) for name, value in plain.items()}
-    first, second = (
-        jaxos.simulate(KEY, model(**arguments), paths=16).rewards for arguments in (plain, flat)
-    )
-    np.testing.assert_allclose(first, second, atol=1e-4 * np.abs(first).max())
+    numbers = {"rate": 0.03, "dividend": 0.03, "vol": 0.01 if model is models.swaption else 0.2}
+    plain = {name: x for name, x in numbers.items() if name in inspect.signature(model).parameters}
+    flat = {name: Curve([0.13, 0.7, 2], [x] * 3) for name, x in plain.items()}
+    with_numbers = jaxos.simulate(KEY, model(**plain), paths=16).rewards
+    with_curves = jaxos.simulate(KEY, model(**flat), paths=16).rewards
+    np.testing.assert_allclose(with_numbers, with_curves, atol=1e-4 * np.abs(with_numbers).max())
 
 
 def curved_put(rates, vols):
@@ -53,7 +57,8 @@ def curved_put(rates, vols):
 
 @slow
 def test_curves_are_integrated_within_a_step_and_each_piece_has_a_derivative():
-    rates, vols = np.array([-0.01, 0.1]), np.array([0.3, 0.1])
+    rates = np.array([-0.01, 0.1])
+    vols = np.array([0.3, 0.1])
     problem = models.put(100, 100, Curve([1.5, 2], rates), 0, Curve([1.5, 2], vols), 3, 3)
     solution = solved(problem)
     assert holds(solution, curved_put(rates, vols))
@@ -67,12 +72,13 @@ def test_curves_are_integrated_within_a_step_and_each_piece_has_a_derivative():
     )
 
 
+@slow
 @pytest.mark.parametrize(
     ("terms", "times"),
     [
         ((0.05, 0.05, 0.05, 0.01), range(1, 7)),
         ((-0.002, -0.005, 0, 0.008), range(1, 7)),
-        pytest.param((0.05, 0.02, 0.1, 0.01), np.arange(8, 29) / 2, marks=slow),
+        ((0.05, 0.02, 0.1, 0.01), np.arange(8, 29) / 2),
     ],
 )
 def test_swaptions(terms, times):
@@ -80,6 +86,7 @@ def test_swaptions(terms, times):
     assert holds(solved(problem), grids.swaption(*terms, list(times)))
 
 
+@slow
 def test_a_callable_bond_is_a_bond_less_a_receiver_swaption():
     bond = 5 * np.exp(-0.05 * np.arange(1, 11)).sum() + 100 * np.exp(-0.5)
     assert holds(
@@ -99,10 +106,8 @@ def test_a_callable_bond_is_a_bond_less_a_receiver_swaption():
 )
 def test_bonds_are_martingales_that_start_on_the_curve(process):
     third = compose(process, models.Payoff(lambda process, bonds, memory, t, p: bonds[3]))
-    rewards, forwards = (
-        np.asarray(jaxos.simulate(KEY, third, paths=2**15).rewards[:, :4], float),
-        np.array([-0.01, 0.015, 0.04]),
-    )
+    rewards = np.asarray(jaxos.simulate(KEY, third, paths=2**15).rewards[:, :4], float)
+    forwards = np.array([-0.01, 0.015, 0.04])
     today = np.exp(-forwards.sum()) if "reversion" in process.params else 1 / (1 + forwards).prod()
     assert (np.abs(rewards.mean(axis=0) - today) < 4 * rewards.std(axis=0) / 2**7.5 + 1e-6).all()
 
@@ -126,9 +131,10 @@ def test_jumps_and_a_barrier():
     assert holds(solved(models.barrier_option(dates=5)), value)
 
 
-@pytest.mark.parametrize("up", [True, False])
+@pytest.mark.parametrize("up", [True, pytest.param(False, marks=slow)])
 def test_knock_in_and_knock_out_sum_to_the_plain_option_and_the_rebate(up):
-    asset, plain = processes.geometric_brownian(dates=4, monitoring=3), payoffs.put(105)
+    asset = processes.geometric_brownian(dates=4, monitoring=3)
+    plain = payoffs.put(105)
 
     def european(payoff):
         problem = dataclasses.replace(compose(asset, payoff), stop_at=[])
@@ -138,9 +144,8 @@ def test_knock_in_and_knock_out_sum_to_the_plain_option_and_the_rebate(up):
         european(knock(plain, 112 if up else 90, up, rebate=2))
         for knock in (payoffs.knock_in, payoffs.knock_out)
     ]
-    assert min(both) > 1 and sum(both) == pytest.approx(
-        european(plain) + 2 * np.exp(-0.05), rel=1e-5
-    )
+    assert min(both) > 1
+    assert sum(both) == pytest.approx(european(plain) + 2 * np.exp(-0.05), rel=1e-5)
 
 
 MISTAKES = {

@@ -1,3 +1,4 @@
+import grids
 import jax
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from jaxos.models import compose, payoffs, processes
 
 PATHS = 40_000
 MODELS = {name: getattr(models, name.replace("-", "_")) for name in catalog.models()}
+REQUIRED = {"markov-chain": ([[1.0]], [1.0], 2), "gaussian-process": ([0.0], [[1.0]])}
 
 
 def mean(samples):
@@ -28,26 +30,27 @@ def european(problem, paths=PATHS):
 
 
 def black_scholes_put(spot, strike, rate, vol, years):
-    d = (np.log(spot / strike) + (rate + vol**2 / 2) * years) / (vol * years**0.5)
-    return strike * np.exp(-rate * years) * stats.norm.cdf(
-        vol * years**0.5 - d
-    ) - spot * stats.norm.cdf(-d)
+    deviation = vol * years**0.5
+    d = (np.log(spot / strike) + rate * years) / deviation + deviation / 2
+    received = strike * np.exp(-rate * years) * stats.norm.cdf(deviation - d)
+    return received - spot * stats.norm.cdf(-d)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_reuses_its_functions_and_has_features(name):
-    needed = {"markov-chain": ([[1.0]], [1.0], 2), "gaussian-process": ([0.0], [[1.0]])}.get(
-        name, ()
-    )
-    first, second = MODELS[name](*needed), MODELS[name](*needed)
-    assert jax.tree.structure(first) == jax.tree.structure(second) and first.features is not None
+    needed = REQUIRED.get(name, ())
+    first = MODELS[name](*needed)
+    second = MODELS[name](*needed)
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    assert first.features is not None
 
 
 @pytest.mark.parametrize(
     "correlation", [-0.5, np.array([[1, 1, -0.3], [1, 1, -0.3], [-0.3, -0.3, 1]])]
 )
 def test_assets_have_their_drifts_and_covariance_on_uneven_dates(correlation):
-    vol, dividend = np.array([0.1, 0.2, 0.4]), np.array([0.0, 0.05, 0.1])
+    vol = np.array([0.1, 0.2, 0.4])
+    dividend = np.array([0.0, 0.05, 0.1])
     problem = models.max_call(
         3, [90, 100, 110], dividend=dividend, vol=vol, correlation=correlation, dates=[0.2, 2.0]
     )
@@ -68,8 +71,10 @@ def test_cash_dividends_leave_after_exercise_and_between_dates():
     )
 
 
+@pytest.mark.slow
 def test_the_convertible_matches_a_daily_simulation():
-    rng, days = np.random.default_rng(0), np.arange(1, 253)[:, None]
+    rng = np.random.default_rng(0)
+    days = np.arange(1, 253)[:, None]
     shocks = rng.normal(size=(20_000, 252, 2)) @ np.linalg.cholesky([[1, 0.6], [0.6, 1]]).T
     prices = (
         100
@@ -84,8 +89,12 @@ def test_the_convertible_matches_a_daily_simulation():
 
 
 def test_the_posterior_of_a_change_matches_bayes_rule_on_every_sensor():
-    rng, sensors, shift, hazard = np.random.default_rng(0), 3, 0.8, 0.2
-    change, posterior = rng.geometric(hazard, PATHS), np.zeros(PATHS)
+    rng = np.random.default_rng(0)
+    sensors = 3
+    shift = 0.8
+    hazard = 0.2
+    change = rng.geometric(hazard, PATHS)
+    posterior = np.zeros(PATHS)
     for t in range(1, 5):
         readings = rng.normal(shift * (change <= t), size=(sensors, PATHS))
         prior = posterior + (1 - posterior) * hazard
@@ -104,15 +113,11 @@ def test_the_european_max_call():
 @pytest.mark.parametrize("hurst", [0.05, 0.8, 1.0])
 def test_fractional_brownian_motion_has_its_covariance(hurst):
     dates = np.array([1, 30, 31, 100])
-    levels, s = (
-        jaxos.simulate(KEY, models.fractional_brownian(hurst), paths=4000).rewards[:, dates],
-        dates / 100,
-    )
-    assert has_covariance(
-        levels,
-        (np.add.outer(s ** (2 * hurst), s ** (2 * hurst)) - np.abs(s - s[:, None]) ** (2 * hurst))
-        / 2,
-    )
+    levels = jaxos.simulate(KEY, models.fractional_brownian(hurst), paths=4000).rewards[:, dates]
+    times = dates / 100
+    variances = times ** (2 * hurst)
+    of_increments = np.abs(np.subtract.outer(times, times)) ** (2 * hurst)
+    assert has_covariance(levels, (np.add.outer(variances, variances) - of_increments) / 2)
 
 
 def test_a_singular_gaussian_process_shows_nothing_of_its_future():
@@ -120,15 +125,16 @@ def test_a_singular_gaussian_process_shows_nothing_of_its_future():
     states, levels = jaxos.simulate(
         KEY, models.gaussian_process([1, 2, 3, 4], covariance), paths=PATHS
     )
-    assert near(mean(levels[:, 1:]), [1, 2, 3, 4]) and has_covariance(levels[:, 1:], covariance)
+    assert near(mean(levels[:, 1:]), [1, 2, 3, 4])
+    assert has_covariance(levels[:, 1:], covariance)
     np.testing.assert_allclose(states[:, 2, 1], 3, atol=1e-6)  # At date 2, date 3 is still unknown.
 
 
 def test_rough_bergomi_is_a_martingale_and_without_eta_is_black_scholes():
-    spots = jaxos.simulate(KEY, models.rough_bergomi_put(dates=3), paths=PATHS).states["spot"][
-        :, -1
-    ]
-    assert near(mean(spots), 100 * np.exp(0.05)) and stats.skew(np.log(spots)) < -0.5
+    states = jaxos.simulate(KEY, models.rough_bergomi_put(dates=3), paths=PATHS).states
+    spots = states["spot"][:, -1]
+    assert near(mean(spots), 100 * np.exp(0.05))
+    assert stats.skew(np.log(spots)) < -0.5
     assert near(
         european(models.rough_bergomi_put(eta=0, dates=3)),
         black_scholes_put(100, 110, 0.05, 0.3, 1),
@@ -140,9 +146,8 @@ def test_heston_keeps_its_moments_where_the_variance_reaches_zero():
         variance=0.04, reversion=0.5, long_variance=0.09, vol_of_vol=1, correlation=-0.7, maturity=1
     )
     last = jax.tree.map(lambda x: x[:, -1], jaxos.simulate(KEY, problem, paths=PATHS).states)
-    assert near(mean(last["spot"]), 10 * np.exp(0.1)) and near(
-        mean(last["variance"]), 0.09 - 0.05 * np.exp(-0.5)
-    )
+    assert near(mean(last["spot"]), 10 * np.exp(0.1))
+    assert near(mean(last["variance"]), 0.09 - 0.05 * np.exp(-0.5))
     assert last["variance"].min() == 0
 
 
@@ -160,6 +165,7 @@ def test_payoffs_with_memory_compose():
     )
 
 
+@pytest.mark.slow
 def test_the_limits_of_the_basket_and_the_asian_are_plain_options():
     for special, plain in (
         (models.basket_put(1, 36, 40, 0.06, dates=4), models.put(dates=4)),
@@ -185,13 +191,13 @@ def test_the_features_of_a_maximum_have_a_derivative_at_negative_and_tiny_levels
 
 def chain():
     rng = np.random.default_rng(0)
-    transition, rewards = rng.dirichlet(np.ones(5), 5), rng.normal(size=5)
+    transition = rng.dirichlet(np.ones(5), 5)
+    rewards = rng.normal(size=5)
     value = rewards
     for _ in range(6):
         value = np.maximum(rewards, 0.95 * transition @ value)
-    return models.markov_chain(transition, rewards, 6, int(rewards.argmin()), 0.95), value[
-        rewards.argmin()
-    ]
+    start = int(rewards.argmin())
+    return models.markov_chain(transition, rewards, 6, start, 0.95), value[start]
 
 
 def geometric():
@@ -231,4 +237,34 @@ SOLVED = {
 def test_a_model_is_solved_to_its_exact_value(name):
     problem, exact = SOLVED[name]()
     solution = jaxos.solve(KEY, problem, rtol=0.004, confidence=SURE)
-    assert holds(solution, exact) and solution.converged
+    assert holds(solution, exact)
+    assert solution.converged
+
+
+@pytest.mark.slow
+def test_a_markov_chain_with_no_last_date_has_the_value_of_policy_iteration():
+    transition = np.array([[0.6, 0.3, 0.1], [0.3, 0.5, 0.2], [0.5, 0.3, 0.2]])
+    rewards = np.array([0.5, 1.5, 5.0])
+    problem = models.markov_chain(transition, rewards, steps=None, discount=0.9)
+    solution = jaxos.solve(KEY, problem, rtol=0.004, confidence=SURE)
+    assert solution.converged
+    assert holds(solution, grids.for_ever(transition, rewards, 0, 0.9)[0])
+
+
+def test_a_chain_with_no_last_date_is_discounted_by_its_problem():
+    problem = models.markov_chain([[0, 1], [1, 0]], [2, 3], steps=None, discount=0.9)
+    assert problem.steps is None
+    assert problem.discount(problem.params) == pytest.approx(0.9)
+    assert problem.reward(1, 7, problem.params) == 3
+
+
+@pytest.mark.parametrize(
+    ("rewards", "discount", "message"),
+    [
+        ([0, 1], 1, "With no last date, discount must lie strictly between"),
+        ([[0, 1], [1, 2]], 0.9, r"With no last date, rewards must have shape \(2,\)"),
+    ],
+)
+def test_what_needs_a_last_date_is_refused_without_one(rewards, discount, message):
+    with pytest.raises(ValueError, match=message):
+        models.markov_chain([[0, 1], [1, 0]], rewards, steps=None, discount=discount)

@@ -1,0 +1,74 @@
+"""Right values of term sheets, by backward induction on grids in plain NumPy."""
+
+import itertools
+
+import numpy as np
+from grids import moves_between
+
+SIZE = 1201
+
+
+class HullWhite:
+    """The short rate less today's forward rate, on a grid. Today's curve is flat."""
+
+    def __init__(self, rate, reversion, vol, end):
+        self.rate = rate
+        self.reversion = reversion
+        self.vol = vol
+        self.x = np.linspace(-7, 7, SIZE) * self.variance(end) ** 0.5
+
+    def decayed(self, length, multiple=1):
+        speed = multiple * self.reversion
+        return length if speed == 0 else -np.expm1(-speed * length) / speed
+
+    def variance(self, t):
+        return self.vol**2 * self.decayed(t, 2)
+
+    def bond(self, t, end):
+        slope = self.decayed(end - t)
+        return np.exp(-self.rate * (end - t) - slope * self.x - slope**2 * self.variance(t) / 2)
+
+    def today(self, times, decide):
+        """`decide(t, going_on)` is the value at each of `times`, given that of going on."""
+        value = np.zeros(SIZE)
+        for t, later in reversed(list(itertools.pairwise(sorted({0, *times})))):
+            # Each step is under the measure of the bond that ends it.
+            drifted = self.x + self.decayed(later - t) * self.variance(t)
+            means = np.exp(-self.reversion * (later - t)) * drifted
+            chances = moves_between(self.x, means, self.variance(later - t) ** 0.5)
+            value = self.bond(t, later) * (chances @ decide(later, value))
+        return decide(0, value)[SIZE // 2]
+
+
+def swaption(market, payments, first_periods, strike, notional=100, side=1):
+    """`first_periods` maps the time of each exercise to the first period that it enters."""
+    rates = HullWhite(*market, end=payments[-1])
+    periods = list(np.broadcast(payments[:-1], payments[1:], strike, notional))
+
+    def decide(t, going_on):
+        if t not in first_periods:
+            return going_on
+        swap = sum(
+            size * (rates.bond(t, start) - (1 + fixed * (end - start)) * rates.bond(t, end))
+            for start, end, fixed, size in periods[first_periods[t] :]
+        )
+        return np.maximum(going_on, side * swap)
+
+    return rates.today(first_periods, decide)
+
+
+def bond(market, payments, coupon, calls, puts=()):
+    """`calls` and `puts` map times to clean prices."""
+    rates = HullWhite(*market, end=payments[-1])
+    periods = list(np.broadcast([0, *payments[:-1]], payments, coupon))
+
+    def decide(t, going_on):
+        value = np.full(SIZE, 100.0) if t == payments[-1] else going_on
+        accrued = sum(yearly * (t - start) for start, end, yearly in periods if start < t < end)
+        if t in puts:
+            value = np.maximum(value, puts[t] + accrued)
+        if t in calls:
+            value = np.minimum(value, calls[t] + accrued)
+        return value + sum(yearly * (end - start) for start, end, yearly in periods if end == t)
+
+    return rates.today([*payments, *calls, *puts], decide)
