@@ -193,6 +193,14 @@ def fitted(
     return lax.fori_loop(0, sizes.tasks, lambda i, table: run_task(first + i, table), table)
 
 
+def fit_whole(inputs: FitInputs, sizes: FitSizes) -> ValueTable:
+    """A whole fit on one device, as one pure function."""
+    states, values = simulated(inputs, sizes, 1)
+    whole_schedule = jnp.array([0, len(inputs.schedule)], jnp.int32)
+    table = fitted(inputs.with_values(values), states, whole_schedule, sizes, 1)
+    return dataclasses.replace(values, table=table)
+
+
 @functools.partial(jax.jit, static_argnames=("mesh", "sizes"))
 def simulate_states(inputs: FitInputs, *, mesh: Mesh, sizes: FitSizes) -> tuple[Tree, ValueTable]:
     """`simulated` on every device of `mesh`."""

@@ -46,8 +46,11 @@ class Scheme(abc.ABC):
         self.approximator = approximator
 
     @abc.abstractmethod
-    def schedule(self, effort: Effort, fresh: bool) -> list[Task]:
-        """The regressions in turn. A `fresh` fit has no earlier weights to go on from."""
+    def schedule(self, effort: Effort, fresh: bool, fixed_loops: bool) -> list[Task]:
+        """The regressions in turn. A `fresh` fit has no earlier weights to go on from.
+
+        With `fixed_loops`, they all take the same number of updates.
+        """
 
     @abc.abstractmethod
     def inner_means(
@@ -89,7 +92,7 @@ class BackwardInduction(Scheme):
     # The bounds give each core its own batch. Here cores split one, which pays only if it is large.
     cache_share = 1 / 8
 
-    def schedule(self, effort: Effort, fresh: bool) -> list[Task]:
+    def schedule(self, effort: Effort, fresh: bool, fixed_loops: bool) -> list[Task]:
         steps = self.problem.steps
         # The first dates to be fitted start from random weights and lie near the reward's kinks.
         extra = 0
@@ -102,7 +105,7 @@ class BackwardInduction(Scheme):
             updates = int(effort.updates + extra / (steps - t) ** _EXTRA_DECAY)
             if t == 0:  # There is only one state to learn from.
                 updates = 0
-            if not self.problem.for_accelerator:
+            if not fixed_loops:
                 tasks.append(Task(t, start, updates))
                 continue
             # Every loop then has the same length, so more updates take more regressions.
@@ -135,7 +138,7 @@ class PolicyIteration(Scheme):
 
     cache_share = 1
 
-    def schedule(self, effort: Effort, fresh: bool) -> list[Task]:
+    def schedule(self, effort: Effort, fresh: bool, fixed_loops: bool) -> list[Task]:
         return [Task(t=0, start=0, updates=effort.updates)] * self.approximator.policy_iterations
 
     def inner_means(

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxos import limits
 from jaxos.aliases import AnyArray, KeyData, Tree
+from jaxos.batching.devices import batch_width
 from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
 from jaxos.batching.threads import in_background
 from jaxos.fitting.approximator import Approximator, Effort
@@ -51,6 +52,7 @@ class Training:
     Args:
         earlier: Values of the same architecture. Each date starts from its weights there.
         drift_shift: That of importance sampling, if the training paths should have it.
+        fixed_loops: Whether no loop may have a traced length. That holds on any accelerator.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class Training:
         optimizer: "optax.GradientTransformation | None" = None,
         earlier: ValueTable | None = None,
         drift_shift: Float[AnyArray, " noise"] | None = None,
+        fixed_loops: bool = False,
     ) -> None:
         self._problem = problem
         self._approximator = approximator
@@ -69,7 +72,8 @@ class Training:
         self._earlier = earlier
         self._drift_shift = drift_shift
         self._scheme = scheme_for(problem, approximator)
-        self._schedule = self._scheme.schedule(effort, fresh=earlier is None)
+        self._fixed_loops = fixed_loops or problem.for_accelerator
+        self._schedule = self._scheme.schedule(effort, earlier is None, self._fixed_loops)
         blank = ControlVariate.of(problem, ValueTable.blank(approximator, 0), effort.rounds)
         block = blank.cost(problem, BLOCK)
         self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
@@ -104,16 +108,25 @@ class Training:
 
     def sizes(self, runner: Runner, width: int | None = None) -> FitSizes:
         """The static arguments of the programs, with at most `width` blocks in a batch."""
+        tasks = self._tasks_per_call(runner)
+        return self._sizes(width or runner.width(self.block), runner.mesh.size, tasks)
+
+    def whole_sizes(self) -> FitSizes:
+        """Those for `fit_whole`, where there is no runner."""
+        width = batch_width(self.block, self._problem.platform)
+        return self._sizes(width, devices=1, tasks=len(self._schedule))
+
+    def _sizes(self, width: int, devices: int, tasks: int) -> FitSizes:
         paths = self._effort.paths
-        least_batches = runner.mesh.size if self._problem.for_accelerator else _LEAST_BATCHES
+        least_batches = devices if self._problem.for_accelerator else _LEAST_BATCHES
         widest = max(paths // (BLOCK * least_batches), 1)
-        fixed = self._problem.for_accelerator
+        fixed = self._fixed_loops
         updates = self._effort.updates
         return FitSizes(
             paths=paths,
-            width=min(width or runner.width(self.block), widest),
+            width=min(width, widest),
             optimizer=self._optimizer,
-            tasks=self._tasks_per_call(runner) if fixed else None,
+            tasks=tasks if fixed else None,
             updates=updates if fixed or updates == 0 else None,
         )
 

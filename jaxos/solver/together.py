@@ -15,7 +15,7 @@ from jaxos.aliases import KeyData, Statistic
 from jaxos.batching.chunks import AXIS, Sampler, from_all, on_every_device
 from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
-from jaxos.fitting.programs import FitInputs, FitSizes, fitted, simulated
+from jaxos.fitting.programs import FitInputs, FitSizes, fit_whole
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import Cost
@@ -41,19 +41,12 @@ def _map_cases(function: Callable[[Case], Result], stacked: Case, *, at_once: bo
     return jax.vmap(function)(stacked) if at_once else lax.map(function, stacked)
 
 
-def _fit_one(job: FitInputs, sizes: FitSizes) -> ValueTable:
-    states, values = simulated(job, sizes, 1)
-    whole_schedule = jnp.array([0, len(job.schedule)], jnp.int32)
-    table = fitted(job.with_values(values), states, whole_schedule, sizes, 1)
-    return dataclasses.replace(values, table=table)
-
-
 @functools.partial(jax.jit, static_argnames=("mesh", "sizes"))
 def _fit_cases(jobs: FitInputs, *, mesh: Mesh, sizes: FitSizes) -> ValueTable:
     """Each device fits its own share of the stacked `jobs`, and all get every result."""
 
     def fit_share(share: FitInputs) -> ValueTable:
-        fit_one = functools.partial(_fit_one, sizes=sizes)
+        fit_one = functools.partial(fit_whole, sizes=sizes)
         return from_all(_map_cases(fit_one, share, at_once=jobs.problem.for_accelerator), mesh.size)
 
     return on_every_device(fit_share, mesh, inputs=PartitionSpec(AXIS))(jobs)
