@@ -97,7 +97,7 @@ def gittins(
     checked = require(checked, "gittins", Need.ONE_STOP)
     if not checked.infinite_horizon or arm.running is None or arm.minimize:
         raise ValueError(
-            "An arm needs steps=None, a discount, and running: "
+            "gittins takes an arm. An arm needs steps=None, a discount, and running: "
             "the mean reward of a pull, to be maximised."
         )
     runner = Runner(devices, memory, progress, checkpoint=checkpoint)
