@@ -1,4 +1,9 @@
-"""What the first fit and the first bounds of a default solve would ask of an accelerator. Nothing here runs on one."""
+"""What the first fit and the first bounds of a default solve would ask of an accelerator.
+
+Nothing here runs on one. The programs are only traced and lowered.
+"""
+
+from typing import NamedTuple
 
 import jax
 import report
@@ -7,79 +12,93 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 import jaxos
 from jaxos.batching import chunks
 from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
-from jaxos.fitting import programs as fit_programs
+from jaxos.fitting.programs import fit_dates, simulate_states
+from jaxos.fitting.schemes import Task
 from jaxos.kinds.checking import check_problem
+from jaxos.limits import ceil_div
 from jaxos.solver.confidence import Confidence
 from jaxos.solver.search import Search
 from jaxos.tracing.graphs import inner
 
 
-def search_for(problem, platform):
-    checked, runner = check_problem(problem).on(platform), Runner()
-    runner.call_work *= 1 if platform == "cpu" else 100
+class Start(NamedTuple):
+    """A default solve, before it has run anything."""
+
+    search: Search
+    goal: Confidence
+    runner: Runner
+
+
+def start_for(problem, platform):
+    checked = check_problem(problem).on(platform)
+    runner = Runner()
+    if platform != "cpu":
+        runner.call_work *= 100
     goal = Confidence.of(checked, None, None, 0.95)
-    return Search(checked, ANY_KEY, goal, runner, 1e12), goal, runner
+    return Start(Search(checked, ANY_KEY, goal, runner, 1e12), goal, runner)
 
 
 def programs(problem, platform, devices=1):
     """Each program, traced with the sizes for `platform`."""
-    (search, goal, runner), mesh = (
-        search_for(problem, platform),
-        AbstractMesh((devices,), (chunks.AXIS,), (AxisType.Auto,)),
-    )
-    job, static = (
-        search.training().inputs(ANY_KEY),
-        {"mesh": mesh, "sizes": search.training().sizes(runner, 16)},
-    )
-    states, _ = fit_programs.simulate_states.eval_shape(job, **static)
+    search, goal, runner = start_for(problem, platform)
+    mesh = AbstractMesh((devices,), (chunks.AXIS,), (AxisType.Auto,))
+    inputs = search.training().inputs(ANY_KEY)
+    sizes = search.training().sizes(runner, width=16)
+
+    states, _ = simulate_states.eval_shape(inputs, mesh=mesh, sizes=sizes)
     spread = NamedSharding(mesh, PartitionSpec(chunks.AXIS))
     states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=spread), states)
-    kernel, room = goal.kernel(search.first_setting()), 8 if platform == "cpu" else 1
+    kernel = goal.kernel(search.first_setting())
+    room = 8 if platform == "cpu" else 1
     return {
-        "simulation": fit_programs.simulate_states.trace(job, **static),
-        "fit": fit_programs.fit_dates.trace(job, states, ANY_SPAN, **static),
+        "simulation": simulate_states.trace(inputs, mesh=mesh, sizes=sizes),
+        "fit": fit_dates.trace(inputs, states, ANY_SPAN, mesh=mesh, sizes=sizes),
         "bounds": chunks.chunk.trace(kernel, ANY_KEY, ANY_SPAN, mesh=mesh, width=4, room=room),
     }
 
 
 def text(program, platform):
-    return program.lower(lowering_platforms=({"gpu": "cuda"}.get(platform, platform),)).as_text()
+    target = "cuda" if platform == "gpu" else platform
+    return program.lower(lowering_platforms=(target,)).as_text()
 
 
 def waits(jaxpr):
-    """The loops with a traced count, and the branches. A GPU waits for the host at each turn of one."""
-    return sum(
-        (
-            e.primitive.name in ("while", "cond")
-            and "branches_platforms" not in {k for k, v in e.params.items() if v is not None}
-        )
-        + sum(map(waits, inner(e)))
-        for e in jaxpr.eqns
-    )
+    """Counts the branches, and the loops with a traced count. At each, a GPU waits for the host."""
+    count = 0
+    for equation in jaxpr.eqns:
+        # A branch on the platform is resolved when the program is lowered.
+        on_platform = equation.params.get("branches_platforms") is not None
+        if equation.primitive.name in ("while", "cond") and not on_platform:
+            count += 1
+        count += sum(map(waits, inner(equation)))
+    return count
 
 
-if __name__ == "__main__":
-    rows = []
-    problems = {"put": jaxos.models.put()} | {
-        f"max call, {n} assets": jaxos.models.max_call(n) for n in (3, 5)
+def cells(problem, platform):
+    traced = programs(problem, platform).values()
+    assert all(text(program, platform) for program in traced)
+    search, _, runner = start_for(problem, platform)
+    training = search.training()
+    tasks = [Task(*row) for row in training.inputs(ANY_KEY).schedule]
+    tasks_per_call = training.sizes(runner).tasks
+    # One more call simulates the states.
+    calls = "" if tasks_per_call is None else 1 + ceil_div(len(tasks), tasks_per_call)
+    updates = sum(task.updates for task in tasks)
+    waiting = sum(waits(program.jaxpr.jaxpr) for program in traced)
+    return [f"{updates:,}", len(tasks), waiting, calls]
+
+
+def main():
+    problems = {
+        "put": jaxos.models.put(),
+        "max call, 3 assets": jaxos.models.max_call(3),
+        "max call, 5 assets": jaxos.models.max_call(5),
     }
-    for name, problem in problems.items():
-        for platform in ("cpu", "gpu"):
-            traced, (search, _, runner) = programs(problem, platform), search_for(problem, platform)
-            fit = search.training()
-            schedule, turns = fit.inputs(ANY_KEY).schedule, fit.sizes(runner).tasks
-            counts = [waits(program.jaxpr.jaxpr) for program in traced.values()]
-            assert all(text(program, platform) for program in traced.values())
-            rows.append(
-                [
-                    name,
-                    platform,
-                    f"{schedule[:, 2].sum():,}",
-                    len(schedule),
-                    sum(counts),
-                    1 + -(-len(schedule) // turns) if turns else "",
-                ]
-            )
+    rows = [
+        [name, platform, *cells(problem, platform)]
+        for name, problem in problems.items()
+        for platform in ("cpu", "gpu")
+    ]
     header = [
         "",
         "sized for",
@@ -89,3 +108,7 @@ if __name__ == "__main__":
         "calls for the fit",
     ]
     report.publish("devices.md", report.table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
