@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from grids import moves_between
 from known import KEY, near, solved_put
+from scipy import stats
 
 import jaxos
 from jaxos import models
+from jaxos.models import payoffs, processes
 
 THREE_DRAWS = models.iid_uniform(3)
 
@@ -41,6 +43,29 @@ def test_cash_that_has_been_paid_is_no_exposure():
     profile = jaxos.exercise_profile(KEY, problem, jaxos.fit(KEY, problem), paths=2**14)
     in_all = 1 + 0.5 + 0.25 * (0.5 + 4)
     assert near(profile.exposure, [in_all, in_all - 1 - 0.5 * 2, 0])
+
+
+@pytest.mark.slow
+def test_the_past_coupons_of_a_convertible_are_no_exposure():
+    """With so small a coupon the issuer never redeems, and ends by paying min(100, the asset)."""
+    asset = processes.geometric_brownian(
+        1, spot=100, rate=0.05, dividend=0, vol=0.2, maturity=1, dates=4
+    )
+    problem = models.compose(asset, payoffs.convertible(barrier=1000, coupon=0.5))
+    profile = jaxos.exercise_profile(KEY, problem, jaxos.fit(KEY, problem), paths=2**16)
+    call = 100 * stats.norm.cdf(0.35) - 100 * np.exp(-0.05) * stats.norm.cdf(0.15)
+    coupons = 0.5 * np.exp(-0.05 * np.arange(1, 5) / 4)
+    assert near(profile.exposure, [100 - call + coupons[t:].sum() for t in range(4)] + [0])
+
+
+@pytest.mark.slow
+def test_the_past_delay_of_a_detection_is_no_exposure():
+    detection = models.quickest_detection(steps=4, hazard=0.3, delay_cost=0.5)
+    problem = dataclasses.replace(detection, stop_at=[4])
+    profile = jaxos.exercise_profile(KEY, problem, jaxos.fit(KEY, problem), paths=2**16)
+    changed = 1 - 0.7 ** np.arange(4)
+    false_alarm = 0.7**4
+    assert near(profile.exposure, [false_alarm + 0.5 * changed[t:].sum() for t in range(4)] + [0])
 
 
 def test_a_mistake_in_paid_is_named(three_draws_fit):
