@@ -3,8 +3,6 @@
 import jaxos
 from jaxos.cli.flags import Parser
 from jaxos.cli.running import Task
-from jaxos.kinds.kind import Need
-from jaxos.kinds.registry import require
 
 OPTIONS = ("greeks", "profile", "boundary")
 
@@ -28,6 +26,8 @@ def check(task: Task) -> None:
         select_parameters("--greeks", task.options.greeks, task.problem.params)
     if task.options.profile is not None:
         from jaxos.kinds.checking import check_problem
+        from jaxos.kinds.kind import Need
+        from jaxos.kinds.registry import require
 
         require(check_problem(task.problem), "--profile", Need.ONE_STOP, Need.LAST_DATE)
     if task.options.boundary is not None:
