@@ -232,7 +232,9 @@ def _call_dates(bond: _Bond, process: Process, p: Params) -> list[int]:
     _check_has_bonds(process)
     if bond.payments is None:
         schedules.warn_if_uneven(process.times[1:])
-    bond.coupons(process).check(p)
+    coupons = bond.coupons(process)
+    coupons.check(p)
+    checks.integer("first", bond.first, 0, len(coupons.payments))
     call = bond.call(process)
     call.check(p)
     return [*call.dates().tolist(), last_date(process)]

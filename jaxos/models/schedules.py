@@ -27,6 +27,8 @@ GivenYears: TypeAlias = float | Sequence[float] | np.ndarray
 """A rising list of times, or a single time."""
 
 SAME_TIME = 1e-4  # In years. It is under an hour, and lets 0.3333 stand for a third.
+# From `warn_if_uneven` to the line that calls `compose`. Python warns once for each such line.
+_FRAMES_TO_CALLER = 6
 
 
 def years(name: str, value: GivenYears) -> Years:
@@ -99,7 +101,7 @@ def warn_if_uneven(times: Years) -> None:
             "The dates of the process are unevenly spaced, and this payoff takes every one for a "
             "payment. If some are only for exercise, that is another contract. Give payments= to "
             "the payoff to say which they are.",
-            stacklevel=2,
+            stacklevel=_FRAMES_TO_CALLER,
         )
 
 

@@ -179,8 +179,9 @@ def test_more_dates_in_the_process_do_not_change_the_contract():
 
 @pytest.mark.parametrize("payoff", [payoffs.swaption(0.05), payoffs.callable_bond(5)])
 def test_uneven_dates_are_not_taken_for_payments_in_silence(payoff):
-    with pytest.warns(UserWarning, match="Give payments="):
+    with pytest.warns(UserWarning, match="Give payments=") as warned:
         compose(processes.hull_white(dates=[0.9, 1, 1.9, 2, 3]), payoff)
+    assert warned[0].filename == __file__
 
 
 def test_terms_may_be_traced():
@@ -241,6 +242,7 @@ MISTAKES = {
     "coupon must be one number, or one for each of the 10 periods": lambda: models.callable_bond(
         [5, 6]
     ),
+    "first must be between 0 and 3": lambda: on_years(payoffs.callable_bond(5, first=4)),
     "either start or calls": lambda: models.callable_bond(start=2, calls=[4]),
     "either first or payments": lambda: payoffs.swaption(0.05, first=2, payments=[1, 2]),
     "notice and exercises need payments": lambda: payoffs.swaption(0.05, notice=0.1),
