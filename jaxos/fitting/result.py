@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxos import checks
+from jaxos import calls, checks
 from jaxos.aliases import AnyArray, Tree
 from jaxos.fitting import state_summary
 from jaxos.fitting.control_variate import ControlVariate
@@ -96,6 +96,7 @@ class FittedPolicy:
     ) -> Choice:
         return rule_inside(self).ask(state, t, mode).choice
 
+    @calls.public
     def stops(
         self, state: Tree, t: Integers, *, used: Integers = 0, since: Integers | None = None
     ) -> Choice:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxos import checks
+from jaxos import calls, checks
 from jaxos.aliases import AnyArray, Date, Tree
 from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.registry import kind_of
@@ -37,6 +37,7 @@ class FittedRule(NamedTuple):
     problem: CheckedProblem
     values: ValueTable
 
+    @calls.public
     def ask(self, state: Tree, t: Integers | None, mode: Integers | None = None) -> Answer:
         """What the fit says of `state` at date `t`. All three may have leading batch axes."""
         kind = kind_of(self.problem)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float, Int
 
-from jaxos import limits
+from jaxos import calls, limits
 from jaxos.aliases import AnyArray, KeyData, Tree
 from jaxos.batching.devices import batch_width
 from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
@@ -23,6 +23,7 @@ from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.effort import footprint, minibatch
 from jaxos.fitting.programs import ACROSS_DEVICES, FitInputs, FitSizes, fit_dates, simulate_states
 from jaxos.fitting.schemes import as_array, scheme_for
+from jaxos.fitting.screening import screen
 from jaxos.fitting.states import BLOCK
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
@@ -37,6 +38,11 @@ _PASSES_PER_UPDATE = 6  # A gradient step costs this many evaluations for each p
 _UPDATE_OVERHEAD = 3e5  # and this many operations besides.
 _LONGER_CALLS = 10  # One call of a fit does this many times the work of a chunk of the bounds.
 _LEAST_BATCHES = 8  # On a CPU, so that one width serves up to this many devices.
+# A fit of more work than this, about 10 s on two cores, is screened for faults first. A shorter one
+# finds them soon enough itself, and saves compiling the screening.
+_SCREENED_BEFORE = 1e11
+# From this much work on, screening names a fault sooner than repeating the fit's last call would.
+_SCREENED_AFTER_FAULT = 5e9
 
 _Span = Int[np.ndarray, "2"]
 
@@ -171,6 +177,11 @@ class Training:
         A fit takes at most half of the time that is left. Dates that it misses copy a later one.
         """
         inputs = self.inputs(key)
+        # Only the first fit of a call asks. Once it has finished, it has visited every date.
+        calls.once_per_call(
+            ("screening", self._problem.facts),
+            functools.partial(self._screen, runner, key, _SCREENED_BEFORE),
+        )
         seconds = runner.seconds_left()
         done, values = runner.stage(
             "fit",
@@ -185,6 +196,12 @@ class Training:
         earliest_fitted = self._schedule[done - 1].t
         rows = np.maximum(np.arange(self._problem.steps + 1), earliest_fitted)
         return dataclasses.replace(values, table=values.table[rows])
+
+    def _screen(self, runner: Runner, key: KeyData, least_work: float) -> None:
+        """Look for a fault, if the fit has `least_work`. A stationary one meets any at once."""
+        is_long = self.work > limits.usual(least_work, self._problem.platform)
+        if is_long and not kind_of(self._problem).stationary:
+            screen(self._problem, self._approximator, key, self.sizes(runner).width)
 
     def _advance(
         self,
@@ -201,14 +218,15 @@ class Training:
         firsts = range(done, total, per_call)
         spans = [np.array([first, min(first + per_call, total)], np.int32) for first in firsts]
         programs = self.prepare(runner, width)
-        calls = _calls(runner, programs, runner.place(inputs.with_values(values)), spans)
-        first_call = in_background(next, calls)
+        tables = _calls(runner, programs, runner.place(inputs.with_values(values)), spans)
+        first_call = in_background(next, tables)
         meanwhile()
-        results = itertools.chain([first_call.result()], calls)
+        results = itertools.chain([first_call.result()], tables)
         for span, on_devices in zip(spans, results, strict=True):
             before = values
             values = jax.device_get(on_devices)
             if not faults.all_finite(values.table):
+                self._screen(runner, inputs.key, _SCREENED_AFTER_FAULT)
                 again = functools.partial(_rerun, runner.mesh, self.sizes(runner, width), span)
                 with runner.active():
                     faults.explain(inputs, again)

@@ -17,6 +17,7 @@ from jaxos.limits import Cost
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.path import as_arrays
 
 
 class Decision(NamedTuple):
@@ -95,6 +96,7 @@ class OnlinePolicy:
                 raise ValueError(
                     f"decide must see every date in turn: it expected t={next_date}, but got t={t}."
                 )
+        state = as_arrays("The state", state, self._rule.problem.facts.state)
         date = jnp.asarray(t, jnp.int32)
         decision = decided(self._rule, remembered, state, date)
         memory = (next_date + 1, decision.memory)

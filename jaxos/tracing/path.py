@@ -17,6 +17,7 @@ import numpy as np
 from jax import ShapeDtypeStruct, lax
 from jaxtyping import Array, Float, Int, Shaped
 
+from jaxos import checks
 from jaxos.aliases import Batch, Date, Tree
 from jaxos.problem.laws import law_of
 from jaxos.problem.mistakes import blame, check_like, real_array
@@ -61,7 +62,18 @@ def as_arrays(name: str, state: Tree, like: Tree) -> Tree:
     # A state with another structure passes here. `check_like` explains that mistake.
     with contextlib.suppress(TypeError, ValueError):
         state = jax.tree.map(lambda _, part: jnp.asarray(part), like, state)
-    return _real_arrays(name, state)
+    state = _real_arrays(name, state)
+    for leaf, expected in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=False):
+        _check_castable(name, leaf, expected.dtype)
+    return state
+
+
+def _check_castable(name: str, leaf: Array, dtype: np.dtype) -> None:
+    """A cast to an integer or a bool would turn NaN into an ordinary state."""
+    if jnp.issubdtype(dtype, jnp.floating) or checks.is_traced(leaf):
+        return
+    if not np.isfinite(leaf).all():
+        raise ValueError(f"{name} holds NaN or infinity where the problem's state is {dtype}.")
 
 
 def _promoted(old: ShapeDtypeStruct, new: ShapeDtypeStruct) -> ShapeDtypeStruct:
