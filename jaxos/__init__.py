@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from jaxos.sensitivity.pure import terms, value
     from jaxos.simulation import Simulation, simulate
     from jaxos.solver.indices import Index, gittins
+    from jaxos.solver.limit import Limit
     from jaxos.solver.many import Solutions, solve_many
+    from jaxos.solver.refinement import continuous
     from jaxos.solver.solution import Solution
     from jaxos.solver.solving import solve
     from jaxos.storage import load, save
@@ -43,6 +45,7 @@ __all__ = [
     "Implied",
     "Index",
     "Keys",
+    "Limit",
     "Normal",
     "Poisson",
     "Problem",
@@ -55,6 +58,7 @@ __all__ = [
     "__version__",
     "boundary",
     "certify",
+    "continuous",
     "evaluate",
     "exact",
     "exercise_profile",
@@ -97,7 +101,9 @@ _HOMES = {
     "sensitivity.pure": "terms value",
     "simulation": "Simulation simulate",
     "solver.indices": "Index gittins",
+    "solver.limit": "Limit",
     "solver.many": "Solutions solve_many",
+    "solver.refinement": "continuous",
     "solver.solution": "Solution",
     "solver.solving": "solve",
     "storage": "load save",

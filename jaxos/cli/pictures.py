@@ -73,6 +73,13 @@ def _value_of_each_case(solutions: jaxos.Solutions, task: Task) -> "Figure":
     return figure
 
 
+@_figure.register(jaxos.Limit)
+def _values_by_step(limit: jaxos.Limit, task: Task) -> "Figure":
+    figure, [ax] = panels(1)
+    plot.extrapolation(limit, ax=ax)
+    return figure
+
+
 @_figure.register(jaxos.Solution)
 def _bounds_and_rule(solution: jaxos.Solution, task: Task) -> "Figure":
     extras = [name for name in _EXTRA_PANELS if name in task.extras]

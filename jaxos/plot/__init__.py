@@ -12,5 +12,15 @@ from jaxos.plot.stopping_dates import stopping_times
 from jaxos.plot.stopping_intervals import boundary
 from jaxos.plot.stopping_region import region
 from jaxos.plot.style import pyplot_module as pyplot_module
+from jaxos.plot.values_by_step import extrapolation
 
-__all__ = ["boundary", "bounds", "exercise_profile", "modes", "paths", "region", "stopping_times"]
+__all__ = [
+    "boundary",
+    "bounds",
+    "exercise_profile",
+    "extrapolation",
+    "modes",
+    "paths",
+    "region",
+    "stopping_times",
+]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxos.aliases import AnyArray, Date, Tree
 from jaxos.kinds.checking import check_problem
@@ -22,8 +22,10 @@ class ChargedParams(NamedTuple):
     charge: Float[AnyArray, ""] | float
 
 
-def charged_arm(arm: Problem) -> CheckedProblem:
-    """`arm` with a charge of 0, and a first pull that is forced."""
+def charged_arm(checked: CheckedProblem) -> CheckedProblem:
+    """An arm with a charge of 0, and a first pull that is forced."""
+    arm = checked.given
+    assert isinstance(arm, Problem)
     charged = dataclasses.replace(
         arm,
         init=_on_own_params(arm.init),
@@ -77,9 +79,9 @@ def _call_with_own_params(function: Callable[..., Tree], *arguments: Tree) -> Tr
 class _ChancesOfState:
     """The same for chances that read the state, which `Choice` knows by their two arguments."""
 
-    chances: Callable[[Tree, Tree], Float[Array, " outcomes"]]
+    chances: Callable[[Tree, Tree], ArrayLike]
 
-    def __call__(self, state: Tree, params: ChargedParams) -> Float[Array, " outcomes"]:
+    def __call__(self, state: Tree, params: ChargedParams) -> ArrayLike:
         return self.chances(state, params.own)
 
 

@@ -31,12 +31,17 @@ class Budget:
         self._goal = goal
         self._runner = runner
         self._total = min(total, tuning.UNLIMITED_WORK)
-        self._spent = 0.0
+        self.spent = 0.0
         self._work_per_second = math.inf
         self.attempts = 0  # The runs on fresh keys that have been started.
 
+    def renew(self, goal: Goal, work: float) -> None:
+        """Allow `work` from now on, towards `goal`."""
+        self._goal = goal
+        self._total = self.spent + min(work, tuning.UNLIMITED_WORK)
+
     def spend(self, work: float) -> None:
-        self._spent += work
+        self.spent += work
 
     def record_speed(self, work: float, seconds: float) -> None:
         self._work_per_second = self._runner.agreed(work / seconds)
@@ -47,7 +52,7 @@ class Budget:
         if seconds <= 0:
             return 0
         in_time = tuning.PLANNED_SHARE_OF_TIME * seconds * self._work_per_second
-        return max(min(self._total - self._spent, in_time), 0)
+        return max(min(self._total - self.spent, in_time), 0)
 
     def forecast(self) -> Forecast:
         """For the next attempt, with the work that is left now."""

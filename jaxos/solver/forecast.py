@@ -14,6 +14,12 @@ _PRECISION = 1.02  # The factor to which a forecast of work is found.
 _HALVINGS = math.ceil(math.log2(math.log(tuning.UNLIMITED_WORK) / math.log(_PRECISION)))
 
 
+def rounding_width(goal: Goal, trial: Trial) -> float:
+    """The part of the width that no number of paths would remove, beside the gap."""
+    unlimited = np.full(len(trial.kernels), _UNLIMITED_BLOCKS)
+    return sum(goal.margins(trial, unlimited, 1))
+
+
 @dataclasses.dataclass(frozen=True)
 class Forecast:
     """Forecasts for the `attempt`-th run on fresh keys, with `left` operations to spend."""
@@ -48,8 +54,7 @@ class Forecast:
 
     def aim(self, trial: Trial) -> float:
         """The goal's target, unless rounding alone rules it out."""
-        unlimited = np.full(len(trial.kernels), _UNLIMITED_BLOCKS)
-        rounding = sum(self.goal.margins(trial, unlimited, 1))
+        rounding = rounding_width(self.goal, trial)
         target = self.goal.target(trial)
         if target > tuning.CLEAR_OF_ROUNDING * rounding:
             return target

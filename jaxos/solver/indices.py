@@ -105,7 +105,7 @@ def gittins(
         key=streams.derive(streams.key_data(key), "gittins"),
         tol=checks.positive("tol", tol),
         level=checks.probability("confidence", confidence),
-        arm=charged_arm(checked.given).on(runner.platform),
+        arm=charged_arm(checked).on(runner.platform),
         runner=runner,
         budget=allowed_work(runner, max_work, has_target=True),
     )

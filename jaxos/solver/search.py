@@ -79,6 +79,15 @@ class Search:
         """The trial to report if the user interrupts."""
         return self._pilots.latest
 
+    @property
+    def spent(self) -> float:
+        return self._budget.spent
+
+    def retarget(self, goal: Goal, work: float) -> None:
+        """Let the next `run` spend `work` on `goal`, which may differ only in its target."""
+        self._goal = goal
+        self._budget.renew(goal, work)
+
     def training(self) -> Training:
         """The next fit."""
         return self._fits.next_training()
@@ -110,8 +119,14 @@ class Search:
             self._runner.width(kernel.cost())  # Refuses a block that is too large for the memory.
 
     def run(self, first: Trial | None = None) -> Trial:
-        """The last run on fresh keys. `first` is a run made elsewhere, to serve as the pilot."""
-        trial = self._see_rare_payoff(first or self.first_pilot())
+        """The last run on fresh keys. `first` is a run made elsewhere, to serve as the pilot.
+
+        A second call goes on from the first, and so keeps its fit and setting.
+        """
+        if self.attempts and self.latest:
+            trial = self.latest
+        else:
+            trial = self._see_rare_payoff(first or self.first_pilot())
         for _ in range(tuning.MOST_ATTEMPTS):
             trial = self._improve(trial)
             trial = self._confirm(trial)
@@ -119,6 +134,11 @@ class Search:
             if self._is_final(trial):
                 break
         return trial
+
+    def prepare(self) -> None:
+        """Start to compile the first fit and its pilot, for a `run` that comes later."""
+        self.training().prepare(self._runner)
+        self._pilots.prepare(self.first_setting())
 
     def first_pilot(self) -> Trial:
         """The first fit, and a pilot of it."""

@@ -115,3 +115,27 @@ MOST_FOR_REFIT = 0.75
 
 Without a cap, that fit and the pilots took several times the budget on a large state.
 """
+
+# `continuous`
+
+MOST_RESOLUTIONS = 6
+"""The numbers of steps that one call may solve. The last is then 32 times the first."""
+
+MOST_REFINEMENTS = 12
+"""The turns of adding steps or narrowing solutions."""
+
+FIRST_SHARE = 0.8
+"""Of the target, for each solution's width times its influence. Tuned on American puts."""
+
+MOST_NARROWING = 1 / 3
+LEAST_NARROWING = 0.7
+"""The range of the factor by which one turn narrows the solutions."""
+
+WORTH_NARROWING = 0.4
+"""With the target out of reach, solutions are narrowed while this share of the width is theirs."""
+
+NEGLIGIBLE = 0.1
+"""Values that differ by less than this share of the target are not searched for an order."""
+
+ABOVE_FLOOR = 1.05 * CLEAR_OF_ROUNDING
+"""A solution's target is at least this many times its rounding, so that the search keeps to it."""

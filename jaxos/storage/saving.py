@@ -9,13 +9,15 @@ from jaxos.batching import archive
 from jaxos.batching.files import File, FilePath
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
-from jaxos.storage import expansions, fits, solutions
+from jaxos.solver.refinement import Maker
+from jaxos.storage import expansions, fits, limits, solutions
 from jaxos.storage.record import Codec, Record
 
 CODECS: tuple[Codec[Any], ...] = (
     fits.FIT,
     solutions.SOLUTION,
     solutions.INDEX,
+    limits.LIMIT,
     expansions.EXPANSION,
     expansions.LEVELS,
 )
@@ -27,8 +29,8 @@ _BY_KIND = {codec.kind: codec for codec in CODECS}
 def save(path: FilePath, fit_or_solution: object) -> None:
     """Write a result to one `.npz` file, whole or not at all.
 
-    It takes a `Fit`, a `Solution`, an `Expansion`, its levels or an `Index`. The problem's code is
-    not saved. `path` may be a URL, if fsspec is installed.
+    It takes a `Fit`, a `Solution`, an `Expansion`, its levels, an `Index` or a `Limit`. The
+    problem's code is not saved. `path` may be a URL, if fsspec is installed.
 
     >>> problem = jaxos.models.iid_uniform(4)
     >>> jaxos.save("uniform.npz", jaxos.fit(jax.random.key(0), problem))
@@ -37,7 +39,7 @@ def save(path: FilePath, fit_or_solution: object) -> None:
     codec = _BY_CLASS.get(type(fit_or_solution))
     if codec is None:
         raise TypeError(
-            "save takes a Fit or a Solution, an Expansion, its levels or an Index, "
+            "save takes a Fit or a Solution, an Expansion, its levels, an Index or a Limit, "
             f"not {checks.describe(fit_or_solution)}."
         )
     record = Record(file=str(target), header={"kind": codec.kind})
@@ -46,8 +48,10 @@ def save(path: FilePath, fit_or_solution: object) -> None:
 
 
 @calls.public
-def load(path: FilePath, problem: Problem | Switching) -> Any:
+def load(path: FilePath, problem: Problem | Switching | Maker) -> Any:
     """What `save` wrote to `path`. Given the same `problem`, its policy makes the same decisions.
+
+    For a `Limit`, give the same `make` in place of the problem.
 
     >>> problem = jaxos.models.iid_uniform(4)
     >>> jaxos.save("uniform.npz", jaxos.fit(jax.random.key(0), problem))

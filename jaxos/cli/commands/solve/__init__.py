@@ -5,7 +5,7 @@ from typing import Protocol
 
 import jaxos
 from jaxos.cli import flags, running
-from jaxos.cli.commands.solve import cases, extras, rights
+from jaxos.cli.commands.solve import cases, continuous, extras, rights
 
 ABOUT = "the optimal value inside an interval"
 
@@ -21,7 +21,7 @@ class Variant(Protocol):
         """The result. It refuses the options that cannot go with it."""
 
 
-VARIANTS: tuple[Variant, ...] = (cases,)
+VARIANTS: tuple[Variant, ...] = (cases, continuous)
 
 
 def add_flags(parser: flags.Parser) -> None:

@@ -1,0 +1,275 @@
+"""Richardson extrapolation of noisy values whose step halves each time. It is NumPy alone.
+
+If the error of a value is `c h^p`, successive differences shrink by the *ratio* `2^p`, and one
+linear combination of two values removes it. The ratio that is seen picks `p`. The *change* between
+the last two extrapolations then estimates the error that remains. That is no bound.
+
+The constants were tuned on the exact Bermudan values of 300 random puts and calls against their
+American values, and on six barrier options.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+PerValue: TypeAlias = Float[np.ndarray, " values"]
+"""A number for each value, from the longest step to the shortest."""
+
+LEAST_VALUES = 3
+
+# The powers of the step that are removed for each order. An error of order 1/2, as from a barrier,
+# comes with one of order 1 that is too large to leave.
+_POWERS = {0.5: (0.5, 1.0), 1.0: (1.0,), 2.0: (2.0,)}
+
+_LEAST_RATIO = 1.1  # Differences that shrink by less do not settle.
+_HALF_OR_FIRST = 2**0.75  # The ratio that parts order 1/2 from order 1.
+_FIRST_OR_SECOND = 2**1.5
+_SLOWEST_RATIO = math.sqrt(2)  # What is assumed of an error whose order was not seen.
+
+# Values of order 1 must move by this many times their noise to be told from those of order 1/2.
+_ENOUGH_FOR_AN_ORDER = 12
+
+_SAFETY = 1.25  # On the sum of the changes still to come.
+_BACKWARDS = 0.5  # The share of the change that is also allowed against its direction.
+
+_SHARE_OF_LAST_CHANGE = 0.25
+# Of the distance from the last of only three values to the limit, by order. Three values cannot
+# tell order 1/2 from order 1 with a logarithm, so that share reaches the limit for order 1.
+_SHARE_OF_CORRECTION = {0.5: 0.6, 1.0: 0.05}
+
+
+class Readings(NamedTuple):
+    """Values with their errors, each as half of an interval.
+
+    Attributes:
+        values: The middles of the bounds.
+        half_gaps: Half the distance between the bounds. These biases may all add up.
+        margins: How far an interval reaches past the bounds. These errors are independent.
+        noises: The part of each margin that is sampling noise, and not a floor.
+    """
+
+    values: PerValue
+    half_gaps: PerValue
+    margins: PerValue
+    noises: PerValue
+
+    def error(self, weights: PerValue) -> float:
+        """Half the interval of a weighted sum of the values."""
+        return float(np.abs(weights) @ self.half_gaps + np.linalg.norm(weights * self.margins))
+
+    def noise(self, weights: PerValue) -> float:
+        """How far from 0 such a sum could be by chance. The floors would hide real differences."""
+        return float(np.linalg.norm(weights * np.hypot(self.noises, self.half_gaps)))
+
+    def slack(self, weights: PerValue) -> float:
+        """How much the floors add to the `error` of such a sum."""
+        return float(np.linalg.norm(weights * self.margins) - np.linalg.norm(weights * self.noises))
+
+    def shows(self, weights: PerValue) -> bool:
+        """Whether such a sum is told from 0."""
+        return bool(abs(weights @ self.values) > self.noise(weights))
+
+
+@dataclasses.dataclass(frozen=True)
+class Extrapolation:
+    """The limit of some `Readings`.
+
+    Attributes:
+        value: The estimate of the limit.
+        order: The leading power of the step in the error, or None if it was not found.
+        sampling_error: Half the interval that the errors of the values give to `value`.
+        below, above: The estimate of what extrapolation leaves, on each side.
+        weights: `value` as a weighted sum of the values.
+        change_weights: The same for the difference that `below` and `above` come from.
+        shows_bias: Whether shorter steps would narrow those two, and not only more paths.
+        settles: False if the values moved, by more than their noise, towards no limit.
+    """
+
+    value: float
+    order: float | None
+    sampling_error: float
+    below: float
+    above: float
+    weights: PerValue
+    change_weights: PerValue
+    shows_bias: bool
+    settles: bool = True
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        if self.sampling_error == math.inf:  # The value may be infinite too.
+            return -math.inf, math.inf
+        low = self.value - self.sampling_error - self.below
+        high = self.value + self.sampling_error + self.above
+        return low, high
+
+    @property
+    def influence(self) -> PerValue:
+        """How much the error of each value widens the interval."""
+        return np.hypot(self.weights, self.change_weights)
+
+
+def richardson(count: int, powers: tuple[float, ...]) -> Float[np.ndarray, "extrapolations values"]:
+    """The weights of each extrapolation, in turn, that removes `powers` from `count` values."""
+    weights = np.eye(count)
+    for power in powers:
+        weights = weights[1:] + np.diff(weights, axis=0) / (2**power - 1)
+    return weights
+
+
+def usual_influence() -> PerValue:
+    """`Extrapolation.influence` for the first values, if their order turns out to be 1."""
+    earlier, last = richardson(LEAST_VALUES, _POWERS[1.0])
+    return np.hypot(last, last - earlier)
+
+
+def extrapolate(readings: Readings, negligible: float) -> Extrapolation:
+    """The limit of three or more values. No order is sought in `negligible` differences."""
+    if not np.isfinite(readings).all():
+        return _unbounded(readings)
+    differences = np.diff(np.eye(len(readings.values)), axis=0)
+    earlier, last = differences[-2:]
+    sizes = np.abs(differences[-2:] @ readings.values)
+    if sizes.max() <= negligible:
+        return _without_order(readings)
+    if not (readings.shows(earlier) and readings.shows(last)):
+        grows = readings.shows(last) and sizes[-1] > sizes[0] + readings.noise(last - earlier)
+        return _unsettled(readings) if grows else _without_order(readings)
+
+    ratio = _ratio(readings.values)
+    if ratio < _LEAST_RATIO:
+        is_clear = readings.shows(earlier - _SLOWEST_RATIO * last)
+        return _unsettled(readings) if is_clear else _without_order(readings)
+    order = _nearest_order(readings.values)
+    rival_ratio = 2.0 if order == 0.5 else _SLOWEST_RATIO
+    if not readings.shows(earlier - rival_ratio * last):
+        return _without_order(readings)
+    return _with_order(readings, order)
+
+
+def _ratio(values: PerValue) -> float:
+    """By what factor the last difference is smaller than the one before."""
+    earlier, last = np.diff(values)[-2:]
+    return float(earlier / last) if last else math.inf
+
+
+def _nearest_order(values: PerValue) -> float:
+    if _ratio(values) < _HALF_OR_FIRST:
+        return 0.5
+    # Two errors of opposite signs can pass for a high order once, so that must be seen twice.
+    if len(values) > LEAST_VALUES and min(_ratio(values), _ratio(values[:-1])) > _FIRST_OR_SECOND:
+        return 2.0
+    return 1.0
+
+
+def _sum_of_later(ratio: float) -> float:
+    """The sum of all later differences, in units of the last, if each shrinks by `ratio`."""
+    return 1 / (ratio - 1)
+
+
+def _with_order(readings: Readings, order: float) -> Extrapolation:
+    values = readings.values
+    powers = _POWERS[order][: len(values) - 2]  # Two extrapolations are needed for a change.
+    extrapolations = richardson(len(values), powers)
+    weights = extrapolations[-1]
+    change_weights = weights - extrapolations[-2]
+    change = float(change_weights @ values)
+    value = float(weights @ values)
+    noise = readings.noise(change_weights)
+
+    least_change = _least_change(readings, extrapolations, order)
+    # Noise can hide a change as large as itself. The floors have made room for some of that.
+    least = max(least_change, noise - readings.slack(weights))
+    forwards = max(_changes_to_come(values, powers) * abs(change), least)
+    backwards = max(_BACKWARDS * abs(change), least)
+    return Extrapolation(
+        value=value,
+        order=order,
+        sampling_error=readings.error(weights),
+        below=backwards if change > 0 else forwards,
+        above=forwards if change > 0 else backwards,
+        weights=weights,
+        change_weights=change_weights,
+        shows_bias=max(abs(change), least_change) > noise,
+    )
+
+
+def _least_change(
+    readings: Readings, extrapolations: Float[np.ndarray, "extrapolations values"], order: float
+) -> float:
+    """What the last change counts as at least, since it can be small by chance."""
+    values = readings.values
+    if len(extrapolations) > 2:
+        before = extrapolations[-2] - extrapolations[-3]
+        return _SHARE_OF_LAST_CHANGE * float(abs(before @ values) - readings.noise(before))
+    if len(values) > LEAST_VALUES:
+        return 0.0
+    correction = float(abs(extrapolations[-1] @ values - values[-1]))
+    return _SHARE_OF_CORRECTION[order] * correction
+
+
+def _changes_to_come(values: PerValue, powers: tuple[float, ...]) -> float:
+    """How many times the last change the extrapolations may still move.
+
+    If an order was mistaken, they shrink only as fast as the last error whose ratio was seen.
+    """
+    if powers[0] > 0.5:  # An error of order 1/2 may be hiding behind the one that was removed.
+        return _sum_of_later(_SLOWEST_RATIO)
+    before_last_power = richardson(len(values), powers[:-1]) @ values
+    second_ratio = _ratio(before_last_power)
+    if second_ratio > _HALF_OR_FIRST:  # The error of order 1 was seen too.
+        return _SAFETY * _sum_of_later(min(second_ratio, 2))
+    return _SAFETY * _sum_of_later(_ratio(values))
+
+
+def _without_order(readings: Readings) -> Extrapolation:
+    """The last value, with room for the slowest order that the noise could hide."""
+    values = np.eye(len(readings.values))
+    # At that order, all later differences sum to the last two together.
+    last_two = values[-1] - values[-3]
+    moved = last_two @ readings.values
+    noise = readings.noise(last_two)
+    by_last = _sum_of_later(_SLOWEST_RATIO) * np.diff(readings.values)[-1]
+    return Extrapolation(
+        value=float(readings.values[-1]),
+        order=None,
+        sampling_error=readings.error(values[-1]),
+        below=float(max(noise - moved, -by_last, 0)),
+        above=float(max(noise + moved, by_last, 0)),
+        weights=values[-1],
+        change_weights=np.hypot(last_two, values[-1] - values[-2]),
+        shows_bias=abs(moved) > _ENOUGH_FOR_AN_ORDER * noise,
+    )
+
+
+def _unbounded(readings: Readings) -> Extrapolation:
+    """The last value, where some value came with no interval."""
+    last = np.eye(len(readings.values))[-1]
+    return Extrapolation(
+        value=float(readings.values[-1]),
+        order=None,
+        sampling_error=math.inf,
+        below=math.inf,
+        above=math.inf,
+        weights=last,
+        change_weights=last,
+        shows_bias=False,
+        settles=False,
+    )
+
+
+def _unsettled(readings: Readings) -> Extrapolation:
+    """The last value. The interval has no end on the side to which the values keep moving."""
+    earlier, last = np.diff(readings.values)[-2:]
+    room = float(_sum_of_later(_SLOWEST_RATIO) * max(abs(earlier), abs(last)))
+    keeps_moving = earlier * last >= 0
+    return dataclasses.replace(
+        _without_order(readings),
+        below=math.inf if keeps_moving and last < 0 else room,
+        above=math.inf if keeps_moving and last > 0 else room,
+        shows_bias=True,
+        settles=False,
+    )

@@ -1,0 +1,334 @@
+"""`continuous`: solve with ever more steps, and extrapolate to a step of 0.
+
+After three solves, each turn spends where the width is: on twice as many steps if the bias that is
+left outweighs the sampling error, and else on narrowing the solutions that the limit leans on.
+"""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxos import checks
+from jaxos.aliases import Key, KeyData
+from jaxos.batching.files import FilePath
+from jaxos.batching.runner import Devices, Interrupted, Runner
+from jaxos.kinds.checking import check_concrete
+from jaxos.limits import TooExpensive
+from jaxos.problem.problem import Problem
+from jaxos.problem.switching import Switching
+from jaxos.sampling import streams
+from jaxos.solver import tuning
+from jaxos.solver.budget import allowed_work, refusal_limit
+from jaxos.solver.confidence import Confidence, missed_target
+from jaxos.solver.extrapolation import (
+    LEAST_VALUES,
+    Extrapolation,
+    PerValue,
+    Readings,
+    extrapolate,
+    usual_influence,
+)
+from jaxos.solver.limit import Limit
+from jaxos.solver.resolution import Resolution
+from jaxos.solver.solution import Solution
+from jaxos.tracing.checked import CheckedProblem
+
+Maker: TypeAlias = Callable[[int], Problem | Switching]
+"""Gives the problem with a number of steps."""
+
+
+@streams.key_first
+def continuous(
+    key: Key,
+    make: Maker,
+    *,
+    tol: float | None = None,
+    rtol: float | None = None,
+    steps: int = 16,
+    confidence: float = 0.95,
+    checkpoint: FilePath | None = None,
+    devices: Devices = None,
+    memory: float | None = None,
+    max_work: float | None = None,
+    progress: bool = False,
+) -> Limit:
+    """The limit of the optimal value of `make(steps)` as the steps get ever shorter.
+
+    That is the value of American exercise, of a barrier that is always watched, or of a diffusion
+    without the bias of its Euler step. It solves with 3 to 6 numbers of steps, each twice the last,
+    finds the order of the error, and extrapolates. What that leaves is estimated, and not bounded.
+    On Ctrl-C, the `KeyboardInterrupt` has the limit so far, or None, as its `partial`.
+
+    Args:
+        make: `make(steps)` gives the problem with that many steps over the same span of time.
+        tol, rtol: The full width to reach, as for `solve`. With neither, the aim is `rtol=1e-3`.
+        steps: The fewest steps. Choose it so that dates which matter fall on a step.
+        max_work: The operations for all the solves together. By default three times those of one.
+        confidence, checkpoint, devices, memory, progress: As for `solve`.
+
+    >>> def put(steps):
+    ...     return jaxos.models.put(dates=steps)
+    >>> american = jaxos.continuous(jax.random.key(0), put, rtol=0.03, steps=2)
+    >>> round(american.value, 1), american.order, american.steps
+    (4.5, 1.0, (2, 4, 8))
+    """
+    check_maker(make)
+    steps = checks.integer("steps", steps)
+    runner = Runner(devices, memory, progress, checkpoint=checkpoint)
+    first = problem_with(make, steps, key).on(runner.platform)
+    goal = Confidence.of(first, tol, rtol, confidence)
+    budget = allowed_work(runner, max_work, has_target=tol is not None or rtol is not None)
+    if max_work is None:
+        budget *= LEAST_VALUES
+    key_data = streams.derive(streams.key_data(key), "continuous")
+    refinement = _Refinement(key_data, make, goal, runner, budget)
+    refinement.check(refusal_limit(max_work))
+    if runner.checkpoint:
+        runner.checkpoint.begin("continuous", key_data, first, None)
+    try:
+        return refinement.run()
+    except KeyboardInterrupt:
+        raise Interrupted(refinement.interrupted()) from None
+
+
+def check_maker(make: Maker) -> None:
+    if isinstance(make, Problem | Switching):
+        raise TypeError(
+            "make must be a function that gives the problem for a number of steps, such as "
+            "lambda steps: jaxos.models.put(dates=steps), but got a problem."
+        )
+    checks.function("make", make, "steps")
+
+
+def problem_with(make: Maker, steps: int, *others: object) -> CheckedProblem:
+    """`make(steps)`, checked. Neither it nor `others` may be traced."""
+    made = make(steps)
+    if not isinstance(made, Problem | Switching):
+        raise TypeError(
+            f"make({steps}) must give a jaxos.Problem or Switching, "
+            f"but gave {checks.describe(made)}."
+        )
+    if made.steps is None:
+        raise ValueError(
+            f"continuous needs a last date, and make({steps}) gave a problem with steps=None."
+        )
+    if made.steps != steps:
+        raise ValueError(
+            f"make({steps}) must give a problem with {steps} steps, but gave one with {made.steps}."
+        )
+    return check_concrete("continuous", "jaxos.value", made, *others)
+
+
+class _Refinement:
+    """The solves of one call. `goal` has the user's target, and the problem with the fewest steps.
+
+    A solve aims at a width of `_share` of the target, over its influence on the limit.
+    """
+
+    def __init__(
+        self, key: KeyData, make: Maker, goal: Confidence, runner: Runner, budget: float
+    ) -> None:
+        self._key = key
+        self._make = make
+        self._goal = goal
+        self._runner = runner
+        self._work_left = budget
+        self._share = tuning.FIRST_SHARE
+        self._latest: Limit | None = None
+        self._resolutions = [Resolution(key, goal, runner)]
+        for _ in range(LEAST_VALUES - 1):
+            self._resolutions.append(self._next_resolution())
+
+    def check(self, max_work: float) -> None:
+        for resolution in self._resolutions:
+            resolution.check(max_work)
+
+    def run(self) -> Limit:
+        self._solve_first()
+        for _ in range(tuning.MOST_REFINEMENTS):
+            found = self._extrapolate()
+            self._latest = self._limit(found)
+            if self._latest.converged or self._doubt() or not self._refine(found):
+                return self._latest
+        return self._limit(self._extrapolate())
+
+    def interrupted(self) -> Limit | None:
+        if self._latest is None:
+            return None
+        note = f"The run was interrupted. {self._latest.note}"
+        return dataclasses.replace(self._latest, note=note)
+
+    def _next_resolution(self) -> Resolution:
+        problem = problem_with(self._make, 2 * self._resolutions[-1].steps)
+        goal = dataclasses.replace(self._goal, problem=problem.on(self._runner.platform))
+        return Resolution(self._key, goal, self._runner)
+
+    def _solve_first(self) -> None:
+        # Each number of steps has its own programs. They compile side by side, and during solves.
+        for resolution in self._resolutions:
+            resolution.prepare()
+        for index, influence in enumerate(usual_influence()):
+            resolution = self._resolutions[index]
+            work = self._work_for(resolution, self._resolutions[index:])
+            self._work_left -= resolution.solve(self._share / influence, work)
+
+    def _work_for(self, resolution: Resolution, waiting: list[Resolution]) -> float:
+        """Its part of the work left, which those `waiting` share in proportion to their steps."""
+        return max(self._work_left, 0) * resolution.steps / sum(other.steps for other in waiting)
+
+    def _refine(self, found: Extrapolation) -> bool:
+        """Narrow the interval in the way that should help most. False if none is left."""
+        bias_dominates = found.below + found.above > 2 * found.sampling_error
+        if not found.settles or (found.shows_bias and bias_dominates):
+            return self._add_resolution(found)
+        return self._narrow_solutions(found)
+
+    def _add_resolution(self, found: Extrapolation) -> bool:
+        if len(self._resolutions) == tuning.MOST_RESOLUTIONS or self._work_left <= 0:
+            return False
+        resolution = self._next_resolution()
+        try:
+            resolution.check(self._work_left)
+        except TooExpensive:
+            return False
+        # Half is kept back, since the others may have to be narrowed after it.
+        share = self._share / max(found.influence[-1], usual_influence()[-1])
+        self._work_left -= resolution.solve(share, self._work_left / 2)
+        self._resolutions.append(resolution)
+        return True
+
+    def _narrow_solutions(self, found: Extrapolation) -> bool:
+        """Take further the searches whose widths count most. False if that would gain little."""
+        target = self._target(found.value)
+        factor = self._narrowing(found, target)
+        effects = found.influence * [each.reducible_width for each in self._resolutions]
+        largest = self._resolutions[int(effects.argmax())]
+        if factor is None or not (largest.reading.converged and target > 0):
+            return False
+        self._share = factor * effects.max() / target
+        chosen = np.flatnonzero(effects > self._share * target)
+        waiting = [self._resolutions[index] for index in chosen]
+        if self._work_left < sum(each.last_work for each in waiting) / factor:
+            return False  # A search starts its sample afresh, and this one could be no larger.
+        for position, index in enumerate(chosen):
+            resolution = self._resolutions[index]
+            work = self._work_for(resolution, waiting[position:])
+            self._work_left -= resolution.narrow(self._share / found.influence[index], work)
+        return True
+
+    def _narrowing(self, found: Extrapolation, target: float) -> float | None:
+        """The factor for the solutions' widths, or None if too little of the width is theirs."""
+        roundings = [resolution.rounding for resolution in self._resolutions]
+        fixed = float(np.linalg.norm(found.weights * roundings))
+        if found.shows_bias:
+            fixed += found.below + found.above
+        width = 2 * found.sampling_error + found.below + found.above
+        if fixed >= target and width - fixed < tuning.WORTH_NARROWING * width:
+            return None
+        needed = (target - fixed) / (width - fixed) / tuning.RESERVE
+        return float(np.clip(needed, tuning.MOST_NARROWING, tuning.LEAST_NARROWING))
+
+    def _target(self, value: float) -> float:
+        return max(self._goal.tol, self._goal.rtol * abs(value))
+
+    def _doubt(self) -> str:
+        """Why a solution cannot be relied on, if one cannot."""
+        for resolution in reversed(self._resolutions):
+            if not resolution.reading.reliable:
+                return f"With {resolution.steps} steps: {resolution.reading.note}"
+        return ""
+
+    def _extrapolate(self) -> Extrapolation:
+        solutions = [resolution.reading for resolution in self._resolutions]
+        negligible = tuning.NEGLIGIBLE * self._target(solutions[-1].value)
+        return extrapolate(_readings(solutions), negligible)
+
+    def _with_stop_at_once(self, found: Extrapolation) -> tuple[float, tuple[float, float]]:
+        """The value and the interval. Where waiting was extrapolated, stopping may be better."""
+        rewards = [each.at_once for each in self._resolutions if each.at_once]
+        if not rewards:
+            return found.value, found.interval
+        better = min if self._goal.problem.minimize else max
+        low, high = map(better, found.interval, rewards[0])
+        return better(found.value, sum(rewards[0]) / 2), (low, high)
+
+    def _limit(self, found: Extrapolation) -> Limit:
+        value, (low, high) = self._with_stop_at_once(found)
+        reliable = found.settles and not self._doubt()
+        converged = reliable and high - low <= self._target(value)
+        return Limit(
+            value=value,
+            interval=(low, high),
+            order=found.order,
+            sampling_error=found.sampling_error,
+            extrapolation_error=(found.below, found.above),
+            steps=tuple(resolution.steps for resolution in self._resolutions),
+            solutions=tuple(resolution.solution for resolution in self._resolutions),
+            converged=converged,
+            reliable=reliable,
+            note=" ".join(self._notes(found, high - low, self._target(value))),
+            confidence=self._goal.level,
+            seconds=time.monotonic() - self._runner.started,
+        )
+
+    def _notes(self, found: Extrapolation, width: float, target: float) -> list[str]:
+        if self._doubt():
+            return [self._doubt()]
+        if not found.settles:
+            return [
+                f"The values do not settle by {self._resolutions[-1].steps} steps, so there may be "
+                "no limit. Check that make scales each step with its length, and that dates which "
+                "matter fall on a step."
+            ]
+        notes = []
+        if width > target:
+            notes += [missed_target(width, target), self._cause_of_miss(found)]
+        if found.order is None:
+            notes.append(
+                "The values differ too little to show an order, so the interval allows for 1/2."
+            )
+        if any(resolution.at_once for resolution in self._resolutions):
+            notes.append("Stopping at once may be best, so the value of waiting was extrapolated.")
+        return notes
+
+    def _cause_of_miss(self, found: Extrapolation) -> str:
+        if found.shows_bias and found.below + found.above > 2 * found.sampling_error:
+            at_most = len(self._resolutions) == tuning.MOST_RESOLUTIONS
+            return f"The bias of the step limits it: raise {'steps' if at_most else 'max_work'}."
+        effects = found.influence * [each.reducible_width for each in self._resolutions]
+        roundings = found.weights * [each.rounding for each in self._resolutions]
+        if np.linalg.norm(roundings) > np.linalg.norm(effects):
+            return "Rounding limits it, as extrapolation magnifies it: switch on jax_enable_x64."
+        widest = self._resolutions[int(effects.argmax())]
+        if widest.reading.converged:
+            return "Sampling error limits it, as extrapolation magnifies it: allow more max_work."
+        return f"The solve with {widest.steps} steps limits it: {widest.reading.note}"
+
+
+def _readings(solutions: list[Solution]) -> Readings:
+    def each(number: Callable[[Solution], float]) -> PerValue:
+        return np.array([number(solution) for solution in solutions])
+
+    return Readings(
+        values=each(lambda solution: solution.value),
+        half_gaps=each(_half_gap),
+        margins=each(_margin),
+        noises=each(_noise),
+    )
+
+
+def _half_gap(solution: Solution) -> float:
+    return max(solution.upper.mean - solution.lower.mean, 0) / 2
+
+
+def _margin(solution: Solution) -> float:
+    low, high = solution.interval
+    return max(solution.lower.mean - low, high - solution.upper.mean)
+
+
+def _noise(solution: Solution) -> float:
+    bounds = (solution.lower, solution.upper)
+    return max(bound.interval(solution.confidence)[1] - bound.mean for bound in bounds)
