@@ -43,6 +43,7 @@ COSTS = {
     "pow": 30,
     "sort": 60,
     "random_bits": 200,
+    "pure_callback": 200,  # For each number. NumPy runs on one core, with a copy each way.
     "random_split": 200,
 }
 
