@@ -55,7 +55,9 @@ def _simulated(problem: CheckedProblem, key: KeyData, paths: int, steps: int) ->
 
     def reward_at(row: tuple[Tree, Date]) -> Float[Array, "paths 1"]:
         state, t = row
-        return _best_reward(dynamics, state, t, paths)
+        reward = _best_reward(dynamics, state, t, paths)
+        # No step leaves the last date, so its chances need not be valid.
+        return jnp.where(t < steps, dynamics.with_law_fault(reward, state), reward)
 
     dates = jnp.arange(steps + 1, dtype=jnp.int32)
     rewards = problem.sign * jax.lax.map(reward_at, (states, dates))

@@ -118,7 +118,8 @@ class LevelSampler:
         for sampler in self._samplers:
             reached, share = sampler.round(sampler.shifts(keys, t), earlier, t, batch)
             states.append(reached)
-            shares.append(jnp.broadcast_to(share, (*batch, share.shape[-1])))
+            share = jnp.broadcast_to(share, (*batch, share.shape[-1]))
+            shares.append(self.dynamics.with_law_fault(share, earlier))
         return Points(
             states=jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *states),
             recursion_shares=self._padded(shares[0], start=1),

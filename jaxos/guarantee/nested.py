@@ -86,10 +86,11 @@ class Estimators:
         return jnp.median(trials)
 
     def _reward(self, history: Tree, t: Date) -> Scalar:
-        """Z^1_t, or NaN if a step led to a state that is not finite."""
+        """Z^1_t, or NaN if the step to date `t` had a fault."""
         state = _state_at(history, t)
         reward = self._dynamics.reward(state, t, ())
-        return reward + jnp.where(t > 0, self._dynamics.nan_unless_finite(state, ()), 0)
+        fault = self._dynamics.step_fault(_state_at(history, t - 1), state, ())
+        return reward + jnp.where(t > 0, fault, 0)
 
     def _mean_maximum(
         self, k: int, key: KeyData, history: Tree, t: Date, epsilon: Fraction, eta: Fraction

@@ -8,6 +8,9 @@ from jaxos import checks
 from jaxos.aliases import AnyArray, Tree
 from jaxos.kinds.registry import kind_of
 from jaxos.limits import TooExpensive
+from jaxos.problem import host
+from jaxos.problem.conditioning import check_conditioning
+from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Problem, checked_discount
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -53,6 +56,17 @@ def _is_concrete(problem: CheckedProblem) -> bool:
     return not (checks.is_traced(problem) or problem.facts.closes_over_tracers)
 
 
+def _check_randomness(problem: CheckedProblem) -> None:
+    """Refuse noise that has no law at date 0, and an oracle that ignores the path so far."""
+    step = problem.given.step
+    with jax.ensure_compile_time_eval():
+        needs_start = problem.law.conditional or isinstance(step, OracleStep)
+        start = problem.path().init() if needs_start else None
+        problem.law.check(problem.params, start)
+        if isinstance(step, OracleStep):
+            check_conditioning(step, start, problem.params, problem.steps)
+
+
 def check_problem(problem: Problem | Switching) -> CheckedProblem:
     """A user's `problem`, checked and measured. Its leaves may be traced."""
     if not isinstance(problem, Problem | Switching):
@@ -64,14 +78,14 @@ def check_problem(problem: Problem | Switching) -> CheckedProblem:
             f"steps is {problem.steps:,}, and the most that can be simulated is "
             f"{streams.MAX_DATES:,}."
         )
+    host.forget_error()
     leaves, structure = jax.tree.flatten(problem)
     problem = jax.tree.unflatten(structure, map(_checked_leaf, leaf_names(problem), leaves))
     checked = CheckedProblem(problem, profile(problem))
     kind_of(checked).check()
     if _is_concrete(checked):
         checked_discount(checked.discount, problem.steps)
-        with jax.ensure_compile_time_eval():
-            checked.law.check(problem.params)
+        _check_randomness(checked)
     return checked
 
 

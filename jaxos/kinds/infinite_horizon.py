@@ -244,7 +244,8 @@ class InfiniteHorizon(Stopping):
             reward=reward + running,
             state=state_checksum(life.state, batch),
         )
-        fault = faults.carry_nan(fault + dynamics.nan_unless_finite(state, batch), age.if_stopped)
+        fault = fault + dynamics.step_fault(life.state, state, batch)
+        fault = faults.carry_nan(fault, age.if_stopped)
         return older, outcome, fault
 
     def _new_record(self, batch: Batch) -> Tree:

@@ -135,7 +135,7 @@ class Modes(Kind):
         if plans.likelihood is not None:
             likelihood = plans.likelihood * dynamics.likelihood(noise, plans.state)
             plans = plans._replace(likelihood=likelihood)
-        fault = dynamics.nan_unless_finite(state, batch)
+        fault = dynamics.step_fault(plans.state, state, batch)
         return plans._replace(state=state, mean_reward=plans.mean_reward + fault)
 
     def _visit(self, walk: Walk, t: Date, plans: _Plans) -> _Plans:

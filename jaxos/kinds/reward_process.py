@@ -197,7 +197,7 @@ class RewardProcess:
         elif not future_drawn:
             paths = self.advance(paths, self._dynamics.noise(self._keys, t, paths.batch[1]), t)
         first, *deeper = paths.maxima
-        first += self._dynamics.nan_unless_finite(paths.state, paths.batch)
+        first += self._dynamics.step_fault(walking.paths.state, paths.state, paths.batch)
         return walking._replace(paths=paths._replace(maxima=(first, *deeper)))
 
     def _observed_visit(

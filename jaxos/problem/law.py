@@ -28,6 +28,9 @@ class Law(abc.ABC):
     conditional = False
     """Whether it depends on the state."""
 
+    can_be_invalid = False
+    """Whether a user's function decides it, so that `is_valid` has to be asked."""
+
     @property
     @abc.abstractmethod
     def roles(self) -> str:
@@ -75,7 +78,7 @@ class Law(abc.ABC):
         """Refuse concrete `params` that give no law, at `state` if one is given."""
 
     def is_valid(self, params: Tree, state: Tree = None) -> Bool[Array, ""] | bool:
-        """Whether `check` would pass. This can be traced, and is a plain True for a fixed law.
+        """Whether `check` would pass. This can be traced.
 
         A draw is often an integer, which cannot be NaN. So a law that is not valid still gives
         draws that look right, and whoever steps a path must carry this answer to the result.

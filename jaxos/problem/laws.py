@@ -71,6 +71,7 @@ class _Choice(Law):
 
     def __init__(self, choice: Choice) -> None:
         self._probabilities = choice.probabilities
+        self.can_be_invalid = callable(choice.probabilities)
 
     def table(self, params: Tree) -> Float[AnyArray, " outcomes"]:
         if not callable(self._probabilities):
@@ -112,6 +113,7 @@ class _ConditionalChoice(Law):
 
     roles = OUTCOME
     conditional = True
+    can_be_invalid = True
 
     def __init__(self, probabilities: Callable[[Tree, Tree], ArrayLike]) -> None:
         self._probabilities = probabilities
@@ -163,6 +165,7 @@ class _Poisson(Law):
     def __init__(self, poisson: Poisson) -> None:
         self._rate = poisson.rate
         self._shape = poisson.shape
+        self.can_be_invalid = callable(poisson.rate)
 
     @property
     def roles(self) -> str:
@@ -227,6 +230,7 @@ class _Independent(Law):
         kinds, self._structure = jax.tree.flatten(noise)
         self._parts = [law_of(kind) for kind in kinds]
         self.conditional = any(part.conditional for part in self._parts)
+        self.can_be_invalid = any(part.can_be_invalid for part in self._parts)
 
     @property
     def roles(self) -> str:

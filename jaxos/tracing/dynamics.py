@@ -50,6 +50,9 @@ class Dynamics:
         self._running = Batched(path.running, path.state, DATE) if has_running else None
         self.chances = Batched(path.chances, path.state) if problem.facts.conditional else None
         self._score = Batched(path.score, path.state, path.noise) if path.law.conditional else None
+        self._has_law = None
+        if path.law.can_be_invalid:
+            self._has_law = Batched(lambda state: path.law.is_valid(path.params, state), path.state)
         self.discount = path.discount() if problem.has_running_or_discount else 1.0
 
     def start(self, batch: Batch) -> Tree:
@@ -109,6 +112,20 @@ class Dynamics:
             one_path_axes = range(leaf.ndim - len(batch))
             finite &= jnp.isfinite(leaf).all(axis=one_path_axes)
         return jnp.where(finite, 0, jnp.nan)
+
+    def with_law_fault(self, value: Array, before: Tree) -> Array:
+        """`value`, but NaN for each path whose noise has no law at the state `before` its step.
+
+        Bad chances or a bad rate still give an integer draw, and so a state that looks right. The
+        first axes of `value` are the batch.
+        """
+        if self._has_law is None:
+            return value
+        return jnp.where(expand_to(self._has_law(before), value.ndim), value, jnp.nan)
+
+    def step_fault(self, before: Tree, after: Tree, batch: Batch) -> Float[Array, "*batch"]:
+        """0 for each path whose step from `before` to `after` was sound, and NaN for any other."""
+        return self.with_law_fault(self.nan_unless_finite(after, batch), before)
 
     def probabilities(self) -> Float[Array, " outcomes"]:
         """The chance of each outcome of `Choice` noise."""

@@ -21,6 +21,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxos.aliases import Date, Tree
+from jaxos.problem import host
+from jaxos.problem.mending import mended
 from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Contract
 from jaxos.tracing.path import AnyProblem
@@ -60,6 +62,7 @@ def carry_nan(value: Array, source: Array) -> Array:
 
 def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
     """Raise the error for `run(work)`, whose result was not finite. `work` holds the problem."""
+    host.raise_recorded_error()
 
     @jax.jit
     def rerun(work: PyTree, moment: Int[Array, ""]) -> PyTree:
@@ -72,19 +75,29 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
         return not all_finite(rerun(work, np.int32(moment)))
 
     steps = next(filter(_is_problem, jax.tree.leaves(work, is_leaf=_is_problem))).steps
-    dates = 1 if steps is None else steps + 1
-    moments = range(_BEFORE_ALL, dates * len(_FUNCTIONS))
+    moments = range(_BEFORE_ALL, _moment_of_laws(steps) + 1)
     first = bisect.bisect_left(moments, True, key=is_spoiled)
+    if first == len(moments) - 1:
+        raise ValueError(
+            "The noise has no law on at least one path: the probabilities of a Choice are negative "
+            "or NaN or do not sum to 1, or the rate of a Poisson is out of range. They must be "
+            "valid in every state that a path can reach before the last date."
+        )
     # If the result is spoiled with every fault hidden, or with none, no function is to blame.
     if 0 < first < len(moments):
         date, function = divmod(moments[first], len(_FUNCTIONS))
         raise Fault(_FUNCTIONS[function], None if steps is None else date)
     raise ValueError(
         "The result is not finite, although every state and reward is. Either a derivative of step "
-        "or reward is not finite (as that of sqrt at 0), the chances of a Choice are negative or "
-        "do not sum to 1 in some state, the optimizer diverged, or the rewards overflow and need "
-        "rescaling."
+        "or reward is not finite (as that of sqrt at 0), the optimizer diverged, or the rewards "
+        "overflow and need rescaling."
     )
+
+
+def _moment_of_laws(steps: int | None) -> int:
+    """The moment after all others, at which bad chances and rates show. They have no date."""
+    dates = 1 if steps is None else steps + 1
+    return dates * len(_FUNCTIONS)
 
 
 def _is_problem(node: object) -> bool:
@@ -126,7 +139,8 @@ class _Mask:
         step: Callable[..., Tree] = self._step
         if isinstance(given.step, OracleStep):
             step = OracleStep(functools.partial(self._sample, given.step))
-        return dataclasses.replace(given, init=self._init, step=step, **changes)
+        noise = mended(given.noise, mend=self._moment < _moment_of_laws(given.steps))
+        return dataclasses.replace(given, init=self._init, step=step, noise=noise, **changes)
 
     def _shows(self, function: str, t: Int[Array, "..."] | int) -> Bool[Array, "..."]:
         """Whether a fault of `function` at date `t` comes no later than the moment."""

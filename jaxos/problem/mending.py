@@ -1,0 +1,47 @@
+"""Noise whose law is always valid, with which `jaxos.tracing.faults` tells who is to blame."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxos.aliases import Tree
+from jaxos.problem.noise import MAX_RATE, Choice, Noise, NoiseLeaf, Poisson, reads_state
+
+
+def _nearest_chances(table: Float[Array, " outcomes"]) -> Float[Array, " outcomes"]:
+    """Valid chances that give no impossible outcome a chance, unless all are impossible."""
+    weights = jnp.where(jnp.isfinite(table) & (table > 0), table, 0)
+    weights = jnp.where(weights.sum() > 0, weights, 1)
+    return weights / weights.sum()
+
+
+def _mended_choice(mend: Bool[Array, ""], probabilities: Tree) -> Choice:
+    def of_params(*arguments: Tree) -> Float[Array, " outcomes"]:
+        table = jnp.asarray(probabilities(*arguments), float)
+        return jnp.where(mend, _nearest_chances(table), table)
+
+    def of_state(state: Tree, params: Tree) -> Float[Array, " outcomes"]:
+        return of_params(state, params)
+
+    # A `Choice` tells the two apart by their signatures.
+    return Choice(of_state if reads_state(probabilities) else of_params)
+
+
+def _mended_rate(mend: Bool[Array, ""], rate: Tree, params: Tree) -> Float[Array, "..."]:
+    given = jnp.asarray(rate(params), float)
+    return jnp.where(mend, jnp.clip(jnp.nan_to_num(given), 0, MAX_RATE), given)
+
+
+def mended(noise: Noise, mend: Bool[Array, ""]) -> Noise:
+    """`noise`, with bad chances and rates replaced by good ones if the traced `mend` is true."""
+
+    def mended_leaf(leaf: NoiseLeaf) -> NoiseLeaf:
+        if isinstance(leaf, Choice) and callable(leaf.probabilities):
+            return _mended_choice(mend, leaf.probabilities)
+        if isinstance(leaf, Poisson) and callable(leaf.rate):
+            return Poisson(functools.partial(_mended_rate, mend, leaf.rate), leaf.shape)
+        return leaf
+
+    return jax.tree.map(mended_leaf, noise)
