@@ -37,7 +37,7 @@ def _best_reward(dynamics: Dynamics, state: Tree, t: Date, paths: int) -> Float[
     reward = dynamics.reward(state, t, (paths, 1))
     if dynamics.moves is None:
         return reward
-    usable = dynamics.moves.usable(t)[..., None, None]
+    usable = dynamics.payable(t)[..., None, None]
     return jnp.where(usable, reward, -jnp.inf).max(axis=(0, 1))
 
 

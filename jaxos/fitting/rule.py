@@ -79,7 +79,7 @@ def _at_one_date(
     date = function.at(t)
     backup = date(state, reward)
     centre = kind.in_mode(jnp.broadcast_to(date.centre[..., None], backup.value.shape), mode)
-    value = jnp.where(kind.reachable(t, mode), kind.in_mode(backup.value, mode), -jnp.inf)
+    value = jnp.where(kind.reachable(dynamics, t, mode), kind.in_mode(backup.value, mode), -jnp.inf)
     value += jnp.where(t > 0, dynamics.nan_unless_finite(state, mode.shape), 0)
     continuation = kind.in_mode(date.continuation(state, reward), mode)
     sign = dynamics.problem.sign

@@ -12,10 +12,11 @@ from jaxos.problem import host
 from jaxos.problem.conditioning import check_conditioning
 from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Problem, checked_discount
-from jaxos.problem.switching import Switching
+from jaxos.problem.switching import Multiple, Switching
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem, leaf_names
-from jaxos.tracing.facts import profile
+from jaxos.tracing.facts import Facts, profile
+from jaxos.tracing.forbidden import holds_infinity, may_be_infinite
 
 
 def _is_real(value: object) -> bool:
@@ -52,6 +53,13 @@ def _checked_leaf(name: str, value: Tree) -> AnyArray:
     return cast
 
 
+def _may_forbid_moves(problem: Problem | Switching, facts: Facts) -> bool:
+    if not isinstance(problem, Switching) or isinstance(problem, Multiple):
+        return False
+    assert facts.recording is not None
+    return holds_infinity(problem.params) or may_be_infinite(facts.recording.programs.reward)
+
+
 def _is_concrete(problem: CheckedProblem) -> bool:
     return not (checks.is_traced(problem) or problem.facts.closes_over_tracers)
 
@@ -81,7 +89,8 @@ def check_problem(problem: Problem | Switching) -> CheckedProblem:
     host.forget_error()
     leaves, structure = jax.tree.flatten(problem)
     problem = jax.tree.unflatten(structure, map(_checked_leaf, leaf_names(problem), leaves))
-    checked = CheckedProblem(problem, profile(problem))
+    facts = profile(problem)
+    checked = CheckedProblem(problem, facts, may_forbid=_may_forbid_moves(problem, facts))
     kind_of(checked).check()
     if _is_concrete(checked):
         checked_discount(checked.discount, problem.steps)
@@ -90,13 +99,24 @@ def check_problem(problem: Problem | Switching) -> CheckedProblem:
 
 
 def check_concrete(
-    call: str, instead: str, problem: Problem | Switching, *others: object
+    call: str,
+    instead: str,
+    problem: Problem | Switching,
+    *others: object,
+    needs_finite: bool = True,
 ) -> CheckedProblem:
-    """`check_problem` for a `call` that loops on the host, so that no argument may be traced."""
+    """`check_problem` for a `call` that loops on the host, so that no argument may be traced.
+
+    It refuses a problem whose value may be infinite. A call that reports the kind's `obstacle` in
+    its result, or that estimates nothing, turns that off with `needs_finite`.
+    """
     checked = check_problem(problem)
     if checks.is_traced(others) or not _is_concrete(checked):
         raise TypeError(
             f"{call} loops on the host, so it cannot run under jit, vmap or grad. "
             f"Use {instead} there."
         )
+    kind_of(checked).check_concrete()
+    if needs_finite and (obstacle := kind_of(checked).obstacle()):
+        raise ValueError(f"{call} cannot take this problem. {obstacle.reason}")
     return checked

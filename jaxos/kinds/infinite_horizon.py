@@ -13,8 +13,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
-from jaxos.kinds.kind import Need, Step
+from jaxos.kinds import growth
+from jaxos.kinds.kind import Need, Obstacle, Step
 from jaxos.kinds.reliability import Diagnostics, state_checksum
+from jaxos.kinds.rounding import Sensitivity
 from jaxos.kinds.stopping import Stopping
 from jaxos.kinds.walk import Choice, Situation, Walk, WalkResult
 from jaxos.sampling import streams
@@ -70,7 +72,7 @@ class _Life(NamedTuple):
     carried: Float[Array, "*batch"]
     record: Tree
     over: Bool[Array, "*batch"]
-    rounding_sensitivity: Float[Array, "*batch"]
+    rounding: Sensitivity
     memory: Tree
 
 
@@ -116,6 +118,9 @@ class InfiniteHorizon(Stopping):
                 "all dates. Keep an age in the state, and leave discounting to disclock=."
             )
 
+    def obstacle(self) -> Obstacle | None:
+        return None if self.problem.given.assume_finite else growth.obstacle(self.problem)
+
     def require(self, call: str, *needs: Need) -> None:
         if Need.LAST_DATE in needs:
             raise ValueError(
@@ -155,7 +160,7 @@ class InfiniteHorizon(Stopping):
             carried=jnp.zeros(batch),
             record=self._new_record(batch),
             over=jnp.zeros(batch, bool),
-            rounding_sensitivity=jnp.zeros(batch),
+            rounding=Sensitivity.none(batch),
             memory=memory,
         )
         centre = jnp.zeros(()) if walk.martingale is None else walk.martingale.centre(any_date)
@@ -224,8 +229,7 @@ class InfiniteHorizon(Stopping):
             reward=reward,
         )
         record, score = self._score(dynamics, life.record, age)
-        sensitivity = life.age * walk.elasticities.of("reward", life.state, any_date)
-        sensitivity = jnp.where(life.over, life.rounding_sensitivity, sensitivity)
+        rounding = life.rounding.after(walk.elasticities, life.state, any_date, life.age, life.over)
         state = dynamics.step(life.state, dynamics.noise(keys, clock, batch[1]), any_date)
         older = _Life(
             state=state,
@@ -233,14 +237,14 @@ class InfiniteHorizon(Stopping):
             carried=age.if_dead,
             record=record,
             over=score.over,
-            rounding_sensitivity=sensitivity,
+            rounding=rounding,
             memory=memory,
         )
         outcome = _Outcome(
             earned=score.earned,
             best=score.best,
             worst=score.worst,
-            rounding_sensitivity=sensitivity,
+            rounding_sensitivity=rounding.total,
             reward=reward + running,
             state=state_checksum(life.state, batch),
         )

@@ -57,6 +57,13 @@ class Terminal(NamedTuple):
     floor: Float[Array, ""]
 
 
+class Obstacle(NamedTuple):
+    """Why no sample can bound the value of a problem."""
+
+    value: float  # Infinity, or NaN if it is unknown.
+    reason: str
+
+
 class Kind(abc.ABC):
     """A kind of problem, made for one `problem`. The defaults suit a problem with a last date."""
 
@@ -84,6 +91,13 @@ class Kind(abc.ABC):
 
     def check(self) -> None:  # noqa: B027
         """Refuse a problem that breaks this kind's contract. Its leaves may be traced."""
+
+    def check_concrete(self) -> None:  # noqa: B027
+        """The further checks that need the values of the leaves."""
+
+    def obstacle(self) -> Obstacle | None:
+        """What rules out any interval for this problem, whose leaves must be concrete."""
+        return None
 
     def require(self, call: str, *needs: Need) -> None:
         """Refuse `call`, by name, unless this problem has all that it needs."""
@@ -183,7 +197,9 @@ class Kind(abc.ABC):
         """From `[*outputs, *batch]`, each path's entry for the mode that it is in."""
         return values
 
-    def reachable(self, t: Date, mode: Int[Array, "*batch"]) -> Bool[Array, "*batch"] | bool:
+    def reachable(
+        self, dynamics: Dynamics, t: Date, mode: Int[Array, "*batch"]
+    ) -> Bool[Array, "*batch"] | bool:
         """Whether a plan can be completed from `mode` at date `t`."""
         return True
 

@@ -9,6 +9,7 @@ and a choice is the index of such a row.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -47,6 +48,24 @@ def _row(rows: Array, index: Int[Array, "*batch"]) -> Array:
     return jnp.take_along_axis(rows, index[None], 0)[0]
 
 
+def _stake(options: Float[Array, "degree modes *batch"]) -> Float[Array, "*batch"]:
+    """One number that varies when the best or the worst move's reward does, for the diagnostics.
+
+    The best alone would be constant where staying is free and every move costs. The loss counts
+    half, so that it does not cancel a gain that moves the other way.
+    """
+    options = jnp.where(options == -jnp.inf, 0, options)
+    gain = jnp.maximum(options.max(axis=(0, 1)), 0)
+    loss = jnp.maximum(-options.min(axis=(0, 1)), 0)
+    return gain + loss / 2
+
+
+@jax.jit
+def _has_plan(problem: CheckedProblem) -> Bool[Array, ""]:
+    assert problem.moves is not None
+    return Dynamics(problem).payable(jnp.int32(0))[:, problem.moves.start].any()
+
+
 class Modes(Kind):
     """The best plan in hindsight is found by dynamic programming, forwards, so no path is kept."""
 
@@ -60,6 +79,13 @@ class Modes(Kind):
     def _moves(self) -> Moves:
         assert self.problem.moves is not None
         return self.problem.moves
+
+    def check_concrete(self) -> None:
+        if self.problem.may_forbid and not _has_plan(self.problem):
+            raise ValueError(
+                "No plan is left: each way from start to end has a move that an infinite reward "
+                "forbids on its date."
+            )
 
     def require(self, call: str, *needs: Need) -> None:
         if Need.ONE_STOP in needs:
@@ -76,6 +102,8 @@ class Modes(Kind):
         return f"It has {len(self._moves.labels):,} modes. Use fewer modes or steps"
 
     def reward_feature(self, reward: Array) -> Float[Array, "*batch"]:
+        if self.problem.may_forbid:
+            reward = jnp.where(reward == -jnp.inf, 0, reward)
         return reward.mean(axis=(0, 1))
 
     def continuation(
@@ -91,7 +119,7 @@ class Modes(Kind):
         # Each mode has its own centre, so a move changes what is left out.
         change_of_centre = date.centre[targets] - date.centre[None]
         options = reward + onward[targets] + expand_to(change_of_centre, reward.ndim)
-        usable = self._moves.usable(date.t)
+        usable = date.dynamics.payable(date.t)
         options = jnp.where(expand_to(usable, reward.ndim), options, -jnp.inf)
         # No plan passes through a mode that has no usable move, so any finite value serves there.
         has_move = expand_to(usable.any(axis=0), onward.ndim)
@@ -155,13 +183,13 @@ class Modes(Kind):
         flat_move = jnp.maximum(choice, 0) * len(plans.best) + plans.mode
         paid = _row(reward.reshape(-1, *batch), flat_move)
         sensitivity = t * walk.elasticities.of("reward", plans.state, t)
-        options = jnp.where(expand_to(self._moves.usable(t), reward.ndim), reward, -jnp.inf)
+        options = jnp.where(expand_to(walk.dynamics.payable(t), reward.ndim), reward, -jnp.inf)
         return plans._replace(
             best=self._best_arrivals(plans.best, options),
             mode=jnp.asarray(self._moves.targets)[choice, plans.mode],
             earned=plans.earned + paid + fault,
             rounding_sensitivity=plans.rounding_sensitivity + jnp.where(paid != 0, sensitivity, 0),
-            mean_reward=plans.mean_reward + options.max(axis=(0, 1)) / self.mean_dates,
+            mean_reward=plans.mean_reward + _stake(options) / self.mean_dates,
             strayed=plans.strayed | (choice == ILLEGAL),
             memory=memory,
         )
@@ -197,8 +225,10 @@ class Modes(Kind):
         assert mode is not None
         return _row(values, mode)
 
-    def reachable(self, t: Date, mode: Int[Array, "*batch"]) -> Bool[Array, "*batch"]:
-        return jnp.asarray(self._moves.viable)[t, mode]
+    def reachable(
+        self, dynamics: Dynamics, t: Date, mode: Int[Array, "*batch"]
+    ) -> Bool[Array, "*batch"]:
+        return dynamics.payable(t).any(axis=0)[mode]
 
     def user_choice(self, choice: Choice, mode: Int[Array, "*batch"] | None) -> Choice:
         return jnp.asarray(self._moves.labels[self._moves.targets])[choice, mode]
@@ -210,5 +240,8 @@ class Modes(Kind):
         self, dynamics: Dynamics, wanted: Choice, now: Situation
     ) -> Int[Array, "*batch"]:
         next_labels = jnp.asarray(self._moves.labels[self._moves.targets])[:, now.mode]
-        matches = (next_labels == wanted[None]) & self._moves.usable(now.t)[:, now.mode]
+        matches = (next_labels == wanted[None]) & dynamics.payable(now.t)[:, now.mode]
+        if self.problem.may_forbid and now.reward is not None and now.mode is not None:
+            rewards = jnp.take_along_axis(now.reward, now.mode[None, None], axis=1)[:, 0]
+            matches &= rewards != -jnp.inf
         return jnp.where(matches.any(axis=0), matches.argmax(axis=0), ILLEGAL)

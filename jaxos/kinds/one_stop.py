@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxos.aliases import Date, KeyData, Tree
 from jaxos.kinds.kind import Terminal
 from jaxos.kinds.reward_process import Paths, RewardProcess, Seen
+from jaxos.kinds.rounding import Sensitivity
 from jaxos.kinds.stopping import Stopping
 from jaxos.kinds.walk import Situation, Walk, WalkResult, with_score
 from jaxos.tracing.checked import CheckedProblem
@@ -22,7 +23,7 @@ class _Progress(NamedTuple):
 
     stopped: Bool[Array, "*batch"]
     earned: Float[Array, "*batch"]
-    rounding_sensitivity: Float[Array, "*batch"]
+    rounding: Sensitivity
     peak: Float[Array, "*batch"] | None
     memory: Tree
     fault: Float[Array, "*batch"]
@@ -32,16 +33,15 @@ def _apply_rule(walk: Walk, progress: _Progress, paths: Paths, seen: Seen, t: Da
     situation = Situation(paths.state, t, seen.raw, seen.fitted_choice)
     stop, memory, fault = walk.decide(progress.memory, situation)
     payoff = with_score(paths.net(seen.reward), paths.weight, walk.baseline)
-    elasticity = walk.elasticities.of("reward", paths.state, t)
-    sensitivity = t * walk.dynamics.discount_factor(t) * elasticity
+    weight = t * walk.dynamics.discount_factor(t)
     peak = progress.peak
     if peak is not None:
         peak = jnp.where(walk.dynamics.allowed(t), jnp.maximum(peak, seen.reward), peak)
     return _Progress(
         stopped=progress.stopped | stop,
         earned=jnp.where(stop & ~progress.stopped, payoff, progress.earned),
-        rounding_sensitivity=jnp.where(
-            progress.stopped, progress.rounding_sensitivity, sensitivity
+        rounding=progress.rounding.after(
+            walk.elasticities, paths.state, t, weight, progress.stopped
         ),
         peak=peak,
         memory=memory,
@@ -67,7 +67,7 @@ class OneStop(Stopping):
         start = _Progress(
             stopped=jnp.zeros(batch, bool),
             earned=jnp.zeros(batch),
-            rounding_sensitivity=jnp.zeros(batch),
+            rounding=Sensitivity.none(batch),
             peak=jnp.full(batch, -jnp.inf, float) if walk.importance else None,
             memory=memory,
             fault=jnp.zeros(batch),
@@ -82,7 +82,7 @@ class OneStop(Stopping):
             earned=earned,
             best=walked.paths.maxima[0],
             worst=earned,
-            rounding_sensitivity=progress.rounding_sensitivity,
+            rounding_sensitivity=progress.rounding.total,
             diagnostics=walked.diagnostics,
             peak=progress.peak,
             shifted=walked.paths.shifted,

@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import SCALAR, Batch, Statistic, Tree
+from jaxos.kinds.certainty import is_certain
+from jaxos.kinds.rounding import rounding_error, sensitivity_of_waiting
 from jaxos.sampling.estimate import Estimate, Moments, assemble
 from jaxos.tracing.checked import CheckedProblem
 
@@ -19,6 +21,9 @@ EVENTS = 25  # The blocks that must carry the variance before the normal approxi
 _SMALL_SAMPLE_SHARE = 0.1  # In a small sample, this share of the blocks is enough.
 _BLIND_GROWTH = 16  # The factor by which a sample that has shown nothing grows.
 _GROWTH_RESERVE = 3  # A sample with too few events grows to this many times the events needed.
+# Rounding gets a warning once it can reach these shares of how far blocks of paths differ.
+_COARSE_STATE = 0.01
+_COARSE_REWARD = 0.1
 
 
 class Diagnostics(NamedTuple):
@@ -59,11 +64,13 @@ def _varies(problem: CheckedProblem, moments: Moments) -> bool:
 
 def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
     """What is wrong with the sample behind `diagnostics`, if anything."""
-    if not problem.facts.random:
+    # With no last date, a path's lifetime is random even if nothing else is.
+    if not (problem.facts.random or problem.infinite_horizon):
         return None
     rewards = diagnostics.rewards
     if not _varies(problem, rewards):
-        if not (_varies(problem, diagnostics.states) or problem.facts.random_jumps):
+        paths_differ = _varies(problem, diagnostics.states) or problem.facts.random_jumps
+        if not paths_differ or is_certain(problem):
             return None
         reason = (
             "The reward can depend on the noise, yet was the same on every path, so the sample "
@@ -81,10 +88,29 @@ def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
     return Doubt(reason, unseen=False, growth=_GROWTH_RESERVE * EVENTS / events)
 
 
+def _rounding_beside_spread(problem: CheckedProblem, diagnostics: Diagnostics) -> float:
+    """How far rounding can move the value, if that is no small share of the rewards' spread."""
+    rewards, states = diagnostics
+    dates = 1 / (1 - problem.discount) if problem.infinite_horizon else problem.steps + 1
+    state_error = dates * problem.facts.rounding * abs(states.mean)
+    sensitivity = 0.0
+    if state_error > _COARSE_STATE * states.deviation > 0:  # Only then is it worth a program.
+        sensitivity = float(sensitivity_of_waiting(problem))
+    error = rounding_error(problem, dates, rewards.mean, sensitivity)
+    return error if error > _COARSE_REWARD * rewards.deviation > 0 else 0.0
+
+
 def qualified(
     problem: CheckedProblem, diagnostics: Diagnostics, estimates: list[Estimate]
 ) -> list[Estimate]:
     """`estimates`, with a warning if the sample is in doubt, and infinite errors if blind."""
+    if error := _rounding_beside_spread(problem, diagnostics):
+        warnings.warn(
+            f"Rounding may move the value by up to {error:.2g}, which the standard error leaves "
+            "out. Switch on jax_enable_x64, or take large constants out of the state and reward.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
     found = doubt(problem, diagnostics)
     if found is None:
         return estimates

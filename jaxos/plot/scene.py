@@ -38,7 +38,7 @@ class Scene:
     """`paths` simulated paths of `problem`, and what `policy` does on them."""
 
     def __init__(self, key: Key, problem: Problem | Switching, policy: Policy, paths: int) -> None:
-        self.problem = check_concrete("A plot", "jaxos.simulate", problem, key)
+        self.problem = check_concrete("A plot", "jaxos.simulate", problem, key, needs_finite=False)
         self.rule = as_rule(policy, self.problem)
         self.steps = problem.steps or min(
             math.ceil(_LIFETIMES_SHOWN * kind_of(self.problem).mean_dates), _MOST_DATES_SHOWN

@@ -28,7 +28,6 @@ from jaxos.solver import report
 from jaxos.solver.arms import charged_arm, with_charge
 from jaxos.solver.budget import allowed_work, refusal_limit
 from jaxos.solver.confidence import Confidence, missed_target, solution_of
-from jaxos.solver.growth import outgrowth
 from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
 from jaxos.tracing.checked import CheckedProblem
@@ -93,7 +92,7 @@ def gittins(
     >>> round(jaxos.gittins(jax.random.key(0), arm, tol=0.01).value, 2)
     0.63
     """
-    checked = check_concrete("gittins", "an index found outside", arm, key)
+    checked = check_concrete("gittins", "an index found outside", arm, key, needs_finite=False)
     checked = require(checked, "gittins", Need.ONE_STOP)
     if not checked.infinite_horizon or arm.running is None or arm.minimize:
         raise ValueError(
@@ -112,9 +111,8 @@ def gittins(
     finder.check(refusal_limit(max_work))
     if runner.checkpoint:
         runner.checkpoint.begin("gittins", finder.key, finder.arm, None)
-    reason = outgrowth(finder.arm, finder.key)
-    if reason:
-        return finder.no_interval(math.inf, reason)
+    if obstacle := kind_of(finder.arm).obstacle():
+        return finder.no_interval(obstacle.value, obstacle.reason)
     path = OnePath(checked.given)
     first_pull = float(path.running(path.init(), jnp.int32(0)))
     try:

@@ -98,7 +98,9 @@ def solve_many(
     >>> [round(solution.value, 2) for solution in book]
     [4.36, 12.0]
     """
-    base = check_concrete("solve_many", "jax.vmap of jaxos.value", problem, key, cases)
+    base = check_concrete(
+        "solve_many", "jax.vmap of jaxos.value", problem, key, cases, needs_finite=False
+    )
     runner = Runner(devices, memory, progress=False, checkpoint=checkpoint)
     key_data = streams.derive(streams.key_data(key), "solve")
     base = base.on(runner.platform)
@@ -269,12 +271,12 @@ class _Book:
         """From the first run if that is narrow enough, and else from the case's own search."""
         goal = self._goals[case]
         if first_run is None:
-            return run_search(goal, self._search(case), self._runner, self._key)
+            return run_search(goal, self._search(case), self._runner)
         solution = solution_of(goal, first_run, self._runner)
         if solution.converged:
             return solution
         search = self._search(case, first_fit=first_run.setting.values)
-        return run_search(goal, search, self._runner, self._key, first_run)
+        return run_search(goal, search, self._runner, first_run)
 
     def _result(self) -> Solutions:
         finished = sorted(self._solutions)

@@ -1,9 +1,7 @@
 """`solve`: the optimum inside a confidence interval."""
 
-import math
-
 from jaxos import checks
-from jaxos.aliases import Key, KeyData
+from jaxos.aliases import Key
 from jaxos.batching.archive import FilePath
 from jaxos.batching.runner import Devices, Interrupted, Runner
 from jaxos.expansion.term import check_depth
@@ -15,7 +13,6 @@ from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.solver.budget import allowed_work, refusal_limit
 from jaxos.solver.confidence import Confidence, solution_of, unsolved
-from jaxos.solver.growth import outgrowth
 from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import Trial
@@ -64,7 +61,7 @@ def solve(
     >>> round(solution.value, 2), solution.converged
     (0.74, True)
     """
-    checked = check_concrete("solve", "jaxos.value", problem, key, fit)
+    checked = check_concrete("solve", "jaxos.value", problem, key, fit, needs_finite=False)
     runner = Runner(devices, memory, progress, seconds, checkpoint)
     key_data = streams.key_data(key)
     checked = checked.on(runner.platform)
@@ -76,7 +73,7 @@ def solve(
     search.check(refusal_limit(max_work))
     if runner.checkpoint:
         runner.checkpoint.begin("solve", key_data, checked, values)
-    return run_search(goal, search, runner, key_data)
+    return run_search(goal, search, runner)
 
 
 def _checked_depth(depth: int, problem: CheckedProblem) -> int:
@@ -90,14 +87,12 @@ def _checked_depth(depth: int, problem: CheckedProblem) -> int:
 
 
 def run_search(
-    goal: Confidence, search: Search, runner: Runner, key: KeyData, first: Trial | None = None
+    goal: Confidence, search: Search, runner: Runner, first: Trial | None = None
 ) -> Solution:
     """The solution that `search` finds, from the pilot `first` if there is one."""
     try:
-        if goal.problem.infinite_horizon:
-            reason = outgrowth(goal.problem, streams.derive(key, "growth"))
-            if reason:
-                return unsolved(goal, runner, goal.problem.sign * math.inf, reason)
+        if obstacle := kind_of(goal.problem).obstacle():
+            return unsolved(goal, runner, goal.problem.sign * obstacle.value, obstacle.reason)
         trial = search.run(first)
         return solution_of(goal, trial, runner, search.inner_share)
     except KeyboardInterrupt:

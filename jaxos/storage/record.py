@@ -41,7 +41,7 @@ class Record:
 
 
 def check_problem_to_load(problem: Problem | Switching) -> CheckedProblem:
-    return check_concrete("load", "a Fit loaded outside", problem)
+    return check_concrete("load", "a Fit loaded outside", problem, needs_finite=False)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -29,12 +29,14 @@ class CheckedProblem:
         facts: What tracing it showed.
         platform: That of the devices which the work is sized for.
         forced: With no last date, whether stopping at date 0 is ruled out.
+        may_forbid: With modes, whether an infinite reward may forbid a move.
     """
 
     given: AnyProblem
     facts: Facts = dataclasses.field(metadata={"static": True})
     platform: str = dataclasses.field(default="cpu", metadata={"static": True})
     forced: bool = dataclasses.field(default=False, metadata={"static": True})
+    may_forbid: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def steps(self) -> int:
@@ -89,11 +91,6 @@ class CheckedProblem:
             factor = np.asarray(discount(self.params)) if callable(discount) else discount
             return checked_discount(factor, self.given.steps)
 
-    @property
-    def dates(self) -> float:
-        """How many a path visits, on average."""
-        return 1 / (1 - self.discount) if self.infinite_horizon else self.steps + 1
-
     def path(self) -> OnePath:
         """The functions for one path, which mean what they did when the problem was checked."""
         return path_as_recorded(self.given, self.facts.recording)
@@ -105,26 +102,6 @@ class CheckedProblem:
     def on(self, platform: str) -> "CheckedProblem":
         """The same problem, sized for `platform`."""
         return dataclasses.replace(self, platform=platform)
-
-    def only(
-        self, call: str, *, switching: bool = False, endless: bool = False, accruing: bool = True
-    ) -> "CheckedProblem":
-        """This problem, unless it is of a kind that `call` does not take."""
-        if self.moves is not None and not switching:
-            raise TypeError(
-                f"{call} is for one stop, and this problem has several decisions. Use jaxos.solve."
-            )
-        if self.infinite_horizon and not endless:
-            raise ValueError(
-                f"{call} needs a last date, and this problem has steps=None. "
-                "Use jaxos.solve, or give steps."
-            )
-        if self.has_running_or_discount and not accruing:
-            raise ValueError(
-                f"{call} takes neither running nor discount. Use jaxos.solve, or keep the total "
-                "so far in the state and discount inside reward."
-            )
-        return self
 
 
 def leaf_names(problem: AnyProblem) -> list[str]:

@@ -16,10 +16,8 @@ from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched, StagedBatched, expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.forbidden import usable_moves
 from jaxos.tracing.path import DATE
-
-# The largest float32 that a 32-bit word can hold.
-_LARGEST_WORD = 2.0**32 - 256
 
 
 class Dynamics:
@@ -54,6 +52,9 @@ class Dynamics:
         if path.law.can_be_invalid:
             self._has_law = Batched(lambda state: path.law.is_valid(path.params, state), path.state)
         self.discount = path.discount() if problem.has_running_or_discount else 1.0
+        self._usable = None
+        if problem.may_forbid and self.moves is not None:
+            self._usable = usable_moves(path, self.moves)
 
     def start(self, batch: Batch) -> Tree:
         """The state at date 0."""
@@ -73,15 +74,28 @@ class Dynamics:
             return jnp.asarray(True)
         return jnp.asarray(self._allowed)[t]
 
+    def payable(self, t: Date) -> Bool[Array, "*moves"]:
+        """Whether date `t` allows stopping or, with modes, each move: `[degree, modes]`."""
+        if self.moves is None:
+            return self.allowed(t)
+        return self.moves.usable(t) if self._usable is None else self._usable[t]
+
     def reward(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "..."]:
         """The reward for stopping or, with modes, for each move, as `[degree, modes, *batch]`.
 
         One that is not finite becomes NaN, which no maximum can hide, or 0 where it cannot be paid.
+        With modes, -inf stays. It forbids the move in this state, if another is left.
         """
-        payable = self.allowed(t) if self.moves is None else self.moves.usable(t)
+        payable = self.payable(t)
         reward = self._to_maximise(self._reward(state, t), payable.shape + batch)
         finite = jnp.isfinite(reward)
         fault = jnp.where(expand_to(payable, reward.ndim), jnp.nan, 0)
+        if self._usable is not None and self.moves is not None:
+            payable = expand_to(payable, reward.ndim)
+            has_other_move = (payable & finite).any(axis=0, keepdims=True)
+            fault = jnp.where(payable & (reward == -jnp.inf) & has_other_move, -jnp.inf, fault)
+            has_plan = self._usable[0, :, self.moves.start].any()
+            reward = jnp.where(has_plan, reward, jnp.nan)
         return jnp.where(finite, reward, fault)
 
     def running(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "*batch"] | float:
@@ -99,11 +113,6 @@ class Dynamics:
         if not self.problem.has_running_or_discount:
             return 1.0
         return self.discount ** t.astype(float)
-
-    def survives(self, keys: KeyData, t: Date, paths: int) -> Bool[Array, "blocks paths"]:
-        """Which paths outlive a step, where the discount is read as the chance to."""
-        ends = jnp.minimum((1 - self.discount) * 2.0**32, _LARGEST_WORD).astype(jnp.uint32)
-        return streams.bits(keys, streams.LOTS, t, 1, paths)[0] >= ends
 
     def nan_unless_finite(self, state: Tree, batch: Batch) -> Float[Array, "*batch"]:
         """0 for each path whose state is finite, and NaN for any other."""

@@ -25,6 +25,7 @@ from jaxos.problem import host
 from jaxos.problem.mending import mended
 from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Contract
+from jaxos.problem.switching import Multiple, Switching
 from jaxos.tracing.path import AnyProblem
 
 _OF_STATE = ("reward", "running", "paid", "features")
@@ -32,13 +33,15 @@ _OF_STATE = ("reward", "running", "paid", "features")
 _FUNCTIONS = ("init", "step", "sample", *_OF_STATE)
 # The moment before all others. With it, every fault is hidden.
 _BEFORE_ALL = -1
+_ON_FORBIDDING = " An infinite loss forbids a move, but no state may forbid every move from a mode."
 
 
 class Fault(ValueError):
     """One of the user's functions gave a number that is not finite."""
 
-    def __init__(self, function: str, date: int | None) -> None:
-        super().__init__(function, date)
+    def __init__(self, function: str, date: int | None, advice: str = "") -> None:
+        super().__init__(function, date, advice)
+        self._advice = advice
         self.function = function
         self.date = date
 
@@ -46,7 +49,7 @@ class Fault(ValueError):
         when = "" if self.date is None else f" at date {self.date}"
         return (
             f"{self.function} gave NaN or infinity{when}, on at least one path. Look for a log or "
-            "a root of a negative number, a division by zero, or an overflow."
+            f"a root of a negative number, a division by zero, or an overflow.{self._advice}"
         )
 
 
@@ -74,7 +77,8 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
     def is_spoiled(moment: int) -> bool:
         return not all_finite(rerun(work, np.int32(moment)))
 
-    steps = next(filter(_is_problem, jax.tree.leaves(work, is_leaf=_is_problem))).steps
+    problem = next(filter(_is_problem, jax.tree.leaves(work, is_leaf=_is_problem)))
+    steps = problem.steps
     moments = range(_BEFORE_ALL, _moment_of_laws(steps) + 1)
     first = bisect.bisect_left(moments, True, key=is_spoiled)
     if first == len(moments) - 1:
@@ -86,7 +90,9 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
     # If the result is spoiled with every fault hidden, or with none, no function is to blame.
     if 0 < first < len(moments):
         date, function = divmod(moments[first], len(_FUNCTIONS))
-        raise Fault(_FUNCTIONS[function], None if steps is None else date)
+        name = _FUNCTIONS[function]
+        may_forbid = name == "reward" and _forbids_by_infinity(problem)
+        raise Fault(name, None if steps is None else date, _ON_FORBIDDING if may_forbid else "")
     raise ValueError(
         "The result is not finite, although every state and reward is. Either a derivative of step "
         "or reward is not finite (as that of sqrt at 0), the optimizer diverged, or the rewards "
@@ -98,6 +104,10 @@ def _moment_of_laws(steps: int | None) -> int:
     """The moment after all others, at which bad chances and rates show. They have no date."""
     dates = 1 if steps is None else steps + 1
     return dates * len(_FUNCTIONS)
+
+
+def _forbids_by_infinity(problem: AnyProblem) -> bool:
+    return isinstance(problem, Switching) and not isinstance(problem, Multiple)
 
 
 def _is_problem(node: object) -> bool:
@@ -174,4 +184,9 @@ class _Mask:
         *_, t, _ = others
         result = jnp.asarray(getattr(self._given, function)(state, *others))
         shown = ~jnp.isfinite(result) & self._shows(function, t)
-        return jnp.where(shown | _has_nan(state), jnp.nan, 0.0)
+        masked = jnp.where(shown | _has_nan(state), jnp.nan, 0.0)
+        if function != "reward" or not _forbids_by_infinity(self._given):
+            return masked
+        # A forbidden move spoils the result only on the date at which it leaves no other.
+        forbidding = jnp.inf if self._given.minimize else -jnp.inf
+        return jnp.where((result == forbidding) & self._shows(function, t), forbidding, masked)

@@ -76,3 +76,19 @@ TRUSTED = _names("""
 OPAQUE = _names("random_poisson pure_callback io_callback")
 
 MUTATING = _names("new_ref mutable_array get swap addupdate")
+
+# For interval arithmetic. These only pick numbers by index, so their indices must be known.
+INDEXED = frozenset({"dynamic_slice", "gather"})
+# No result of these falls when an operand grows. A missing name only loosens the bounds.
+INCREASING = INDEXED | {
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "unstack"),
+    *("split", "transpose", "rev", "copy", "stop_gradient"),
+    *("max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"),
+}
+INCREASING_ON_FLOATS = frozenset(
+    {
+        *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "tanh", "logistic", "erf", "atan"),
+        *("floor", "ceil", "round", "sign", "reduce_sum", "cumsum"),
+    }
+)
+INCREASING_ON_BOOLS = frozenset({"and", "or", "reduce_and", "reduce_or"})

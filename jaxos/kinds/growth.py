@@ -1,0 +1,238 @@
+"""With no last date: whether the value is infinite, or lies where no sampled life would find it.
+
+Three probes run in one small program, on paths that never die. A path's *gain* is the positive part
+of its reward plus that of its running reward.
+
+- Growth. Paths with larger gains replace the others at every step, which drives the gains as high
+  as they can go. Bounded and stationary gains level off, however rare they are. If they run away
+  instead, the paths are left alone for a while, and the discounted mean of the next gain is
+  compared with the present one. The value is infinite if waiting does not lose.
+- A heavy tail. The gain after one step may have no mean. Hill's estimator finds its tail index.
+- A late reward. The discounted mean gain may rise again at ages that hardly any path lives to.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxos.aliases import Batch, Date, KeyData, Tree
+from jaxos.kinds.kind import Obstacle
+from jaxos.sampling import streams
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.dynamics import Dynamics, select_paths
+from jaxos.tracing.inner_samples import InnerSampler, InnerSamples
+
+_PATHS = 128  # In each probe that follows paths.
+# Times are in units of 1 / -log(discount), over which the discount takes off a factor of e.
+_SELECTING = 40  # A gain that keeps up with the discount grows by a factor of 2e17 in this time.
+_COMPARING = 3
+_OLD = math.log(1e5)  # One life in 100,000 gets older than this.
+_RUNAWAY = 1e8  # The factor by which a gain must have grown to count as running away.
+_HUGE = 1e25  # Selection stops here, which leaves float32 room for the comparison.
+_KEEPING_UP = 0.99  # A gain that grows at this share of the discount's rate counts as keeping up.
+
+_TAIL_PATHS = 16384
+# The tail counts as too heavy if Hill's estimate is below each limit, from that many of the largest
+# gains. A rare and bounded gain looks heavy only at the one count at which it leaves 0.
+_TAIL_LIMITS = {400: 1.15, 40: 1.6}
+_LATE_RISE = 10  # A late gain matters if it is this many times the one at the age `_OLD`,
+_LATE_SHARE = 1e-4  # and this share of the largest before then. All three are discounted.
+
+_OVERRULE = "If you know better, give the Problem assume_finite=True."
+
+
+class _Findings(NamedTuple):
+    ran_away: Bool[Array, ""]
+    ratio: Float[Array, ""]  # The discounted mean of the next gain, over the present gain.
+    by_running: Bool[Array, ""]  # Whether the running reward is the larger part of those gains.
+    first_gains: Float[Array, " paths"]  # After one step.
+    early: Float[Array, ""]  # The largest log of the discounted mean gain before the age `_OLD`,
+    at_old_age: Float[Array, ""]  # the one at that age,
+    late: Float[Array, ""]  # and the largest after it.
+
+
+class _Probe:
+    """The gains and steps of `[_PATHS, 1]` paths. A NaN is no fault here, and counts as no gain."""
+
+    def __init__(self, problem: CheckedProblem) -> None:
+        self.dynamics = Dynamics(problem)
+        self.rate = -jnp.log(self.dynamics.discount)
+        self._date = jnp.int32(1)
+
+    def keys(self, purpose: str, paths: int = _PATHS) -> KeyData:
+        """The probes decide only whether to refuse, so every call gives them the same keys."""
+        key = streams.derive(np.zeros(2, np.uint32), purpose)
+        return streams.block_keys(key, jnp.arange(paths))
+
+    def steps_in(self, time: float) -> Date:
+        return jnp.ceil(time / self.rate).astype(jnp.int32)
+
+    def step(self, keys: KeyData, state: Tree, t: Date) -> Tree:
+        return self.dynamics.step(state, self.dynamics.noise(keys, t, 1), self._date)
+
+    def running(self, state: Tree, batch: Batch) -> Float[Array, "*batch"]:
+        running = self.dynamics.running(state, self._date, batch)
+        return jnp.nan_to_num(jnp.broadcast_to(running, batch))
+
+    def gain(self, state: Tree, batch: Batch = (_PATHS, 1)) -> Float[Array, "*batch"]:
+        reward = jnp.nan_to_num(self.dynamics.reward(state, self._date, batch))
+        return jnp.maximum(reward, 0) + jnp.maximum(self.running(state, batch), 0)
+
+
+class _Selection(NamedTuple):
+    t: Date
+    state: Tree
+    first_gain: Float[Array, ""]  # The largest at the first date that had any.
+    largest: Float[Array, ""]  # Of all the gains and the numbers in the state.
+
+
+def _select(probe: _Probe) -> tuple[Tree, Bool[Array, ""]]:
+    """States with gains as large as selection could make them, and whether those ran away."""
+    keys = probe.keys("selection")
+    last = probe.steps_in(_SELECTING)
+
+    def compete(selection: _Selection) -> _Selection:
+        state = probe.step(keys, selection.state, selection.t)
+        gain = probe.gain(state)
+        rival = (jnp.arange(_PATHS) + selection.t) % _PATHS
+        rivals = jax.tree.map(lambda leaf: leaf[..., rival, :], state)
+        state = select_paths(gain[rival] > gain, rivals, state)
+        sizes = [jnp.abs(leaf.astype(float)).max(initial=0) for leaf in jax.tree.leaves(state)]
+        return _Selection(
+            t=selection.t + 1,
+            state=state,
+            first_gain=jnp.where(selection.first_gain > 0, selection.first_gain, gain.max()),
+            largest=jnp.stack([gain.max(), *sizes]).max(),
+        )
+
+    def goes_on(selection: _Selection) -> Bool[Array, ""]:
+        return (selection.t <= last) & ~(selection.largest > _HUGE)
+
+    state = probe.dynamics.start((_PATHS, 1))
+    start = _Selection(jnp.int32(1), state, first_gain=jnp.zeros(()), largest=jnp.zeros(()))
+    end = lax.while_loop(goes_on, compete, start)
+    return end.state, probe.gain(end.state).max() > _RUNAWAY * end.first_gain
+
+
+class _Comparison(NamedTuple):
+    state: Tree
+    log_ratios: Float[Array, ""]  # Their sum over the dates that gave one,
+    dates: Float[Array, ""]  # and how many did.
+
+
+def _ratio(probe: _Probe, state: Tree) -> Float[Array, ""]:
+    """The geometric mean, over some dates from `state`, of what waiting a step does to the gain."""
+    dynamics = probe.dynamics
+    keys = probe.keys("comparison")
+    batch = (_PATHS, 1)
+    sampler = InnerSampler(dynamics, InnerSamples.of(dynamics.problem, None))
+
+    def one_date(t: Date, so_far: _Comparison) -> _Comparison:
+        state = so_far.state
+        next_gain = sampler.mean(probe.gain, keys, state, t, batch)
+        cost_of_waiting = jnp.minimum(probe.running(state, batch), 0)
+        waiting = (dynamics.discount * next_gain + cost_of_waiting).sum()
+        now = probe.gain(state).sum()
+        counts = (now > 0) & (now < 1e5 * _HUGE) & (next_gain.sum() > 0) & jnp.isfinite(waiting)
+        log_ratio = jnp.log(jnp.maximum(waiting / now, 1e-30))
+        return _Comparison(
+            state=probe.step(keys, state, t),
+            log_ratios=so_far.log_ratios + jnp.where(counts, log_ratio, 0),
+            dates=so_far.dates + jnp.where(counts, 1, 0),
+        )
+
+    start = _Comparison(state, log_ratios=jnp.zeros(()), dates=jnp.zeros(()))
+    end = lax.fori_loop(jnp.int32(1), probe.steps_in(_COMPARING) + 1, one_date, start)
+    return jnp.exp(end.log_ratios / jnp.maximum(end.dates, 1))
+
+
+class _Ageing(NamedTuple):
+    """The last three are as in `_Findings`."""
+
+    state: Tree
+    early: Float[Array, ""]
+    at_old_age: Float[Array, ""]
+    late: Float[Array, ""]
+
+
+def _age(probe: _Probe) -> _Ageing:
+    """Follow plain paths to an age at which the discount has taken all."""
+    keys = probe.keys("ageing")
+    old = probe.steps_in(_OLD)
+
+    def one_date(t: Date, ageing: _Ageing) -> _Ageing:
+        # The median, since the mean of a few paths can leap by chance.
+        log_gain = jnp.log(jnp.median(probe.gain(ageing.state))) - t * probe.rate
+        return _Ageing(
+            state=probe.step(keys, ageing.state, t),
+            early=jnp.where(t <= old, jnp.maximum(ageing.early, log_gain), ageing.early),
+            at_old_age=jnp.where(t == old, log_gain, ageing.at_old_age),
+            late=jnp.where(t > old, jnp.maximum(ageing.late, log_gain), ageing.late),
+        )
+
+    nothing = jnp.full((), -jnp.inf, float)
+    start = _Ageing(probe.dynamics.start((_PATHS, 1)), nothing, nothing, nothing)
+    return lax.fori_loop(jnp.int32(0), probe.steps_in(_SELECTING), one_date, start)
+
+
+@jax.jit
+def _findings(problem: CheckedProblem) -> _Findings:
+    probe = _Probe(problem)
+    selected, ran_away = _select(probe)
+    running = probe.running(selected, (_PATHS, 1)).sum()
+    newborn = probe.dynamics.start((_TAIL_PATHS, 1))
+    stepped = probe.step(probe.keys("tail", _TAIL_PATHS), newborn, jnp.int32(1))
+    ageing = _age(probe)
+    return _Findings(
+        ran_away=ran_away,
+        ratio=_ratio(probe, selected),
+        by_running=running > probe.gain(selected).sum() / 2,
+        first_gains=probe.gain(stepped, (_TAIL_PATHS, 1))[:, 0],
+        early=ageing.early,
+        at_old_age=ageing.at_old_age,
+        late=ageing.late,
+    )
+
+
+def _tail_index(gains: Float[np.ndarray, " paths"], count: int) -> float:
+    """Hill's estimate, of the excess over the median so that a constant changes nothing."""
+    threshold, *largest = np.sort(gains.astype(float))[-count - 1 :] - np.median(gains)
+    # A few distinct prizes are no tail, however far apart they lie.
+    if threshold <= 0 or len(set(largest)) < count / 2:
+        return math.inf
+    return float(1 / np.log(np.array(largest) / threshold).mean())
+
+
+def obstacle(problem: CheckedProblem) -> Obstacle | None:
+    """Why no interval can be given for a concrete `problem` with no last date, if that is so."""
+    found = jax.device_get(_findings(problem))
+    if found.ran_away and found.ratio >= problem.discount ** (1 - _KEEPING_UP):
+        return Obstacle(
+            math.inf,
+            f"{'running' if found.by_running else 'reward'} outgrows the discount, or nearly does: "
+            f"where it is large, waiting a step multiplies its discounted mean by "
+            f"{found.ratio:.4g}, so the value may be infinite. Lower discount, or give a last "
+            f"date. {_OVERRULE}",
+        )
+    indices = {count: _tail_index(found.first_gains, count) for count in _TAIL_LIMITS}
+    if all(indices[count] < limit for count, limit in _TAIL_LIMITS.items()):
+        return Obstacle(
+            math.inf,
+            f"What one step pays has a tail of index {indices[max(indices)]:.2f}, and its mean is "
+            f"finite only above 1, so the value may be infinite. {_OVERRULE}",
+        )
+    least_that_matters = max(
+        found.at_old_age + math.log(_LATE_RISE), found.early + math.log(_LATE_SHARE)
+    )
+    if found.late > least_that_matters:
+        return Obstacle(
+            math.nan,
+            "A large payment comes only at an age that fewer than one path in 100,000 would live "
+            f"to, so a sample cannot show its worth. Give a last date past it. {_OVERRULE}",
+        )
+    return None
