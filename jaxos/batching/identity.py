@@ -90,6 +90,8 @@ def _trace_one_step(problem: CheckedProblem, with_running: bool) -> Traced:
             path.features(state, t),
             chances,
         )
+        if problem.cancel is not None:
+            return results, path.running(state, t), path.discount(), path.cancel(state, t)
         if with_running:
             return results, path.running(state, t), path.discount()
         return results
@@ -139,6 +141,8 @@ def probes(problem: CheckedProblem) -> Float[Array, "sums paths"]:
         state = dynamics.step(carry.state, dynamics.noise(keys, t, _PROBED_PATHS), t)
         reward = dynamics.reward(state, t, batch)
         running = jnp.broadcast_to(dynamics.running(state, t, batch), batch)
+        if problem.given.cancel is not None:  # It shares a sum, as released files have no other.
+            running += dynamics.cancel(state, t, batch).amount
         leaves = jax.tree.leaves((state, reward, running, features(state, t)))
         totals = carry.totals + jnp.stack([_magnitude(leaf) for leaf in leaves])
         return _Probing(state=state, totals=totals), None

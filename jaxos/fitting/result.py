@@ -15,6 +15,7 @@ from jaxos.fitting import state_summary
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.rule import FittedRule, Integers
 from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Choice
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS
@@ -44,6 +45,13 @@ class Fit:
     def policy(self) -> "FittedPolicy":
         """The rule `policy(state, t) -> bool`. It is pure: `jit`, `vmap` and `export` take it."""
         return FittedPolicy(self._problem, self._values)
+
+    @property
+    def cancel_policy(self) -> "CancelPolicy | None":
+        """The other side's rule `cancel_policy(state, t) -> bool`, or None without `cancel`."""
+        if not kind_of(self._problem).two_sided:
+            return None
+        return CancelPolicy(self._problem, self._values)
 
     def value(
         self, state: Tree, t: Integers | None = None, mode: Integers | None = None
@@ -116,8 +124,20 @@ class FittedPolicy:
         return self(state, t, mode) // rights.wait > mode // rights.wait
 
 
-def rule_inside(shell: Fit | FittedPolicy) -> FittedRule:
-    """The library's one way into these two public classes."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class CancelPolicy:
+    """Cancels once that pays the holder no more than the learned value of going on."""
+
+    _problem: CheckedProblem
+    _values: ValueTable
+
+    def __call__(self, state: Tree, t: Integers | None = None) -> Choice:
+        return rule_inside(self).ask(state, t).cancels
+
+
+def rule_inside(shell: Fit | FittedPolicy | CancelPolicy) -> FittedRule:
+    """The library's one way into these public classes."""
     return FittedRule(shell._problem, shell._values)  # noqa: SLF001
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxos import calls, checks
 from jaxos.aliases import AnyArray, Date, Tree
@@ -29,6 +29,7 @@ class Answer(NamedTuple):
     value: Float[AnyArray, "..."]
     continuation: Float[AnyArray, "..."]
     choice: Choice  # As a user's policy gives it: whether to stop, or the next mode.
+    cancels: Bool[AnyArray, "..."] | None  # Whether the other side stops, if there is one.
 
 
 class FittedRule(NamedTuple):
@@ -87,6 +88,7 @@ def _at_one_date(
         value=sign * (value + centre),
         continuation=jnp.where(kind.is_last(t), 0, sign * (continuation + centre)),
         choice=kind.user_choice(kind.in_mode(backup.choice, mode), mode),
+        cancels=kind.cancels(backup.choice),
     )
 
 

@@ -46,6 +46,7 @@ def _nan_after_fault(
         # These count only before the last date.
         onward = [
             dynamics.running(state, t, batch),
+            dynamics.cancel(state, t, batch).amount,
             inputs(state, t, reward),
             dynamics.nan_unless_finite(following, batch),
         ]

@@ -41,7 +41,8 @@ def _pays_one_amount(dynamics: Dynamics, state: Tree, t: Date) -> Bool[Array, ""
     path = dynamics.path
     date = Interval.exactly(t)
     reward = image(path.reward, state, date).is_point | ~dynamics.payable(t)
-    return reward.all() & image(path.running, state, date).is_point
+    running = image(path.running, state, date).is_point
+    return reward.all() & running & image(path.cancel, state, date).is_point
 
 
 def _up_to_last_date(dynamics: Dynamics, state: Tree) -> Bool[Array, ""]:

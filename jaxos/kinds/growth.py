@@ -81,7 +81,9 @@ class _Probe:
 
     def gain(self, state: Tree, batch: Batch = (_PATHS, 1)) -> Float[Array, "*batch"]:
         reward = jnp.nan_to_num(self.dynamics.reward(state, self._date, batch))
-        return jnp.maximum(reward, 0) + jnp.maximum(self.running(state, batch), 0)
+        gain = jnp.maximum(reward, 0) + jnp.maximum(self.running(state, batch), 0)
+        # Nothing can grow for ever where the other side may end it.
+        return jnp.where(self.dynamics.cancel(state, self._date, batch).allowed, 0, gain)
 
 
 class _Selection(NamedTuple):

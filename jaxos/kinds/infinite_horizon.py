@@ -55,6 +55,7 @@ class Score(NamedTuple):
     best: Float[Array, "*batch"]
     worst: Float[Array, "*batch"]
     over: Bool[Array, "*batch"]  # Whether the rule has stopped.
+    stake: Float[Array, "*batch"]  # What ending now would pay, for the diagnostics.
 
 
 class _Record(NamedTuple):
@@ -245,7 +246,7 @@ class InfiniteHorizon(Stopping):
             best=score.best,
             worst=score.worst,
             rounding_sensitivity=rounding.total,
-            reward=reward + running,
+            reward=score.stake + running,
             state=state_checksum(life.state, batch),
         )
         fault = fault + dynamics.step_fault(life.state, state, batch)
@@ -270,4 +271,6 @@ class InfiniteHorizon(Stopping):
             best=jnp.maximum(record.best, jnp.where(age.may_stop, age.if_stopped, -jnp.inf)),
         )
         best = jnp.maximum(record.best, age.if_dead)
-        return record, Score(record.earned, best, worst=record.earned, over=record.stopped)
+        return record, Score(
+            record.earned, best, worst=record.earned, over=record.stopped, stake=age.reward
+        )

@@ -73,6 +73,9 @@ class Kind(abc.ABC):
     stationary: ClassVar[bool] = False
     """Whether one value function serves all dates. It is then fitted by policy iteration."""
 
+    two_sided: ClassVar[bool] = False
+    """Whether another side decides too, and so has a rule of its own."""
+
     paths_per_lane: ClassVar[int] = 1
     """A lane is one place in a batch. This many paths follow each other through it."""
 
@@ -206,6 +209,10 @@ class Kind(abc.ABC):
     def user_choice(self, choice: Choice, mode: Int[Array, "*batch"] | None) -> Choice:
         """The library's `choice` in the form that a user's policy returns."""
         return choice
+
+    def cancels(self, choice: Choice) -> Bool[Array, "*batch"] | None:
+        """The other side's part of `choice`, if the kind is `two_sided`."""
+        return None
 
     def mode_arguments(self, mode: Int[Array, "*batch"] | None) -> tuple[Array, ...]:
         """What a user's policy takes after `state` and `t`."""

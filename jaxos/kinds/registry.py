@@ -1,5 +1,6 @@
 """Every kind of problem. A new kind is one file in this folder, and one entry here."""
 
+from jaxos.kinds.game import Game, InfiniteGame
 from jaxos.kinds.infinite_horizon import InfiniteHorizon
 from jaxos.kinds.kind import Kind, Need
 from jaxos.kinds.modes import Modes
@@ -7,7 +8,7 @@ from jaxos.kinds.one_stop import OneStop
 from jaxos.tracing.checked import CheckedProblem
 
 # A problem is of the first kind that suits it.
-KINDS: tuple[type[Kind], ...] = (Modes, InfiniteHorizon, OneStop)
+KINDS: tuple[type[Kind], ...] = (Modes, Game, InfiniteGame, InfiniteHorizon, OneStop)
 
 
 def kind_of(problem: CheckedProblem) -> Kind:

@@ -23,7 +23,7 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.path import DATE, OnePath
 
-PAYMENTS = ("reward", "running")
+PAYMENTS = ("reward", "running", "cancel")
 _PROBE_PATHS = 64
 _PROBE_DATES = 256  # Where there is no last date.
 _NUDGE = 2.0**-7  # The relative change in the state that an elasticity is measured with.
@@ -79,7 +79,8 @@ class Sensitivity(NamedTuple):
     ) -> "Sensitivity":
         """With date `t` entered, unless a path has `ended`. `weight` is its age, discounted."""
         of_running = self.of_running + weight * elasticities.of("running", state, t)
-        total = of_running + weight * elasticities.of("reward", state, t)
+        of_ending = elasticities.of("reward", state, t) + elasticities.of("cancel", state, t)
+        total = of_running + weight * of_ending
         return Sensitivity(total=jnp.where(ended, self.total, total), of_running=of_running)
 
 

@@ -37,9 +37,16 @@ class Series(NamedTuple):
 class Scene:
     """`paths` simulated paths of `problem`, and what `policy` does on them."""
 
-    def __init__(self, key: Key, problem: Problem | Switching, policy: Policy, paths: int) -> None:
+    def __init__(
+        self,
+        key: Key,
+        problem: Problem | Switching,
+        policy: Policy,
+        paths: int,
+        cancel_policy: Policy | None = None,
+    ) -> None:
         self.problem = check_concrete("A plot", "jaxos.simulate", problem, key, needs_finite=False)
-        self.rule = as_rule(policy, self.problem)
+        self.rule = as_rule(policy, self.problem, cancel_policy)
         self.steps = problem.steps or min(
             math.ceil(_LIFETIMES_SHOWN * kind_of(self.problem).mean_dates), _MOST_DATES_SHOWN
         )

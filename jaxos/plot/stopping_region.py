@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxos import checks
 from jaxos.aliases import AnyArray, Key, Tree
+from jaxos.kinds.registry import kind_of
 from jaxos.limits import ceil_div
 from jaxos.plot import style
 from jaxos.plot.scene import Coordinate, Scene
@@ -21,6 +22,7 @@ from jaxos.problem.moves import Moves
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
+from jaxos.tracing.checked import CheckedProblem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +52,7 @@ def region(
     problem: Problem | Switching,
     policy: Policy,
     *,
+    cancel_policy: Policy | None = None,
     x: Coordinate = 0,
     y: Coordinate | None = None,
     t: int | None = None,
@@ -66,10 +69,12 @@ def region(
     With several decisions it shows `x` against every mode at date `t`, or the above for one `mode`.
     For `multiple`, a mode here is the number of rights used.
 
+    With `cancel` it shows where each side stops. `cancel_policy` is as for `evaluate`.
+
     >>> ax = jaxos.plot.region(jax.random.key(0), jaxos.models.put(), lambda spot, t: spot < 33)
     """
     ax = style.given_or_new(ax)
-    scene = Scene(key, problem, policy, paths)
+    scene = Scene(key, problem, policy, paths, cancel_policy)
     moves = scene.problem.moves
     if y is not None:
         _draw_plane(ax, scene, x, y, _check_date(scene, t), _check_mode(moves, mode))
@@ -218,7 +223,10 @@ def _nearest_actions(
     return np.where(distance < _REACH, taken[nearest], np.nan)
 
 
-def _action_names(moves: Moves | None) -> dict[int, str]:
+def _action_names(problem: CheckedProblem) -> dict[int, str]:
+    moves = problem.moves
+    if kind_of(problem).two_sided:
+        return {-1: "the other side stops", 0: "go on", 1: "the holder stops"}
     if moves is None:
         return {0: "go on", 1: "stop"}
     if moves.rights is not None:
@@ -248,5 +256,5 @@ def _fill(ax: "Axes", scene: Scene, grid: _Grid) -> None:
             linewidths=1.2,
             linestyles="solid",
         )
-    names = _action_names(scene.problem.moves)
+    names = _action_names(scene.problem)
     style.legend_below(ax, [Patch(color=_FILLS[action], label=names[action]) for action in seen])

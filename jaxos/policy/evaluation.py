@@ -110,6 +110,7 @@ def evaluate(
     problem: Problem | Switching,
     policy: Policy,
     *,
+    cancel_policy: Policy | None = None,
     paths: int | None = None,
     warm_start: Fit | None = None,
     devices: Devices = None,
@@ -124,6 +125,8 @@ def evaluate(
             `init(key) -> memory` and `decide(memory, state, t) -> (stop, memory)`. Its stops count
             only on dates that allow them. For several decisions, it is a function
             `(state, t, mode) -> next_mode`.
+        cancel_policy: The other side's rule, in the same forms, for a problem with `cancel`. By
+            default it is that of the fit which `policy` came from.
         paths: By default some seconds' work, and at most 262,144.
         warm_start: A `Fit`, whose martingale then serves as a control variate.
         devices, memory, max_work, progress: As for `solve`.
@@ -133,13 +136,15 @@ def evaluate(
     >>> round(earned.mean, 2)
     0.72
     """
-    checked = check_concrete("evaluate", "jaxos.value", problem, key, policy, warm_start)
+    checked = check_concrete(
+        "evaluate", "jaxos.value", problem, key, policy, cancel_policy, warm_start
+    )
     runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
     control_variate = control_variate_of(checked, warm_start)
     kernel = EarningsKernel(
         problem=checked,
-        rule=as_rule(policy, checked),
+        rule=as_rule(policy, checked, cancel_policy),
         control_variate=control_variate,
         block=usual_block(checked, control_variate),
     )

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxos import calls, checks
 from jaxos.aliases import Date, Key, KeyData, Tree
+from jaxos.kinds.walk import Choice
 from jaxos.limits import Cost
 from jaxos.sampling import streams
 from jaxos.tracing import faults
@@ -23,7 +24,7 @@ from jaxos.tracing.path import as_arrays
 class Decision(NamedTuple):
     """What a rule answers at one date."""
 
-    choice: Array  # Whether to stop or, with modes, where to move.
+    choice: Choice  # Whether to stop or, with modes, where to move.
     memory: Tree
     fault: Float[Array, "..."]  # NaN after a fault. Any other number means none.
 

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import ClassVar, Protocol, cast
 
@@ -13,8 +14,10 @@ from jaxtyping import ArrayLike, Int
 
 from jaxos import checks
 from jaxos.aliases import Date, Key, Tree
-from jaxos.fitting.result import FittedPolicy, check_values, rule_inside
+from jaxos.fitting.result import CancelPolicy, Fit, FittedPolicy, check_values, rule_inside
 from jaxos.fitting.rule import FittedRule
+from jaxos.kinds.game import Stops
+from jaxos.kinds.registry import kind_of
 from jaxos.limits import Cost
 from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
 from jaxos.problem.mistakes import blame
@@ -62,14 +65,16 @@ class Rule(abc.ABC):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _FromFit(Rule):
-    """The policy of a fit."""
+    """A policy of a fit: the holder's, or the other side's."""
 
     fitted: FittedRule
+    of_other_side: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
         answer = self.fitted.ask(state, t, mode)
+        choice = answer.cancels if self.of_other_side else answer.choice
         return Decision(
-            choice=jnp.asarray(answer.choice), memory=memory, fault=nan_or_zero(jnp.asarray(answer.value))
+            choice=jnp.asarray(choice), memory=memory, fault=nan_or_zero(jnp.asarray(answer.value))
         )
 
     def cost(self, dates: float) -> Cost:
@@ -141,6 +146,35 @@ class _UserObject(_UserRule):
         return Decision(choice=choice, memory=_as_arrays(memory), fault=jnp.zeros(()))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _BothSides(Rule):
+    """The two rules of a game, each with its own memory."""
+
+    holder: Rule
+    other: Rule
+
+    @property
+    def has_memory(self) -> bool:  # type: ignore[override]
+        return self.holder.has_memory or self.other.has_memory
+
+    def init(self, key: Key) -> Tree:
+        return self.holder.init(key), self.other.init(jax.random.fold_in(key, 1))
+
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        holder_memory, other_memory = memory
+        holder = self.holder.decide(holder_memory, state, t)
+        other = self.other.decide(other_memory, state, t)
+        return Decision(
+            choice=Stops(holder.choice, other.choice),
+            memory=(holder.memory, other.memory),
+            fault=holder.fault + other.fault,
+        )
+
+    def cost(self, dates: float) -> Cost:
+        return Cost(*map(operator.add, self.holder.cost(dates), self.other.cost(dates)))
+
+
 def _as_arrays(memory: Tree) -> Tree:
     return jax.tree.map(jnp.asarray, memory)
 
@@ -155,12 +189,28 @@ def _check_choice(choice: Array, is_mode: bool) -> None:
         )
 
 
-def as_rule(policy: Policy, problem: CheckedProblem) -> Rule:
-    """A user's `policy`, checked against `problem`. This is the one place that asks its sort."""
-    if isinstance(policy, FittedPolicy):
+def as_rule(policy: Policy, problem: CheckedProblem, cancel_policy: Policy | None = None) -> Rule:
+    """A user's `policy`, checked against `problem`. In a game, a fit's brings its own opponent."""
+    if not kind_of(problem).two_sided:
+        if cancel_policy is not None:
+            raise ValueError("cancel_policy is for a problem with cancel, and this has none.")
+        return _one_side(policy, problem)
+    if cancel_policy is None and isinstance(policy, FittedPolicy):
+        cancel_policy = Fit(*rule_inside(policy)).cancel_policy
+    if cancel_policy is None:
+        raise ValueError(
+            "With cancel, both sides may stop, so give the other side's rule as cancel_policy: "
+            "solution.cancel_policy, or a function (state, t) -> bool."
+        )
+    return _BothSides(_one_side(policy, problem), _one_side(cancel_policy, problem))
+
+
+def _one_side(policy: Policy, problem: CheckedProblem) -> Rule:
+    """This is the one place that asks a policy's sort."""
+    if isinstance(policy, FittedPolicy | CancelPolicy):
         fitted = rule_inside(policy)
         check_values("policy", fitted, problem)
-        return _FromFit(fitted)
+        return _FromFit(fitted, of_other_side=isinstance(policy, CancelPolicy))
     if problem.moves is not None:
         return _check_function(policy, "state, t, mode")
     if isinstance(policy, OnlinePolicy):

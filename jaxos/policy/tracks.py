@@ -9,8 +9,9 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
+from jaxos.kinds.game import Stops
 from jaxos.kinds.modes import ILLEGAL
-from jaxos.kinds.walk import Situation
+from jaxos.kinds.walk import Choice, Situation
 from jaxos.policy.batched_rule import BatchedRule
 from jaxos.policy.online import Decision
 from jaxos.policy.rules import Rule
@@ -25,7 +26,8 @@ class Track(NamedTuple):
 
     Attributes:
         actions: 1 for a stop, a right used or a move to a higher mode; -1 for a move to a lower
-            one; 0 for none of these; and NaN where the rule asked for a move that cannot be made.
+            one, or a stop by the other side; 0 for none of these; and NaN where the rule asked for
+            a move that cannot be made.
         modes: The user's mode after each date's move or, for `multiple`, the rights used.
     """
 
@@ -51,9 +53,15 @@ def modes_per_right(moves: Moves) -> int:
     return 1 if moves.rights is None else moves.rights.wait
 
 
+def _stop_actions(choice: Choice) -> Float[Array, "1 paths"]:
+    if isinstance(choice, Stops):
+        return jnp.select([choice.holder, choice.other], [1.0, -1.0], 0.0)
+    return choice.astype(float)
+
+
 def _outcome(moves: Moves | None, mode: Int[Array, "1 paths"], decision: Decision) -> _Outcome:
     if moves is None:
-        track = Track(actions=decision.choice.astype(float), modes=mode)
+        track = Track(actions=_stop_actions(decision.choice), modes=mode)
         return _Outcome(track=track, next_mode=mode, fault=decision.fault)
     illegal = decision.choice == ILLEGAL
     next_mode = jnp.asarray(moves.targets)[decision.choice, mode]

@@ -100,6 +100,9 @@ class Problem(Contract):
             how tight the bounds are, never whether they hold.
         discount: The factor for each step: a number, or a function of `params`.
         running: `running(state, t, params)` is the scalar received for going on from date `t`.
+        cancel: `cancel(state, t, params)` is what the holder gets if the other side stops at `t`,
+            and `inf` where it may not. Before the last date, the value is then
+            `max(reward, min(cancel, running + discount * E[value of the next state]))`.
         ranges: The closed range `(low, high)` in which an entry of `params` makes sense, by its
             name. Nested names are joined by dots. It limits the values that `greeks`, `implied` and
             `solve_many` move to. Names that are not in `params` are ignored.
@@ -126,6 +129,7 @@ class Problem(Contract):
     features: StateFunction | None = None
     discount: Discount = 1
     running: StateFunction | None = None
+    cancel: StateFunction | None = None
     _: dataclasses.KW_ONLY
     ranges: GivenRanges | None = None
     assume_finite: bool = False
@@ -136,6 +140,8 @@ class Problem(Contract):
         checks.function("reward", self.reward, "state, t, params")
         if self.running is not None:
             checks.function("running", self.running, "state, t, params")
+        if self.cancel is not None:
+            checks.function("cancel", self.cancel, "state, t, params")
         if self.paid is not None:
             checks.function("paid", self.paid, "state, t, params")
         if self.steps is not None:

@@ -67,6 +67,7 @@ class Switching(Contract):
     # What a `Problem` has besides, with the values that change nothing.
     stop_at: ClassVar[None] = None
     running: ClassVar[None] = None
+    cancel: ClassVar[None] = None
     paid: ClassVar[None] = None
     discount: ClassVar[int] = 1
     assume_finite: ClassVar[bool] = False
@@ -190,6 +191,8 @@ def multiple(problem: Problem, rights: int, *, wait: int = 1, at_least: int = 0)
         raise TypeError(f"multiple takes a jaxos.Problem, but got {checks.describe(problem)}.")
     if problem.steps is None:
         raise ValueError("multiple needs a last date, and this problem has steps=None.")
+    if problem.cancel is not None:
+        raise ValueError("multiple is for one side's stops, and with cancel both sides may stop.")
     if problem.running is not None:
         raise ValueError(
             "multiple cannot tell which stop ends a running reward. Write a jaxos.Switching."

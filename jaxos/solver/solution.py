@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxos import calls
 from jaxos.expansion.expanding import Expansion
-from jaxos.fitting.result import Fit, FittedPolicy, rule_inside
+from jaxos.fitting.result import CancelPolicy, Fit, FittedPolicy, rule_inside
 from jaxos.sampling.estimate import Estimate
 from jaxos.solver import report
 
@@ -19,7 +19,7 @@ class Solution(report.Report):
         value: The middle of `lower` and `upper`.
         interval: The pair that holds the optimum with probability `confidence`.
         lower, upper: The two bounds. What `policy` earns is `lower` for a reward, and `upper` for
-            a cost.
+            a cost. With `cancel`, it is what `policy` can be sure of.
         expansion: The terms of the expansion around the fit, which give the other bound.
         fit: The learned value function.
         converged: Whether the interval is as narrow as asked, on a sample that supports it.
@@ -53,6 +53,11 @@ class Solution(report.Report):
     def policy(self) -> FittedPolicy:
         """The rule, `policy(state, t) -> bool`, or with modes `policy(state, t, mode) -> mode`."""
         return self.fit.policy
+
+    @property
+    def cancel_policy(self) -> CancelPolicy | None:
+        """The other side's rule, `cancel_policy(state, t) -> bool`, or None without `cancel`."""
+        return self.fit.cancel_policy
 
     @property
     @calls.public

@@ -5,6 +5,7 @@ Rewards come out of here with the sign that makes every problem one of maximisin
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,14 @@ from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched, StagedBatched, expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.forbidden import usable_moves
-from jaxos.tracing.path import DATE
+from jaxos.tracing.path import DATE, rules_out_cancelling
+
+
+class Cancellation(NamedTuple):
+    """What the other side can do at some date."""
+
+    allowed: Bool[Array, "*batch"]
+    amount: Float[Array, "*batch"]  # It is 0 where it is not allowed, and NaN after a fault.
 
 
 class Dynamics:
@@ -46,6 +54,7 @@ class Dynamics:
         self._reward = Batched(path.reward, path.state, DATE)
         has_running = problem.given.running is not None
         self._running = Batched(path.running, path.state, DATE) if has_running else None
+        self._cancel = Batched(path.cancel, path.state, DATE)
         self.chances = Batched(path.chances, path.state) if problem.facts.conditional else None
         self._score = Batched(path.score, path.state, path.noise) if path.law.conditional else None
         self._has_law = None
@@ -104,6 +113,13 @@ class Dynamics:
             return 0.0
         running = self._to_maximise(self._running(state, t), batch)
         return jnp.where(jnp.isfinite(running), running, jnp.nan)
+
+    def cancel(self, state: Tree, t: Date, batch: Batch) -> Cancellation:
+        """Whether the other side may stop at date `t`, and what the holder then gets."""
+        given = stretch(self._cancel(state, t), batch).astype(float)
+        allowed = ~rules_out_cancelling(given, self.problem.minimize)
+        amount = jnp.where(jnp.isfinite(given), self.problem.sign * given, jnp.nan)
+        return Cancellation(allowed, amount=jnp.where(allowed, amount, 0))
 
     def _to_maximise(self, reward: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
         return self.problem.sign * stretch(reward, shape).astype(float)

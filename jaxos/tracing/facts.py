@@ -148,8 +148,10 @@ def _measure(signature: Signature) -> Facts:
     over_dates = _flow_over_dates(traced)
     flows = _flows_within_date(traced)
     state_size = _size(traced.state)
-    state_work = sum(flow.work(_STATE) for flow in (flows.step, flows.reward, flows.running))
-    paying = (programs.step, programs.reward, programs.running)
+    state_work = sum(
+        flow.work(_STATE) for flow in (flows.step, flows.reward, flows.running, flows.cancel)
+    )
+    paying = (programs.step, programs.reward, programs.running, programs.cancel)
     return Facts(
         state=traced.state,
         features=programs.features.out_avals[0].size,
@@ -236,6 +238,7 @@ class _FlowsWithinDate(NamedTuple):
     step: Flow
     reward: Flow
     running: Flow
+    cancel: Flow
     features: Flow
 
 
@@ -249,6 +252,7 @@ def _flows_within_date(traced: _Traced) -> _FlowsWithinDate:
         step=Flow(programs.step.jaxpr, leaves + state + noise + date),
         reward=Flow(programs.reward.jaxpr, leaves + state + date),
         running=Flow(programs.running.jaxpr, leaves + state + date),
+        cancel=Flow(programs.cancel.jaxpr, leaves + state + date),
         features=Flow(programs.features.jaxpr, leaves + state + date),
     )
 
@@ -257,7 +261,7 @@ class _FlowOverDates(NamedTuple):
     """Where the leaves of the problem and the noise can arrive, after any number of steps."""
 
     state: list[Labels]  # At each leaf of the state.
-    rewards: Labels  # At the reward or the running reward.
+    rewards: Labels  # At any payment.
     jumps: Labels  # At an operation that can jump, anywhere on the way.
 
 
@@ -279,8 +283,9 @@ def _flow_over_dates(traced: _Traced) -> _FlowOverDates:
 
     reward = Flow(programs.reward.jaxpr, leaves + state + date)
     running = Flow(programs.running.jaxpr, leaves + state + date)
+    cancel = Flow(programs.cancel.jaxpr, leaves + state + date)
     return _FlowOverDates(
         state=state,
-        rewards=NO_LABELS.union(*reward.results, *running.results),
-        jumps=init.jumps | step.jumps | reward.jumps | running.jumps,
+        rewards=NO_LABELS.union(*reward.results, *running.results, *cancel.results),
+        jumps=init.jumps | step.jumps | reward.jumps | running.jumps | cancel.jumps,
     )

@@ -26,9 +26,9 @@ from jaxos.problem.mending import mended
 from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Contract
 from jaxos.problem.switching import Multiple, Switching
-from jaxos.tracing.path import AnyProblem
+from jaxos.tracing.path import AnyProblem, rules_out_cancelling
 
-_OF_STATE = ("reward", "running", "paid", "features")
+_OF_STATE = ("reward", "running", "cancel", "paid", "features")
 # The moments of one date, in the order in which a fault spreads.
 _FUNCTIONS = ("init", "step", "sample", *_OF_STATE)
 # The moment before all others. With it, every fault is hidden.
@@ -183,7 +183,10 @@ class _Mask:
         """A reward or the features. With modes, those of a move come before `t` and `params`."""
         *_, t, _ = others
         result = jnp.asarray(getattr(self._given, function)(state, *others))
-        shown = ~jnp.isfinite(result) & self._shows(function, t)
+        faulty = ~jnp.isfinite(result)
+        if function == "cancel":
+            faulty &= ~rules_out_cancelling(result, self._given.minimize)
+        shown = faulty & self._shows(function, t)
         masked = jnp.where(shown | _has_nan(state), jnp.nan, 0.0)
         if function != "reward" or not _forbids_by_infinity(self._given):
             return masked

@@ -193,6 +193,9 @@ def _apply(closed: ClosedJaxpr, equation: JaxprEqn, operands: list[Interval]) ->
         rule = _RULES.get(name) or (_FLOAT_RULES.get(name) if on_floats else None)
         if name == "integer_pow" and on_floats:
             rule = functools.partial(_power, y=equation.params["y"])
+        if name == "mul" and on_floats and equation.invars[0] is equation.invars[1]:
+            rule = _FLOAT_RULES["square"]
+            operands = operands[:1]
         if rule is not None:
             aligned = [_broadcast(operand, shape_of(equation.outvars[0])) for operand in operands]
             return [_or_anything(always, rule(*aligned), equation.outvars[0])]

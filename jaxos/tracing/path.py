@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct, lax
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxos import checks
 from jaxos.aliases import Batch, Date, Tree
@@ -34,6 +34,11 @@ DATE = ShapeDtypeStruct((), np.int32)
 def moves_if_any(problem: AnyProblem) -> Moves | None:
     """The moves between modes, or None for a problem with one stop."""
     return moves_of(problem) if isinstance(problem, Switching) else None
+
+
+def rules_out_cancelling(cancel: Array, minimize: bool) -> Bool[Array, "..."]:
+    """Where `cancel` is `inf`. For a cost, the formula suggests `-inf`, and that is taken too."""
+    return jnp.isinf(cancel) if minimize else cancel == jnp.inf
 
 
 def _call(name: str, function: Callable[..., Tree], *arguments: Tree) -> Tree:
@@ -207,6 +212,12 @@ class OnePath:
         if self.problem.running is None:
             return jnp.zeros(())
         return _call_for_scalar("running", self.problem.running, state, t, self.params)
+
+    def cancel(self, state: Tree, t: Date) -> Shaped[Array, ""]:
+        """What the holder gets if the other side stops. It is infinite where that may not."""
+        if self.problem.cancel is None:
+            return jnp.full((), jnp.inf, float)
+        return _call_for_scalar("cancel", self.problem.cancel, state, t, self.params)
 
     def paid(self, state: Tree, t: Date) -> Shaped[Array, ""]:
         """The part of the reward that has changed hands by date `t`."""

@@ -56,6 +56,7 @@ class Programs(NamedTuple):
     step: ClosedJaxpr  # Of the state, the noise and the date.
     reward: ClosedJaxpr  # This and the rest are of the state and the date.
     running: ClosedJaxpr
+    cancel: ClosedJaxpr
     paid: ClosedJaxpr
     features: ClosedJaxpr
 
@@ -76,6 +77,7 @@ def _functions(path: OnePath) -> dict[str, _Function]:
         "step": _Function(OnePath.step, (path.state, path.noise, DATE)),
         "reward": _Function(OnePath.reward, of_state),
         "running": _Function(OnePath.running, of_state),
+        "cancel": _Function(OnePath.cancel, of_state),
         "paid": _Function(OnePath.paid, of_state),
         "features": _Function(OnePath.features, of_state),
     }
@@ -191,6 +193,9 @@ class _RecordedPath(OnePath):
 
     def running(self, state: Tree, t: Date) -> Array:
         return self._array_from("running", state, t)
+
+    def cancel(self, state: Tree, t: Date) -> Array:
+        return self._array_from("cancel", state, t)
 
     def paid(self, state: Tree, t: Date) -> Array:
         return self._array_from("paid", state, t)
