@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.problem.oracle import OracleStep
@@ -165,7 +165,7 @@ class Dynamics:
         table = self.probabilities()
         return jnp.where(table > 0, jnp.arange(len(table)), jnp.argmax(table)).astype(jnp.int32)
 
-    def likelihood(self, noise: Tree, state: Tree = None) -> Float[Array, "*batch"] | float:
+    def likelihood(self, noise: Tree, state: Tree = None) -> Float[ArrayLike, "*batch"]:
         """1 in value. Its derivative is the score of `noise`, whose law may depend on `params`.
 
         Give the `state` before the step to include a `Choice` that reads it.
