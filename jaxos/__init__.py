@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxos.fitting.result import Fit
     from jaxos.guarantee.certificate import Certificate, certify
     from jaxos.limits import TooExpensive
+    from jaxos.paths.solving import PathSolution, solve_paths
     from jaxos.policy.boundaries import Boundary, boundary
     from jaxos.policy.evaluation import evaluate
     from jaxos.policy.profile import ExerciseProfile, exercise_profile
@@ -47,6 +48,7 @@ __all__ = [
     "Keys",
     "Limit",
     "Normal",
+    "PathSolution",
     "Poisson",
     "Problem",
     "Simulation",
@@ -77,6 +79,7 @@ __all__ = [
     "simulate",
     "solve",
     "solve_many",
+    "solve_paths",
     "terms",
     "threshold_policy",
     "value",
@@ -87,6 +90,7 @@ _HOMES = {
     "expansion.expanding": "Expansion expand",
     "guarantee.certificate": "Certificate certify",
     "limits": "TooExpensive",
+    "paths.solving": "PathSolution solve_paths",
     "policy.boundaries": "Boundary boundary",
     "policy.evaluation": "evaluate",
     "policy.profile": "ExerciseProfile exercise_profile",

@@ -16,7 +16,7 @@ from jaxos.batching.files import File
 from jaxos.sampling.estimate import Estimate
 
 # These fields hold what was learned. `--save` keeps them.
-_NOT_IN_JSON = ("fit", "levels")
+_NOT_IN_JSON = ("fit", "levels", "policy")
 
 
 def report(options: argparse.Namespace, result: object, extras: dict[str, object]) -> None:

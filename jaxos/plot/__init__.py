@@ -11,6 +11,7 @@ from jaxos.plot.sample_paths import paths
 from jaxos.plot.stopping_dates import stopping_times
 from jaxos.plot.stopping_intervals import boundary
 from jaxos.plot.stopping_region import region
+from jaxos.plot.stored_paths import stops
 from jaxos.plot.style import pyplot_module as pyplot_module
 from jaxos.plot.values_by_step import extrapolation
 
@@ -23,4 +24,5 @@ __all__ = [
     "paths",
     "region",
     "stopping_times",
+    "stops",
 ]

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Real
 
 from jaxos.aliases import Key
 from jaxos.plot import style
@@ -35,18 +36,28 @@ def paths(
     scene = Scene(key, problem, policy, paths)
     events = scene.events()
     series = scene.rewards() if y is None else scene.coordinate("y", y)
+    draw_paths(ax, series.values, events, series.label, scene.has_modes)
+    return ax
 
-    held = series.values
-    if not scene.has_modes:  # After its stop, a path goes on only in grey.
+
+def draw_paths(
+    ax: "Axes",
+    values: Real[np.ndarray, "paths dates"],
+    events: Bool[np.ndarray, "paths dates"],
+    name: str,
+    has_modes: bool,
+) -> None:
+    """A line for each path, with a dot at each of its stops or moves."""
+    held = values
+    if not has_modes:  # After its stop, a path goes on only in grey.
         stopped_earlier = events.cumsum(axis=1) > events
         held = np.where(stopped_earlier, np.nan, held)
-    ax.plot(series.values.T, color="0.88", linewidth=0.7, zorder=1)
+    ax.plot(values.T, color="0.88", linewidth=0.7, zorder=1)
     ax.plot(held.T, color=style.BLUE, linewidth=1, zorder=2)
 
     _, dates = events.nonzero()
-    label = "move" if scene.has_modes else "stop"
-    ax.scatter(dates, series.values[events], color=style.RED, s=24, zorder=3, label=label)
-    ax.set(xlabel="date", ylabel=series.label)
+    label = "move" if has_modes else "stop"
+    ax.scatter(dates, values[events], color=style.RED, s=24, zorder=3, label=label)
+    ax.set(xlabel="date", ylabel=name)
     style.integer_ticks(ax.xaxis)
     style.legend_below(ax)
-    return ax

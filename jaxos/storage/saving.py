@@ -10,7 +10,7 @@ from jaxos.batching.files import File, FilePath
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.solver.refinement import Maker
-from jaxos.storage import expansions, fits, limits, solutions
+from jaxos.storage import expansions, fits, limits, paths, solutions
 from jaxos.storage.record import Codec, Record
 
 CODECS: tuple[Codec[Any], ...] = (
@@ -20,6 +20,8 @@ CODECS: tuple[Codec[Any], ...] = (
     limits.LIMIT,
     expansions.EXPANSION,
     expansions.LEVELS,
+    paths.SOLUTION,
+    paths.POLICY,
 )
 _BY_CLASS = {codec.holds: codec for codec in CODECS}
 _BY_KIND = {codec.kind: codec for codec in CODECS}
@@ -29,8 +31,9 @@ _BY_KIND = {codec.kind: codec for codec in CODECS}
 def save(path: FilePath, fit_or_solution: object) -> None:
     """Write a result to one `.npz` file, whole or not at all.
 
-    It takes a `Fit`, a `Solution`, an `Expansion`, its levels, an `Index` or a `Limit`. The
-    problem's code is not saved. `path` may be a URL, if fsspec is installed.
+    It takes a `Fit`, a `Solution`, an `Expansion`, its levels, an `Index`, a `Limit`, a
+    `PathSolution` or its policy. The problem's code is not saved. `path` may be a URL, if fsspec
+    is installed.
 
     >>> problem = jaxos.models.iid_uniform(4)
     >>> jaxos.save("uniform.npz", jaxos.fit(jax.random.key(0), problem))
@@ -39,8 +42,8 @@ def save(path: FilePath, fit_or_solution: object) -> None:
     codec = _BY_CLASS.get(type(fit_or_solution))
     if codec is None:
         raise TypeError(
-            "save takes a Fit or a Solution, an Expansion, its levels, an Index or a Limit, "
-            f"not {checks.describe(fit_or_solution)}."
+            "save takes a Fit or a Solution, an Expansion, its levels, an Index, a Limit, "
+            f"a PathSolution or its policy, not {checks.describe(fit_or_solution)}."
         )
     record = Record(file=str(target), header={"kind": codec.kind})
     codec.write(record, fit_or_solution)
@@ -48,10 +51,11 @@ def save(path: FilePath, fit_or_solution: object) -> None:
 
 
 @calls.public
-def load(path: FilePath, problem: Problem | Switching | Maker) -> Any:
+def load(path: FilePath, problem: Problem | Switching | Maker | None = None) -> Any:
     """What `save` wrote to `path`. Given the same `problem`, its policy makes the same decisions.
 
-    For a `Limit`, give the same `make` in place of the problem.
+    For a `Limit`, give the same `make` in place of the problem. What came from `solve_paths`
+    needs neither.
 
     >>> problem = jaxos.models.iid_uniform(4)
     >>> jaxos.save("uniform.npz", jaxos.fit(jax.random.key(0), problem))

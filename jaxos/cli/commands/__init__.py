@@ -6,7 +6,7 @@ These modules are imported to print the help, so none imports JAX or NumPy at th
 import argparse
 from typing import Protocol
 
-from jaxos.cli.commands import check, expand, gittins, implied, models, plan, solve
+from jaxos.cli.commands import check, expand, gittins, implied, models, paths, plan, solve
 from jaxos.cli.flags import Parser
 
 
@@ -25,6 +25,7 @@ COMMANDS: dict[str, Command] = {
     "expand": expand,
     "gittins": gittins,
     "implied": implied,
+    "paths": paths,
     "check": check,
     "plan": plan,
     "models": models,

@@ -1,0 +1,179 @@
+"""`solve_paths`, and its result."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Iterable, Mapping
+
+from numpy.typing import ArrayLike
+
+from jaxos import checks, limits
+from jaxos.aliases import Key
+from jaxos.paths import diagnostics, folds, regression
+from jaxos.paths.backward import BackwardPass
+from jaxos.paths.basis import Basis
+from jaxos.paths.policy import PathPolicy, rule_inside
+from jaxos.paths.sample import Sample, check_sample, check_stop_at
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Estimate, assemble, scaled
+from jaxos.solver import report
+
+FEWEST_PATHS = 100
+_WORK_OF_AN_EIGENSYSTEM = 10  # Times the cube of its size.
+
+INDEPENDENT = "that the paths are independent, and that no state looks ahead"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PathSolution(report.Report):
+    """The result of `solve_paths`, in the rewards' own sign. It prints as a short report.
+
+    Attributes:
+        interval: The pair that holds the optimum with probability `confidence`.
+        lower, upper: The two bounds. For a reward, `lower` is what rules fitted to other paths
+            earn, and `upper` is the best date in hindsight, less the hedge. For a cost they swap.
+        policy: The rule fitted to all paths, `policy(state, t, reward) -> bool`. Its
+            `stopping_dates(states, rewards)` gives each path's date.
+        martingales: How many were declared. With none, the bound in hindsight is perfect foresight.
+        reliable: False if the reward is too rare for the sample, or a martingale may drift.
+        note: Why, if it is not reliable.
+        confidence: The interval's level.
+        paths: How many were given. The bounds are over nine tenths of them.
+        seconds: The time taken, compilation included.
+        recipe: From `jaxos paths`, the flags that made these arrays from a table. Else None.
+
+    >>> draws = jax.random.uniform(jax.random.key(1), (4000, 4))
+    >>> print(jaxos.solve_paths(jax.random.key(0), draws, draws))
+    interval   [0.7..., 0.8...] at 95%
+    lower      0.7... ± 0.003..., by rules fitted to other paths
+    upper      0.79... ± 0.002..., by perfect foresight, which is loose: declare martingales...
+    ...
+    """
+
+    interval: tuple[float, float]
+    lower: Estimate
+    upper: Estimate
+    policy: PathPolicy
+    martingales: int
+    reliable: bool
+    note: str
+    confidence: float
+    paths: int
+    seconds: float
+    recipe: dict[str, object] | None = None
+
+    def _rows(self) -> list[report.Row]:
+        rule = rule_inside(self.policy)
+        by_rule = "by rules fitted to other paths"
+        if self.martingales == 0:
+            by_hindsight = "by perfect foresight, which is loose: declare martingales to tighten it"
+        else:
+            noun = "martingale" if self.martingales == 1 else "martingales"
+            by_hindsight = f"by hindsight, less a hedge in {self.martingales} {noun}"
+        below, above = (by_rule, by_hindsight) if rule.sign > 0 else (by_hindsight, by_rule)
+        rows = [
+            report.interval_row(self.interval, self.confidence),
+            ("lower", f"{self.lower}, {below}"),
+            ("upper", f"{self.upper}, {above}"),
+            ("work", f"{self.paths:,} paths, {rule.steps + 1} dates, {self.seconds:.1f} s"),
+            ("assumes", INDEPENDENT),
+        ]
+        if not self.reliable:
+            rows.append(("reliable", f"no. {self.note}"))
+        return rows
+
+
+@streams.key_first
+def solve_paths(
+    key: Key,
+    states: ArrayLike,
+    rewards: ArrayLike,
+    *,
+    martingales: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    minimize: bool = False,
+    stop_at: Iterable[int] | None = None,
+    confidence: float = 0.95,
+    max_work: float = limits.MAX_WORK,
+    progress: bool = False,
+) -> PathSolution:
+    """Bounds on the optimal value, and a stopping rule, from a fixed set of independent paths.
+
+    Args:
+        key: It deals the paths into folds. Their order has no effect.
+        states: `[paths, dates, ...]`: what the rule may see at each date, from date 0 on. Nothing
+            in a state may depend on a later date.
+        rewards: `[paths, dates]`: what stopping pays, already discounted to date 0.
+        martingales: `[paths, dates, ...]`, or a dict of such arrays: quantities that you know to
+            be martingales, such as discounted prices. They tighten both bounds. One that plainly
+            drifts is refused.
+        minimize: Whether the rewards are costs. Results keep your sign.
+        stop_at: The dates that allow stopping, by default all. The last date always does.
+        confidence: The interval's level.
+        max_work: A cap on the operations. More are refused before the work starts.
+        progress: Whether to show progress on stderr.
+
+    >>> put = jaxos.models.put(dates=4)
+    >>> sample = jaxos.simulate(jax.random.key(1), put, paths=4000)
+    >>> discounted = sample.states * jnp.exp(-0.06 * jnp.arange(5) / 4)[None]
+    >>> found = jaxos.solve_paths(
+    ...     jax.random.key(0), sample.states, sample.rewards, martingales=discounted
+    ... )
+    >>> low, high = found.interval
+    >>> low < 4.3616 < high, found.policy(30.0, 2, 9.7)
+    (True, True)
+    """
+    started = time.monotonic()
+    if checks.is_traced(key):
+        raise TypeError("The key is traced. solve_paths runs outside jit, vmap and grad.")
+    sign = -1 if checks.flag("minimize", minimize) else 1
+    confidence = checks.probability("confidence", confidence)
+    progress = checks.flag("progress", progress)
+    sample = check_sample(states, rewards, martingales)
+    allowed = check_stop_at(stop_at, sample.dates)
+    _check_size(sample, max_work)
+    doubts = diagnostics.check_rewards(sample) + diagnostics.check_drift(sample)
+
+    dealt = folds.deal(streams.derive(streams.key_data(key), "folds"), sample)
+    rule, outcomes = BackwardPass(sample, dealt, allowed, sign).run(progress)
+    doubts += diagnostics.check_hedge(sample, outcomes.hedge_gains)
+
+    earned = scaled(diagnostics.mean_of(outcomes.earned), sign)
+    best = scaled(diagnostics.mean_of(outcomes.best), sign)
+    lower, upper = (best, earned) if minimize else (earned, best)
+    if any(doubt.is_unbounded for doubt in doubts):
+        lower = assemble(lower.mean, math.inf, lower.dof)
+        upper = assemble(upper.mean, math.inf, upper.dof)
+    note = " ".join(doubt.reason for doubt in doubts)
+    if doubts:
+        warnings.warn(note, RuntimeWarning, stacklevel=4)
+    low, _ = lower.interval(confidence)
+    _, high = upper.interval(confidence)
+    return PathSolution(
+        interval=(low, high),
+        lower=lower,
+        upper=upper,
+        policy=PathPolicy(rule),
+        martingales=len(sample.martingales),
+        reliable=not doubts,
+        note=note,
+        confidence=confidence,
+        paths=sample.paths,
+        seconds=time.monotonic() - started,
+    )
+
+
+def _check_size(sample: Sample, max_work: float) -> None:
+    if sample.paths < FEWEST_PATHS:
+        raise ValueError(
+            f"An interval needs at least {FEWEST_PATHS} paths, but there are {sample.paths}, "
+            f"of {sample.dates} dates. Paths go on the first axis, or in the rows of a table."
+        )
+    size = regression.regressors(Basis.drawn(sample.columns), len(sample.martingales))
+    per_date = 2 * sample.paths * size**2 + folds.FOLDS * _WORK_OF_AN_EIGENSYSTEM * size**3
+    limits.check_work(
+        "The fit to these paths",
+        per_date * (sample.dates - 1),
+        max_work,
+        "Use fewer paths, columns or martingales",
+    )
