@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import endless
+import games
 import jax
 import jax.numpy as jnp
 import kinds
@@ -92,6 +93,9 @@ def cases():
         ),
         "no last date: uniform offers": Case(
             endless.offers(0.95), (1 - (1 - 0.95**2) ** 0.5) / 0.95, 0.002
+        ),
+        "both sides stop: cancellable put": Case(
+            games.game_put(dates=8), games.on_a_grid(110.0, 5.0, 8, games.YEARS / 8), 0.01
         ),
     }
 

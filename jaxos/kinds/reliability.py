@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxos.aliases import SCALAR, Batch, Statistic, Tree
 from jaxos.kinds.certainty import is_certain
 from jaxos.kinds.rounding import rounding_error, sensitivity_of_waiting
+from jaxos.problem.laws import COUNT, OUTCOME
 from jaxos.sampling.estimate import Estimate, Moments, assemble
 from jaxos.tracing.checked import CheckedProblem
 
@@ -69,7 +70,8 @@ def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
         return None
     rewards = diagnostics.rewards
     if not _varies(problem, rewards):
-        paths_differ = _varies(problem, diagnostics.states) or problem.facts.random_jumps
+        may_jump = problem.facts.random_jumps or bool({COUNT, OUTCOME} & set(problem.facts.roles))
+        paths_differ = may_jump or _varies(problem, diagnostics.states)
         if not paths_differ or is_certain(problem):
             return None
         reason = (

@@ -6,57 +6,10 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from games import VOL, YEARS, cancel, exercise, game_put, on_a_grid
 from known import KEY, SURE, holds, near, spoiled
-from scipy import signal, stats
 
 import jaxos
-
-RATE, VOL, YEARS = 0.06, 0.4, 0.5
-
-
-def on_a_grid(spot, penalty, dates, dt, vol=VOL, rate=RATE, dividend=0.0, strike=100.0):
-    """The put that the writer may cancel for its exercise value plus `penalty`."""
-    cell = np.log(strike / spot) / 200 if spot != strike else 5e-4  # The kink lies on a node.
-    half = int(4 / abs(cell))
-    prices = spot * np.exp(abs(cell) * np.arange(-half, half + 1))
-    deviation = vol * dt**0.5
-    moves = abs(cell) * np.arange(-int(8 * deviation / abs(cell)), 1)
-    moves = np.concatenate([moves, -moves[-2::-1]])
-    chances = stats.norm.pdf(moves, (rate - dividend - vol**2 / 2) * dt, deviation)
-    chances /= chances.sum()
-    value = reward = np.maximum(strike - prices, 0)
-    for _ in range(dates):
-        padded = np.pad(value, len(moves) // 2, mode="edge")
-        onward = np.exp(-rate * dt) * signal.fftconvolve(padded, chances[::-1], mode="valid")
-        value = np.maximum(reward, np.minimum(reward + penalty, onward))
-    return value[half]
-
-
-def step(price, z, t, p):
-    return price * jnp.exp((RATE - p["vol"] ** 2 / 2) * p["dt"] + p["vol"] * p["dt"] ** 0.5 * z)
-
-
-def exercise(price, t, p):
-    return jnp.maximum(100 - price, 0)
-
-
-def cancel(price, t, p):
-    return exercise(price, t, p) + p["penalty"]
-
-
-def spot_of(p):
-    return p["spot"]
-
-
-def discount_of(p):
-    return jnp.exp(-RATE * p["dt"])
-
-
-def game_put(spot=110.0, penalty=5.0, dates=8, dt=None):
-    params = {"spot": spot, "penalty": penalty, "vol": VOL, "dt": dt or YEARS / dates}
-    return jaxos.Problem(
-        spot_of, step, exercise, dates, params=params, discount=discount_of, cancel=cancel
-    )
 
 
 def small_value(spot=110.0, penalty=5.0, vol=VOL):
@@ -117,8 +70,8 @@ def test_cancellable_puts_with_fifty_dates(spot, penalty, published):
 
 @pytest.mark.slow
 def test_a_game_with_no_last_date():
-    solution = jaxos.solve(KEY, game_put(120.0, 20.0, dates=None, dt=1.0), confidence=SURE)
-    assert solution.converged and holds(solution, on_a_grid(120.0, 20.0, 400, 1.0))
+    solution = jaxos.solve(KEY, game_put(200.0, 25.0, dates=None, dt=1.0), confidence=SURE)
+    assert solution.converged and holds(solution, on_a_grid(200.0, 25.0, 400, 1.0))
 
 
 @pytest.mark.slow

@@ -83,3 +83,10 @@ def test_costs_that_must_all_be_paid_get_an_interval_although_staying_is_free():
         cost[1:] = cost[:-1] + threshold - threshold**2 / 2
     solution = jaxos.solve(KEY, jaxos.multiple(draws, 2, at_least=2), confidence=SURE)
     assert solution.converged and holds(solution, cost[2])
+
+
+@pytest.mark.slow
+def test_a_count_that_is_never_drawn_is_not_taken_for_certain():
+    arrivals = walk(lambda n, t, p: 1e9 * n, noise=jaxos.Poisson(1e-9))
+    with pytest.warns(RuntimeWarning, match="never seen"):
+        assert jaxos.evaluate(KEY, arrivals, lambda n, t: False, paths=256).stderr == np.inf
