@@ -107,6 +107,15 @@ class Extrapolation:
         return low, high
 
     @property
+    def bias_width(self) -> float:
+        return self.below + self.above
+
+    @property
+    def limited_by_bias(self) -> bool:
+        """Whether shorter steps would do more for the width than more paths."""
+        return self.shows_bias and self.bias_width > 2 * self.sampling_error
+
+    @property
     def influence(self) -> PerValue:
         """How much the error of each value widens the interval."""
         return np.hypot(self.weights, self.change_weights)

@@ -175,16 +175,19 @@ class _Refinement:
             work = self._work_for(resolution, self._resolutions[index:])
             self._work_left -= resolution.solve(self._share / influence, work)
 
-    def _work_for(self, resolution: Resolution, waiting: list[Resolution]) -> float:
-        """Its part of the work left, which those `waiting` share in proportion to their steps."""
-        return max(self._work_left, 0) * resolution.steps / sum(other.steps for other in waiting)
+    def _work_for(self, resolution: Resolution, queue: list[Resolution]) -> float:
+        """Its part of the work left, which those in `queue` share in proportion to their steps."""
+        return max(self._work_left, 0) * resolution.steps / sum(other.steps for other in queue)
 
     def _refine(self, found: Extrapolation) -> bool:
         """Narrow the interval in the way that should help most. False if none is left."""
-        bias_dominates = found.below + found.above > 2 * found.sampling_error
-        if not found.settles or (found.shows_bias and bias_dominates):
+        if not found.settles or found.limited_by_bias:
             return self._add_resolution(found)
-        return self._narrow_solutions(found)
+        if self._narrow_solutions(found):
+            return True
+        # With no order, the room for bias is as large as the values' moves, and those shrink.
+        values_move = found.order is None and found.bias_width > 4 * found.sampling_error
+        return values_move and self._add_resolution(found)
 
     def _add_resolution(self, found: Extrapolation) -> bool:
         if len(self._resolutions) == tuning.MOST_RESOLUTIONS or self._work_left <= 0:
@@ -204,28 +207,34 @@ class _Refinement:
         """Take further the searches whose widths count most. False if that would gain little."""
         target = self._target(found.value)
         factor = self._narrowing(found, target)
-        effects = found.influence * [each.reducible_width for each in self._resolutions]
+        effects = self._effects(found)
         largest = self._resolutions[int(effects.argmax())]
         if factor is None or not (largest.reading.converged and target > 0):
             return False
         self._share = factor * effects.max() / target
         chosen = np.flatnonzero(effects > self._share * target)
-        waiting = [self._resolutions[index] for index in chosen]
-        if self._work_left < sum(each.last_work for each in waiting) / factor:
+        queue = [self._resolutions[index] for index in chosen]
+        if self._work_left < sum(each.last_work for each in queue) / factor:
             return False  # A search starts its sample afresh, and this one could be no larger.
         for position, index in enumerate(chosen):
             resolution = self._resolutions[index]
-            work = self._work_for(resolution, waiting[position:])
+            work = self._work_for(resolution, queue[position:])
             self._work_left -= resolution.narrow(self._share / found.influence[index], work)
         return True
 
+    def _effects(self, found: Extrapolation) -> PerValue:
+        """What each solution adds to the width, rounding aside."""
+        return found.influence * [each.reducible_width for each in self._resolutions]
+
+    def _rounding_width(self, found: Extrapolation) -> float:
+        return float(np.linalg.norm(found.weights * [each.rounding for each in self._resolutions]))
+
     def _narrowing(self, found: Extrapolation, target: float) -> float | None:
         """The factor for the solutions' widths, or None if too little of the width is theirs."""
-        roundings = [resolution.rounding for resolution in self._resolutions]
-        fixed = float(np.linalg.norm(found.weights * roundings))
+        fixed = self._rounding_width(found)
         if found.shows_bias:
-            fixed += found.below + found.above
-        width = 2 * found.sampling_error + found.below + found.above
+            fixed += found.bias_width
+        width = 2 * found.sampling_error + found.bias_width
         if fixed >= target and width - fixed < tuning.WORTH_NARROWING * width:
             return None
         needed = (target - fixed) / (width - fixed) / tuning.RESERVE
@@ -248,12 +257,13 @@ class _Refinement:
 
     def _with_stop_at_once(self, found: Extrapolation) -> tuple[float, tuple[float, float]]:
         """The value and the interval. Where waiting was extrapolated, stopping may be better."""
-        rewards = [each.at_once for each in self._resolutions if each.at_once]
-        if not rewards:
-            return found.value, found.interval
-        better = min if self._goal.problem.minimize else max
-        low, high = map(better, found.interval, rewards[0])
-        return better(found.value, sum(rewards[0]) / 2), (low, high)
+        for resolution in reversed(self._resolutions):
+            if decision := resolution.at_once:
+                low, high = found.interval
+                error = resolution.at_once_error
+                interval = (decision.value(low, -error), decision.value(high, error))
+                return decision.value(found.value), interval
+        return found.value, found.interval
 
     def _limit(self, found: Extrapolation) -> Limit:
         value, (low, high) = self._with_stop_at_once(found)
@@ -295,12 +305,11 @@ class _Refinement:
         return notes
 
     def _cause_of_miss(self, found: Extrapolation) -> str:
-        if found.shows_bias and found.below + found.above > 2 * found.sampling_error:
+        if found.limited_by_bias:
             at_most = len(self._resolutions) == tuning.MOST_RESOLUTIONS
             return f"The bias of the step limits it: raise {'steps' if at_most else 'max_work'}."
-        effects = found.influence * [each.reducible_width for each in self._resolutions]
-        roundings = found.weights * [each.rounding for each in self._resolutions]
-        if np.linalg.norm(roundings) > np.linalg.norm(effects):
+        effects = self._effects(found)
+        if self._rounding_width(found) > np.linalg.norm(effects):
             return "Rounding limits it, as extrapolation magnifies it: switch on jax_enable_x64."
         widest = self._resolutions[int(effects.argmax())]
         if widest.reading.converged:

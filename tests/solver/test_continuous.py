@@ -1,5 +1,6 @@
 """`continuous`, against closed forms and published values."""
 
+import dataclasses
 import functools
 import json
 from pathlib import Path
@@ -229,6 +230,20 @@ def test_a_step_that_is_not_scaled_has_no_reliable_limit():
 
     limit = jaxos.continuous(KEY, make, steps=1, rtol=0.05, max_work=3e9)
     assert not limit.reliable and limit.interval[1] == np.inf and "do not settle" in limit.note
+
+
+@slow
+def test_a_game_that_the_writer_cancels_at_once_is_worth_the_penalty():
+    def cancel(price, t, p):
+        return (1 + jnp.maximum(40 - price, 0)) * jnp.exp(-0.06 * t / p["steps"])
+
+    def make(steps):
+        plain = models.put(spot=40, dates=steps)
+        return dataclasses.replace(plain, cancel=cancel, params=plain.params | {"steps": steps})
+
+    # At the strike the writer can pay 1, and the holder is sure of that by waiting.
+    limit = jaxos.continuous(KEY, make, steps=2, tol=0.9, confidence=SURE)
+    assert holds(limit, 1) and limit.interval[1] < 1.001 and "waiting" in limit.note
 
 
 def down_and_out_call(spot, strike, barrier, rate, vol, maturity):
