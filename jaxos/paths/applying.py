@@ -35,7 +35,7 @@ def summarise(sample: Sample, dates: Int[np.ndarray, " paths"], confidence: floa
     rewards = sample.rewards[np.arange(sample.paths), dates].astype(np.float64)
     earns = Estimate(float(rewards.mean()), math.inf)
     if sample.paths >= FEWEST_PATHS:
-        doubts = diagnostics.check_rewards(sample)
+        doubts = diagnostics.check_rewards(sample) + diagnostics.check_copies(sample)
         for doubt in doubts:
             warnings.warn(doubt.reason, RuntimeWarning, stacklevel=2)
         if not any(doubt.is_unbounded for doubt in doubts):

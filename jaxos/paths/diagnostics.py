@@ -1,4 +1,4 @@
-"""Whether stored paths support an interval: do the martingales drift, and is the reward rare?"""
+"""Whether stored paths support an interval: tests for drift, rare rewards and copied paths."""
 
 import math
 from collections.abc import Iterable
@@ -16,6 +16,8 @@ _CHANCE_OF_REFUSING = 1e-6
 _CHANCE_OF_DOUBTING = 1e-3
 # A drift below this share of a martingale's size may be the rounding of float32.
 _ROUNDING = 2e-7
+# That so many counts are all even by chance is about as likely as 2**-30.
+_DISTINCT_PATHS_TO_SHOW_COPIES = 30
 
 
 class Doubt(NamedTuple):
@@ -118,6 +120,16 @@ def check_rewards(sample: Sample) -> list[Doubt]:
         "rare or heavy-tailed, and the interval may be too narrow."
     )
     return [Doubt(reason)]
+
+
+def check_copies(sample: Sample) -> list[Doubt]:
+    """Doubt a sample that was joined to copies of itself. A lattice repeats paths by chance."""
+    _, counts = np.unique(sample.sums(), axis=1, return_counts=True)
+    copies = np.gcd.reduce(counts)
+    if copies == 1 or len(counts) < _DISTINCT_PATHS_TO_SHOW_COPIES:
+        return []
+    reason = f"Every path is there {copies} times, so they are not independent. Drop the copies."
+    return [Doubt(reason, is_unbounded=True)]
 
 
 def _varies(values: np.ndarray) -> bool:

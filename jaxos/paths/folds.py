@@ -59,10 +59,7 @@ def _shuffle(key: KeyData, sample: Sample) -> Int[np.ndarray, " paths"]:
     They are sorted, and then permuted. With the key alone as the seed, one key would send the same
     ranks to the same folds in every sample, which is a bias. So the sample's histograms join it.
     """
-    sums = [
-        array.sum(axis=tuple(range(1, array.ndim)), dtype=np.float64)
-        for array in (sample.rewards, sample.states)
-    ]
+    sums = sample.sums()
     histograms = [np.histogram(part - part.min(), _BINS_IN_THE_SEED) for part in sums]
     seed = np.concatenate([np.asarray(key), *(counts for counts, _ in histograms)])
     return np.random.default_rng(seed).permutation(np.lexsort(sums))

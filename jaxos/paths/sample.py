@@ -31,6 +31,15 @@ class Sample(NamedTuple):
         """The numbers in one state."""
         return math.prod(self.states.shape[2:])
 
+    def sums(self) -> Float[np.ndarray, "2 paths"]:
+        """The sum of each path's rewards, and of its states. They tell most paths apart."""
+        return np.array(
+            [
+                array.sum(axis=tuple(range(1, array.ndim)), dtype=np.float64)
+                for array in (self.rewards, self.states)
+            ]
+        )
+
     def moves(self, t: int) -> Float[np.ndarray, "martingales paths"]:
         """What each martingale gains from date `t` to the next."""
         moves = [

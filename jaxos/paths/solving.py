@@ -36,7 +36,7 @@ class PathSolution(report.Report):
         policy: The rule fitted to all paths, `policy(state, t, reward) -> bool`. Its
             `stopping_dates(states, rewards)` gives each path's date.
         martingales: How many were declared. With none, the bound in hindsight is perfect foresight.
-        reliable: False if the reward is too rare for the sample, or a martingale may drift.
+        reliable: False if the reward is too rare, a martingale may drift, or paths are copies.
         note: Why, if it is not reliable.
         confidence: The interval's level.
         paths: How many were given. The bounds are over nine tenths of them.
@@ -132,7 +132,8 @@ def solve_paths(
     sample = check_sample(states, rewards, martingales)
     allowed = check_stop_at(stop_at, sample.dates)
     _check_size(sample, max_work)
-    doubts = diagnostics.check_rewards(sample) + diagnostics.check_drift(sample)
+    doubts = diagnostics.check_rewards(sample) + diagnostics.check_copies(sample)
+    doubts += diagnostics.check_drift(sample)
 
     dealt = folds.deal(streams.derive(streams.key_data(key), "folds"), sample)
     rule, outcomes = BackwardPass(sample, dealt, allowed, sign).run(progress)

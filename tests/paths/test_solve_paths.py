@@ -141,6 +141,15 @@ def test_a_rare_or_unseen_reward_is_not_trusted_and_a_certain_one_is():
     assert solved(certain, certain).interval == (4, 4)
 
 
+def test_a_sample_joined_to_itself_gets_no_interval_but_a_lattice_does():
+    twice = np.tile(DRAWS[:2000], (2, 1))
+    with pytest.warns(RuntimeWarning, match="Every path is there 2 times"):
+        assert solved(twice, twice).interval == (-np.inf, np.inf)
+    walk = np.where(DRAWS < 0.5, -1, 1).cumsum(axis=1)
+    found = solved(walk, np.abs(walk))
+    assert found.reliable and holds(found, 15 / 8)
+
+
 def with_nan(array):
     spoiled = array.copy()
     spoiled[17, 3] = np.nan

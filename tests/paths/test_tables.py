@@ -92,6 +92,9 @@ SAME = {
     "two spellings of a date": long().replace("0,2024-03-28", "0,28 March 2024"),
     "tenors": wide("path,0,73D,146D,1Y\n"),
     "calendar columns": wide(f"Scenario,{','.join(map(str, DAYS))}\n"),
+    "dotted dates under any name": german(wide("Fall,DAYS\n")).replace(
+        "DAYS", ";".join(day.strftime("%d.%m.%Y") for day in DAYS)
+    ),
     "from pandas": wide(",0,0.2,0.4,1\n", label="{},"),
     "labels of any name": wide("Fall,0,0.2,0.4,1\n"),
     "no labels": wide("0,0.2,0.4,1\n", label=""),

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from jaxos.paths.tables import names
+from jaxos.paths.tables import names, numbers
 from jaxos.paths.tables.table import Rows
 
 _BYTES_SNIFFED = 2**20
@@ -22,7 +22,7 @@ _LINES_SNIFFED = 200
 _SEPARATORS = (";", "\t", "|", ",", " ")
 _SHARE_OF_LINES_THAT_AGREE = 0.6
 _WINDOWS_ENCODING = "cp1252"
-_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
+_NUMBER = re.compile(f"{numbers.pattern('point')}|{numbers.pattern('comma')}")
 _MISSING = {"nan", "na", "null", "none", "inf", "value", "div0", "num", "ref"}
 
 
@@ -115,9 +115,9 @@ class Delimited:
                 f"has {self._width} columns. Every row must be whole."
             ) from None
         first = self._lines_above + 1
-        numbers = np.arange(first, first + len(table) + len(skipped), dtype=np.int32)
-        numbers = np.delete(numbers, np.array(skipped, int) - first)
-        return Rows({i: table[str(i)] for i in columns}, numbers, counted_as="line")
+        lines = np.arange(first, first + len(table) + len(skipped), dtype=np.int32)
+        lines = np.delete(lines, np.array(skipped, int) - first)
+        return Rows({i: table[str(i)] for i in columns}, lines, counted_as="line")
 
 
 def _decode(start: bytes) -> tuple[str, str]:
