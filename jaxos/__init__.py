@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxos.sampling.estimate import Estimate
     from jaxos.sensitivity.greeks import Greeks, greeks
     from jaxos.sensitivity.inversion import Implied, implied
+    from jaxos.sensitivity.optimum import Optimum, optimum
     from jaxos.sensitivity.pure import terms, value
     from jaxos.simulation import Simulation, simulate
     from jaxos.solver.indices import Index, gittins
@@ -48,6 +49,7 @@ __all__ = [
     "Keys",
     "Limit",
     "Normal",
+    "Optimum",
     "PathSolution",
     "Poisson",
     "Problem",
@@ -74,6 +76,7 @@ __all__ = [
     "load",
     "models",
     "multiple",
+    "optimum",
     "plot",
     "save",
     "simulate",
@@ -102,6 +105,7 @@ _HOMES = {
     "sampling.estimate": "Estimate",
     "sensitivity.greeks": "Greeks greeks",
     "sensitivity.inversion": "Implied implied",
+    "sensitivity.optimum": "Optimum optimum",
     "sensitivity.pure": "terms value",
     "simulation": "Simulation simulate",
     "solver.indices": "Index gittins",

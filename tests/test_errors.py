@@ -71,7 +71,7 @@ MISTAKES = {
     r"second names \['sopt'\]": lambda: jaxos.greeks(KEY, models.put(), second=["sopt"]),
     "delta must lie strictly between": certifying(delta=0),
     "low < high": certifying(reward_range=(1, 0)),
-    "Use jaxos.value": lambda: jax.eval_shape(lambda x: jaxos.solve(KEY, walk(init=x)), 0.0),
+    "Use jaxos.optimum": lambda: jax.eval_shape(lambda x: jaxos.solve(KEY, walk(init=x)), 0.0),
     "Use jaxos.terms": lambda: jax.eval_shape(
         lambda x: jaxos.expand(KEY, walk(reward=lambda s, t, p: s * x)), 0.0
     ),

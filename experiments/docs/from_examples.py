@@ -7,6 +7,8 @@ import report
 sys.path.insert(0, str(report.ROOT / "experiments" / "examples"))
 
 import calibration
+import jax
+import local_volatility
 import treatment
 import tuning
 
@@ -16,6 +18,16 @@ def publish_calibration():
         f"From a start at 0.3, the calibration gives {calibration.calibrate():.5f} for a true 0.2."
     )
     report.publish("derivatives.md", text, part=" calibration")
+
+
+def publish_local_volatility():
+    weights, errors = local_volatility.calibrate(jax.random.key(0))
+    text = (
+        f"In {len(errors)} updates, the root mean square error of the prices falls from "
+        f"{errors[0]:.2f} to {errors[-1]:.3f}."
+    )
+    report.publish("optimum.md", text, part=" local volatility")
+    report.keep(local_volatility.draw(weights, errors), "local_volatility.png")
 
 
 def publish_tuning():
@@ -36,5 +48,6 @@ def publish_treatment():
 
 if __name__ == "__main__":
     publish_calibration()
+    publish_local_volatility()
     publish_tuning()
     publish_treatment()

@@ -102,7 +102,7 @@ def fit(
     >>> jaxos.fit(key, jaxos.models.iid_uniform(4, discount=0.9), start=first)
     Fit(steps=4, spline)
     """
-    checked = check_concrete("fit", "a Fit made outside, with jaxos.value", problem, key, start)
+    checked = check_concrete("fit", "the fit of jaxos.optimum", problem, key, start)
     runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
     earlier = None if start is None else check_fit("start", start, checked)

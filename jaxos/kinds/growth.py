@@ -210,10 +210,19 @@ def _tail_index(gains: Float[np.ndarray, " paths"], count: int) -> float:
     return float(1 / np.log(np.array(largest) / threshold).mean())
 
 
+def _keeps_up(found: _Findings, discount: Float[Array, ""] | float) -> Bool[Array, ""]:
+    return found.ran_away & (found.ratio >= discount ** (1 - _KEEPING_UP))
+
+
+def outgrows_discount(problem: CheckedProblem) -> Bool[Array, ""]:
+    """The verdict of the first probe alone, for a `problem` that may be traced."""
+    return _keeps_up(_findings(problem), Dynamics(problem).discount)
+
+
 def obstacle(problem: CheckedProblem) -> Obstacle | None:
     """Why no interval can be given for a concrete `problem` with no last date, if that is so."""
     found = jax.device_get(_findings(problem))
-    if found.ran_away and found.ratio >= problem.discount ** (1 - _KEEPING_UP):
+    if _keeps_up(found, problem.discount):
         return Obstacle(
             math.inf,
             f"{'running' if found.by_running else 'reward'} outgrows the discount, or nearly does: "

@@ -122,6 +122,9 @@ class InfiniteHorizon(Stopping):
     def obstacle(self) -> Obstacle | None:
         return None if self.problem.given.assume_finite else growth.obstacle(self.problem)
 
+    def may_be_infinite(self) -> Bool[Array, ""] | bool:
+        return False if self.problem.given.assume_finite else growth.outgrows_discount(self.problem)
+
     def require(self, call: str, *needs: Need) -> None:
         if Need.LAST_DATE in needs:
             raise ValueError(

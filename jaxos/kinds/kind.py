@@ -102,6 +102,10 @@ class Kind(abc.ABC):
         """What rules out any interval for this problem, whose leaves must be concrete."""
         return None
 
+    def may_be_infinite(self) -> Bool[Array, ""] | bool:
+        """The part of `obstacle` that can be found while the leaves are traced."""
+        return False
+
     def require(self, call: str, *needs: Need) -> None:
         """Refuse `call`, by name, unless this problem has all that it needs."""
         if Need.PLAIN_REWARD in needs and self.problem.has_running_or_discount:

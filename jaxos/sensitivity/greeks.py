@@ -17,6 +17,7 @@ from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.registry import kind_of
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import named_leaves
 from jaxos.problem.switching import Switching
@@ -28,8 +29,6 @@ from jaxos.sensitivity.parameters import Names, Parameter, select_parameters
 from jaxos.sensitivity.pathwise import PathwiseKernel, leaves_of_rare_outcomes, pathwise_derivatives
 from jaxos.sensitivity.stencils import CENTRAL
 from jaxos.tracing.checked import CheckedProblem
-
-chosen = select_parameters  # The name by which the command knows it.
 
 
 class _Budget(NamedTuple):
@@ -125,7 +124,7 @@ def _check_request(
     request = _Request(pathwise=[], bumped=[], second=twice, bumps=bumps, rare=rare)
     for parameter in wanted:
         pathwise_fails = parameter.leaf in problem.facts.jumps or parameter.leaf in rare
-        if pathwise_fails or parameter.name in bumps or problem.infinite_horizon:
+        if pathwise_fails or parameter.name in bumps or kind_of(problem).stationary:
             request.bumped.append(parameter)
         else:
             request.pathwise.append(parameter)
@@ -146,7 +145,7 @@ def _plan_paths(
     earnings_work = earnings.cost().work / earnings.paths
     pathwise_work = pathwise.cost().work
     if paths is None:
-        budget = _INFINITE_HORIZON_BUDGET if problem.infinite_horizon else _EARNINGS_BUDGET
+        budget = _INFINITE_HORIZON_BUDGET if kind_of(problem).stationary else _EARNINGS_BUDGET
         plan = _Paths(
             earnings=budget.paths(earnings_work, runner.platform),
             pathwise=_PATHWISE_BUDGET.paths(pathwise_work, runner.platform),
@@ -261,7 +260,7 @@ def greeks(
     >>> round(result.first["spot"].mean, 1)
     -0.4
     """
-    checked = check_concrete("greeks", "jax.grad of jaxos.value", problem, key, fit)
+    checked = check_concrete("greeks", "jax.grad of jaxos.optimum", problem, key, fit)
     runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
     key_data = streams.derive(streams.key_data(key), "greeks")

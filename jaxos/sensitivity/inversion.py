@@ -145,7 +145,7 @@ def implied(
     0.2
     """
     started = time.monotonic()
-    checked = check_concrete("implied", "jaxos.value", problem, key, needs_finite=False)
+    checked = check_concrete("implied", "jaxos.optimum", problem, key, needs_finite=False)
     confidence = checks.probability("confidence", confidence)
     equation = Equation(
         problem=checked,

@@ -20,7 +20,7 @@ from jaxos.expansion.term import block_size
 from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import EVENTS
-from jaxos.kinds.walk import Decide, Situation, Walk
+from jaxos.kinds.walk import Decide, Decision, Situation, Walk
 from jaxos.limits import Cost
 from jaxos.problem.laws import COUNT, OUTCOME
 from jaxos.sampling import streams
@@ -36,6 +36,26 @@ ByLeaf = dict[int, Array]
 _REVERSE_MODE_COST = 3  # The work of a gradient, in evaluations of its function.
 _LEAST_BLOCKS = 8  # A block takes at most one part in this many of the paths.
 _PATHS_FOR_CHANCES = 64  # On which chances that read the state are looked at.
+
+
+def fitted_decision(function: ValueFunction, memory: None, now: Situation) -> Decision:
+    """The fit's choice, which a walk with no martingale does not work out by itself."""
+    assert now.reward is not None
+    state, reward = lax.stop_gradient((now.state, now.reward))
+    backup = function.at(now.t)(state, reward)
+    kind = kind_of(function.dynamics.problem)
+    fault = carry_nan(jnp.zeros(()), kind.in_mode(backup.value, now.mode))
+    return Decision(kind.in_mode(backup.choice, now.mode), memory, fault)
+
+
+def plain_earnings(
+    problem: CheckedProblem, values: ValueTable, decide: Decide, key: KeyData, paths: int
+) -> Float[Array, " paths"]:
+    """What `decide` earns on each path of one block. It can be differentiated in `problem`."""
+    baseline = score_baseline(problem, values)
+    walk = Walk(Dynamics(problem), None, decide, differentiable=True, baseline=baseline)
+    followed = kind_of(problem).follow(walk, key[:, None], paths)
+    return carry_nan(followed.earned, followed.diagnostics.rewards)[0]
 
 
 @jax.tree_util.register_dataclass
@@ -68,28 +88,17 @@ class PathwiseKernel:
             cache_bytes=cache_bytes,
         )
 
-    def _decide(
-        self, function: ValueFunction, memory: None, now: Situation
-    ) -> tuple[Array, None, Array]:
-        """The fit's choice, which a walk with no martingale does not work out by itself."""
-        assert now.reward is not None
-        state, reward = lax.stop_gradient((now.state, now.reward))
-        value, choice = function.at(now.t)(state, reward)
-        kind = kind_of(self.problem)
-        value = kind.in_mode(value, now.mode)
-        choice = kind.in_mode(choice, now.mode)
-        choice = rule_choice(self.problem, self.stop_at_once, now._replace(fitted_choice=choice))
-        return choice, None, carry_nan(jnp.zeros(()), value)
+    def _decide(self, function: ValueFunction, memory: None, now: Situation) -> Decision:
+        decision = fitted_decision(function, memory, now)
+        now = now._replace(fitted_choice=decision.choice)
+        return decision._replace(choice=rule_choice(self.problem, self.stop_at_once, now))
 
     def _earned(self, varied: ByLeaf, key: KeyData, decide: Decide) -> Float[Array, ""]:
         """What the rule earns on one block, with `varied` in place of those leaves."""
         leaves, structure = jax.tree.flatten(self.problem)
         leaves = [varied.get(index, leaf) for index, leaf in enumerate(leaves)]
         problem = jax.tree.unflatten(structure, leaves)
-        baseline = score_baseline(problem, self.values)
-        walk = Walk(Dynamics(problem), None, decide, differentiable=True, baseline=baseline)
-        followed = kind_of(self.problem).follow(walk, key[:, None], self.block)
-        return carry_nan(followed.earned, followed.diagnostics.rewards).mean()
+        return plain_earnings(problem, self.values, decide, key, self.block).mean()
 
     def _gradient(self, decide: Decide, key: KeyData) -> ByLeaf:
         leaves = jax.tree.leaves(self.problem)
@@ -120,21 +129,27 @@ def pathwise_derivatives(
     return {leaf: moments.estimate() for leaf, moments in slopes.items()}
 
 
+def rare_chances(problem: CheckedProblem, key: KeyData, below: float) -> Float[Array, " numbers"]:
+    """The chances and rates of at most `below`, with 0 for the others.
+
+    Chances that read the state are averaged over the states of a few paths.
+    """
+    law = problem.law
+    if not law.conditional:
+        return law.edge(problem.params, None, below)
+    keys = streams.block_keys(key, jnp.arange(1))
+    paths = Dynamics(problem).trajectories(keys, _PATHS_FOR_CHANCES, problem.steps)
+    states = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[..., 0, :]), paths)
+    over_paths = jax.vmap(lambda state: law.edge(problem.params, state, below), -1)
+    return jax.vmap(over_paths)(states).mean(axis=(0, 1))
+
+
 @jax.jit
 def _edge_slopes(problem: CheckedProblem, key: KeyData, below: float) -> Tree:
     """For each leaf of `params`, its largest effect on a chance or a rate of at most `below`."""
-    law = problem.law
-    states = None
-    if law.conditional:
-        keys = streams.block_keys(key, jnp.arange(1))
-        paths = Dynamics(problem).trajectories(keys, _PATHS_FOR_CHANCES, problem.steps)
-        states = jax.tree.map(lambda leaf: leaf[..., 0, :], paths)
 
     def edge(params: Tree) -> Array:
-        if states is None:
-            return law.edge(params, None, below)
-        over_paths = jax.vmap(lambda state: law.edge(params, state, below), -1)
-        return jax.vmap(over_paths)(states).mean(axis=(0, 1))
+        return rare_chances(problem.with_params(params), key, below)
 
     def largest(slopes: Array) -> Array:
         is_float = slopes.dtype != jax.dtypes.float0

@@ -16,6 +16,7 @@ Element = tuple[int, ...]
 _RELATIVE_STEPS = {1: 0.01, 2: 0.025}  # For each order of derivative.
 _NEARLY_ZERO = 0.01  # A parameter below this that makes an outcome rare is stepped as 0 is.
 _MOST_HALVINGS = 16  # Of a step that does not fit.
+_OUTERMOST = 2  # The last points of a stencil, which alone are tested for an infinite value.
 _MOST_ROUNDING = 0.01  # Of a point, as a share of the step.
 # With no last date, the value and the work both grow as the mean life of a path, which has a pole
 # at a discount of 1. No point may change that life by more than this factor.
@@ -70,13 +71,16 @@ def _moved(
     value = parameter.value.copy()
     value[element] += by
     moved = with_value(problem, parameter, value)
-    if (
-        not 1 / _MOST_LIFE_FACTOR
-        <= kind_of(moved).mean_dates / kind_of(problem).mean_dates
-        <= _MOST_LIFE_FACTOR
-    ):
+    life_factor = kind_of(moved).mean_dates / kind_of(problem).mean_dates
+    if not 1 / _MOST_LIFE_FACTOR <= life_factor <= _MOST_LIFE_FACTOR:
         raise ValueError("The discount lies too near to 1.")
     return moved
+
+
+def _check_finite(problems: list[CheckedProblem]) -> None:
+    for problem in problems:
+        if obstacle := kind_of(problem).obstacle():
+            raise ValueError(obstacle.reason)
 
 
 def placements(
@@ -92,6 +96,7 @@ def placements(
         for stencil in (CENTRAL, FORWARD, BACKWARD):
             try:
                 problems = [_moved(problem, parameter, element, k * step) for k in stencil.offsets]
+                _check_finite(problems[-_OUTERMOST:])
             except ValueError as error:
                 obstacle = str(error)
             else:

@@ -99,7 +99,7 @@ def solve_many(
     [4.36, 12.0]
     """
     base = check_concrete(
-        "solve_many", "jax.vmap of jaxos.value", problem, key, cases, needs_finite=False
+        "solve_many", "jax.vmap of jaxos.optimum", problem, key, cases, needs_finite=False
     )
     runner = Runner(devices, memory, progress=False, checkpoint=checkpoint)
     key_data = streams.derive(streams.key_data(key), "solve")

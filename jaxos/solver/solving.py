@@ -61,7 +61,7 @@ def solve(
     >>> round(solution.value, 2), solution.converged
     (0.74, True)
     """
-    checked = check_concrete("solve", "jaxos.value", problem, key, fit, needs_finite=False)
+    checked = check_concrete("solve", "jaxos.optimum", problem, key, fit, needs_finite=False)
     runner = Runner(devices, memory, progress, seconds, checkpoint)
     key_data = streams.key_data(key)
     checked = checked.on(runner.platform)

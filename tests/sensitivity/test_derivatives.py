@@ -42,13 +42,13 @@ def test_value_and_its_gradient_match_a_grid():
         slope(lambda s: put_value(spot=s), 36, 0.05),
         slope(lambda v: put_value(vol=v), 0.2, 1e-3),
     )
-    assert near(
-        over_keys(both), truth, slack=np.abs(truth) * [1e-4, 3e-3, 3e-3]
-    )  # For the fitted rule's own error.
+    error_of_the_rule = np.abs(truth) * [1e-4, 3e-3, 3e-3]
+    assert near(over_keys(both), truth, slack=error_of_the_rule)
 
 
 def test_a_moved_start_does_not_upset_the_decision_at_date_0():
-    # The fit saw only a spot of 36. At 35.5 the reward beats that spot's value, yet waiting is still right.
+    # The fit saw only a spot of 36. At 35.5 the reward beats that spot's value, yet waiting is
+    # still right.
     assert near(over_keys(lambda key: worth(256, key, spot=35.5)), put_value(spot=35.5), slack=5e-4)
     assert worth(256, spot=25.0) == 15
 
@@ -114,11 +114,11 @@ def test_terms_equal_the_means_of_expand():
     )
 
 
+@slow
 def test_the_gradient_of_terms_matches_differences_of_enumeration():
     def tree(vol):
-        return models.binomial_put(
-            steps=3, vol=vol
-        )  # The volatility moves the probabilities as well as the prices.
+        """The volatility moves the probabilities as well as the prices."""
+        return models.binomial_put(steps=3, vol=vol)
 
     estimate = over_keys(
         lambda key: jax.jacrev(lambda v: jaxos.terms(key, tree(v), paths=(8192, 512), inner=256))(

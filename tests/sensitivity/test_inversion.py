@@ -36,6 +36,11 @@ def test_a_price_with_no_single_answer_is_explained(name, price, message):
         jaxos.implied(KEY, PUT, name, price)
 
 
+def test_the_search_starts_from_the_end_of_a_range():
+    found = jaxos.implied(KEY, models.put(vol=0.0, dates=4), "vol", put_value(), confidence=SURE)
+    assert holds(found, 0.2)
+
+
 def straddle(strike):
     """On a walk from 100, which ends with a deviation of 10."""
     return jaxos.Problem(
@@ -54,7 +59,7 @@ def _distance(x, t, params):
 STRADDLE_PRICE = stats.foldnorm.mean(0.5, scale=10)  # At a strike of 95, and of 105.
 
 
-@pytest.mark.parametrize("strike", [100.0, 90.0, 95.0, 300.0])
+@pytest.mark.parametrize("strike", [100.0, 90.0, 95.0, pytest.param(300.0, marks=pytest.mark.slow)])
 def test_two_solutions_are_named(strike):
     with pytest.raises(ValueError, match=r"Several values of strike.*between.*and.*Give bounds"):
         jaxos.implied(KEY, straddle(strike), "strike", STRADDLE_PRICE)

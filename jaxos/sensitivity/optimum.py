@@ -1,0 +1,190 @@
+"""`optimum`: a whole solve as one pure function, for JAX to transform."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxos import checks, limits
+from jaxos.aliases import Key, KeyData
+from jaxos.batching.devices import default_platform
+from jaxos.fitting.result import Fit, check_fit
+from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds import reliability
+from jaxos.kinds.certainty import is_certain
+from jaxos.kinds.checking import check_concrete, check_problem
+from jaxos.problem.problem import Problem
+from jaxos.problem.switching import Switching
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Estimate, Moments, rounded
+from jaxos.sensitivity.binding import envelope_at
+from jaxos.sensitivity.envelope import zero_with_derivatives
+from jaxos.sensitivity.fixed_solve import FixedSolve, Solved
+from jaxos.sensitivity.sizes import choose_sizes
+from jaxos.solver.report import Report, Row
+from jaxos.tracing import faults
+from jaxos.tracing.checked import CheckedProblem
+
+
+class Bound(NamedTuple):
+    """A Monte Carlo estimate of one bound, as JAX arrays."""
+
+    mean: Float[Array, "*cases"]
+    stderr: Float[Array, "*cases"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Optimum(Report):
+    """The result of `optimum`, in the problem's own sign. It is a pytree.
+
+    `value` and the mean of each bound all have the derivatives of the optimal value.
+
+    Attributes:
+        value: The middle of the two bounds.
+        lower, upper: Each has a `mean` and a `stderr`. For a reward, `lower` is what the fit's rule
+            earns; for a cost, `upper` is.
+        fit: The learned value function, which `start=` takes.
+
+    >>> print(jaxos.optimum(jax.random.key(0), jaxos.models.put(dates=4)))
+    value      4.36...
+    lower      4.36... ± ...
+    upper      4.36... ± ...
+    """
+
+    value: Float[Array, "*cases"]
+    lower: Bound
+    upper: Bound
+    fit: Fit
+
+    def _rows(self) -> list[Row]:
+        parts = {"value": self.value, "lower": self.lower, "upper": self.upper}
+        if checks.is_traced(parts) or not isinstance(self.value, jax.Array | np.ndarray):
+            return [(name, repr(part)) for name, part in parts.items()]
+        lower, upper = (Estimate(*map(np.asarray, bound)) for bound in (self.lower, self.upper))
+        error = float(np.max(np.abs(upper.mean - lower.mean) / 2 + lower.stderr))
+        digits = {"float_kind": lambda number: rounded(float(number), error)}
+        value = np.array2string(np.asarray(self.value), separator=", ", formatter=digits)
+        return [("value", value), ("lower", str(lower)), ("upper", str(upper))]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solved(
+    solve: FixedSolve, problem: CheckedProblem, key: KeyData, start: ValueTable | None
+) -> Solved:
+    return solve.run(problem, key, start)
+
+
+def _solve_or_explain(
+    solve: FixedSolve, problem: CheckedProblem, key: KeyData, start: ValueTable | None
+) -> Solved:
+    """Outside a transformation, a fault is an error and a doubtful sample is a warning."""
+    try:
+        solved = _solved(solve, problem, key, start)
+    except TypeError as error:
+        if "varying manual axes" not in str(error):
+            raise
+        raise TypeError("To run optimum under jax.shard_map, give that check_vma=False.") from None
+    if checks.is_traced(solved):
+        return solved
+    blocks = jax.device_get(solved.blocks)
+    if not faults.all_finite(blocks):
+        faults.explain(problem, lambda masked: solve.run(masked, key, start).blocks)
+    reliability.qualified(problem, jax.tree.map(_moments, blocks.diagnostics), [])
+    return solved
+
+
+def _moments(samples: Float[np.ndarray, " blocks"]) -> Moments:
+    centre = samples.mean(dtype=float)
+    sums = np.array([((samples - centre) ** power).sum() for power in (1, 2, 3, 4)])
+    return Moments.from_sums(len(samples), centre, sums)
+
+
+@jax.jit
+def _bounds(problem: CheckedProblem, solved: Solved) -> tuple[Bound, Bound]:
+    """The lower bound and the upper, in the problem's own sign."""
+    diagnostics = solved.blocks.diagnostics
+    # Paths that differ and yet all get one reward have missed whatever makes it random.
+    unseen = (jnp.ptp(diagnostics.rewards) == 0) & (jnp.ptp(diagnostics.states) > 0)
+    unseen &= problem.facts.random & ~is_certain(problem)
+
+    def bound(samples: Float[Array, " blocks"]) -> Bound:
+        offsets = samples - samples[0]  # Their sum loses no digits to a large constant.
+        stderr = offsets.std(ddof=1) / math.sqrt(len(samples))
+        mean = problem.sign * (samples[0] + offsets.mean())
+        return Bound(mean=mean, stderr=jnp.where(unseen, jnp.inf, stderr))
+
+    of_rule = bound(solved.blocks.lower)
+    dual = bound(solved.blocks.upper)
+    return (dual, of_rule) if problem.minimize else (of_rule, dual)
+
+
+def _checked(problem: Problem | Switching) -> CheckedProblem:
+    """With all the checks of `solve`, unless something in `problem` is traced."""
+    checked = check_problem(problem)
+    if checks.is_traced(checked) or checked.facts.closes_over_tracers:
+        return checked
+    with jax.core.eval_context():  # The key may be traced all the same.
+        return check_concrete("optimum", "optimum", problem)
+
+
+def _held(tree: PyTree) -> PyTree:
+    """`tree` with no derivative. NumPy leaves stay on the host."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if checks.is_traced(x) else x, tree)
+
+
+@streams.key_first
+def optimum(
+    key: Key,
+    problem: Problem | Switching,
+    *,
+    paths: int | None = None,
+    start: Fit | None = None,
+    max_discount: float | None = None,
+    max_work: float = limits.MAX_WORK,
+) -> Optimum:
+    """The optimal value between two bounds, as a pure function that JAX can transform.
+
+    It fits and bounds in one program of fixed size, so it runs under `jit`, `vmap`, `lax.scan` and
+    `shard_map` (with `check_vma=False`). It has first and second derivatives in `params`, in `init`
+    and in values that the problem's functions close over. They leave out jumps of the reward, and
+    warn where there may be some. Outside a transformation a fault is an error, and inside it gives
+    NaN.
+
+    Args:
+        paths: The outer paths of the bounds: by default from 1,024 to 16,384, to suit the problem.
+            Derivatives take more paths of their own, in proportion.
+        start: The `fit` of an earlier result, or any `Fit` of the same shape. A network goes on
+            from its weights.
+        max_discount: With no last date, a number that the discount stays below. It is needed only
+            if `jit` or `vmap` traces the discount. One that is far above it gives NaN.
+        max_work: A limit on the operations for one value.
+
+    >>> def price(spot):
+    ...     return jaxos.optimum(jax.random.key(0), jaxos.models.put(spot, dates=4)).value
+    >>> round(float(jax.grad(price)(40.0)), 1)
+    -0.4
+    """
+    checked = _checked(problem).on(default_platform())
+    key_data = streams.derive(streams.key_data(key), "optimum")
+    earlier = None if start is None else check_fit("start", start, checked)
+    sizes = choose_sizes(checked, paths, earlier, max_discount, max_work)
+
+    solved = _solve_or_explain(sizes.solve, _held(checked), key_data, _held(earlier))
+    solved = _held(solved)
+    lower, upper = _bounds(_held(checked), solved)
+    zero = zero_with_derivatives(*envelope_at(checked, sizes, solved.values, key_data))
+    # A fault makes the derivatives NaN as well as the value.
+    zero *= faults.carry_nan(jnp.asarray(checked.sign, float), lower.mean)
+    return Optimum(
+        value=(lower.mean + upper.mean) / 2 + zero,
+        lower=lower._replace(mean=lower.mean + zero),
+        upper=upper._replace(mean=upper.mean + zero),
+        fit=Fit(_held(checked), solved.values),
+    )

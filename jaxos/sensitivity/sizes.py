@@ -1,0 +1,165 @@
+"""The sizes of `optimum`. They follow from the problem's shape, and never from a result."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import concrete_or_error
+
+from jaxos import checks, limits
+from jaxos.batching.devices import batch_width
+from jaxos.fitting.approximator import Approximator, Effort
+from jaxos.fitting.effort import effort_at, planned_fits
+from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.registry import kind_of
+from jaxos.problem.problem import checked_discount
+from jaxos.sensitivity.fixed_solve import FixedSolve
+from jaxos.sensitivity.pathwise import PathwiseKernel
+from jaxos.tracing.checked import CheckedProblem
+
+# By default the bounds get as many paths as this work buys, within limits.
+_BOUNDS_WORK = 5e9
+_LEAST_PATHS = 1024
+_MOST_PATHS = 2**14
+_LEAST_ROUNDS = 2  # Of inner samples, in the bounds.
+# A second difference magnifies the noise of the inner means most, so its solves have this many
+# times more inner samples and fewer paths, and their fits this many rounds.
+_NEARBY_FACTOR = 2
+_NEARBY_FIT_ROUNDS = 4
+_MOST_SPARE = 8  # Work that is left over multiplies those inner samples by up to this.
+_LEAST_GRADIENT_BLOCK = 256  # The step of a second difference is chosen on one block.
+# With no last date, a gradient follows its paths for this many of the longest mean life that is
+# solved for. The discount has then fallen to 5e-5.
+_GRADIENT_LIVES = 10
+_LIFE_MARGIN = 1.15  # Leaves room above the discount for the step of a second difference.
+
+
+class Sizes(NamedTuple):
+    """All that is static in one call."""
+
+    solve: FixedSolve
+    nearby: FixedSolve  # For each point of a second difference.
+    gradient_blocks: int
+    gradient_block: int  # The plain paths in each.
+    gradient_steps: int  # The last date of those paths.
+
+
+def _known_discount(problem: CheckedProblem) -> float | None:
+    """The discount, unless `jit` or `vmap` hides it. `grad` alone does not."""
+    discount = problem.given.discount
+    if not callable(discount):
+        return discount
+    with jax.ensure_compile_time_eval():
+        factor = discount(problem.params)
+    try:
+        return float(concrete_or_error(np.asarray, factor))
+    except jax.errors.ConcretizationTypeError:
+        return None
+
+
+def _discount_cap(problem: CheckedProblem, max_discount: float | None) -> float | None:
+    """The largest discount to be ready for. Nearby discounts share one, and so their programs."""
+    if not kind_of(problem).stationary:
+        return None
+    known = _known_discount(problem)
+    if known is not None:
+        checked_discount(known, None)
+    if max_discount is None:
+        if known is None:
+            raise TypeError(
+                "With no last date, the sizes of optimum follow from the discount, but that is "
+                "traced. Give a number that it stays below, as max_discount=0.99."
+            )
+        largest = known
+    else:
+        largest = checks.probability("max_discount", max_discount)
+        if known is not None and np.float32(known) > np.float32(largest):
+            raise ValueError(f"The discount is {known:.7g}, and max_discount only {largest:.7g}.")
+    quarter_doublings = math.ceil(4 * math.log2(_LIFE_MARGIN / (1 - largest)))
+    return 1 - 2 ** (-quarter_doublings / 4)
+
+
+def _first_fit(problem: CheckedProblem, start: ValueTable | None) -> tuple[Approximator, Effort]:
+    """The fit that `solve` would try first, of those that can go on from `start`."""
+    plan = planned_fits(problem, limits.MEMORY)
+    if start is None:
+        return next((each, effort) for each, effort in plan if each.sees_enough(problem))
+    for approximator, effort in plan:
+        if approximator == start.approximator:
+            return approximator, effort
+    return start.approximator, effort_at(0, problem, start.approximator, limits.MEMORY)
+
+
+def _gradient_paths(problem: CheckedProblem, solve: FixedSolve, steps: int) -> float:
+    """As many plain paths as cost what the bounds do. Reverse mode then costs a few times that.
+
+    The inner samples of a path share what the step computes from its state, such as a network for
+    a local volatility. So the step is counted once for them all, which errs towards fewer paths.
+    """
+    facts = problem.facts
+    kernel = solve.kernel(problem, ValueTable.blank(solve.approximator, 0))
+    samples = kernel.control_variate.samples
+    inner_samples = samples.lanes(problem) * int(samples.rounds)
+    value_work = solve.approximator.work + facts.feature_work
+    plain_work = facts.path_work + facts.noise_work + value_work
+    dates = kind_of(solve.stand_in(problem)).mean_dates
+    bounds_work = dates * (plain_work + inner_samples * value_work)
+    return solve.paths * max(bounds_work / ((steps + 1) * plain_work), 1)
+
+
+def _nearby(solve: FixedSolve, affordable_paths: float) -> FixedSolve:
+    """Few dates leave work to spare, and need it: over a long step an inner mean is rougher."""
+    spare = int(np.clip(affordable_paths / _MOST_PATHS, 1, _MOST_SPARE))
+    return dataclasses.replace(
+        solve,
+        effort=solve.effort._replace(rounds=max(solve.effort.rounds, _NEARBY_FIT_ROUNDS)),
+        paths=limits.ceil_div(solve.paths, _NEARBY_FACTOR),
+        rounds=_NEARBY_FACTOR * spare * solve.rounds,
+    )
+
+
+def choose_sizes(
+    problem: CheckedProblem,
+    paths: int | None,
+    start: ValueTable | None,
+    max_discount: float | None,
+    max_work: float,
+) -> Sizes:
+    """From a user's arguments. It refuses a solve that would pass a limit."""
+    approximator, effort = _first_fit(problem, start)
+    blank = ValueTable.blank(approximator, 0)
+    rounds = max(approximator.first_rounds(problem), _LEAST_ROUNDS)
+    cap = _discount_cap(problem, max_discount)
+    solve = FixedSolve(approximator, effort, paths=0, rounds=rounds, max_discount=cap)
+    kernel = solve.kernel(problem, blank)
+    affordable = 2 ** round(math.log2(_BOUNDS_WORK * kernel.paths / kernel.cost().work))
+    if paths is None:
+        paths = int(np.clip(affordable, _LEAST_PATHS, _MOST_PATHS))
+    solve = dataclasses.replace(solve, paths=checks.integer("paths", paths))
+
+    training = solve.training(problem, start)
+    work = training.work + solve.blocks(kernel) * kernel.cost().work
+    limits.check_work("optimum", work, max_work, "Use fewer paths or steps")
+    advice = "Use fewer steps, or a smaller state"
+    limits.check_memory("The fit", training.memory(1), limits.MEMORY, advice, lift=None)
+
+    steps = problem.steps if cap is None else math.ceil(_GRADIENT_LIVES / (1 - cap))
+    plain_paths = math.ceil(_gradient_paths(problem, solve, steps))
+    one_path = PathwiseKernel(with_last_date(problem, steps), blank, np.asarray(False), ()).cost()
+    block = max(min(batch_width(one_path, problem.platform), plain_paths), _LEAST_GRADIENT_BLOCK)
+    return Sizes(
+        solve=solve,
+        nearby=_nearby(solve, affordable),
+        gradient_blocks=limits.ceil_div(plain_paths, block),
+        gradient_block=block,
+        gradient_steps=steps,
+    )
+
+
+def with_last_date(problem: CheckedProblem, steps: int) -> CheckedProblem:
+    """Reverse mode needs a loop of known length, so a problem with no last date is given one."""
+    if not kind_of(problem).stationary:
+        return problem
+    return dataclasses.replace(problem, given=dataclasses.replace(problem.given, steps=steps))

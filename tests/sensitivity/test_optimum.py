@@ -1,0 +1,286 @@
+"""`optimum` under JAX's transformations. experiments/benchmarks/pure_solve.py has larger cases."""
+
+import dataclasses
+import functools
+import subprocess
+import sys
+
+import games
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pure_solve
+import pytest
+from known import KEY, near, put_value, solved_put
+
+import jaxos
+from jaxos import models
+from jaxos.models import compose, payoffs, processes
+from jaxos.tracing.graphs import primitives_in
+
+slow = pytest.mark.slow
+# The derivatives come from 2^17 plain paths or more, on which they vary by about their own size.
+# So this is four standard errors.
+GRADIENT_ERROR = 0.011
+
+
+def put(at):
+    spot, vol = at
+    return models.put(spot=spot, vol=vol, dates=4)
+
+
+def price(at):
+    return jaxos.optimum(KEY, put(at)).value
+
+
+def exact_price(spot, vol):
+    return put_value(spot=spot, vol=vol)
+
+
+@functools.cache
+def value_and_gradient(spot, vol):
+    return jax.value_and_grad(price)(jnp.array([spot, vol]))
+
+
+def walk(params=1.0, **changes):
+    """A cost: the square of a random walk, and a fee for each step."""
+    problem = jaxos.Problem(
+        init=2.0,
+        step=lambda x, z, t, params: x + params * z,
+        reward=lambda x, t, params: x**2 + 0.1 * t,
+        steps=2,
+        params=params,
+        minimize=True,
+    )
+    return dataclasses.replace(problem, **changes)
+
+
+def offers(discount):
+    return jaxos.Problem(
+        init=0.0,
+        step=lambda offer, u, t, discount: u,
+        reward=lambda offer, t, discount: offer,
+        steps=None,
+        noise=jaxos.Uniform(),
+        discount=lambda discount: discount,
+        params=discount,
+    )
+
+
+def test_the_bounds_hold_the_value_and_the_fit_serves_other_calls():
+    found = jaxos.optimum(KEY, models.put(dates=4))
+    for bound in (found.lower, found.upper):
+        assert near(bound, put_value(), slack=1e-4)
+        assert bound.stderr < 2e-4
+    assert found.lower.mean <= found.value <= found.upper.mean
+    assert found.fit.policy(30.0, 2) and not found.fit.policy(39.0, 2)
+
+
+@pytest.mark.parametrize("vol", [0.1, 0.6])
+def test_delta_and_vega_match_a_grid(vol):
+    value, gradient = value_and_gradient(40.0, vol)
+    assert value == pytest.approx(exact_price(40, vol), rel=2e-4)
+    exact = pure_solve.slopes(exact_price, [40, vol])
+    np.testing.assert_allclose(gradient, exact, rtol=GRADIENT_ERROR)
+
+
+def test_a_stop_at_once_has_the_derivative_of_the_reward():
+    value, gradient = value_and_gradient(25.0, 0.2)
+    np.testing.assert_allclose([value, *gradient], [15, -1, 0], atol=1e-5)
+
+
+@slow
+def test_vmap_gives_the_same_numbers_and_a_fault_spoils_only_its_own_case():
+    points = jnp.array([[40.0, 0.1], [40.0, 0.6], [jnp.nan, 0.2]])
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(price)))(points)
+    for index, vol in enumerate([0.1, 0.6]):
+        value, gradient = value_and_gradient(40.0, vol)
+        np.testing.assert_allclose(values[index], value, rtol=1e-5)
+        np.testing.assert_allclose(gradients[index], gradient, rtol=2e-4)
+    assert np.isnan(values[2]) and np.isnan(gradients[2]).all()
+
+
+@slow
+def test_second_derivatives_in_init_and_in_a_closed_over_value():
+    def closed(at):
+        spot, vol = at
+
+        def step(price, z, t, params):
+            return price * jnp.exp((0.06 - vol**2 / 2) / 4 + vol * z / 2)
+
+        def reward(price, t, params):
+            return jnp.exp(-0.015 * t) * jnp.maximum(40 - price, 0)
+
+        return jaxos.optimum(KEY, jaxos.Problem(spot, step, reward, steps=4)).value
+
+    def exact_gradient(spot, vol):
+        return np.array(pure_solve.slopes(exact_price, [spot, vol], share=0.01))
+
+    # Reverse mode twice, around a jit, asks the most of the custom rules.
+    found = jax.jit(jax.jacrev(jax.grad(jax.jit(closed))))(jnp.array([40.0, 0.2]))
+    exact = np.array(pure_solve.slopes(exact_gradient, [40, 0.2], share=0.01))
+    np.testing.assert_allclose(np.diag(found), np.diag(exact), rtol=0.03)
+    scale = np.sqrt(exact[0, 0] * exact[1, 1])
+    np.testing.assert_allclose([found[0, 1], found[1, 0]], exact[0, 1], atol=0.1 * scale)
+
+
+@slow
+def test_with_no_last_date_the_discount_may_be_traced_and_cannot_hang():
+    def worth(discount):
+        return jaxos.optimum(KEY, offers(discount), max_discount=0.8).value
+
+    def exact(discount):
+        return (1 - np.sqrt(1 - discount**2)) / discount
+
+    both = jax.jit(jax.value_and_grad(worth))
+    value, slope = both(0.8)
+    assert value == pytest.approx(exact(0.8), rel=1e-3)
+    assert slope == pytest.approx(pure_solve.slopes(exact, [0.8])[0], rel=0.03)
+    assert np.isnan(both(1.0)).all()
+
+
+@slow
+def test_a_game_and_its_delta():
+    def exact(spot):
+        return games.on_a_grid(spot, 5.0, 8, games.YEARS / 8)
+
+    value, delta = jax.value_and_grad(lambda x: jaxos.optimum(KEY, games.game_put(x)).value)(110.0)
+    assert value == pytest.approx(exact(110.0), rel=1e-3)
+    assert delta == pytest.approx(pure_solve.slopes(exact, [110.0])[0], rel=2 * GRADIENT_ERROR)
+
+
+@slow
+def test_a_swing_option_in_a_scan_that_carries_its_fit():
+    def solve_at(fit, strike):
+        def worth(strike):
+            found = jaxos.optimum(KEY, pure_solve.swing(strike, 0.2), start=fit)
+            return found.value, found.fit
+
+        value, slope, fit = jax.jvp(worth, (strike,), (1.0,), has_aux=True)
+        return fit, (value, slope)
+
+    first = jaxos.fit(KEY, pure_solve.swing(1.2, 0.2))
+    _, (values, slopes) = jax.lax.scan(solve_at, first, jnp.array([1.1, 1.0]))
+    assert values[1] == pytest.approx(pure_solve.swing_on_a_grid(1.0, 0.2), rel=1e-3)
+    (exact,) = pure_solve.slopes(lambda strike: pure_solve.swing_on_a_grid(strike, 0.2), [1.0])
+    assert slopes[1] == pytest.approx(exact, rel=GRADIENT_ERROR)
+
+
+@slow
+@pytest.mark.parametrize("make", [put, lambda at: models.max_call(3, at[0], vol=at[1], dates=2)])
+def test_it_lowers_for_accelerators_with_no_callback_and_no_loop_of_traced_length(make):
+    both = jax.value_and_grad(lambda at: jaxos.optimum(KEY, make(at)).value)
+    traced = jax.jit(both).trace(jnp.array([40.0, 0.2]))
+    assert "while" not in primitives_in(traced.jaxpr.jaxpr)
+    for platform in ("cuda", "tpu"):
+        assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+ON_TWO_DEVICES = """
+import jax, jaxos, numpy as np, pytest
+jax.config.update("jax_num_cpu_devices", 2)
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("cases",))
+spec = jax.sharding.PartitionSpec("cases")
+
+def price(spot):
+    return jaxos.optimum(jax.random.key(0), jaxos.models.put(spot, dates=4)).value
+
+def sharded(**options):
+    each = jax.vmap(jax.value_and_grad(price))
+    return jax.jit(jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec, **options))
+
+spots = np.array([36, 40], np.float32)
+with pytest.raises(TypeError, match="check_vma=False"):
+    sharded()(spots)
+print(*np.ravel(sharded(check_vma=False)(spots)))
+"""
+
+
+@slow
+def test_it_runs_under_shard_map():
+    printed = subprocess.check_output([sys.executable, "-c", ON_TWO_DEVICES], text=True)
+    values, deltas = np.array(printed.split(), float).reshape(2, 2)
+    np.testing.assert_allclose(values, [put_value(36), put_value(40)], rtol=2e-4)
+    exact = [pure_solve.slopes(put_value, [spot])[0] for spot in (36, 40)]
+    np.testing.assert_allclose(deltas, exact, rtol=GRADIENT_ERROR)
+
+
+def test_a_gradient_through_a_jump_warns():
+    def digital(spot):
+        problem = compose(processes.geometric_brownian(spot=spot, dates=2), payoffs.digital(110))
+        return jaxos.optimum(KEY, problem).value
+
+    with pytest.warns(RuntimeWarning, match=r"params\['spot'\].*jump"):
+        jax.eval_shape(jax.grad(digital), 100.0)
+
+
+@slow
+def test_a_jump_in_a_closed_over_value_warns():
+    def digital(level):
+        return jaxos.optimum(KEY, walk(reward=lambda x, t, params: 1.0 * (x > level))).value
+
+    with pytest.warns(RuntimeWarning, match="closes over.*jump"):
+        jax.eval_shape(jax.grad(digital), 1.0)
+
+
+@slow
+def test_a_third_derivative_is_an_error():
+    def cost(params):
+        return jaxos.optimum(KEY, walk(params)).value
+
+    with pytest.raises(TypeError, match="no third"):
+        jax.eval_shape(jax.grad(jax.grad(jax.grad(cost))), 1.0)
+
+
+@slow
+def test_a_cost_keeps_its_sign_and_a_rate_of_0_has_no_false_derivative():
+    def cost(params):
+        problem = walk(
+            params,
+            step=lambda x, count, t, params: x + params["size"] * (1 + count),
+            reward=lambda x, t, params: x,
+            noise=jaxos.Poisson(lambda params: params["rate"]),
+            stop_at=[2],
+        )
+        return jaxos.optimum(KEY, problem, paths=256).value
+
+    value, slopes = jax.jit(jax.value_and_grad(cost))({"size": 1.5, "rate": 0.0})
+    np.testing.assert_allclose([value, slopes["size"]], [5, 2], rtol=1e-5)
+    assert np.isnan(slopes["rate"])
+
+
+def growing(x, z, t, growth):
+    return x * jnp.exp(growth + 0.1 * z)
+
+
+@slow
+def test_an_infinite_value_is_refused_and_under_jit_is_nan():
+    def worth(growth):
+        problem = jaxos.Problem(1.0, growing, lambda x, t, p: x, None, params=growth, discount=0.5)
+        return jaxos.optimum(KEY, problem, paths=256).value
+
+    with pytest.raises(ValueError, match="outgrows the discount"):
+        worth(0.8)
+    assert np.isnan(jax.jit(worth)(0.8))
+
+
+@slow
+def test_a_fault_is_named():
+    with pytest.raises(ValueError, match="reward gave NaN or infinity at date 1"):
+        jaxos.optimum(KEY, walk(reward=lambda x, t, params: jnp.log(x)), paths=256)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jaxos.optimum(KEY, walk(), paths=0), "paths must be at least 1"),
+        (lambda: jaxos.optimum(KEY, walk(), paths=2**40), "raise max_work"),
+        (lambda: jaxos.optimum(KEY, walk(), start=solved_put()[1].fit), "another shape"),
+        (lambda: jaxos.optimum(KEY, offers(1.0)), "strictly between 0 and 1"),
+        (lambda: jax.jit(lambda x: jaxos.optimum(KEY, offers(x)))(0.9), "max_discount=0.99"),
+        (lambda: jax.grad(lambda x: jaxos.optimum(KEY, offers(x), max_discount=0.5))(0.9), "only"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()
