@@ -31,6 +31,7 @@ class _Fingerprint(NamedTuple):
     digests: dict[str, str]  # Each is under the words that a refusal uses for it.
     program: str  # Of the problem's traced functions. It changes with the version of JAX.
     probes: np.ndarray  # What those functions give, for when the version has changed.
+    calls_host: bool  # Whether they run Python in a callback, which the program does not show.
 
 
 class Checkpoint:
@@ -116,6 +117,8 @@ class Checkpoint:
         expected = dict(ours.digests)
         if expected.pop("version of JAX") == self._header["identity"]["version of JAX"]:
             same_functions = self._header["program"] == ours.program
+            if ours.calls_host:
+                same_functions &= identity.alike(self._arrays["probes"], ours.probes)
         else:
             same_functions = identity.alike(self._arrays["probes"], ours.probes)
         if not same_functions:
@@ -143,7 +146,12 @@ def _fingerprint(
         "set of options": identity.digest(settings),
     }
     probes = np.asarray(identity.probes(problem.on("cpu")))
-    return _Fingerprint(digests=digests, program=written.program, probes=probes)
+    return _Fingerprint(
+        digests=digests,
+        program=written.program,
+        probes=probes,
+        calls_host="pure_callback" in problem.facts.operations,
+    )
 
 
 def _content_if_any(file: File) -> bytes | None:

@@ -121,6 +121,7 @@ def from_numpy(
     running: NumpyFunction | None = None,
     ranges: GivenRanges | None = None,
     assume_finite: bool = False,
+    paid: NumpyFunction | None = None,
 ) -> Problem:
     """A `Problem` from plain Python: NumPy, SciPy, Numba, QuantLib or anything else.
 
@@ -136,6 +137,7 @@ def from_numpy(
         reward: `reward(states, t, params)` is what each path receives on stopping at `t`.
         features: `features(states, t, params)` has a row for each path.
         running: `running(states, t, params)` is what each path receives for going on from `t`.
+        paid: `paid(states, t, params)` is the part of each path's reward that has changed hands.
         steps, params, stop_at, minimize, discount, ranges, assume_finite: As in `Problem`.
 
     >>> import numpy as np
@@ -166,4 +168,5 @@ def from_numpy(
         running=None if running is None else process.adopt("running", running),
         ranges=ranges,
         assume_finite=assume_finite,
+        paid=None if paid is None else process.adopt("paid", paid),
     )
