@@ -36,6 +36,7 @@ from jaxos.kinds.reward_process import Paths
 from jaxos.limits import Cost
 from jaxos.problem.laws import NUMBER
 from jaxos.sampling import streams
+from jaxos.tracing import faults
 from jaxos.tracing.batched import stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, branch
@@ -140,6 +141,8 @@ class LevelSampler:
         branched, seen = recursion.visit(branched._replace(state=points.states), t)
         z = seen.reward if self._martingale is None else seen.reward - branched.martingale
         z += jnp.where(t > 0, self.dynamics.nan_unless_finite(points.states, shape), 0)
+        if self.dynamics.path.law.can_be_invalid:  # `points` has marked that fault in the shares.
+            z = faults.carry_nan(z, points.recursion_shares)
         observation = Observation(
             features=self._features(points.states, t, seen.raw).reshape(-1, *shape),
             embedding_index=self._network.embedding_index(points.states, t, shape),
