@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxos.policy.profile import ExerciseProfile, exercise_profile
     from jaxos.policy.threshold import threshold_policy
     from jaxos.problem.noise import Choice, Keys, Normal, Poisson, Uniform
+    from jaxos.problem.numpy_problem import from_numpy
     from jaxos.problem.oracle import from_paths
     from jaxos.problem.problem import Problem
     from jaxos.problem.switching import Switching, multiple
@@ -68,6 +69,7 @@ __all__ = [
     "exercise_profile",
     "expand",
     "fit",
+    "from_numpy",
     "from_paths",
     "gittins",
     "greeks",
@@ -99,6 +101,7 @@ _HOMES = {
     "policy.profile": "ExerciseProfile exercise_profile",
     "policy.threshold": "threshold_policy",
     "problem.noise": "Choice Keys Normal Poisson Uniform",
+    "problem.numpy_problem": "from_numpy",
     "problem.oracle": "from_paths",
     "problem.problem": "Problem",
     "problem.switching": "Switching multiple",

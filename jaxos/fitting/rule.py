@@ -13,6 +13,7 @@ from jaxos.aliases import AnyArray, Date, Tree
 from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Choice
+from jaxos.problem import host
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, branch
 from jaxos.tracing.path import as_arrays
@@ -49,11 +50,13 @@ class FittedRule(NamedTuple):
             0 if t is None else t, _OLDEST if kind.stationary else self.problem.steps
         )
         state = as_arrays("The state", state, self.problem.facts.state)
+        host.forget_error()
         answer = _answer(self, state, t, mode)
         if checks.is_traced(answer):
             return answer
         answer = jax.device_get(answer)
         if np.isnan(answer.value).any():
+            host.raise_recorded_error()
             raise ValueError(
                 f"The state, its reward or its features hold NaN or infinity at date {t}."
             )

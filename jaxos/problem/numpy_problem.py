@@ -119,6 +119,7 @@ def from_numpy(
     features: NumpyFunction | None = None,
     discount: float | Callable[[Tree], float] = 1,
     running: NumpyFunction | None = None,
+    cancel: NumpyFunction | None = None,
     ranges: GivenRanges | None = None,
     assume_finite: bool = False,
     paid: NumpyFunction | None = None,
@@ -137,6 +138,7 @@ def from_numpy(
         reward: `reward(states, t, params)` is what each path receives on stopping at `t`.
         features: `features(states, t, params)` has a row for each path.
         running: `running(states, t, params)` is what each path receives for going on from `t`.
+        cancel: `cancel(states, t, params)` is what each path receives if the other side stops.
         paid: `paid(states, t, params)` is the part of each path's reward that has changed hands.
         steps, params, stop_at, minimize, discount, ranges, assume_finite: As in `Problem`.
 
@@ -166,6 +168,7 @@ def from_numpy(
         features=None if features is None else process.adopt("features", features),
         discount=_adopted_discount(discount, host_params) if callable(discount) else discount,
         running=None if running is None else process.adopt("running", running),
+        cancel=None if cancel is None else process.adopt("cancel", cancel),
         ranges=ranges,
         assume_finite=assume_finite,
         paid=None if paid is None else process.adopt("paid", paid),
