@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxos import calls, checks, limits
 from jaxos.aliases import Date
 from jaxos.batching.runner import ANY_KEY, batch_width, default_platform
+from jaxos.expansion.levels import momentum
 from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
@@ -53,6 +54,27 @@ def _levels(z: _Process, probabilities: _Chances) -> Iterator[_Level]:
         means = _conditional_means(_path_maxima(z, len(probabilities)), probabilities, len(z))
         yield _Level(z=z, term=means[0].item())
         z = [today - mean for today, mean in zip(z, means, strict=True)]
+
+
+def _accelerated_levels(z: _Process, probabilities: _Chances) -> Iterator[_Level]:
+    """The same with momentum, which is not the paper's.
+
+    Where the paper's level k+1 takes a martingale N^k off the reward, this one takes off
+    N^k + momentum(k) * (N^k - N^{k-1}). The last part is `push`.
+    """
+    push = [np.zeros_like(today) for today in z]
+    for k in itertools.count(1):
+        means = _conditional_means(_path_maxima(z, len(probabilities)), probabilities, len(z))
+        term = means[0].item()
+        yield _Level(z=z, term=term)
+        # N^k is N^{k-1}, plus the last push, plus the martingale part of `means`.
+        change = [pushed + (mean - term) for pushed, mean in zip(push, means, strict=True)]
+        push = [momentum(k) * today for today in change]
+        z = [today - mean - pushed for today, mean, pushed in zip(z, means, push, strict=True)]
+
+
+def _series(z: _Process, probabilities: _Chances, accelerated: bool) -> Iterator[_Level]:
+    return _accelerated_levels(z, probabilities) if accelerated else _levels(z, probabilities)
 
 
 def _path_maxima(z: _Process, outcomes: int) -> Float[np.ndarray, " paths"]:
@@ -96,6 +118,7 @@ class Enumeration:
         terms: L_1 to L_depth.
         bounds: E_1 to E_depth.
         probabilities: Of the outcomes of one step.
+        accelerated: Whether the series is the one with momentum.
 
     >>> jaxos.exact.expand(jaxos.models.hard_instance(1), depth=3).bounds
     array([0.75  , 0.625 , 0.5625])
@@ -107,6 +130,7 @@ class Enumeration:
     probabilities: np.ndarray
     _first: _Process = dataclasses.field(repr=False)  # Z^1, of the rewards that are maximised.
     _sign: int = dataclasses.field(repr=False)
+    accelerated: bool = False
 
     def level(self, k: int) -> list[np.ndarray]:
         """Z^k: for each date, its value after each history, in the order of `itertools.product`.
@@ -116,7 +140,7 @@ class Enumeration:
         >>> jaxos.exact.expand(jaxos.models.hard_instance(1), depth=1).level(2)
         [array([-0.25]), array([-0.5,  0. ])]
         """
-        levels = _levels(self._first, self.probabilities)
+        levels = _series(self._first, self.probabilities, self.accelerated)
         level = next(itertools.islice(levels, checks.integer("k", k) - 1, None))
         return [self._sign * today for today in level.z]
 
@@ -201,20 +225,32 @@ def _check_size(problem: CheckedProblem, depth: int, max_paths: int) -> None:
 
 @calls.public
 def expand(
-    problem: Problem, *, depth: int, warm_start: Fit | None = None, max_paths: int = _MAX_PATHS
+    problem: Problem,
+    *,
+    depth: int,
+    accelerate: bool = False,
+    warm_start: Fit | None = None,
+    max_paths: int = _MAX_PATHS,
 ) -> Enumeration:
     """The optimum and the first `depth` terms, summed in float64 over every path.
 
-    The problem's own functions run in the user's precision.
+    The problem's own functions run in the user's precision. `accelerate` is as for `jaxos.expand`.
 
     >>> tree = jaxos.exact.expand(jaxos.models.binomial_put(steps=10), depth=3)
     >>> round(tree.optimum, 4), tree.terms.round(4)
     (4.4704, array([ 7.4301, -1.8138, -0.6286]))
+    >>> problem = jaxos.models.hard_instance(20)
+    >>> for accelerate in (False, True):
+    ...     tree = jaxos.exact.expand(problem, depth=20, accelerate=accelerate)
+    ...     print(f"{tree.bounds[-1] - tree.optimum:.4f}")
+    0.0179
+    0.0000
     """
     checked = check_concrete("exact.expand", "jaxos.terms", problem, warm_start)
     checked = require(checked, "exact.expand", Need.ONE_STOP, Need.LAST_DATE)
     _check_noise(checked)
     depth = checks.integer("depth", depth)
+    accelerate = checks.flag("accelerate", accelerate)
     _check_size(checked, depth, checks.integer("max_paths", max_paths, 1, 2**30))
     control_variate = control_variate_of(checked, warm_start)
     if control_variate is not None and control_variate.samples.design is not None:
@@ -225,7 +261,7 @@ def expand(
 
     rewards, z = _enumerate(checked, control_variate)
     probabilities = checked_probabilities(checked.law.table(checked.params))
-    levels = itertools.islice(_levels(z, probabilities), depth)
+    levels = itertools.islice(_series(z, probabilities, accelerate), depth)
     terms = checked.sign * np.array([level.term for level in levels])
     return Enumeration(
         optimum=checked.sign * _optimum(checked, rewards, probabilities),
@@ -234,4 +270,5 @@ def expand(
         probabilities=probabilities,
         _first=z,
         _sign=checked.sign,
+        accelerated=accelerate,
     )

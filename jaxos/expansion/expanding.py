@@ -60,6 +60,10 @@ class Expansion:
         for index in range(len(self.terms.mean)):
             cells = [str(column[index]) for column in columns.values()]
             lines.append(_table_row(str(index + 1), cells))
+        if self.levels is not None and self.levels.accelerated:
+            lines.append(
+                "This is the accelerated series. Each E_k is a bound, but need not improve."
+            )
         return "\n".join(lines)
 
 
@@ -92,6 +96,7 @@ def expand(
     *,
     depth: int = 2,
     method: str = "nested",
+    accelerate: bool = False,
     paths: Sizes = None,
     inner: Sizes = None,
     warm_start: Fit | None = None,
@@ -110,6 +115,8 @@ def expand(
         method: `"nested"` samples each conditional mean, and its cost multiplies with each level.
             `"fitted"` learns it, and its cost adds. Its terms share their paths, so `paths` and
             `inner` are then single numbers.
+        accelerate: With the fitted method, give the martingales of successive levels Nesterov's
+            momentum. That series is not the paper's. Its sums are bounds too, and close in sooner.
         paths: The outer paths: one number, or one for each term. By default each term gets some
             seconds' work.
         inner: The conditioned paths of a level: one number, or `depth - 1` of them, level 1 first.
@@ -122,14 +129,15 @@ def expand(
     >>> expansion.bounds.mean.round(2)
     array([0.8 , 0.77])
     """
-    checked = require(
-        check_concrete("expand", "jaxos.terms", problem, key, warm_start),
-        "expand",
-        Need.ONE_STOP,
-        Need.LAST_DATE,
-    )
+    checked = check_concrete("expand", "jaxos.terms", problem, key, warm_start)
+    checked = require(checked, "expand", Need.ONE_STOP, Need.LAST_DATE)
     if method not in ("nested", "fitted"):
         raise ValueError(f'method must be "nested" or "fitted", but got {checks.describe(method)}.')
+    if checks.flag("accelerate", accelerate) and method != "fitted":
+        raise ValueError(
+            'accelerate needs method="fitted". The series only gains from the third level on, and '
+            "nested levels cannot go much deeper."
+        )
     runner = Runner(devices, memory, progress, checkpoint=checkpoint)
     checked = checked.on(runner.platform)
     request = _Request(
@@ -143,15 +151,15 @@ def expand(
     )
     if method == "nested":
         return _expand_nested(request, runner)
-    return _expand_fitted(request, runner)
+    return _expand_fitted(request, runner, bool(accelerate))
 
 
-def _expand_fitted(request: _Request, runner: Runner) -> Expansion:
+def _expand_fitted(request: _Request, runner: Runner, accelerate: bool) -> Expansion:
     """Learn the levels, and then sample all their bounds and rules on fresh paths."""
     problem = request.problem
     depth = checks.integer("With fitted levels, depth", request.depth, 1, _MAX_FITTED_DEPTH)
     warm = None if request.control_variate is None else request.control_variate.values
-    blank = Levels.blank(problem, warm, depth)
+    blank = Levels.blank(problem, warm, depth, accelerate)
     learning = Learning(blank, runner.memory)
     kernel, blocks = plan_levels(blank, request.paths, request.inner)
     work = learning.work + blocks * kernel.cost().work
@@ -162,7 +170,8 @@ def _expand_fitted(request: _Request, runner: Runner) -> Expansion:
     runner.prepare(kernel, blocks)  # It compiles while the levels are learned.
     if runner.checkpoint:
         settings = (warm, depth, kernel.bound_samples.lanes(problem), kernel.block, blocks)
-        runner.checkpoint.begin("fitted expand", request.key, problem, settings)
+        call = "accelerated expand" if accelerate else "fitted expand"
+        runner.checkpoint.begin(call, request.key, problem, settings)
     try:
         levels = learning.run(runner, streams.derive(request.key, "levels"))
     except KeyboardInterrupt:

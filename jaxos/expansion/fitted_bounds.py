@@ -18,12 +18,13 @@ from jaxos.expansion.level_paths import (
     LevelSampler,
     Points,
     at_own_state,
+    excesses_at_record,
     level_cost,
     levels_control_variate,
     point_count,
-    recursion_samples_of,
+    stops,
 )
-from jaxos.expansion.levels import Levels, running_maximum
+from jaxos.expansion.levels import Levels, extrapolated, running_maximum
 from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import Sampled, Sizes, block_size
 from jaxos.fitting.control_variate import ControlVariate
@@ -34,7 +35,6 @@ from jaxos.limits import Cost, ceil_div
 from jaxos.sampling import streams
 from jaxos.tracing.inner_samples import MAX_SAMPLES, InnerSamples
 
-_BOUND_SAMPLES = 128
 _BLOCK = 4
 # Each level's own martingale takes out most of the variance, so few paths are needed.
 _PATHS = 2048
@@ -62,7 +62,7 @@ class _Carry(NamedTuple):
     mean_reward: Float[Array, "blocks paths"]  # Over the dates, for the diagnostics.
     maxima: ByLevel  # R^k, as the networks see it.
     bound_maxima: ByLevel  # R^k again, on the increments of a true martingale.
-    martingales: ByLevel  # The true martingale of G^k.
+    martingales: ByLevel  # N^k, on those increments.
     stopped: Bool[Array, "depth blocks paths"]
     earned: ByLevel
 
@@ -80,12 +80,14 @@ class LevelsKernel:
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @staticmethod
-    def of(levels: Levels, inner: int = _BOUND_SAMPLES, block: int = _BLOCK) -> "LevelsKernel":
+    def of(levels: Levels, inner: int | None = None, block: int = _BLOCK) -> "LevelsKernel":
         return LevelsKernel(
             levels=levels,
             control_variate=levels_control_variate(levels),
-            recursion_samples=recursion_samples_of(levels.problem),
-            bound_samples=InnerSamples.of(levels.problem, None, inner),
+            recursion_samples=InnerSamples.of(levels.problem, None, levels.sample_counts.recursion),
+            bound_samples=InnerSamples.of(
+                levels.problem, None, inner or levels.sample_counts.bound
+            ),
             block=block,
         )
 
@@ -97,12 +99,16 @@ class LevelsKernel:
     def cost(self) -> Cost:
         problem = self.levels.problem
         points = point_count(problem, self.recursion_samples, self.bound_samples)
-        path = level_cost(problem, self.control_variate, self.levels.depth, points)
+        path = level_cost(self.levels, self.control_variate, self.levels.depth, points)
         return Cost(*(self.block * part for part in path))
 
     def sampler(self) -> Sampler:
         sampler = LevelSampler(
-            self.levels.problem, self.control_variate, self.recursion_samples, self.bound_samples
+            self.levels.problem,
+            self.levels.network,
+            self.control_variate,
+            self.recursion_samples,
+            self.bound_samples,
         )
         return functools.partial(self._sample, sampler)
 
@@ -158,8 +164,11 @@ class LevelsKernel:
         z = at_own_state(observation.z)[None]
         martingales = carry.martingales + values.increments
 
-        close_enough = values.means - z <= self.levels.thresholds[:, None, None]
-        stop = (allowed & close_enough) | (t == dynamics.steps)
+        if self.levels.accelerated:
+            shortfalls = excesses_at_record(self.levels, at_own_state(observation), t)
+        else:
+            shortfalls = values.means - z
+        stop = stops(dynamics, shortfalls, self.levels.thresholds[:, None, None], t)
         reward = dynamics.reward(paths.state, t, carry.mean_reward.shape)
         return _Carry(
             paths=paths,
@@ -167,12 +176,19 @@ class LevelsKernel:
             mean_reward=carry.mean_reward + jnp.where(allowed, reward, 0) / dynamics.dates,
             maxima=values.maxima,
             bound_maxima=running_maximum(
-                carry.bound_maxima, _of_level_before(values.increments), z, allowed
+                carry.bound_maxima, self._subtracted(values.increments), z, allowed
             ),
             martingales=martingales,
             stopped=carry.stopped | stop,
             earned=jnp.where(stop & ~carry.stopped, z - martingales, carry.earned),
         )
+
+    def _subtracted(self, increments: ByLevel) -> ByLevel:
+        """The increment of each M^k, from that of each N^k."""
+        if self.levels.accelerated:
+            k = self.levels.numbers[:, None, None]
+            increments = extrapolated(k, increments, _of_level_before(increments))
+        return _of_level_before(increments)
 
 
 def _of_level_before(values: ByLevel) -> ByLevel:
@@ -213,7 +229,7 @@ def _default_paths(levels: Levels) -> int:
 def plan_levels(levels: Levels, paths: Sizes, inner: Sizes) -> tuple[LevelsKernel, int]:
     """The kernel and its number of blocks. Levels share their paths, so a size is one number."""
     if inner is None:
-        inner = _BOUND_SAMPLES
+        inner = levels.sample_counts.bound
     if paths is None:
         paths = _default_paths(levels)
     inner = checks.integer("With fitted levels, inner", inner, 1, MAX_SAMPLES)

@@ -1,5 +1,6 @@
 """The host's side of learning the levels: its sizes, its cost, and the loop over the levels."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Generator
@@ -17,33 +18,26 @@ from jaxos.expansion.level_fit import (
     UPDATES,
     Drawn,
     Fitted,
-    OnPaths,
+    Inherited,
     Parameters,
     draw_paths,
     fit_level,
 )
-from jaxos.expansion.level_network import LevelNetwork
 from jaxos.expansion.level_paths import (
     level_cost,
     levels_control_variate,
     point_count,
-    recursion_samples_of,
 )
-from jaxos.expansion.levels import Level, Levels
+from jaxos.expansion.levels import Levels
 from jaxos.limits import Cost
 from jaxos.tracing import faults
+from jaxos.tracing.inner_samples import InnerSamples
 
-# The training paths times the dates, on a CPU and on an accelerator.
-_ROWS = 2**16
-_ACCELERATOR_ROWS = 8 * _ROWS
-# The least training paths where memory allows, and where it does not.
-_ENOUGH_PATHS = 1024
-_LEAST_PATHS = 256
+_MORE_ON_ACCELERATOR = 8  # The factor on the training rows.
+_LEAST_PATHS = 256  # Even where memory is short.
 # The rows whose points go through a network at once.
 _BATCH_ROWS = 2**10
 _ACCELERATOR_BATCH_ROWS = 2**20
-# The first levels differ most from those before them, and are trained this many times over.
-_FIRST_PASSES = (4, 2, 2)
 # The work of an optimizer's update for one row, in evaluations of the network.
 _UPDATE_WORK = 6
 
@@ -81,25 +75,27 @@ class Learning:
         problem = blank.problem
         self._blank = blank
         self._problem = problem
-        self._network = LevelNetwork.of(problem)
-        self._samples = recursion_samples_of(problem)
+        self._network = blank.network
+        self._series = blank.series
+        self._samples = InnerSamples.of(problem, None, blank.sample_counts.training)
         self._control_variate = levels_control_variate(blank)
         self._points = point_count(problem, self._samples)
 
         # A point has its inputs and four more numbers, of 4 bytes each, in up to three copies.
         point_bytes = 3 * 4 * (self._network.dense.inputs + 4)
         self._path_bytes = (problem.steps + 1) * self._points * point_bytes
-        rows = _ACCELERATOR_ROWS if problem.for_accelerator else _ROWS
-        wanted = max(rows / (problem.steps + 1), _ENOUGH_PATHS)
+        rows = self._series.training_rows * (_MORE_ON_ACCELERATOR if problem.for_accelerator else 1)
+        wanted = max(rows / (problem.steps + 1), self._series.training_paths)
         affordable = min(memory, limits.MEMORY) / self._path_bytes
         # The factor rounds `wanted` to the nearest power of two, and not down.
         self._paths = _power_of_two_below(max(min(1.5 * wanted, affordable), _LEAST_PATHS))
 
     def _passes(self, index: int) -> int:
-        return _FIRST_PASSES[index] if index < len(_FIRST_PASSES) else 1
+        first = self._series.first_passes
+        return first[index] if index < len(first) else 1
 
     def _path_cost(self, passes: int) -> Cost:
-        return level_cost(self._problem, self._control_variate, passes, self._points)
+        return level_cost(self._blank, self._control_variate, passes, self._points)
 
     @property
     def work(self) -> float:
@@ -128,7 +124,7 @@ class Learning:
             Cost(work=0, memory=4 * block_bytes, cache_bytes=block_bytes / 8),
             blank.depth,
         )
-        return Levels(self._problem, blank.warm, *tables)
+        return dataclasses.replace(blank, **tables._asdict())
 
     def _learn(
         self, runner: Runner, key: KeyData, done: int, tables: _Tables, width: int
@@ -138,17 +134,16 @@ class Learning:
         tables = tables._replace(units=np.asarray(drawn.units))
         parameters = tables.row(0)._replace(weights=self._network.initial(key))
         fit = self._compiled_fit(runner, drawn, parameters)
-        level = drawn.level
-        control = drawn.control
+        inherited = drawn.inherited
         for index in range(self._blank.depth):
             if index < done:  # It is in the checkpoint, and only leads on to the next.
-                fitted = fit(level, control, tables.row(index), train=False)
+                fitted = fit(inherited, index + 1, tables.row(index), train=False)
             else:
                 # Each pass starts from the last weights, and has their martingale as its control.
                 for _ in range(self._passes(index)):
-                    fitted = fit(level, control, parameters, train=True)
+                    fitted = fit(inherited, index + 1, parameters, train=True)
                     parameters = fitted.parameters
-                    control = fitted.increments
+                    inherited = inherited._replace(control=fitted.increments)
                 if not faults.all_finite(parameters):
                     raise ValueError(
                         f"Level {index + 1} could not be fitted: it is not finite. "
@@ -157,34 +152,37 @@ class Learning:
                 tables = tables.with_row(index, parameters)
                 yield index + 1, tables
             parameters = fitted.parameters
-            control = fitted.increments
-            level = fitted.following
+            inherited = fitted.following
 
     def _draw(self, runner: Runner, key: KeyData, width: int) -> Drawn:
         width = min(width, self._paths // BLOCK)
-        sizes = {"width": width, "batches": self._paths // (BLOCK * width)}
+        batches = self._paths // (BLOCK * width)
+        static = {"series": self._series, "width": width, "batches": batches}
         arguments = (self._problem, self._control_variate, self._samples, key)
-        program = runner.compile(draw_paths, *arguments, **sizes)
+        program = runner.compile(draw_paths, *arguments, **static)
         drawn = runner.call(program, *runner.place(arguments))
         if not faults.all_finite(drawn.units):
             faults.explain(
-                arguments, lambda arguments: draw_paths(*arguments, mesh=runner.mesh, **sizes).units
+                arguments,
+                lambda arguments: draw_paths(*arguments, mesh=runner.mesh, **static).units,
             )
         return drawn
 
     def _compiled_fit(
         self, runner: Runner, drawn: Drawn, example: Parameters
     ) -> Callable[..., Fitted]:
-        """`fit_level` on the `drawn` paths, as a function of `level, control, start, train`."""
+        """`fit_level` on the `drawn` paths, as a function of its other arguments."""
         problem = self._problem
         batch_rows = _ACCELERATOR_BATCH_ROWS if problem.for_accelerator else _BATCH_ROWS
         batches = min(self._paths * (problem.steps + 1) // batch_rows, self._paths)
-        arguments = (problem, drawn.paths, drawn.level, drawn.control, example, True)
-        program = runner.compile(fit_level, *arguments, batches=_power_of_two_below(batches))
+        arguments = (problem, drawn.paths, drawn.inherited, np.int32(1), example, True)
+        program = runner.compile(
+            fit_level, *arguments, series=self._series, batches=_power_of_two_below(batches)
+        )
         placed = runner.place(problem)
 
-        def fit(level: Level, control: OnPaths, start: Parameters, train: bool) -> Fitted:
-            from_host = runner.place((start, np.bool_(train)))
-            return runner.call(program, placed, drawn.paths, level, control, *from_host)
+        def fit(inherited: Inherited, k: int, start: Parameters, train: bool) -> Fitted:
+            from_host = runner.place((np.int32(k), start, np.bool_(train)))
+            return runner.call(program, placed, drawn.paths, inherited, *from_host)
 
         return fit

@@ -17,6 +17,7 @@ from jaxos.aliases import AnyArray, Date, KeyData
 from jaxos.expansion.level_network import LevelNetwork, Observation, Scales
 from jaxos.expansion.level_paths import LevelSampler, at_own_state
 from jaxos.expansion.levels import Level, first_level, increment_of, next_level, running_maximum
+from jaxos.expansion.series import Series
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.descent import Descent
 from jaxos.fitting.scaling import units
@@ -27,8 +28,8 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import InnerSamples
 
 BLOCK = 4  # Training paths that share their inner samples' noise.
+UPDATES = 500  # Of the optimizer, in one pass.
 MINIBATCH = 1024
-UPDATES = 500
 _ACCELERATOR_MINIBATCH = 16 * MINIBATCH
 # The least of a level's `Scales`, as a share of the spread of Z.
 _LEAST_SCALE = 1e-5
@@ -46,13 +47,24 @@ class TrainingPaths(NamedTuple):
     shares: OnPoints  # Of the recursion samples.
 
 
+class Inherited(NamedTuple):
+    """What the fit of level k takes from that of the level before."""
+
+    level: Level
+    control: OnPaths  # The increments of a martingale that is close to N^k: at first, M^k.
+    shortfall: OnPaths  # What the rule of depth k - 1 compares with its threshold.
+
+    @staticmethod
+    def of(level: Level, shortfall: OnPaths) -> "Inherited":
+        return Inherited(level=level, control=at_own_state(level.increment), shortfall=shortfall)
+
+
 class Drawn(NamedTuple):
     """The result of `draw_paths`."""
 
     paths: TrainingPaths  # With features in standard units.
     units: Float[Array, "2 features dates"]  # Those units. They are NaN after a fault.
-    level: Level  # The first.
-    control: OnPaths  # The first level has no control variate, so these are zeros.
+    inherited: Inherited  # By the first level.
 
 
 class Parameters(NamedTuple):
@@ -68,10 +80,10 @@ class Fitted(NamedTuple):
 
     parameters: Parameters
     increments: OnPaths  # Of the level's own martingale.
-    following: Level
+    following: Inherited
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "width", "batches"))
+@functools.partial(jax.jit, static_argnames=("mesh", "series", "width", "batches"))
 def draw_paths(
     problem: CheckedProblem,
     control_variate: ControlVariate | None,
@@ -79,11 +91,13 @@ def draw_paths(
     key: KeyData,
     *,
     mesh: Mesh,
+    series: Series,
     width: int,
     batches: int,
 ) -> Drawn:
     """Draw `batches` of `width` blocks of paths, with their inner samples."""
-    sampler = LevelSampler(problem, control_variate, samples)
+    network = LevelNetwork.of(problem, series.hidden)
+    sampler = LevelSampler(problem, network, control_variate, samples)
 
     def one_batch(index: Int[Array, ""]) -> TrainingPaths:
         return _draw_blocks(sampler, streams.block_keys(key, index * width + jnp.arange(width)))
@@ -92,11 +106,11 @@ def draw_paths(
     centre, deviation = units(jnp.moveaxis(at_own_state(observation.features), 1, 2))
     gain = jnp.where(deviation > 0, 1 / deviation, 0)
     features = (observation.features - centre[:, None, :, None]) * gain[:, None, :, None]
+    level = first_level(observation.z, series.accelerated)
     return Drawn(
         paths=TrainingPaths(observation=observation._replace(features=features), shares=shares),
         units=faults.carry_nan(jnp.stack([centre, gain]), observation.z.min()),
-        level=first_level(observation.z),
-        control=jnp.zeros_like(at_own_state(observation.z)),
+        inherited=Inherited.of(level, shortfall=jnp.zeros_like(at_own_state(observation.z))),
     )
 
 
@@ -126,40 +140,50 @@ def _joined(array: Array) -> Array:
     return jnp.moveaxis(array, (0, 1), (-5, -2)).reshape(*leading, -1, dates, points)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "batches"))
+@functools.partial(jax.jit, static_argnames=("mesh", "series", "batches"))
 def fit_level(
     problem: CheckedProblem,
     paths: TrainingPaths,
-    level: Level,
-    control: OnPaths,
+    inherited: Inherited,
+    k: Int[Array, ""],
     start: Parameters,
     train: Bool[Array, ""],
     *,
     mesh: Mesh,
+    series: Series,
     batches: int,
 ) -> Fitted:
     """Learn G^k from the weights of `start`, and go on to level k+1.
 
-    `control` holds the increments of a martingale that is close to the level's own. Without
-    `train`, the network of `start` is kept as it is.
+    Without `train`, the network of `start` is kept as it is.
     """
+    network = LevelNetwork.of(problem, series.hidden)
     observation = paths.observation
+    level = inherited.level
     maximum = _running_maxima(problem, observation.z, level.increment)
     rows = _Rows(observation=observation, maximum=maximum, previous_excess=level.previous_excess)
-    weights, scales = lax.cond(
+    own = at_own_state(rows)
+    weights, packed_scales = lax.cond(
         train,
-        lambda: _regress(problem, at_own_state(rows), control, jnp.asarray(start.weights)),
+        lambda: _regress(problem, series, own, inherited.control, jnp.asarray(start.weights)),
         lambda: (start.weights, start.scales),
     )
-    mean = _conditional_means(LevelNetwork.of(problem), weights, Scales(*scales), rows, batches)
+    scales = Scales(*packed_scales)
+    mean = _conditional_means(network, weights, scales, rows, batches)
     increment = jnp.where(observation.t > 0, increment_of(mean, paths.shares), 0)
-    threshold = _best_threshold(
-        problem, *at_own_state((observation.z, mean, increment)), Scales(*scales).spread
-    )
+
+    if series.accelerated:
+        shortfall = network.excess_at_record(weights, scales, own.observation, inherited.shortfall)
+    else:
+        shortfall = at_own_state(mean) - own.observation.z
+    increments = at_own_state(increment)
+    threshold = _best_threshold(problem, own.observation.z, shortfall, increments, scales.spread)
     return Fitted(
-        parameters=Parameters(weights=weights, scales=scales, threshold=threshold),
-        increments=at_own_state(increment),
-        following=next_level(maximum, mean, increment),
+        parameters=Parameters(weights=weights, scales=packed_scales, threshold=threshold),
+        increments=increments,
+        following=Inherited.of(
+            next_level(level, k.astype(float), maximum, mean, increment), shortfall
+        ),
     )
 
 
@@ -182,10 +206,14 @@ def _running_maxima(problem: CheckedProblem, z: OnPoints, increments: OnPoints) 
 
 
 def _regress(
-    problem: CheckedProblem, rows: _Rows, control: OnPaths, weights: Float[Array, " size"]
+    problem: CheckedProblem,
+    series: Series,
+    rows: _Rows,
+    control: OnPaths,
+    weights: Float[Array, " size"],
 ) -> tuple[Float[Array, " size"], Float[Array, " scales"]]:
     """The weights and the scales that predict R^k_T from each date of the paths."""
-    network = LevelNetwork.of(problem)
+    network = LevelNetwork.of(problem, series.hidden)
     # The increments still to come have mean 0, and carry most of the noise of R_T.
     martingale = jnp.cumsum(control, axis=1)
     target = rows.maximum[:, -1:] - (martingale[:, -1:] - martingale)
@@ -200,7 +228,16 @@ def _regress(
 
     minibatch = _ACCELERATOR_MINIBATCH if problem.for_accelerator else MINIBATCH
     flat = [column.reshape(*column.shape[:-2], -1) for column in columns]
+    if series.interleaved:
+        order = _interleaved(*target.shape)
+        flat = [column[..., order] for column in flat]
     return Descent(None, minibatch, UPDATES).run(loss, weights, *flat), jnp.stack(scales)
+
+
+def _interleaved(paths: int, dates: int) -> Int[Array, " rows"]:
+    """An order of the rows in which neighbours differ in both their path and their date."""
+    sweep, path = jnp.divmod(jnp.arange(paths * dates), paths)
+    return path * dates + (sweep + path) % dates
 
 
 def _scales(rows: _Rows, target: OnPaths) -> Scales:
@@ -241,17 +278,17 @@ def _conditional_means(
 def _best_threshold(
     problem: CheckedProblem,
     z: OnPaths,
-    mean: OnPaths,
+    shortfall: OnPaths,
     increments: OnPaths,
     spread: Float[Array, ""],
 ) -> Float[Array, ""]:
-    """The threshold on G^k - Z whose rule earns the most on these paths."""
+    """The threshold whose rule earns the most on these paths."""
     hedged = z - jnp.cumsum(increments, axis=1)
     centred = hedged - hedged[:1, :1]  # A large offset would drown the differences in rounding.
     is_last = np.arange(problem.steps + 1) == problem.steps
 
     def earned(threshold: Float[Array, ""]) -> Float[Array, ""]:
-        stops = (problem.allowed[None] & (mean - z <= threshold)) | is_last[None]
+        stops = (problem.allowed[None] & (shortfall <= threshold)) | is_last[None]
         return jnp.take_along_axis(centred, stops.argmax(axis=1)[:, None], axis=1).mean()
 
     thresholds = spread * jnp.asarray(_THRESHOLDS, float)

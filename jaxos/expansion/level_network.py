@@ -55,8 +55,8 @@ class LevelNetwork:
     embeddings: int
 
     @staticmethod
-    def of(problem: CheckedProblem) -> "LevelNetwork":
-        network = Network.for_problem(problem)
+    def of(problem: CheckedProblem, hidden: tuple[int, ...]) -> "LevelNetwork":
+        network = Network.for_problem(problem, hidden)
         embeddings = problem.steps + 1
         if _integer_leaves(problem.facts.state):
             embeddings = max(embeddings, _HASHED_EMBEDDINGS)
@@ -126,6 +126,25 @@ class LevelNetwork:
         excess = jnp.where(observation.t < self.steps, scales.excess * jax.nn.softplus(output), 0)
         finite_maximum = jnp.where(begun, maximum, 0)  # An infinity would spoil derivatives.
         return jnp.where(begun, finite_maximum + excess, scales.centre + scales.spread * output)
+
+    def excess_at_record(
+        self,
+        weights: Float[Array, " size"],
+        scales: Scales,
+        observation: Observation,
+        previous: Float[Array, "*batch"],
+    ) -> Float[Array, "*batch"]:
+        """G^k - Z, were Z the running maximum of this level and of all before it.
+
+        `previous` is the same for the level before. The accelerated rule stops where this is small.
+        In the limit, Z is the running maximum at the best date to stop, so that loses nothing. And
+        the rule needs no R, and thus no inner samples.
+        """
+        # G - R does not depend on the size of Z, so 0 can stand for it.
+        zeros = jnp.zeros_like(observation.z)
+        return self.conditional_mean(
+            weights, scales, observation._replace(z=zeros), zeros, previous
+        )
 
 
 def _integer_leaves(state: Tree) -> list[Array]:

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.expansion.level_network import LevelNetwork, Observation, Scales
@@ -34,7 +34,6 @@ from jaxos.fitting.network import Network
 from jaxos.fitting.value_function import Inputs
 from jaxos.kinds.reward_process import Paths
 from jaxos.limits import Cost
-from jaxos.problem.laws import NUMBER
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.batched import stretch
@@ -42,10 +41,6 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, branch
 from jaxos.tracing.inner_samples import InnerSampler, InnerSamples
 
-# The noise of the recursion samples decides where the bounds stall.
-_RECURSION_SAMPLES = 64
-# Those of a single random number are stratified, and fewer do.
-_STRATIFIED_RECURSION_SAMPLES = 32
 # For the martingale of a warm start.
 _WARM_START_SAMPLES = 128
 # The operations of one level at one point, beside those of its network.
@@ -53,12 +48,6 @@ _RECURSION_WORK = 100
 
 ByLevel = Float[Array, "depth *batch"]
 _Arrays = TypeVar("_Arrays")
-
-
-def recursion_samples_of(problem: CheckedProblem) -> InnerSamples:
-    stratified = problem.facts.roles == NUMBER
-    count = _STRATIFIED_RECURSION_SAMPLES if stratified else _RECURSION_SAMPLES
-    return InnerSamples.of(problem, None, count)
 
 
 def levels_control_variate(levels: Levels) -> ControlVariate | None:
@@ -83,20 +72,40 @@ class LevelValues(NamedTuple):
     increments: ByLevel  # G^k_t less its mean over the bound samples.
 
 
+class Observer:
+    """What `network` sees of states. Make it inside a traced function, and outside its loops."""
+
+    def __init__(self, dynamics: Dynamics, network: LevelNetwork) -> None:
+        self._network = network
+        self._features = Inputs(dynamics, Network.for_problem(dynamics.problem))
+
+    def __call__(
+        self, states: Tree, reward: Float[Array, "*batch"], z: Float[Array, "*batch"], t: Date
+    ) -> Observation:
+        """Of `states`, for which the problem's own function gives `reward`."""
+        return Observation(
+            features=self._features(states, t, reward).reshape(-1, *z.shape),
+            embedding_index=self._network.embedding_index(states, t, z.shape),
+            z=z,
+            t=jnp.full(z.shape, t, float),
+        )
+
+
 class LevelSampler:
     """The steps of one date. Make it inside a traced function, and outside its loops."""
 
     def __init__(
         self,
         problem: CheckedProblem,
+        network: LevelNetwork,
         control_variate: ControlVariate | None,
         recursion_samples: InnerSamples,
         bound_samples: InnerSamples | None = None,
     ) -> None:
         self.dynamics = Dynamics(problem)
-        self._network = LevelNetwork.of(problem)
+        self._network = network
         self._martingale = martingale_of(self.dynamics, control_variate)
-        self._features = Inputs(self.dynamics, Network.for_problem(problem))
+        self._observer = Observer(self.dynamics, network)
         self._samplers = [InnerSampler(self.dynamics, recursion_samples, streams.CHAIN)]
         if bound_samples is not None and bound_samples.design is not None:
             self._samplers.append(InnerSampler(self.dynamics, bound_samples, streams.CHECK))
@@ -143,37 +152,56 @@ class LevelSampler:
         z += jnp.where(t > 0, self.dynamics.nan_unless_finite(points.states, shape), 0)
         if self.dynamics.path.law.can_be_invalid:  # `points` has marked that fault in the shares.
             z = faults.carry_nan(z, points.recursion_shares)
-        observation = Observation(
-            features=self._features(points.states, t, seen.raw).reshape(-1, *shape),
-            embedding_index=self._network.embedding_index(points.states, t, shape),
-            z=z,
-            t=jnp.full(shape, t, float),
-        )
-        return at_own_state(branched), observation
+        return at_own_state(branched), self._observer(points.states, seen.raw, z, t)
 
     def evaluate(
         self, levels: Levels, earlier: ByLevel, observation: Observation, points: Points, t: Date
     ) -> LevelValues:
         """All the levels at date `t`, for paths whose R^k_{t-1} are `earlier`."""
-        units = jnp.asarray(levels.units)[..., t]
-        centre, gain = lax.expand_dims(units, range(2, observation.features.ndim + 1))
-        observation = observation._replace(features=(observation.features - centre) * gain)
+        observation = _standardised(levels, observation, t)
         allowed = self.dynamics.allowed(t)
 
         def one_level(level: Level, row: tuple[AnyArray, ...]) -> tuple[Level, LevelValues]:
-            weights, scales, before = map(jnp.asarray, row)
+            k, weights, scales, before = map(jnp.asarray, row)
             maximum = running_maximum(before[..., None], level.increment, observation.z, allowed)
             mean = self._network.conditional_mean(
                 weights, Scales(*scales), observation, maximum, level.previous_excess
             )
-            following = next_level(maximum, mean, increment_of(mean, points.recursion_shares))
+            increment = increment_of(mean, points.recursion_shares)
             unbiased = jnp.where(t > 0, increment_of(mean, points.bound_shares), 0)
             values = LevelValues(maxima=maximum, means=mean, increments=unbiased)
-            return following, at_own_state(values)
+            return next_level(level, k, maximum, mean, increment), at_own_state(values)
 
-        rows = (levels.weights, levels.scales, earlier)
-        _, values = lax.scan(one_level, first_level(observation.z), rows)
+        rows = (levels.numbers, levels.weights, levels.scales, earlier)
+        _, values = lax.scan(one_level, first_level(observation.z, levels.accelerated), rows)
         return values
+
+
+def excesses_at_record(levels: Levels, observation: Observation, t: Date) -> ByLevel:
+    """`LevelNetwork.excess_at_record` for every level, at date `t`."""
+    observation = _standardised(levels, observation, t)
+
+    def one_level(previous: Array, row: tuple[AnyArray, ...]) -> tuple[Array, Array]:
+        weights, scales = map(jnp.asarray, row)
+        excess = levels.network.excess_at_record(weights, Scales(*scales), observation, previous)
+        return excess, excess
+
+    rows = (levels.weights, levels.scales)
+    _, excesses = lax.scan(one_level, jnp.zeros_like(observation.z), rows)
+    return excesses
+
+
+def stops(
+    dynamics: Dynamics, shortfall: Float[Array, "*batch"], threshold: AnyArray, t: Date
+) -> Bool[Array, "*batch"]:
+    """The paper's rule: stop where `shortfall` is at most `threshold`, or else at the end."""
+    return (dynamics.allowed(t) & (shortfall <= threshold)) | (t == dynamics.steps)
+
+
+def _standardised(levels: Levels, observation: Observation, t: Date) -> Observation:
+    units = jnp.asarray(levels.units)[..., t]
+    centre, gain = lax.expand_dims(units, range(2, observation.features.ndim + 1))
+    return observation._replace(features=(observation.features - centre) * gain)
 
 
 def at_own_state(at_points: _Arrays) -> _Arrays:
@@ -194,11 +222,12 @@ def point_count(
 
 
 def level_cost(
-    problem: CheckedProblem, control_variate: ControlVariate | None, depth: int, points: int
+    levels: Levels, control_variate: ControlVariate | None, depth: int, points: int
 ) -> Cost:
-    """Of taking one path through all the dates and `depth` levels."""
+    """Of taking one path through all the dates and `depth` levels like these."""
+    problem = levels.problem
     facts = problem.facts
-    network = LevelNetwork.of(problem).dense
+    network = levels.network.dense
     point_work = facts.path_work + facts.feature_work + depth * (network.work + _RECURSION_WORK)
     date_work = points * point_work + facts.noise_work * math.sqrt(points)
     if control_variate is not None:

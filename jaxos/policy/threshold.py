@@ -15,11 +15,13 @@ from jaxos import calls, checks, limits
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.expansion.level_paths import (
     LevelSampler,
+    Observer,
     at_own_state,
+    excesses_at_record,
     level_cost,
     levels_control_variate,
     point_count,
-    recursion_samples_of,
+    stops,
 )
 from jaxos.expansion.levels import Levels, check_levels
 from jaxos.expansion.recursion import Recursion
@@ -31,7 +33,7 @@ from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
 from jaxos.kinds.reward_process import Paths
 from jaxos.limits import Cost
-from jaxos.policy.online import OnlinePolicy, OnlineRule
+from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule
 from jaxos.problem.problem import Problem
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
@@ -107,12 +109,12 @@ class _NestedRule(OnlineRule):
         paths = first_memory(self.problem, self.control_variate, self.inner, key)
         return _NestedMemory(key=key, paths=paths)
 
-    def decide(self, memory: _NestedMemory, state: Tree, t: Date) -> tuple[Array, Tree, Array]:
+    def decide(self, memory: _NestedMemory, state: Tree, t: Date) -> Decision:
         z, paths = deepest_level(
             self.problem, self.control_variate, self.inner, memory.key, memory.paths, state, t
         )
         stop = (-z <= self.threshold) | (t == self.problem.steps)
-        return stop, memory._replace(paths=paths), z
+        return Decision(choice=stop, memory=memory._replace(paths=paths), fault=z)
 
     def cost(self) -> Cost:
         cost = recursion_cost(self.problem, self.control_variate, self.inner, 1)
@@ -140,7 +142,7 @@ class _FittedRule(OnlineRule):
         return self.levels.problem
 
     def _sampler(self) -> LevelSampler:
-        return LevelSampler(self.problem, self.control_variate, self.samples)
+        return LevelSampler(self.problem, self.levels.network, self.control_variate, self.samples)
 
     def remember(self, key: KeyData) -> _FittedMemory:
         key = jnp.asarray(key)
@@ -150,7 +152,7 @@ class _FittedRule(OnlineRule):
             maxima=jnp.full((self.levels.depth, *_ONE_PATH), -jnp.inf, float),
         )
 
-    def decide(self, memory: _FittedMemory, state: Tree, t: Date) -> tuple[Array, Tree, Array]:
+    def decide(self, memory: _FittedMemory, state: Tree, t: Date) -> Decision:
         sampler = self._sampler()
         keys = memory.key[:, None]
         recursion = sampler.recursion(keys)
@@ -163,14 +165,44 @@ class _FittedRule(OnlineRule):
         paths, observation = sampler.observe(recursion, memory.paths, points, t)
         values = sampler.evaluate(self.levels, memory.maxima, observation, points, t)
         shortfall = (values.means[-1] - at_own_state(observation.z))[0, 0]
-        close_enough = sampler.dynamics.allowed(t) & (shortfall <= self.threshold)
-        stop = close_enough | (t == self.problem.steps)
+        stop = stops(sampler.dynamics, shortfall, self.threshold, t)
         paths = recursion.anticipate(paths, jnp.minimum(t + 1, self.problem.steps))
-        return stop, memory._replace(paths=paths, maxima=values.maxima), shortfall
+        memory = memory._replace(paths=paths, maxima=values.maxima)
+        return Decision(choice=stop, memory=memory, fault=shortfall)
 
     def cost(self) -> Cost:
         points = point_count(self.problem, self.samples)
-        return level_cost(self.problem, self.control_variate, self.levels.depth, points)
+        return level_cost(self.levels, self.control_variate, self.levels.depth, points)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _AcceleratedRule(OnlineRule):
+    """The rule of accelerated levels, which needs no memory: see `excess_at_record`."""
+
+    levels: Levels
+    threshold: Float[AnyArray, ""]
+
+    @property
+    def problem(self) -> CheckedProblem:  # type: ignore[override]
+        return self.levels.problem
+
+    def remember(self, key: KeyData) -> tuple[()]:
+        return ()
+
+    def decide(self, memory: tuple[()], state: Tree, t: Date) -> Decision:
+        dynamics = Dynamics(self.problem)
+        state = _as_batch(state)
+        reward = dynamics.reward(state, t, _ONE_PATH)
+        observation = Observer(dynamics, self.levels.network)(state, reward, z=reward, t=t)
+        shortfall = excesses_at_record(self.levels, observation, t)[-1]
+        stop = stops(dynamics, shortfall[0, 0], self.threshold, t)
+        # The network does not see the state at date 0, nor matter at the last date.
+        fault = shortfall + reward + dynamics.nan_unless_finite(state, _ONE_PATH)
+        return Decision(choice=stop, memory=memory, fault=fault[0, 0])
+
+    def cost(self) -> Cost:
+        return level_cost(self.levels, None, self.levels.depth, points=1)
 
 
 @calls.public
@@ -191,7 +223,8 @@ def threshold_policy(
     one size, or `depth` of them.
 
     With the `levels` of a fitted expansion, the conditional means are those that it learned, and
-    the default threshold is the one that did best on its training paths.
+    the default threshold is the one that did best on its training paths. Accelerated levels give a
+    far cheaper rule, which reads only the present state.
 
     The rule has `init(key) -> memory` and `decide(memory, state, t) -> (stop, memory)`, and
     `evaluate` takes it.
@@ -232,10 +265,13 @@ def _check_cost(cost: Cost, max_work: float) -> None:
     limits.check_memory("One decision", cost.memory, limits.MEMORY, advice, lift=None)
 
 
-def _fitted_rule(levels: Levels, threshold: float | None) -> _FittedRule:
+def _fitted_rule(levels: Levels, threshold: float | None) -> OnlineRule:
+    chosen = levels.thresholds[-1] if threshold is None else _as_array(threshold)
+    if levels.accelerated:
+        return _AcceleratedRule(levels=levels, threshold=chosen)
     return _FittedRule(
         levels=levels,
         control_variate=levels_control_variate(levels),
-        samples=recursion_samples_of(levels.problem),
-        threshold=levels.thresholds[-1] if threshold is None else _as_array(threshold),
+        samples=InnerSamples.of(levels.problem, None, levels.sample_counts.recursion),
+        threshold=chosen,
     )

@@ -16,14 +16,18 @@ def write_levels(record: Record, levels: Levels) -> None:
     if levels.warm is not None:
         fits.write_values(record, levels.warm)
     record.put_arrays(levels, _LEVEL_ARRAYS)
+    if levels.accelerated:
+        record.header["accelerated"] = True
+        record.needs_version(3)
 
 
 def read_levels(record: Record, problem: CheckedProblem) -> Levels:
     fits.check_saved_outline(record, problem)
     values = fits.read_values(record, problem)
     arrays = {name: record.arrays[name].astype(jnp.result_type(float)) for name in _LEVEL_ARRAYS}
-    levels = Levels(problem, values, **arrays)
-    blank = Levels.blank(problem, values, levels.depth)
+    accelerated = bool(record.header.get("accelerated", False))
+    levels = Levels(problem, values, **arrays, accelerated=accelerated)
+    blank = Levels.blank(problem, values, levels.depth, accelerated)
     if any(array.shape != getattr(blank, name).shape for name, array in arrays.items()):
         raise ValueError("the levels do not match their network")
     return levels

@@ -14,6 +14,7 @@ def add_flags(parser: flags.Parser) -> None:
     parser.add_yielding(
         "--method", help="nested (the default), or fitted, whose cost grows linearly with the depth"
     )
+    parser.add_switch("--accelerate", help="fit the series with momentum, which converges sooner")
     parser.add_argument("--depth", type=int, default=2, help="the number of terms (default 2)")
     parser.add_argument(
         "--paths", type=_sizes, help="outer paths: one number, or one for each term"
@@ -26,6 +27,8 @@ def add_flags(parser: flags.Parser) -> None:
 def run(options: argparse.Namespace) -> int:
     task = running.start(options)
     arguments = task.arguments("method", "depth", "paths", "inner", "checkpoint")
+    if options.accelerate is not None:
+        arguments = {"method": "fitted", **arguments, "accelerate": True}
     with task.working():
         task.keep(jaxos.expand(task.key, task.problem, **arguments))
     return 0
