@@ -5,7 +5,7 @@ linear combination of two values removes it. The ratio that is seen picks `p`. T
 the last two extrapolations then estimates the error that remains. That is no bound.
 
 The constants were tuned on the exact Bermudan values of 300 random puts and calls against their
-American values, and on six barrier options.
+American values, on 48 puts near their boundaries, and on six barrier options.
 """
 
 import dataclasses
@@ -38,7 +38,9 @@ _BACKWARDS = 0.5  # The share of the change that is also allowed against its dir
 _SHARE_OF_LAST_CHANGE = 0.25
 # Of the distance from the last of only three values to the limit, by order. Three values cannot
 # tell order 1/2 from order 1 with a logarithm, so that share reaches the limit for order 1.
-_SHARE_OF_CORRECTION = {0.5: 0.6, 1.0: 0.05}
+_SHARE_OF_CORRECTION = {0.5: 0.6, 1.0: 0.08}
+# Near the boundary of the stopping region, extrapolation overshoots by up to this share of it.
+_OVERSHOOT = 0.25
 
 
 class Readings(NamedTuple):
@@ -157,6 +159,21 @@ def extrapolate(readings: Readings, negligible: float) -> Extrapolation:
     if not readings.shows(earlier - rival_ratio * last):
         return _without_order(readings)
     return _with_order(readings, order)
+
+
+def near_boundary(found: Extrapolation, readings: Readings) -> Extrapolation:
+    """`found`, widened for a first state that lies in or near the stopping region.
+
+    The boundary moves with the square root of the step. Until it has passed that state, the values
+    change at order 1, but head for the wrong limit.
+    """
+    correction = found.value - float(readings.values[-1])
+    overshoot = _OVERSHOOT * abs(correction)
+    if correction > 0 and overshoot > found.below:
+        return dataclasses.replace(found, below=overshoot, shows_bias=True)
+    if correction < 0 and overshoot > found.above:
+        return dataclasses.replace(found, above=overshoot, shows_bias=True)
+    return found
 
 
 def _ratio(values: PerValue) -> float:

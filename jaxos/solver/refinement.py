@@ -29,6 +29,7 @@ from jaxos.solver.extrapolation import (
     PerValue,
     Readings,
     extrapolate,
+    near_boundary,
     usual_influence,
 )
 from jaxos.solver.limit import Limit
@@ -253,7 +254,12 @@ class _Refinement:
     def _extrapolate(self) -> Extrapolation:
         solutions = [resolution.reading for resolution in self._resolutions]
         negligible = tuning.NEGLIGIBLE * self._target(solutions[-1].value)
-        return extrapolate(_readings(solutions), negligible)
+        readings = _readings(solutions)
+        found = extrapolate(readings, negligible)
+        return near_boundary(found, readings) if self._may_stop_at_once() else found
+
+    def _may_stop_at_once(self) -> bool:
+        return any(resolution.at_once for resolution in self._resolutions)
 
     def _with_stop_at_once(self, found: Extrapolation) -> tuple[float, tuple[float, float]]:
         """The value and the interval. Where waiting was extrapolated, stopping may be better."""
@@ -300,7 +306,7 @@ class _Refinement:
             notes.append(
                 "The values differ too little to show an order, so the interval allows for 1/2."
             )
-        if any(resolution.at_once for resolution in self._resolutions):
+        if self._may_stop_at_once():
             notes.append("Stopping at once may be best, so the value of waiting was extrapolated.")
         return notes
 

@@ -17,6 +17,7 @@ import jaxos
 from jaxos import models
 from jaxos.batching.runner import Runner
 from jaxos.cli import main
+from jaxos.solver import tuning
 from jaxos.solver.resolution import Resolution
 
 slow = pytest.mark.slow
@@ -224,11 +225,12 @@ def test_the_bias_of_an_euler_step_is_removed_from_a_cost():
 
 
 @slow
-def test_a_step_that_is_not_scaled_has_no_reliable_limit():
+def test_a_step_that_is_not_scaled_has_no_reliable_limit(monkeypatch):
     def make(steps):
         return jaxos.Problem(0.0, lambda x, z, t, p: x + z, lambda x, t, p: jnp.abs(x), steps)
 
-    limit = jaxos.continuous(KEY, make, steps=1, rtol=0.05, max_work=3e9)
+    monkeypatch.setattr(tuning, "MOST_RESOLUTIONS", 4)  # Each one more only compiles.
+    limit = jaxos.continuous(KEY, make, steps=1, rtol=0.05)
     assert not limit.reliable and limit.interval[1] == np.inf and "do not settle" in limit.note
 
 
