@@ -41,20 +41,27 @@ def _deeper_kernel(bounds: BoundsKernel, setting: Setting, depth: int) -> Kernel
 
 
 class Pilots:
-    """Runs settings, and charges them to `budget`.
+    """Runs settings, and charges them to `budget`. A pilot usually has at most `most_blocks`.
 
     Attributes:
         latest: The trial to report if the user interrupts, or None if there is none yet.
     """
 
     def __init__(
-        self, problem: CheckedProblem, key: KeyData, goal: Goal, runner: Runner, budget: Budget
+        self,
+        problem: CheckedProblem,
+        key: KeyData,
+        goal: Goal,
+        runner: Runner,
+        budget: Budget,
+        most_blocks: int,
     ) -> None:
         self._problem = problem
         self._key = key
         self._goal = goal
         self._runner = runner
         self._budget = budget
+        self._most_blocks = most_blocks
         self._finished: dict[_PilotIdentity, Trial] = {}
         self._blocks_for_rare_payoff = 0.0
         self.latest: Trial | None = None
@@ -70,7 +77,7 @@ class Pilots:
         bounds = self._goal.kernel(setting)
         affordable = limits.usual(tuning.PILOT_WORK, self._problem.platform) / bounds.cost().work
         usual = max(affordable, tuning.LEAST_PILOT_PATHS / bounds.paths, tuning.LEAST_BLOCKS)
-        first = max(min(usual, tuning.MOST_PILOT_BLOCKS), self._blocks_for_rare_payoff)
+        first = max(min(usual, self._most_blocks), self._blocks_for_rare_payoff)
         deeper = [2 * tuning.LEAST_BLOCKS] * (setting.depth - 1)
         return np.array([first, *deeper])
 

@@ -5,6 +5,7 @@ import dataclasses
 from jaxos.aliases import KeyData
 from jaxos.batching.runner import Runner
 from jaxos.fitting.result import rule_inside
+from jaxos.fitting.value_function import ValueTable
 from jaxos.sampling import streams
 from jaxos.solver import tuning
 from jaxos.solver.confidence import Confidence
@@ -44,7 +45,7 @@ class Resolution:
         self._key = streams.derive(key, f"steps {self.steps}")
         self._runner = runner
         self._goal = _BeyondRounding(goal.problem, goal.tol, goal.rtol, goal.level)
-        self._search = Search(goal.problem, self._key, self._goal, runner, budget=0)
+        self._search = self._new_search(self._key)
 
     def check(self, max_work: float) -> None:
         self._search.check(max_work)
@@ -97,12 +98,17 @@ class Resolution:
         """Bar stopping at date 0. The fit still serves, as no other date changes."""
         waiting = waiting_problem(self._goal.problem)
         self._goal = dataclasses.replace(self._goal, problem=waiting)
-        self._search = Search(
-            waiting,
-            streams.derive(self._key, "waiting"),
+        values = rule_inside(self.solution.fit).values
+        self._search = self._new_search(streams.derive(self._key, "waiting"), values)
+
+    def _new_search(self, key: KeyData, first_fit: ValueTable | None = None) -> Search:
+        return Search(
+            self._goal.problem,
+            key,
             self._goal,
             self._runner,
-            budget=0,
-            values=rule_inside(self.solution.fit).values,
-            fitted=True,
+            budget=0,  # Each run is given its own.
+            values=first_fit,
+            fitted=first_fit is not None,
+            pilot_blocks=tuning.RESOLUTION_PILOT_BLOCKS,
         )

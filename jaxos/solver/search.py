@@ -36,6 +36,7 @@ class Search:
         values: A fit to start from. It is used as it is, unless it was `fitted`.
         depth: The terms of the expansion, or None to let the search choose.
         fitted: Whether `values` are this search's own first fit, made elsewhere.
+        pilot_blocks: The most blocks of a pilot, unless the payoff is rare.
 
     Attributes:
         inner_share: The share of the gap that comes from the inner samples, if a pilot showed it.
@@ -51,6 +52,7 @@ class Search:
         values: ValueTable | None = None,
         depth: int | None = None,
         fitted: bool = False,
+        pilot_blocks: int = tuning.MOST_PILOT_BLOCKS,
     ) -> None:
         self._problem = problem
         self._goal = goal
@@ -58,7 +60,7 @@ class Search:
         self._given_values = values
         self._given_depth = depth
         self._budget = Budget(goal, runner, budget)
-        self._pilots = Pilots(problem, key, goal, runner, self._budget)
+        self._pilots = Pilots(problem, key, goal, runner, self._budget, pilot_blocks)
         self._fits = Fits(
             problem,
             key,

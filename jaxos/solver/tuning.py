@@ -124,6 +124,9 @@ MOST_RESOLUTIONS = 6
 MOST_REFINEMENTS = 12
 """The turns of adding steps or narrowing solutions."""
 
+RESOLUTION_PILOT_BLOCKS = MOST_PILOT_BLOCKS // 4
+"""Pilots of the usual size took about a fifth of the time of an American put."""
+
 FIRST_SHARE = 0.8
 """Of the target, for each solution's width times its influence. Tuned on American puts."""
 
