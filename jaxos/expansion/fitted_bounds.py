@@ -26,7 +26,7 @@ from jaxos.expansion.level_paths import (
 )
 from jaxos.expansion.levels import Levels, extrapolated, running_maximum
 from jaxos.expansion.recursion import Recursion
-from jaxos.expansion.term import Sampled, Sizes, block_size
+from jaxos.expansion.term import Sizes, block_size
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.kinds.reliability import Diagnostics, diagnostics_of
 from jaxos.kinds.reward_process import Paths
@@ -194,28 +194,6 @@ class LevelsKernel:
 def _of_level_before(values: ByLevel) -> ByLevel:
     """For each level, the value of the one before it. For the first, 0."""
     return jnp.pad(values[:-1], ((1, 0), (0, 0), (0, 0)))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class LastTerm:
-    """The kernel for the deepest term alone, which stands in for a nested `Term`."""
-
-    all_terms: LevelsKernel
-
-    @property
-    def layout(self) -> Sampled:
-        return Sampled()
-
-    def cost(self) -> Cost:
-        return self.all_terms.cost()
-
-    def sampler(self) -> Sampler:
-        def sample(keys: KeyData) -> Sampled:
-            statistics = self.all_terms.sampler()(keys)
-            return Sampled(estimand=statistics.terms[-1], diagnostics=statistics.diagnostics)
-
-        return sample
 
 
 def _default_paths(levels: Levels) -> int:

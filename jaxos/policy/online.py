@@ -108,6 +108,9 @@ class OnlinePolicy:
         return bool(decision.choice), memory
 
     def _explain(self, remembered: Tree, state: Tree, t: Date) -> NoReturn:
+        if not faults.all_finite(state):
+            raise ValueError("The state holds NaN or infinity.")
+
         def fault(rule: OnlineRule) -> Float[Array, ""]:
             return nan_or_zero(decided(rule, remembered, state, t).fault)
 

@@ -5,7 +5,6 @@ import dataclasses
 from typing import NamedTuple
 
 from jaxos import limits
-from jaxos.expansion.levels import Levels
 from jaxos.sampling import sobol
 from jaxos.solver import tuning
 from jaxos.solver.fits import Fits
@@ -23,7 +22,6 @@ class Situation(NamedTuple):
     forecast: Forecast
     pilots: Pilots
     fits: Fits
-    memory: float
     may_deepen: bool  # Whether the expansion applies, and the user left its depth open.
 
     @property
@@ -109,8 +107,6 @@ class BetterFit(Change):
         return BetterFit(effort_level=None if now.reachable and same_kind else now.fits.done)
 
     def worth_trying(self, now: Situation) -> bool:
-        if now.setting.levels:  # They were fitted around the present value function.
-            return False
         preparation = now.fits.next_training(now.setting.drift_shift).work
         if now.reachable and now.fits.next_approximator() != now.setting.values.approximator:
             preparation += limits.usual(tuning.COMPILING_WORK, now.problem.platform)
@@ -119,26 +115,6 @@ class BetterFit(Change):
 
     def apply(self, now: Situation) -> Setting:
         return now.setting._replace(values=now.fits.run_next(now.setting.drift_shift))
-
-
-class FittedLevels(Change):
-    """All the deeper terms of the expansion at once, by regression."""
-
-    def worth_trying(self, now: Situation) -> bool:
-        if now.setting.depth > 1 or not now.needs_deeper_terms:
-            return False
-        blank = self._blank(now)
-        learning = now.fits.learning(blank)
-        if learning.memory > now.memory:
-            return False
-        deep = now.setting._replace(depth=tuning.DEEPEST, levels=blank)
-        return now.repays(deep, saving=now.forecast.left / 2, preparation=learning.work)
-
-    def apply(self, now: Situation) -> Setting:
-        return now.setting._replace(depth=tuning.DEEPEST, levels=now.fits.learn(self._blank(now)))
-
-    def _blank(self, now: Situation) -> Levels:
-        return Levels.blank(now.problem, now.setting.values, tuning.DEEPEST)
 
 
 class NestedLevel(Change):
@@ -156,7 +132,7 @@ class NestedLevel(Change):
 def next_change(now: Situation, ruled_out: set[Change]) -> Change | None:
     """The first change that is worth a pilot. The cheap ones come first."""
     refit = [] if now.fits.exhausted else [BetterFit.next(now)]
-    for change in (FewerInnerSamples(), MoreInnerSamples(), *refit, FittedLevels(), NestedLevel()):
+    for change in (FewerInnerSamples(), MoreInnerSamples(), *refit, NestedLevel()):
         if change not in ruled_out and change.worth_trying(now):
             return change
     return None

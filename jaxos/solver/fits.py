@@ -1,11 +1,9 @@
-"""The fits of one search: value functions at rising levels of effort, and fitted levels."""
+"""The fits of one search: value functions at rising levels of effort."""
 
 from collections.abc import Callable
 
 from jaxos.aliases import KeyData
 from jaxos.batching.runner import Runner
-from jaxos.expansion.learning import Learning
-from jaxos.expansion.levels import Levels
 from jaxos.fitting.effort import planned_fits
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import Approximator, ValueTable
@@ -64,12 +62,3 @@ class Fits:
         self._budget.spend(training.work)
         self.done += 1
         return values
-
-    def learning(self, blank: Levels) -> Learning:
-        """The fit of the expansion's levels, not yet run."""
-        return Learning(blank, self._runner.memory)
-
-    def learn(self, blank: Levels) -> Levels:
-        learning = self.learning(blank)
-        self._budget.spend(learning.work)
-        return learning.run(self._runner, streams.derive(self._key, "levels"))

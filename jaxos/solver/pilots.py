@@ -12,7 +12,6 @@ from jaxos.aliases import KeyData, Statistic
 from jaxos.batching.chunks import Kernel
 from jaxos.batching.runner import Interrupted, Runner
 from jaxos.expansion.bounds import BoundsKernel
-from jaxos.expansion.fitted_bounds import LastTerm, LevelsKernel
 from jaxos.expansion.term import Term
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Moments
@@ -27,15 +26,12 @@ class _PilotIdentity(NamedTuple):
 
     values: int
     drift_shift: int
-    levels: int
     rounds: int
     blocks: tuple[float, ...]
 
 
-def _deeper_kernel(bounds: BoundsKernel, setting: Setting, depth: int) -> Kernel:
+def _deeper_kernel(bounds: BoundsKernel, depth: int) -> Kernel:
     """The kernel for the `depth`-th term, from the second on."""
-    if setting.levels:
-        return LastTerm(LevelsKernel.of(setting.levels.first(depth)))
     inner = (tuning.NESTED_INNER_PATHS,) * (depth - 1)
     return Term(bounds.problem, bounds.control_variate, inner, 1)
 
@@ -69,7 +65,7 @@ class Pilots:
     def kernels(self, setting: Setting) -> list[Kernel]:
         """The kernel for both bounds, and then one for each deeper term."""
         bounds = self._goal.kernel(setting)
-        deeper = [_deeper_kernel(bounds, setting, depth) for depth in range(2, setting.depth + 1)]
+        deeper = [_deeper_kernel(bounds, depth) for depth in range(2, setting.depth + 1)]
         return [bounds, *deeper]
 
     def blocks(self, setting: Setting) -> PerTerm:
@@ -105,7 +101,6 @@ class Pilots:
         identity = _PilotIdentity(
             values=id(setting.values),
             drift_shift=id(setting.drift_shift),
-            levels=id(setting.levels),
             rounds=setting.rounds,
             blocks=tuple(blocks),
         )

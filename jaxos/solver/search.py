@@ -212,7 +212,6 @@ class Search:
             forecast=self._budget.forecast(),
             pilots=self._pilots,
             fits=self._fits,
-            memory=self._runner.memory,
             may_deepen=has_expansion and self._given_depth is None,
         )
 

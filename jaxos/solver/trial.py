@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxos.batching.chunks import Kernel
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
-from jaxos.expansion.levels import Levels
 from jaxos.fitting.value_function import ValueTable
 from jaxos.sampling.estimate import Moments
 from jaxos.solver import tuning
@@ -29,7 +28,6 @@ class Setting(NamedTuple):
     rounds: int  # Of inner samples.
     depth: int  # The terms of the expansion.
     drift_shift: DriftShift | None = None
-    levels: Levels | None = None  # For the terms past the first. Without them, those are nested.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,7 +23,6 @@ from known import (
 import jaxos
 from jaxos import exact, models
 from jaxos.expansion import learning
-from jaxos.solver import search
 
 slow = pytest.mark.slow
 PUT = models.put(dates=4)
@@ -175,13 +174,11 @@ def test_levels_work_on_an_oracle_and_on_a_warm_start():
 
 
 @slow
-def test_solve_adds_fitted_levels_where_a_poor_fit_is_the_limit(monkeypatch):
+def test_solve_adds_levels_where_a_poor_fit_is_the_limit():
     tree = random_tree(4)
     rough = spoiled(jaxos.fit(KEY, tree))
     shallow = jaxos.solve(KEY, tree, fit=rough, depth=1, rtol=1e-5, max_work=2e10, confidence=SURE)
-    learned, real = [], search.Search._learn
-    monkeypatch.setattr(
-        search.Search, "_learn", lambda *arguments: learned.append(1) or real(*arguments)
-    )
     deep = jaxos.solve(KEY, tree, fit=rough, rtol=1e-5, max_work=3e11, confidence=SURE)
-    assert learned and holds(deep, tree_optimum(tree)) and deep.upper.mean < shallow.upper.mean
+    assert len(deep.expansion.terms.mean) > 1
+    assert holds(deep, tree_optimum(tree))
+    assert deep.upper.mean < shallow.upper.mean

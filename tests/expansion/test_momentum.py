@@ -130,7 +130,7 @@ def test_the_rule_earns_what_the_expansion_reports():
     stop, memory = rule.decide(rule.init(KEY), 36.0, 0)
     assert not stop
     assert [rule.decide(memory, spot, 1)[0] for spot in (28.0, 41.0)] == [True, False]
-    with pytest.raises(ValueError, match="not finite"):
+    with pytest.raises(ValueError, match="The state holds NaN"):
         rule.decide(memory, math.nan, 1)
 
 
