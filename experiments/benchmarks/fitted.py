@@ -1,57 +1,85 @@
-"""The fitted expansion: how close it comes, how its cost grows, and whether it helps `solve`."""
+"""The fitted expansion: how close it comes, how its cost grows, and what its rule costs."""
 
-import dataclasses
 import functools
-import math
-from unittest import mock
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import report
 
 import jaxos
 from jaxos import models
-from jaxos.expansion.learning import Learning
 
 KEY = jax.random.key(0)
-DEPTH = 20
-EARLY_DEPTHS = (1, 2, 5, 10)
+PLAIN_DEPTH = 20
+EARLY_DEPTHS = (1, 2, 5)
+RULE_PATHS = 2**13
 
-# The models and their optima, which are the middles of the intervals in docs/results.md.
-PROBLEMS = {
-    "max call, 5 assets": ("max-call --dim 5", 26.155),
-    "max call, 100 assets": ("max-call --dim 100", 83.78),
-    "fractional Brownian motion, Hurst 0.1": ("fractional-brownian --hurst 0.1", 1.0495),
-    "barrier convertible, 2 assets: a cost": ("barrier-convertible --dim 2", 98.243),
+
+class Case(NamedTuple):
+    model: str
+    optimum: float  # The middle of the interval in docs/results.md.
+    accelerated: str  # The flags of the accelerated run.
+
+
+CASES = {
+    "max call, 5 assets": Case("max-call --dim 5", 26.155, "--depth 14 --inner 256 --paths 8192"),
+    "max call, 100 assets": Case("max-call --dim 100", 83.78, "--depth 10"),
+    "fractional Brownian motion, Hurst 0.1": Case(
+        "fractional-brownian --hurst 0.1", 1.0495, "--depth 12"
+    ),
+    "barrier convertible, 2 assets: a cost": Case(
+        "barrier-convertible --dim 2", 98.243, "--depth 7"
+    ),
 }
 
 
-def expand_command(arguments):
-    return report.command(f"expand {arguments} --method fitted")
-
-
-def from_json(estimate):
-    return jaxos.Estimate(np.array(estimate["mean"]), np.array(estimate["stderr"]))
+def expand_command(arguments, *more):
+    return report.command(f"expand {arguments} --method fitted", *more)
 
 
 def deepest_beside(estimates, optimum):
-    deepest = estimates[DEPTH - 1]
+    deepest = jaxos.Estimate(estimates["mean"][-1], estimates["stderr"][-1])
     return f"{deepest} ({100 * (deepest.mean / optimum - 1):+.2f}%)"
 
 
-def convergence():
+def convergence(folder):
+    """Also saves each expansion in `folder`, under its case's number and its series."""
     rows = []
-    for name, (model, optimum) in PROBLEMS.items():
-        run = expand_command(f"{model} --depth {DEPTH}")
-        bounds = from_json(run.result["bounds"])
-        rules = from_json(run.result["rules"])
-        early = [f"{bounds.mean[k - 1]:.5g}" for k in EARLY_DEPTHS]
-        deepest = [deepest_beside(bounds, optimum), deepest_beside(rules, optimum)]
-        rows.append(report.shown([name, *early, *deepest, optimum, f"{run.seconds:.0f}"]))
-    bound_names = [f"E_{k}" for k in (*EARLY_DEPTHS, DEPTH)]
-    header = ["", *bound_names, f"rule of depth {DEPTH}", "optimum", "whole process, s"]
-    return report.table(header, rows)
+    for number, (name, case) in enumerate(CASES.items()):
+        runs = {
+            "plain": f"--depth {PLAIN_DEPTH}",
+            "accelerated": f"--accelerate {case.accelerated}",
+        }
+        for series, flags in runs.items():
+            run = expand_command(
+                f"{case.model} {flags}", "--save", folder / f"{number}{series}.npz"
+            )
+            early = [f"{run.result['bounds']['mean'][k - 1]:.5g}" for k in EARLY_DEPTHS]
+            last = [deepest_beside(run.result[side], case.optimum) for side in ("bounds", "rules")]
+            label = f"{name}: {case.optimum}" if series == "plain" else ""
+            rows.append(report.shown([label, f"`{flags}`", *early, *last, f"{run.seconds:.0f}"]))
+    bound_names = [f"E_{k}" for k in EARLY_DEPTHS]
+    header = ["problem and optimum", "flags", *bound_names, "last bound", "last rule"]
+    return report.table([*header, "whole process, s"], rows)
+
+
+def rules(folder):
+    """Both rules of the 5-asset max call, on the same paths."""
+    problem = models.max_call()
+    control_variate = jaxos.fit(KEY, problem)
+    rows = []
+    for series in ("plain", "accelerated"):
+        levels = jaxos.load(folder / f"0{series}.npz", problem).levels
+        rule = jaxos.threshold_policy(problem, depth=levels.depth, levels=levels)
+        evaluate = functools.partial(jaxos.evaluate, KEY, problem, rule, paths=RULE_PATHS)
+        evaluate(paths=RULE_PATHS // 8)  # It compiles.
+        microseconds = 1e6 * report.timed(evaluate).seconds / RULE_PATHS
+        earned = evaluate(warm_start=control_variate)
+        rows.append(report.shown([series, levels.depth, earned, f"{microseconds:.0f}"]))
+    return report.table(["rule, on the 5-asset max call", "depth", "earns", "µs for a path"], rows)
 
 
 def by_depth():
@@ -77,34 +105,15 @@ def by_paths():
     )
 
 
-def width_and_seconds(solution):
-    low, high = solution.interval
-    return f"{high - low:.3g} in {solution.seconds:.0f} s"
-
-
-def row_in_solve(name, problem, fit=None):
-    solve = functools.partial(jaxos.solve, KEY, problem, fit=fit, rtol=1e-5, max_work=8e11)
-    shallow = solve(depth=1)
-    with mock.patch.object(Learning, "memory", math.inf):  # The search then never offers them.
-        nested = solve()
-    with mock.patch.object(Learning, "run", autospec=True, side_effect=Learning.run) as learning:
-        free = solve()
-    widths = map(width_and_seconds, (shallow, nested, free))
-    return [name, *widths, "yes" if learning.called else "no", len(free.expansion.terms.mean)]
-
-
-def in_solve():
-    """Where the fit is the limit: the width for equal work, with and without fitted levels."""
-    basket = models.basket_put(2, vol=[0.05, 0.6], dates=6)
-    blind = dataclasses.replace(basket, features=lambda state, t, params: jnp.zeros(1))
-    untrained = jaxos.fit(KEY, models.max_call(), updates=0, hidden=[2], paths=512)
-    rows = [
-        row_in_solve("a basket with useless features", blind),
-        row_in_solve("max call, given an untrained fit", models.max_call(), untrained),
-    ]
-    header = ["width with `max_work=8e11`", "depth 1", "nested levels only", "all moves"]
-    return report.table([*header, "fitted ones tried", "depth kept"], rows)
+def main():
+    """With `--series` or `--growth`, only that part."""
+    if "--growth" not in sys.argv:
+        with tempfile.TemporaryDirectory() as folder:
+            tables = [convergence(Path(folder)), rules(Path(folder))]
+        report.publish("expansion.md", "\n\n".join(tables), part=" series")
+    if "--series" not in sys.argv:
+        report.publish("expansion.md", f"{by_depth()}\n\n{by_paths()}", part=" growth")
 
 
 if __name__ == "__main__":
-    report.publish("expansion.md", "\n\n".join([convergence(), by_depth(), by_paths(), in_solve()]))
+    main()
