@@ -1,4 +1,11 @@
-"""The loop on the host. It runs the stages of one call, chunk by chunk, within its limits."""
+"""The loop on the host. It runs the stages of one call, chunk by chunk, within its limits.
+
+block   Paths that share their inner samples. Its number decides its random numbers.
+batch   The blocks that one device runs side by side. Their count is the `width`.
+chunk   The batches of one call from the host. A device has `room` for that many of them.
+span    The number of a chunk's first block, and that of the block after its last.
+stage   One loop over chunks, with its own progress bar and its own entry in a checkpoint.
+"""
 
 import contextlib
 import functools
@@ -48,7 +55,7 @@ Result = TypeVar("Result")
 Statistics = TypeVar("Statistics")
 
 Advance: TypeAlias = Callable[[int, Result, int], Generator[tuple[int, Result], None, None]]
-"""`advance(done, result, width)` goes on with a stage, and yields both again after each chunk."""
+"""`advance(done, result, width)` resumes a stage. It yields `(done, result)` after each chunk."""
 
 # Blocks are numbered in int32, and the last batch of a chunk counts on past the last block.
 _MAX_BLOCKS = 2**31 - 2**24
@@ -107,7 +114,7 @@ class Runner:
     ) -> Statistics:
         """`kernel`'s statistics over blocks 0 to `blocks`, each as `Moments`.
 
-        If time runs out they are over fewer blocks, but at `least` that many. After Ctrl-C,
+        If time runs out they are over fewer blocks, but no fewer than `least`. After Ctrl-C,
         `partial` is the same, or None if there are too few blocks for a standard error.
         """
         if blocks > _MAX_BLOCKS:
@@ -150,7 +157,8 @@ class Runner:
             inputs: A pytree of all that the result depends on. It names the checkpoint's entry.
             advance: Does the work. If memory runs out, it is called again with half the width.
             result: The result of no work.
-            least, spare: With `least` units done, it ends early if only `spare` seconds are left.
+            least: The units that are done even if time runs out.
+            spare: The seconds to leave for later stages. It ends early when no more are left.
             cost, blocks: The arguments of `width`.
         """
         stage = Stage(
@@ -166,6 +174,7 @@ class Runner:
             return stage.done >= least and self.seconds_left() <= spare
 
         try:
+            # One turn does all the work, unless memory runs out. The next then has half the width.
             while stage.done < total and not out_of_time():
                 width = self.width(cost, blocks)
                 with (
@@ -183,14 +192,15 @@ class Runner:
         return stage.done, stage.result
 
     def width(self, cost: Cost, blocks: float = math.inf) -> int:
-        """How many of all the `blocks`, which `cost` that much each, a device runs side by side."""
+        """How many blocks a device runs side by side. `cost` is that of one, of `blocks` in all."""
         limits.check_memory(
             "One block of paths", cost.memory, self.memory, "Use smaller inner sizes"
         )
         memory_per_chunk = self.memory / self._devices.chunks_at_once
         width = batch_width(cost, self._devices.platform, memory_per_chunk)
         if not self._devices.is_cpu:
-            # An accelerator's batch could be far wider than all the blocks together.
+            # An accelerator's batch could be far wider than all the blocks together. So it is
+            # halved for as long as the half still holds them all.
             while width * self.mesh.size >= 2 * blocks:
                 width //= 2
         return max(width // 2**self._times_out_of_memory, 1)
@@ -233,10 +243,11 @@ class Runner:
     def pipeline(
         self, run: Callable[[Job], Result], jobs: Iterable[Job], most: float = math.inf
     ) -> Generator[tuple[Job, Result], None, None]:
-        """Each of `jobs` with its result, in order. At `most` that many run at once, in threads."""
+        """Each of `jobs` with its result, in order. Up to `most` run at once, in threads."""
         return threads.pipeline(run, jobs, self._workers(most))
 
     def _workers(self, most: float) -> int:
+        """How many threads run chunks at once."""
         return int(max(min(self._devices.chunks_at_once, most), 1))
 
     def _room(self, kernel: Kernel[object], width: int) -> int:
@@ -262,9 +273,9 @@ class Runner:
     def _chunk_size(self, kernel: Kernel[object], blocks: int, width: int, workers: int) -> int:
         """The blocks in one chunk, over all devices."""
         blocks_per_batch = width * self.mesh.size
-        worth_a_call = int(self.call_work / (kernel.cost().work * width))
-        fair_share = ceil_div(blocks, blocks_per_batch * workers)
-        batches = min(worth_a_call, self._room(kernel, width), fair_share)
+        batches_worth_a_call = int(self.call_work / (kernel.cost().work * width))
+        batches_per_worker = ceil_div(blocks, blocks_per_batch * workers)
+        batches = min(batches_worth_a_call, self._room(kernel, width), batches_per_worker)
         return blocks_per_batch * max(batches, 1)
 
     def _chunks(
@@ -277,7 +288,8 @@ class Runner:
         width: int,
     ) -> Generator[tuple[int, Moments], None, None]:
         """The `advance` of `average`: it merges blocks `done` to `blocks` into `moments`."""
-        workers = self._workers(self.memory / (kernel.cost().memory * width))
+        batches_in_memory = self.memory / (kernel.cost().memory * width)
+        workers = self._workers(most=batches_in_memory)
         size = self._chunk_size(kernel, blocks, width, workers)
         program = self.prepare(kernel, width=width).result()
         placed = self.place((kernel, key))

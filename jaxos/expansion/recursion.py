@@ -4,6 +4,10 @@
 
 Here `s` runs over every date that allows stopping, the past included. The optimum is
 L_1 + L_2 + ..., and every partial sum is an upper bound. `jaxos.kinds.reward_process` gives Z^1.
+
+The recursion passes through the base class, and each turn has one level less:
+
+    RewardProcess.visit -> _enter -> all_levels -> next_level -> _final_maxima -> visit
 """
 
 import functools
@@ -47,7 +51,7 @@ class _Draws(NamedTuple):
     """The noise of a level's conditioned paths, with leaves `[*one_draw, blocks, inner]`."""
 
     noise: Tree
-    ahead: list[Array] | None  # All that a step computes from the noise alone.
+    ahead: list[Array] | None  # What a step computes from the noise alone, done once for all paths.
 
 
 class _Future(NamedTuple):
@@ -59,7 +63,17 @@ class _Future(NamedTuple):
 
 def _draws_for(bank: _Draws, rank: int, t: Date | int) -> _Draws:
     """The row of `bank` for the step from date `t`, to be shared by a batch of `rank` axes."""
-    return jax.tree.map(lambda rows: shared(rows[jnp.minimum(t, len(rows) - 1)], rank), bank)
+
+    def row_of(rows: Array) -> Array:
+        # The last date has no step, so it gets the last row again, which it does not use.
+        return shared(rows[jnp.minimum(t, len(rows) - 1)], rank)
+
+    return jax.tree.map(row_of, bank)
+
+
+def _copies(paths: Paths, count: int) -> Paths:
+    """Each of `paths`, `count` times along a new last axis."""
+    return jax.tree.map(lambda leaf: stretch(leaf, (*leaf.shape[:-1], count)), branch(paths))
 
 
 class Recursion(RewardProcess):
@@ -69,6 +83,9 @@ class Recursion(RewardProcess):
     only k maxima, and so `visit` runs level k on them. Each level has one bank of noise for a
     block, which all its paths and dates share. The bank is independent of the path that it
     continues, so the partial sums stay upper bounds in expectation at any inner size.
+
+    A problem that is given by an oracle can draw a whole future in one call, `_draw_future`. Its
+    conditioned paths then take no steps, and only visit the dates.
     """
 
     def __init__(
@@ -85,7 +102,8 @@ class Recursion(RewardProcess):
         self._banks = [self._bank(level, size) for level, size in enumerate(inner, 1)]
 
     def _enter(self, paths: Paths, z: Array, t: Date) -> tuple[Maxima, Level]:
-        if len(paths.maxima) == 1:
+        """`visit` calls this with `z` = Z^1_t. A date that allows no stop changes no maximum."""
+        if len(paths.maxima) == 1:  # The recursion ends here.
             return super()._enter(paths, z, t)
 
         def enter(z: Level) -> tuple[Maxima, Level]:
@@ -105,7 +123,7 @@ class Recursion(RewardProcess):
         draws_for = functools.partial(_draws_for, self._banks[level - 1], len(paths.batch))
         if paths.weight is not None:  # Only the likelihood of the future counts in this mean.
             paths = paths._replace(weight=jnp.ones(paths.batch))
-        paths = jax.tree.map(lambda leaf: stretch(leaf, (*leaf.shape[:-1], size)), branch(paths))
+        paths = _copies(paths, size)
         if self._draw_future is not None:
             paths = paths._replace(state=self._draw_future(paths.state, draws_for(0).noise, t))
 
@@ -118,6 +136,7 @@ class Recursion(RewardProcess):
             return _Future(paths, draws_for(s))
 
         finished = self._from_date(t + 1, one_date, _Future(paths, draws_for(t))).paths
+        # `with_score` keeps the values, and adds the likelihood-ratio term to their derivative.
         return with_score(finished.maxima[-1], finished.weight)
 
     def _bank(self, level: int, size: int) -> _Draws:
@@ -151,8 +170,10 @@ class Recursion(RewardProcess):
 def visits(steps: int, inner: Sequence[int]) -> int:
     """How many dates one outer path visits, with all its conditioned paths."""
     # With r dates to go, one visit at the deepest level so far costs sum(counts[j] * comb(r, j)).
+    # A level more adds `size` such visits at each later date. Summing comb(r, j) over the dates
+    # gives comb(r, j + 1), so the added counts move up one place. The outer path's sum does too.
     counts = [1]
     for size in inner:
         pairs = zip([*counts, 0], [0, *counts], strict=True)
-        counts = [here + size * deeper for here, deeper in pairs]
+        counts = [own + size * moved_up for own, moved_up in pairs]
     return sum(count * math.comb(steps + 1, j + 1) for j, count in enumerate(counts))

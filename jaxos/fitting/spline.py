@@ -1,8 +1,11 @@
-"""A quadratic spline for one date's continuation value, where the state is one number.
+"""A quadratic B-spline for one date's continuation value, where the state is one number.
 
 Its knots follow the quantiles of the states, and it goes on straight beyond them. It is fitted by
 least squares, so it has no optimizer's noise to add up over many dates. Flags in the state, such as
 whether a barrier was hit, select one of several curves.
+
+The knots cut the line into cells. The coefficients of the B-splines are the control points, and
+three neighbouring ones shape each cell.
 """
 
 import dataclasses
@@ -35,19 +38,25 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS
 from jaxos.tracing.path import OnePath
 
-CELLS = 128  # Between the knots. It gives saved rows their meaning.
+CELLS = 128  # A power of two, for the bisection. Saved rows depend on it.
 _KNOTS = CELLS + 1
-_CONTROLS = CELLS + 2  # The control points of one curve. Each cell is shaped by three of them.
+_CONTROLS = CELLS + 2  # The control points of one curve.
 _MOST_FLAGS = 2
 
 _EVEN = np.linspace(0, 1, _KNOTS)
-_QUANTILES = 0.85 * (1 - np.cos(np.pi * _EVEN)) / 2 + 0.15 * _EVEN  # Finer in the tails.
-_MIDDLE_CELLS = 16  # Their mean width is the usual one.
+# The knots' quantiles: a blend of even points and Chebyshev points, which are closer in the tails.
+_QUANTILES = 0.85 * (1 - np.cos(np.pi * _EVEN)) / 2 + 0.15 * _EVEN
+_MIDDLE_CELLS = 16  # The usual width of a cell is the mean over this many in the middle.
 _NARROWEST = 0.1  # The least width of a cell, as a share of the usual one.
-_OVERSHOOT = 1.0  # How far a control point may lie outside the means around it, in their ranges.
-_NEIGHBOURHOOD = 5  # How many control points count as around one.
-_STIFFNESS = 1e-4  # It decides the curve only where there are too few states to.
-_REFINEMENTS = 2  # Each solve for the residuals undoes most of the bias of the stiffness.
+
+_NEIGHBOURHOOD = 5  # A control point is clipped by the mean targets of this many, itself included.
+_OVERSHOOT = 1.0  # It may lie outside the range of those means by this multiple of the range.
+_SEEN_COUNT = 1e-3  # A B-spline whose sum over the paths is less than this has no mean target.
+_LEAST_COUNT = 1e-6  # Keeps a division by that sum finite.
+
+_SMOOTHING = 1e-4  # The penalty on differences of control points. It matters where states are few.
+_RIDGE = 1e-5  # Relative to the diagonal of the Gram matrix.
+_SOLVES = 2  # Each further solve fits the residuals, which undoes most of the penalties' bias.
 
 _Knots = Float[Array, " knots"]
 _Basis = Float[Array, "terms paths"]
@@ -72,32 +81,36 @@ def _look_up(table: Array, index: Int[Array, " paths"]) -> Array:
 def _choose_knots(x: Float[Array, " paths"]) -> _Knots:
     """At the quantiles of the distinct values of `x`."""
     x = jnp.sort(x)
-    ranks = jnp.cumsum(jnp.diff(x, prepend=x[:1]) > 0)
+    ranks = jnp.cumsum(jnp.diff(x, prepend=x[:1]) > 0)  # Equal values share a rank.
+    # A knot's rank is fractional, so the knot lies between the values at two whole ranks.
     wanted = ranks[-1] * jnp.asarray(_QUANTILES, x.dtype)
     neighbours = jnp.stack([jnp.floor(wanted), jnp.ceil(wanted)]).astype(ranks.dtype)
     below, above = x[jnp.searchsorted(ranks, neighbours)]
     knots = jnp.minimum(below + (wanted - jnp.floor(wanted)) * (above - below), above)
 
     # States pile up at the end of a bounded range, and cells as narrow as that would turn noise
-    # into steep slopes. So the knots are blended with evenly spaced ones.
+    # into steep slopes. So the knots are blended with evenly spaced ones, by a share that
+    # alone gives each cell the least width.
     middle = knots[(CELLS + _MIDDLE_CELLS) // 2] - knots[(CELLS - _MIDDLE_CELLS) // 2]
     usual_width = middle / _MIDDLE_CELLS
     span = knots[-1] - knots[0]
     blend = jnp.minimum(_NARROWEST * usual_width * CELLS / jnp.where(span > 0, span, 1), 1)
-    return knots + blend * (knots[0] + span * jnp.asarray(_EVEN, x.dtype) - knots)
+    even_knots = knots[0] + span * jnp.asarray(_EVEN, x.dtype)
+    return knots + blend * (even_knots - knots)
 
 
 def _locate(knots: _Knots, x: Float[Array, " paths"]) -> _Place:
-    """By bisection."""
+    """The cell of each `x`, found by bisection, and how far across the cell it lies."""
 
     def halve(i: Int[Array, ""], cell: Int[Array, " paths"]) -> Int[Array, " paths"]:
-        above = cell + (CELLS // 2 >> i).astype(cell.dtype)
+        stride = (CELLS // 2) >> i
+        above = cell + stride.astype(cell.dtype)
         return jnp.where(x >= _look_up(knots, above), above, cell)
 
     cell = lax.fori_loop(0, CELLS.bit_length() - 1, halve, jnp.zeros(x.shape, jnp.int32))
     widths = jnp.diff(knots)
-    gains = jnp.where(widths > jnp.finfo(x.dtype).tiny, 1 / widths, 0)
-    return _Place(cell, (x - _look_up(knots, cell)) * _look_up(gains, cell))
+    inverse_widths = jnp.where(widths > jnp.finfo(x.dtype).tiny, 1 / widths, 0)
+    return _Place(cell, (x - _look_up(knots, cell)) * _look_up(inverse_widths, cell))
 
 
 def _left_shares(knots: _Knots) -> _Knots:
@@ -107,12 +120,14 @@ def _left_shares(knots: _Knots) -> _Knots:
     return jnp.where(both > 0, widths[1:] / jnp.where(both > 0, both, 1), 0.5)
 
 
-def _largest(means: Float[Array, "outputs terms"], seen: Bool[Array, "1 terms"]) -> list[Array]:
-    """Of the `means` that are `seen`: the largest around each control point, and the largest."""
+def _largest(
+    means: Float[Array, "outputs terms"], seen: Bool[Array, "1 terms"]
+) -> tuple[Float[Array, "outputs terms"], Float[Array, "outputs 1"]]:
+    """The largest of the `means` that are `seen`: near each control point, and overall."""
     means = jnp.where(seen, means, -jnp.inf)
     curves = means.reshape(-1, _CONTROLS)
     around = lax.reduce_window(curves, -np.inf, lax.max, (1, _NEIGHBOURHOOD), (1, 1), "SAME")
-    return [around.reshape(means.shape), means.max(axis=1, keepdims=True)]
+    return around.reshape(means.shape), means.max(axis=1, keepdims=True)
 
 
 def _clip_to_targets(
@@ -124,31 +139,41 @@ def _clip_to_targets(
     too seldom for any sample to show that error.
     """
     counts = basis.sum(axis=1)[None]
-    means = product(targets, basis.T) / jnp.maximum(counts, 1e-6)
-    seen = counts > 1e-3
-    high, highest = _largest(means, seen)
-    low, lowest = (-extreme for extreme in _largest(-means, seen))
-    any_around = high >= low
-    room = _OVERSHOOT * (high - low)
-    least = jnp.where(any_around, low - room, lowest)
-    most = jnp.where(any_around, high + room, highest)
-    return faults.carry_nan(jnp.clip(controls, least, most), means)
+    means = product(targets, basis.T) / jnp.maximum(counts, _LEAST_COUNT)
+    seen = counts > _SEEN_COUNT
+    local_max, overall_max = _largest(means, seen)
+    local_min, overall_min = (-extreme for extreme in _largest(-means, seen))
+    any_seen_nearby = local_max >= local_min  # With none, they are -inf and inf.
+    margin = _OVERSHOOT * (local_max - local_min)
+    lower = jnp.where(any_seen_nearby, local_min - margin, overall_min)
+    upper = jnp.where(any_seen_nearby, local_max + margin, overall_max)
+    return faults.carry_nan(jnp.clip(controls, lower, upper), means)
+
+
+def _penalties(gram_diagonal: Float[Array, " terms"]) -> Float[Array, " terms-1"]:
+    """The weight on the squared difference of each control point and the next.
+
+    It is relative to the data of the one that has less, so it never outweighs them. A control point
+    with no data is left out of that comparison, and just follows its neighbours.
+    """
+    support = jnp.where(gram_diagonal > 0, gram_diagonal, jnp.inf)
+    lesser = jnp.minimum(support[:-1], support[1:])
+    penalties = _SMOOTHING * jnp.where(lesser < jnp.inf, lesser, support.min())
+    on_one_curve = np.arange(1, len(support)) % _CONTROLS > 0
+    return jnp.where(on_one_curve, penalties, 0)
 
 
 def _least_squares(
     basis: _Basis, weights: Float[Array, " paths"], targets: Float[Array, "outputs paths"]
 ) -> Float[Array, "outputs terms"]:
-    """The control points that fit `targets`, with weak springs between neighbours on a curve."""
+    """The control points that fit `targets`, with a small penalty on their differences."""
     terms = len(basis)
     weighted = basis * weights[None]
     # Each path touches three neighbouring terms, so the Gram matrix has only these diagonals.
     main, first, second = ((weighted[: terms - lag] * basis[lag:]).sum(axis=1) for lag in range(3))
-    mass = jnp.where(main > 0, main, jnp.inf)
-    lighter = jnp.minimum(mass[:-1], mass[1:])
-    springs = _STIFFNESS * jnp.where(lighter < jnp.inf, lighter, mass.min())
-    springs = jnp.where(np.arange(1, terms) % _CONTROLS > 0, springs, 0)  # None joins two curves.
-    diagonal = (main + jnp.pad(springs, (0, 1)) + jnp.pad(springs, (1, 0))) * (1 + 1e-5)
-    upper = jnp.diag(first - springs, 1) + jnp.diag(second, 2)
+    penalties = _penalties(main)
+    diagonal = (main + jnp.pad(penalties, (0, 1)) + jnp.pad(penalties, (1, 0))) * (1 + _RIDGE)
+    upper = jnp.diag(first - penalties, 1) + jnp.diag(second, 2)
     # Scaled to a unit diagonal, the matrix can be factorised in float32.
     gain = lax.rsqrt(jnp.maximum(diagonal, 1e-36))
     factor = jnp.linalg.cholesky(gain[:, None] * (upper + upper.T) * gain[None] + jnp.eye(terms))
@@ -158,7 +183,7 @@ def _least_squares(
         correction = gain[:, None] * cholesky_solve(factor, gain[:, None] * residual)
         return controls + correction.T, None
 
-    controls, _ = lax.scan(refine, jnp.zeros((len(targets), terms)), length=_REFINEMENTS)
+    controls, _ = lax.scan(refine, jnp.zeros((len(targets), terms)), length=_SOLVES)
     return controls
 
 
@@ -183,6 +208,7 @@ class Spline(Approximator):
         varying = [i for i, moving in enumerate(problem.facts.moving) if moving or kind.stationary]
         if not varying or any(math.prod(shapes[i]) != 1 for i in varying):
             return None
+        # Booleans sort last, so the first leaf is the number.
         number, *flags = sorted(varying, key=lambda i: dtypes[i] == np.bool_)
         if len(flags) > _MOST_FLAGS or any(dtypes[i] != np.bool_ for i in flags):
             return None
@@ -220,9 +246,10 @@ class Spline(Approximator):
         controls = row[_KNOTS:].reshape(*self.outputs, -1, _CONTROLS)
         shares = lax.broadcast_to_rank(_left_shares(knots), controls.ndim)
         at_knots = controls[..., 1:] + shares * (controls[..., :-1] - controls[..., 1:])
-        first_half = controls[..., 1:-1] - at_knots[..., :-1]
-        second_half = at_knots[..., 1:] - controls[..., 1:-1]
-        coefficients = (at_knots[..., :-1], 2 * first_half, second_half - first_half)
+        # A cell is the Bezier curve of the values at its knots and its middle control point.
+        first_rise = controls[..., 1:-1] - at_knots[..., :-1]
+        second_rise = at_knots[..., 1:] - controls[..., 1:-1]
+        coefficients = (at_knots[..., :-1], 2 * first_rise, second_rise - first_rise)
         tables = [table.reshape(*self.outputs, -1) for table in coefficients]
 
         def predict(inputs: Float[Array, "2 paths"]) -> Float[Array, "*outputs paths"]:
@@ -236,6 +263,7 @@ class Spline(Approximator):
         return predict
 
     def basis(self, row: Float[Array, " row_size"], inputs: Float[Array, "2 paths"]) -> _Basis:
+        """The B-splines, of which three are not 0 on each path. It reads only the row's knots."""
         knots = row[:_KNOTS]
         number, curve = inputs[0], inputs[1]
         place = _locate(knots, number)
@@ -244,9 +272,9 @@ class Spline(Approximator):
         left = _look_up(shares, place.cell) * (1 - 2 * place.fraction + square)
         right = (1 - _look_up(shares, place.cell + 1)) * square
         leftmost = place.cell + _CONTROLS * curve.astype(jnp.int32)
-        lag = jnp.arange(self.terms)[:, None] - leftmost[None]
+        past_leftmost = jnp.arange(self.terms)[:, None] - leftmost[None]
         values = [left[None], (1 - left - right)[None], right[None]]
-        return jnp.select([lag == 0, lag == 1, lag == 2], values, 0)
+        return jnp.select([past_leftmost == 0, past_leftmost == 1, past_leftmost == 2], values, 0)
 
     def path_weights(
         self, basis: _Basis, targets: Float[Array, "*outputs paths"], plain: Float[Array, " paths"]
@@ -254,25 +282,35 @@ class Spline(Approximator):
         """Every cell counts alike, and errors count relative to the values around them."""
         size = jnp.abs(targets).reshape(-1, targets.shape[-1]).max(axis=0)
         usual_size = (size * plain).sum()
-        counts = jnp.maximum(basis.sum(axis=1), 1e-6)
+        counts = jnp.maximum(basis.sum(axis=1), _LEAST_COUNT)
         local_size = 1 + product(basis, size / jnp.where(usual_size > 0, usual_size, 1)) / counts
-        return 1 / (product(counts, basis) * product(local_size, basis) ** 2)
+        paths_nearby = product(counts, basis)
+        size_nearby = product(local_size, basis)
+        return 1 / (paths_nearby * size_nearby**2)
 
     def regress(
         self, data: Regression, start: Float[Array, " row_size"], descent: Descent | None
     ) -> Fitted:
         centre = data.offset + product(data.targets, data.plain)
+        # `centre` was rounded, so this takes off what it really holds, and not the mean itself.
         targets = data.targets - (centre - data.offset)[:, None]
         knots = _choose_knots(data.inputs[0])
         basis = self.basis(knots, data.inputs)
         controls = _least_squares(basis, self.path_weights(basis, targets, data.plain), targets)
         controls = _clip_to_targets(controls, basis, targets)
         row = jnp.concatenate([knots, controls.reshape(-1)])
-        return Fitted(row, faults.carry_nan(centre, data.inputs.sum(axis=0).min()))
+        all_inputs = data.inputs.sum(axis=0).min()  # It is NaN if any input is.
+        return Fitted(row, faults.carry_nan(centre, all_inputs))
 
     def exploration(self, problem: CheckedProblem) -> Exploration | None:
-        """A spline has knots to spare for the tails, so most of its paths are sent there."""
-        if NUMBER not in problem.facts.roles:
+        """A spline has knots to spare for the tails, so most of its paths are sent there.
+
+        A block has its plain paths, then paths with ever wider noise. With a last date, it ends
+        with paths that are shifted far out on each side.
+        """
+        if (
+            NUMBER not in problem.facts.roles
+        ):  # The noise has no normal or uniform number to change.
             return None
         plain = np.ones(PLAIN)
         if kind_of(problem).stationary:
@@ -309,7 +347,8 @@ class Spline(Approximator):
 
     def inner_points(self, problem: CheckedProblem) -> int:
         """On a single random number, its inner means are nearly exact with half as many."""
-        return POINTS // 2 if problem.facts.roles == NUMBER else POINTS
+        draws_one_number = problem.facts.roles == NUMBER  # There is a letter for each random word.
+        return POINTS // 2 if draws_one_number else POINTS
 
     def curvature_samples(self, problem: CheckedProblem) -> int:
         return 2 * POINTS if kind_of(problem).stationary else 8 * POINTS

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
-from jaxos.kinds.infinite_horizon import Age, InfiniteHorizon, Score
+from jaxos.kinds.infinite_horizon import InfiniteHorizon, Prospects, Score
 from jaxos.kinds.kind import FittedDate, Need, Terminal
 from jaxos.kinds.one_stop import OneStop
 from jaxos.kinds.reward_process import Paths, RewardProcess, Seen
@@ -219,16 +219,19 @@ class InfiniteGame(_Game, InfiniteHorizon):
     def _new_record(self, batch: Batch) -> _Ledger:
         return _Ledger.empty(batch)
 
-    def _score(self, dynamics: Dynamics, record: _Ledger, age: Age) -> tuple[_Ledger, Score]:
-        cancel = _cancellation(dynamics, age.state, jnp.int32(1), age.reward)
-        if_cancelled = age.if_stopped + (cancel.amount - age.reward)
-        offers = _Offers(age.if_stopped, if_cancelled, cancel.allowed)
-        ledger = record.after(age.choice, offers, hindsight=offers)
+    def _score(
+        self, dynamics: Dynamics, record: _Ledger, prospects: Prospects
+    ) -> tuple[_Ledger, Score]:
+        cancel = _cancellation(dynamics, prospects.state, jnp.int32(1), prospects.reward)
+        if_cancelled = prospects.if_stopped + (cancel.amount - prospects.reward)
+        offers = _Offers(prospects.if_stopped, if_cancelled, cancel.allowed)
+        ledger = record.after(prospects.choice, offers, hindsight=offers)
+        if_dead = prospects.if_dead
         score = Score(
-            earned=jnp.where(ledger.over, ledger.earned, age.if_dead),
-            best=jnp.where(ledger.cancelled, ledger.best, jnp.maximum(ledger.best, age.if_dead)),
-            worst=jnp.where(ledger.stopped, ledger.worst, jnp.minimum(ledger.worst, age.if_dead)),
+            earned=jnp.where(ledger.over, ledger.earned, if_dead),
+            best=jnp.where(ledger.cancelled, ledger.best, jnp.maximum(ledger.best, if_dead)),
+            worst=jnp.where(ledger.stopped, ledger.worst, jnp.minimum(ledger.worst, if_dead)),
             over=ledger.over,
-            stake=age.reward + jnp.where(cancel.allowed, cancel.amount, 0),
+            stake=prospects.reward + jnp.where(cancel.allowed, cancel.amount, 0),
         )
         return ledger, score

@@ -2,6 +2,13 @@
 
 The discount is read as the chance that a path survives a step. Each path then has a geometric
 lifetime and undiscounted rewards, so the means are those of the problem and nothing is cut off.
+
+With a value function V, the martingale M starts at 0, and its increment over a step is
+
+    V(next state) - discount * E[V(next state) | state]
+
+where the first term is 0 if the path dies. A stop earns the running rewards so far, plus its
+reward, less M. A life that ends with no stop earns the same without the reward.
 """
 
 import functools
@@ -25,19 +32,21 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, select_paths
 
 # Lives of unequal length follow each other in one lane, so that all lanes end at about one time.
-_LIVES = 8
-_WAITING = 1.8  # The slowest lane of a batch takes about this many times as long as the mean.
+_LIVES_PER_LANE = 8
+_SLOWEST_TO_MEAN = 1.8  # About how much longer than the mean lane the slowest of a batch takes.
 BURN_IN = 8  # Training paths are run for this many mean lifetimes, to forget that they began new.
 
 
-def survives(dynamics: Dynamics, keys: KeyData, t: Date, lanes: int) -> Bool[Array, "blocks lanes"]:
-    """Which paths outlive the step that the loop's count `t` names."""
+def survives(
+    dynamics: Dynamics, keys: KeyData, clock: Date, lanes: int
+) -> Bool[Array, "blocks lanes"]:
+    """Which paths outlive this step. `clock` counts a loop's passes, and picks the random word."""
     largest = 2.0**32 - 256  # The largest float32 that a uint32 can hold.
-    deaths = jnp.minimum((1 - dynamics.discount) * 2.0**32, largest).astype(jnp.uint32)
-    return streams.bits(keys, streams.LOTS, t, 1, lanes)[0] >= deaths
+    dies_below = jnp.minimum((1 - dynamics.discount) * 2.0**32, largest).astype(jnp.uint32)
+    return streams.bits(keys, streams.LOTS, clock, 1, lanes)[0] >= dies_below
 
 
-class Age(NamedTuple):
+class Prospects(NamedTuple):
     """What one age of a life offers. Payoffs are net of the martingale and of the fit's centre."""
 
     state: Tree
@@ -69,7 +78,8 @@ class _Record(NamedTuple):
 class _Life(NamedTuple):
     state: Tree
     age: Int[Array, "*batch"]
-    # The running rewards so far less the martingale, which this state's value has yet to enter.
+    # What it would have earned had it died in the last step: the running rewards less M, where M
+    # lacks this state's V.
     carried: Float[Array, "*batch"]
     record: Tree
     over: Bool[Array, "*batch"]
@@ -91,7 +101,7 @@ class _Outcome(NamedTuple):
 class _Lanes(NamedTuple):
     clock: Date  # Counts the loop's passes, and so names their random numbers.
     life: _Life
-    finished: Int[Array, "*batch"]  # Lives.
+    finished: Int[Array, "*batch"]  # How many lives have ended.
     # The sums of each `_Outcome` field over those lives. XLA updates one array in one kernel.
     totals: Float[Array, " fields *batch"]
 
@@ -105,7 +115,7 @@ class InfiniteHorizon(Stopping):
     """One stop, at any age. No function reads the date, so each is called with `t = 1`."""
 
     stationary = True
-    paths_per_lane = _LIVES
+    paths_per_lane = _LIVES_PER_LANE
     largest_block = 4
 
     @staticmethod
@@ -116,7 +126,7 @@ class InfiniteHorizon(Stopping):
         if self.problem.facts.reads_date:
             raise ValueError(
                 f"{self.problem.facts.reads_date[0]} reads t, but with steps=None one rule serves "
-                "all dates. Keep an age in the state, and leave discounting to disclock=."
+                "all dates. Keep an age in the state, and leave discounting to discount=."
             )
 
     def obstacle(self) -> Obstacle | None:
@@ -139,7 +149,7 @@ class InfiniteHorizon(Stopping):
 
     @property
     def dates_per_lane(self) -> float:
-        return self.mean_dates * (_LIVES * _WAITING)
+        return self.mean_dates * (_LIVES_PER_LANE * _SLOWEST_TO_MEAN)
 
     def is_last(self, t: Date) -> Bool[Array, ""]:
         return jnp.asarray(False)
@@ -168,6 +178,7 @@ class InfiniteHorizon(Stopping):
             memory=memory,
         )
         centre = jnp.zeros(()) if walk.martingale is None else walk.martingale.centre(any_date)
+        # A typical size of the rewards. `_compressed` shrinks only those far above it.
         scale = jnp.abs(centre) + jnp.abs(walk.dynamics.reward(newborn.state, any_date, batch))
         start = _Lanes(
             clock=jnp.int32(1),
@@ -176,8 +187,8 @@ class InfiniteHorizon(Stopping):
             totals=jnp.zeros((len(_Outcome._fields), *batch)),
         )
         one_pass = functools.partial(self._pass, walk, keys, newborn, centre, scale)
-        end = lax.while_loop(lambda lanes: (lanes.finished < _LIVES).any(), one_pass, start)
-        mean = _Outcome(*(end.totals / _LIVES))
+        end = lax.while_loop(lambda now: (now.finished < _LIVES_PER_LANE).any(), one_pass, start)
+        mean = _Outcome(*(end.totals / _LIVES_PER_LANE))
         return WalkResult(
             earned=centre + mean.earned,
             best=centre + mean.best,
@@ -187,21 +198,22 @@ class InfiniteHorizon(Stopping):
         )
 
     def _pass(
-        self, walk: Walk, keys: KeyData, newborn: _Life, centre: Array, scale: Array, lanes: _Lanes
+        self, walk: Walk, keys: KeyData, newborn: _Life, centre: Array, scale: Array, now: _Lanes
     ) -> _Lanes:
         """Take every lane one step on. Where a life ends, count it and start another."""
-        batch = lanes.finished.shape
-        older, outcome, fault = self._live(walk, keys, centre, lanes.clock, lanes.life)
+        batch = now.finished.shape
+        older, outcome, fault = self._live(walk, keys, centre, now.clock, now.life)
         outcome = outcome._replace(reward=_compressed(outcome.reward, scale))
-        alive = survives(walk.dynamics, keys, lanes.clock, batch[1])
-        counted = lanes.finished < _LIVES  # Other lanes only wait for the slowest.
+        alive = survives(walk.dynamics, keys, now.clock, batch[1])
+        counted = now.finished < _LIVES_PER_LANE  # Other lanes only wait for the slowest.
         ends = counted & ~alive
         added = jnp.where(ends[None], jnp.stack(outcome), 0)
+        # A fault is NaN, and shows at once in every total, whether or not the life ends here.
         return _Lanes(
-            clock=lanes.clock + 1,
+            clock=now.clock + 1,
             life=select_paths(alive, older, newborn),
-            finished=jnp.where(ends, lanes.finished + 1, lanes.finished),
-            totals=lanes.totals + added + jnp.where(counted, fault, 0)[None],
+            finished=jnp.where(ends, now.finished + 1, now.finished),
+            totals=now.totals + added + jnp.where(counted, fault, 0)[None],
         )
 
     def _live(
@@ -221,24 +233,27 @@ class InfiniteHorizon(Stopping):
         situation = Situation(life.state, life.age, reward, fitted_choice)
         choice, memory, fault = walk.decide(life.memory, situation)
 
-        # The martingale starts at 0, so at birth nothing is taken off the value.
+        # M is 0 at birth. The payoffs below take `value` off, so a newborn carries it in.
         carried = jnp.where(life.age > 0, life.carried, value)
-        onward = running + dynamics.discount * expected - value + (dynamics.discount - 1) * centre
-        age = Age(
+        # This is running + discount * E[V(next state)] - V(state). `expected` and `value` both
+        # leave out the centre, so the last term puts it back.
+        residual = running + dynamics.discount * expected - value + (dynamics.discount - 1) * centre
+        earliest_stop = 1 if self.problem.forced else 0
+        prospects = Prospects(
             state=life.state,
             choice=choice,
-            may_stop=life.age >= (1 if self.problem.forced else 0),
+            may_stop=life.age >= earliest_stop,
             if_stopped=carried + (reward - centre - value),
-            if_dead=carried + onward,
+            if_dead=carried + residual,
             reward=reward,
         )
-        record, score = self._score(dynamics, life.record, age)
+        record, score = self._score(dynamics, life.record, prospects)
         rounding = life.rounding.after(walk.elasticities, life.state, any_date, life.age, life.over)
         state = dynamics.step(life.state, dynamics.noise(keys, clock, batch[1]), any_date)
         older = _Life(
             state=state,
             age=life.age + 1,
-            carried=age.if_dead,
+            carried=prospects.if_dead,
             record=record,
             over=score.over,
             rounding=rounding,
@@ -253,7 +268,7 @@ class InfiniteHorizon(Stopping):
             state=state_checksum(life.state, batch),
         )
         fault = fault + dynamics.step_fault(life.state, state, batch)
-        fault = faults.carry_nan(fault, age.if_stopped)
+        fault = faults.carry_nan(fault, prospects.if_stopped)
         return older, outcome, fault
 
     def _new_record(self, batch: Batch) -> Tree:
@@ -264,16 +279,21 @@ class InfiniteHorizon(Stopping):
             best=jnp.full(batch, -jnp.inf, float),
         )
 
-    def _score(self, dynamics: Dynamics, record: Tree, age: Age) -> tuple[Tree, Score]:
-        """The record after this `age`, and the score of a life that ends with it."""
-        stop = age.choice & age.may_stop
-        payoff = jnp.where(stop, age.if_stopped, age.if_dead)
+    def _score(self, dynamics: Dynamics, record: Tree, prospects: Prospects) -> tuple[Tree, Score]:
+        """The record after this age, and the score of a life that ends with it."""
+        stop = prospects.choice & prospects.may_stop
+        payoff = jnp.where(stop, prospects.if_stopped, prospects.if_dead)
+        on_offer = jnp.where(prospects.may_stop, prospects.if_stopped, -jnp.inf)
         record = _Record(
             stopped=record.stopped | stop,
             earned=jnp.where(record.stopped, record.earned, payoff),
-            best=jnp.maximum(record.best, jnp.where(age.may_stop, age.if_stopped, -jnp.inf)),
+            best=jnp.maximum(record.best, on_offer),
         )
-        best = jnp.maximum(record.best, age.if_dead)
+        best = jnp.maximum(record.best, prospects.if_dead)  # Never to stop is a plan too.
         return record, Score(
-            record.earned, best, worst=record.earned, over=record.stopped, stake=age.reward
+            earned=record.earned,
+            best=best,
+            worst=record.earned,  # With no opponent, the lower bound is what the rule earns.
+            over=record.stopped,
+            stake=prospects.reward,
         )

@@ -1,4 +1,8 @@
-"""The moves between modes, as tables that a batch of paths can index."""
+"""The moves between modes, as tables that a batch of paths can index.
+
+At each date a plan makes one move, from its mode to the next. After the last date it must be in one
+of the modes that the user gave as `end`, if any were given.
+"""
 
 import collections
 import functools
@@ -16,6 +20,7 @@ _MOST_MOVES = 2**20
 """Each move is a row in every batch of inner samples."""
 
 _MOST_MODES_TIMES_DATES = 2**28
+"""Limits the size of `Moves.viable`."""
 
 _NO_MOVE = -1
 """Fills the column of a mode that no move leads to."""
@@ -31,37 +36,40 @@ def _only_if(condition: bool | np.ndarray | Array, count: _Count) -> _Count:
 class Rights(NamedTuple):
     """Several stops, as modes.
 
-    The mode is `used * wait`, plus the dates that must still pass before the next stop.
+    The mode is `used * wait`, plus the dates that must still pass before the next stop. With
+    `wait=3`, a first stop leads from mode 0 to 5, the next two dates to 4 and 3, and mode 3 may
+    stop again. After the last stop that is possible, there is nothing to wait for.
 
     Attributes:
         count: The rights that the user asked for.
-        usable: The most of them that the dates have room for.
+        most_stops: How many of them the dates have room for.
         wait: The fewest dates from one stop to the next.
         at_least: How many must be used.
         dates: Those that allow stopping, or None for all.
     """
 
     count: int  # type: ignore[assignment]
-    usable: int
+    most_stops: int
     wait: int
     at_least: int
     dates: tuple[int, ...] | None
 
     def mode(self, used: _Count, since: _Count) -> _Count:
         """The mode after `used` stops, the last of which was `since` dates ago."""
-        is_waiting = (used > 0) & (used < self.usable) & (since < self.wait)
-        surplus = _only_if(used > self.usable, used - self.usable)
-        return (used - surplus) * self.wait + _only_if(is_waiting, self.wait - since)
+        is_waiting = (used > 0) & (used < self.most_stops) & (since < self.wait)
+        surplus = _only_if(used > self.most_stops, used - self.most_stops)
+        ready = (used - surplus) * self.wait  # Stops past `most_stops` have no modes of their own.
+        return ready + _only_if(is_waiting, self.wait - since)
 
     def moves(self) -> list[tuple[int, int]]:
         """Every pair `(mode, next_mode)`: to stay ready, to stop, and to wait for one date."""
         moves = []
-        for used in range(self.usable + 1):
+        for used in range(self.most_stops + 1):
             ready = used * self.wait
             moves.append((ready, ready))
-            if used < self.usable:
+            if used < self.most_stops:
                 moves.append((ready, self.mode(used + 1, since=1)))
-            if 0 < used < self.usable:
+            if 0 < used < self.most_stops:
                 moves += [(mode, mode - 1) for mode in range(ready + 1, ready + self.wait)]
         return moves
 
@@ -69,7 +77,7 @@ class Rights(NamedTuple):
 class Moves(NamedTuple):
     """The moves of a `Switching`. Modes are numbered in the order of their labels.
 
-    Every mode has `degree` moves: one with fewer than the busiest repeats its first.
+    Every mode has `degree` moves: one that has fewer repeats its first, which changes no maximum.
 
     Attributes:
         labels: The user's integer for each mode.
@@ -80,7 +88,7 @@ class Moves(NamedTuple):
             for each date, and one for after the last.
         restricted: The moves that need a date that allows stopping.
         allowed: Whether each date allows those.
-        rights: What the modes count, for a problem from `multiple`.
+        rights: What the modes count, for a problem from `jaxos.multiple`.
     """
 
     labels: Int[np.ndarray, " modes"]
@@ -148,6 +156,7 @@ def _targets(
 
 
 def _sources(targets: Int[np.ndarray, "degree modes"]) -> Int[np.ndarray, "arrivals modes"]:
+    """For each mode, the moves that lead to it, as indices into the flattened `targets`."""
     _, modes = targets.shape
     arriving: list[list[int]] = [[] for _ in range(modes)]
     for (move, mode), target in np.ndenumerate(targets):
@@ -181,29 +190,29 @@ def tabulate(
     rights: Rights | None,
 ) -> Moves:
     """The tables for the moves `pairs`. It refuses moves that leave no plan."""
-    modes = _checked_labels(pairs, start, end)
-    check_size(len(modes) * steps, "modes times dates", _MOST_MODES_TIMES_DATES)
-    labels = np.array(modes, np.int32)
-    targets = _targets(pairs, modes)
+    label_list = _checked_labels(pairs, start, end)
+    check_size(len(label_list) * steps, "modes times dates", _MOST_MODES_TIMES_DATES)
+    labels = np.array(label_list, np.int32)
+    targets = _targets(pairs, label_list)
 
     restricted = np.zeros(targets.shape, bool)
     allowed = np.ones(steps + 1, bool)
     if rights is not None:
         used = labels // rights.wait
-        restricted = used[targets] > used[None]
+        restricted = used[targets] > used[None]  # The moves that use a right.
         if rights.dates is not None:
             allowed = np.isin(np.arange(steps + 1), rights.dates)
 
-    ends = modes if end is None else list(end)
+    ends = label_list if end is None else list(end)
     viable = _viable(targets, restricted, allowed, may_end=np.isin(labels, ends))
-    if not viable[0, modes.index(start)]:
+    if not viable[0, label_list.index(start)]:
         raise ValueError(
             f"No plan can reach end={ends} from start={start} in the {steps + 1} moves of the "
             f"dates 0 to {steps}."
         )
     return Moves(
         labels=labels,
-        start=modes.index(start),
+        start=label_list.index(start),
         targets=targets,
         sources=_sources(targets),
         viable=viable,

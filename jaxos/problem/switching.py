@@ -168,11 +168,11 @@ def _checked_rights(problem: Problem, steps: int, rights: int, wait: int, at_lea
             f"at_least is {at_least}, but the {len(dates)} dates that allow stopping have room for "
             f"only {room} stops that are {wait} apart."
         )
-    usable = min(rights, room)
-    check_size(usable * wait, "modes, one for each right and date of waiting")
+    most_stops = min(rights, room)
+    check_size(most_stops * wait, "modes, one for each right and date of waiting")
     return Rights(
         count=rights,
-        usable=usable,
+        most_stops=most_stops,
         wait=wait,
         at_least=at_least,
         dates=None if problem.stop_at is None else dates,

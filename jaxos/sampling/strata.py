@@ -22,7 +22,10 @@ _WIDER_DEVIATION = 1.7
 """More would resolve the tails better, and kinks near the middle worse."""
 
 _CELL_BITS = 23
-"""A word's first bits name its cell. Multiples of one cell are exact in float32, so sum to 1."""
+"""A word's leading bits pick one of `_CELLS` equal cells, and a stratum is a run of whole cells.
+
+So the chance of a stratum is exact in float32, and the chances sum to exactly 1.
+"""
 
 _CELLS = 2**_CELL_BITS
 
@@ -60,20 +63,26 @@ class Strata(NamedTuple):
     def round(
         self, r: ArrayLike, rounds: ArrayLike, shift: UInt32[Array, "2 blocks 1"]
     ) -> tuple[UInt32[Array, "1 blocks size"], Float[Array, "1 size"]]:
-        """The words of round `r`, and their shares of a mean over all `rounds`."""
+        """The words of round `r`, and their shares of a mean over all `rounds`.
+
+        A share is the chance of its stratum, so it needs no division by `rounds`.
+        """
         edges = jnp.asarray(self.edges)[r][None]
         low = edges[:, :-1]
         width = edges[:, 1:] - edges[:, :-1]
+        # Read as a fraction of 2**32, a word is a uniform u, and its complement is 1 - u.
         complement_odd = np.where(np.arange(self.size) % 2 == 1, 2**32 - 1, 0).astype(np.uint32)
         offset = shift[0] ^ complement_odd[None]
-        cell = low + _high_word_of_product(width, offset)
-        words = (cell << (32 - _CELL_BITS)) | (shift[1] >> _CELL_BITS)
+        cell = low + _high_word_of_product(width, offset)  # That is low + floor(width * u).
+        leading_bits = cell << (32 - _CELL_BITS)
+        place_in_cell = shift[1] >> _CELL_BITS
+        words = leading_bits | place_in_cell
         return words[None], width.astype(float) / _CELLS
 
 
 @functools.lru_cache(maxsize=32)
 def graded(size: int, rounds: int) -> Strata:
-    """`size * rounds` strata, dealt out in order to `rounds` rounds."""
+    """`size * rounds` strata. Each round takes the next `size`, so a mean needs every round."""
     count = size * rounds
     normal = statistics.NormalDist()
     cuts = [_WIDER_DEVIATION * normal.inv_cdf(i / count) for i in range(1, count)]

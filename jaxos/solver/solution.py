@@ -70,9 +70,9 @@ class Solution(report.Report):
         if not rights or rights.at_least:
             return None
         # The modes with no right left, one left, and so on up to all that can be used.
-        modes = rights.wait * np.arange(rights.usable, -1, -1)
+        modes = rights.wait * np.arange(rights.most_stops, -1, -1)
         values = self.fit.value(problem.path().init(), 0, modes)
-        return np.pad(np.diff(values), (0, rights.count - rights.usable))
+        return np.pad(np.diff(values), (0, rights.count - rights.most_stops))
 
     def _rows(self) -> list[report.Row]:
         rows = [

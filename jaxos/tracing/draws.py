@@ -46,7 +46,7 @@ from jaxos.tracing.lineages import Lineage, Word, replaceable
 # A Poisson count with a larger rate is left to JAX.
 _LARGEST_RATE = 6
 # A supplied count is below this. At the largest rate, a higher one is rarer than any one word.
-_COUNTS = 32
+_COUNT_LIMIT = 32
 
 _KeyIds: TypeAlias = Int[np.ndarray, "..."]
 """Stands for an array of keys, and has its shape. Each entry indexes a list of lineages."""
@@ -60,7 +60,7 @@ class Draws:
     """What a step draws from keys."""
 
     words: tuple[Word, ...] = ()  # Those that can be supplied.
-    needs_keys: bool = True  # Whether it still draws from its keys once they are.
+    needs_keys: bool = True  # Whether it still draws from its keys when `words` are supplied.
 
     @property
     def roles(self) -> str:
@@ -72,11 +72,12 @@ def find(step: Callable[..., Tree], *shapes: Tree) -> Draws:
     """What `step(state, noise, t)` draws from the keys in its noise."""
     if not jax.config.jax_threefry_partitionable:
         return Draws()  # The older generator's words depend on how many are drawn.
+    # With nothing to supply, a replay only takes notes.
     replay = _Replay(Draws(), words=np.zeros(0, np.uint32), rare_share=0)
     jax.eval_shape(lambda *arguments: replay.call(step, *arguments), *shapes)
     words = replaceable(replay.drawn, replay.lost)
-    some_remain = bool(replay.lost) or len(words) < len(set(replay.drawn))
-    return Draws(words=tuple(words), needs_keys=replay.needs_keys or some_remain)
+    some_not_supplied = bool(replay.lost) or len(words) < len(set(replay.drawn))
+    return Draws(words=tuple(words), needs_keys=replay.needs_keys or some_not_supplied)
 
 
 def supplied(
@@ -99,11 +100,11 @@ class _Results(NamedTuple):
     """The results of an equation or a jaxpr."""
 
     values: Sequence[AnyArray]
-    keys: Sequence[_KeyIds | None]  # For each value. None unless it holds keys that are followed.
+    key_ids: Sequence[_KeyIds | None]  # For each value. None unless it holds followed keys.
 
 
 def _without_keys(values: Sequence[AnyArray]) -> _Results:
-    return _Results(values, keys=[None] * len(values))
+    return _Results(values, key_ids=[None] * len(values))
 
 
 class _Replay:
@@ -121,7 +122,8 @@ class _Replay:
         self._words = words
         self._rare_share = rare_share
         self._lineages: list[Lineage] = []
-        self._unknown_numbers = itertools.count(-1, -1)
+        # In a lineage, each traced number that is folded in gets a negative number of its own.
+        self._stand_ins = itertools.count(-1, -1)
         self.drawn: list[Word] = []
         self.lost: list[Lineage] = []
         self.needs_keys = False
@@ -131,26 +133,27 @@ class _Replay:
         # JAX remembers the trace of a function that it has seen, so it gets a new one.
         closed, result = jax.make_jaxpr(lambda *given: step(*given), return_shape=True)(*arguments)
         leaves = jax.tree.leaves(arguments)
-        keys = [
+        key_ids = [
             self._register([(index,)], shape=()) if _is_key(leaf) else None
             for index, leaf in enumerate(leaves)
         ]
-        results = self._run(closed, leaves, keys)
+        results = self._run(closed, leaves, key_ids)
         return jax.tree.unflatten(jax.tree.structure(result), results.values)
 
     def _register(self, lineages: list[Lineage], shape: Shape) -> _KeyIds:
+        """The ids for a new array of keys, which have these `lineages`."""
         first = len(self._lineages)
         self._lineages += lineages
         return np.arange(first, len(self._lineages)).reshape(shape)
 
     def _run(
-        self, closed: ClosedJaxpr, operands: Sequence[AnyArray], keys: Sequence[_KeyIds | None]
+        self, closed: ClosedJaxpr, operands: Sequence[AnyArray], key_ids: Sequence[_KeyIds | None]
     ) -> _Results:
         jaxpr = closed.jaxpr
         environment = environment_of(closed, operands)
-        followed: dict[Var, _KeyIds | None] = dict(zip(jaxpr.invars, keys, strict=True))
+        followed: dict[Var, _KeyIds | None] = dict(zip(jaxpr.invars, key_ids, strict=True))
 
-        def keys_in(atom: Atom) -> _KeyIds | None:
+        def ids_in(atom: Atom) -> _KeyIds | None:
             return None if isinstance(atom, Literal) else followed.get(atom)
 
         for equation in jaxpr.eqns:
@@ -158,44 +161,45 @@ class _Replay:
             results = self._apply(
                 equation,
                 operands=[read(atom, environment) for atom in equation.invars],
-                keys=[keys_in(atom) for atom in equation.invars],
+                key_ids=[ids_in(atom) for atom in equation.invars],
                 original=functools.partial(as_function(jaxpr, equation), *arguments),
             )
             environment.update(zip(equation.outvars, results.values, strict=True))
-            followed.update(zip(equation.outvars, results.keys, strict=True))
+            followed.update(zip(equation.outvars, results.key_ids, strict=True))
         return _Results(
             values=[read(atom, environment) for atom in jaxpr.outvars],
-            keys=[keys_in(atom) for atom in jaxpr.outvars],
+            key_ids=[ids_in(atom) for atom in jaxpr.outvars],
         )
 
     def _apply(
         self,
         equation: JaxprEqn,
         operands: Sequence[AnyArray],
-        keys: Sequence[_KeyIds | None],
+        key_ids: Sequence[_KeyIds | None],
         original: _Original,
     ) -> _Results:
         """One equation. It draws from keys, or makes keys from keys, or has no use for them."""
-        lineages = [self._lineages[i] for ids in keys if ids is not None for i in ids.flat]
+        lineages = [self._lineages[i] for ids in key_ids if ids is not None for i in ids.flat]
         if not lineages:
             return _without_keys(original())
         if _is_poisson(equation) and len(lineages) == 1:
             _, rate = operands
             return _without_keys(self._poisson(equation, lineages[0], rate, original))
         if is_jit(equation):
-            return self._run(equation.params["jaxpr"], operands, keys)
+            return self._run(equation.params["jaxpr"], operands, key_ids)
         if equation.primitive.name == "random_bits" and equation.params["bit_width"] >= 32:
             return _without_keys(self._bits(equation, lineages, original))
-        derived = self._derived_keys(equation, keys[0], lineages)
+        # Each primitive that can be followed takes its keys as its first operand.
+        derived = self._derived_keys(equation, key_ids[0], lineages)
         if derived is None:
             self.lost += lineages
             return _without_keys(original())
-        return _Results(values=original(), keys=derived)
+        return _Results(values=original(), key_ids=derived)
 
     def _derived_keys(
-        self, equation: JaxprEqn, keys: _KeyIds | None, lineages: list[Lineage]
+        self, equation: JaxprEqn, key_ids: _KeyIds | None, lineages: list[Lineage]
     ) -> list[_KeyIds] | None:
-        """The keys that `equation` makes from `keys`, or None if they cannot be followed."""
+        """The keys that `equation` makes from `key_ids`, or None if they cannot be followed."""
         name = equation.primitive.name
         if name == "random_split":
             count = math.prod(equation.params["shape"])
@@ -203,9 +207,9 @@ class _Replay:
             return [self._register(children, shape_of(equation.outvars[0]))]
         if name == "random_fold_in" and shape_of(equation.outvars[0]) == ():
             _, folded = equation.invars
-            number = int(folded.val) if isinstance(folded, Literal) else next(self._unknown_numbers)
+            number = int(folded.val) if isinstance(folded, Literal) else next(self._stand_ins)
             return [self._register([(*lineages[0], number)], shape=())]
-        return None if keys is None else _rearranged(equation, keys)
+        return None if key_ids is None else _rearranged(equation, key_ids)
 
     def _take(self, wanted: list[Word]) -> UInt32[AnyArray, " wanted"] | None:
         """Note that the step draws the `wanted` words, and give them if they are supplied."""
@@ -219,14 +223,14 @@ class _Replay:
         return self._words[np.array(slots)]
 
     def _bits(
-        self, equation: JaxprEqn, keys: list[Lineage], original: _Original
+        self, equation: JaxprEqn, lineages: list[Lineage], original: _Original
     ) -> Sequence[AnyArray]:
         """`random_bits`. Of 64 bits, the upper 32 are supplied and the key gives the others."""
         (result,) = equation.outvars
         has_64_bits = equation.params["bit_width"] == 64
         self.needs_keys |= has_64_bits
         count = math.prod(equation.params["shape"])
-        words = self._take([Word(key, i, NUMBER) for key in keys for i in range(count)])
+        words = self._take([Word(key, i, NUMBER) for key in lineages for i in range(count)])
         if words is None:
             return original()
         bits = words.reshape(shape_of(result)).astype(dtype_of(result))
@@ -241,18 +245,20 @@ class _Replay:
     ) -> Sequence[AnyArray]:
         """`jax.random.poisson`. The rate may be traced, so the choice of sampler is traced too."""
         (result,) = equation.outvars
-        self.needs_keys = True
+        self.needs_keys = True  # A large rate falls back on JAX's own sampler.
         words = self._take([Word(key, i, COUNT) for i in range(size_of(result))])
         if words is None:
             return original()
         rates = jnp.broadcast_to(rate, shape_of(result)).reshape(-1)
-        draw = jax.vmap(lambda word, rate: counts.poisson(word, rate, _COUNTS, self._rare_share))
-        drawn, weights = draw(words, rates)
+        draw = functools.partial(counts.poisson, size=_COUNT_LIMIT, share=self._rare_share)
+        drawn, weights = jax.vmap(draw)(jnp.asarray(words), rates)
         all_small = ((rates >= 0) & (rates <= _LARGEST_RATE)).all()
         self.weight *= jnp.where(all_small, weights.prod(), 1)
-        return lax.cond(
-            all_small, lambda: [drawn.reshape(shape_of(result)).astype(dtype_of(result))], original
-        )
+
+        def from_words() -> list[Array]:
+            return [drawn.reshape(shape_of(result)).astype(dtype_of(result))]
+
+        return lax.cond(all_small, from_words, original)
 
 
 def _is_key(leaf: Array) -> bool:
@@ -264,16 +270,16 @@ def _is_poisson(equation: JaxprEqn) -> bool:
     return is_jit(equation) and equation.params["name"] == "_poisson" and len(equation.invars) == 2
 
 
-def _rearranged(equation: JaxprEqn, keys: _KeyIds) -> list[_KeyIds] | None:
-    """The results of an equation that only picks among `keys` or moves them, and else None."""
+def _rearranged(equation: JaxprEqn, key_ids: _KeyIds) -> list[_KeyIds] | None:
+    """The results of an equation that only picks among keys or moves them, and else None."""
     name = equation.primitive.name
     params = equation.params
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        return [keys.reshape(shape_of(equation.outvars[0]))]
+        return [key_ids.reshape(shape_of(equation.outvars[0]))]
     if name == "slice":
-        strides = params["strides"] or [1] * keys.ndim
+        strides = params["strides"] or [1] * key_ids.ndim
         slices = tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
-        return [np.asarray(keys[slices])]
+        return [np.asarray(key_ids[slices])]
     if name == "unstack":
-        return [np.asarray(part) for part in np.moveaxis(keys, params["axis"], 0)]
+        return [np.asarray(part) for part in np.moveaxis(key_ids, params["axis"], 0)]
     return None

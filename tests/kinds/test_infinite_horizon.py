@@ -160,7 +160,7 @@ def test_rewards_that_outgrow_the_discount_get_no_interval(growth):
 MISTAKES = {
     "strictly between 0 and 1": lambda: dataclasses.replace(OFFERS, discount=1),
     "but got 1.5": lambda: jaxos.solve(KEY, dataclasses.replace(OFFERS, params=1.5)),
-    "reward reads t": lambda: jaxos.solve(
+    "reward reads t.* to discount=": lambda: jaxos.solve(
         KEY, dataclasses.replace(OFFERS, reward=lambda x, t, p: x * 0.9**t)
     ),
     "expand needs a last date": lambda: jaxos.expand(KEY, OFFERS),
