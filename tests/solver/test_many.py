@@ -59,6 +59,24 @@ def test_a_case_outside_its_range_fails_by_name():
         assert np.isnan(refused.value) and "vol must lie in its range" in refused.note
 
 
+@pytest.mark.slow
+def test_each_case_of_a_game_has_its_own_value():
+    game = jaxos.Problem(
+        init=0.0,
+        step=lambda offer, u, t, p: u,
+        reward=lambda offer, t, p: offer,
+        cancel=lambda offer, t, p: jnp.where(t > 0, offer + p["penalty"], jnp.inf),
+        steps=2,
+        noise=jaxos.Uniform(),
+        params={"penalty": 0.1},
+    )
+    penalties = [0.1, 0.3]
+    book = jaxos.solve_many(KEY, game, {"penalty": penalties}, rtol=0.01, confidence=SURE)
+    for solution, penalty in zip(book, penalties, strict=True):
+        # At date 1 the holder gets max(u, min(u + penalty, 1/2)).
+        assert holds(solution, 0.5 + penalty / 2 - penalty**2 / 2)
+
+
 def offers(discount):
     return jaxos.Problem(
         init=0.0,
