@@ -57,7 +57,7 @@ def heston_put():
     return jaxos.from_numpy({"spot": 100.0, "variance": LONG_RUN}, step, heston_reward, DATES)
 
 
-def heston_value(cells=200, nodes=2048):
+def heston_on_a_grid(cells, nodes=1024):
     """By dynamic programming, with cells for the variance and an FFT over the log of the spot."""
     edges = np.linspace(0, 0.8, cells + 1) ** 2
     variances = (edges[:-1] + edges[1:]) / 2
@@ -78,6 +78,11 @@ def heston_value(cells=200, nodes=2048):
         going_on = [continuation(variance, spectra) for variance in variances]
         values = np.maximum(going_on, heston_reward({"spot": spots}, t, None))
     return continuation(LONG_RUN, np.fft.rfft(values))[nodes // 2]
+
+
+def heston_value():
+    """The error of the cells is of the second order, so it is extrapolated away."""
+    return (4 * heston_on_a_grid(200) - heston_on_a_grid(100)) / 3
 
 
 if __name__ == "__main__":
