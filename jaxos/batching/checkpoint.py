@@ -150,7 +150,7 @@ def _fingerprint(
         digests=digests,
         program=written.program,
         probes=probes,
-        calls_host="pure_callback" in problem.facts.operations,
+        calls_host=problem.facts.calls_host,
     )
 
 

@@ -38,6 +38,7 @@ from jaxos.batching.threads import in_background
 from jaxos.limits import Cost, ceil_div
 from jaxos.sampling.estimate import Moments
 from jaxos.tracing import faults
+from jaxos.tracing.checked import CheckedProblem
 
 __all__ = [
     "ANY_KEY",
@@ -59,6 +60,19 @@ Advance: TypeAlias = Callable[[int, Result, int], Generator[tuple[int, Result], 
 
 # Blocks are numbered in int32, and the last batch of a chunk counts on past the last block.
 _MAX_BLOCKS = 2**31 - 2**24
+
+# A callback has a large fixed cost. On a Heston put in SciPy, that was most of the time with
+# batches that fit in the cache.
+_WIDER_FOR_CALLBACKS = 8
+
+
+def _batch_cost(kernel: Kernel[object]) -> Cost:
+    """The cost that decides how many of `kernel`'s blocks run side by side."""
+    cost = kernel.cost()
+    parts = jax.tree.leaves(kernel, is_leaf=lambda part: isinstance(part, CheckedProblem))
+    if any(isinstance(part, CheckedProblem) and part.facts.calls_host for part in parts):
+        return cost._replace(cache_bytes=cost.cache_bytes / _WIDER_FOR_CALLBACKS)
+    return cost
 
 
 class Interrupted(KeyboardInterrupt):
@@ -128,7 +142,7 @@ class Runner:
                 advance=functools.partial(self._chunks, kernel, key, blocks),
                 result=Moments.empty(),
                 total=blocks,
-                cost=kernel.cost(),
+                cost=_batch_cost(kernel),
                 least=least,
                 blocks=blocks,
             )
@@ -231,7 +245,7 @@ class Runner:
     ) -> Compiling:
         """`compile` for the program that `average` runs on any kernel of this shape."""
         if width is None:
-            width = self.width(kernel.cost(), blocks)
+            width = self.width(_batch_cost(kernel), blocks)
         room = self._room(kernel, width)
         return self.compile(chunks.chunk, kernel, ANY_KEY, ANY_SPAN, width=width, room=room)
 

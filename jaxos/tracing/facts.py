@@ -94,6 +94,11 @@ class Facts:
     recording: Recording | None = dataclasses.field(compare=False, repr=False)
 
     @property
+    def calls_host(self) -> bool:
+        """Whether the step or a reward runs Python in a callback, as those of `from_numpy` do."""
+        return "pure_callback" in self.operations
+
+    @property
     def state_size(self) -> int:
         """The numbers in one path's state."""
         return _size(self.state)
