@@ -8,12 +8,14 @@ from typing import NamedTuple
 from jaxos.cli.flags import flag
 
 _FOLDER = Path(__file__).parents[1] / "models"
-_NOT_MODELS = {"compose"}
+_NOT_MODELS = {"compose"}  # Its arguments are objects, which flags cannot give.
 REQUIRED = "(required)"
 
 
 class Entry(NamedTuple):
-    about: str
+    """One model, as the command lists it."""
+
+    about: str  # The first line of its docstring.
     flags: dict[str, str]  # Each with the text of its default, or `REQUIRED`.
 
 
@@ -22,6 +24,7 @@ def models() -> dict[str, Entry]:
     """The functions that `jaxos.models` imports, under their names on the command line."""
     found = {}
     for statement in _statements("__init__"):
+        # `from jaxos.models import ...` brings in modules, such as `payoffs`, and no models.
         if isinstance(statement, ast.ImportFrom) and statement.module != "jaxos.models":
             for function in _imported_functions(statement):
                 found[function.name.replace("_", "-")] = _entry(function, str(statement.module))
@@ -56,6 +59,7 @@ def _definition(name: str, module: str) -> ast.FunctionDef:
 def _entry(function: ast.FunctionDef, module: str) -> Entry:
     about, *_ = str(ast.get_docstring(function)).splitlines()
     match function.decorator_list:
+        # This is `@option_on(process, name=default, ...)`.
         case [ast.Call(func=ast.Name("option_on"), args=[ast.Name(process)], keywords=defaults)]:
             flags = _option_flags(function, _definition(process, module), defaults)
         case _:
@@ -66,7 +70,10 @@ def _entry(function: ast.FunctionDef, module: str) -> Entry:
 def _option_flags(
     payoff: ast.FunctionDef, process: ast.FunctionDef, defaults: list[ast.keyword]
 ) -> dict[str, str]:
-    """By the rule of `models.signatures.option_on`: the payoff's go after the process's spot."""
+    """The flags of `process`, with those of `payoff` after its spot, and with new `defaults`.
+
+    That is the signature which `models.signatures.option_on` builds.
+    """
     flags = {}
     for name, default in _flags(process).items():
         flags[name] = default

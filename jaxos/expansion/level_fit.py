@@ -1,6 +1,12 @@
 """The two programs that learn levels: one draws the training paths, and one fits a level on them.
 
 The paths are drawn once. A level is then a pure function of the one before, at all dates at once.
+
+`expansion.levels` defines the letters: Z is the reward, R^k its running maximum under the
+martingale M^k, G^k the conditional mean of R^k at the last date, and N^k the martingale of G^k.
+The *points* of a path at a date are its own state and then its inner samples.
+
+Neither program reads its `mesh`. The runner gives that argument to every program that it compiles.
 """
 
 import functools
@@ -28,7 +34,7 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import InnerSamples
 
 BLOCK = 4  # Training paths that share their inner samples' noise.
-UPDATES = 500  # Of the optimizer, in one pass.
+UPDATES = 500  # The optimizer's steps in one pass.
 MINIBATCH = 1024
 _ACCELERATOR_MINIBATCH = 16 * MINIBATCH
 # The least of a level's `Scales`, as a share of the spread of Z.
@@ -44,7 +50,7 @@ class TrainingPaths(NamedTuple):
     """All that the levels see of the training paths. Arrays end in `[paths, dates, points]`."""
 
     observation: Observation
-    shares: OnPoints  # Of the recursion samples.
+    shares: OnPoints  # Each point's weight in the mean over inner samples that defines N^k.
 
 
 class Inherited(NamedTuple):
@@ -63,7 +69,7 @@ class Drawn(NamedTuple):
     """The result of `draw_paths`."""
 
     paths: TrainingPaths  # With features in standard units.
-    units: Float[Array, "2 features dates"]  # Those units. They are NaN after a fault.
+    units: Float[Array, "2 features dates"]  # Centres and 1 / deviations. NaN after a fault.
     inherited: Inherited  # By the first level.
 
 
@@ -79,7 +85,7 @@ class Fitted(NamedTuple):
     """The result of `fit_level`."""
 
     parameters: Parameters
-    increments: OnPaths  # Of the level's own martingale.
+    increments: OnPaths  # N^k_t - N^k_{t-1}
     following: Inherited
 
 
@@ -104,12 +110,13 @@ def draw_paths(
 
     observation, shares = jax.tree.map(_joined, lax.map(one_batch, jnp.arange(batches)))
     centre, deviation = units(jnp.moveaxis(at_own_state(observation.features), 1, 2))
-    gain = jnp.where(deviation > 0, 1 / deviation, 0)
-    features = (observation.features - centre[:, None, :, None]) * gain[:, None, :, None]
+    inverse_deviation = jnp.where(deviation > 0, 1 / deviation, 0)
+    centred = observation.features - centre[:, None, :, None]
+    features = centred * inverse_deviation[:, None, :, None]
     level = first_level(observation.z, series.accelerated)
     return Drawn(
         paths=TrainingPaths(observation=observation._replace(features=features), shares=shares),
-        units=faults.carry_nan(jnp.stack([centre, gain]), observation.z.min()),
+        units=faults.carry_nan(jnp.stack([centre, inverse_deviation]), observation.z.min()),
         inherited=Inherited.of(level, shortfall=jnp.zeros_like(at_own_state(observation.z))),
     )
 
@@ -200,8 +207,8 @@ def _running_maxima(problem: CheckedProblem, z: OnPoints, increments: OnPoints) 
     allowed = problem.allowed[None]
     martingale = jnp.cumsum(at_own_state(increments), axis=1)
     hedged = jnp.where(allowed, at_own_state(z) - martingale, -jnp.inf)
-    own = martingale + lax.cummax(hedged, axis=1)
-    earlier = jnp.pad(own[:, :-1], ((0, 0), (1, 0)), constant_values=-jnp.inf)
+    along_path = martingale + lax.cummax(hedged, axis=1)
+    earlier = jnp.pad(along_path[:, :-1], ((0, 0), (1, 0)), constant_values=-jnp.inf)
     return running_maximum(earlier[..., None], increments, z, allowed[..., None])
 
 
@@ -241,7 +248,7 @@ def _interleaved(paths: int, dates: int) -> Int[Array, " rows"]:
 
 
 def _scales(rows: _Rows, target: OnPaths) -> Scales:
-    begun = rows.maximum > -jnp.inf
+    begun = rows.maximum > -jnp.inf  # R^k is -inf until a date allows stopping.
     _, spread = units(rows.observation.z.reshape(-1))
     spread = jnp.where(spread > 0, spread, 1)
 

@@ -41,8 +41,8 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, branch
 from jaxos.tracing.inner_samples import InnerSampler, InnerSamples
 
-# For the martingale of a warm start.
-_WARM_START_SAMPLES = 128
+# The inner samples of the control variate that a user's `warm_start` gives.
+_CONTROL_VARIATE_SAMPLES = 128
 # The operations of one level at one point, beside those of its network.
 _RECURSION_WORK = 100
 
@@ -53,7 +53,7 @@ _Arrays = TypeVar("_Arrays")
 def levels_control_variate(levels: Levels) -> ControlVariate | None:
     if levels.warm is None:
         return None
-    return ControlVariate.of(levels.problem, levels.warm, None, _WARM_START_SAMPLES)
+    return ControlVariate.of(levels.problem, levels.warm, None, _CONTROL_VARIATE_SAMPLES)
 
 
 class Points(NamedTuple):
@@ -82,7 +82,7 @@ class Observer:
     def __call__(
         self, states: Tree, reward: Float[Array, "*batch"], z: Float[Array, "*batch"], t: Date
     ) -> Observation:
-        """Of `states`, for which the problem's own function gives `reward`."""
+        """What the levels see of `states`, where the problem's own function gives `reward`."""
         return Observation(
             features=self._features(states, t, reward).reshape(-1, *z.shape),
             embedding_index=self._network.embedding_index(states, t, z.shape),
@@ -200,8 +200,8 @@ def stops(
 
 def _standardised(levels: Levels, observation: Observation, t: Date) -> Observation:
     units = jnp.asarray(levels.units)[..., t]
-    centre, gain = lax.expand_dims(units, range(2, observation.features.ndim + 1))
-    return observation._replace(features=(observation.features - centre) * gain)
+    centre, inverse_deviation = lax.expand_dims(units, range(2, observation.features.ndim + 1))
+    return observation._replace(features=(observation.features - centre) * inverse_deviation)
 
 
 def at_own_state(at_points: _Arrays) -> _Arrays:
@@ -224,7 +224,7 @@ def point_count(
 def level_cost(
     levels: Levels, control_variate: ControlVariate | None, depth: int, points: int
 ) -> Cost:
-    """Of taking one path through all the dates and `depth` levels like these."""
+    """The cost of taking one path through all the dates and `depth` levels like these."""
     problem = levels.problem
     facts = problem.facts
     network = levels.network.dense

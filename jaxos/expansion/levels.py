@@ -100,7 +100,7 @@ class Levels:
 
     problem: CheckedProblem
     warm: ValueTable | None  # The value function whose martingale was first taken off the reward.
-    units: Float[AnyArray, "2 features dates"]  # The centre and the gain of each feature.
+    units: Float[AnyArray, "2 features dates"]  # Each feature's centre and 1 / deviation.
     weights: Float[AnyArray, "depth size"]
     scales: Float[AnyArray, "depth scales"]  # Each row holds the fields of `Scales`.
     thresholds: Float[AnyArray, " depth"]  # The best for each depth's rule, on the training paths.

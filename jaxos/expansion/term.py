@@ -80,7 +80,7 @@ class Term:
 def _date_cost(
     problem: CheckedProblem, control_variate: ControlVariate | None, levels: int, block: int
 ) -> Cost:
-    """Of one visit to a date, by a block of paths that each carry `levels` running maxima."""
+    """The cost of one date, for a block of paths that each carry `levels` running maxima."""
     if control_variate is not None:
         return control_variate.cost(problem, block)
     cache_bytes = block * 8 * (problem.facts.widest + levels)
@@ -95,7 +95,7 @@ def recursion_cost(
     inner: Sequence[int],
     block: int,
 ) -> Cost:
-    """Of taking one block through all the dates, with conditioned paths of the sizes `inner`."""
+    """The cost of one block over all the dates, with conditioned paths of the sizes `inner`."""
     facts = problem.facts
     date = _date_cost(problem, control_variate, len(inner) + 1, block)
     if problem.infinite_horizon:

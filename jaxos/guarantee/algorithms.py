@@ -1,4 +1,9 @@
-"""Algorithms B^k and A of the paper: a level, and the optimum, for rewards in [0, 1]."""
+"""Chen and Goldberg's algorithms B^k and A: a level, and the optimum, for rewards in [0, 1].
+
+Level 1 is the reward, and each level Z^k gives the next by taking off the conditional mean of its
+maximum over the dates. The term L_k is the mean of that maximum, and the terms sum to the optimum.
+An *oracle call* draws one path that goes on from a given history.
+"""
 
 import dataclasses
 import functools
@@ -111,13 +116,13 @@ def level(
     checked = check_unit_problem("guarantee.level", problem)
     sizes = check_sizes(checked)
     k = checks.integer("k", k)
-    accuracy = rational("epsilon", epsilon)
-    chance = rational("delta", delta)
+    exact_epsilon = rational("epsilon", epsilon)
+    exact_delta = rational("delta", delta)
     states = list(history)
     t = checks.integer("The last date of history", _last_date(states), 0, checked.steps)
     if not checked.allowed[t]:
         raise ValueError(f"history must end on a date that allows stopping, but ends on date {t}.")
-    calls = sizes.level_calls(k, accuracy, chance)
+    calls = sizes.level_calls(k, exact_epsilon, exact_delta)
     check_cost(f"B^{k}", calls, max_calls, depth=k)
 
     run = functools.partial(
@@ -126,8 +131,8 @@ def level(
         states=states,
         sizes=sizes,
         k=k,
-        epsilon=accuracy,
-        delta=chance,
+        epsilon=exact_epsilon,
+        delta=exact_delta,
     )
     estimate = _run_or_explain(checked, run)
     return Result(estimate, epsilon, delta, oracle_calls=calls, guaranteed=True)
@@ -143,7 +148,10 @@ def _algorithm_a(
     epsilon: Fraction,
     delta: Fraction,
 ) -> Scalar:
-    """L_1 + ... + L_depth. The terms share half of `epsilon`, and all of `delta`."""
+    """L_1 + ... + L_depth.
+
+    The terms share all of `delta` and half of `epsilon`. The other half covers the terms left out.
+    """
     estimators = Estimators(problem, sizes)
     terms = [
         estimators.term(k, term_key, epsilon / (2 * depth), delta / depth)
@@ -175,10 +183,10 @@ def value(
     """
     checked = check_unit_problem("guarantee.value", problem)
     sizes = check_sizes(checked, samples, repeats)
-    accuracy = rational("epsilon", epsilon)
-    chance = rational("delta", delta)
-    depth = value_depth(accuracy)
-    calls = sizes.value_calls(depth, accuracy, chance)
+    exact_epsilon = rational("epsilon", epsilon)
+    exact_delta = rational("delta", delta)
+    depth = value_depth(exact_epsilon)
+    calls = sizes.value_calls(depth, exact_epsilon, exact_delta)
     check_cost("Algorithm A", calls, max_calls, depth)
 
     run = functools.partial(
@@ -186,8 +194,8 @@ def value(
         key=streams.derive(streams.key_data(key), "algorithm A"),
         sizes=sizes,
         depth=depth,
-        epsilon=accuracy,
-        delta=chance,
+        epsilon=exact_epsilon,
+        delta=exact_delta,
     )
     estimate = _run_or_explain(checked, run)
     return Result(estimate, epsilon, delta, oracle_calls=calls, guaranteed=sizes.guaranteed)

@@ -1,4 +1,7 @@
-"""With no last date: whether the value is infinite, or lies where no sampled life would find it.
+"""With no last date: whether the value is infinite, or lies where no sampled path would find it.
+
+`kinds.infinite_horizon` reads the discount as the chance that a path survives a step. So a sampled
+path has a random *life*, and its *age* is the number of steps that it has taken.
 
 Three probes run in one small program, on paths that never die. A path's *gain* is the positive part
 of its reward plus that of its running reward.
@@ -8,7 +11,7 @@ of its reward plus that of its running reward.
   instead, the paths are left alone for a while, and the discounted mean of the next gain is
   compared with the present one. The value is infinite if waiting does not lose.
 - A heavy tail. The gain after one step may have no mean. Hill's estimator finds its tail index.
-- A late reward. The discounted mean gain may rise again at ages that hardly any path lives to.
+- A late reward. The discounted median gain may rise again at ages that hardly any path lives to.
 """
 
 import math
@@ -34,6 +37,8 @@ _COMPARING = 3
 _OLD = math.log(1e5)  # One life in 100,000 gets older than this.
 _RUNAWAY = 1e8  # The factor by which a gain must have grown to count as running away.
 _HUGE = 1e25  # Selection stops here, which leaves float32 room for the comparison.
+_LARGEST_COMPARED = 1e5 * _HUGE  # A date whose gains sum to more is left out of the comparison.
+_LEAST_RATIO = 1e-30  # It keeps the log finite where waiting costs more than it gains.
 _KEEPING_UP = 0.99  # A gain that grows at this share of the discount's rate counts as keeping up.
 
 _TAIL_PATHS = 16384
@@ -51,7 +56,7 @@ class _Findings(NamedTuple):
     ratio: Float[Array, ""]  # The discounted mean of the next gain, over the present gain.
     by_running: Bool[Array, ""]  # Whether the running reward is the larger part of those gains.
     first_gains: Float[Array, " paths"]  # After one step.
-    early: Float[Array, ""]  # The largest log of the discounted mean gain before the age `_OLD`,
+    early: Float[Array, ""]  # The largest log of the discounted median gain before the age `_OLD`,
     at_old_age: Float[Array, ""]  # the one at that age,
     late: Float[Array, ""]  # and the largest after it.
 
@@ -90,7 +95,7 @@ class _Selection(NamedTuple):
     t: Date
     state: Tree
     first_gain: Float[Array, ""]  # The largest at the first date that had any.
-    largest: Float[Array, ""]  # Of all the gains and the numbers in the state.
+    largest: Float[Array, ""]  # The largest of the gains and the numbers in the state.
 
 
 def _select(probe: _Probe) -> tuple[Tree, Bool[Array, ""]]:
@@ -113,6 +118,7 @@ def _select(probe: _Probe) -> tuple[Tree, Bool[Array, ""]]:
         )
 
     def goes_on(selection: _Selection) -> Bool[Array, ""]:
+        # Unlike `<=`, this lets a NaN go on.
         return (selection.t <= last) & ~(selection.largest > _HUGE)
 
     state = probe.dynamics.start((_PATHS, 1))
@@ -140,12 +146,13 @@ def _ratio(probe: _Probe, state: Tree) -> Float[Array, ""]:
         cost_of_waiting = jnp.minimum(probe.running(state, batch), 0)
         waiting = (dynamics.discount * next_gain + cost_of_waiting).sum()
         now = probe.gain(state).sum()
-        counts = (now > 0) & (now < 1e5 * _HUGE) & (next_gain.sum() > 0) & jnp.isfinite(waiting)
-        log_ratio = jnp.log(jnp.maximum(waiting / now, 1e-30))
+        in_range = (now > 0) & (now < _LARGEST_COMPARED)
+        usable = in_range & (next_gain.sum() > 0) & jnp.isfinite(waiting)
+        log_ratio = jnp.log(jnp.maximum(waiting / now, _LEAST_RATIO))
         return _Comparison(
             state=probe.step(keys, state, t),
-            log_ratios=so_far.log_ratios + jnp.where(counts, log_ratio, 0),
-            dates=so_far.dates + jnp.where(counts, 1, 0),
+            log_ratios=so_far.log_ratios + jnp.where(usable, log_ratio, 0),
+            dates=so_far.dates + jnp.where(usable, 1, 0),
         )
 
     start = _Comparison(state, log_ratios=jnp.zeros(()), dates=jnp.zeros(()))
@@ -211,6 +218,7 @@ def _tail_index(gains: Float[np.ndarray, " paths"], count: int) -> float:
 
 
 def _keeps_up(found: _Findings, discount: Float[Array, ""] | float) -> Bool[Array, ""]:
+    """A gain that grows by `discount ** -_KEEPING_UP` in a step has just the ratio tested here."""
     return found.ran_away & (found.ratio >= discount ** (1 - _KEEPING_UP))
 
 
@@ -230,11 +238,12 @@ def obstacle(problem: CheckedProblem) -> Obstacle | None:
             f"{found.ratio:.4g}, so the value may be infinite. Lower discount, or give a last "
             f"date. {_OVERRULE}",
         )
-    indices = {count: _tail_index(found.first_gains, count) for count in _TAIL_LIMITS}
-    if all(indices[count] < limit for count, limit in _TAIL_LIMITS.items()):
+    tail_index = {count: _tail_index(found.first_gains, count) for count in _TAIL_LIMITS}
+    if all(tail_index[count] < limit for count, limit in _TAIL_LIMITS.items()):
+        from_most_gains = tail_index[max(_TAIL_LIMITS)]
         return Obstacle(
             math.inf,
-            f"What one step pays has a tail of index {indices[max(indices)]:.2f}, and its mean is "
+            f"What one step pays has a tail of index {from_most_gains:.2f}, and its mean is "
             f"finite only above 1, so the value may be infinite. {_OVERRULE}",
         )
     least_that_matters = max(

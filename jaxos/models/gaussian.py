@@ -134,7 +134,7 @@ def gaussian(mean: Numbers, covariance: Numbers, start: Number | None = None) ->
 
 
 def _increment_covariance(steps: int, hurst: Array) -> Float[Array, "steps steps"]:
-    """Of fractional Brownian motion over unit steps, in a form that does not cancel in float32."""
+    """The covariance of unit steps of fractional Brownian motion, free of float32 cancellation."""
     power = 2 * hurst
     lags = np.arange(2.0, steps + 1)
     distant = (

@@ -23,7 +23,7 @@ from jaxos.problem.problem import Partial
 
 
 def _mean_count(steps: int, p: Params) -> Array:
-    """Of the jumps in one step."""
+    """The mean number of jumps in one step."""
     return p["intensity"] * p["maturity"] / steps
 
 

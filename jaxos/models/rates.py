@@ -28,8 +28,8 @@ def _refuse_discount(t: Date, p: Params) -> Array:
     )
 
 
-def _short_variance(curves: Curves, start: Number, end: Number, p: Params) -> Array:
-    """Of the short rate at `end`, given its value at `start`."""
+def _short_rate_variance(curves: Curves, start: Number, end: Number, p: Params) -> Array:
+    """The variance of the short rate at `end`, given its value at `start`."""
     vols, starts, ends = pieces(curves.vol, p["vol"], start, end)
     return (
         vols**2
@@ -38,23 +38,28 @@ def _short_variance(curves: Curves, start: Number, end: Number, p: Params) -> Ar
     ).sum()
 
 
-def _short_step(times: Years, curves: Curves, x: Array, z: Array, t: Date, p: Params) -> Array:
+def _hull_white_step(times: Years, curves: Curves, x: Array, z: Array, t: Date, p: Params) -> Array:
+    """The exact Ornstein-Uhlenbeck step of `x`, the short rate less its mean, by the normal `z`."""
     start = jnp.asarray(times)[t - 1]
     end = jnp.asarray(times)[t]
     mean = jnp.exp(-p["reversion"] * (end - start)) * x
-    return mean + jnp.sqrt(_short_variance(curves, start, end, p)) * z
+    return mean + jnp.sqrt(_short_rate_variance(curves, start, end, p)) * z
 
 
-def _short_bonds(
+def _hull_white_bonds(
     times: Years, curves: Curves, x: Array, t: Date, p: Params
 ) -> Float[Array, " dates"]:
-    """Each bond over the last one, times today's price of that. These are lognormal martingales."""
+    """The discounted price at date `t` of the bond that matures at each date.
+
+    The numeraire is the last date's bond, so the bond for s is P(t, s) / P(t, last) * P(0, last).
+    That is a lognormal martingale which starts from today's curve.
+    """
     dates = jnp.asarray(times)
     ahead = jnp.maximum(dates - dates[t], 0)
     loading = decay_integral(p["reversion"], ahead[-1]) - decay_integral(p["reversion"], ahead)
     return jnp.exp(
         loading * x
-        - loading**2 * _short_variance(curves, 0.0, dates[t], p) / 2
+        - loading**2 * _short_rate_variance(curves, 0.0, dates[t], p) / 2
         - integral(curves.rate, p["rate"], 0.0, dates)
     )
 
@@ -91,13 +96,13 @@ def hull_white(
     curves = Curves.of(rate, None, vol)
     return Process(
         init=_zero,
-        step=Partial(_short_step, times, curves),
+        step=Partial(_hull_white_step, times, curves),
         steps=schedule.steps,
         noise=Normal(),
         params=params.values,
         ranges=params.ranges,
         discount=_refuse_discount,
-        bonds=Partial(_short_bonds, times, curves),
+        bonds=Partial(_hull_white_bonds, times, curves),
         times=times,
     )
 
@@ -139,9 +144,10 @@ def _libor_step(
     variance = integral(model.curves.vol, p["vol"] ** 2, tenor * (t - 1), tenor)
     shifted = forwards + p["shift"]
     # Under the spot measure, each rate drifts by its covariance with the unfixed ones up to it.
-    shares = jnp.where(unfixed, tenor * shifted / (1 + tenor * forwards), 0)
-    drift = grid.matmul(np.tril(loadings @ loadings.T), shares) - 0.5
-    log_growth = variance * drift + jnp.sqrt(variance) * grid.matmul(loadings, z)
+    drift_weights = jnp.where(unfixed, tenor * shifted / (1 + tenor * forwards), 0)
+    drift = grid.matmul(np.tril(loadings @ loadings.T), drift_weights)
+    log_drift = drift - 0.5  # Ito's correction. Both are for each unit of variance.
+    log_growth = variance * log_drift + jnp.sqrt(variance) * grid.matmul(loadings, z)
     moved = shifted * jnp.exp(log_growth) - p["shift"]
     return {
         "forwards": jnp.where(unfixed, moved, forwards),
@@ -152,6 +158,7 @@ def _libor_step(
 def _libor_bonds(
     model: _Libor, state: dict[str, Array], t: Date, p: Params
 ) -> Float[Array, " dates"]:
+    """The price at date `t` of the bond that matures at each date, times the deflator."""
     ahead = jnp.arange(model.periods) >= t
     discounts = jnp.where(ahead, 1 / (1 + model.tenor * state["forwards"]), 1)
     return state["deflator"] * jnp.concatenate([jnp.ones(1), jnp.cumprod(discounts)])
@@ -187,6 +194,7 @@ def libor(
     params = Parameters()
     params.curve("rate", rate)
     params.curve("vol", vol, NON_NEGATIVE)
+    # Rates stay above -shift, so this limit keeps 1 + tenor * rate above a half.
     params.number("shift", shift, Domain(most=per_year / 2))
     if not checks.is_traced(params.values):
         least_rate = np.min(params.values["rate"])

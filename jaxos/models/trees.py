@@ -34,7 +34,7 @@ def _log_move(tree: _Binomial, p: Params) -> Array:
 
 
 def _chances(tree: _Binomial, p: Params) -> Float[Array, " 2"]:
-    """Of a move down and up. With curves, those of their first values serve on every date."""
+    """The chances of a move down and up. With curves, their first values serve on every date."""
     if any(tree.curves):
         p = p | {name: jnp.reshape(p[name], -1)[0] for name in ("rate", "dividend", "vol")}
     move = _log_move(tree, p)

@@ -39,7 +39,7 @@ class PathSolution(report.Report):
         reliable: False if the reward is too rare, a martingale may drift, or paths are copies.
         note: Why, if it is not reliable.
         confidence: The interval's level.
-        paths: How many were given. The bounds are over nine tenths of them.
+        paths: How many were given. One tenth serve only for fitting, and the bounds use the rest.
         seconds: The time taken, compilation included.
         recipe: From `jaxos paths`, the flags that made these arrays from a table. Else None.
 
@@ -135,18 +135,19 @@ def solve_paths(
     doubts = diagnostics.check_rewards(sample) + diagnostics.check_copies(sample)
     doubts += diagnostics.check_drift(sample)
 
-    dealt = folds.deal(streams.derive(streams.key_data(key), "folds"), sample)
-    rule, outcomes = BackwardPass(sample, dealt, allowed, sign).run(progress)
+    in_folds = folds.deal(streams.derive(streams.key_data(key), "folds"), sample)
+    rule, outcomes = BackwardPass(sample, in_folds, allowed, sign).run(progress)
     doubts += diagnostics.check_hedge(sample, outcomes.hedge_gains)
 
     earned = scaled(diagnostics.mean_of(outcomes.earned), sign)
-    best = scaled(diagnostics.mean_of(outcomes.best), sign)
-    lower, upper = (best, earned) if minimize else (earned, best)
+    in_hindsight = scaled(diagnostics.mean_of(outcomes.best), sign)
+    lower, upper = (in_hindsight, earned) if minimize else (earned, in_hindsight)
     if any(doubt.is_unbounded for doubt in doubts):
         lower = assemble(lower.mean, math.inf, lower.dof)
         upper = assemble(upper.mean, math.inf, upper.dof)
     note = " ".join(doubt.reason for doubt in doubts)
     if doubts:
+        # The user's line is past the two wrappers of `key_first`.
         warnings.warn(note, RuntimeWarning, stacklevel=4)
     low, _ = lower.interval(confidence)
     _, high = upper.interval(confidence)
@@ -171,7 +172,9 @@ def _check_size(sample: Sample, max_work: float) -> None:
             f"of {sample.dates} dates. Paths go on the first axis, or in the rows of a table."
         )
     size = regression.regressors(Basis.drawn(sample.columns), len(sample.martingales))
-    per_date = 2 * sample.paths * size**2 + folds.FOLDS * _WORK_OF_AN_EIGENSYSTEM * size**3
+    normal_equations = 2 * sample.paths * size**2
+    eigensystems = folds.FOLDS * _WORK_OF_AN_EIGENSYSTEM * size**3
+    per_date = normal_equations + eigensystems
     limits.check_work(
         "The fit to these paths",
         per_date * (sample.dates - 1),

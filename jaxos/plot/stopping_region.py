@@ -32,17 +32,18 @@ _MOST_DATES = 100
 _MOST_MODES = 40
 _TAIL = 0.001  # The share of the simulated states that the grid leaves out at each end.
 _REACH = 0.08  # A node is blank if no simulated state is this near, as a share of the axes.
+_LEAST_MODE = -(2**31)  # A user may label a mode with any 32-bit integer.
 _HALF_COLUMN = 0.49  # Just under a half, so that the columns of neighbouring modes do not touch.
 
 _FILLS = {-1: style.PALE_GREEN, 0: style.PALE_BLUE, 1: style.PALE_RED}  # By action.
-_BETWEEN_ACTIONS = [-1.5, -0.5, 0.5, 1.5]
+_BETWEEN_ACTIONS = [-1.5, -0.5, 0.5, 1.5]  # The contour levels that part the actions -1, 0 and 1.
 
 
 class _Grid(NamedTuple):
     """The rule's action at each node, or NaN where it is unknown."""
 
-    across: Float[np.ndarray, " columns"]
-    up: Float[np.ndarray, " rows"]
+    across: Float[np.ndarray, " columns"]  # The nodes on the horizontal axis,
+    up: Float[np.ndarray, " rows"]  # and on the vertical one.
     actions: Float[AnyArray, "rows columns"]
 
 
@@ -118,7 +119,8 @@ def _check_mode(moves: Moves | None, mode: int | None) -> int | None:
         return None
     if mode is None:
         return moves.start
-    label = checks.integer("mode", mode, -(2**31)) * modes_per_right(moves)
+    # For `multiple`, `mode` counts the rights used, and means the mode with no wait left.
+    label = checks.integer("mode", mode, _LEAST_MODE) * modes_per_right(moves)
     if label not in moves.labels:
         raise ValueError(f"mode must be in one of the moves, but got {mode}.")
     return int(np.searchsorted(moves.labels, label))
@@ -199,11 +201,11 @@ def _can_place_states(scene: Scene, x: Coordinate) -> bool:
 def _constant_paths(scene: Scene, nodes: Float[np.ndarray, " nodes"]) -> Tree:
     """For each node, a path whose state stays there."""
 
-    def like(leaf: jax.Array) -> np.ndarray:
+    def constant_like(leaf: jax.Array) -> np.ndarray:
         _, dates, *state_shape = leaf.shape
         return np.repeat(nodes, dates).astype(leaf.dtype).reshape(len(nodes), dates, *state_shape)
 
-    return jax.tree.map(like, scene.sample.states)
+    return jax.tree.map(constant_like, scene.sample.states)
 
 
 def _nearest_actions(

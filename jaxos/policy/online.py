@@ -49,7 +49,7 @@ class OnlineRule(abc.ABC):
 
     @abc.abstractmethod
     def cost(self) -> Cost:
-        """Of following one path to the end."""
+        """The cost of following one path to the end."""
 
     def errors(self) -> contextlib.AbstractContextManager[None]:
         """A context that rewords the faults of its problem."""

@@ -37,7 +37,8 @@ from jaxos.tracing.path import DATE
 _LARGEST_BLOCK = 256
 _LEAST_DEFAULT_PATHS = 2**14
 _MOST_DEFAULT_PATHS = 2**21
-_MORE_BLOCKS = 8  # A small run is cut into this many times the blocks that other calls would use.
+# A small run is cut into this many times as many blocks as `block_size` alone would give.
+_MORE_BLOCKS = 8
 _ROWS_IN_A_REPORT = 25
 
 
@@ -98,6 +99,7 @@ class _Recorder:
         value, wants_to_stop = self._function.at(t)(paths.state, seen.raw)
         stops = wants_to_stop & (record.stop_date > t)
         stop_date = jnp.where(stops, t, record.stop_date)
+        # `where` would hide a NaN in the fitted value or in `paid`, so both are carried on.
         earned = faults.carry_nan(jnp.where(stops, seen.reward, record.earned), value)
         paid = self._paid_so_far(paths, t, stop_date.shape)
         to_those_going_on = faults.carry_nan(jnp.where(stop_date > t, paid, 0), paid)
@@ -118,7 +120,11 @@ class _Recorder:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _ProfileKernel:
-    """The exposure is what the rule goes on to earn, and so owes nothing to the fitted values."""
+    """Follows the rule on blocks of paths, and gives the stops and the exposure at each date.
+
+    The exposure after a date is the mean of what the paths still going earn in the end, less what
+    they have been paid already. So the fitted values enter it only through the rule.
+    """
 
     problem: CheckedProblem
     values: ValueTable

@@ -54,7 +54,7 @@ class Rule(abc.ABC):
         """Whether to stop or, from the user's `mode`, the next mode."""
 
     def cost(self, dates: float) -> Cost:
-        """Of deciding on one path at this many dates."""
+        """The cost of deciding on one path at this many dates."""
         return Cost(work=_USER_RULE_WORK * dates, memory=0, cache_bytes=0)
 
     def errors(self) -> contextlib.AbstractContextManager[None]:

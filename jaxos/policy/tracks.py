@@ -41,7 +41,7 @@ class _Carry(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """Of one date's decision."""
+    """The outcome of one date's decision."""
 
     track: Track
     next_mode: Int[Array, "1 paths"]

@@ -1,6 +1,6 @@
 """Refuses a sampler of `from_paths` that ignores the path so far.
 
-Such a sampler joins each past to a future that belongs to another. The interval is then sound, but
+Such a sampler joins each past to a future that belongs to another. The interval is then valid, but
 for another process, so nothing later could notice.
 
 What a sampler returns in the past rows tells nothing, as the library never reads them. Nor is it

@@ -300,9 +300,9 @@ class _OnBatch:
 
     def _fill(self, results: Rows, arguments: _Arguments, batch: Batch) -> None:
         """Write the results of all paths but those with a fault, which the user never sees."""
-        is_sound = ~_has_nan(arguments.state, batch)
+        is_free_of_nan = ~_has_nan(arguments.state, batch)
         for group in _groups(arguments.t, arguments.params, batch):
-            members = group.members & is_sound
+            members = group.members & is_free_of_nan
             if not members.any():
                 continue
             where = slice(None) if members.all() else members

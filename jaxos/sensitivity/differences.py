@@ -25,7 +25,7 @@ from jaxos.sensitivity.stencils import CENTRAL, Placement, placements, usual_ste
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import carry_nan
 
-_REFIT_ROUNDS = 4  # Of inner samples.
+_REFIT_ROUNDS = 4  # The rounds of inner samples in a refit.
 
 
 def refit(problem: CheckedProblem, values: ValueTable, runner: Runner) -> Training:
@@ -36,17 +36,20 @@ def refit(problem: CheckedProblem, values: ValueTable, runner: Runner) -> Traini
 
 
 class Differences(NamedTuple):
-    """The statistics of `DifferencesKernel`, for a step of 1."""
+    """The statistics of `DifferencesKernel`, not yet divided by a power of the step."""
 
     earned: Statistic = SCALAR  # The difference of what the rule earns.
     step_bias: Statistic = SCALAR  # How far the size of the step biases that.
     gap: Statistic = SCALAR  # The difference of the gap between the bounds.
 
 
-def _combined(
+def _weighted_sum(
     weights: Float[AnyArray, " points"], samples: Float[Array, "points blocks"]
 ) -> Float[Array, " blocks"]:
-    """The weights sum to 0, so the first point can be taken off all, which saves digits."""
+    """The weighted sum of `samples` over the points.
+
+    The weights sum to 0, so subtracting the first point from all changes nothing but saves digits.
+    """
     return (weights[:, None] * (samples - samples[:1])).sum(axis=0)
 
 
@@ -72,16 +75,16 @@ class DifferencesKernel:
             found = lax.map(lambda point: point.sampler()(keys), self.points)
             earned = carry_nan(found.earned, found.diagnostics.rewards)
             return Differences(
-                earned=_combined(self.weights, earned),
-                step_bias=_combined(self.bias_weights, earned),
-                gap=_combined(self.weights, found.gap),
+                earned=_weighted_sum(self.weights, earned),
+                step_bias=_weighted_sum(self.bias_weights, earned),
+                gap=_weighted_sum(self.weights, found.gap),
             )
 
         return sample
 
 
 class Derivative(NamedTuple):
-    """In each element of a parameter, and the steps that it was taken with."""
+    """The derivative in each element of a parameter, and the step that each was taken with."""
 
     estimate: Estimate
     steps: np.ndarray
@@ -114,7 +117,10 @@ class FiniteDifferences:
         return Derivative(assemble(mean, stderr, dof), steps)
 
     def _first_without_fault(self, name: str, candidates: list[Placement], rare: bool) -> Estimate:
-        """An edge of the domain that the problem does not state shows only as a fault."""
+        """The difference on the first of the `candidates` whose problems all run without a fault.
+
+        An edge of the domain that the problem does not state shows only as a fault.
+        """
         faults = []
         for placement in candidates:
             try:
@@ -130,6 +136,7 @@ class FiniteDifferences:
         )
 
     def _difference(self, name: str, placement: Placement, rare: bool) -> Estimate:
+        # A rare outcome counts as an edge: there too, a step reaches states that the fit never saw.
         at_edge = rare or placement.stencil != CENTRAL
         points = [self._point(problem, at_edge) for problem in placement.problems]
         kernel = DifferencesKernel(
@@ -142,20 +149,25 @@ class FiniteDifferences:
         found = self.runner.average(name, kernel, self.key, blocks)
         difference = found.earned.estimate()
         # The same difference of the upper bound has the fit's bias on the other side.
-        fit_bias = found.gap.mean if self.order == 2 or at_edge else 0.0
+        fit_bias = found.gap.mean if self._refits(at_edge) else 0.0
         error = math.hypot(difference.stderr, found.step_bias.mean, fit_bias)
         if rare and error == 0 and difference.mean == 0:
             error = math.inf  # The outcome may matter, and never have been drawn.
-        unit = placement.step**-self.order
-        return Estimate(unit * difference.mean, unit * error, difference.dof)
+        scale = placement.step**-self.order
+        return Estimate(scale * difference.mean, scale * error, difference.dof)
+
+    def _refits(self, at_edge: bool) -> bool:
+        """Whether each point needs a rule of its own.
+
+        By the envelope theorem, keeping the present rule loses only the order of the step squared,
+        which a first derivative can ignore and a second cannot. At an edge the loss can be of the
+        order of the step, because the step opens up states that the fit has never seen.
+        """
+        return self.order == 2 or at_edge
 
     def _point(self, problem: CheckedProblem, at_edge: bool) -> EarningsKernel:
-        """The kernel for one point, with the rule that is followed there.
-
-        What a frozen rule loses is of the second order, which only a first derivative can ignore.
-        At an edge it can be of the first: the step opens up states that the fit has never seen.
-        """
-        if self.order == 1 and not at_edge:
+        """The kernel for one point, with the rule that is followed there."""
+        if not self._refits(at_edge):
             return EarningsKernel.of(problem, self.values, self.stop_at_once)
         training = refit(problem, self.values, self.runner)
         values = training.run(self.runner, streams.derive(self.key, "refit"))
@@ -164,6 +176,7 @@ class FiniteDifferences:
             inner_samples = values.approximator.curvature_samples(problem)
         stop_at_once = self.stop_at_once
         if at_edge:
-            going_on = EarningsKernel.of(problem, values)
-            stop_at_once = follow_rule(going_on, self.runner, self.key, self.paths).stop_at_once
+            waits_at_date_0 = EarningsKernel.of(problem, values)
+            followed = follow_rule(waits_at_date_0, self.runner, self.key, self.paths)
+            stop_at_once = followed.stop_at_once
         return EarningsKernel.of(problem, values, stop_at_once, inner_samples)

@@ -97,10 +97,10 @@ class FixedSolve:
         problem, in_range = self._with_finite_lives(problem)
         values = self._fit(problem, streams.derive(key, "fit"), start)
         blocks = self._bounds(problem, streams.derive(key, "bounds"), values)
-        sound = in_range & jnp.logical_not(kind_of(problem).may_be_infinite())
+        valid = in_range & jnp.logical_not(kind_of(problem).may_be_infinite())
         for part in (blocks.lower, blocks.upper, blocks.diagnostics.rewards, values.table):
-            sound &= jnp.isfinite(part).all()
-        return Solved(values, jax.tree.map(lambda part: jnp.where(sound, part, jnp.nan), blocks))
+            valid &= jnp.isfinite(part).all()
+        return Solved(values, jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), blocks))
 
     def _with_finite_lives(self, problem: CheckedProblem) -> tuple[CheckedProblem, Bool[Array, ""]]:
         """A traced discount of 1 would keep the walk going for ever, so it is replaced."""

@@ -23,7 +23,7 @@ from jaxos.tracing.checked import CheckedProblem
 _BOUNDS_WORK = 5e9
 _LEAST_PATHS = 1024
 _MOST_PATHS = 2**14
-_LEAST_ROUNDS = 2  # Of inner samples, in the bounds.
+_LEAST_ROUNDS = 2  # The fewest rounds of inner samples in the bounds.
 # A second difference magnifies the noise of the inner means most, so its solves have this many
 # times more inner samples and fewer paths, and their fits this many rounds.
 _NEARBY_FACTOR = 2

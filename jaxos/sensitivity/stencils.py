@@ -15,9 +15,9 @@ Element = tuple[int, ...]
 
 _RELATIVE_STEPS = {1: 0.01, 2: 0.025}  # For each order of derivative.
 _NEARLY_ZERO = 0.01  # A parameter below this that makes an outcome rare is stepped as 0 is.
-_MOST_HALVINGS = 16  # Of a step that does not fit.
+_MOST_HALVINGS = 16  # How often a step that does not fit may be halved.
 _OUTERMOST = 2  # The last points of a stencil, which alone are tested for an infinite value.
-_MOST_ROUNDING = 0.01  # Of a point, as a share of the step.
+_MOST_ROUNDING = 0.01  # The rounding error of a point, as a share of the step.
 # With no last date, the value and the work both grow as the mean life of a path, which has a pole
 # at a discount of 1. No point may change that life by more than this factor.
 _MOST_LIFE_FACTOR = 1.25
@@ -35,13 +35,13 @@ class Stencil(NamedTuple):
     offsets: tuple[int, ...]
 
     def weights(self, order: int) -> Float[np.ndarray, " points"]:
-        """Of the difference on the fewest points whose bias falls as the square of the step."""
+        """The weights on the fewest points that leave a bias of the order of the step squared."""
         count = 3 if self == CENTRAL else order + 2
         weights = _difference_weights(np.array(self.offsets[:count]), order)
         return np.pad(weights, (0, len(self.offsets) - count))
 
     def bias_weights(self, order: int) -> Float[np.ndarray, " points"]:
-        """Of that bias, as the more exact difference on all the points shows it."""
+        """The weights that estimate that bias, from the more exact difference on all the points."""
         return self.weights(order) - _difference_weights(np.array(self.offsets), order)
 
 

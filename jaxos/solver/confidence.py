@@ -21,7 +21,7 @@ from jaxos.tracing.checked import CheckedProblem
 
 DEFAULT_RTOL = 1e-3
 _NORMAL_KURTOSIS = 3
-_LONG_TAIL_KURTOSIS = 10  # Of a block. From here on, a note blames the tail.
+_LONG_TAIL_KURTOSIS = 10  # From this kurtosis of a block on, a note blames the tail.
 _ROUNDING_LIMITS = 6  # A note blames rounding if the width is within this many of its floors.
 
 

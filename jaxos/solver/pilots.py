@@ -97,7 +97,7 @@ class Pilots:
         """
         blocks = self.blocks(setting)
         if rival and setting.values is rival.setting.values:
-            blocks[0] = min(blocks[0], rival.blocks[0])
+            blocks[0] = min(blocks[0], rival.bounds_blocks)
         identity = _PilotIdentity(
             values=id(setting.values),
             drift_shift=id(setting.drift_shift),
@@ -152,6 +152,6 @@ class Pilots:
         futures.wait(programs)
 
     def _keep_if_larger(self, unfinished: Trial) -> None:
-        to_beat = self.latest.blocks[0] if self.latest else tuning.LEAST_BLOCKS
-        if unfinished.blocks[0] > to_beat:
+        to_beat = self.latest.bounds_blocks if self.latest else tuning.LEAST_BLOCKS
+        if unfinished.bounds_blocks > to_beat:
             self.latest = unfinished

@@ -1,7 +1,7 @@
 """`continuous`: solve with ever more steps, and extrapolate to a step of 0.
 
 After three solves, each turn spends where the width is: on twice as many steps if the bias that is
-left outweighs the sampling error, and else on narrowing the solutions that the limit leans on.
+left outweighs the sampling error, and else on narrowing the solutions that weigh most in the limit.
 """
 
 import dataclasses

@@ -8,6 +8,9 @@
 
 The result always comes from step 4, so no choice biases it. Choices rest on counted work and not on
 the clock, so a key decides the result, unless there is a deadline.
+
+A *pilot* is a small run that serves only to make choices, and an *attempt* is a run of step 4. The
+*aim* is the target width, or a larger one if rounding alone rules the target out.
 """
 
 import functools
@@ -33,7 +36,7 @@ class Search:
     """Finds an interval for `problem` that meets `goal`, with about `budget` operations.
 
     Args:
-        values: A fit to start from. It is used as it is, unless it was `fitted`.
+        values: A fit to start from. The search may replace it only if `fitted` is true.
         depth: The terms of the expansion, or None to let the search choose.
         fitted: Whether `values` are this search's own first fit, made elsewhere.
         pilot_blocks: The most blocks of a pilot, unless the payoff is rare.
@@ -83,6 +86,7 @@ class Search:
 
     @property
     def spent(self) -> float:
+        """The operations counted so far."""
         return self._budget.spent
 
     def retarget(self, goal: Goal, work: float) -> None:
@@ -115,6 +119,7 @@ class Search:
             self.training().check(self._runner, max_work)
         # The cost does not depend on the table's length, and a full one might not fit in memory.
         kernels = self._pilots.kernels(self.first_setting(self._blank_values(steps=0)))
+        # Twice the least run, since a pilot comes before it.
         work = 2 * tuning.LEAST_BLOCKS * work_per_block(kernels).sum()
         limits.check_work("The first interval", work, max_work, "Use fewer steps or a lower depth")
         for kernel in kernels:
@@ -153,7 +158,11 @@ class Search:
     def _prepare_pilot(self, blank: Setting) -> None:
         """Use the host while the devices fit."""
         self._pilots.prepare(blank)
-        student()  # Imports SciPy.
+        student()  # Only for its slow import of SciPy, which the interval will need.
+
+    def _has_seen_payoff(self, trial: Trial) -> bool:
+        """Whether the sample can be trusted as it is. If not, `growth` says how much it lacks."""
+        return not self._goal.growth(trial)
 
     def _see_rare_payoff(self, plain: Trial) -> Trial:
         """A pilot that has seen enough of the payoff. Any other would misjudge everything."""
@@ -166,8 +175,9 @@ class Search:
         cheapest = plain.setting._replace(rounds=1)
         for _ in range(tuning.MOST_ENLARGEMENTS):
             growth = min(self._goal.growth(trial), tuning.MOST_PILOT_GROWTH)
-            if not growth > 0 or growth * trial.blocks[0] > tuning.MOST_BLOCKS:
+            if not growth > 0 or growth * trial.bounds_blocks > tuning.MOST_BLOCKS:
                 break
+            # The larger pilot would have one round of inner samples, and so cost less for a path.
             grown_work = growth * trial.work / trial.setting.rounds
             if tuning.PILOTS_IN_BUDGET * grown_work > self._budget.left():
                 # It is left to the run itself to see the payoff, so its paths are made cheap.
@@ -175,7 +185,7 @@ class Search:
                     trial = pilots.pilot(cheapest)
                     pilots.latest = trial
                 break
-            pilots.enlarge(growth * trial.blocks[0])
+            pilots.enlarge(growth * trial.bounds_blocks)
             trial = pilots.pilot(cheapest)
             pilots.latest = trial
         return trial
@@ -187,7 +197,7 @@ class Search:
         between two of those the inner samples change in one direction only.
         """
         ruled_out: set[changes.Change] = set()
-        while not self._goal.growth(trial):
+        while self._has_seen_payoff(trial):
             now = self._situation(trial)
             change = changes.next_change(now, ruled_out)
             if change is None:
@@ -241,9 +251,9 @@ class Search:
         """Whether an attempt has met the aim, or another could not do much better."""
         forecast = self._budget.forecast()
         width = trial.gap + sum(self._goal.margins(trial, trial.blocks, self.attempts))
-        if width <= forecast.aim(trial) and not self._goal.growth(trial):
+        if width <= forecast.aim(trial) and self._has_seen_payoff(trial):
             return True
-        if trial.blocks[0] >= tuning.MOST_BLOCKS:
+        if trial.bounds_blocks >= tuning.MOST_BLOCKS:
             return True
         # Another attempt starts from nothing. If it too must miss the aim, it has to be twice as
         # long to be worth that.

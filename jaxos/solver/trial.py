@@ -25,7 +25,7 @@ class Setting(NamedTuple):
     """All that the search chooses about a run, but its size."""
 
     values: ValueTable
-    rounds: int  # Of inner samples.
+    rounds: int  # How many rounds of inner samples each step draws.
     depth: int  # The terms of the expansion.
     drift_shift: DriftShift | None = None
 
@@ -60,6 +60,11 @@ class Trial:
     @property
     def blocks(self) -> PerTerm:
         return np.array([moments.blocks for moments in self.terms], float)
+
+    @property
+    def bounds_blocks(self) -> float:
+        """The blocks of the first term, whose run gives both bounds."""
+        return self.blocks[0]
 
     @functools.cached_property
     def work_per_block(self) -> PerTerm:

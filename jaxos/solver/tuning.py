@@ -1,4 +1,4 @@
-"""The constants that steer the search.
+"""The constants that tune the search.
 
 They decide how work is spent, and so how narrow an interval is. None decides whether it holds. Work
 is counted in operations, as in `jaxos.limits`. Where a comment names no problem, there is no record
@@ -128,7 +128,10 @@ RESOLUTION_PILOT_BLOCKS = MOST_PILOT_BLOCKS // 4
 """Pilots of the usual size took about a fifth of the time of an American put."""
 
 FIRST_SHARE = 0.8
-"""Of the target, for each solution's width times its influence. Tuned on American puts."""
+"""The share of the target for each solution's width times its influence.
+
+Tuned on American puts.
+"""
 
 MOST_NARROWING = 1 / 3
 LEAST_NARROWING = 0.7

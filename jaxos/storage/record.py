@@ -1,4 +1,4 @@
-"""The content of a saved file, and what a kind of result brings in order to be saved."""
+"""The content of a saved file, and the writer and reader that each kind of result needs."""
 
 import dataclasses
 from collections.abc import Callable
@@ -30,9 +30,11 @@ class Record:
         self.version = max(self.version, version)
 
     def put_arrays(self, owner: object, names: tuple[str, ...]) -> None:
+        """Store the attributes of `owner` that have these `names`."""
         self.arrays |= {name: getattr(owner, name) for name in names}
 
     def put_estimate(self, name: str, estimate: Estimate) -> None:
+        """Store the mean, the standard error and the degrees of freedom as rows of one array."""
         parts = np.broadcast_arrays(estimate.mean, estimate.stderr, estimate.dof)
         self.arrays[name] = np.array(parts)
 
@@ -41,7 +43,8 @@ class Record:
 
 
 def check_problem_to_load(problem: Problem | Switching) -> CheckedProblem:
-    return check_concrete("load", "a Fit loaded outside", problem, needs_finite=False)
+    under_jit_use = "a Fit loaded outside"  # The advice in the error for a traced problem.
+    return check_concrete("load", under_jit_use, problem, needs_finite=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,8 +55,8 @@ class Codec(Generic[Result]):
     message begins with `record.file`.
 
     Attributes:
-        kind: The header's name for it.
-        holds: Its class.
+        kind: The name of this kind of result in the header.
+        holds: The class of the result.
         write: `write(record, result)` fills an empty record.
         read: `read(record, problem)` gives the result back.
         check_problem: Makes the reader's `problem` from the second argument of `load`.

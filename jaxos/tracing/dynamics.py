@@ -149,7 +149,7 @@ class Dynamics:
         return jnp.where(expand_to(self._has_law(before), value.ndim), value, jnp.nan)
 
     def step_fault(self, before: Tree, after: Tree, batch: Batch) -> Float[Array, "*batch"]:
-        """0 for each path whose step from `before` to `after` was sound, and NaN for any other."""
+        """0 for each path whose step from `before` to `after` had no fault, and else NaN."""
         return self.with_law_fault(self.nan_unless_finite(after, batch), before)
 
     def probabilities(self) -> Float[Array, " outcomes"]:
