@@ -86,7 +86,7 @@ class Point(NamedTuple):
 
 
 def _dot(left: Vector, right: Vector) -> Float[Array, ""]:
-    products = [(a * b).sum().astype(float) for a, b in zip(left, right, strict=True)]
+    products = [jnp.sum(a * b).astype(float) for a, b in zip(left, right, strict=True)]
     return sum(products, jnp.zeros(()))
 
 
@@ -95,7 +95,7 @@ def _moving(tangent: Point) -> tuple[int, ...]:
     return tuple(
         index
         for index, part in enumerate(tangent.inputs)
-        if not isinstance(part, SymbolicZero) and part.dtype != jax.dtypes.float0
+        if not isinstance(part, SymbolicZero) and jax.typeof(part).dtype != jax.dtypes.float0
     )
 
 
@@ -156,7 +156,9 @@ def _second_derivative(
     moving = _moving(tangent)
     both = tuple(sorted({*varied, *moving}))
     direction = [
-        tangent.inputs[index] if index in moving else jnp.zeros_like(point.inputs[index])
+        jnp.asarray(tangent.inputs[index])
+        if index in moving
+        else jnp.zeros_like(point.inputs[index])
         for index in both
     ]
     refusal = "jaxos.optimum has two derivatives, and no third."

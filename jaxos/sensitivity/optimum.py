@@ -87,7 +87,7 @@ def _solve_or_explain(
     """Outside a transformation, a fault is an error and a doubtful sample is a warning."""
     try:
         solved = _solved(solve, problem, key, start)
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         if "varying manual axes" not in str(error):
             raise
         raise TypeError("To run optimum under jax.shard_map, give that check_vma=False.") from None

@@ -144,9 +144,9 @@ def test_a_game_and_its_delta():
     def exact(spot):
         return games.on_a_grid(spot, 5.0, 8, games.YEARS / 8)
 
-    value, delta = jax.value_and_grad(lambda x: jaxos.optimum(KEY, games.game_put(x)).value)(110.0)
-    assert value == pytest.approx(exact(110.0), rel=1e-3)
-    assert delta == pytest.approx(pure_solve.slopes(exact, [110.0])[0], rel=2 * GRADIENT_ERROR)
+    value, delta = jax.value_and_grad(lambda x: jaxos.optimum(KEY, games.game_put(x)).value)(115.0)
+    assert value == pytest.approx(exact(115.0), rel=1e-3)
+    assert delta == pytest.approx(pure_solve.slopes(exact, [115.0])[0], rel=2 * GRADIENT_ERROR)
 
 
 @slow
