@@ -71,7 +71,7 @@ def loss(weights, key):
 
 
 @functools.partial(jax.jit, static_argnames="updates")
-def calibrate(key, updates=40):
+def calibrate(key, updates=80):
     """The weights, and the root mean square error of the prices before each update."""
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, updates), b1=0.7)
 
