@@ -8,6 +8,9 @@ ordinary generator, which is always right and only less even.
 Which draws are supplied is fixed beforehand, in a `DrawPlan`, by their order within the step.
 """
 
+# NumPy's stubs overload each method of `Generator` on `size`, which the overrides do not repeat.
+# mypy: disable-error-code="override"
+
 import hashlib
 import math
 from collections.abc import Iterable, Sequence
@@ -16,7 +19,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxos.aliases import Tree
 from jaxos.problem.noise import Keys, Normal, Uniform
@@ -25,7 +28,8 @@ _MOST_NUMBERS = 64
 """The most numbers that are supplied to one path in one step."""
 
 _LawName: TypeAlias = Literal["normal", "uniform"]
-_Size: TypeAlias = int | Sequence[int] | None
+_Size: TypeAlias = Any
+"""The `size` of a draw: an int, a sequence of them, or None."""
 
 
 class StepNoise(NamedTuple):
@@ -182,14 +186,10 @@ class StepGenerator(np.random.Generator):
         numbers = rows[:, draw.first : draw.end].reshape(len(rows), *draw.shape)
         return np.moveaxis(numbers, 0, draw.axis).astype(np.float64, order="C")
 
-    # NumPy's stubs overload each of these on `size`, which an override cannot repeat.
-
-    def standard_normal(
-        self, size: _Size = None, dtype: DTypeLike = np.float64, out: Any = None
-    ) -> Any:
+    def standard_normal(self, size: _Size = None, dtype: Any = np.float64, out: Any = None) -> Any:
         z = self._supplied("normal", size) if out is None else None
         if z is None:
-            return super().standard_normal(size, dtype, out)  # type: ignore[call-overload]
+            return super().standard_normal(size, dtype, out)
         return z.astype(dtype, copy=False)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: _Size = None) -> Any:
@@ -208,10 +208,10 @@ class StepGenerator(np.random.Generator):
         shape = _shape_of(size, (df, nonc)) or None
         return self.normal(np.sqrt(nonc), 1.0, shape) ** 2 + self.chisquare(np.add(df, -1), shape)
 
-    def random(self, size: _Size = None, dtype: DTypeLike = np.float64, out: Any = None) -> Any:
+    def random(self, size: _Size = None, dtype: Any = np.float64, out: Any = None) -> Any:
         u = self._supplied("uniform", size) if out is None and dtype == np.float64 else None
         if u is None:
-            return super().random(size, dtype, out)  # type: ignore[call-overload]
+            return super().random(size, dtype, out)
         return u
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: _Size = None) -> Any:

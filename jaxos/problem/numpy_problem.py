@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -23,10 +23,13 @@ from jaxos.problem.problem import Partial, Problem, StateFunction
 from jaxos.problem.ranges import GivenRanges
 from jaxos.problem.rehearsal import Visit
 
-NumpyStep: TypeAlias = Callable[[Tree, np.random.Generator, int, Tree], Tree]
+_HostDate: TypeAlias = Any
+"""An int, or None with no last date. As `Any`, it lets users annotate the one that they get."""
+
+NumpyStep: TypeAlias = Callable[[Tree, np.random.Generator, _HostDate, Tree], Tree]
 """`step(states, rng, t, params)`."""
 
-NumpyFunction: TypeAlias = Callable[[Tree, int, Tree], ArrayLike]
+NumpyFunction: TypeAlias = Callable[[Tree, _HostDate, Tree], ArrayLike]
 """A function of `(states, t, params)`."""
 
 _ONE_NUMBER = Layout.of(np.zeros(()))
