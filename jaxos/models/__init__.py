@@ -10,6 +10,7 @@ from jaxos.models.classics import (
     quickest_detection,
     secretary,
 )
+from jaxos.models.convertibles import convertible_bond
 from jaxos.models.curve import Curve
 from jaxos.models.energy import power_plant, storage, swing
 from jaxos.models.options import (
@@ -42,6 +43,7 @@ __all__ = [
     "call",
     "callable_bond",
     "compose",
+    "convertible_bond",
     "fractional_brownian",
     "gaussian_process",
     "geometric_put",

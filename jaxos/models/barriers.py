@@ -83,8 +83,8 @@ def _with_barrier(
         raise TypeError(
             f"payoff must be a Payoff with no barrier yet, but got {checks.describe(payoff)}."
         )
-    if payoff.running is not None:
-        raise ValueError("A barrier cannot go around a payoff with running rewards.")
+    if payoff.running is not None or payoff.cancel is not None:
+        raise ValueError("A barrier cannot go around a payoff that has running or cancel.")
     around = _Barrier(without_params(payoff), checks.flag("up", up), knocks_out)
     params = Parameters()
     params.number("barrier", barrier)

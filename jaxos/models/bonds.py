@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from jaxos import checks
 from jaxos.models import payoffs, processes, schedules
 from jaxos.models.arguments import Number, Numbers
@@ -72,6 +70,8 @@ def callable_bond(
     per_year: int = 1,
     price: Numbers = 100,
     calls: GivenYears | None = None,
+    puts: GivenYears = (),
+    put_price: Numbers = 100,
 ) -> Problem:
     """A bond that its issuer may call, in the Hull-White model.
 
@@ -83,20 +83,25 @@ def callable_bond(
             before its end.
         price: The clean price of a call: one number, or one for each call.
         calls: Times in years, which may fall between coupons.
+        puts, put_price: As `calls` and `price`, for the holder's right to sell the bond back. The
+            solution's `policy` is then the issuer's rule, and its `cancel_policy` the holder's.
 
     >>> jaxos.models.callable_bond(start=8).stop_at
     (8, 9, 10)
     >>> stepping_down = jaxos.models.callable_bond(calls=[2.5, 5, 7.5], price=[104, 102, 100])
+    >>> only_puttable = jaxos.models.callable_bond(calls=[], puts=[3, 6], put_price=98)
     """
-    count = schedules.periods("end", end, per_year)
-    times = tuple((np.arange(count + 1) / per_year).tolist())
+    payments = schedules.coupon_times(end, per_year)
     if calls is None:
-        calls = times[_first_period(start, per_year, most=count) : -1]
+        calls = (0.0, *payments)[_first_period(start, per_year, most=len(payments)) : -1]
     elif start != _USUAL_START:
         raise ValueError("Give either start or calls, since each says when the calls begin.")
     calls = schedules.years("calls", calls)
-    payoff = payoffs.callable_bond(coupon, price, payments=times[1:], calls=calls)
-    short_rate = processes.hull_white(rate, reversion, vol, schedules.merged(times, calls))
+    puts = schedules.years("puts", puts)
+    payoff = payoffs.callable_bond(
+        coupon, price, payments=payments, calls=calls, puts=puts, put_price=put_price
+    )
+    short_rate = processes.hull_white(rate, reversion, vol, schedules.merged(payments, calls, puts))
     return compose(short_rate, payoff)
 
 

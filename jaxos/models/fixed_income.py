@@ -18,10 +18,8 @@ from jaxos.models import schedules
 from jaxos.models.arguments import NON_NEGATIVE, Numbers
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Payoff, Process, last_date, observed
-from jaxos.models.schedules import SAME_TIME, Coupons, GivenYears, Right, Years
+from jaxos.models.schedules import PAR, SAME_TIME, BondTerms, GivenYears, Years
 from jaxos.problem.problem import Partial
-
-PAR = 100  # The principal of a bond, and the usual notional of a swap.
 
 
 def _check_has_bonds(process: Process) -> None:
@@ -216,28 +214,22 @@ class _Bond:
     first: int
     payments: Years | None
     calls: Years | None
+    puts: Years
 
-    def coupons(self, process: Process) -> Coupons:
+    def terms(self, process: Process) -> BondTerms:
         payments = process.times[1:] if self.payments is None else self.payments
-        return Coupons(payments, process.times)
-
-    def call(self, process: Process) -> Right:
-        times = self.calls
-        if times is None:
-            times = (0.0, *self.coupons(process).payments)[self.first : -1]
-        return Right("calls", "price", times, process.times)
+        calls = (0.0, *payments)[self.first : -1] if self.calls is None else self.calls
+        return BondTerms(payments, calls, self.puts, process.times, call_price="price")
 
 
 def _call_dates(bond: _Bond, process: Process, p: Params) -> list[int]:
     _check_has_bonds(process)
     if bond.payments is None:
         schedules.warn_if_uneven(process.times[1:])
-    coupons = bond.coupons(process)
-    coupons.check(p)
-    checks.integer("first", bond.first, 0, len(coupons.payments))
-    call = bond.call(process)
-    call.check(p)
-    return [*call.dates().tolist(), last_date(process)]
+    terms = bond.terms(process)
+    terms.check(p)
+    checks.integer("first", bond.first, 0, len(terms.payments))
+    return [*terms.call.dates().tolist(), last_date(process)]
 
 
 def _remaining(
@@ -245,7 +237,7 @@ def _remaining(
 ) -> Float[Array, ""]:
     """The worth of the principal, and of the coupons after date `t`."""
     dates = jnp.arange(len(bonds))
-    coupons = jnp.where(dates > t, bond.coupons(process).amounts(p), 0)
+    coupons = jnp.where(dates > t, bond.terms(process).coupons.amounts(p), 0)
     principal = jnp.where(dates == process.steps, PAR, 0)
     return ((coupons + principal) * bonds).sum()
 
@@ -261,19 +253,18 @@ def _already_paid(
     return _remaining(bond, process, today, 0, p) - _remaining(bond, process, bonds, t, p)
 
 
-def _ended(
-    bond: _Bond, process: Process, bonds: Array, clean: Array, t: Date, p: Params
-) -> Float[Array, ""]:
-    """All that the issuer pays for a bond that ends at date `t` for the price `clean`."""
-    dirty = clean + bond.coupons(process).accrued(t, p)
-    return _already_paid(bond, process, bonds, None, t, p) + dirty * bonds[t]
-
-
 def _called(bond: _Bond, process: Process, bonds: Array, memory: Tree, t: Date, p: Params) -> Array:
-    call = bond.call(process)
-    price = call.price(t, p) if call.times else PAR
-    at_the_end = jnp.where(call.allows(t), jnp.minimum(price, PAR), PAR)
-    return _ended(bond, process, bonds, jnp.where(t == process.steps, at_the_end, price), t, p)
+    """All that the issuer pays if it calls at date `t`, or redeems the bond at its end."""
+    terms = bond.terms(process)
+    amount = jnp.where(t == process.steps, terms.redemption(p), terms.call_amount(t, p))
+    return _already_paid(bond, process, bonds, memory, t, p) + amount * bonds[t]
+
+
+def _put(bond: _Bond, process: Process, bonds: Array, memory: Tree, t: Date, p: Params) -> Array:
+    """All that the issuer pays if the holder puts at date `t`."""
+    terms = bond.terms(process)
+    cost = _already_paid(bond, process, bonds, memory, t, p) + terms.put_amount(t, p) * bonds[t]
+    return jnp.where(terms.put.allows(t), cost, -jnp.inf)
 
 
 def _bond_features(
@@ -292,6 +283,8 @@ def callable_bond(
     first: int = 1,
     payments: GivenYears | None = None,
     calls: GivenYears | None = None,
+    puts: GivenYears = (),
+    put_price: Numbers = 100,
 ) -> Payoff:
     """What the issuer pays for a bond of 100 that it may call.
 
@@ -302,8 +295,9 @@ def callable_bond(
             later one but the last.
         payments: The times of the coupons in years, by default every date of the process.
         calls: Times in years, which may fall between coupons.
+        puts, put_price: As `calls` and `price`, for the holder's right to sell the bond back.
 
-    The process needs a date at each of the payments and calls, and ends with the bond.
+    The process needs a date at each payment, call and put, and ends with the bond.
 
     >>> jaxos.models.payoffs.callable_bond(5, first=3).minimize
     True
@@ -312,16 +306,21 @@ def callable_bond(
         first=_checked_first(first, calls=calls),
         payments=None if payments is None else schedules.years("payments", payments),
         calls=None if calls is None else schedules.years("calls", calls),
+        puts=schedules.years("puts", puts),
     )
     if bond.payments is not None:
         if not bond.payments or bond.payments[0] <= SAME_TIME:
             raise ValueError("payments must have at least one time, and all must be after 0.")
         schedules.check_no_later("calls", bond.calls or (), bond.payments[-1])
+        schedules.check_no_later("puts", bond.puts, bond.payments[-1])
     params = Parameters()
     params.array("coupon", coupon)
     params.array("price", price, NON_NEGATIVE)
+    if bond.puts:
+        params.array("put_price", put_price, NON_NEGATIVE)
     return Payoff(
         reward=Partial(_called, bond),
+        cancel=Partial(_put, bond) if bond.puts else None,
         paid=Partial(_already_paid, bond),
         params=params.values,
         ranges=params.ranges,

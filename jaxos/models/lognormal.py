@@ -156,14 +156,18 @@ def declare_market(
     return Curves.of(rate, dividend, vol)
 
 
-def process_of(motion: Motion, params: Parameters) -> Process:
+def noise_of(motion: Motion) -> Normal:
     pieces = () if motion.cuts.pieces == 1 else (motion.cuts.pieces,)
     assets = () if motion.dim is None else (motion.dim,)
+    return Normal(pieces + assets)
+
+
+def process_of(motion: Motion, params: Parameters) -> Process:
     return Process(
         init=Partial(_init, motion.dim),
         step=Partial(step, motion),
         steps=len(motion.fractions) - 1,
-        noise=Normal(pieces + assets),
+        noise=noise_of(motion),
         params=params.values,
         ranges=params.ranges,
         discount=Partial(grid.discount, motion.fractions, motion.curves.rate),

@@ -96,6 +96,7 @@ class Payoff:
         minimize: Whether the reward is a cost.
         first: The first date that allows stopping.
         running: With the arguments of `reward`: what going on from date `t` pays, discounted.
+        cancel: With the same arguments: what is paid if the other side stops, as in `Problem`.
         paid: With the same arguments: the part of `reward` that has changed hands by date `t`.
         stop_at: `stop_at(process, params)` is the dates that allow stopping, for a payoff with a
             schedule of its own. `compose` calls it, and it raises if the two do not fit together.
@@ -112,6 +113,7 @@ class Payoff:
     first: int = 0
     ranges: GivenRanges = dataclasses.field(default_factory=dict, compare=False)
     running: PayoffFunction | None = None
+    cancel: PayoffFunction | None = None
     paid: PayoffFunction | None = None
     stop_at: Callable[[Process, Params], Iterable[int]] | None = None
 
@@ -242,6 +244,7 @@ def compose(process: Process, payoff: Payoff) -> Problem:
         features=Partial(_features, process, payoff),
         discount=discount,
         running=at_state(payoff.running),
+        cancel=at_state(payoff.cancel),
         paid=at_state(payoff.paid),
         ranges={**process.ranges, **payoff.ranges},
     )

@@ -26,6 +26,7 @@ Years: TypeAlias = tuple[float, ...]
 GivenYears: TypeAlias = float | Sequence[float] | np.ndarray
 """A rising list of times, or a single time."""
 
+PAR = 100  # The principal of a bond, and the usual notional of a swap.
 SAME_TIME = 1e-4  # In years. It is under an hour, and lets 0.3333 stand for a third.
 # From `warn_if_uneven` to the line that calls `compose`. Python warns once for each such line.
 _FRAMES_TO_CALLER = 6
@@ -64,6 +65,10 @@ def periods(name: str, length: float, per_year: int, least: int = 1) -> int:
             f"but is {length}."
         )
     return round(count)
+
+
+def coupon_times(end: float, per_year: int) -> Years:
+    return tuple((np.arange(1, periods("end", end, per_year) + 1) / per_year).tolist())
 
 
 def counted_back(start: float, end: float, per_year: int) -> Years:
@@ -175,12 +180,68 @@ class Right:
         if self.times:
             check_one_or_each(self.price_name, p, len(self.times), self.name)
 
-    def allows(self, t: Date) -> Bool[Array, ""]:
+    def allows(self, t: Date | int) -> Bool[Array, ""]:
         return jnp.asarray(np.isin(np.arange(len(self.process_times)), self.dates()))[t]
 
-    def price(self, t: Date, p: Params) -> Float[Array, ""]:
+    def price(self, t: Date | int, p: Params) -> Float[Array, ""]:
         """At date `t` or, if that does not allow the right, at the next date that does."""
-        if jnp.ndim(p[self.price_name]) == 0:
-            return p[self.price_name]
+        if not self.times:
+            return jnp.asarray(PAR, float)
+        prices = jnp.asarray(p[self.price_name])
+        if prices.ndim == 0:
+            return prices
         upcoming = np.searchsorted(self.dates(), np.arange(len(self.process_times)))
-        return jnp.asarray(p[self.price_name])[np.minimum(upcoming, len(self.times) - 1)][t]
+        return prices[np.minimum(upcoming, len(self.times) - 1)][t]
+
+
+@dataclasses.dataclass(frozen=True)
+class BondTerms:
+    """The coupons, calls and puts of a bond of `PAR`. Amounts are not discounted."""
+
+    payments: Years
+    calls: Years
+    puts: Years
+    process_times: Years
+    call_price: str  # Its name in `params`.
+
+    @property
+    def coupons(self) -> Coupons:
+        return Coupons(self.payments, self.process_times)
+
+    @property
+    def call(self) -> Right:
+        return Right("calls", self.call_price, self.calls, self.process_times)
+
+    @property
+    def put(self) -> Right:
+        return Right("puts", "put_price", self.puts, self.process_times)
+
+    def check(self, p: Params) -> None:
+        self.coupons.check(p)
+        self.call.check(p)
+        self.put.check(p)
+        if self.calls and self.puts and not checks.is_traced(p):
+            self._check_puts_below_calls(p)
+
+    def _check_puts_below_calls(self, p: Params) -> None:
+        """Else both sides would rush to go first, and the terms do not say who may."""
+        calls = dict(np.broadcast(self.call.dates(), p[self.call_price]))
+        for date, put_price in np.broadcast(self.put.dates(), p["put_price"]):
+            if put_price > calls.get(date, math.inf):
+                raise ValueError(
+                    f"At {self.process_times[date]:g} years put_price is {put_price:g}, which is "
+                    f"above the {self.call_price} of the call on that date, {calls[date]:g}."
+                )
+
+    def call_amount(self, t: Date, p: Params) -> Float[Array, ""]:
+        return self.call.price(t, p) + self.coupons.accrued(t, p)
+
+    def put_amount(self, t: Date, p: Params) -> Float[Array, ""]:
+        return self.put.price(t, p) + self.coupons.accrued(t, p)
+
+    def redemption(self, p: Params) -> Float[Array, ""]:
+        """The principal, unless a call or a put on the last date does better for its side."""
+        last = len(self.process_times) - 1
+        floor = jnp.where(self.put.allows(last), self.put.price(last, p), -jnp.inf)
+        cap = jnp.where(self.call.allows(last), self.call.price(last, p), jnp.inf)
+        return jnp.clip(PAR, floor, cap)

@@ -3,7 +3,8 @@
 import itertools
 
 import numpy as np
-from grids import moves_between
+from grids import lognormal, moves_between
+from scipy import signal
 
 SIZE = 1201
 
@@ -72,3 +73,21 @@ def bond(market, payments, coupon, calls, puts=()):
         return value + sum(yearly * (end - start) for start, end, yearly in periods if end == t)
 
     return rates.today([*payments, *calls, *puts], decide)
+
+
+def convertible(times, rate, dividend, vol, going_on, calls, puts, intensity=0, ratio=1, cell=2e-4):
+    """On a share at 100. `going_on[t]` is paid at once for not stopping at date `t`.
+
+    `calls` and `puts` map dates to the cash that they pay.
+    """
+    middle = int(4 / cell)
+    shares = ratio * 100 * np.exp(np.arange(-middle, middle + 1) * cell)
+    edges = (np.arange(-middle // 2, middle // 2 + 2) - 0.5) * cell
+    value = np.maximum(shares, 100)
+    for t, length in reversed(list(enumerate(np.diff(times)))):
+        discount, below = lognormal(rate + intensity, vol, length, dividend)
+        padded = np.pad(value, middle // 2, mode="edge")
+        later = signal.fftconvolve(padded, np.diff(below(edges))[::-1], mode="valid")
+        held = np.minimum(going_on[t] + discount * later, calls.get(t, np.inf))
+        value = np.maximum(np.maximum(shares, puts.get(t, 0)), held)
+    return value[middle]

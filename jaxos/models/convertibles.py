@@ -1,0 +1,174 @@
+"""A convertible bond: its holder may convert or put it, and its issuer may call it or default."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxos import checks
+from jaxos.aliases import Date
+from jaxos.models import dividends, lognormal, schedules
+from jaxos.models.arguments import NON_NEGATIVE, PROBABILITY, Number, Numbers
+from jaxos.models.curve import Curve, decay_integral, integral, pieces
+from jaxos.models.lognormal import Motion
+from jaxos.models.parameters import Parameters, Params, entry
+from jaxos.models.schedules import PAR, SAME_TIME, BondTerms, GivenYears, Years
+from jaxos.problem.problem import Partial, Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class _Convertible:
+    """What is static about the bond. Its methods are the functions of a `Problem`.
+
+    Paths are those on which the issuer has not defaulted. The chance of that acts as a higher rate
+    of interest: in the discount, and in the drift of the share, which default would take to 0.
+    """
+
+    share: Motion
+    terms: BondTerms
+
+    @property
+    def times(self) -> Years:
+        return self.terms.process_times
+
+    def worth_today(self, time: Array, p: Params) -> Array:
+        """Of 1 paid at `time` if there has been no default."""
+        return jnp.exp(-integral(self.share.curves.rate, p["rate"] + p["intensity"], 0.0, time))
+
+    def discount(self, t: Date, p: Params) -> Float[Array, ""]:
+        return self.worth_today(jnp.asarray(self.times)[t], p)
+
+    def step(self, spot: Array, z: Array, t: Date, p: Params) -> Array:
+        market = p | {"rate": p["rate"] + p["intensity"], "maturity": self.times[-1]}
+        return lognormal.step(self.share, spot, z, t, market)
+
+    def reward(self, spot: Array, t: Date, p: Params) -> Float[Array, ""]:
+        """The better of the shares and of any cash that the holder can ask for."""
+        cash = jnp.where(self.terms.put.allows(t), self.terms.put_amount(t, p), 0)
+        cash = jnp.where(t == len(self.times) - 1, self.terms.redemption(p), cash)
+        return self.discount(t, p) * jnp.maximum(p["ratio"] * spot, cash)
+
+    def cancel(self, spot: Array, t: Date, p: Params) -> Float[Array, ""]:
+        """After a call, the holder may still convert."""
+        called = self.discount(t, p) * self.terms.call_amount(t, p)
+        return jnp.where(
+            self.terms.call.allows(t), jnp.maximum(called, self.reward(spot, t, p)), jnp.inf
+        )
+
+    def running(self, spot: Array, t: Date, p: Params) -> Float[Array, ""]:
+        """The coupon of the next date, and what a default before then would recover."""
+        following = jnp.minimum(t + 1, len(self.times) - 1)
+        coupon = self.discount(following, p) * self.terms.coupons.amounts(p)[following]
+        times = jnp.asarray(self.times)
+        span = pieces(self.share.curves.rate, p["rate"], times[t], times[following])
+        annuities = decay_integral(span.values + p["intensity"], span.ends - span.starts)
+        at_default = p["intensity"] * (self.worth_today(span.starts, p) * annuities).sum()
+        return coupon + p["recovery"] * PAR * at_default
+
+
+def _share_price(spot: Array, t: Date, p: Params) -> Array:
+    return spot
+
+
+def _terms(
+    end: float,
+    per_year: int,
+    dates: int,
+    calls: GivenYears,
+    call_start: float | None,
+    puts: GivenYears,
+) -> BondTerms:
+    payments = schedules.coupon_times(end, per_year)
+    calls = schedules.years("calls", calls)
+    puts = schedules.years("puts", puts)
+    schedules.check_no_later("calls", calls, payments[-1])
+    schedules.check_no_later("puts", puts, payments[-1])
+    conversions = np.linspace(0, payments[-1], checks.integer("dates", dates) + 1).tolist()
+    if call_start is None:
+        times = schedules.merged(payments, calls, puts, conversions)
+    else:
+        if calls:
+            raise ValueError("Give either call_start or calls, since each says when calls begin.")
+        if not 0 <= checks.real("call_start", call_start) < payments[-1]:
+            raise ValueError(
+                f"call_start must be at least 0 and before the end, at {payments[-1]:g} years, "
+                f"but got {call_start}."
+            )
+        times = schedules.merged(payments, [call_start], puts, conversions)
+        calls = tuple(time for time in times[:-1] if time >= call_start - SAME_TIME)
+    return BondTerms(payments, calls, puts, tuple(times), call_price="call_price")
+
+
+def convertible_bond(
+    spot: Number = 100,
+    ratio: Number = 1,
+    coupon: Numbers = 4,
+    rate: Number | Curve = 0.05,
+    dividend: Number | Curve = 0.02,
+    vol: Number | Curve = 0.2,
+    end: float = 5,
+    per_year: int = 2,
+    dates: int = 60,
+    calls: GivenYears = (),
+    call_start: float | None = None,
+    call_price: Numbers = 110,
+    puts: GivenYears = (),
+    put_price: Numbers = 100,
+    intensity: Number = 0,
+    recovery: Number = 0.4,
+    cash_dividends: Numbers = (),
+) -> Problem:
+    """A bond of 100 that its holder may exchange for `ratio` shares.
+
+    It pays `per_year` coupons a year until `end` years. The holder keeps the coupon of the date on
+    which the bond ends, and gives up accrued interest by converting. The state is the share price.
+
+    Args:
+        coupon: For a year: one number, or one for each period.
+        dates: A count of evenly spaced dates. The holder may convert on those, and at every coupon,
+            call and put.
+        calls, puts: The times in years at which the issuer and the holder may end the bond for
+            cash. After a call, the holder may still convert.
+        call_start: In place of `calls`: the issuer may call on every date from this time on.
+        call_price, put_price: Clean prices: one number, or one for each call or put.
+        intensity: Of default, for a year. Then the share falls to 0, and the holder gets
+            `recovery` times 100.
+
+    >>> bond = jaxos.models.convertible_bond(call_start=2, puts=[3], put_price=105, intensity=0.02)
+    >>> bond.steps
+    60
+    """
+    terms = _terms(end, per_year, dates, calls, call_start, puts)
+    maturity = terms.process_times[-1]
+    params = Parameters()
+    curves = lognormal.declare_market(params, spot, rate, dividend, vol)
+    share = Motion(
+        dim=None,
+        fractions=tuple(time / maturity for time in terms.process_times),
+        curves=curves,
+        dividends=dividends.declare_cash_dividends(params, cash_dividends, maturity),
+    )
+    params.number("ratio", ratio, NON_NEGATIVE)
+    params.array("coupon", coupon)
+    params.array("call_price", call_price, NON_NEGATIVE)
+    params.array("put_price", put_price, NON_NEGATIVE)
+    params.number("intensity", intensity, NON_NEGATIVE)
+    params.number("recovery", recovery, PROBABILITY)
+    terms.check(params.values)
+
+    bond = _Convertible(share, terms)
+    return Problem(
+        init=Partial(entry, "spot"),
+        step=Partial(_Convertible.step, bond),
+        reward=Partial(_Convertible.reward, bond),
+        steps=len(bond.times) - 1,
+        noise=lognormal.noise_of(share),
+        params=params.values,
+        ranges=params.ranges,
+        features=_share_price,
+        running=Partial(_Convertible.running, bond),
+        cancel=Partial(_Convertible.cancel, bond) if terms.calls else None,
+    )
