@@ -225,7 +225,7 @@ class BondTerms:
 
     def _check_puts_below_calls(self, p: Params) -> None:
         """Else both sides would rush to go first, and the terms do not say who may."""
-        calls = dict(np.broadcast(self.call.dates(), p[self.call_price]))
+        calls: dict[int, float] = dict(np.broadcast(self.call.dates(), p[self.call_price]))
         for date, put_price in np.broadcast(self.put.dates(), p["put_price"]):
             if put_price > calls.get(date, math.inf):
                 raise ValueError(
