@@ -67,7 +67,9 @@ def _is_concrete(problem: CheckedProblem) -> bool:
 def _check_randomness(problem: CheckedProblem) -> None:
     """Refuse noise that has no law at date 0, and an oracle that ignores the path so far."""
     step = problem.given.step
-    with jax.ensure_compile_time_eval():
+    # This runs at once, even under a user's `jit`. JAX 0.7.2 cannot trace a loop under
+    # `ensure_compile_time_eval`.
+    with jax.core.eval_context():
         needs_start = problem.law.conditional or isinstance(step, OracleStep)
         start = problem.path().init() if needs_start else None
         problem.law.check(problem.params, start)

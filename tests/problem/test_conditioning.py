@@ -66,6 +66,12 @@ def test_a_sampler_with_the_right_conditional_law_passes(sample):
     check(sample)
 
 
+def test_a_sampler_is_checked_under_jit_too():
+    with pytest.raises(ValueError, match="sample ignores the path so far"):
+        problem = jaxos.from_paths(stored_path, lambda path, t, p: path[t], STEPS, init=36.0)
+        jax.eval_shape(lambda key: jaxos.simulate(key, problem), jax.random.key(0))
+
+
 @pytest.mark.slow
 def test_the_part_of_the_state_that_ignores_its_past_is_named():
     def sample(key, path, t, params):
