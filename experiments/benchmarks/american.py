@@ -178,7 +178,7 @@ def random():
     options = [random_option(rng) for _ in range(RANDOM_OPTIONS)]
     outcomes = list(map(outcome, jax.random.split(KEY, RANDOM_OPTIONS), options))
     widths = [each.width for each in outcomes]
-    compiled = [each.seconds for each in outcomes if each.compiled]
+    seconds = [each.seconds for each in outcomes]
     warm = [each.seconds for each in outcomes if not each.compiled]
     rows = [
         ["options with a negative rate", sum(option.rate < 0 for option in options)],
@@ -186,8 +186,8 @@ def random():
         ["reliable", sum(each.reliable for each in outcomes)],
         ["converged, to 0.1%", sum(each.converged for each in outcomes)],
         ["median and largest width", f"{np.median(widths):.3%}, {max(widths):.3%}"],
-        [f"median processor seconds, {len(warm)} that compiled nothing", f"{np.median(warm):.1f}"],
-        [f"the same, {len(compiled)} that compiled", f"{np.median(compiled):.1f}"],
+        ["median processor seconds, compilation included", f"{np.median(seconds):.1f}"],
+        ["the same, of the calls that compiled nothing", f"{np.median(warm):.1f}"],
     ]
     report.publish(PAGE, report.table([f"of {RANDOM_OPTIONS}", ""], rows), part=" random")
 
