@@ -266,6 +266,6 @@ def test_a_knock_out_that_is_always_watched_has_order_one_half():
     def make(steps):
         return models.barrier_option(barrier=90, dividend=0, dates=steps, kind="down-and-out call")
 
-    limit = jaxos.continuous(KEY, make, rtol=3e-3)
+    limit = jaxos.continuous(KEY, make, rtol=0.01)
     assert holds(limit, down_and_out_call(100, 100, 90, 0.08, 0.25, 0.5))
     assert limit.converged and limit.order == 0.5

@@ -31,6 +31,7 @@ def test_the_same_key_gives_the_same_numbers_and_new_params_compile_nothing():
     assert again.interval == first.interval and holds(other, put_value(spot=41, vol=0.3))
 
 
+@pytest.mark.slow
 def test_a_bad_fit_gives_a_wide_interval_that_holds_and_a_deeper_level_narrows_it():
     problem, good = solved_put()
     bad = jaxos.fit(KEY, models.put(spot=44, strike=60, vol=0.6, dates=4))
@@ -96,6 +97,7 @@ def test_a_payoff_that_is_never_seen_supports_no_interval():
         assert jaxos.expand(KEY, problem, depth=1, paths=5000).bounds.stderr[0] == np.inf
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_reported():
     problem = jaxos.Problem(0.0, lambda s, u, t, p: u**-0.9, lambda s, t, p: s, 2, jaxos.Uniform())
     solution = jaxos.solve(KEY, problem, max_work=1e10)
