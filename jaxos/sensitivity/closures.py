@@ -25,7 +25,7 @@ class Lifted:
     places: dict[int, int]  # For each of the others, its index among the lifted values.
     result: PyTreeDef
 
-    def __call__(self, lifted: Sequence[Array], *arguments: PyTree) -> PyTree:
+    def __call__(self, lifted: Sequence[AnyArray], *arguments: PyTree) -> PyTree:
         constants = self.concrete | {index: lifted[place] for index, place in self.places.items()}
         in_order = [constants[index] for index in range(len(constants))]
         results = jax.core.eval_jaxpr(self.jaxpr, in_order, *jax.tree.leaves(arguments))

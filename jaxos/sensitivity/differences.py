@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
@@ -50,7 +51,7 @@ def _weighted_sum(
 
     The weights sum to 0, so subtracting the first point from all changes nothing but saves digits.
     """
-    return (weights[:, None] * (samples - samples[:1])).sum(axis=0)
+    return jnp.sum(weights[:, None] * (samples - samples[:1]), axis=0)
 
 
 @jax.tree_util.register_dataclass

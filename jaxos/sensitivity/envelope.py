@@ -113,7 +113,7 @@ def _first_derivative(
     (point,) = primals
     (tangent,) = tangents
     varied = _moving(tangent)
-    slope = _dot(_gradient(envelope, varied, point), [tangent.inputs[index] for index in varied])
+    slope = _dot(_gradient(envelope, varied, point), tangent.pick(varied))
     return zero_with_derivatives(envelope, point), slope
 
 

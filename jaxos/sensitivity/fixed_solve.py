@@ -20,7 +20,7 @@ from jaxos.fitting.programs import fit_whole
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
-from jaxos.problem.problem import Partial
+from jaxos.problem.problem import Discount, Partial, Problem
 from jaxos.sampling import streams
 from jaxos.solver.confidence import Confidence
 from jaxos.solver.trial import Setting
@@ -34,6 +34,11 @@ def _capped_discount(
 ) -> Float[Array, ""]:
     factor = jnp.asarray(discount(params), float)
     return jnp.where((factor > 0) & (factor <= cap), factor, cap)
+
+
+def _with_discount(problem: CheckedProblem, discount: Discount) -> CheckedProblem:
+    assert isinstance(problem.given, Problem)  # Modes have a last date.
+    return dataclasses.replace(problem, given=dataclasses.replace(problem.given, discount=discount))
 
 
 def _with_static_rounds(control_variate: ControlVariate) -> ControlVariate:
@@ -75,8 +80,7 @@ class FixedSolve:
         """`problem` with a discount that is known while tracing, for costs to be counted on."""
         if self.max_discount is None:
             return problem
-        given = dataclasses.replace(problem.given, discount=self.max_discount)
-        return dataclasses.replace(problem, given=given)
+        return _with_discount(problem, self.max_discount)
 
     def training(self, problem: CheckedProblem, start: ValueTable | None) -> Training:
         stand_in = self.stand_in(problem)
@@ -109,8 +113,7 @@ class FixedSolve:
             return problem, jnp.asarray(True)
         capped = Partial(_capped_discount, discount, self.max_discount)
         in_range = capped(problem.params) == jnp.asarray(discount(problem.params), float)
-        given = dataclasses.replace(problem.given, discount=capped)
-        return dataclasses.replace(problem, given=given), in_range
+        return _with_discount(problem, capped), in_range
 
     def _fit(self, problem: CheckedProblem, key: KeyData, start: ValueTable | None) -> ValueTable:
         training = self.training(problem, start)

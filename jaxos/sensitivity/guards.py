@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxos import checks
-from jaxos.aliases import AnyArray
 from jaxos.tracing.checked import CheckedProblem, leaf_names
 
 _NO_SECOND_DERIVATIVE = (
@@ -20,7 +19,7 @@ _NO_SECOND_DERIVATIVE = (
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def not_differentiable(refusal: str, x: AnyArray) -> AnyArray:
+def not_differentiable(refusal: str, x: Array) -> Array:
     """`x`, whose derivative is an error with the message `refusal`."""
     return x
 

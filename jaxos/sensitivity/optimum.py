@@ -69,8 +69,11 @@ class Optimum(Report):
             return [(name, repr(part)) for name, part in parts.items()]
         lower, upper = (Estimate(*map(np.asarray, bound)) for bound in (self.lower, self.upper))
         error = float(np.max(np.abs(upper.mean - lower.mean) / 2 + lower.stderr))
-        digits = {"float_kind": lambda number: rounded(float(number), error)}
-        value = np.array2string(np.asarray(self.value), separator=", ", formatter=digits)
+        value = np.array2string(
+            np.asarray(self.value),
+            separator=", ",
+            formatter={"float_kind": lambda number: rounded(float(number), error)},
+        )
         return [("value", value), ("lower", str(lower)), ("upper", str(upper))]
 
 

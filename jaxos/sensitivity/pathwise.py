@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxos.aliases import AnyArray, KeyData, Tree
+from jaxos.aliases import AnyArray, KeyData, Statistic, Tree
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Runner, batch_width
 from jaxos.expansion.term import block_size
@@ -70,7 +70,7 @@ class PathwiseKernel:
     block: int = dataclasses.field(default=1, metadata={"static": True})
 
     @property
-    def layout(self) -> dict[int, np.ndarray]:
+    def layout(self) -> dict[int, Statistic]:
         leaves = jax.tree.leaves(self.problem)
         return {index: np.zeros(leaves[index].shape) for index in self.leaves}
 

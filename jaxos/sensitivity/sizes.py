@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import concrete_or_error
 
 from jaxos import checks, limits
 from jaxos.batching.devices import batch_width
@@ -53,10 +52,9 @@ def _known_discount(problem: CheckedProblem) -> float | None:
         return discount
     with jax.ensure_compile_time_eval():
         factor = discount(problem.params)
-    try:
-        return float(concrete_or_error(np.asarray, factor))
-    except jax.errors.ConcretizationTypeError:
-        return None
+    if isinstance(factor, jax.core.Tracer):
+        factor = factor.to_concrete_value()
+    return None if factor is None else float(np.asarray(factor))
 
 
 def _discount_cap(problem: CheckedProblem, max_discount: float | None) -> float | None:
