@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Date, KeyData, Tree
 from jaxos.fitting.descent import Descent
@@ -72,6 +72,13 @@ class Approximator(abc.ABC):
     trains_by_descent: ClassVar[bool] = False
     """Whether `fit`'s options `updates`, `hidden` and `optimizer` apply to it."""
 
+    has_basis: ClassVar[bool] = True
+    """Whether it gives `basis`. With no last date it is then fitted by policy iteration, and
+    otherwise by value iteration, which takes many more rounds."""
+
+    spherical_means: ClassVar[bool] = False
+    """Whether it is smooth enough for inner means that are exact for cubics to pay."""
+
     policy_iterations: ClassVar[int] = 40
     """The most regressions in a fit with no last date."""
 
@@ -121,15 +128,15 @@ class Approximator(abc.ABC):
         """The function with these weights. A row of zeros must give finite values."""
 
     @property
-    @abc.abstractmethod
     def terms(self) -> int:
         """How many functions `basis` gives."""
+        return 0
 
-    @abc.abstractmethod
     def basis(
         self, row: Float[Array, " row_size"], inputs: Float[Array, "inputs paths"]
     ) -> Float[Array, "terms paths"]:
         """The functions that the output is a linear combination of, for policy iteration."""
+        raise NotImplementedError(f"A {self.name} needs a basis, or has_basis = False.")
 
     # Its regression for one date.
 
@@ -155,6 +162,23 @@ class Approximator(abc.ABC):
     def exploration(self, problem: CheckedProblem) -> Exploration | None:
         """How to change the noise of its training paths. With None, they are plain paths."""
         return None
+
+    # Its own training states. Most kinds of fit learn from simulated paths, and need none of this.
+
+    @property
+    def node_count(self) -> int:
+        """How many states it chooses for itself at each date. `regress` gets them in order."""
+        return 0
+
+    def layout(self, sample: Float[Array, "inputs paths"]) -> Float[Array, " row_size"]:
+        """A row that says where one date's nodes lie, for `node_states` and as `start`."""
+        raise NotImplementedError
+
+    def node_states(
+        self, row: Float[Array, " row_size"], like: Tree, index: Int[Array, " paths"]
+    ) -> Tree:
+        """The nodes with these numbers. What it does not read of a state is as in `like`."""
+        raise NotImplementedError
 
     # Its cost, in the units of `jaxos.limits`.
 

@@ -35,10 +35,19 @@ class ControlVariate:
 
     @classmethod
     def of(
-        cls, problem: CheckedProblem, values: ValueTable, rounds: int | None, points: int = POINTS
+        cls,
+        problem: CheckedProblem,
+        values: ValueTable,
+        rounds: int | None,
+        points: int = POINTS,
+        bounded: bool = False,
     ) -> Self:
-        """With `rounds` sets of `points` inner samples. None is a single set, with no loop."""
-        return cls(values, InnerSamples.of(problem, rounds, points))
+        """With `rounds` sets of `points` inner samples. None is a single set, with no loop.
+
+        With `bounded`, their weights keep within `inner_samples.most_weight`.
+        """
+        spherical = values.approximator.spherical_means and not bounded
+        return cls(values, InnerSamples.of(problem, rounds, points, spherical))
 
     def block(self, problem: CheckedProblem) -> int:
         """How many paths share their inner samples: a power of two, and no more than pays."""

@@ -33,6 +33,8 @@ def footprint(
 def _adapted(
     effort: Effort, problem: CheckedProblem, approximator: Approximator, memory: float
 ) -> Effort:
+    if approximator.node_count:  # Its paths are its nodes.
+        return effort
     if problem.for_accelerator:
         effort = effort._replace(
             paths=effort.paths * _ACCELERATOR_MORE_PATHS,
@@ -57,5 +59,7 @@ def planned_fits(problem: CheckedProblem, memory: float) -> list[tuple[Approxima
     plan: list[tuple[Approximator, Effort]] = []
     for suitable in suitable_approximators(problem):
         for approximator, effort in suitable.attempts(problem, first=not plan):
-            plan.append((approximator, _adapted(effort, problem, approximator, memory)))
+            too_large = footprint(problem, approximator, effort.paths) > memory
+            if not (approximator.node_count and too_large):
+                plan.append((approximator, _adapted(effort, problem, approximator, memory)))
     return plan

@@ -80,10 +80,10 @@ def fit(
 ) -> Fit:
     """Learn the value function by regression, backwards through the dates.
 
-    Each date gets a spline if the state is one number, and else a network. `updates`, `hidden` and
-    `optimizer` are for a network, and giving any of them asks for one. It then starts afresh if
-    `start` is a spline. So does `hidden=(32, 32)` if `start` has the one layer that `solve` may
-    settle for.
+    Each date gets a spline if the state is one number, a grid if it is two or three, and else a
+    network. `updates`, `hidden` and `optimizer` ask for a network, and so does `paths` in place of
+    a grid. It then starts afresh if `start` is of another kind. So does `hidden=(32, 32)` if
+    `start` has the one layer that `solve` may settle for.
 
     Args:
         paths: The training paths. By default from 1,024 to 16,384, to suit the problem.
@@ -111,6 +111,8 @@ def fit(
         _check_optimizer(optimizer)
     wants_descent = updates is not None or optimizer is not None
     approximator = _choose_approximator(checked, earlier, widths, wants_descent)
+    if paths is not None and approximator.node_count:  # Only a network learns from paths then.
+        approximator = Network.for_problem(checked)
     if earlier is not None and earlier.approximator != approximator:
         earlier = None
 

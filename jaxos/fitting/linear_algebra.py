@@ -1,7 +1,7 @@
 """Products and solves that keep all their bits on every platform."""
 
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 RIDGE = 3e-6
 """Relative to the diagonal of a Gram matrix: about the least that float32 can factorise."""
@@ -29,3 +29,8 @@ def cholesky_solve(
     return lax.linalg.triangular_solve(
         factor, halfway, left_side=True, lower=True, transpose_a=True
     )
+
+
+def look_up(table: Array, index: Int[Array, " paths"]) -> Array:
+    """`table[..., index]` without the checks of the bounds, which would slow it."""
+    return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -23,9 +23,11 @@ from jaxos.fitting.approximator import Regression
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.descent import Descent
 from jaxos.fitting.effort import minibatch
+from jaxos.fitting.nodes import node_states, survey
 from jaxos.fitting.schemes import Task, scheme_for
 from jaxos.fitting.states import BLOCK, PLAIN, replace_unusable, training_states
 from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.kind import Terminal
 from jaxos.kinds.registry import kind_of
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem
@@ -88,10 +90,10 @@ class FitSizes(NamedTuple):
         """On each device."""
         return limits.ceil_div(self.paths, BLOCK * self.width * devices)
 
-    def keys(self, key: KeyData, batch: Int[Array, ""], devices: int) -> KeyData:
-        """Of the blocks in one of this device's batches."""
+    def blocks(self, batch: Int[Array, ""], devices: int) -> Int[Array, " width"]:
+        """The numbers, among all, of the blocks in one of this device's batches."""
         among_all = device_index(devices) * self.batches(devices) + batch
-        return streams.block_keys(key, among_all * self.width + jnp.arange(self.width))
+        return among_all * self.width + jnp.arange(self.width)
 
     def gathered(self, rows: _BatchedRows, devices: int) -> Float[Array, "rows paths"]:
         """The `rows` of all devices, on each of them."""
@@ -108,13 +110,15 @@ def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, V
 
     The leaves of the states are shaped `[batches, dates, *one_path, width, BLOCK]`.
     """
+    if inputs.values.approximator.node_count:
+        return _at_nodes(inputs, sizes, devices)
     dynamics = Dynamics(inputs.problem)
     kind = kind_of(inputs.problem)
     values = inputs.values
     exploration = values.approximator.exploration(inputs.problem)
 
     def one_batch(batch: Int[Array, ""]) -> tuple[Tree, Float[Array, "1 width BLOCK"]]:
-        keys = sizes.keys(inputs.key, batch, devices)
+        keys = streams.block_keys(inputs.key, sizes.blocks(batch, devices))
         states = training_states(dynamics, keys, exploration, inputs.drift_shift)
         last = jax.tree.map(lambda leaf: leaf[-1], states)
         rewards = kind.reward_feature(dynamics.reward(last, jnp.int32(dynamics.steps), sizes.batch))
@@ -122,10 +126,27 @@ def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, V
 
     states, last_rewards = lax.map(one_batch, jnp.arange(sizes.batches(devices)))
     terminal = kind.terminal(sizes.gathered(last_rewards, devices)[0], sizes.plain(changed=True))
+    return states, _with_terminal(values, terminal)
+
+
+def _at_nodes(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, ValueTable]:
+    """`simulated` for an approximator that chooses its own states."""
+    approximator = inputs.values.approximator
+    found = survey(Dynamics(inputs.problem), inputs.values, inputs.key)
+
+    def one_batch(batch: Int[Array, ""]) -> Tree:
+        index = sizes.blocks(batch, devices)[:, None] * BLOCK + jnp.arange(BLOCK)[None]
+        return node_states(approximator, found, index)
+
+    states = lax.map(one_batch, jnp.arange(sizes.batches(devices)))
+    return states, _with_terminal(found.values, found.terminal)
+
+
+def _with_terminal(values: ValueTable, terminal: Terminal | None) -> ValueTable:
     if terminal is None:
-        return states, values
+        return values
     table = jnp.asarray(values.table).at[-1, -1].set(terminal.centre)
-    return states, dataclasses.replace(values, table=table, floor=terminal.floor)
+    return dataclasses.replace(values, table=table, floor=terminal.floor)
 
 
 def _without_outliers(rows: _BatchedRows, first_target: int, devices: int) -> _BatchedRows:
@@ -147,7 +168,10 @@ def _regress(
     following = martingale.function.at(t + 1)
 
     def inputs_and_means(batch: Int[Array, ""]) -> Float[Array, "rows width BLOCK"]:
-        keys = sizes.keys(inputs.key, batch, devices)
+        blocks = sizes.blocks(batch, devices)
+        if approximator.node_count:  # Nodes share their inner samples, to get smooth targets.
+            blocks = jnp.zeros_like(blocks)
+        keys = streams.block_keys(inputs.key, blocks)
         state = jax.tree.map(lambda leaf: leaf[batch, t], states)
         x = martingale.function.inputs(state, t, dynamics.reward(state, t, sizes.batch))
         means = scheme.inner_means(martingale, following, keys, state, sizes.batch)

@@ -1,12 +1,13 @@
 """Every kind of fit. A new kind is one file in this folder, and one entry here."""
 
 from jaxos.fitting.approximator import Approximator
+from jaxos.fitting.grid import Grid
 from jaxos.fitting.network import Network
 from jaxos.fitting.spline import Spline
 from jaxos.tracing.checked import CheckedProblem
 
 # In the order that a search tries those that suit a problem. The network suits all, and comes last.
-_IN_ORDER: tuple[type[Approximator], ...] = (Spline, Network)
+_IN_ORDER: tuple[type[Approximator], ...] = (Spline, Grid, Network)
 
 APPROXIMATORS = {approximator.name: approximator for approximator in _IN_ORDER}
 

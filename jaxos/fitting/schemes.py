@@ -1,4 +1,4 @@
-"""The two orders in which a fit's regressions run: backward induction, and policy iteration."""
+"""The orders in which a fit's regressions run: backward induction, policy or value iteration."""
 
 import abc
 import math
@@ -24,6 +24,8 @@ _LEAST_EXTRA_UPDATES = 600  # For the first date of a fresh fit, whose weights a
 _EXTRA_DECAY = 1.5  # The extra updates fall as this power of the distance from the last date.
 _ITERATIONS_PER_CALL = 3
 _SETTLED = 2e-6  # Policy iteration ends once a call moves the mean value by less than this share.
+_MOST_LIFETIMES = 10  # Of value iteration. Each takes at least a factor of e off the error.
+_SETTLED_IN_LIFETIME = 1e-4  # It ends once a lifetime moves the value by less than this share.
 _TERMS_PER_VALUE = 30  # The inner means of this many basis functions cost as much as the value's.
 
 
@@ -52,7 +54,6 @@ class Scheme(abc.ABC):
         With `fixed_loops`, they all take the same number of updates.
         """
 
-    @abc.abstractmethod
     def inner_means(
         self,
         martingale: FittedMartingale,
@@ -62,6 +63,7 @@ class Scheme(abc.ABC):
         batch: Batch,
     ) -> Array:
         """For each state, the mean of the value at the `following` date, and then any more rows."""
+        return martingale.expected(keys, state, following.t, batch)
 
     def improved(self, data: Regression, more: Array, following: ValueAtDate) -> Regression:
         """`data` with better targets, made with the `more` rows that `inner_means` gave."""
@@ -101,7 +103,7 @@ class BackwardInduction(Scheme):
             extra = max(2 * effort.updates, _LEAST_EXTRA_UPDATES // fewer)
         tasks = []
         for t in reversed(range(steps)):
-            start = t + 1 if fresh else t
+            start = t + 1 if fresh and self.approximator.trains_by_descent else t
             updates = int(effort.updates + extra / (steps - t) ** _EXTRA_DECAY)
             if t == 0:  # There is only one state to learn from.
                 updates = 0
@@ -113,16 +115,6 @@ class BackwardInduction(Scheme):
             tasks.append(Task(t, start, effort.updates))
             tasks += [Task(t, t, effort.updates)] * (repeats - 1)
         return tasks
-
-    def inner_means(
-        self,
-        martingale: FittedMartingale,
-        following: ValueAtDate,
-        keys: KeyData,
-        state: Tree,
-        batch: Batch,
-    ) -> Array:
-        return martingale.expected(keys, state, following.t, batch)
 
     def tasks_per_call(self, tasks: int, affordable: int) -> int:
         calls = limits.ceil_div(tasks, max(affordable, 1))
@@ -200,8 +192,29 @@ class PolicyIteration(Scheme):
         return BURN_IN * kind_of(self.problem).mean_dates * (facts.path_work + facts.noise_work)
 
 
+class ValueIteration(Scheme):
+    """One value function is fitted again and again, each time to its own Bellman step."""
+
+    cache_share = BackwardInduction.cache_share
+
+    @property
+    def _lifetime(self) -> int:
+        return math.ceil(kind_of(self.problem).mean_dates)
+
+    def schedule(self, effort: Effort, fresh: bool, fixed_loops: bool) -> list[Task]:
+        return [Task(t=0, start=0, updates=effort.updates)] * (_MOST_LIFETIMES * self._lifetime)
+
+    def tasks_per_call(self, tasks: int, affordable: int) -> int:
+        return self._lifetime
+
+    def settled(self, before: ValueTable, after: ValueTable) -> bool:
+        return math.isclose(after.first_centre, before.first_centre, rel_tol=_SETTLED_IN_LIFETIME)
+
+
 def scheme_for(problem: CheckedProblem, approximator: Approximator) -> Scheme:
-    scheme = PolicyIteration if kind_of(problem).stationary else BackwardInduction
+    if not kind_of(problem).stationary:
+        return BackwardInduction(problem, approximator)
+    scheme = PolicyIteration if approximator.has_basis else ValueIteration
     return scheme(problem, approximator)
 
 

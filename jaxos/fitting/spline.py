@@ -28,7 +28,7 @@ from jaxos.fitting.approximator import (
     Regression,
 )
 from jaxos.fitting.descent import Descent
-from jaxos.fitting.linear_algebra import cholesky_solve, product
+from jaxos.fitting.linear_algebra import cholesky_solve, look_up, product
 from jaxos.fitting.state_summary import is_oracle, present_leaves, present_shapes
 from jaxos.fitting.states import BLOCK, PLAIN
 from jaxos.kinds.registry import kind_of
@@ -73,11 +73,6 @@ class _Place(NamedTuple):
         return inside * (2 * self.fraction - inside)
 
 
-def _look_up(table: Array, index: Int[Array, " paths"]) -> Array:
-    """`table[..., index]` without the checks of the bounds, which would slow it."""
-    return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _choose_knots(x: Float[Array, " paths"]) -> _Knots:
     """At the quantiles of the distinct values of `x`."""
     x = jnp.sort(x)
@@ -105,12 +100,12 @@ def _locate(knots: _Knots, x: Float[Array, " paths"]) -> _Place:
     def halve(i: Int[Array, ""], cell: Int[Array, " paths"]) -> Int[Array, " paths"]:
         stride = (CELLS // 2) >> i
         above = cell + stride.astype(cell.dtype)
-        return jnp.where(x >= _look_up(knots, above), above, cell)
+        return jnp.where(x >= look_up(knots, above), above, cell)
 
     cell = lax.fori_loop(0, CELLS.bit_length() - 1, halve, jnp.zeros(x.shape, jnp.int32))
     widths = jnp.diff(knots)
     inverse_widths = jnp.where(widths > jnp.finfo(x.dtype).tiny, 1 / widths, 0)
-    return _Place(cell, (x - _look_up(knots, cell)) * _look_up(inverse_widths, cell))
+    return _Place(cell, (x - look_up(knots, cell)) * look_up(inverse_widths, cell))
 
 
 def _left_shares(knots: _Knots) -> _Knots:
@@ -256,7 +251,7 @@ class Spline(Approximator):
             number, curve = inputs[0], inputs[1]
             place = _locate(knots, number)
             cell = place.cell + CELLS * curve.astype(jnp.int32) if self.flags else place.cell
-            level, slope, bend = (_look_up(table, cell) for table in tables)
+            level, slope, bend = (look_up(table, cell) for table in tables)
             fraction = lax.broadcast_to_rank(place.fraction, level.ndim)
             return level + slope * fraction + bend * lax.broadcast_to_rank(place.square, level.ndim)
 
@@ -269,8 +264,8 @@ class Spline(Approximator):
         place = _locate(knots, number)
         shares = _left_shares(knots)
         square = place.square
-        left = _look_up(shares, place.cell) * (1 - 2 * place.fraction + square)
-        right = (1 - _look_up(shares, place.cell + 1)) * square
+        left = look_up(shares, place.cell) * (1 - 2 * place.fraction + square)
+        right = (1 - look_up(shares, place.cell + 1)) * square
         leftmost = place.cell + _CONTROLS * curve.astype(jnp.int32)
         past_leftmost = jnp.arange(self.terms)[:, None] - leftmost[None]
         values = [left[None], (1 - left - right)[None], right[None]]

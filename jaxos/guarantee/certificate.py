@@ -87,7 +87,7 @@ class _CertifiedGoal:
         values = dataclasses.replace(setting.values, limits=ends, floor=floor)
         return BoundsKernel(
             problem=self.problem,
-            control_variate=ControlVariate.of(self.problem, values, setting.rounds),
+            control_variate=ControlVariate.of(self.problem, values, setting.rounds, bounded=True),
             block=1,  # The inequality needs independent paths, so they share no inner samples.
             cut=ends + np.array([-self.width, self.width]),
         )

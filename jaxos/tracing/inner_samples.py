@@ -19,7 +19,7 @@ from jaxtyping import Array, Int, UInt32
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.problem.laws import COUNT, NUMBER
-from jaxos.sampling import quantiles, sobol, strata, streams
+from jaxos.sampling import quantiles, sobol, spherical, strata, streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, branch, shared
 from jaxos.tracing.source import Source, Weighted, numbers
@@ -42,6 +42,8 @@ _LEAST_CHANCE = 1e-6
 # The word that gives the median of any noise.
 _MIDDLE_WORD = 2**31
 
+Design: TypeAlias = sobol.Design | strata.Strata | spherical.Spherical
+
 Shifts: TypeAlias = UInt32[Array, "shifts blocks 1"]
 """The random words that move a design. All paths of a block share them."""
 
@@ -61,16 +63,21 @@ class InnerSamples:
             in a loop of traced length.
     """
 
-    design: sobol.Design | strata.Strata | None
+    design: Design | None
     traced: Int[Array, ""] | np.int32 | None
     fixed: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
-    def of(problem: CheckedProblem, rounds: int | None, points: int = POINTS) -> "InnerSamples":
-        """`rounds` sets of `points` samples. None is a single set, with no loop."""
+    def of(
+        problem: CheckedProblem, rounds: int | None, points: int = POINTS, smooth: bool = False
+    ) -> "InnerSamples":
+        """`rounds` sets of `points` samples. None is a single set, with no loop.
+
+        For a `smooth` function, they are exact for cubics where the noise allows that.
+        """
         if 0 < problem.facts.outcomes <= _MOST_ENUMERATED:
             return InnerSamples(design=None, traced=None, fixed=1)
-        design = _design(problem, points, rounds or 1)
+        design = _design(problem, points, rounds or 1, smooth)
         if problem.for_accelerator or not rounds:
             return InnerSamples(design=design, traced=None, fixed=rounds or 1)
         return InnerSamples(design=design, traced=np.int32(rounds), fixed=0)
@@ -84,10 +91,13 @@ class InnerSamples:
         return problem.facts.outcomes if self.design is None else self.design.size
 
 
-def _design(problem: CheckedProblem, points: int, rounds: int) -> sobol.Design | strata.Strata:
+def _design(problem: CheckedProblem, points: int, rounds: int, smooth: bool) -> Design:
     roles = problem.facts.roles
     if roles == NUMBER:
         return strata.graded(points, rounds)
+    only_numbers = set(roles) == {NUMBER} and not problem.facts.thresholds
+    if smooth and only_numbers and len(roles) in spherical.DIMENSIONS:
+        return spherical.spherical(len(roles), max(points, spherical.DIRECTIONS))
     if problem.steps > _ANTITHETIC_ABOVE_STEPS:
         return sobol.antithetic(numbers(problem), points)
     return sobol.design(len(roles), points)
@@ -130,6 +140,7 @@ class InnerSampler:
         self._is_number = numbers(problem)
         self._is_sharpened = _is_sharpened(problem)
         has_random_weights = self._is_sharpened or COUNT in problem.facts.roles
+        has_random_weights |= isinstance(samples.design, spherical.Spherical)
         self._needs_anchor = has_random_weights and samples.design is not None
 
     def shifts(self, keys: KeyData, t: Date) -> Shifts | None:

@@ -1,0 +1,114 @@
+"""Means over two to four normal numbers, unbiased for any function and exact for cubics.
+
+This is the stochastic spherical-radial rule of Genz and Monahan. For `d` numbers, draw a radius `r`
+from the chi law with `d + 2` degrees of freedom, and let S be the mean of `f` over a randomly
+rotated, symmetric set of points at that distance from 0. Then
+
+    f(0) + d / r^2 * (S - f(0))
+
+has the mean E f(z), since `d / r^2` turns that chi density into the one with `d` degrees. Over a
+short step a value function is nearly a cubic in the noise, and so this has nearly no variance.
+"""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, UInt32
+
+from jaxos.aliases import AnyArray
+from jaxos.sampling import quantiles, sobol
+
+DIMENSIONS = range(2, 5)
+DIRECTIONS = 8  # The points on each sphere.
+_WIDEST_SCORE = 6.4  # No word gives a normal number beyond this, even with x64.
+_DEGREE = 12  # Of the polynomial for the log radius. Its error is below float32's rounding.
+
+_Points = Float[Array, "dimension blocks spheres directions"]
+
+
+def _octagon(words: UInt32[Array, "4 blocks spheres"]) -> _Points:
+    steps = jnp.arange(DIRECTIONS, dtype=float)[None, None]
+    angle = (quantiles.unit(words[0])[..., None] + steps) * (2 * math.pi / DIRECTIONS)
+    return jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+
+
+def _unit_quaternion(
+    words: UInt32[Array, "4 blocks spheres"],
+) -> Float[Array, "4 blocks spheres 1"]:
+    normals = quantiles.normal(words)[..., None]
+    return normals / jnp.sqrt((normals**2).sum(axis=0, keepdims=True))
+
+
+def _cube(words: UInt32[Array, "4 blocks spheres"]) -> _Points:
+    """The corners of a cube, under the rotation that a uniform unit quaternion stands for."""
+    w, *axis = _unit_quaternion(words)
+    corners = np.array(list(itertools.product((-1, 1), repeat=3))).T / math.sqrt(3)
+    point = jnp.asarray(corners, float)[:, None, None]
+    twice = 2 * jnp.cross(jnp.stack(axis), point, axis=0)
+    return point + w[None] * twice + jnp.cross(jnp.stack(axis), twice, axis=0)
+
+
+def _cross(words: UInt32[Array, "4 blocks spheres"]) -> _Points:
+    """A quaternion q, and iq, jq and kq, are at right angles. The points are those, either way."""
+    w, x, y, z = _unit_quaternion(words)
+    rows = [(w, -x, -y, -z), (x, w, z, -y), (y, -z, w, x), (z, y, -x, w)]
+    frame = jnp.stack([jnp.concatenate(row, axis=-1) for row in rows])
+    return jnp.concatenate([frame, -frame], axis=-1)
+
+
+_ON_UNIT_SPHERE = {2: _octagon, 3: _cube, 4: _cross}
+
+
+class Spherical(NamedTuple):
+    """A design with the methods of `sobol.Design`. Its shares weight differences from f(0).
+
+    Attributes:
+        spheres: Sobol points, one for each sphere. The first word gives its radius, so that the
+            radii are stratified, and the other four its rotation.
+        log_radius: For each dimension alike, a polynomial in the normal score of that first word.
+    """
+
+    spheres: sobol.Design
+    log_radius: Float[AnyArray, "dimension coefficients"]
+
+    @property
+    def size(self) -> int:
+        return self.spheres.size * DIRECTIONS
+
+    @property
+    def shifts(self) -> int:
+        return self.spheres.shifts
+
+    def round(
+        self, r: ArrayLike, rounds: ArrayLike, shift: UInt32[Array, "5 blocks 1"]
+    ) -> tuple[UInt32[Array, "dimension blocks size"], Float[Array, "blocks size"]]:
+        """The words of round `r`, and their shares of a mean over all `rounds`."""
+        dimension = len(self.log_radius)
+        words, share = self.spheres.round(r, rounds, shift)
+        score = quantiles.normal(words[0]) / _WIDEST_SCORE
+        radius = jnp.exp(jnp.polyval(jnp.asarray(self.log_radius, float)[0], score))
+        points = radius[None, ..., None] * _ON_UNIT_SPHERE[dimension](words[1:])
+        normals = points.reshape(dimension, -1, self.size)
+        shares = jnp.repeat(share * dimension / (DIRECTIONS * radius**2), DIRECTIONS, axis=-1)
+        return quantiles.rewritten(
+            jnp.broadcast_to(shift[:dimension], normals.shape), normals
+        ), shares
+
+
+@functools.cache
+def spherical(dimension: int, size: int) -> Spherical:
+    """`size` points in each round: a power of two, and at least `DIRECTIONS`."""
+    from scipy import special
+
+    def log_radius(scaled_score: np.ndarray) -> np.ndarray:
+        above = special.ndtr(-scaled_score * _WIDEST_SCORE)
+        return np.log(2 * special.gammainccinv(dimension / 2 + 1, above)) / 2
+
+    polynomial = np.polynomial.Chebyshev.interpolate(log_radius, _DEGREE)
+    coefficients = np.polynomial.chebyshev.cheb2poly(polynomial.coef)[::-1]
+    return Spherical(sobol.design(5, size // DIRECTIONS), np.tile(coefficients, (dimension, 1)))

@@ -1,0 +1,122 @@
+"""The grid, mostly on exchange options, whose values are those of calls in one dimension."""
+
+import dataclasses
+import functools
+from pathlib import Path
+
+import factors
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from known import KEY, SURE, holds, near, on_a_grid
+
+import jaxos
+from jaxos import models
+
+DATES = 4
+OTHERS_VOL = 0.2
+
+
+def exchange_step(prices, z, t, p):
+    vols = jnp.stack([p["vol"], OTHERS_VOL])
+    return prices * jnp.exp((0.05 - np.array([0.08, 0.02]) - vols**2 / 2) / 2 + vols * z / 2**0.5)
+
+
+EXCHANGE = jaxos.Problem(
+    init=np.array([100.0, 95.0]),
+    step=exchange_step,
+    reward=factors.spread,
+    steps=DATES,
+    noise=jaxos.Normal(2),
+    params={"vol": 0.3},
+    discount=np.exp(-0.05 / 2),
+)
+
+
+def exchange_value(vol=0.3):
+    """In units of the second asset, it is a call with the strike 1."""
+    times = np.arange(1, DATES + 1) / 2
+    ratio_vol = np.hypot(vol, OTHERS_VOL)
+    return 95 * on_a_grid(lambda x: np.maximum(x - 1, 0), 100 / 95, 0.02, ratio_vol, times, 0.08)
+
+
+@functools.cache
+def solved():
+    return jaxos.solve(KEY, EXCHANGE, confidence=SURE)
+
+
+def test_two_numbers_get_a_grid_and_a_tight_interval():
+    assert repr(solved().fit) == "Fit(steps=4, grid)"
+    assert solved().converged and holds(solved(), exchange_value())
+
+
+def test_a_grids_policy_can_be_saved_and_exported():
+    prices = np.random.default_rng(0).uniform(50, 200, (200, 2)).astype(np.float32)
+    stops = solved().policy(prices, 2)
+    assert 20 < stops.sum() < 180
+    jaxos.save("grid.npz", solved())
+    policy = jaxos.load("grid.npz", EXCHANGE).policy
+    exported = jax.export.export(jax.jit(policy), platforms=["cpu", "cuda", "tpu"])(prices, 2)
+    np.testing.assert_array_equal(exported.call(prices, 2), stops)
+
+
+def test_a_saved_grid_of_version_3_makes_the_same_decisions():
+    folder = Path(__file__).parents[1] / "data" / "version-3"
+    answers = np.load(folder / "grid-answers.npz")
+    learned = jaxos.load(folder / "grid.npz", factors.regimes(dates=3))
+    state = (answers["prices"], answers["regimes"])
+    np.testing.assert_array_equal(learned.policy(state, 2), answers["stops"])
+    np.testing.assert_allclose(learned.value(state, 2), answers["values"], atol=2e-4)
+
+
+@pytest.mark.slow
+def test_greeks_cases_and_checkpoints_work_with_a_grid():
+    vega = jaxos.greeks(KEY, EXCHANGE, fit=solved().fit, paths=2**16).first["vol"]
+    assert near(vega, (exchange_value(0.301) - exchange_value(0.299)) / 0.002)
+    book = jaxos.solve_many(KEY, EXCHANGE, {"vol": [0.2, 0.4]}, confidence=SURE)
+    assert all(holds(*pair) for pair in zip(book, map(exchange_value, [0.2, 0.4]), strict=True))
+    first, resumed = (jaxos.solve(KEY, EXCHANGE, checkpoint="run.npz") for _ in range(2))
+    assert first.interval == resumed.interval
+
+
+@pytest.mark.slow
+def test_a_nan_at_a_node_that_no_path_reaches_is_no_fault():
+    def step(state, u, t, p):
+        return jnp.stack(
+            [u[0], jnp.sqrt(1 - u[1] * state[0])]
+        )  # It is NaN for a first draw past 1.
+
+    def reward(state, t, p):
+        return state[0] + 0 * jnp.sqrt(1 - state[0]) + 1e-9 * state[1]
+
+    draws = jaxos.Problem(np.zeros(2), step, reward, 3, jaxos.Uniform(2))
+    solution = jaxos.solve(KEY, draws, confidence=SURE)
+    assert "grid" in repr(solution.fit) and holds(solution, 89 / 128)
+
+
+@pytest.mark.slow
+def test_a_nan_that_paths_do_reach_is_named_by_the_fit():
+    broken = dataclasses.replace(EXCHANGE, reward=lambda x, t, p: jnp.log(x[0] - 80))
+    with pytest.raises(ValueError, match="reward gave NaN or infinity at date 1"):
+        jaxos.fit(KEY, broken)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["put with three regimes, 50 dates", "investment in two factors, no last date"]
+)
+def test_a_regime_and_an_infinite_horizon(name):
+    make, exact = factors.CASES[name]
+    solution = jaxos.solve(KEY, make(), rtol=4e-3, confidence=SURE)
+    assert "grid" in repr(solution.fit) and solution.converged and holds(solution, exact)
+
+
+@pytest.mark.slow
+def test_three_numbers():
+    three = dataclasses.replace(models.geometric_put(3, correlation=0, dates=4), features=None)
+    vol = 0.2 / 3**0.5
+    times = np.arange(1, 5) / 4
+    exact = on_a_grid(lambda s: np.maximum(100 - s, 0), 100, 0.05, vol, times, 0.02 - vol**2 / 2)
+    solution = jaxos.solve(KEY, three, confidence=SURE)
+    assert "grid" in repr(solution.fit) and solution.converged and holds(solution, exact)
