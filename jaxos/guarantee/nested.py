@@ -46,6 +46,8 @@ class Estimators:
 
     def __init__(self, problem: CheckedProblem, sizes: Sizes) -> None:
         self._dynamics = Dynamics(problem)
+        # This is traced on first use, which must come before the loops that share it.
+        self._draw_future = self._dynamics.complete
         self._sizes = sizes
         self._stopping_dates = np.flatnonzero(problem.allowed).astype(np.int32)
         self._numbers_in_a_path = (problem.steps + 1) * problem.facts.widest
@@ -120,9 +122,9 @@ class Estimators:
         bits = jax.vmap(lambda s: streams.bits(key[:, None], streams.PATHS, s, words, 1))(dates)
         noise = jax.vmap(dynamics.draw)(bits[..., 0, 0])  # One block of one path.
 
-        if dynamics.complete:  # The user's own oracle draws the whole future as one state.
+        if self._draw_future:  # The user's own oracle draws the whole future as one state.
             first_draw = jax.tree.map(lambda draws: draws[0], noise)
-            return self._at_every_date(dynamics.complete(present, first_draw, t))
+            return self._at_every_date(self._draw_future(present, first_draw, t))
 
         def advance(state: Tree, row: tuple[Date, Tree, Tree]) -> tuple[Tree, Tree]:
             s, draw, known = row

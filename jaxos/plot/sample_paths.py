@@ -23,17 +23,20 @@ def paths(
     problem: Problem | Switching,
     policy: Policy,
     *,
+    cancel_policy: Policy | None = None,
     y: Coordinate | None = None,
     paths: int = 20,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Sample paths of the reward, or of the coordinate `y`, marked where `policy` stops or moves.
 
+    With `cancel`, a stop by either side counts. `cancel_policy` is as for `evaluate`.
+
     >>> put = jaxos.models.put()
     >>> ax = jaxos.plot.paths(jax.random.key(0), put, lambda spot, t: spot < 33, y=0)
     """
     ax = style.given_or_new(ax)
-    scene = Scene(key, problem, policy, paths)
+    scene = Scene(key, problem, policy, paths, cancel_policy)
     events = scene.events()
     series = scene.rewards() if y is None else scene.coordinate("y", y)
     draw_paths(ax, series.values, events, series.label, scene.has_modes)

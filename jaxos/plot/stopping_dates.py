@@ -20,15 +20,18 @@ def stopping_times(
     problem: Problem | Switching,
     policy: Policy,
     *,
+    cancel_policy: Policy | None = None,
     paths: int = 2000,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The share of paths on which `policy` stops, or moves, at each date.
 
+    With `cancel`, a stop by either side counts. `cancel_policy` is as for `evaluate`.
+
     >>> put = jaxos.models.put()
     >>> ax = jaxos.plot.stopping_times(jax.random.key(0), put, lambda spot, t: spot < 33)
     """
     ax = style.given_or_new(ax)
-    events = Scene(key, problem, policy, paths).events()
+    events = Scene(key, problem, policy, paths, cancel_policy).events()
     style.bars_by_date(ax, events.mean(axis=0), style.BLUE)
     return ax
