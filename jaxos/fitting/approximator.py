@@ -35,7 +35,7 @@ class Regression(NamedTuple):
     """One date's data. The aim is to predict `offset + targets` from `inputs`."""
 
     inputs: Float[Array, "inputs paths"]
-    targets: Float[Array, "outputs paths"]
+    targets: Float[Array, "outputs paths"]  # The outputs are flat: a single one is one row.
     offset: Float[Array, " outputs"]  # Kept apart, so that a large constant costs no digits.
     plain: Float[Array, " paths"]  # Weights that sum to 1, on the paths whose noise is unchanged.
 
@@ -135,7 +135,7 @@ class Approximator(abc.ABC):
     def basis(
         self, row: Float[Array, " row_size"], inputs: Float[Array, "inputs paths"]
     ) -> Float[Array, "terms paths"]:
-        """The functions that the output is a linear combination of, for policy iteration."""
+        """The functions that the output is a linear combination of. Only policy iteration asks."""
         raise NotImplementedError(f"A {self.name} needs a basis, or has_basis = False.")
 
     # Its regression for one date.
@@ -204,7 +204,7 @@ class Approximator(abc.ABC):
         """Two or more levels for a CPU, each about three times as costly as the last."""
 
     def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple["Approximator", Effort]]:
-        """The fits that a search should try in turn. It is `first` if no other kind suits."""
+        """The fits that a search should try in turn. `first` means that no regression came before."""
         efforts = self.efforts(problem)
         return [
             (self, effort) for effort in (efforts if self.sees_enough(problem) else efforts[:1])

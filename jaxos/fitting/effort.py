@@ -58,7 +58,9 @@ def planned_fits(problem: CheckedProblem, memory: float) -> list[tuple[Approxima
     """The fits that a search may try, in turn."""
     plan: list[tuple[Approximator, Effort]] = []
     for suitable in suitable_approximators(problem):
-        for approximator, effort in suitable.attempts(problem, first=not plan):
+        # A grid can fail badly, and then even the least effort of the next kind may beat it.
+        first = all(earlier.node_count for earlier, _ in plan)
+        for approximator, effort in suitable.attempts(problem, first):
             too_large = footprint(problem, approximator, effort.paths) > memory
             if not (approximator.node_count and too_large):
                 plan.append((approximator, _adapted(effort, problem, approximator, memory)))

@@ -45,8 +45,6 @@ _MOST_GRIDS = {1: 32, 2: 4, 3: 2}
 _FINER = 1.5  # The factor for the nodes in a second attempt, and with no last date.
 # With no last date a grid is fitted by value iteration, whose work grows with the mean lifetime.
 _LONGEST_LIFE = 300
-# On features, a network does well over this many steps or with no last date, and compiles sooner.
-_FEW_STEPS = 32
 _MOST_CONTROLS = 2**26  # Over all dates and modes. The table then takes 256 MB.
 _OUTLIER = 1e8  # A target this many times the usual one would ring through the whole spline.
 
@@ -110,7 +108,7 @@ class Grid(Approximator):
         # A function on the host may raise an error at a node, where a traced one gives NaN.
         if is_oracle(problem) or "pure_callback" in problem.facts.operations:
             return None
-        if problem.given.features is not None and problem.steps <= _FEW_STEPS:
+        if problem.given.features is not None:  # They ask for a fit that reads them.
             return None
         if kind.stationary and (checks.is_traced(problem) or kind.mean_dates > _LONGEST_LIFE):
             return None

@@ -43,6 +43,11 @@ class Fits:
     def exhausted(self) -> bool:
         return self.done >= len(self._efforts)
 
+    def pass_over(self, failed: Approximator) -> None:
+        """Skip the levels of effort that are left for this kind of fit."""
+        while not self.exhausted and type(self.next_approximator()) is type(failed):
+            self.done += 1
+
     def next_approximator(self) -> Approximator:
         approximator, _ = self._efforts[self.done]
         return approximator

@@ -196,6 +196,10 @@ class Search:
         The loop ends: a change that fails is ruled out, levels of effort and depths run out, and
         between two of those the inner samples change in one direction only.
         """
+        approximator = trial.setting.values.approximator
+        hopeless = trial.gap > tuning.HOPELESS_GAP * self._budget.forecast().aim(trial)
+        if hopeless and approximator.node_count:
+            self._fits.pass_over(approximator)
         ruled_out: set[changes.Change] = set()
         while self._has_seen_payoff(trial):
             now = self._situation(trial)

@@ -84,6 +84,12 @@ ROUNDS_FACTOR = 4
 SMALL_GAP = 1 / 3
 """With the target out of reach, fewer inner samples are tried below this share of the width."""
 
+HOPELESS_GAP = 20
+"""A grid whose gap is this many times the aim gives way to the next kind of fit, with no finer try.
+
+On the problems of experiments/benchmarks/factors.py the first gap is at most 4 times the aim.
+"""
+
 COMPILING_WORK = 3e10
 """What could be done while another kind of fit compiles.
 

@@ -120,3 +120,23 @@ def test_three_numbers():
     exact = on_a_grid(lambda s: np.maximum(100 - s, 0), 100, 0.05, vol, times, 0.02 - vol**2 / 2)
     solution = jaxos.solve(KEY, three, confidence=SURE)
     assert "grid" in repr(solution.fit) and solution.converged and holds(solution, exact)
+
+
+@pytest.mark.slow
+def test_the_search_gives_up_a_grid_that_cannot_follow_a_thin_curve():
+    def step(state, z, t, p):
+        walk = state[0] + z
+        return jnp.stack([walk, jnp.sin(20 * walk)])
+
+    def reward(state, t, p):
+        off_the_curve = state[1] - jnp.sin(20 * state[0])
+        return jnp.abs(state[0]) - 0.3 * t + 50 * off_the_curve**2
+
+    def remembering(state, z, t, p):
+        """What lies off the curve stays off it, and so spoils the nodes."""
+        return step(state, z, t, p).at[1].add(state[1] - jnp.sin(20 * state[0]))
+
+    thin = jaxos.solve(KEY, jaxos.Problem(np.zeros(2), remembering, reward, 3), rtol=0.01)
+    plain = jaxos.Problem(0.0, lambda x, z, t, p: x + z, lambda x, t, p: jnp.abs(x) - 0.3 * t, 3)
+    assert "hidden" in repr(thin.fit) and thin.converged
+    assert thin.value == pytest.approx(jaxos.solve(KEY, plain).value, rel=0.01)
