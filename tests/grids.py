@@ -7,7 +7,9 @@ from scipy import signal, special
 
 
 def moves_between(points, means, deviation):
-    """The chance of going from each state, with a normal next state, to the cell around each of `points`."""
+    """The chance of going from each state, with a normal next state, to the cell around each of
+    `points`.
+    """
     edges = np.concatenate([[-np.inf], (points[1:] + points[:-1]) / 2, [np.inf]])
     deviation = np.sqrt(
         deviation**2 - (points[1] - points[0]) ** 2 / 12
@@ -82,16 +84,16 @@ def bernoulli_index(successes, failures, discount):
         value = np.zeros(depth + 2)
         for n in range(depth, -1, -1):
             chance = (successes + np.arange(n + 1)) / (successes + failures + n)
-            pull = (
-                chance - charge + discount * (chance * value[1:] + (1 - chance) * value[:-1])
-            )
+            pull = chance - charge + discount * (chance * value[1:] + (1 - chance) * value[:-1])
             value = np.maximum(pull, 0)
         low, high = (charge, high) if pull[0] > 0 else (low, charge)
     return low
 
 
 def put_by_steps(spot, strike, laws, cell=5e-4):
-    """A Bermudan put. Each step's law is its discount, and the chance that the log return is below given edges."""
+    """A Bermudan put. Each step's law is its discount, and the chance that the log return is below
+    given edges.
+    """
     prices = spot * np.exp(np.arange(-int(5 / cell), int(5 / cell) + 1) * cell)
     edges, payoff = (
         (np.arange(-int(4 / cell), int(4 / cell) + 2) - 0.5) * cell,

@@ -1,4 +1,6 @@
-"""Right answers that do not come from jaxos, and the problems and checks that several test files share."""
+"""Right answers that do not come from jaxos, and the problems and checks that several test files
+share.
+"""
 
 import contextlib
 import dataclasses
@@ -33,7 +35,9 @@ def uniform_optimum(n, discount=1.0):
 
 
 def on_a_grid(payoff, spot, rate, vol, times, dividend=0.0, alive=None, anchor=None, cell=2e-4):
-    """A Bermudan option on one asset, by backward induction over cells of the log price. `anchor` is a cell's edge."""
+    """A Bermudan option on one asset, by backward induction over cells of the log price. `anchor`
+    is a cell's edge.
+    """
     prices = (anchor or spot) * np.exp((np.arange(-int(4 / cell), int(4 / cell)) + 0.5) * cell)
     value, mask = payoff(prices), 1 if alive is None else alive(prices)
     for earlier, later in list(itertools.pairwise([0, *times]))[::-1]:
@@ -65,7 +69,9 @@ def _chances(p):
 
 
 def random_tree(seed, steps=4, scale=1.0, offset=0.0, **options):
-    """Three branches at each date, and a reward drawn for every history. All trees share their compiled code."""
+    """Three branches at each date, and a reward drawn for every history. All trees share their
+    compiled code.
+    """
     rng = np.random.default_rng(seed)
     rewards = rng.uniform(size=(3 ** (steps + 1) - 1) // 2) ** rng.choice([0.5, 1, 3])
     rewards[0] *= 0.5

@@ -148,7 +148,7 @@ class LevelSampler:
         shape = points.recursion_shares.shape
         branched = jax.tree.map(lambda leaf: stretch(leaf, shape), paths._replace(state=None))
         branched, seen = recursion.visit(branched._replace(state=points.states), t)
-        z = seen.reward if self._martingale is None else seen.reward - branched.martingale
+        z = branched.net(seen.reward)
         z += jnp.where(t > 0, self.dynamics.nan_unless_finite(points.states, shape), 0)
         if self.dynamics.path.law.can_be_invalid:  # `points` has marked that fault in the shares.
             z = faults.carry_nan(z, points.recursion_shares)

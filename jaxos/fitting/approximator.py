@@ -204,7 +204,7 @@ class Approximator(abc.ABC):
         """Two or more levels for a CPU, each about three times as costly as the last."""
 
     def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple["Approximator", Effort]]:
-        """The fits that a search should try in turn. `first` means that no regression came before."""
+        """The fits that a search should try in turn. `first`: no regression came before."""
         efforts = self.efforts(problem)
         return [
             (self, effort) for effort in (efforts if self.sees_enough(problem) else efforts[:1])

@@ -71,6 +71,6 @@ def survey(dynamics: Dynamics, values: ValueTable, key: KeyData) -> Survey:
 def node_states(approximator: Approximator, found: Survey, index: Int[Array, "*batch"]) -> Tree:
     """The nodes with these numbers at every date, shaped `[dates, *one_path, *batch]`."""
     flat = jnp.minimum(index.reshape(-1), approximator.node_count - 1)
-    rows = found.values.table[:, : approximator.row_size]
+    rows = jnp.asarray(found.values.table)[:, : approximator.row_size]
     states = jax.vmap(approximator.node_states, in_axes=(0, 0, None))(rows, found.first_path, flat)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *index.shape), states)

@@ -131,7 +131,7 @@ def _certificate(
     below, above = goal.margins(trial, trial.blocks, attempt)
     bounds = [trial.bracket.lower.mean - below, trial.bracket.upper.mean + above]
     low, high = sorted((problem.sign * np.clip(bounds, goal.low, goal.high)).tolist())
-    (kernel,) = trial.kernels
+    kernel = trial.bounds_kernel
     (paths,) = trial.blocks
     return Certificate(
         value=(low + high) / 2,

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxos.aliases import Date, Tree
 from jaxos.kinds.checking import check_problem
-from jaxos.problem.problem import Partial
+from jaxos.problem.problem import Partial, Problem
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import Fault
 
@@ -33,6 +33,7 @@ def _reward_or_nan(
 
 def confined(problem: CheckedProblem, low: float, high: float) -> CheckedProblem:
     """`problem`, with a reward outside the range made NaN, and so a fault."""
+    assert isinstance(problem.given, Problem)
     reward = Partial(_reward_or_nan, problem.given.reward, low, high)
     return check_problem(dataclasses.replace(problem.given, reward=reward))
 

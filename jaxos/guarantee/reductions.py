@@ -104,6 +104,7 @@ def _check_maximizing(call: str, problem: Problem) -> Problem:
     )
     if problem.minimize:
         raise ValueError(f"{call} is for rewards. Negate the cost, and set minimize=False.")
+    assert isinstance(checked.given, Problem)
     return checked.given
 
 

@@ -200,10 +200,10 @@ def _cause_of_gap(gap: float, resource: str, inner_share: float | None) -> str:
     better_fit = f"give better features, or more {resource}"
     if inner_share is None:
         return f"{limit}: {better_fit}."
-    evidence = f"A pilot with more one-step samples put their share at {inner_share:.0%}"
+    evidence = f"A pilot with more inner samples put their share at {inner_share:.0%}"
     if inner_share > 0.5:
         return (
-            f"{limit}. {evidence}, so the cause is the error of the one-step means: "
+            f"{limit}. {evidence}, so the cause is the error of the inner means: "
             f"allow more {resource}, or draw fewer numbers in a step."
         )
     return f"{limit}. {evidence}, so the cause is the fit: {better_fit}."

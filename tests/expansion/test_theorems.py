@@ -1,4 +1,6 @@
-"""The paper's theorems, checked by enumeration on random trees with path-dependent rewards in [0, 1]."""
+"""The paper's theorems, checked by enumeration on random trees with path-dependent rewards in [0,
+1].
+"""
 
 import itertools
 import math

@@ -143,7 +143,7 @@ def test_a_missed_target_names_its_cause():
         models.basket_put(2, dates=3, vol=[0.05, 0.6]), features=lambda s, t, p: jnp.zeros(1)
     )
     note = jaxos.solve(KEY, blind, rtol=1e-4, depth=1, max_work=3e10).note
-    assert "one-step samples put" in note and "the cause is the fit" in note
+    assert "inner samples put" in note and "the cause is the fit" in note
 
 
 @slow
