@@ -114,7 +114,7 @@ def test_truncation_loses_no_more_than_its_bound():
             tree.optimum - level * exact.expand(guarantee.truncate(problem, level), depth=1).optimum
         )
         assert 0 < loss <= (second * mean / level) ** 0.5
-    # Each form cuts where that bound is half of the allowed error, and leaves the other half to the algorithm.
+    # Each form cuts where that bound is half of the allowed error. The algorithm gets the rest.
     absolute = guarantee.absolute_truncation(0.2, mean=mean, second_moment=second)
     assert [
         (second * mean / absolute.level) ** 0.5,
