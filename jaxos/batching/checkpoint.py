@@ -23,6 +23,9 @@ Result = TypeVar("Result")
 _SECONDS_BETWEEN_WRITES = 1.0
 _ADVICE = "It was left as it is: give another path, or delete it to start afresh."
 _BYTES_PER_WORD = 4
+# Raise it when a ready model's operations change their order. A checkpoint of another revision, or
+# of none, is then known by its probes, as one from another version of JAX is.
+_REVISION = 1
 
 
 class _Fingerprint(NamedTuple):
@@ -87,6 +90,7 @@ class Checkpoint:
             "kind": "checkpoint",
             "identity": ours.digests,
             "program": ours.program,
+            "revision": _REVISION,
             "platform": problem.platform,
             "stages": self._header.get("stages", {}),
         }
@@ -115,7 +119,8 @@ class Checkpoint:
 
     def _check_same_run(self, ours: _Fingerprint) -> None:
         expected = dict(ours.digests)
-        if expected.pop("version of JAX") == self._header["identity"]["version of JAX"]:
+        same_jax = expected.pop("version of JAX") == self._header["identity"]["version of JAX"]
+        if same_jax and self._header.get("revision") == _REVISION:
             same_functions = self._header["program"] == ours.program
             if ours.calls_host:
                 same_functions &= identity.alike(self._arrays["probes"], ours.probes)

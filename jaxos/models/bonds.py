@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from jaxos import checks
 from jaxos.models import payoffs, processes, schedules
 from jaxos.models.arguments import Number, Numbers
 from jaxos.models.curve import Curve
-from jaxos.models.fixed_income import exercise_times
+from jaxos.models.fixed_income import exercise_times, has_one_rate_on_par
 from jaxos.models.parts import compose, last_date
 from jaxos.models.schedules import GivenYears, Years
 from jaxos.problem.problem import Problem
@@ -52,6 +54,12 @@ def swaption(
     >>> amortising = jaxos.models.swaption(notional=[100, 80, 60, 40, 20], notice=0.1)
     """
     payments = _swap_payments(start, end, per_year)
+    whole_periods = np.allclose(np.diff(payments), 1 / per_year)
+    on_payment_dates = exercises is None and checks.real("notice", notice) == 0
+    if whole_periods and on_payment_dates and has_one_rate_on_par(strike, notional):
+        dates = start + np.arange(len(payments)) / per_year
+        payoff = payoffs.swaption(strike, payer, first=1 if start > 0 else 0)
+        return compose(processes.hull_white(rate, reversion, vol, dates), payoff)
     exercises = exercise_times(payments, notice, exercises)
     short_rate = processes.hull_white(rate, reversion, vol, schedules.merged(payments, exercises))
     payoff = payoffs.swaption(
@@ -93,7 +101,12 @@ def callable_bond(
     """
     payments = schedules.coupon_times(end, per_year)
     if calls is None:
-        calls = (0.0, *payments)[_first_period(start, per_year, most=len(payments)) : -1]
+        first = _first_period(start, per_year, most=len(payments))
+        if np.size(puts) == 0 and np.allclose(np.diff(payments, prepend=0), 1 / per_year):
+            dates = np.arange(1, len(payments) + 1) / per_year
+            payoff = payoffs.callable_bond(coupon, price, first)
+            return compose(processes.hull_white(rate, reversion, vol, dates), payoff)
+        calls = (0.0, *payments)[first:-1]
     elif start != _USUAL_START:
         raise ValueError("Give either start or calls, since each says when the calls begin.")
     calls = schedules.years("calls", calls)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxos import checks
 from jaxos.aliases import Date, Tree
-from jaxos.models import schedules
+from jaxos.models import regular_rates, schedules
 from jaxos.models.arguments import NON_NEGATIVE, Numbers
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Payoff, Process, last_date, observed
@@ -79,7 +79,7 @@ def _swaption_dates(terms: _Swaption, process: Process, p: Params) -> list[int]:
         dates = list(range(terms.first, last))
     else:
         dates = schedules.dates_of("exercises", terms.exercises, process.times).tolist()
-    for name in ("strike", "notional"):
+    for name in sorted({"strike", "notional"} & p.keys()):
         schedules.check_one_or_each(name, p, len(periods.lengths) - periods.early, "periods")
     return [*dates, last]
 
@@ -151,6 +151,11 @@ def exercise_times(payments: Years, notice: float, exercises: GivenYears | None)
     return times
 
 
+def has_one_rate_on_par(strike: Numbers, notional: Numbers) -> bool:
+    """Whether these are one strike and the default notional, which then stays out of `params`."""
+    return np.ndim(strike) == 0 and isinstance(notional, int) and notional == PAR
+
+
 def swaption(
     strike: Numbers,
     payer: bool = True,
@@ -163,7 +168,8 @@ def swaption(
     """The right to enter the rest of a swap at the fixed rate `strike`.
 
     Args:
-        strike, notional: One number, or one for each period.
+        strike, notional: One number, or one for each period. Write `notional=100.0` to have the
+            default in `params`.
         first: Without `payments`, the swap starts on this date of the process, and every later
             date is both a payment and an exercise.
         payments: In years, the start of the swap and then the end of each period.
@@ -196,12 +202,18 @@ def swaption(
         )
     params = Parameters()
     params.array("strike", strike)
-    params.array("notional", notional, NON_NEGATIVE)
+    if payments is None and has_one_rate_on_par(strike, notional):
+        reward = Partial(regular_rates.swaption_reward, 1 if payer else -1)
+        features = Partial(regular_rates.features, "strike", 1)
+    else:
+        params.array("notional", notional, NON_NEGATIVE)
+        reward = Partial(_swaption_reward, terms)
+        features = Partial(_swaption_features, terms)
     return Payoff(
-        reward=Partial(_swaption_reward, terms),
+        reward=reward,
         params=params.values,
         ranges=params.ranges,
-        features=Partial(_swaption_features, terms),
+        features=features,
         first=terms.first if payments is None else 0,
         stop_at=Partial(_swaption_dates, terms),
     )
@@ -318,13 +330,16 @@ def callable_bond(
     params.array("price", price, NON_NEGATIVE)
     if bond.puts:
         params.array("put_price", put_price, NON_NEGATIVE)
+    has_schedule = payments is not None or calls is not None or bool(bond.puts)
+    is_regular = not has_schedule and np.ndim(coupon) == 0 and np.ndim(price) == 0
+    regular_features = Partial(regular_rates.features, "coupon", PAR)
     return Payoff(
-        reward=Partial(_called, bond),
+        reward=regular_rates.called_bond if is_regular else Partial(_called, bond),
         cancel=Partial(_put, bond) if bond.puts else None,
         paid=Partial(_already_paid, bond),
         params=params.values,
         ranges=params.ranges,
-        features=Partial(_bond_features, bond),
+        features=regular_features if is_regular else Partial(_bond_features, bond),
         minimize=True,
         stop_at=Partial(_call_dates, bond),
     )

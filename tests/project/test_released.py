@@ -159,3 +159,19 @@ def test_levels_of_version_2_give_the_same_terms():
     np.testing.assert_allclose(
         jaxos.terms(KEY, PUT, levels=saved.levels, paths=64), saved.terms.mean, atol=2e-4
     )
+
+
+CHECKPOINTED = {
+    "swaption": models.swaption,
+    "callable-bond": models.callable_bond,
+    "libor-swaption": lambda: models.libor_swaption(end=2),
+    "put-on-a-curve": lambda: models.put(rate=models.Curve([0.5, 1], [0.03, 0.05]), dates=4),
+}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTED)
+def test_a_checkpoint_of_version_2_gives_its_finished_work(name, monkeypatch):
+    shutil.copy(DATA.with_name("version-2") / f"{name}-checkpoint.npz", "run.npz")
+    monkeypatch.setattr(Runner, "_chunks", lambda *_: pytest.fail("It sampled again."))
+    found = jaxos.expand(KEY, CHECKPOINTED[name](), depth=1, paths=1024, checkpoint="run.npz")
+    assert found.bounds.mean[0] > 0
