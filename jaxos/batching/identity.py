@@ -108,7 +108,8 @@ def _numbers_in(traced: Traced) -> Float[np.ndarray, " numbers"]:
         for operand in equation.invars
         if hasattr(operand, "val") and np.ndim(operand.val) == 0
     }
-    return np.array(sorted(numbers - {0, 1}), np.float32)
+    # NumPy puts NaN last. Python's sort would leave it wherever the set's order had it.
+    return np.sort(np.array(list(numbers - {0, 1}), np.float32))
 
 
 def _move_tables(problem: CheckedProblem) -> tuple[object, ...]:
