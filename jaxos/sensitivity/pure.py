@@ -67,7 +67,8 @@ def value(
     It is close to the optimum as far as `fit` suits `problem.params`. The derivative holds the
     stopping decisions still, which is right at the optimal rule if rewards are continuous in
     `params`. Where they may jump, it warns. A second derivative is an error. Use `greeks` for both.
-    Under a transformation, a fault gives NaN.
+    Under a transformation, a fault gives NaN. An outcome whose chance or rate is 0 is never drawn,
+    so the derivative leaves it out; `greeks` includes it.
 
     >>> key = jax.random.key(0)
     >>> learned = jaxos.fit(key, jaxos.models.put(spot=40, dates=4))
