@@ -26,12 +26,12 @@ class Case(NamedTuple):
 
 CASES = {
     "max call, 5 assets": Case("max-call --dim 5", 26.155, "--depth 14 --inner 256 --paths 8192"),
-    "max call, 100 assets": Case("max-call --dim 100", 83.78, "--depth 10"),
+    "max call, 100 assets": Case("max-call --dim 100", 83.78, "--depth 9"),
     "fractional Brownian motion, Hurst 0.1": Case(
         "fractional-brownian --hurst 0.1", 1.0495, "--depth 12"
     ),
     "barrier convertible, 2 assets: a cost": Case(
-        "barrier-convertible --dim 2", 98.243, "--depth 7"
+        "barrier-convertible --dim 2", 98.243, "--depth 6"
     ),
 }
 

@@ -167,13 +167,14 @@ def _expand_fitted(request: _Request, runner: Runner, accelerate: bool) -> Expan
     limits.check_work(f"The expansion to depth {depth}", work, request.max_work, advice)
     learning.check(runner)
 
-    runner.prepare(kernel, blocks)  # It compiles while the levels are learned.
+    runner.width(kernel.cost())  # It refuses a block that is too large for the memory.
     if runner.checkpoint:
         settings = (warm, depth, kernel.bound_samples.lanes(problem), kernel.block, blocks)
         call = "accelerated expand" if accelerate else "fitted expand"
         runner.checkpoint.begin(call, request.key, problem, settings)
+    compile_kernel = functools.partial(runner.prepare, kernel, blocks)
     try:
-        levels = learning.run(runner, streams.derive(request.key, "levels"))
+        levels = learning.run(runner, streams.derive(request.key, "levels"), compile_kernel)
     except KeyboardInterrupt:
         raise Interrupted(None) from None
 

@@ -20,8 +20,10 @@ from jaxos.expansion.level_fit import (
     Fitted,
     Inherited,
     Parameters,
+    TrainingPaths,
     draw_paths,
     fit_level,
+    stand_ins,
 )
 from jaxos.expansion.level_paths import (
     level_cost,
@@ -111,14 +113,15 @@ class Learning:
         advice = "Use fewer steps or features"
         limits.check_memory("Fitting the levels", self.memory, runner.memory, advice)
 
-    def run(self, runner: Runner, key: KeyData) -> Levels:
+    def run(self, runner: Runner, key: KeyData, meanwhile: Callable[[], object]) -> Levels:
+        """Learn the levels. The host calls `meanwhile` as their two programs compile."""
         blank = self._blank
         empty = _Tables(blank.units, blank.weights, blank.scales, blank.thresholds)
         block_bytes = BLOCK * self._path_cost(1).cache_bytes
         _, tables = runner.stage(
             "levels",
             (blank, self._paths, key),
-            functools.partial(self._learn, runner, key),
+            functools.partial(self._learn, runner, key, meanwhile),
             empty,
             blank.depth,
             Cost(work=0, memory=4 * block_bytes, cache_bytes=block_bytes / 8),
@@ -127,21 +130,30 @@ class Learning:
         return dataclasses.replace(blank, **tables._asdict())
 
     def _learn(
-        self, runner: Runner, key: KeyData, done: int, tables: _Tables, width: int
+        self,
+        runner: Runner,
+        key: KeyData,
+        meanwhile: Callable[[], object],
+        done: int,
+        tables: _Tables,
+        width: int,
     ) -> Generator[tuple[int, _Tables], None, None]:
         """Learn the levels past the first `done`. After each, yield the count and the tables."""
-        drawn = self._draw(runner, key, width)
-        tables = tables._replace(units=np.asarray(drawn.units))
         parameters = tables.row(0)._replace(weights=self._network.initial(key))
-        fit = self._compiled_fit(runner, drawn, parameters)
+        draw = self._compile_draw(runner, key, width)
+        fit = self._compile_fit(runner, parameters)
+        meanwhile()
+
+        drawn = draw()
+        tables = tables._replace(units=np.asarray(drawn.units))
         inherited = drawn.inherited
         for index in range(self._blank.depth):
             if index < done:  # It is in the checkpoint, and only leads on to the next.
-                fitted = fit(inherited, index + 1, tables.row(index), train=False)
+                fitted = fit(drawn.paths, inherited, index + 1, tables.row(index), train=False)
             else:
                 # Each pass starts from the last weights, and has their martingale as its control.
                 for _ in range(self._passes(index)):
-                    fitted = fit(inherited, index + 1, parameters, train=True)
+                    fitted = fit(drawn.paths, inherited, index + 1, parameters, train=True)
                     parameters = fitted.parameters
                     inherited = inherited._replace(control=fitted.increments)
                 if not faults.all_finite(parameters):
@@ -154,35 +166,43 @@ class Learning:
             parameters = fitted.parameters
             inherited = fitted.following
 
-    def _draw(self, runner: Runner, key: KeyData, width: int) -> Drawn:
+    def _compile_draw(self, runner: Runner, key: KeyData, width: int) -> Callable[[], Drawn]:
+        """Start to compile `draw_paths`, and return what runs it."""
         width = min(width, self._paths // BLOCK)
         batches = self._paths // (BLOCK * width)
         static = {"series": self._series, "width": width, "batches": batches}
         arguments = (self._problem, self._control_variate, self._samples, key)
         program = runner.compile(draw_paths, *arguments, **static)
-        drawn = runner.call(program, *runner.place(arguments))
-        if not faults.all_finite(drawn.units):
-            faults.explain(
-                arguments,
-                lambda arguments: draw_paths(*arguments, mesh=runner.mesh, **static).units,
-            )
-        return drawn
+        again = functools.partial(draw_paths, mesh=runner.mesh, **static)
 
-    def _compiled_fit(
-        self, runner: Runner, drawn: Drawn, example: Parameters
-    ) -> Callable[..., Fitted]:
-        """`fit_level` on the `drawn` paths, as a function of its other arguments."""
+        def draw() -> Drawn:
+            drawn = runner.call(program, *runner.place(arguments))
+            if not faults.all_finite(drawn.units):
+                faults.explain(arguments, lambda arguments: again(*arguments).units)
+            return drawn
+
+        return draw
+
+    def _compile_fit(self, runner: Runner, example: Parameters) -> Callable[..., Fitted]:
+        """Start to compile `fit_level`, and return what runs it."""
         problem = self._problem
         batch_rows = _ACCELERATOR_BATCH_ROWS if problem.for_accelerator else _BATCH_ROWS
         batches = min(self._paths * (problem.steps + 1) // batch_rows, self._paths)
-        arguments = (problem, drawn.paths, drawn.inherited, np.int32(1), example, True)
+        shape = (self._paths, problem.steps + 1, self._points)
+        arguments = (*stand_ins(self._network, self._series, shape), np.int32(1), example, True)
         program = runner.compile(
-            fit_level, *arguments, series=self._series, batches=_power_of_two_below(batches)
+            fit_level,
+            problem,
+            *arguments,
+            series=self._series,
+            batches=_power_of_two_below(batches),
         )
         placed = runner.place(problem)
 
-        def fit(inherited: Inherited, k: int, start: Parameters, train: bool) -> Fitted:
+        def fit(
+            paths: TrainingPaths, inherited: Inherited, k: int, start: Parameters, train: bool
+        ) -> Fitted:
             from_host = runner.place((np.int32(k), start, np.bool_(train)))
-            return runner.call(program, placed, drawn.paths, inherited, *from_host)
+            return runner.call(program, placed, paths, inherited, *from_host)
 
         return fit

@@ -121,6 +121,23 @@ def draw_paths(
     )
 
 
+def stand_ins(
+    network: LevelNetwork, series: Series, shape: tuple[int, int, int]
+) -> tuple[TrainingPaths, Inherited]:
+    """Arrays like those of `draw_paths`, to compile `fit_level` for. They take no memory."""
+
+    def zeros() -> tuple[TrainingPaths, Inherited]:
+        z = jnp.zeros(shape)
+        features = jnp.zeros((network.features, *shape))
+        observation = Observation(features, embedding_index=z.astype(jnp.int32), z=z, t=z)
+        inherited = Inherited.of(first_level(z, series.accelerated), shortfall=at_own_state(z))
+        return TrainingPaths(observation=observation, shares=z), inherited
+
+    return jax.tree.map(
+        lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), jax.eval_shape(zeros)
+    )
+
+
 def _draw_blocks(sampler: LevelSampler, keys: KeyData) -> TrainingPaths:
     """The blocks with these keys, as arrays `[dates, ..., blocks, paths, points]`."""
     recursion = sampler.recursion(keys)
