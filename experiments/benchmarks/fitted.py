@@ -31,7 +31,7 @@ CASES = {
         "fractional-brownian --hurst 0.1", 1.0495, "--depth 12"
     ),
     "barrier convertible, 2 assets: a cost": Case(
-        "barrier-convertible --dim 2", 98.243, "--depth 6"
+        "barrier-convertible --dim 2", 98.243, "--depth 6 --inner 512 --paths 1024"
     ),
 }
 

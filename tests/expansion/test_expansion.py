@@ -7,6 +7,7 @@ import jaxos
 from jaxos import exact, models
 
 
+@pytest.mark.slow
 def test_depths_1_to_4_approach_enumeration_as_inner_sizes_grow():
     problem = models.binomial_put(steps=3, spot=40)
     tree = exact.expand(problem, depth=4)

@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import itertools
 
 import chex
 import jax
@@ -61,9 +62,8 @@ def test_depth_20_is_close_to_the_optimum_of_the_max_call():
 
 def test_bounds_and_rules_close_in_from_both_sides():
     found, optimum = put_expansion(), put_value()
-    assert (np.diff(found.bounds.mean) < 0).all() and optimum < found.bounds.mean[
-        -1
-    ] < 1.03 * optimum
+    assert (np.diff(found.bounds.mean) < 0).all()
+    assert optimum < found.bounds.mean[-1] < 1.03 * optimum
     assert 0.99 * optimum < found.rules.mean[-1] < optimum + 4 * found.rules.stderr[-1]
     assert near(
         found.bounds[0], (first := jaxos.expand(KEY, PUT, depth=1).bounds[0]).mean, 4 * first.stderr
@@ -141,19 +141,14 @@ def test_a_deeper_expansion_needs_only_its_own_kernel_and_resumes(monkeypatch):
     with compilations() as compiled:
         unbroken = fitted(PUT, 3)
     assert len(compiled) == 1
-    real = learning.Learning._passes
+    learn = learning.Learning._learn
 
-    def fatal(self, level):
-        if level == 2 and self.started:
-            raise KeyboardInterrupt
-        return real(self, level)
+    def interrupted(*arguments):
+        yield from itertools.islice(learn(*arguments), 2)
+        raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(learning.Learning, "started", False, raising=False)
-        patch.setattr(
-            learning.Learning, "check", lambda self, runner: setattr(self, "started", True)
-        )
-        patch.setattr(learning.Learning, "_passes", fatal)
+        patch.setattr(learning.Learning, "_learn", interrupted)
         fitted(PUT, 3, checkpoint="run.npz")
     assert (
         fitted(PUT, 3, checkpoint="run.npz").bounds.mean.tolist() == unbroken.bounds.mean.tolist()

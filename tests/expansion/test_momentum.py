@@ -188,7 +188,8 @@ def test_terms_are_differentiable():
 
     levels = put_expansion().levels
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(bound)))(np.array([35.95, 36.0, 36.05]))
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 0.1, rel=0.01)
+    difference = float(values[2] - values[0]) / 0.1  # All three share their noise.
+    assert float(slopes[1]) == pytest.approx(difference, rel=0.01)
 
 
 @slow

@@ -1,6 +1,4 @@
-"""The paper's theorems, checked by enumeration on random trees with path-dependent rewards in [0,
-1].
-"""
+"""The paper's theorems, by enumeration on random trees with path-dependent rewards in [0, 1]."""
 
 import itertools
 import math
@@ -84,6 +82,7 @@ def test_binomial_put_has_its_known_terms():
     )
 
 
+@pytest.mark.slow
 def test_a_million_paths_to_depth_100():
     tree, up = exact.expand(models.binomial_put(steps=20), depth=100), np.exp(0.2 / 20**0.5)
     chance, value = (np.exp(0.06 / 20) - 1 / up) / (up - 1 / up), np.zeros(22)
