@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxos import calls, checks, limits
 from jaxos.aliases import Date
-from jaxos.batching.runner import ANY_KEY, batch_width, default_platform
+from jaxos.batching.compiling import ANY_KEY
+from jaxos.batching.devices import batch_width, default_platform
 from jaxos.expansion.levels import momentum
 from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import recursion_cost

@@ -11,7 +11,8 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 import jaxos
 from jaxos.batching import chunks
-from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
+from jaxos.batching.compiling import ANY_KEY, ANY_SPAN
+from jaxos.batching.runner import Runner
 from jaxos.fitting.programs import fit_dates, simulate_states
 from jaxos.fitting.schemes import Task
 from jaxos.kinds.checking import check_problem

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from jaxos import checks, limits
 from jaxos.aliases import Key
-from jaxos.batching.runner import Devices, Runner
+from jaxos.batching.devices import Devices
+from jaxos.batching.runner import Runner
 from jaxos.fitting.approximator import Approximator, Effort
 from jaxos.fitting.effort import LEAST_PATHS, effort_at
 from jaxos.fitting.network import HIDDEN, SHALLOW, Network

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxos import calls, limits
 from jaxos.aliases import AnyArray, KeyData, Tree
+from jaxos.batching.compiling import ANY_KEY, ANY_SPAN
 from jaxos.batching.devices import batch_width
-from jaxos.batching.runner import ANY_KEY, ANY_SPAN, Runner
+from jaxos.batching.runner import Runner
 from jaxos.batching.threads import in_background
 from jaxos.fitting.approximator import Approximator, Effort
 from jaxos.fitting.control_variate import ControlVariate

@@ -13,7 +13,8 @@ from jaxtyping import Float
 
 from jaxos import checks, limits
 from jaxos.aliases import Key
-from jaxos.batching.runner import Devices, Runner
+from jaxos.batching.devices import Devices
+from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, rounding
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.result import Fit, FittedPolicy, check_fit

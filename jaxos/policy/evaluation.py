@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxos import limits
 from jaxos.aliases import SCALAR, Key, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
-from jaxos.batching.runner import Devices, Interrupted, Runner
+from jaxos.batching.devices import Devices
+from jaxos.batching.runner import Interrupted, Runner
 from jaxos.expansion.term import block_size, recursion_cost, usual_block
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.fitting.result import Fit, control_variate_of

@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 from jaxos import limits
 from jaxos.aliases import Batch, Date, Key, KeyData, Statistic
 from jaxos.batching.chunks import Sampler
-from jaxos.batching.runner import Devices, Runner
+from jaxos.batching.devices import Devices
+from jaxos.batching.runner import Runner
 from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import block_size, recursion_cost
 from jaxos.fitting.result import Fit, check_fit

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxos import limits
 from jaxos.aliases import KeyData, Tree
+from jaxos.batching.compiling import ANY_KEY
 from jaxos.batching.devices import batch_width
-from jaxos.batching.runner import ANY_KEY
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
 from jaxos.fitting.approximator import Approximator, Effort
 from jaxos.fitting.control_variate import ControlVariate

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxos import checks, limits
 from jaxos.aliases import Key, KeyData, Tree
-from jaxos.batching.runner import Devices, Runner
+from jaxos.batching.devices import Devices
+from jaxos.batching.runner import Runner
 from jaxos.fitting.effort import effort_at
 from jaxos.fitting.registry import default_approximator
 from jaxos.fitting.result import Fit, check_fit

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxos import checks
 from jaxos.aliases import Key
-from jaxos.batching.runner import Devices
+from jaxos.batching.devices import Devices
 from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching

@@ -15,7 +15,8 @@ from jaxtyping import Bool, Float
 
 from jaxos.aliases import AnyArray, KeyData, Statistic, Tree
 from jaxos.batching.chunks import Sampler
-from jaxos.batching.runner import Runner, batch_width
+from jaxos.batching.devices import batch_width
+from jaxos.batching.runner import Runner
 from jaxos.expansion.term import block_size
 from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.registry import kind_of

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxos import checks, limits
 from jaxos.aliases import Key, KeyData, Statistic
 from jaxos.batching.chunks import Kernel, mean_over_blocks
-from jaxos.batching.runner import batch_width, default_platform
+from jaxos.batching.devices import batch_width, default_platform
 from jaxos.expansion.fitted_bounds import levels_key, plan_levels
 from jaxos.expansion.levels import Levels, check_levels
 from jaxos.expansion.recursion import visits

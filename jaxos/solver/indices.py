@@ -15,8 +15,9 @@ import numpy as np
 
 from jaxos import checks
 from jaxos.aliases import Key, KeyData
-from jaxos.batching.archive import FilePath
-from jaxos.batching.runner import Devices, Interrupted, Runner
+from jaxos.batching.devices import Devices
+from jaxos.batching.files import FilePath
+from jaxos.batching.runner import Interrupted, Runner
 from jaxos.fitting.result import rule_inside
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete

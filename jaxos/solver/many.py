@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from jaxos import checks
 from jaxos.aliases import Key, KeyData
-from jaxos.batching.archive import FilePath
+from jaxos.batching.devices import Devices
+from jaxos.batching.files import FilePath
 from jaxos.batching.progress import Progress
-from jaxos.batching.runner import Devices, Interrupted, Runner
+from jaxos.batching.runner import Interrupted, Runner
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete, check_problem
 from jaxos.kinds.registry import kind_of

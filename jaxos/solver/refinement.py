@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxos import checks
 from jaxos.aliases import Key, KeyData
+from jaxos.batching.devices import Devices
 from jaxos.batching.files import FilePath
-from jaxos.batching.runner import Devices, Interrupted, Runner
+from jaxos.batching.runner import Interrupted, Runner
 from jaxos.kinds.checking import check_concrete
 from jaxos.limits import TooExpensive
 from jaxos.problem.problem import Problem

@@ -2,8 +2,9 @@
 
 from jaxos import checks
 from jaxos.aliases import Key
-from jaxos.batching.archive import FilePath
-from jaxos.batching.runner import Devices, Interrupted, Runner
+from jaxos.batching.devices import Devices
+from jaxos.batching.files import FilePath
+from jaxos.batching.runner import Interrupted, Runner
 from jaxos.expansion.term import check_depth
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.kinds.checking import check_concrete
