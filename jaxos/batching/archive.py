@@ -8,9 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxos.batching.files import File, FilePath
-
-__all__ = ["FORMAT_VERSION", "USUAL_VERSION", "FilePath", "Header", "pack", "unpack"]
+from jaxos.batching.files import File
 
 FORMAT_VERSION = 3
 """The newest format that this release reads."""

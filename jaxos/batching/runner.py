@@ -28,28 +28,15 @@ from jaxos.batching.devices import (
     DeviceGroup,
     Devices,
     batch_width,
-    default_platform,
     is_out_of_memory,
     sizing,
 )
 from jaxos.batching.files import FilePath
 from jaxos.batching.stage import Stage
-from jaxos.batching.threads import in_background
 from jaxos.limits import Cost, ceil_div
 from jaxos.sampling.estimate import Moments
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
-
-__all__ = [
-    "ANY_KEY",
-    "ANY_SPAN",
-    "Devices",
-    "Interrupted",
-    "Runner",
-    "batch_width",
-    "default_platform",
-    "in_background",
-]
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from jaxos import checks, format1, limits
 from jaxos.aliases import Key, KeyData
-from jaxos.batching.archive import FilePath
 from jaxos.batching.checkpoint import Checkpoint
-from jaxos.batching.runner import Devices, Interrupted, Runner
+from jaxos.batching.devices import Devices
+from jaxos.batching.files import FilePath
+from jaxos.batching.runner import Interrupted, Runner
 from jaxos.expansion.fitted_bounds import LevelStatistics, levels_key, plan_levels
 from jaxos.expansion.learning import Learning
 from jaxos.expansion.levels import Levels

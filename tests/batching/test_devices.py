@@ -17,6 +17,7 @@ from known import KEY, put_value
 import jaxos
 from jaxos import models
 from jaxos.batching import chunks, devices, runner
+from jaxos.batching.compiling import ANY_KEY, ANY_SPAN
 from jaxos.expansion.fitted_bounds import LevelsKernel
 from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Term
@@ -41,7 +42,7 @@ def test_the_expansion_lowers_for_accelerators_and_only_its_sums_cross_devices(p
         LevelsKernel.of(Levels.blank(problem, None, 3)),
     ):
         text = lowering.text(
-            chunks.chunk.trace(kernel, runner.ANY_KEY, runner.ANY_SPAN, mesh=mesh, width=4, room=1),
+            chunks.chunk.trace(kernel, ANY_KEY, ANY_SPAN, mesh=mesh, width=4, room=1),
             platform,
         )
         assert "stablehlo.while" in text and "callback" not in text and "f64" not in text
