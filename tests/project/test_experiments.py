@@ -1,8 +1,14 @@
 """The examples and the coverage experiment, at sizes that suit a test."""
 
+from pathlib import Path
+
+import american_greeks
 import calibration
+import gas_storage
 import interval_coverage
 import pytest
+import real_option
+import sequential_test
 import treatment
 import tuning
 
@@ -31,3 +37,14 @@ def test_the_learned_treatment_rule_beats_a_fixed_threshold():
     _, costs = treatment.compare(thresholds=[1.5])
     learned, *others = costs.values()
     assert all(learned.mean + 4 * (learned.stderr + other.stderr) < other.mean for other in others)
+
+
+def test_the_american_put_has_quantlibs_value():
+    low, high = american_greeks.main().interval
+    assert low <= 4.4866744 <= high
+
+
+@pytest.mark.parametrize("example", [gas_storage, real_option, sequential_test])
+def test_an_example_converges_and_draws_its_picture(example):
+    assert example.main().converged
+    assert Path(f"{example.__name__}.png").exists()
