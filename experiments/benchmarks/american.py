@@ -18,7 +18,7 @@ import jaxos
 from jaxos import models
 
 KEY = jax.random.key(0)
-PAGE = "continuous.md"
+PAGE = "benchmarks/american.md"
 TODAY = ql.Date(1, 1, 2025)
 DAY_COUNT = ql.Actual365Fixed()
 RANDOM_OPTIONS = 100

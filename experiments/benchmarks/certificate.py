@@ -26,7 +26,7 @@ if __name__ == "__main__":
     certificate, seconds = report.timed(certify)
     low, high = certificate.interval
     report.publish(
-        "paper.md",
+        "benchmarks/expansion.md",
         f"On ten uniform draws, whose optimum is {optimum():.6f}, `epsilon=0.001` and `delta=1e-9` "
         f"give [{low:.5f}, {high:.5f}] with `converged={certificate.converged}`. That takes "
         f"{certificate.paths:,} paths and {seconds:.0f} s, compilation included.",

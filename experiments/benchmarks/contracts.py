@@ -150,4 +150,4 @@ def table(cases, source):
 
 if __name__ == "__main__":
     tables = [table(term_sheets() | convertibles(), "a grid"), table(beside_quantlib(), "QuantLib")]
-    report.publish("markets.md", "\n\n".join(tables))
+    report.publish("benchmarks/markets.md", "\n\n".join(tables))

@@ -69,5 +69,5 @@ def draw_storage():
 
 
 if __name__ == "__main__":
-    report.publish("decisions.md", f"{report.solved(cases())}\n\n{by_moves()}")
+    report.publish("benchmarks/decisions.md", f"{report.solved(cases())}\n\n{by_moves()}")
     draw_storage()

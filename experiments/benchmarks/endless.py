@@ -93,4 +93,6 @@ if __name__ == "__main__":
         "uniform offers": (offers(), 0.723947),
         "abandoning": (abandoning(), 7.52481),
     }
-    report.publish("endless.md", "\n\n".join([report.solved(problems), indices(), by_discount()]))
+    report.publish(
+        "benchmarks/decisions.md", "\n\n".join([report.solved(problems), indices(), by_discount()])
+    )

@@ -38,7 +38,7 @@ def main():
     table = report.table(header, [our_row, their_row])
     summary = f"`expand` reaches an equal error **{theirs / ours:.0f} times** sooner."
     part = " on the oldest JAX" if jax.__version__ == "0.7.2" else ""
-    report.publish("performance.md", f"{table}\n\n{summary}", part=part)
+    report.publish("benchmarks/performance.md", f"{table}\n\n{summary}", part=part)
 
 
 if __name__ == "__main__":

@@ -216,7 +216,7 @@ def main():
         verdict = report.verdict(run.result, right)
         rows.append(report.shown([name, *verdict, f"{run.seconds:.0f}", f"{run.peak_gb:.1f}"]))
     header = ["", "95% interval", "width", "right value", "holds", "whole process, s", "GB"]
-    report.publish("factors.md", report.table(header, rows))
+    report.publish("benchmarks/factors.md", report.table(header, rows))
 
 
 if __name__ == "__main__":

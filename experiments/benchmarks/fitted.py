@@ -20,7 +20,7 @@ RULE_PATHS = 2**13
 
 class Case(NamedTuple):
     model: str
-    optimum: float  # The middle of the interval in docs/results.md.
+    optimum: float  # The middle of the interval in docs/benchmarks/results.md.
     accelerated: str  # The flags of the accelerated run.
 
 
@@ -110,9 +110,9 @@ def main():
     if "--growth" not in sys.argv:
         with tempfile.TemporaryDirectory() as folder:
             tables = [convergence(Path(folder)), rules(Path(folder))]
-        report.publish("expansion.md", "\n\n".join(tables), part=" series")
+        report.publish("benchmarks/expansion.md", "\n\n".join(tables), part=" series")
     if "--series" not in sys.argv:
-        report.publish("expansion.md", f"{by_depth()}\n\n{by_paths()}", part=" growth")
+        report.publish("benchmarks/expansion.md", f"{by_depth()}\n\n{by_paths()}", part=" growth")
 
 
 if __name__ == "__main__":

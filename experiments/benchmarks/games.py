@@ -94,7 +94,7 @@ def cases():
 
 
 if __name__ == "__main__":
-    report.publish("games.md", report.solved(cases()))
+    report.publish("benchmarks/decisions.md", report.solved(cases()))
     key = jax.random.key(0)
     problem = game_put(dates=50)
     ax = jaxos.plot.region(key, problem, jaxos.fit(key, problem).policy)

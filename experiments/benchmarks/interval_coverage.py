@@ -166,7 +166,7 @@ def main():
     table = report.table(["problem", "optimum", "mean width", f"held, of {KEYS}"], rows)
     over_blocks, over_paths = with_shared_noise(KEYS_WITH_SHARED_NOISE)
     report.publish(
-        "intervals.md",
+        "benchmarks/coverage.md",
         f"{table}\n\nAn honest interval holds at least {lowest_plausible(KEYS)} times, in all but "
         "one such run in 1,000. With blocks of 16 paths that share their noise and no floor, the "
         f"bounds held {over_blocks} times in {KEYS_WITH_SHARED_NOISE} with errors taken over "

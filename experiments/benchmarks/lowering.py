@@ -108,7 +108,7 @@ def main():
         "loops and branches that wait",
         "calls for the fit",
     ]
-    report.publish("devices.md", report.table(header, rows))
+    report.publish("benchmarks/performance.md", report.table(header, rows))
 
 
 if __name__ == "__main__":

@@ -163,7 +163,7 @@ def main():
     fit = jaxos.solve(KEY, put).fit
     profile = jaxos.exercise_profile(KEY, put, fit)
     tables.append(over_time(profile, jaxos.boundary(KEY, put, fit)))
-    report.publish("markets.md", "\n\n".join(tables))
+    report.publish("benchmarks/markets.md", "\n\n".join(tables))
     draw(profile)
 
 

@@ -71,7 +71,7 @@ def main():
     report.keep(figure, "momentum.png")
     shown = [f"depth {k}" for k in SHOWN_DEPTHS]
     header = ["worst error", "series", *shown, f"slope from depth {SLOPES_FROM}"]
-    report.publish("expansion.md", report.table(header, rows))
+    report.publish("benchmarks/expansion.md", report.table(header, rows))
 
 
 if __name__ == "__main__":

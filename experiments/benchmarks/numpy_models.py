@@ -90,4 +90,4 @@ if __name__ == "__main__":
         "put, by `rng.normal`": (put(), PUT_VALUE),
         "Heston put, by `stats.ncx2` and `stats.norm`": (heston_put(), round(heston_value(), 3)),
     }
-    report.publish("numpy.md", report.solved(cases))
+    report.publish("benchmarks/sources.md", report.solved(cases))

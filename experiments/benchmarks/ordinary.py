@@ -70,4 +70,4 @@ def by_dates():
 
 
 if __name__ == "__main__":
-    report.publish("results.md", "\n\n".join([by_kind(), gamma(), by_dates()]))
+    report.publish("benchmarks/results.md", "\n\n".join([by_kind(), gamma(), by_dates()]))

@@ -161,7 +161,7 @@ def main():
         for name, (_, sizes) in PEERS.items()
     }
     parts = [peers_table(runs, optimum), summary(runs, sweep, warm.seconds), sweep_table(sweep)]
-    report.publish("performance.md", "\n\n".join(parts))
+    report.publish("benchmarks/performance.md", "\n\n".join(parts))
     draw(runs, sweep, optimum)
 
 

@@ -196,4 +196,4 @@ def cost():
 if __name__ == "__main__":
     parts = {"accuracy": accuracy, "cost": cost}
     for name in [name for name in parts if name in sys.argv] or parts:
-        report.publish("optimum.md", parts[name](), part=f" {name}")
+        report.publish("benchmarks/derivatives.md", parts[name](), part=f" {name}")

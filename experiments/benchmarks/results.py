@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import report
 
-# A reference is an exact value, or a published interval. docs/results.md gives the sources.
+# A reference is an exact value, or a published interval. The manual gives the sources.
 MAX_CALLS = {  # By assets.
     2: (13.880, 13.910),
     3: (18.673, 18.699),
@@ -168,7 +168,7 @@ def main():
         sections.append(f"## {title}\n\n{report.table(HEADER, rows)}")
         verdicts += [agrees for agrees in agreements if agrees is not None]
     summary = f"{sum(verdicts)} of the {len(verdicts)} references agree."
-    report.publish("results.md", "\n\n".join([*sections, summary]))
+    report.publish("benchmarks/results.md", "\n\n".join([*sections, summary]))
 
 
 if __name__ == "__main__":

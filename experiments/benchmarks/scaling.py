@@ -73,4 +73,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    report.publish("performance.md", "\n\n".join([tenfold(), by_depth(), memory()]))
+    report.publish("benchmarks/performance.md", "\n\n".join([tenfold(), by_depth(), memory()]))

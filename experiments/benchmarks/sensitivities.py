@@ -56,4 +56,4 @@ def many_deltas():
 
 
 if __name__ == "__main__":
-    report.publish("derivatives.md", f"{put_greeks()}\n\n{many_deltas()}")
+    report.publish("benchmarks/derivatives.md", f"{put_greeks()}\n\n{many_deltas()}")

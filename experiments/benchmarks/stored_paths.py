@@ -99,4 +99,4 @@ def cost():
 if __name__ == "__main__":
     parts = {"bounds": bounds, "coverage": coverage, "cost": cost}
     for name in [name for name in parts if name in sys.argv] or parts:
-        report.publish("paths.md", parts[name](), part=f" {name}")
+        report.publish("benchmarks/sources.md", parts[name](), part=f" {name}")

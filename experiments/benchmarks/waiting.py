@@ -134,7 +134,9 @@ def main():
         shutil.copytree(report.ROOT / "jaxos", f"{present}/jaxos")
         for folder in (released, present):
             compileall.compile_dir(f"{folder}/jaxos", quiet=1)  # As pip does when it installs.
-        report.publish("performance.md", f"{commands(released, present)}\n\n{books(released)}")
+        report.publish(
+            "benchmarks/performance.md", f"{commands(released, present)}\n\n{books(released)}"
+        )
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ def publish_calibration():
     text = (
         f"From a start at 0.3, the calibration gives {calibration.calibrate():.5f} for a true 0.2."
     )
-    report.publish("derivatives.md", text, part=" calibration")
+    report.publish("examples.md", text, part=" calibration")
 
 
 def publish_local_volatility():
@@ -34,7 +34,7 @@ def publish_tuning():
     found = tuning.tune()
     best = tuning.best_effort()
     text = f"Gradient ascent finds an effort of {found:.3f}, and the exact best is {best:.3f}."
-    report.publish("derivatives.md", text, part=" tuning")
+    report.publish("examples.md", text, part=" tuning")
 
 
 def publish_treatment():

@@ -157,9 +157,19 @@ def hardware():
     return f"{where}, JAX {jax.__version__}"
 
 
+def page_with(marker, expected):
+    """The page of docs/ that holds `marker`. The `expected` one is tried first."""
+    docs = ROOT / "docs"
+    for path in [docs / expected, *sorted(docs.rglob("*.md"))]:
+        if path.exists() and marker in path.read_text():
+            return path
+    raise ValueError(f"No page in {docs} has the marker {marker}.")
+
+
 def publish(page, text, part=""):
     """Prints `text`. With `--write`, also puts it between this script's markers in a page of docs/.
 
+    If the markers are not in `page`, it writes to whichever page has them.
     `part` follows the script's name in the markers, for a script that writes several passages.
     """
     script = Path(sys.argv[0]).resolve()
@@ -167,13 +177,13 @@ def publish(page, text, part=""):
     print(text)
     if "--write" not in sys.argv:
         return
-    path = ROOT / "docs" / page
     start = f"<!-- {script.name}{part} -->"
     end = f"<!-- end of {script.name}{part} -->"
+    path = page_with(start, expected=page)
     passage = f"{start}\n{text}\n{end}"
     written, found = re.subn(f"{start}.*{end}", lambda _: passage, path.read_text(), flags=re.S)
     if not found:
-        raise ValueError(f"{path} has no markers for {script.name}.")
+        raise ValueError(f"{path} lacks the marker {end}.")
     path.write_text(written)
 
 

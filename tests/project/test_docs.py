@@ -13,7 +13,8 @@ import jaxos
 from jaxos.cli import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+FILES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = {page.relative_to(ROOT).as_posix(): page for page in FILES}
 COMMANDS_WITH_A_CACHE = ("solve", "expand", "gittins", "implied")
 
 
@@ -28,7 +29,7 @@ def test_the_examples_of_a_page_run(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", blocks("command.md", "sh")[0].splitlines())
+@pytest.mark.parametrize("line", blocks("docs/command.md", "sh")[0].splitlines())
 def test_the_commands_of_the_manual_run(line, capsys):
     _, command, *arguments = shlex.split(line)
     if command in COMMANDS_WITH_A_CACHE:
@@ -60,6 +61,24 @@ def test_every_public_name_has_an_example():
     public = [getattr(module, name) for module in modules for name in module.__all__]
     without = [thing for thing in filter(callable, public) if ">>>" not in inspect.getdoc(thing)]
     assert without == []
+
+
+def test_the_reference_has_every_public_name():
+    """An entry for a module shows all of its `__all__`, except for the modules among those."""
+    pages = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
+    entries = re.findall(r"^::: (\S+)$", pages, flags=re.M)
+    expected = [f"jaxos.{name}" for name in jaxos.__all__ if name != "__version__"]
+    for module in (jaxos.models, jaxos.exact, jaxos.guarantee, jaxos.plot):
+        inner = [name for name in module.__all__ if inspect.ismodule(getattr(module, name))]
+        expected += [f"{module.__name__}.{name}" for name in inner]
+    assert sorted(entries) == sorted(expected)
+
+
+def test_each_passage_of_figures_stands_once():
+    manual = "".join(page.read_text() for page in FILES)
+    starts = re.findall(r"<!-- (\w+\.py.*?) -->", manual)
+    assert starts == re.findall(r"<!-- end of (.*?) -->", manual)
+    assert len(set(starts)) == len(starts) > 0
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -1,0 +1,92 @@
+site_name: jaxos
+site_description: Optimal stopping in JAX
+site_dir: build/site
+strict: true
+hooks: [experiments/docs/site_hooks.py]
+extra_css: [style.css]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true, toc_depth: 4 }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true, block_syntax: [dollar], inline_syntax: [dollar] }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            allow_inspection: false # The source is read and never imported, so JAX is not needed.
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            docstring_section_style: list
+            extensions: [experiments/docs/site_docstrings.py]
+            filters: ["!^_", "!^tree_(un)?flatten$"]
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Getting started: start.md
+  - Which call to use: calls.md
+  - Examples: examples.md
+  - Guides:
+      - problems.md
+      - intervals.md
+      - models.md
+      - continuous.md
+      - factors.md
+      - markets.md
+      - decisions.md
+      - games.md
+      - endless.md
+      - derivatives.md
+      - optimum.md
+      - numpy.md
+      - paths.md
+      - treatment.md
+  - Running:
+      - command.md
+      - files.md
+      - devices.md
+      - docker.md
+      - limits.md
+  - Method:
+      - method.md
+      - expansion.md
+      - paper.md
+      - architecture.md
+  - Benchmarks:
+      - benchmarks/results.md
+      - benchmarks/performance.md
+      - benchmarks/coverage.md
+      - benchmarks/american.md
+      - benchmarks/factors.md
+      - benchmarks/markets.md
+      - benchmarks/decisions.md
+      - benchmarks/derivatives.md
+      - benchmarks/sources.md
+      - benchmarks/expansion.md
+  - Reference:
+      - reference/problems.md
+      - reference/solving.md
+      - reference/derivatives.md
+      - reference/expansion.md
+      - reference/models.md
+      - reference/plot.md
