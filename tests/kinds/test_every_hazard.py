@@ -15,7 +15,9 @@ from crossing import UNIFORM, Kind, Oracle, by_simple_rule, kinds_of, midpoints
 from known import KEY, SURE, holds, near
 
 import jaxos
+from jaxos.solver.tuning import MOST_PILOT_BLOCKS
 
+MOST_PATHS_IN_A_BLOCK = 32
 SOME_WORK = 1e10  # About a second. A hazard that more work cannot cure would use all that it got.
 
 
@@ -117,7 +119,7 @@ def constant_reward(kind):
     assert solution.converged
     assert solution.interval == pytest.approx((kind.right_value(),) * 2, rel=1e-4)
     assert holds(solution, kind.right_value())
-    assert solution.paths <= 2**14
+    assert solution.paths <= MOST_PILOT_BLOCKS * MOST_PATHS_IN_A_BLOCK  # No more than a pilot.
 
 
 def nan_now_and_then(u):
@@ -163,7 +165,7 @@ def a_sampler_that_forgets_the_path(kind):
     """An oracle has no chances to get wrong. This is how it breaks the law of its draws."""
 
     def sample(key, path, t, params):
-        return jax.random.uniform(key, path.shape)
+        return jax.random.uniform(key, path.shape).cumsum()  # Each row depends on those before.
 
     with pytest.raises(ValueError, match="sample"):
         problem = jaxos.from_paths(sample, kind.reward, 3, init=0.3, params={"scale": 1.0})
