@@ -95,8 +95,10 @@ def _design(problem: CheckedProblem, points: int, rounds: int, smooth: bool) -> 
     roles = problem.facts.roles
     if roles == NUMBER:
         return strata.graded(points, rounds)
-    only_numbers = set(roles) == {NUMBER} and not problem.facts.thresholds
-    if smooth and only_numbers and len(roles) in spherical.DIMENSIONS:
+    # The spherical rule weights short steps heavily, which a jump near the middle would make noisy.
+    may_jump = problem.facts.thresholds or problem.facts.random_jumps
+    is_continuous = set(roles) == {NUMBER} and not may_jump
+    if smooth and is_continuous and len(roles) in spherical.DIMENSIONS:
         return spherical.spherical(len(roles), max(points, spherical.DIRECTIONS))
     if problem.steps > _ANTITHETIC_ABOVE_STEPS:
         return sobol.antithetic(numbers(problem), points)
