@@ -30,6 +30,7 @@ from jaxos.limits import Cost
 slow = pytest.mark.slow
 
 
+@slow
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
 def test_the_expansion_lowers_for_accelerators_and_only_its_sums_cross_devices(platform):
     problem = check_problem(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))).on(platform)

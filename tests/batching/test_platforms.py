@@ -90,6 +90,7 @@ def test_an_accelerators_batch_is_no_wider_than_the_blocks(as_on):
     assert runner.Runner().width(Cost(1, 8, 8), blocks=100) == 128
 
 
+@slow
 def test_a_tpu_gets_a_wider_margin_for_rounding_and_no_advice_to_use_float64(as_on):
     # Nothing is random, so only rounding errs.
     certain = jaxos.Problem(1.0, lambda x, z, t, p: x * jnp.exp(0.01 * x), lambda x, t, p: x, 4)
@@ -138,6 +139,7 @@ def test_out_of_memory_as_a_value_error_or_while_compiling_halves_the_batch(mome
     assert widths == [widths[0], widths[0] // 2]
 
 
+@slow
 def test_a_reward_with_no_forward_mode_is_solved():
     same = jax.custom_vjp(lambda x: x)
     same.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))

@@ -5,6 +5,7 @@ from known import KEY, compilations, near, random_tree, uniform_optimum, uniform
 
 import jaxos
 from jaxos import exact, models
+from jaxos.kinds.checking import check_problem
 
 
 @pytest.mark.slow
@@ -21,6 +22,7 @@ def test_depths_1_to_4_approach_enumeration_as_inner_sizes_grow():
     assert near(many, tree.bounds, slack=bias)
 
 
+@pytest.mark.slow
 def test_one_inner_path_stays_an_upper_bound():
     bounds = jaxos.expand(KEY, models.iid_uniform(4), depth=3, paths=2**18, inner=1).bounds
     assert (
@@ -34,6 +36,7 @@ def test_costs_on_few_dates_match_enumeration():
     assert near(terms, exact.expand(problem, depth=2).terms)
 
 
+@pytest.mark.slow
 def test_a_warm_start_goes_through_the_same_recursion():
     problem = random_tree(5)
     rough = jaxos.fit(KEY, problem, updates=0, hidden=[2], paths=256)
@@ -64,6 +67,7 @@ def test_the_key_decides_the_numbers_and_the_chunks_do_not():
     assert compiled
 
 
+@pytest.mark.slow
 def test_the_oracle_gives_the_expansion_with_one_call_for_each_path():
     problem, calls = uniform_oracle(4), []
 
@@ -76,11 +80,16 @@ def test_the_oracle_gives_the_expansion_with_one_call_for_each_path():
     watched = jaxos.from_paths(
         counted, lambda path, t, p: path[t], 4, init=0.0, stop_at=range(1, 5)
     )
+    check_problem(watched)
+    jax.effects_barrier()
+    checking = len(calls)  # Every call first tries whether the sampler heeds the past.
+    calls.clear()
     jaxos.terms(KEY, watched, depth=2, paths=2, inner=3).block_until_ready()
     jax.effects_barrier()
-    assert len(calls) == 2 + 2 * (1 + 4 * 3)
+    assert len(calls) - checking == 2 + 2 * (1 + 4 * 3)
 
 
+@pytest.mark.slow
 def test_the_oracle_cannot_look_ahead():
     problem = jaxos.from_paths(
         uniform_oracle(3).step.sample,

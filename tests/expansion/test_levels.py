@@ -60,6 +60,7 @@ def test_depth_20_is_close_to_the_optimum_of_the_max_call():
     assert 26.155 < found.bounds.mean[-1] < 1.004 * 26.155 and found.rules.mean[-1] > 0.997 * 26.155
 
 
+@slow
 def test_bounds_and_rules_close_in_from_both_sides():
     found, optimum = put_expansion(), put_value()
     assert (np.diff(found.bounds.mean) < 0).all()
@@ -83,6 +84,7 @@ def test_spoiled_levels_still_give_bounds(seed, monkeypatch):
     assert found.bounds.mean[-1] > put_expansion().bounds.mean[-1]
 
 
+@slow
 def test_the_online_rule_earns_what_the_expansion_reports():
     found, learned = put_expansion(), solved_put()[1].fit
     rule = jaxos.threshold_policy(PUT, depth=5, levels=found.levels)

@@ -99,6 +99,7 @@ def test_each_exact_term_is_the_mean_maximum_of_its_level():
     assert chances @ np.max(along_paths, axis=0) == pytest.approx(tree.terms[-1], abs=1e-12)
 
 
+@slow
 def test_fitted_bounds_and_rules_close_in_from_both_sides():
     found = put_expansion()
     optimum = put_value()
@@ -122,6 +123,7 @@ def test_spoiled_levels_still_give_bounds(seed, monkeypatch):
     assert found.bounds.mean[-1] > put_expansion().bounds.mean[-1]
 
 
+@slow
 def test_the_rule_earns_what_the_expansion_reports():
     found = put_expansion()
     rule = jaxos.threshold_policy(PUT, depth=DEPTH, levels=found.levels)

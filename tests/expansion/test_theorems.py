@@ -135,6 +135,7 @@ def test_max_call_corollary():
         guarantee.max_call_gamma0(0.3, 0.1)
 
 
+@pytest.mark.slow
 def test_the_transformation_to_nonnegative_rewards():
     problem = random_tree(2, steps=3, offset=-0.7, stop_at=[1, 2])
     lowest = exact.expand(

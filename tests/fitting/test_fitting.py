@@ -16,6 +16,7 @@ MEAN_OF_FOUR = models.geometric_put(4, correlation=0, dates=4)
 ITS_VALUE = on_a_grid(lambda s: np.maximum(100 - s, 0), 100, 0.05, 0.1, np.arange(1, 5) / 4, 0.015)
 
 
+@pytest.mark.slow
 def test_any_optimizer_fits_and_a_refit_goes_on_from_the_last():
     problem = models.put(dates=4)
     first = jaxos.fit(KEY, problem, hidden=(32, 32))
@@ -26,6 +27,7 @@ def test_any_optimizer_fits_and_a_refit_goes_on_from_the_last():
     np.testing.assert_array_equal(frozen._values.table[:, :50], first._values.table[:, :50])
 
 
+@pytest.mark.slow
 def test_features_that_sum_up_many_assets_need_no_optimizer(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(Descent, "run")
@@ -56,6 +58,7 @@ def test_a_fitted_policy_can_be_traced():
     ]
 
 
+@pytest.mark.slow
 def test_a_spline_has_no_spike_where_states_thin_out_beside_a_barrier():
     problem, spots = models.barrier_option(dates=5), np.linspace(95, 100, 2001)
     state = {"process": spots, "memory": (np.ones(len(spots), bool), None)}

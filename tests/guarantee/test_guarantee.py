@@ -41,6 +41,7 @@ def test_level_is_conditioned_on_the_history():
     assert abs(oracle.value - (0.6 - (1 + 0.6**2) / 2)) < 0.01
 
 
+@pytest.mark.slow
 def test_value_with_smaller_sizes_says_that_it_carries_no_guarantee():
     problem = models.hard_instance(2)
     result = guarantee.value(KEY, problem, epsilon=0.9, delta=0.1, samples=100, repeats=1)

@@ -173,6 +173,7 @@ MISTAKES = {
 }
 
 
+@slow
 @pytest.mark.parametrize("message", MISTAKES)
 def test_mistakes_with_no_last_date_are_named(message):
     with pytest.raises(ValueError, match=message):

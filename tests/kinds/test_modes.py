@@ -117,6 +117,7 @@ def test_derivatives_of_a_plant():
     assert near(found, slope) and abs(traced - slope) < 4 * found.stderr
 
 
+@slow
 def test_one_right_is_plain_stopping_and_more_are_reported():
     problem, plain = solved_put()
     one = jaxos.solve(KEY, jaxos.multiple(problem, 1), confidence=SURE)

@@ -21,6 +21,7 @@ OFFSET = jaxos.Problem(
 )
 
 
+@pytest.mark.slow
 def test_the_rounding_margin_covers_a_running_reward():
     solution = jaxos.solve(KEY, OFFSET)
     assert holds(solution, 1.9) and "Rounding" in solution.note
@@ -59,6 +60,7 @@ def test_only_a_reward_that_cannot_vary_is_proved_certain(name):
     assert bool(is_certain(check_problem(problem))) == (name in CERTAIN)
 
 
+@pytest.mark.slow
 def test_an_option_that_is_knocked_out_from_the_start_is_worth_its_rebate():
     option = models.barrier_option(94, 100, 95, dates=10, kind="down-and-out call", rebate=3)
     solution = jaxos.solve(KEY, option)

@@ -61,7 +61,7 @@ def test_a_number_outside_its_range_is_one_that_the_model_refuses(name):
         (models.merton_put(), "intensity", (0, math.inf)),
         (models.quickest_detection(), "hazard", (0, 1)),
         (models.fractional_brownian(), "hurst", (0, 1)),
-        (models.swaption(), "notional", (0, math.inf)),
+        (models.swaption(notional=100.0), "notional", (0, math.inf)),
         (models.swing(), "persistence", (-1, 1)),
         (models.storage(), "vol", (0, math.inf)),
         (models.bernoulli_arm(), "discount", (0, 1)),

@@ -98,13 +98,10 @@ SHEETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=() if name == "notice" else pytest.mark.slow)
-        for name, sheet in SHEETS.items()
-        if sheet.published is not None
-    ],
+    [name for name, sheet in SHEETS.items() if sheet.published is not None],
 )
 def test_a_term_sheet_is_solved_to_the_value_of_a_grid(name):
     sheet = SHEETS[name]

@@ -68,6 +68,7 @@ def test_threshold_policy_matches_the_exact_rule_online_and_in_evaluate():
         rule.decide(rule.init(KEY), 1, 1)
 
 
+@pytest.mark.slow
 def test_threshold_policy_with_a_warm_start_is_nearly_optimal():
     problem, solution = solved_put()
     rule = jaxos.threshold_policy(problem, depth=1, inner=8, threshold=0.1, warm_start=solution.fit)

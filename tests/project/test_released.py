@@ -70,6 +70,7 @@ def paths_of(value):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", INTERFACE["json"])
 def test_every_released_json_key_is_still_there(line, capsys):
     assert main([*line.split(), "--json"]) == 0

@@ -37,6 +37,7 @@ ROUGH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", spherical.DIMENSIONS)
 @pytest.mark.parametrize("name", ROUGH)
 def test_it_is_unbiased_for_a_function_that_is_not_smooth(name, dimension):

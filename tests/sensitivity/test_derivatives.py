@@ -29,6 +29,7 @@ def over_keys(function):
     return jaxos.Estimate(samples.mean(axis=0), samples.std(axis=0, ddof=1) / 32**0.5)
 
 
+@slow
 def test_value_and_its_gradient_match_a_grid():
     def both(key):
         value, (delta, vega) = jax.value_and_grad(
@@ -46,6 +47,7 @@ def test_value_and_its_gradient_match_a_grid():
     assert near(over_keys(both), truth, slack=error_of_the_rule)
 
 
+@slow
 def test_a_moved_start_does_not_upset_the_decision_at_date_0():
     # The fit saw only a spot of 36. At 35.5 the reward beats that spot's value, yet waiting is
     # still right.
@@ -53,6 +55,7 @@ def test_a_moved_start_does_not_upset_the_decision_at_date_0():
     assert worth(256, spot=25.0) == 15
 
 
+@slow
 def test_vmap_over_32_strikes_compiles_once_and_agrees_with_a_loop():
     strikes = np.linspace(38, 42, 32, dtype=np.float32)
     looped = [worth(256, strike=float(strike)) for strike in strikes]
@@ -82,6 +85,7 @@ def test_value_works_in_a_scan_under_jvp_and_over_closures():
     )
 
 
+@slow
 @pytest.mark.parametrize(
     "twice",
     [jax.hessian, lambda f: jax.grad(jax.grad(f)), lambda f: jax.jacfwd(jax.jit(jax.grad(f)))],
@@ -104,6 +108,7 @@ def test_a_gradient_through_a_jump_warns():
         jax.eval_shape(jax.grad(first_term), 100.0)
 
 
+@slow
 def test_terms_equal_the_means_of_expand():
     options = {"depth": 2, "paths": 2048, "inner": 8}
     problem = models.put(dates=4)

@@ -69,6 +69,7 @@ def test_differences_are_one_sided_at_the_ends_of_a_range(at, stencil):
     assert (placement.stencil, placement.step) == (stencil, 0.01)
 
 
+@slow
 @pytest.mark.parametrize("discount", [0.98, 0.99, 0.999])
 def test_steps_shrink_with_the_distance_to_a_discount_of_1(discount):
     placement = best_placement(dataclasses.replace(OFFERS, params=discount), 0.01)
@@ -92,14 +93,15 @@ def test_the_derivative_in_a_discount_of_99_percent():
     assert slope.stderr < 0.05 * exact
 
 
+@slow
 @pytest.mark.parametrize(
     ("noise", "at"),
     [
         (jaxos.Poisson(lambda rate: rate), 0.0),
-        pytest.param(jaxos.Poisson(lambda rate: rate), 1e-9, marks=slow),
-        pytest.param(jaxos.Choice(lambda p: jnp.stack([1 - p, p])), 0.0, marks=slow),
-        pytest.param(jaxos.Choice(lambda p: jnp.stack([1 - p, p])), 1.0, marks=slow),
-        pytest.param(jaxos.Choice(lambda total, p: jnp.stack([1 - p, p])), 0.0, marks=slow),
+        (jaxos.Poisson(lambda rate: rate), 1e-9),
+        (jaxos.Choice(lambda p: jnp.stack([1 - p, p])), 0.0),
+        (jaxos.Choice(lambda p: jnp.stack([1 - p, p])), 1.0),
+        (jaxos.Choice(lambda total, p: jnp.stack([1 - p, p])), 0.0),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The reward can depend on the noise")

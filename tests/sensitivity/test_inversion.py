@@ -22,6 +22,7 @@ def test_the_interval_holds_the_parameter(name, value, bounds):
     assert holds(found, value) and found.interval[1] - found.interval[0] < 0.002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "price", "message"),
     [
@@ -36,6 +37,7 @@ def test_a_price_with_no_single_answer_is_explained(name, price, message):
         jaxos.implied(KEY, PUT, name, price)
 
 
+@pytest.mark.slow
 def test_the_search_starts_from_the_end_of_a_range():
     found = jaxos.implied(KEY, models.put(vol=0.0, dates=4), "vol", put_value(), confidence=SURE)
     assert holds(found, 0.2)
@@ -59,12 +61,14 @@ def _distance(x, t, params):
 STRADDLE_PRICE = stats.foldnorm.mean(0.5, scale=10)  # At a strike of 95, and of 105.
 
 
-@pytest.mark.parametrize("strike", [100.0, 90.0, 95.0, pytest.param(300.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("strike", [100.0, 90.0, 95.0, 300.0])
 def test_two_solutions_are_named(strike):
     with pytest.raises(ValueError, match=r"Several values of strike.*between.*and.*Give bounds"):
         jaxos.implied(KEY, straddle(strike), "strike", STRADDLE_PRICE)
 
 
+@pytest.mark.slow
 def test_bounds_choose_one_of_two_solutions():
     found = jaxos.implied(
         KEY, straddle(100.0), "strike", STRADDLE_PRICE, bounds=(100, 130), confidence=SURE
@@ -72,15 +76,12 @@ def test_bounds_choose_one_of_two_solutions():
     assert holds(found, 105)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "step"),
     [
         (jaxos.Choice(lambda p: jnp.stack([1 - p, p])), lambda x, up, t, p: x + up),
-        pytest.param(
-            jaxos.Uniform(),
-            lambda x, u, t, p: x + 2 * u * (1 - jnp.sqrt(1 - p) ** 2),
-            marks=pytest.mark.slow,
-        ),
+        (jaxos.Uniform(), lambda x, u, t, p: x + 2 * u * (1 - jnp.sqrt(1 - p) ** 2)),
     ],
     ids=["a refusal", "a fault"],
 )

@@ -67,6 +67,7 @@ def offers(discount):
     )
 
 
+@slow
 def test_the_bounds_hold_the_value_and_the_fit_serves_other_calls():
     found = jaxos.optimum(KEY, models.put(dates=4))
     for bound in (found.lower, found.upper):

@@ -35,6 +35,7 @@ def draws(shift=0.0, scale=1.0, jump=0.0):
     )
 
 
+@slow
 @pytest.mark.parametrize(
     ("shift", "scale"), [(-5.0, 1.0), (-0.5, 1.0), (0.0, 1e-6), (0.0, 1e9), (0.0, 1e30), (1e4, 1.0)]
 )
@@ -53,6 +54,7 @@ def test_an_optimum_of_exactly_zero():
     assert holds(solution, 0) and np.ptp(solution.interval) < 1e-3 and "give tol" in solution.note
 
 
+@slow
 def test_a_constant_too_large_for_float32_is_named():
     solution = solved(draws(shift=1e6), tol=1e-3)
     assert holds(solution, 1e6 + BEST) and not solution.converged and "Rounding" in solution.note

@@ -52,6 +52,7 @@ def american_put(spot, strike, rate, dividend, vol, maturity, steps=8000):
     return (tree(steps) + tree(steps + 1)) / 2
 
 
+@slow
 def test_the_limit_holds_the_american_value_and_each_solution_its_own():
     limit = rough_limit()
     assert holds(limit, AMERICAN) and limit.converged and limit.order == 1

@@ -21,6 +21,7 @@ from jaxos.kinds.checking import check_problem
 slow = pytest.mark.slow
 
 
+@slow
 def test_a_rare_reward_gets_a_narrow_interval_by_importance_sampling():
     solution = jaxos.solve(KEY, kinds.option(100, 50, 0.03, steps=4), rtol=0.01, confidence=SURE)
     assert solution.converged and holds(
@@ -130,7 +131,8 @@ def looped(x, key, t, p):
     return jax.random.normal(key) - hidden + jax.random.uniform(key)
 
 
-@pytest.mark.parametrize(("step", "found"), [(reused, 2), pytest.param(looped, 0, marks=slow)])
+@slow
+@pytest.mark.parametrize(("step", "found"), [(reused, 2), (looped, 0)])
 def test_draws_from_keys_are_supplied_only_where_that_keeps_their_law(step, found):
     problem = jaxos.Problem(0.0, step, lambda x, t, p: x, 2, jaxos.Keys(), stop_at=[1])
     assert len(check_problem(problem).facts.draws.words) == found

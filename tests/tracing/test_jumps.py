@@ -69,11 +69,12 @@ def test_continuous_functions_do_not_jump(name):
     assert not may_jump(CONTINUOUS[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "winner",
     [
         pytest.param(lambda x: jnp.argsort(x)[-1], id="argsort"),
-        pytest.param(lambda x: lax.top_k(x, 1)[1][0], id="top_k", marks=pytest.mark.slow),
+        pytest.param(lambda x: lax.top_k(x, 1)[1][0], id="top_k"),
     ],
 )
 def test_the_chance_of_winning_a_ranking_has_its_derivative(winner):
