@@ -15,6 +15,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 MEMORY_MAPS = Path("/proc/self/maps")
 MOST_MAPPINGS = 30_000  # About half of what Linux allows by default.
+MOST_MAPPINGS_IN_A_MODULE = 45_000  # Higher, as the tests of a module share their programs.
 
 
 @pytest.fixture(autouse=True)
@@ -28,9 +29,20 @@ def _surroundings(doctest_namespace, tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _free_programs():
+def free_programs(most_mappings):
     """Thousands of compiled programs would exhaust the process's memory mappings."""
-    yield
-    if MEMORY_MAPS.exists() and len(MEMORY_MAPS.read_text().splitlines()) > MOST_MAPPINGS:
+    if MEMORY_MAPS.exists() and len(MEMORY_MAPS.read_text().splitlines()) > most_mappings:
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_programs_between_modules():
+    yield
+    free_programs(MOST_MAPPINGS)
+
+
+@pytest.fixture(autouse=True)
+def _free_programs_after_a_slow_test(request):
+    yield
+    if request.node.get_closest_marker("slow"):
+        free_programs(MOST_MAPPINGS_IN_A_MODULE)
