@@ -6,6 +6,7 @@ What they see is `bonds`: today's worth of 1 paid at each date of the process, a
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -151,9 +152,13 @@ def exercise_times(payments: Years, notice: float, exercises: GivenYears | None)
     return times
 
 
+def _is_one_number(value: Numbers) -> bool:
+    return not isinstance(value, Sequence) and np.ndim(value) == 0
+
+
 def has_one_rate_on_par(strike: Numbers, notional: Numbers) -> bool:
     """Whether these are one strike and the default notional, which then stays out of `params`."""
-    return np.ndim(strike) == 0 and isinstance(notional, int) and notional == PAR
+    return _is_one_number(strike) and isinstance(notional, int) and notional == PAR
 
 
 def swaption(
@@ -331,7 +336,7 @@ def callable_bond(
     if bond.puts:
         params.array("put_price", put_price, NON_NEGATIVE)
     has_schedule = payments is not None or calls is not None or bool(bond.puts)
-    is_regular = not has_schedule and np.ndim(coupon) == 0 and np.ndim(price) == 0
+    is_regular = not has_schedule and _is_one_number(coupon) and _is_one_number(price)
     regular_features = Partial(regular_rates.features, "coupon", PAR)
     return Payoff(
         reward=regular_rates.called_bond if is_regular else Partial(_called, bond),
