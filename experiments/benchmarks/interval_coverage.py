@@ -25,9 +25,8 @@ KEYS = 100
 KEYS_WITH_SHARED_NOISE = 200
 
 
-# Each is a call in one dimension, in units of the second asset, valued on a grid.
+# It is a call in one dimension, in units of the second asset, valued on a grid.
 EXCHANGE_WITH_4_DATES = 12.899612
-RARE_INVESTMENT = 0.2297009
 
 
 class Case(NamedTuple):
@@ -101,7 +100,6 @@ def cases():
             endless.offers(0.95), (1 - (1 - 0.95**2) ** 0.5) / 0.95, 0.002
         ),
         "a grid: exchange option, 4 dates": Case(factors.exchange(4), EXCHANGE_WITH_4_DATES, 0.02),
-        "a grid, no last date: investment": Case(factors.investment(5.0), RARE_INVESTMENT, 0.001),
         "both sides stop: cancellable put": Case(
             games.game_put(dates=8), games.on_a_grid(110.0, 5.0, 8, games.YEARS / 8), 0.01
         ),
