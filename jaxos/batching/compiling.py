@@ -24,6 +24,8 @@ _QUICK_COMPILE = {
     # What is worth taking out of a loop is outside it already, and each scalar that XLA took out
     # would be one more kernel.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    # XLA would leave half of an AVX-512 register unused. This took a sixth off the time to run.
+    "xla_cpu_prefer_vector_width": 512,
 }
 # With this JAX they leave the kernels as fast. With 0.7 they make some far slower.
 _QUICK_COMPILE_SINCE = (0, 12)

@@ -72,6 +72,12 @@ class Approximator(abc.ABC):
     trains_by_descent: ClassVar[bool] = False
     """Whether `fit`'s options `updates`, `hidden` and `optimizer` apply to it."""
 
+    carries_weights_over: ClassVar[bool] = False
+    """Whether a fresh fit starts each date from the weights of the date after it."""
+
+    needs_pilot: ClassVar[bool] = False
+    """Whether it fails too often to be used where no pilot run will judge it."""
+
     has_basis: ClassVar[bool] = True
     """Whether it gives `basis`. With no last date it is then fitted by policy iteration, and
     otherwise by value iteration, which takes many more rounds."""
@@ -192,10 +198,19 @@ class Approximator(abc.ABC):
     def regression_work(self) -> float:
         """The operations that one path adds to a regression."""
 
+    def update_work(self, problem: CheckedProblem, paths: int) -> float:
+        """The operations in one of `Effort.updates`, in a regression on `paths`."""
+        return 0
+
     @property
     @abc.abstractmethod
     def widest(self) -> int:
         """The most numbers that it holds at once for one path."""
+
+    @property
+    def held_in_regression(self) -> int:
+        """The numbers that a regression holds for one path, beside its inputs."""
+        return 2 * self.terms
 
     # Its levels of effort.
 
@@ -209,6 +224,10 @@ class Approximator(abc.ABC):
         return [
             (self, effort) for effort in (efforts if self.sees_enough(problem) else efforts[:1])
         ]
+
+    def extra_updates(self, problem: CheckedProblem, effort: Effort) -> int:
+        """What the first regression of a fresh fit gets, on top of `effort.updates`."""
+        return 0
 
     def inner_points(self, problem: CheckedProblem) -> int:
         """The inner samples in one round of the bounds."""

@@ -14,12 +14,23 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Tree
+from jaxos.tracing.checked import CheckedProblem
 
 if TYPE_CHECKING:
     import optax
 
 _WARM_UP = 0.1  # The share of the updates over which the steps grow. They then shrink to nothing.
 _STRIDE = 16  # Minibatches start this much more than their size apart, so that each pass differs.
+
+_MINIBATCH = 256
+# An accelerator takes larger batches and fewer updates. These are guesses, which nobody has timed.
+_ACCELERATOR_MINIBATCH = 4096
+ACCELERATOR_FEWER_UPDATES = 4
+
+
+def minibatch(problem: CheckedProblem) -> int:
+    """The paths in one step of an optimizer."""
+    return _ACCELERATOR_MINIBATCH if problem.for_accelerator else _MINIBATCH
 
 
 @functools.cache

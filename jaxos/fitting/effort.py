@@ -4,21 +4,13 @@ import jax.numpy as jnp
 
 from jaxos import limits
 from jaxos.fitting.approximator import Approximator, Effort
+from jaxos.fitting.descent import ACCELERATOR_FEWER_UPDATES
 from jaxos.fitting.registry import suitable_approximators
 from jaxos.tracing.checked import CheckedProblem
 
 LEAST_PATHS = 512
 _MEMORY_SHARE = 0.6  # Of the memory, which the paths of a fit may take by default.
-_MINIBATCH = 256
-# An accelerator takes larger batches and fewer updates. These are guesses, which nobody has timed.
-_ACCELERATOR_MINIBATCH = 4096
-_ACCELERATOR_MORE_PATHS = 4
-ACCELERATOR_FEWER_UPDATES = 4
-
-
-def minibatch(problem: CheckedProblem) -> int:
-    """The paths in one step of an optimizer."""
-    return _ACCELERATOR_MINIBATCH if problem.for_accelerator else _MINIBATCH
+_ACCELERATOR_MORE_PATHS = 4  # A guess, which nobody has timed.
 
 
 def footprint(
@@ -26,7 +18,7 @@ def footprint(
 ) -> float:
     """The bytes that a fit holds on each device."""
     per_date = paths * problem.facts.state_size / devices + 3 * approximator.row_size
-    per_path = 2 * approximator.terms + approximator.inputs + 4 * approximator.widest
+    per_path = approximator.held_in_regression + approximator.inputs + 4 * approximator.widest
     return ((problem.steps + 1) * per_date + paths * per_path) * jnp.result_type(float).itemsize
 
 
@@ -36,9 +28,10 @@ def _adapted(
     if approximator.node_count:  # Its paths are its nodes.
         return effort
     if problem.for_accelerator:
+        fewer = ACCELERATOR_FEWER_UPDATES if approximator.trains_by_descent else 1
         effort = effort._replace(
             paths=effort.paths * _ACCELERATOR_MORE_PATHS,
-            updates=limits.ceil_div(effort.updates, ACCELERATOR_FEWER_UPDATES),
+            updates=limits.ceil_div(effort.updates, fewer),
         )
     paths = effort.paths
     room = min(memory, limits.MEMORY) * _MEMORY_SHARE

@@ -9,7 +9,7 @@ from jaxos.batching.devices import Devices
 from jaxos.batching.runner import Runner
 from jaxos.fitting.approximator import Approximator, Effort
 from jaxos.fitting.effort import LEAST_PATHS, effort_at
-from jaxos.fitting.network import HIDDEN, SHALLOW, Network
+from jaxos.fitting.network import HIDDEN, Network
 from jaxos.fitting.registry import default_approximator
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.fitting.training import Training
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import optax
 
 _MOST_UPDATES = 2**24
+_SOLVES_OWN_LAYER = (32,)  # Saved solutions of format 2 may have a network with only this layer.
 
 
 def _checked_widths(hidden: Sequence[int]) -> tuple[int, ...]:
@@ -54,11 +55,11 @@ def _choose_approximator(
     if hidden is None:
         suits_options = usual.trains_by_descent or not wants_descent
         return usual if suits_options else Network.for_problem(problem)
-    if earlier is None or not isinstance(usual, Network):
+    if earlier is None or not (isinstance(usual, Network) and usual.trains_by_descent):
         return Network.for_problem(problem, hidden)
     if usual.hidden == hidden:
         return usual
-    if usual.hidden == SHALLOW and hidden == HIDDEN:  # `solve` chose that one, and not the user.
+    if usual.hidden == _SOLVES_OWN_LAYER and hidden == HIDDEN:
         return Network.for_problem(problem)
     raise ValueError(f"hidden is {hidden}, but start has {usual.hidden}.")
 
@@ -83,8 +84,8 @@ def fit(
 
     Each date gets a spline if the state is one number, a grid if it is two or three, and else a
     network. `updates`, `hidden` and `optimizer` ask for a network, and so does `paths` in place of
-    a grid. It then starts afresh if `start` is of another kind. So does `hidden=(32, 32)` if
-    `start` has the one layer that `solve` may settle for.
+    a grid. It then starts afresh if `start` is of another kind, such as the shallow network that
+    `solve` often settles for.
 
     Args:
         paths: The training paths. By default from 1,024 to 16,384, to suit the problem.

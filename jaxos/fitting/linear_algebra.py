@@ -1,10 +1,21 @@
-"""Products and solves that keep all their bits on every platform."""
+"""Products and solves that keep all their bits on every platform.
 
+On a CPU, small systems are solved by plain loops. JAX would take LAPACK from `scipy.linalg`, whose
+import is a tenth of a short run. An accelerator would be slow in such loops, and has its own library.
+"""
+
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 RIDGE = 3e-6
 """Relative to the diagonal of a Gram matrix: about the least that float32 can factorise."""
+
+_MOST_ELIMINATED = 200  # With more terms, LAPACK soon repays its import.
+
+_Matrix = Float[Array, "terms terms"]
+_Columns = Float[Array, "terms columns"]
 
 
 def product(a: Array, b: Array) -> Array:
@@ -21,14 +32,78 @@ def linear_combination(
     return (weights[:, None] * rows).sum(axis=0)
 
 
-def cholesky_solve(
-    factor: Float[Array, "terms terms"], right: Float[Array, "terms columns"]
-) -> Float[Array, "terms columns"]:
-    """The solution of a linear system, from the lower Cholesky `factor` of its matrix."""
+def solve_positive(matrix: _Matrix, right: _Columns) -> _Columns:
+    """The solution of a system whose `matrix` is positive definite, or 0 if rounding spoils that."""
+    if len(matrix) > _MOST_ELIMINATED:
+        solution = _by_cholesky(matrix, right)
+    else:
+        solution = lax.platform_dependent(matrix, right, cpu=_by_elimination, default=_by_cholesky)
+    return jnp.where(jnp.isfinite(solution), solution, 0)
+
+
+def solve_banded(bands: Float[Array, "3 terms"], right: _Columns) -> _Columns:
+    """The same for a matrix with two bands on each side. `bands[k, i]` is its entry (i, i + k)."""
+    return lax.platform_dependent(bands, right, cpu=_along_bands, default=_with_bands_filled_in)
+
+
+def _by_cholesky(matrix: _Matrix, right: _Columns) -> _Columns:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     halfway = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
     return lax.linalg.triangular_solve(
         factor, halfway, left_side=True, lower=True, transpose_a=True
     )
+
+
+def _by_elimination(matrix: _Matrix, right: _Columns) -> _Columns:
+    """Gauss-Jordan elimination. A positive definite matrix needs no exchange of rows."""
+    terms = len(matrix)
+
+    def eliminate(i: Int[Array, ""], system: Array) -> Array:
+        row = lax.dynamic_slice_in_dim(system, i, 1, axis=0, allow_negative_indices=False)
+        column = lax.dynamic_slice_in_dim(system, i, 1, axis=1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(row, i, 1, axis=1, allow_negative_indices=False)
+        row = row / jnp.where(pivot > 0, pivot, jnp.nan)
+        is_pivot_row = lax.broadcasted_iota(i.dtype, column.shape, 0) == i
+        row, column = lax.optimization_barrier((row, column))  # So the update can be in place.
+        return jnp.where(is_pivot_row, row, system - column * row)
+
+    return lax.fori_loop(0, terms, eliminate, jnp.concatenate([matrix, right], axis=1))[:, terms:]
+
+
+def _with_bands_filled_in(bands: Float[Array, "3 terms"], right: _Columns) -> _Columns:
+    upper = jnp.diag(bands[1, :-1], 1) + jnp.diag(bands[2, :-2], 2)
+    return _by_cholesky(jnp.diag(bands[0]) + upper + upper.T, right)
+
+
+def _along_bands(bands: Float[Array, "3 terms"], right: _Columns) -> _Columns:
+    """Gaussian elimination and back substitution, each on a window of three rows."""
+    # Row i holds the entries (i, i), (i, i + 1) and (i, i + 2), and then the right side.
+    rows = jnp.pad(jnp.concatenate([bands.T, right], axis=1), ((0, 2), (0, 0)))
+    terms = len(right)
+    in_bands = np.arange(rows.shape[1])[None] < 3
+
+    def window(rows: Array, i: Int[Array, ""]) -> Array:
+        return lax.dynamic_slice_in_dim(rows, i, 3, allow_negative_indices=False)
+
+    def eliminate(i: Int[Array, ""], rows: Array) -> Array:
+        three = window(rows, i)
+        row = three[:1]
+        scaled = row / row[:, :1]
+        # In a later row, the same entries stand further to the left.
+        aligned = jnp.concatenate([jnp.pad(row[:, k:3], ((0, 0), (0, k))) for k in range(3)])
+        aligned = jnp.where(in_bands, jnp.pad(aligned, ((0, 0), (0, right.shape[1]))), row)
+        reduced = three - scaled[:, :3].T * aligned
+        is_first = np.arange(3)[:, None] == 0
+        return lax.dynamic_update_slice_in_dim(rows, jnp.where(is_first, scaled, reduced), i, 0)
+
+    def substitute(done: Int[Array, ""], rows: Array) -> Array:
+        i = terms - 1 - done
+        row, second, third = jnp.split(window(rows, i), 3)
+        solved = row - row[:, 1:2] * second - row[:, 2:3] * third
+        return lax.dynamic_update_slice_in_dim(rows, jnp.where(in_bands, row, solved), i, 0)
+
+    rows = lax.fori_loop(0, terms, eliminate, rows)
+    return lax.fori_loop(0, terms, substitute, rows)[:terms, 3:]
 
 
 def look_up(table: Array, index: Int[Array, " paths"]) -> Array:

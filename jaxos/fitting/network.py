@@ -28,15 +28,14 @@ from jaxos.fitting.approximator import (
     Predict,
     Regression,
 )
-from jaxos.fitting.descent import Descent
-from jaxos.fitting.linear_algebra import RIDGE, cholesky_solve, linear_combination, product
+from jaxos.fitting.descent import ACCELERATOR_FEWER_UPDATES, Descent, minibatch
+from jaxos.fitting.linear_algebra import RIDGE, linear_combination, product, solve_positive
 from jaxos.fitting.scaling import units
 from jaxos.kinds.registry import kind_of
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
 
 HIDDEN = (32, 32)
-SHALLOW = (32,)
 
 # These four give saved weights their meaning. The last two pools look at the lowest inputs.
 _POOL_SLOPES = np.array([1, 1, 1, 1, 1, 1, -1, -1.0])
@@ -54,10 +53,9 @@ _LEVELS = (
 )
 _MANY_POOLED = 12  # With more pooled inputs, the paths and the updates are doubled.
 _UPDATES_FOR_CHANNELS = 6  # How the numbers of one thing act together is this much slower to learn.
-# An untrained layer is tried on at most this many steps, each with at least this many draws. The
-# case that it was tuned on is the max call of five assets and nine dates.
-_SHALLOW_MOST_STEPS = 16
-_SHALLOW_LEAST_DRAWS = 4
+_LEAST_EXTRA_UPDATES = 600  # For the first date of a fresh fit, whose weights are random.
+_PASSES_PER_UPDATE = 6  # A gradient step costs this many evaluations for each path in it,
+_UPDATE_OVERHEAD = 3e5  # and this many operations besides.
 _FEW_STEPS = 128  # Up to here, a search starts with four rounds of inner samples.
 
 
@@ -90,7 +88,12 @@ def _smooth_ramp(x: Array) -> Array:
     return (x + lax.sqrt(x * x + _KNEE)) * 0.5
 
 
-def _with_ridge(gram: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
+def ramp_slope(activation: Array) -> Array:
+    """The derivative of the activation, from its value."""
+    return activation**2 / (activation**2 + _KNEE / 4)
+
+
+def with_ridge(gram: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]:
     """Each diagonal entry grows by a share of itself, and of the size that rounding can reach."""
     return gram + jnp.eye(len(gram), dtype=gram.dtype) * RIDGE * (gram + len(gram) / 8)
 
@@ -110,6 +113,7 @@ class Network(Approximator):
 
     name: ClassVar[str] = "network"
     trains_by_descent: ClassVar[bool] = True
+    carries_weights_over: ClassVar[bool] = True
     policy_iterations: ClassVar[int] = 16
     refits_on_shifted_paths: ClassVar[bool] = True
     # That refit is dear, and a network's small pilots show long tails by chance.
@@ -262,7 +266,8 @@ class Network(Approximator):
     def regress(
         self, data: Regression, start: Float[Array, " row_size"], descent: Descent | None
     ) -> Fitted:
-        of_inputs, of_targets = slice(self.inputs), slice(self.inputs, None)
+        of_inputs = slice(self.inputs)
+        of_targets = slice(self.inputs, None)
         rows = jnp.concatenate([data.inputs, data.targets])  # One array, for fewer kernels.
         found = units(rows)
         gain = found.gain
@@ -274,12 +279,17 @@ class Network(Approximator):
         y = standardised[of_targets] - (rounded_off * gain[of_targets])[:, None]
         y = y.reshape(*self.outputs, -1)
 
-        weights = start[: self.size]
-        if descent is not None:
-            weights = descent.run(self._loss, weights, x, y)
-        weights = self._with_last_layer_solved(weights, x, y)
+        weights = self.trained(start[: self.size], x, y, descent)
         row = [weights, found.centre[of_inputs], gain[of_inputs], found.deviation[of_targets]]
         return Fitted(jnp.concatenate(row), centre)
+
+    def trained(
+        self, weights: Float[Array, " size"], x: Array, y: Array, descent: Descent | None
+    ) -> Float[Array, " size"]:
+        """`weights`, moved so that the standardised inputs `x` predict the targets `y`."""
+        if descent is not None:
+            weights = descent.run(self._loss, weights, x, y)
+        return self._with_last_layer_solved(weights, x, y)
 
     def _loss(self, weights: Array, x: Array, y: Array) -> Float[Array, ""]:
         return jnp.mean((self.apply(self.unpack(weights), x) - y) ** 2)
@@ -290,11 +300,9 @@ class Network(Approximator):
         paths = x.shape[1]
         basis = self.terms_at(layers, x)
         residuals = (y - linear_combination(layers.last, basis)).reshape(-1, paths)
-        gram = _with_ridge(product(basis, basis.T) / paths)
-        factor = lax.linalg.cholesky(gram, symmetrize_input=False)
-        correction = cholesky_solve(factor, product(basis, residuals.T) / paths).T.reshape(-1)
-        # Rounding can break the factorisation. It is then all NaN, and the last layer stays.
-        return weights + jnp.pad(jnp.nan_to_num(correction), (len(weights) - len(correction), 0))
+        gram = with_ridge(product(basis, basis.T) / paths)
+        correction = solve_positive(gram, product(basis, residuals.T) / paths).T.reshape(-1)
+        return weights + jnp.pad(correction, (len(weights) - len(correction), 0))
 
     # Its cost and its levels of effort.
 
@@ -328,25 +336,14 @@ class Network(Approximator):
 
     def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
         trained = super().attempts(problem, first)
-        if not first:  # The least effort would not beat the fit that came before.
-            return trained[1:]
-        if not self._needs_no_training(problem):
-            return trained
-        untrained = self.efforts(problem)[0]._replace(updates=0)
-        return [(Network.for_problem(problem, SHALLOW), untrained), *trained]
+        return trained if first else trained[1:]  # The least would not beat the fit before it.
 
-    def _needs_no_training(self, problem: CheckedProblem) -> bool:
-        """Whether least squares on one layer of random units is likely to do, at half the work.
+    def extra_updates(self, problem: CheckedProblem, effort: Effort) -> int:
+        fewer = ACCELERATOR_FEWER_UPDATES if problem.for_accelerator else 1
+        return max(2 * effort.updates, _LEAST_EXTRA_UPDATES // fewer)
 
-        Where a few features sum up many things that each have their own noise, the error of the
-        inner means outweighs that of such a fit. It cannot follow a jump, and its error adds up
-        over the dates.
-        """
-        facts = problem.facts
-        short = kind_of(problem).expandable and problem.steps <= _SHALLOW_MOST_STEPS
-        many_draws = len(facts.roles) >= max(facts.features, facts.state_size, _SHALLOW_LEAST_DRAWS)
-        summed_up = facts.features > 0 and many_draws and not self.pooled
-        return short and summed_up and not facts.random_jumps
+    def update_work(self, problem: CheckedProblem, paths: int) -> float:
+        return _PASSES_PER_UPDATE * minibatch(problem) * self.work + _UPDATE_OVERHEAD
 
     def first_rounds(self, problem: CheckedProblem) -> int:
         return 4 if problem.steps <= _FEW_STEPS else 1

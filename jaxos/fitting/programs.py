@@ -21,8 +21,7 @@ from jaxos.aliases import AnyArray, Batch, KeyData, Tree
 from jaxos.batching.chunks import AXIS, device_index, from_all, on_every_device
 from jaxos.fitting.approximator import Regression
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
-from jaxos.fitting.descent import Descent
-from jaxos.fitting.effort import minibatch
+from jaxos.fitting.descent import Descent, minibatch
 from jaxos.fitting.nodes import node_states, survey
 from jaxos.fitting.schemes import Task, scheme_for
 from jaxos.fitting.states import BLOCK, PLAIN, replace_unusable, training_states
@@ -201,7 +200,7 @@ def fitted(
 ) -> _Table:
     """The table after a `span` of the schedule: the first task, and the one after the last."""
     dynamics = Dynamics(inputs.problem)
-    first, end = span[0], span[1]
+    first, end = span
 
     def run_task(i: Int[Array, ""], table: _Table) -> _Table:
         task = Task(*jnp.asarray(inputs.schedule)[i])

@@ -3,11 +3,12 @@
 from jaxos.fitting.approximator import Approximator
 from jaxos.fitting.grid import Grid
 from jaxos.fitting.network import Network
+from jaxos.fitting.shallow import Shallow
 from jaxos.fitting.spline import Spline
 from jaxos.tracing.checked import CheckedProblem
 
 # In the order that a search tries those that suit a problem. The network suits all, and comes last.
-_IN_ORDER: tuple[type[Approximator], ...] = (Spline, Grid, Network)
+_IN_ORDER: tuple[type[Approximator], ...] = (Spline, Grid, Shallow, Network)
 
 APPROXIMATORS = {approximator.name: approximator for approximator in _IN_ORDER}
 
@@ -19,4 +20,5 @@ def suitable_approximators(problem: CheckedProblem) -> list[Approximator]:
 
 def default_approximator(problem: CheckedProblem) -> Approximator:
     """For a fit that no pilot run will judge."""
-    return next(each for each in suitable_approximators(problem) if each.sees_enough(problem))
+    suitable = suitable_approximators(problem)
+    return next(each for each in suitable if each.sees_enough(problem) and not each.needs_pilot)

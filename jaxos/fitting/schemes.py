@@ -13,14 +13,12 @@ from jaxos import limits
 from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.fitting.approximator import Approximator, Effort, Regression
 from jaxos.fitting.control_variate import FittedMartingale
-from jaxos.fitting.effort import ACCELERATOR_FEWER_UPDATES
 from jaxos.fitting.linear_algebra import RIDGE, product
 from jaxos.fitting.value_function import ValueAtDate, ValueTable
 from jaxos.kinds.infinite_horizon import BURN_IN
 from jaxos.kinds.registry import kind_of
 from jaxos.tracing.checked import CheckedProblem
 
-_LEAST_EXTRA_UPDATES = 600  # For the first date of a fresh fit, whose weights are random.
 _EXTRA_DECAY = 1.5  # The extra updates fall as this power of the distance from the last date.
 _ITERATIONS_PER_CALL = 3
 _SETTLED = 2e-6  # Policy iteration ends once a call moves the mean value by less than this share.
@@ -99,11 +97,10 @@ class BackwardInduction(Scheme):
         # The first dates to be fitted start from random weights and lie near the reward's kinks.
         extra = 0
         if fresh and effort.updates:
-            fewer = ACCELERATOR_FEWER_UPDATES if self.problem.for_accelerator else 1
-            extra = max(2 * effort.updates, _LEAST_EXTRA_UPDATES // fewer)
+            extra = self.approximator.extra_updates(self.problem, effort)
         tasks = []
         for t in reversed(range(steps)):
-            start = t + 1 if fresh and self.approximator.trains_by_descent else t
+            start = t + 1 if fresh and self.approximator.carries_weights_over else t
             updates = int(effort.updates + extra / (steps - t) ** _EXTRA_DECAY)
             if t == 0:  # There is only one state to learn from.
                 updates = 0

@@ -28,7 +28,7 @@ from jaxos.fitting.approximator import (
     Regression,
 )
 from jaxos.fitting.descent import Descent
-from jaxos.fitting.linear_algebra import cholesky_solve, look_up, product
+from jaxos.fitting.linear_algebra import look_up, product, solve_banded
 from jaxos.fitting.state_summary import is_oracle, present_leaves, present_shapes
 from jaxos.fitting.states import BLOCK, PLAIN
 from jaxos.kinds.registry import kind_of
@@ -56,6 +56,7 @@ _LEAST_COUNT = 1e-6  # Keeps a division by that sum finite.
 
 _SMOOTHING = 1e-4  # The penalty on differences of control points. It matters where states are few.
 _RIDGE = 1e-5  # Relative to the diagonal of the Gram matrix.
+_LEAST_DIAGONAL = 1e-30
 _SOLVES = 2  # Each further solve fits the residuals, which undoes most of the penalties' bias.
 
 _Knots = Float[Array, " knots"]
@@ -76,11 +77,14 @@ class _Place(NamedTuple):
 def _choose_knots(x: Float[Array, " paths"]) -> _Knots:
     """At the quantiles of the distinct values of `x`."""
     x = jnp.sort(x)
-    ranks = jnp.cumsum(jnp.diff(x, prepend=x[:1]) > 0)  # Equal values share a rank.
+    # A second sort takes the repeated values to the end. It compiles sooner than a search by rank.
+    is_repeat = x == jnp.pad(x[:-1], (1, 0), constant_values=jnp.nan)
+    distinct = jnp.sort(jnp.where(is_repeat, jnp.inf, x))
+    last_rank = len(x) - 1 - is_repeat.sum(dtype=x.dtype)
     # A knot's rank is fractional, so the knot lies between the values at two whole ranks.
-    wanted = ranks[-1] * jnp.asarray(_QUANTILES, x.dtype)
-    neighbours = jnp.stack([jnp.floor(wanted), jnp.ceil(wanted)]).astype(ranks.dtype)
-    below, above = x[jnp.searchsorted(ranks, neighbours)]
+    wanted = last_rank * jnp.asarray(_QUANTILES, x.dtype)
+    neighbours = jnp.stack([jnp.floor(wanted), jnp.ceil(wanted)]).astype(jnp.int32)
+    below, above = look_up(distinct, neighbours)
     knots = jnp.minimum(below + (wanted - jnp.floor(wanted)) * (above - below), above)
 
     # States pile up at the end of a bounded range, and cells as narrow as that would turn noise
@@ -165,18 +169,16 @@ def _least_squares(
     terms = len(basis)
     weighted = basis * weights[None]
     # Each path touches three neighbouring terms, so the Gram matrix has only these diagonals.
-    main, first, second = ((weighted[: terms - lag] * basis[lag:]).sum(axis=1) for lag in range(3))
-    penalties = _penalties(main)
-    diagonal = (main + jnp.pad(penalties, (0, 1)) + jnp.pad(penalties, (1, 0))) * (1 + _RIDGE)
-    upper = jnp.diag(first - penalties, 1) + jnp.diag(second, 2)
-    # Scaled to a unit diagonal, the matrix can be factorised in float32.
-    gain = lax.rsqrt(jnp.maximum(diagonal, 1e-36))
-    factor = jnp.linalg.cholesky(gain[:, None] * (upper + upper.T) * gain[None] + jnp.eye(terms))
+    later = jnp.pad(basis, ((0, 2), (0, 0)))
+    overlaps = jnp.stack([basis * later[lag : terms + lag] for lag in range(3)])
+    main, first, second = product(overlaps.reshape(3 * terms, -1), weights).reshape(3, terms)
+    penalties = jnp.pad(_penalties(main), (0, 1))
+    diagonal = (main + penalties + jnp.pad(penalties[:-1], (1, 0))) * (1 + _RIDGE)
+    bands = jnp.stack([jnp.maximum(diagonal, _LEAST_DIAGONAL), first - penalties, second])
 
     def refine(controls: Array, _: None) -> tuple[Array, None]:
         residual = product(weighted, (targets - product(controls, basis)).T)
-        correction = gain[:, None] * cholesky_solve(factor, gain[:, None] * residual)
-        return controls + correction.T, None
+        return controls + solve_banded(bands, residual).T, None
 
     controls, _ = lax.scan(refine, jnp.zeros((len(targets), terms)), length=_SOLVES)
     return controls
@@ -248,7 +250,7 @@ class Spline(Approximator):
         tables = [table.reshape(*self.outputs, -1) for table in coefficients]
 
         def predict(inputs: Float[Array, "2 paths"]) -> Float[Array, "*outputs paths"]:
-            number, curve = inputs[0], inputs[1]
+            number, curve = inputs
             place = _locate(knots, number)
             cell = place.cell + CELLS * curve.astype(jnp.int32) if self.flags else place.cell
             level, slope, bend = (look_up(table, cell) for table in tables)
@@ -260,7 +262,7 @@ class Spline(Approximator):
     def basis(self, row: Float[Array, " row_size"], inputs: Float[Array, "2 paths"]) -> _Basis:
         """The B-splines, of which three are not 0 on each path. It reads only the row's knots."""
         knots = row[:_KNOTS]
-        number, curve = inputs[0], inputs[1]
+        number, curve = inputs
         place = _locate(knots, number)
         shares = _left_shares(knots)
         square = place.square

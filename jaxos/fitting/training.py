@@ -21,7 +21,7 @@ from jaxos.batching.runner import Runner
 from jaxos.batching.threads import in_background
 from jaxos.fitting.approximator import Approximator, Effort
 from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.effort import footprint, minibatch
+from jaxos.fitting.effort import footprint
 from jaxos.fitting.programs import ACROSS_DEVICES, FitInputs, FitSizes, fit_dates, simulate_states
 from jaxos.fitting.schemes import as_array, scheme_for
 from jaxos.fitting.screening import screen
@@ -35,8 +35,6 @@ if TYPE_CHECKING:
     import optax
 
 _SLOWER_THAN_BOUNDS = 1.6  # For the same operations: the bounds make better use of a CPU's cores.
-_PASSES_PER_UPDATE = 6  # A gradient step costs this many evaluations for each path in it,
-_UPDATE_OVERHEAD = 3e5  # and this many operations besides.
 _LONGER_CALLS = 10  # One call of a fit does this many times the work of a chunk of the bounds.
 _LEAST_BATCHES = 8  # On a CPU, so that one width serves up to this many devices.
 # A fit of more work than this, about 10 s on two cores, is screened for faults first. A shorter one
@@ -92,8 +90,7 @@ class Training:
         inner_means = self.block.work / BLOCK * self._scheme.inner_work_factor
         per_task = inner_means + approximator.regression_work + approximator.work
         per_path = len(self._schedule) * per_task + self._scheme.simulation_work
-        passes = _PASSES_PER_UPDATE * minibatch(self._problem)
-        per_update = passes * approximator.work + _UPDATE_OVERHEAD
+        per_update = approximator.update_work(self._problem, self._effort.paths)
         updates = sum(int(task.updates) for task in self._schedule)
         return _SLOWER_THAN_BOUNDS * self._effort.paths * per_path + updates * per_update
 

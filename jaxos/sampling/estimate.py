@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxos import checks
+from jaxos.sampling import student
 
 Numbers: TypeAlias = Any
 """A float or a NumPy array of them. Which one follows from the call, so a union would only make
@@ -23,16 +23,6 @@ _FINEST_PLACE = -9
 _LARGEST_PLAIN = 1e15
 
 _FLOAT64_DIGITS = 15
-
-
-def student() -> Callable[[ArrayLike, ArrayLike], Numbers]:
-    """The quantile function of Student's law, as `quantile(dof, chance)`.
-
-    SciPy is slow to import, so a caller can choose to do so while the host is idle.
-    """
-    from scipy import special
-
-    return special.stdtrit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +47,7 @@ class Estimate:
     def interval(self, confidence: float = 0.95) -> tuple[Numbers, Numbers]:
         """The two-sided Student interval for the mean."""
         confidence = checks.probability("confidence", confidence)
-        quantile = student()(np.minimum(self.dof, _MOST_DOF), (1 + confidence) / 2)
+        quantile = student.quantile(np.minimum(self.dof, _MOST_DOF), (1 + confidence) / 2)
         margin = quantile * self.stderr
         return _plain(self.mean - margin), _plain(self.mean + margin)
 

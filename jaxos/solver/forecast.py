@@ -39,8 +39,11 @@ class Forecast:
         return self.width(trial, max(self.left, 1))
 
     def needed(self, trial: Trial, width: float) -> float:
-        """The least work that should give `width`, or infinity. It bisects on a log scale."""
-        too_little = 1.0
+        """The least work that should give `width`, or infinity. It bisects on a log scale.
+
+        No run has less than `LEAST_BLOCKS`, so the answer is not sought below that.
+        """
+        too_little = trial.work * min(tuning.LEAST_BLOCKS / trial.bounds_blocks, 1) / _PRECISION
         enough = tuning.UNLIMITED_WORK
         if self.width(trial, enough) > width:
             return math.inf

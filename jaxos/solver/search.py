@@ -21,7 +21,6 @@ from jaxos.batching.runner import Runner
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
-from jaxos.sampling.estimate import student
 from jaxos.solver import changes, tuning
 from jaxos.solver.budget import Budget
 from jaxos.solver.fits import Fits
@@ -151,14 +150,9 @@ class Search:
         """The first fit, and a pilot of it."""
         values = self._given_values
         if values is None:
-            prepare = functools.partial(self._prepare_pilot, self.first_setting())
+            prepare = functools.partial(self._pilots.prepare, self.first_setting())
             values = self._fits.run_next(meanwhile=prepare)
         return self._pilots.pilot(self.first_setting(values))
-
-    def _prepare_pilot(self, blank: Setting) -> None:
-        """Use the host while the devices fit."""
-        self._pilots.prepare(blank)
-        student()  # Only for its slow import of SciPy, which the interval will need.
 
     def _has_seen_payoff(self, trial: Trial) -> bool:
         """Whether the sample can be trusted as it is. If not, `growth` says how much it lacks."""
