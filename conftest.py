@@ -25,7 +25,9 @@ def _surroundings(doctest_namespace, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("PYTHONPATH", os.path.dirname(__file__))
+    cache = jax.config.jax_compilation_cache_dir
     yield
+    jax.config.update("jax_compilation_cache_dir", cache)  # The command sets one.
     pyplot.close("all")
 
 

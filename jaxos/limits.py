@@ -36,11 +36,13 @@ class Cost(NamedTuple):
         work: Operations.
         memory: Bytes at the peak.
         cache_bytes: Bytes that its innermost loop touches.
+        least_work: The operations in the shortest run of the same compiled program, if known.
     """
 
     work: float
     memory: float
     cache_bytes: float
+    least_work: float = 0
 
 
 def usual(work: float, platform: str) -> float:

@@ -1,7 +1,9 @@
 """Compiles programs ahead of their use, in the background, while the host does other work."""
 
+import uuid
 from collections.abc import Hashable
 from concurrent.futures import Future
+from pathlib import Path
 from typing import TypeAlias
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from jax.stages import Compiled, Wrapped
 from jax.typing import ArrayLike
 
+from jaxos.batching import program_keys, program_store
 from jaxos.batching.devices import DeviceGroup
 from jaxos.batching.threads import in_background
 
@@ -30,6 +33,10 @@ _QUICK_COMPILE = {
 # With this JAX they leave the kernels as fast. With 0.7 they make some far slower.
 _QUICK_COMPILE_SINCE = (0, 12)
 
+# The latest programs that were stored or loaded. JAX itself remembers all others.
+_RECENT: dict[Hashable, Compiled] = {}
+_MOST_RECENT = 48
+
 
 class Compiler:
     """Compiles each program once for each set of shapes, for one group of devices."""
@@ -48,9 +55,42 @@ class Compiler:
         signature = (program, structure, tuple(leaves), tuple(static.items()))
         if signature not in self._started:
             with self._devices.active():
-                lowered = program.lower(*shapes, mesh=self._devices.mesh, **static)
-                self._started[signature] = in_background(lowered.compile, self._options())
+                self._started[signature] = self._compile(program, shapes, static)
         return self._started[signature]
+
+    def _compile(
+        self, program: Wrapped, shapes: tuple[object, ...], static: dict[str, Hashable]
+    ) -> Compiling:
+        static = static | {"mesh": self._devices.mesh}
+        path = self._path_on_disk(program, shapes, static)
+        if path is None:
+            return in_background(program.lower(*shapes, **static).compile, self._options())
+
+        in_this_process = (path, jax.tree.structure(shapes))
+        if in_this_process in _RECENT:
+            return _finished(_RECENT[in_this_process])
+        (device,) = self._devices.mesh.devices.flat
+        if compiled := program_store.load(path, shapes, device):
+            return _finished(_remember(in_this_process, compiled))
+
+        lowered = program.lower(*shapes, **static)
+
+        def compile_and_store() -> Compiled:
+            compiled = lowered.compile(_unlike_any_before(self._options()))
+            program_store.store(path, compiled)
+            return _remember(in_this_process, compiled)
+
+        return in_background(compile_and_store)
+
+    def _path_on_disk(
+        self, program: Wrapped, shapes: tuple[object, ...], static: dict[str, Hashable]
+    ) -> Path | None:
+        """Where the program is kept, if it is. That has been tried only on a single CPU device."""
+        folder = program_store.folder()
+        if folder is None or not self._devices.is_cpu or jax.device_count() > 1:
+            return None
+        key = program_keys.key_of(program, shapes, dict(static))
+        return None if key is None else folder / key
 
     def _shape_of(self, leaf: ArrayLike | jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         """What `leaf` will be once it is placed on the devices."""
@@ -60,7 +100,25 @@ class Compiler:
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)
         return jax.ShapeDtypeStruct(array.shape, dtype, sharding=self._devices.replicated)
 
-    def _options(self) -> dict[str, object] | None:
+    def _options(self) -> dict[str, object]:
         if self._devices.is_cpu and jax.__version_info__ >= _QUICK_COMPILE_SINCE:
             return _QUICK_COMPILE
-        return None
+        return {}
+
+
+def _unlike_any_before(options: dict[str, object]) -> dict[str, object]:
+    """`options`, with one that does nothing but miss JAX's cache. A hit could not be stored."""
+    return options | {"xla_gpu_pgle_profile_file_or_directory_path": uuid.uuid4().hex}
+
+
+def _remember(key: Hashable, compiled: Compiled) -> Compiled:
+    _RECENT[key] = compiled
+    for oldest in list(_RECENT)[:-_MOST_RECENT]:
+        _RECENT.pop(oldest, None)
+    return compiled
+
+
+def _finished(compiled: Compiled) -> Compiling:
+    future: Compiling = Future()
+    future.set_result(compiled)
+    return future

@@ -33,6 +33,10 @@ CPU = Sizing(batch_bytes=2**19, call_work=2e9)
 ACCELERATOR = Sizing(batch_bytes=2**28, call_work=2e11)
 
 _WIDEST_BATCH = 2**18
+# A batch of long paths is kept to this work. A short run would else leave most of it, and all cores
+# but one, idle: a pilot of the perpetual put filled a fifth of one batch.
+_LONGEST_BATCH = 1e9
+_NARROWEST_LONG_BATCH = 32
 # With a second chunk queued, an accelerator does not wait for the host.
 _CHUNKS_QUEUED_ON_AN_ACCELERATOR = 2
 
@@ -46,6 +50,8 @@ def batch_width(cost: Cost, platform: str, memory: float = limits.MEMORY) -> int
     in_cache = sizing(platform).batch_bytes / cost.cache_bytes
     in_memory = memory / cost.memory
     most = max(min(in_cache, in_memory, _WIDEST_BATCH), 1)
+    if platform == "cpu" and cost.least_work:
+        most = min(most, max(_LONGEST_BATCH / cost.least_work, _NARROWEST_LONG_BATCH))
     return 2 ** int(math.log2(most))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,14 @@ from jaxos.kinds.walk import Walk, WalkResult
 from jaxos.limits import Cost
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.importance import ImportanceSampler
+from jaxos.tracing.importance import Directions, ImportanceSampler
 
 
 class CrossEntropy(NamedTuple):
     """Where the large rewards lie. The next drift shift of the cross-entropy method is their ratio.
 
     Each path has a mass: its importance weight, times how far its best reward exceeds the value.
+    That is shared among the directions of the mixture, and these are statistics of each direction.
     """
 
     mass: Statistic
@@ -63,7 +64,7 @@ class BoundsKernel:
         block: The lanes in a block, which share their inner samples.
         cut: A pair. The upper bound of a path is raised to the first, and the lower bound lowered
             to the second. That keeps both valid, and limits their range for `certify`.
-        drift_shift: For importance sampling, what is added to each normal number of a step.
+        drift_shift: For importance sampling, the directions in which paths are shifted.
     """
 
     problem: CheckedProblem
@@ -72,14 +73,17 @@ class BoundsKernel:
     cut: Float[AnyArray, "2"] = dataclasses.field(
         default_factory=lambda: np.array([-np.inf, np.inf])
     )
-    drift_shift: Float[AnyArray, " noise"] | None = None
+    drift_shift: Directions | None = None
+
+    reusable: ClassVar[bool] = True  # See `program_keys.key_of`.
 
     @property
     def layout(self) -> BoundStatistics:
         if self.drift_shift is None:
             return BoundStatistics()
-        noise = np.zeros(len(self.drift_shift))
-        return BoundStatistics(cross_entropy=CrossEntropy(mass=SCALAR, noise=noise, edge=SCALAR))
+        noise = np.zeros(self.drift_shift.shape)
+        mass = np.zeros(len(noise))
+        return BoundStatistics(cross_entropy=CrossEntropy(mass=mass, noise=noise, edge=mass))
 
     @property
     def paths(self) -> int:
@@ -88,13 +92,15 @@ class BoundsKernel:
 
     def cost(self) -> Cost:
         date = self.control_variate.cost(self.problem, self.block)
-        return date._replace(work=date.work * kind_of(self.problem).dates_per_lane)
+        work = date.work * kind_of(self.problem).dates_per_lane
+        one_round = self.control_variate.cost(self.problem, self.block, rounds=1)
+        return date._replace(work=work, least_work=work * one_round.work / date.work)
 
     def sampler(self) -> Callable[[KeyData], BoundStatistics]:
         dynamics = Dynamics(self.problem)
         importance = None
         if self.drift_shift is not None:
-            importance = ImportanceSampler(dynamics, jnp.asarray(self.drift_shift))
+            importance = ImportanceSampler(dynamics, self.drift_shift)
         walk = Walk(
             dynamics,
             FittedMartingale(dynamics, self.control_variate),
@@ -127,7 +133,8 @@ class BoundsKernel:
         value = self.control_variate.values.first_centre
         lower = value + weight * (statistics.lower - value)
         upper = value + weight * (statistics.upper - value)
-        mass = weight * jnp.maximum(result.peak - value, 0)
+        whole_mass = weight * jnp.maximum(result.peak - value, 0)
+        mass = whole_mass[None] * importance.shares(result.shifted, steps)
         return statistics._replace(
             lower=lower,
             upper=upper,
@@ -135,7 +142,7 @@ class BoundsKernel:
             rounding_sensitivity=weight * statistics.rounding_sensitivity,
             cross_entropy=CrossEntropy(
                 mass=mass,
-                noise=mass[None] * result.shifted.total / steps,
-                edge=jnp.where(result.shifted.edge, mass, 0),
+                noise=mass[:, None] * result.shifted.total[None] / steps,
+                edge=jnp.where(result.shifted.edge[None], mass, 0),
             ),
         )

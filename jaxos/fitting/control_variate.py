@@ -60,11 +60,12 @@ class ControlVariate:
         facts = problem.facts
         return facts.path_work + facts.feature_work + self.values.approximator.work
 
-    def cost(self, problem: CheckedProblem, paths: int) -> Cost:
-        """Of one date, for a block of `paths`."""
+    def cost(self, problem: CheckedProblem, paths: int, rounds: int | None = None) -> Cost:
+        """Of one date, for a block of `paths`. By default it has its own number of `rounds`."""
         facts = problem.facts
         in_one_round = self.samples.lanes(problem)
-        samples = in_one_round * int(self.samples.rounds) + 2  # The path's own step counts as two.
+        rounds = rounds or int(self.samples.rounds)
+        samples = in_one_round * rounds + 2  # The path's own step counts as two.
         work = samples * (paths * self._work_per_sample(problem) + facts.noise_work)
         cache_bytes = 8 * paths * in_one_round * max(facts.widest, self.values.approximator.widest)
         return Cost(work=work, memory=4 * cache_bytes, cache_bytes=cache_bytes)

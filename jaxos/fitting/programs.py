@@ -31,6 +31,7 @@ from jaxos.kinds.registry import kind_of
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.importance import Directions
 
 if TYPE_CHECKING:
     import optax
@@ -50,7 +51,12 @@ class FitInputs(NamedTuple):
     control_variate: ControlVariate  # The values so far, and the inner samples for the targets.
     key: KeyData
     schedule: Int[AnyArray, "tasks 3"]  # Each row is a `Task`.
-    drift_shift: Float[AnyArray, " noise"] | None
+    drift_shift: Directions | None
+
+    @property
+    def reusable(self) -> bool:
+        """See `program_keys.key_of`."""
+        return True
 
     @property
     def values(self) -> ValueTable:

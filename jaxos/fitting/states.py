@@ -13,7 +13,7 @@ from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.fitting.approximator import Exploration
 from jaxos.kinds.registry import kind_of
 from jaxos.tracing.dynamics import Dynamics, select_paths
-from jaxos.tracing.importance import MULTIPLES, NoiseShifter
+from jaxos.tracing.importance import Directions, NoiseShifter, draw_shifts
 
 BLOCK = 16  # The training paths that share their inner samples.
 PLAIN = 4  # The first paths of each block, whose noise is left as it is.
@@ -40,22 +40,22 @@ def _explored(exploration: Exploration, t: Date, z: _Normals) -> _Normals:
     return z * factor + shift * (jnp.sqrt(t) - jnp.sqrt(t - 1))
 
 
-def _shifted(drift_shift: Float[AnyArray, " noise"], t: Date, z: _Normals) -> _Normals:
-    """With the mixture of shifts that importance sampling uses."""
-    multiples = jnp.asarray(np.repeat(MULTIPLES, BLOCK // len(MULTIPLES)), float)
-    return z + drift_shift[:, None, None] * multiples[None, None]
+def _shifted(shifts: _Normals, t: Date, z: _Normals) -> _Normals:
+    return z + shifts
 
 
 def training_states(
     dynamics: Dynamics,
     keys: KeyData,
     exploration: Exploration | None = None,
-    drift_shift: Float[AnyArray, " noise"] | None = None,
+    drift_shift: Directions | None = None,
 ) -> Tree:
     """Shaped `[rows, *one_path, blocks, BLOCK]`. A `drift_shift` overrules `exploration`."""
     kind = kind_of(dynamics.problem)
     if drift_shift is not None:
-        change = functools.partial(_shifted, drift_shift)
+        shifts = draw_shifts(drift_shift, keys, BLOCK)
+        is_plain = np.arange(BLOCK)[None, None] < PLAIN
+        change = functools.partial(_shifted, jnp.where(is_plain, 0, shifts))
     elif exploration is not None:
         change = functools.partial(_explored, exploration)
     else:
@@ -65,7 +65,7 @@ def training_states(
             BLOCK,
             lambda state, t: dynamics.step(state, dynamics.noise(keys, t, BLOCK), t),
         )
-    shifter = NoiseShifter(dynamics)
+    shifter = NoiseShifter(dynamics, counts=drift_shift is None)
 
     def changed_step(state: Tree, t: Date) -> Tree:
         state, _ = shifter.step(keys, state, t, BLOCK, functools.partial(change, t))

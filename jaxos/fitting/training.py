@@ -30,6 +30,7 @@ from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.importance import Directions
 
 if TYPE_CHECKING:
     import optax
@@ -67,7 +68,7 @@ class Training:
         effort: Effort,
         optimizer: "optax.GradientTransformation | None" = None,
         earlier: ValueTable | None = None,
-        drift_shift: Float[AnyArray, " noise"] | None = None,
+        drift_shift: Directions | None = None,
         fixed_loops: bool = False,
     ) -> None:
         self._problem = problem

@@ -44,8 +44,8 @@ class Fits:
         return self.done >= len(self._efforts)
 
     def pass_over(self, failed: Approximator) -> None:
-        """Skip the levels of effort that are left for this kind of fit."""
-        while not self.exhausted and type(self.next_approximator()) is type(failed):
+        """Skip the levels of effort that are left for this kind of fit, and for its base class."""
+        while not self.exhausted and isinstance(failed, type(self.next_approximator())):
             self.done += 1
 
     def next_approximator(self) -> Approximator:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from jaxos.problem.laws import COUNT
 from jaxos.solver import tuning
 from jaxos.solver.budget import Budget
 from jaxos.solver.fits import Fits
@@ -11,7 +12,7 @@ from jaxos.solver.forecast import Forecast
 from jaxos.solver.pilots import Pilots
 from jaxos.solver.trial import DriftShift, Goal, Trial
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.importance import numbers
+from jaxos.tracing.source import numbers
 
 
 def with_importance_sampling(
@@ -39,6 +40,8 @@ def _worth_trying(plain: Trial, forecast: Forecast) -> bool:
         return False
     if forecast.goal.growth(plain):
         return True
+    if COUNT in plain.bounds_kernel.problem.facts.roles:  # Jumps make a tail that no shift reaches.
+        return False
     trigger = plain.setting.values.approximator.importance_trigger
     rewards = plain.bracket.diagnostics.rewards
     long_tail = rewards.blocks > trigger.kurtosis * rewards.events
@@ -47,8 +50,7 @@ def _worth_trying(plain: Trial, forecast: Forecast) -> bool:
 
 def _cross_entropy_method(plain: Trial, problem: CheckedProblem, pilots: Pilots) -> Trial | None:
     """The last of a few pilots, each shifted to where the one before found the large rewards."""
-    shiftable = numbers(problem)
-    drift_shift = shiftable * tuning.FIRST_DRIFT_SHIFT / math.sqrt(problem.steps * shiftable.sum())
+    drift_shift = _first_directions(problem) * tuning.FIRST_DRIFT_SHIFT / math.sqrt(problem.steps)
     for _ in range(tuning.CROSS_ENTROPY_ROUNDS):
         trial = pilots.pilot(plain.setting._replace(drift_shift=drift_shift))
         drift_shift = _towards_large_rewards(trial)
@@ -57,17 +59,36 @@ def _cross_entropy_method(plain: Trial, problem: CheckedProblem, pilots: Pilots)
     return trial
 
 
+def _first_directions(problem: CheckedProblem) -> DriftShift:
+    """Unit vectors, each both ways: for all the normal numbers together, and for each of a few."""
+    shiftable = numbers(problem)
+    directions = [shiftable / math.sqrt(shiftable.sum())]
+    if 1 < shiftable.sum() <= tuning.MOST_AXES:
+        directions += list(np.eye(len(shiftable))[shiftable])
+    return np.concatenate([directions, np.negative(directions)])
+
+
 def _towards_large_rewards(trial: Trial) -> DriftShift | None:
-    """The mean noise of the paths, weighted by their excess reward, or None if none will serve."""
+    """For each direction, the mean noise of its paths, weighted by their excess reward.
+
+    A direction that found nearly no reward gives its place to one that did. It returns None if no
+    shift will serve.
+    """
     found = trial.bracket.cross_entropy
-    if found is None or not found.mass.mean > 0:
+    if found is None or not found.mass.mean.sum() > 0:
         return None
+    mass = found.mass.mean
     # Where the largest rewards lie past what can be drawn, a shift would only hide the tail.
-    if found.edge.mean > tuning.MOST_MASS_AT_EDGE * found.mass.mean:
+    if found.edge.mean.sum() > tuning.MOST_MASS_AT_EDGE * mass.sum():
         return None
     noise = found.noise.estimate()
     significant = np.abs(noise.mean) > tuning.SIGNIFICANT_SHIFT * noise.stderr
-    return np.where(significant, noise.mean / found.mass.mean, 0)
+    useful = (mass > tuning.LEAST_MASS * mass.mean()) & significant.any(axis=1)
+    if not useful.any():
+        return np.zeros_like(noise.mean)
+    heaviest_first = [direction for direction in np.argsort(-mass) if useful[direction]]
+    kept = np.resize(heaviest_first, len(mass))
+    return np.where(significant, noise.mean, 0)[kept] / mass[kept, None]
 
 
 def _refitted(shifted: Trial, pilots: Pilots, fits: Fits, budget: Budget) -> Trial:

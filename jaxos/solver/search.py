@@ -210,7 +210,15 @@ class Search:
                 ruled_out = changes.ruled_out_after(change, ruled_out)
             else:
                 ruled_out.add(change)
+                self._give_up_on_size(trial, candidate)
         return trial
+
+    def _give_up_on_size(self, best: Trial, failed: Trial) -> None:
+        """If a larger fit of the same kind did not help, then a still larger one is not tried."""
+        present = best.setting.values.approximator
+        tried = failed.setting.values.approximator
+        if type(tried) is type(present) and tried != present:
+            self._fits.pass_over(tried)
 
     def _situation(self, trial: Trial) -> changes.Situation:
         has_expansion = kind_of(self._problem).expandable

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -106,6 +106,8 @@ class _CasesKernel:
 
     stacked: BoundsKernel
     count: int = dataclasses.field(metadata={"static": True})
+
+    reusable: ClassVar[bool] = True  # See `program_keys.key_of`.
 
     @property
     def _at_once(self) -> bool:

@@ -17,8 +17,8 @@ from jaxos.solver import tuning
 PerTerm: TypeAlias = Float[np.ndarray, " terms"]
 """A number for each term of the expansion. The first term's run gives both bounds."""
 
-DriftShift: TypeAlias = Float[np.ndarray, " noise"]
-"""What importance sampling adds to each normal number of a step."""
+DriftShift: TypeAlias = Float[np.ndarray, "directions words"]
+"""The directions in which importance sampling shifts the normal numbers of a step."""
 
 
 class Setting(NamedTuple):

@@ -110,6 +110,12 @@ FIRST_DRIFT_SHIFT = 2.0
 
 CROSS_ENTROPY_ROUNDS = 3
 
+MOST_AXES = 6
+"""With no more normal numbers in a step, each starts a direction of its own, as for a max call."""
+
+LEAST_MASS = 0.05
+"""A direction is dropped if its large rewards are less than this share of the mean direction's."""
+
 SIGNIFICANT_SHIFT = 2
 """A normal number is shifted only if its weighted mean is this many standard errors from 0."""
 
