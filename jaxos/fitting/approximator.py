@@ -29,6 +29,13 @@ class Effort(NamedTuple):
     paths: int
     updates: int  # An optimizer's steps for each date, or 0.
     rounds: int  # Of inner samples, for each target.
+    points: int = POINTS  # In each round.
+
+    @property
+    def identity(self) -> tuple[int, ...]:
+        """What a checkpoint knows it by. Released ones have only the usual `points`."""
+        sizes = (self.paths, self.updates, self.rounds)
+        return sizes if self.points == POINTS else (*sizes, self.points)
 
 
 class Regression(NamedTuple):

@@ -5,6 +5,7 @@ result is a martingale for any value function and any number of samples.
 """
 
 import dataclasses
+import math
 from typing import Self
 
 import jax
@@ -19,10 +20,13 @@ from jaxos.limits import Cost
 from jaxos.sampling import sobol
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples
+from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples, Integrand
 
 _LARGEST_BLOCK = 16
 _NOISE_SHARE = 0.25  # A block is large enough once drawing its samples is this share of its work.
+# Each batch prepares the tables of all modes anew. With 400 modes, one that was small enough for the
+# cache spent half its time on that. So no more than this many numbers of a sample are counted.
+_WIDEST_WITH_MODES = 512
 
 
 @jax.tree_util.register_dataclass
@@ -67,13 +71,30 @@ class ControlVariate:
         rounds = rounds or int(self.samples.rounds)
         samples = in_one_round * rounds + 2  # The path's own step counts as two.
         work = samples * (paths * self._work_per_sample(problem) + facts.noise_work)
-        cache_bytes = 8 * paths * in_one_round * max(facts.widest, self.values.approximator.widest)
-        return Cost(work=work, memory=4 * cache_bytes, cache_bytes=cache_bytes)
+        approximator = self.values.approximator
+        bytes_per_number = 8 * paths * in_one_round
+        widest = max(facts.widest, approximator.widest)
+        in_cache = min(widest, _WIDEST_WITH_MODES) if approximator.outputs else widest
+        return Cost(
+            work=work, memory=4 * bytes_per_number * widest, cache_bytes=bytes_per_number * in_cache
+        )
 
 
 def _with_derivative_of(value: Array, other: Array) -> Array:
     """`value`, with the derivative of `other` in place of its own."""
     return lax.stop_gradient(value) + (other - lax.stop_gradient(other))
+
+
+def _on_one_axis(function: Integrand) -> Integrand:
+    """`function`, run on a flat batch. With modes, XLA does not vectorise a short last axis."""
+
+    def on_batch(states: Tree, batch: Batch) -> Array:
+        paths = math.prod(batch)
+        flat = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[: -len(batch)], paths), states)
+        values = lax.optimization_barrier(function(lax.optimization_barrier(flat), (paths,)))
+        return values.reshape(*values.shape[:-1], *batch)
+
+    return on_batch
 
 
 class FittedMartingale:
@@ -111,6 +132,8 @@ class FittedMartingale:
         def value(successors: Tree, batch: Batch) -> Array:
             return date(successors, self._dynamics.reward(successors, t, batch)).value
 
+        if self.function.values.approximator.outputs:
+            value = _on_one_axis(value)
         mean = self.sampler.mean(value, keys, state, t, batch)
         if self._derivative_sampler is None:
             return mean

@@ -59,6 +59,10 @@ _RIDGE = 1e-5  # Relative to the diagonal of the Gram matrix.
 _LEAST_DIAGONAL = 1e-30
 _SOLVES = 2  # Each further solve fits the residuals, which undoes most of the penalties' bias.
 
+# From this many modes on, the fit is most of the time of a solve, and the first one takes fewer
+# samples. The gap of a store with 400 levels is still a small part of the default target.
+_MANY_MODES = 128
+
 _Knots = Float[Array, " knots"]
 _Basis = Float[Array, "terms paths"]
 
@@ -138,7 +142,7 @@ def _clip_to_targets(
     too seldom for any sample to show that error.
     """
     counts = basis.sum(axis=1)[None]
-    means = product(targets, basis.T) / jnp.maximum(counts, _LEAST_COUNT)
+    means = product(basis, targets.T).T / jnp.maximum(counts, _LEAST_COUNT)
     seen = counts > _SEEN_COUNT
     local_max, overall_max = _largest(means, seen)
     local_min, overall_min = (-extreme for extreme in _largest(-means, seen))
@@ -167,17 +171,16 @@ def _least_squares(
 ) -> Float[Array, "outputs terms"]:
     """The control points that fit `targets`, with a small penalty on their differences."""
     terms = len(basis)
-    weighted = basis * weights[None]
     # Each path touches three neighbouring terms, so the Gram matrix has only these diagonals.
-    later = jnp.pad(basis, ((0, 2), (0, 0)))
-    overlaps = jnp.stack([basis * later[lag : terms + lag] for lag in range(3)])
-    main, first, second = product(overlaps.reshape(3 * terms, -1), weights).reshape(3, terms)
+    main, first, second = (
+        jnp.pad(product(basis[: terms - lag] * basis[lag:], weights), (0, lag)) for lag in range(3)
+    )
     penalties = jnp.pad(_penalties(main), (0, 1))
     diagonal = (main + penalties + jnp.pad(penalties[:-1], (1, 0))) * (1 + _RIDGE)
     bands = jnp.stack([jnp.maximum(diagonal, _LEAST_DIAGONAL), first - penalties, second])
 
     def refine(controls: Array, _: None) -> tuple[Array, None]:
-        residual = product(weighted, (targets - product(controls, basis)).T)
+        residual = product(basis, (weights[None] * (targets - product(controls, basis))).T)
         return controls + solve_banded(bands, residual).T, None
 
     controls, _ = lax.scan(refine, jnp.zeros((len(targets), terms)), length=_SOLVES)
@@ -269,9 +272,13 @@ class Spline(Approximator):
         left = look_up(shares, place.cell) * (1 - 2 * place.fraction + square)
         right = (1 - look_up(shares, place.cell + 1)) * square
         leftmost = place.cell + _CONTROLS * curve.astype(jnp.int32)
+        # Without the barrier, XLA would work these out again for each term.
+        leftmost, *values = lax.optimization_barrier((leftmost, left, 1 - left - right, right))
         past_leftmost = jnp.arange(self.terms)[:, None] - leftmost[None]
-        values = [left[None], (1 - left - right)[None], right[None]]
-        return jnp.select([past_leftmost == 0, past_leftmost == 1, past_leftmost == 2], values, 0)
+        basis = jnp.zeros(past_leftmost.shape)
+        for offset, value in enumerate(values):
+            basis = jnp.where(past_leftmost == offset, value[None], basis)
+        return basis
 
     def path_weights(
         self, basis: _Basis, targets: Float[Array, "*outputs paths"], plain: Float[Array, " paths"]
@@ -279,8 +286,9 @@ class Spline(Approximator):
         """Every cell counts alike, and errors count relative to the values around them."""
         size = jnp.abs(targets).reshape(-1, targets.shape[-1]).max(axis=0)
         usual_size = (size * plain).sum()
+        relative_size = size / jnp.where(usual_size > 0, usual_size, 1)
         counts = jnp.maximum(basis.sum(axis=1), _LEAST_COUNT)
-        local_size = 1 + product(basis, size / jnp.where(usual_size > 0, usual_size, 1)) / counts
+        local_size = 1 + product(basis, relative_size) / counts
         paths_nearby = product(counts, basis)
         size_nearby = product(local_size, basis)
         return 1 / (paths_nearby * size_nearby**2)
@@ -336,8 +344,11 @@ class Spline(Approximator):
         paths = 1024 * 2 ** len(self.flags)
         if kind_of(problem).stationary:  # One fit serves every date, and its error compounds.
             paths *= 4
+        first = Effort(paths, updates=0, rounds=1)
+        if math.prod(self.outputs) >= _MANY_MODES and problem.facts.roles == NUMBER:
+            first = first._replace(paths=paths // 2, points=POINTS // 4)
         return [
-            Effort(paths, updates=0, rounds=1),
+            first,
             Effort(paths, updates=0, rounds=4),
             Effort(4 * paths, updates=0, rounds=16),
         ]

@@ -80,9 +80,12 @@ class Training:
         self._scheme = scheme_for(problem, approximator)
         self._fixed_loops = fixed_loops or problem.for_accelerator
         self._schedule = self._scheme.schedule(effort, earlier is None, self._fixed_loops)
-        blank = ControlVariate.of(problem, ValueTable.blank(approximator, 0), effort.rounds)
+        blank = self._control_variate(ValueTable.blank(approximator, 0))
         block = blank.cost(problem, BLOCK)
         self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
+
+    def _control_variate(self, values: ValueTable) -> ControlVariate:
+        return ControlVariate.of(self._problem, values, self._effort.rounds, self._effort.points)
 
     @property
     def work(self) -> float:
@@ -145,7 +148,7 @@ class Training:
             values = dataclasses.replace(values, table=table)
         return FitInputs(
             problem=self._problem,
-            control_variate=ControlVariate.of(self._problem, values, self._effort.rounds),
+            control_variate=self._control_variate(values),
             key=key,
             schedule=as_array(self._schedule),
             drift_shift=self._drift_shift,
@@ -184,7 +187,7 @@ class Training:
         seconds = runner.seconds_left()
         done, values = runner.stage(
             "fit",
-            (self._problem, inputs.values, self._effort, key, self._drift_shift),
+            (self._problem, inputs.values, self._effort.identity, key, self._drift_shift),
             functools.partial(self._advance, runner, inputs, meanwhile),
             inputs.values,
             total=len(self._schedule),

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos import checks
@@ -26,6 +27,8 @@ from jaxos.tracing.dynamics import Dynamics
 
 ILLEGAL = -1
 """The choice of a rule that wants a move which cannot be made."""
+
+_MOST_UNROLLED = 16  # With more moves out of a mode, that would take long to compile.
 
 
 class _Plans(NamedTuple):
@@ -46,6 +49,13 @@ class _Plans(NamedTuple):
 def _row(rows: Array, index: Int[Array, "*batch"]) -> Array:
     """Each path's own row of `[rows, *batch]`."""
     return jnp.take_along_axis(rows, index[None], 0)[0]
+
+
+def _best_of(options: Float[Array, "degree modes *batch"]) -> Float[Array, " modes *batch"]:
+    """The maximum over the moves. Written out, it needs no array of them all in memory."""
+    if len(options) > _MOST_UNROLLED:
+        return options.max(axis=0)
+    return functools.reduce(jnp.maximum, jnp.unstack(options))
 
 
 def _stake(options: Float[Array, "degree modes *batch"]) -> Float[Array, "*batch"]:
@@ -115,7 +125,8 @@ class Modes(Kind):
 
     def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:
         targets = self._moves.targets
-        onward = date.continuation(state, reward)
+        # Without the barrier, XLA would work out each mode's value again for every move to it.
+        onward = lax.optimization_barrier(date.continuation(state, reward))
         # Each mode has its own centre, so a move changes what is left out.
         change_of_centre = date.centre[targets] - date.centre[None]
         options = reward + onward[targets] + expand_to(change_of_centre, reward.ndim)
@@ -123,7 +134,7 @@ class Modes(Kind):
         options = jnp.where(expand_to(usable, reward.ndim), options, -jnp.inf)
         # No plan passes through a mode that has no usable move, so any finite value serves there.
         has_move = expand_to(usable.any(axis=0), onward.ndim)
-        return Backup(jnp.where(has_move, options.max(axis=0), 0), options.argmax(axis=0))
+        return Backup(jnp.where(has_move, _best_of(options), 0), options.argmax(axis=0))
 
     def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree = None) -> WalkResult:
         batch = (keys.shape[1], lanes)

@@ -68,11 +68,12 @@ class Pilots:
         deeper = [_deeper_kernel(bounds, depth) for depth in range(2, setting.depth + 1)]
         return [bounds, *deeper]
 
-    def blocks(self, setting: Setting) -> PerTerm:
-        """The size of a pilot."""
+    def blocks(self, setting: Setting, most_work: float = tuning.MOST_PILOT_WORK) -> PerTerm:
+        """The size of a pilot. It has fewer than `LEAST_PATHS` only if they pass `most_work`."""
         bounds = self._goal.kernel(setting)
-        affordable = limits.usual(tuning.PILOT_WORK, self._problem.platform) / bounds.cost().work
-        usual = max(affordable, tuning.LEAST_PILOT_PATHS / bounds.paths, tuning.LEAST_BLOCKS)
+        blocks_per_work = limits.usual(1, self._problem.platform) / bounds.cost().work
+        enough = min(tuning.LEAST_PATHS / bounds.paths, most_work * blocks_per_work)
+        usual = max(tuning.PILOT_WORK * blocks_per_work, enough, tuning.LEAST_BLOCKS)
         first = max(min(usual, self._most_blocks), self._blocks_for_rare_payoff)
         deeper = [2 * tuning.LEAST_BLOCKS] * (setting.depth - 1)
         return np.array([first, *deeper])
@@ -113,7 +114,7 @@ class Pilots:
 
         `name` labels its progress. A `stream` that was not used before gives it fresh keys.
         """
-        least = self.blocks(trial.setting)
+        least = self.blocks(trial.setting, most_work=math.inf)
         blocks = np.clip(work * trial.blocks_per_work(), least, tuning.MOST_BLOCKS)
         self.latest = self._measure(trial.setting, blocks, name=name, stream=stream)
         return self.latest

@@ -33,7 +33,11 @@ MOST_BLOCKS = 2**30
 PILOT_WORK = 2e9
 """The usual work of a pilot."""
 
-LEAST_PILOT_PATHS = 512
+LEAST_PATHS = 512
+"""In a run that may give the result, and in a pilot unless they would pass `MOST_PILOT_WORK`."""
+
+MOST_PILOT_WORK = 1e10
+"""With 400 modes, a pilot of `LEAST_PATHS` cost as much as the run that gave the result."""
 
 MOST_PILOT_BLOCKS = 4096
 """Only a rare payoff makes a pilot larger."""
