@@ -1,7 +1,9 @@
 """Compiles programs ahead of their use, in the background, while the host does other work."""
 
+import contextlib
+import gc
 import uuid
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
 from typing import TypeAlias
@@ -54,7 +56,7 @@ class Compiler:
         leaves, structure = jax.tree.flatten(shapes)
         signature = (program, structure, tuple(leaves), tuple(static.items()))
         if signature not in self._started:
-            with self._devices.active():
+            with self._devices.active(), _no_garbage_collection():
                 self._started[signature] = self._compile(program, shapes, static)
         return self._started[signature]
 
@@ -104,6 +106,18 @@ class Compiler:
         if self._devices.is_cpu and jax.__version_info__ >= _QUICK_COMPILE_SINCE:
             return _QUICK_COMPILE
         return {}
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. The search for it took a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _unlike_any_before(options: dict[str, object]) -> dict[str, object]:
