@@ -117,6 +117,10 @@ class Approximator(abc.ABC):
         """Whether it reads all that the value can depend on. If not, it is only worth one try."""
         return True
 
+    def comes_second(self, problem: CheckedProblem) -> bool:
+        """Whether it is tried only once the next kind's first architecture has fallen short."""
+        return False
+
     # Its inputs.
 
     @abc.abstractmethod

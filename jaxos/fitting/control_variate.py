@@ -57,7 +57,7 @@ class ControlVariate:
         """How many paths share their inner samples: a power of two, and no more than pays."""
         if self.samples.design is None:  # Outcomes are enumerated, so sharing adds no variance.
             return _LARGEST_BLOCK
-        ideal = problem.facts.noise_work / (_NOISE_SHARE * self._work_per_sample(problem))
+        ideal = self.samples.noise_work(problem) / (_NOISE_SHARE * self._work_per_sample(problem))
         return int(np.clip(2 ** np.round(np.log2(ideal)), 1, _LARGEST_BLOCK))
 
     def _work_per_sample(self, problem: CheckedProblem) -> float:
@@ -70,7 +70,8 @@ class ControlVariate:
         in_one_round = self.samples.lanes(problem)
         rounds = rounds or int(self.samples.rounds)
         samples = in_one_round * rounds + 2  # The path's own step counts as two.
-        work = samples * (paths * self._work_per_sample(problem) + facts.noise_work)
+        noise_work = self.samples.noise_work(problem)
+        work = samples * (paths * self._work_per_sample(problem) + noise_work)
         approximator = self.values.approximator
         bytes_per_number = 8 * paths * in_one_round
         widest = max(facts.widest, approximator.widest)

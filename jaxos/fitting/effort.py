@@ -12,6 +12,8 @@ LEAST_PATHS = 512
 _MEMORY_SHARE = 0.6  # Of the memory, which the paths of a fit may take by default.
 _ACCELERATOR_MORE_PATHS = 4  # A guess, which nobody has timed.
 
+_Plan = list[tuple[Approximator, Effort]]
+
 
 def footprint(
     problem: CheckedProblem, approximator: Approximator, paths: int, devices: int = 1
@@ -47,14 +49,27 @@ def effort_at(
     return _adapted(approximator.efforts(problem)[level], problem, approximator, memory)
 
 
-def planned_fits(problem: CheckedProblem, memory: float) -> list[tuple[Approximator, Effort]]:
+def _attempts(
+    approximator: Approximator, problem: CheckedProblem, memory: float, first: bool
+) -> _Plan:
+    return [
+        (variant, _adapted(effort, problem, variant, memory))
+        for variant, effort in approximator.attempts(problem, first)
+        if not (variant.node_count and footprint(problem, variant, effort.paths) > memory)
+    ]
+
+
+def planned_fits(problem: CheckedProblem, memory: float) -> _Plan:
     """The fits that a search may try, in turn."""
-    plan: list[tuple[Approximator, Effort]] = []
+    plan: _Plan = []
+    second: _Plan = []
     for suitable in suitable_approximators(problem):
+        if suitable.comes_second(problem):
+            second += _attempts(suitable, problem, memory, first=True)
+            continue
         # A grid can fail badly, and then even the least effort of the next kind may beat it.
         first = all(earlier.node_count for earlier, _ in plan)
-        for approximator, effort in suitable.attempts(problem, first):
-            too_large = footprint(problem, approximator, effort.paths) > memory
-            if not (approximator.node_count and too_large):
-                plan.append((approximator, _adapted(effort, problem, approximator, memory)))
-    return plan
+        plan += _attempts(suitable, problem, memory, first)
+    opening, _ = plan[0]
+    place = sum(approximator == opening for approximator, _ in plan)
+    return plan[:place] + second + plan[place:]

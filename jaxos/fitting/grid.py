@@ -108,8 +108,6 @@ class Grid(Approximator):
         # A function on the host may raise an error at a node, where a traced one gives NaN.
         if is_oracle(problem) or "pure_callback" in problem.facts.operations:
             return None
-        if problem.given.features is not None:  # They ask for a fit that reads them.
-            return None
         if kind.stationary and (checks.is_traced(problem) or kind.mean_dates > _LONGEST_LIFE):
             return None
         state = jax.tree.leaves(problem.facts.state)
@@ -120,6 +118,8 @@ class Grid(Approximator):
         dimension = sum(state[i].size for i in leaves)
         if dimension not in _NODES or any(state[i].size != 1 for i in labels):
             return None
+        if problem.given.features is not None and dimension != 2:
+            return None
         if (dimension == 1 and not integers) or (integers and dimension not in _INTEGER_VALUES):
             return None
         sizes = tuple(_INTEGER_VALUES[dimension] if i in integers else 2 for i in labels)
@@ -129,6 +129,10 @@ class Grid(Approximator):
         return (
             grid if grid.grids <= _MOST_GRIDS[dimension] and grid.fits_in_memory(problem) else None
         )
+
+    def comes_second(self, problem: CheckedProblem) -> bool:
+        """Features ask for a fit that reads them, which also starts sooner."""
+        return problem.given.features is not None
 
     def _finer(self) -> "Grid":
         return dataclasses.replace(self, nodes=int(self.nodes * _FINER))

@@ -20,5 +20,8 @@ def suitable_approximators(problem: CheckedProblem) -> list[Approximator]:
 
 def default_approximator(problem: CheckedProblem) -> Approximator:
     """For a fit that no pilot run will judge."""
-    suitable = suitable_approximators(problem)
-    return next(each for each in suitable if each.sees_enough(problem) and not each.needs_pilot)
+    return next(
+        each
+        for each in suitable_approximators(problem)
+        if each.sees_enough(problem) and not (each.needs_pilot or each.comes_second(problem))
+    )

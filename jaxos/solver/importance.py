@@ -38,10 +38,12 @@ def _worth_trying(plain: Trial, forecast: Forecast) -> bool:
     """Whether the pilots are affordable, and the reward is rare or has a tail that costs much."""
     if tuning.PAYBACK * tuning.CROSS_ENTROPY_ROUNDS * plain.work >= forecast.left:
         return False
-    if forecast.goal.growth(plain):
+    growth = forecast.goal.growth(plain)
+    if COUNT in plain.bounds_kernel.problem.facts.roles:
+        # Jumps make a tail that no shift reaches, so a larger pilot is the better way to see it.
+        return growth >= tuning.MOST_PILOT_GROWTH
+    if growth:
         return True
-    if COUNT in plain.bounds_kernel.problem.facts.roles:  # Jumps make a tail that no shift reaches.
-        return False
     trigger = plain.setting.values.approximator.importance_trigger
     rewards = plain.bracket.diagnostics.rewards
     long_tail = rewards.blocks > trigger.kurtosis * rewards.events

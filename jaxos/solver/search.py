@@ -200,7 +200,7 @@ class Search:
             change = changes.next_change(now, ruled_out)
             if change is None:
                 break
-            candidate = self._pilots.pilot(change.apply(now), rival=trial)
+            candidate = self._pilots.pilot(change.apply(now), rival=trial).with_diagnostics_of(trial)
             adopted = self._budget.forecast().better(candidate, trial)
             if change == changes.MoreInnerSamples() and min(trial.gap, candidate.gap) > 0:
                 self.inner_share = changes.inner_share_of_gap(trial, candidate, adopted=adopted)
@@ -210,14 +210,13 @@ class Search:
                 ruled_out = changes.ruled_out_after(change, ruled_out)
             else:
                 ruled_out.add(change)
-                self._give_up_on_size(trial, candidate)
+                self._give_up_on_kind(trial, candidate)
         return trial
 
-    def _give_up_on_size(self, best: Trial, failed: Trial) -> None:
-        """If a larger fit of the same kind did not help, then a still larger one is not tried."""
-        present = best.setting.values.approximator
+    def _give_up_on_kind(self, best: Trial, failed: Trial) -> None:
+        """A new architecture has to be compiled. If one did not help, its like are not tried."""
         tried = failed.setting.values.approximator
-        if type(tried) is type(present) and tried != present:
+        if tried != best.setting.values.approximator:
             self._fits.pass_over(tried)
 
     def _situation(self, trial: Trial) -> changes.Situation:

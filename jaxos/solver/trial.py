@@ -89,6 +89,14 @@ class Trial:
         )
         return Trial(self.setting, kernels=[self.bounds_kernel], bracket=perfect, deeper=[])
 
+    def with_diagnostics_of(self, rival: "Trial") -> "Trial":
+        """This pilot, with what a larger one has seen of the rewards. No fit changes those."""
+        alike = rival.bounds_kernel.paths == self.bounds_kernel.paths
+        if not alike or rival.bracket.diagnostics.rewards.blocks <= self.bounds_blocks:
+            return self
+        bracket = self.bracket._replace(diagnostics=rival.bracket.diagnostics)
+        return dataclasses.replace(self, bracket=bracket)
+
     def blocks_per_work(self) -> PerTerm:
         """The split of one operation among the terms that gives the least variance (Neyman's)."""
         deviations = np.array([moments.deviation for moments in self.terms])

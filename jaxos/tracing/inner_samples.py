@@ -30,7 +30,7 @@ MAX_SAMPLES = POINTS * sobol.MAX_ROUNDS
 # `Choice` noise with no more outcomes is averaged exactly.
 _MOST_ENUMERATED = 64
 # Over a short step the value is nearly linear in the noise, and antithetic pairs cancel that. With
-# no more steps than this, twice as many different points did better.
+# no more steps than this, twice as many different points did better, except beside jumps.
 _ANTITHETIC_ABOVE_STEPS = 64
 # With more words than this sharpened, the product of their weights would vary too much.
 _MOST_SHARPENED = 3
@@ -39,6 +39,8 @@ _SHARPENED_WEIGHT = 3
 _COUNTS_WEIGHT = 2
 # A uniform number cannot be trusted to pick an outcome whose chance is smaller.
 _LEAST_CHANCE = 1e-6
+# The operations to turn a point on a sphere into one word, from timings of a Heston put.
+_SPHERICAL_WORK = 200
 # The word that gives the median of any noise.
 _MIDDLE_WORD = 2**31
 
@@ -86,6 +88,12 @@ class InnerSamples:
     def rounds(self) -> Int[Array, ""] | np.int32 | int:
         return self.fixed if self.traced is None else self.traced
 
+    def noise_work(self, problem: CheckedProblem) -> float:
+        """The operations to draw one sample's noise, which the paths of a block share."""
+        if isinstance(self.design, spherical.Spherical):
+            return problem.facts.noise_work + _SPHERICAL_WORK * len(problem.facts.roles)
+        return problem.facts.noise_work
+
     def lanes(self, problem: CheckedProblem) -> int:
         """The samples in one round."""
         return problem.facts.outcomes if self.design is None else self.design.size
@@ -96,11 +104,12 @@ def _design(problem: CheckedProblem, points: int, rounds: int, smooth: bool) -> 
     if roles == NUMBER:
         return strata.graded(points, rounds)
     # The spherical rule weights short steps heavily, which a jump near the middle would make noisy.
-    may_jump = problem.facts.thresholds or problem.facts.random_jumps
+    # From three numbers on, those weights have a finite variance.
+    may_jump = problem.facts.thresholds or (problem.facts.random_jumps and len(roles) < 3)
     is_continuous = set(roles) == {NUMBER} and not may_jump
     if smooth and is_continuous and len(roles) in spherical.DIMENSIONS:
         return spherical.spherical(len(roles), max(points, spherical.DIRECTIONS))
-    if problem.steps > _ANTITHETIC_ABOVE_STEPS:
+    if problem.steps > _ANTITHETIC_ABOVE_STEPS or {NUMBER, COUNT} <= set(roles):
         return sobol.antithetic(numbers(problem), points)
     return sobol.design(len(roles), points)
 
