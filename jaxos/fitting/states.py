@@ -12,11 +12,15 @@ from jaxtyping import Array, Bool, Float
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.fitting.approximator import Exploration
 from jaxos.kinds.registry import kind_of
+from jaxos.problem.laws import COUNT
 from jaxos.tracing.dynamics import Dynamics, select_paths
 from jaxos.tracing.importance import Directions, NoiseShifter, draw_shifts
 
 BLOCK = 16  # The training paths that share their inner samples.
 PLAIN = 4  # The first paths of each block, whose noise is left as it is.
+# With wider noise behind a count, paths jump so often that they take a spline's knots far away. On
+# Merton's put that made the gap ten times as large.
+_WIDEST_FOR_COUNTS = 1.4
 
 _Paths = TypeVar("_Paths")
 _Normals = Float[Array, "noise blocks BLOCK"]
@@ -33,9 +37,10 @@ def replace_unusable(usable: Bool[Array, "... BLOCK"], paths: _Paths) -> _Paths:
     return select_paths(usable | plain, paths, first)
 
 
-def _explored(exploration: Exploration, t: Date, z: _Normals) -> _Normals:
+def _explored(exploration: Exploration, roles: str, t: Date, z: _Normals) -> _Normals:
     """The shifts up to date `t` add up to `shift` standard deviations of the sum of the noise."""
-    factor = jnp.asarray(exploration.factor, float)[None, None]
+    widest = np.array([_WIDEST_FOR_COUNTS if role == COUNT else np.inf for role in roles])
+    factor = jnp.asarray(np.minimum(exploration.factor, widest[:, None, None]), float)
     shift = jnp.asarray(exploration.shift, float)[None, None]
     return z * factor + shift * (jnp.sqrt(t) - jnp.sqrt(t - 1))
 
@@ -57,7 +62,7 @@ def training_states(
         is_plain = np.arange(BLOCK)[None, None] < PLAIN
         change = functools.partial(_shifted, jnp.where(is_plain, 0, shifts))
     elif exploration is not None:
-        change = functools.partial(_explored, exploration)
+        change = functools.partial(_explored, exploration, dynamics.problem.facts.roles)
     else:
         return kind.training_states(
             dynamics,
