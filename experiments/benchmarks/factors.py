@@ -1,13 +1,8 @@
-"""Everyday problems with two or three numbers in the state, written as a user would write them.
+"""Everyday problems, written as a user would write them. Most have two or three factors.
 
-`python factors.py NAME [SEED]` solves one, and prints the result as JSON.
+To solve one: `jaxos solve factors.py:heston`.
 """
 
-import json
-import sys
-from pathlib import Path
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 import report
@@ -15,6 +10,7 @@ import report
 import jaxos
 
 RATE = 0.05
+SEEDS = range(3)
 
 
 def correlated(z, correlation):
@@ -187,6 +183,60 @@ def basket(dates=20):
     )
 
 
+def alarm():
+    """Shiryaev's problem, on the posterior chance that a change has come."""
+    shift = 0.75
+
+    def step(posterior, noise, t, params):
+        u, z = noise
+        prior = posterior + (1 - posterior) * 0.02
+        reading = z + jnp.where(u < prior, shift, 0)
+        changed = prior * jnp.exp(shift * reading - shift**2 / 2)
+        return changed / (changed + (1 - prior))
+
+    return jaxos.Problem(
+        init=0.0,
+        step=step,
+        reward=lambda posterior, t, params: 1 - posterior,
+        running=lambda posterior, t, params: 0.03 * posterior,
+        steps=150,
+        noise=(jaxos.Uniform(), jaxos.Normal()),
+        minimize=True,
+    )
+
+
+def strangle(dates=12):
+    dt = 1 / dates
+    return jaxos.Problem(
+        init=100.0,
+        step=lambda price, z, t, p: price * jnp.exp(-(0.2**2) / 2 * dt + 0.2 * dt**0.5 * z),
+        reward=lambda price, t, p: jnp.maximum(55 - price, 0) + jnp.maximum(price - 190, 0),
+        steps=dates,
+        discount=np.exp(-RATE * dt),
+    )
+
+
+def far_max_call():
+    return jaxos.models.max_call(dim=2, strike=250)
+
+
+def geometric_mean(assets=7, dates=50):
+    dt = 1 / dates
+    vols = np.linspace(0.15, 0.45, assets)
+    root = np.linalg.cholesky(0.3 + 0.7 * np.eye(assets))
+
+    def step(prices, z, t, params):
+        return prices * jnp.exp((RATE - vols**2 / 2) * dt + vols * dt**0.5 * (root @ z))
+
+    def reward(prices, t, params):
+        return jnp.maximum(100 - jnp.exp(jnp.log(prices).mean()), 0)
+
+    start = np.full(assets, 100.0)
+    return jaxos.Problem(
+        start, step, reward, dates, jaxos.Normal(assets), discount=np.exp(-RATE * dt)
+    )
+
+
 # Each name has its problem, and its value where that is known from a problem in one dimension.
 CASES = {
     "exchange option, 100 dates": (exchange, 13.30258),
@@ -200,25 +250,22 @@ CASES = {
     "scrap or operate, no last date": (scrap_or_operate, None),
     "Heston put with a random drift, 24 dates": (heston_with_a_random_rate, None),
     "put on the mean of 3 assets, 20 dates": (basket, None),
+    "Shiryaev's alarm, 150 steps": (alarm, 0.403927),
+    "strangle at 55 and 190, 12 dates": (strangle, 0.0102578),
+    "max call on 2 assets at strike 250": (far_max_call, None),
+    "put on the geometric mean of 7 assets, 50 dates": (geometric_mean, 6.72355),
 }
-
-
-def solve_one(name, seed="0"):
-    solution = jaxos.solve(jax.random.key(int(seed)), globals()[name]())
-    fields = {field: getattr(solution, field) for field in ("value", "interval", "converged")}
-    print(json.dumps(fields))
 
 
 def main():
     rows = []
     for name, (make, right) in CASES.items():
-        run = report.fresh_process(Path(__file__), make.__name__)
-        verdict = report.verdict(run.result, right)
-        rows.append(report.shown([name, *verdict, f"{run.seconds:.0f}", f"{run.peak_gb:.1f}"]))
-    header = ["", "95% interval", "width", "right value", "holds", "whole process, s", "GB"]
-    report.publish("benchmarks/factors.md", report.table(header, rows))
+        source = f"{__file__}:{make.__name__}"
+        runs = [report.command("solve", source, "--seed", seed) for seed in SEEDS]
+        peak = max(run.peak_gb for run in runs)
+        rows.append(report.shown([name, *report.over_keys(runs, right), f"{peak:.1f}"]))
+    report.publish("benchmarks/factors.md", report.table(["", *report.OVER_KEYS, "GB"], rows))
 
 
 if __name__ == "__main__":
-    names = [word for word in sys.argv[1:] if not word.startswith("--")]
-    solve_one(*names) if names else main()
+    main()

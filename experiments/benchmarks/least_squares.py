@@ -133,7 +133,7 @@ def pair_moments(coefficients, index):
 
 
 def lower_bound(pool, coefficients, width):
-    """The rule's value and its standard error, from just enough paths for an interval of `width`."""
+    """The rule's value and its standard error, from just enough paths to reach `width`."""
     run = functools.partial(pair_moments, coefficients)
     moments = list(pool.map(run, range(16)))
     mean, square = np.mean(moments, axis=0)

@@ -11,34 +11,15 @@ import jaxos
 SEEDS = range(3)
 
 
-def span(values, form):
-    """The range of `values` as text."""
-    low = format(min(values), form)
-    high = format(max(values), form)
-    return low if low == high else f"{low} to {high}"
-
-
-def relative_width(result):
-    low, high = result["interval"]
-    return (high - low) / result["value"]
-
-
 def kind_row(name, kind):
     source = f"{kinds.__file__}:problem"
     runs = [report.command("solve", source, "--kind", name, "--seed", seed) for seed in SEEDS]
-    verdicts = [report.verdict(run.result, kind.right) for run in runs]
-    held = sum(verdict.holds == "yes" for verdict in verdicts)
-    against_right = ["", ""] if kind.right is None else [kind.right, held]
-    widths = span([100 * relative_width(run.result) for run in runs], ".2g")
-    seconds = span([run.seconds for run in runs], ".0f")
-    aim = f"{100 * kind.aim:g}%"
-    return report.shown([name, verdicts[0].interval, *against_right, f"{widths}%", aim, seconds])
+    return report.shown([name, *report.over_keys(runs, kind.right), f"{100 * kind.aim:g}%"])
 
 
 def by_kind():
-    header = ["kind", "first key's interval", "right value", "held, of 3", "width", "aim"]
     rows = [kind_row(name, kind) for name, kind in kinds.KINDS.items()]
-    return report.table([*header, "seconds"], rows)
+    return report.table(["kind", *report.OVER_KEYS, "aim"], rows)
 
 
 def gamma():

@@ -1,174 +1,212 @@
-"""jaxos beside QuantLib and the plain baseline on the 5-asset max call, each in a fresh process.
+"""jaxos beside its peers: least squares on the 5-asset max call, and finite differences.
 
-It needs the `benchmark` extra. QuantLib takes several minutes. Imports are timed, so each happens
-in the process that is measured.
+It needs the `benchmark` extra. For tf-quant-finance, set `TFF_PYTHON` to a Python that has it.
 """
 
-import importlib
-import json
-import sys
+import functools
+import os
+import statistics
 import tempfile
+from pathlib import Path
 
+import jax
+import QuantLib as ql
 import report
+from matplotlib import pyplot
 
+import jaxos
+from jaxos import models
+
+HERE = Path(__file__).resolve().parent
 ASSETS = 5
+TURNS = 7
 TOLERANCE = 0.02
 TOLERANCES = (0.08, 0.04, TOLERANCE, 0.01, 0.005)
 NORMAL_QUANTILE = 1.96  # For a 95% interval.
+QUANTLIB_SAMPLES = 100_000
+
+TODAY = ql.Date(1, 1, 2025)
+DAYS = ql.Actual360()  # The dates of these options then fall on whole days.
+ql.Settings.instance().evaluationDate = TODAY
 
 
-def measurement(mean, error, importing, compiling, running):
-    margin = NORMAL_QUANTILE * error
-    return {"interval": [mean - margin, mean + margin], "phases": [importing, compiling, running]}
+def flat(rate):
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
 
 
-def with_quantlib(samples):
-    ql, importing = report.timed(lambda: importlib.import_module("QuantLib"))
-    today = ql.Date(1, 1, 2025)
-    days = ql.Actual365Fixed()
-    ql.Settings.instance().evaluationDate = today
-    dividend = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.1, days))
-    rate = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.05, days))
-    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.2, days))
-    assets = [
-        ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), dividend, rate, vol)
-        for _ in range(ASSETS)
-    ]
+def lognormal(spot, rate, dividend, vol):
+    surface = ql.BlackVolTermStructureHandle(
+        ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS)
+    )
+    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+    return ql.BlackScholesMertonProcess(quote, flat(dividend), flat(rate), surface)
+
+
+def bermudan(years, dates):
+    return ql.BermudanExercise(
+        [TODAY + round(360 * years * t / dates) for t in range(1, dates + 1)]
+    )
+
+
+def best_of():
+    return ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
+
+
+def quantlib_least_squares():
+    assets = [lognormal(100, 0.05, 0.1, 0.2) for _ in range(ASSETS)]
     independent = [[float(i == j) for j in range(ASSETS)] for i in range(ASSETS)]
-    payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
-    option = ql.BasketOption(payoff, ql.AmericanExercise(today, today + 3 * 365))
+    option = ql.BasketOption(best_of(), ql.AmericanExercise(TODAY, TODAY + 3 * 360))
     engine = ql.MCAmericanBasketEngine(
         ql.StochasticProcessArray(assets, independent),
         "pseudorandom",
         antitheticVariate=True,
         seed=1,
         timeSteps=9,
-        requiredSamples=samples,
-        nCalibrationSamples=samples // 4,
+        requiredSamples=QUANTLIB_SAMPLES,
+        nCalibrationSamples=QUANTLIB_SAMPLES // 4,
         polynomOrder=3,
     )
     option.setPricingEngine(engine)
-    mean, running = report.timed(option.NPV)
-    return measurement(mean, option.errorEstimate(), importing, 0, running)
-
-
-def with_baseline(paths):
-    baseline, importing = report.timed(lambda: importlib.import_module("baseline"))
-    key = baseline.jax.random.key(0)
-    run = report.warmed(lambda: baseline.second_bound(key, paths, inner=256), repeats=1)
-    mean, error = run.result
-    return measurement(mean, error, importing, run.compile_seconds, run.seconds)
-
-
-def with_jaxos(tol):
-    # jaxos loads each name on first use, so the import is not done until `solve` is there.
-    importing = report.timed(lambda: importlib.import_module("jaxos").solve).seconds
-    import jax
-
-    import jaxos
-
-    def solve(**changes):
-        return jaxos.solve(jax.random.key(0), jaxos.models.max_call(ASSETS, **changes), tol=tol)
-
-    run = report.warmed(solve, repeats=1)
-    with report.compiling() as programs:
-        solve(spot=105, vol=0.25)
-    return {
-        "interval": run.result.interval,
-        "phases": [importing, run.compile_seconds, run.seconds],
-        "programs": len(programs),
-    }
-
-
-JAXOS = "jaxos"
-QUANTLIB = "QuantLib (a lower bound)"
-BASELINE = "plain vmap (E_2)"
-# For each peer: what measures it, and the sizes to give that, of which the table shows the last.
-PEERS = {
-    JAXOS: (with_jaxos, [TOLERANCE]),
-    QUANTLIB: (with_quantlib, [20_000, 400_000]),
-    BASELINE: (with_baseline, [256, 1024]),
-}
+    margin = NORMAL_QUANTILE * option.errorEstimate()
+    return {"interval": [option.NPV() - margin, option.NPV() + margin]}
 
 
 def solve_command(tol, cache=None):
     return report.command(f"solve max-call --dim {ASSETS} --tol {tol}", cache=cache)
 
 
+def one_turn(importing):
+    """A run of each, without the seconds that Python takes to start and to import its arrays."""
+    with tempfile.TemporaryDirectory() as cache:
+        ours = [solve_command(TOLERANCE, cache) for _ in ("cold", "warm")]
+    theirs = report.fresh_process(HERE / "least_squares.py")
+    return [
+        *(run._replace(seconds=run.seconds - importing["jax"]) for run in ours),
+        theirs._replace(seconds=theirs.seconds - importing["numpy"]),
+    ]
+
+
+def least_squares_runs():
+    """By name, the runs of each peer."""
+    importing = {module: report.seconds_to_import(module) for module in ("jax", "numpy")}
+    cold, warm, numpy = zip(*(one_turn(importing) for _ in range(TURNS)), strict=True)
+    with_dual = report.fresh_process(HERE / "least_squares.py", "--upper")
+    runs = {
+        "NumPy Longstaff-Schwartz: a lower bound": numpy,
+        "jaxos, cold cache": cold,
+        "jaxos, warm cache": warm,
+        "the NumPy one, with an Andersen-Broadie upper bound": [
+            with_dual._replace(seconds=with_dual.seconds - importing["numpy"])
+        ],
+        "QuantLib `MCAmericanBasketEngine`: a lower bound": [report.timed(quantlib_least_squares)],
+    }
+    if python := os.environ.get("TFF_PYTHON"):
+        run = report.fresh_process(HERE / "tff_least_squares.py", python=python)
+        run = run._replace(seconds=run.seconds - report.seconds_to_import("tensorflow", python))
+        runs["tf-quant-finance `least_square_mc`: a lower bound"] = [run]
+    return runs
+
+
 def error_of(run, optimum):
     return max(abs(end - optimum) for end in run.result["interval"])
 
 
-def interval_of(run):
-    low, high = run.result["interval"]
-    return f"[{low:.4f}, {high:.4f}]"
+def median_seconds(runs):
+    return statistics.median(run.seconds for run in runs)
 
 
-def peers_table(runs, optimum):
+def least_squares_table(runs, optimum):
+    fastest_peer = [run.seconds for run in next(iter(runs.values()))]
     rows = []
-    for name, (*_, run) in runs.items():
-        phases = [f"{seconds:.1f}" for seconds in run.result["phases"]]
-        error = f"{error_of(run, optimum):.3f}"
-        rows.append([name, interval_of(run), error, *phases, f"{run.peak_gb:.2f}"])
-    header = ["", "95% interval", "error", "import, s", "compile, s", "run, s", "peak GB"]
-    return report.table(header, rows)
-
-
-def summary(runs, sweep, warm_seconds):
-    ours = sweep[TOLERANCE].seconds
-    theirs = runs[QUANTLIB][-1].seconds
-    programs = runs[JAXOS][-1].result["programs"]
-    return (
-        f"As whole processes, `jaxos solve max-call --dim 5 --tol {TOLERANCE}` takes {ours:.1f} s "
-        f"with a cold cache and QuantLib {theirs:.0f} s: **{theirs / ours:.0f} times** as long. "
-        f"With a warm cache jaxos takes {warm_seconds:.1f} s. "
-        f"A second `solve` with new `params` compiled {programs} programs."
-    )
+    for name, turns in runs.items():
+        interval = report.interval_text(*turns[0].result["interval"])
+        seconds = [run.seconds for run in turns]
+        sooner = report.ratio_text(fastest_peer, seconds) if name.startswith("jaxos") else ""
+        error = f"{error_of(turns[0], optimum):.3f}"
+        rows.append([name, interval, error, f"{median_seconds(turns):.1f}", sooner])
+    return report.table(["", "95% interval", "error", "seconds", "times sooner than NumPy"], rows)
 
 
 def sweep_table(sweep):
-    rows = [
-        [tol, interval_of(run), "yes" if run.result["converged"] else "no", f"{run.seconds:.1f}"]
-        for tol, run in sweep.items()
-    ]
+    rows = []
+    for tol, run in sweep.items():
+        interval = report.interval_text(*run.result["interval"])
+        rows.append(
+            [tol, interval, report.yes_or_no(run.result["converged"]), f"{run.seconds:.1f}"]
+        )
     return report.table(["`--tol`", "95% interval", "met", "whole process, cold cache, s"], rows)
 
 
-def draw(runs, sweep, optimum):
-    from matplotlib import pyplot
+def put_by_differences(size):
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 40), bermudan(1, 12))
+    option.setPricingEngine(ql.FdBlackScholesVanillaEngine(lognormal(36, 0.06, 0, 0.2), size, size))
+    return option.NPV()
 
-    figure, ax = pyplot.subplots(figsize=(6.5, 4), layout="constrained")
-    seconds = [run.seconds for run in sweep.values()]
-    ax.loglog(seconds, [error_of(run, optimum) for run in sweep.values()], "o-", label=JAXOS)
-    for name in (QUANTLIB, BASELINE):
-        seconds = [sum(run.result["phases"]) for run in runs[name]]
-        ax.loglog(seconds, [error_of(run, optimum) for run in runs[name]], "o-", label=name)
-    ax.set(xlabel="seconds from starting Python", ylabel="error", title="The 5-asset max call")
-    ax.legend()
+
+def heston_by_differences(size):
+    spot = ql.QuoteHandle(ql.SimpleQuote(10))
+    model = ql.HestonModel(ql.HestonProcess(flat(0.1), flat(0), spot, 0.0625, 5, 0.16, 0.9, 0.1))
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 10), bermudan(0.25, 10))
+    option.setPricingEngine(ql.FdHestonVanillaEngine(model, size // 2, size, size // 2))
+    return option.NPV()
+
+
+def max_call_by_differences(size):
+    assets = [lognormal(100, 0.05, 0.1, 0.2) for _ in range(2)]
+    option = ql.BasketOption(best_of(), bermudan(3, 9))
+    option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*assets, 0.0, size, size, size // 2))
+    return option.NPV()
+
+
+def differences_row(name, problem, by_differences):
+    """QuantLib gets the first grid that doubling moves by less than half of our width."""
+    ours = report.warmed(functools.partial(jaxos.solve, jax.random.key(0), problem))
+    low, high = ours.result.interval
+    size = 25
+    while abs(by_differences(2 * size) - by_differences(size)) > (high - low) / 2:
+        size *= 2
+    theirs = report.warmed(functools.partial(by_differences, size))
+    our_cells = [
+        report.interval_text(low, high),
+        f"{ours.compile_seconds:.1f}",
+        f"{ours.seconds:.2f}",
+    ]
+    return report.shown([name, *our_cells, f"{theirs.result:.5g}", size, f"{theirs.seconds:.2g}"])
+
+
+def differences_table():
+    rows = [
+        differences_row("put, 12 dates", models.put(dates=12), put_by_differences),
+        differences_row("Heston put, 10 dates", models.heston_put(), heston_by_differences),
+        differences_row("max call, 2 assets", models.max_call(2), max_call_by_differences),
+    ]
+    return report.table(["", "jaxos", "compile, s", "run, s", "QuantLib", "nodes", "run, s"], rows)
+
+
+def draw(runs, sweep, optimum):
+    figure, ax = pyplot.subplots(figsize=(7, 4.5), layout="constrained")
+    importing = report.seconds_to_import("jax")
+    seconds = [run.seconds - importing for run in sweep.values()]
+    errors = [error_of(run, optimum) for run in sweep.values()]
+    ax.loglog(seconds, errors, "o-", label="jaxos, cold cache")
+    for name, turns in runs.items():
+        if name != "jaxos, cold cache":
+            label = name.replace("`", "")
+            ax.loglog(median_seconds(turns), error_of(turns[0], optimum), "s", label=label)
+    ax.set(xlabel="seconds", ylabel="error", title="The 5-asset max call")
+    ax.legend(fontsize="small")
     report.keep(figure, "peers.png")
 
 
 def main():
-    for module in ("QuantLib", "matplotlib"):  # If one is missing, fail before the long runs.
-        importlib.import_module(module)
     sweep = {tol: solve_command(tol) for tol in TOLERANCES}
     optimum = sweep[min(TOLERANCES)].result["value"]
-    with tempfile.TemporaryDirectory() as cache:
-        solve_command(TOLERANCE, cache)
-        warm = solve_command(TOLERANCE, cache)
-    runs = {
-        name: [report.fresh_process(__file__, name, size) for size in sizes]
-        for name, (_, sizes) in PEERS.items()
-    }
-    parts = [peers_table(runs, optimum), summary(runs, sweep, warm.seconds), sweep_table(sweep)]
-    report.publish("benchmarks/performance.md", "\n\n".join(parts))
+    runs = least_squares_runs()
+    page = "benchmarks/performance.md"
+    report.publish(page, f"{least_squares_table(runs, optimum)}\n\n{sweep_table(sweep)}")
+    report.publish(page, differences_table(), part=" differences")
     draw(runs, sweep, optimum)
 
 
 if __name__ == "__main__":
-    match sys.argv[1:]:
-        case [peer, size]:  # One of the fresh processes that `main` starts.
-            measure, _ = PEERS[peer]
-            print(json.dumps(measure(json.loads(size))))
-        case _:
-            main()
+    main()

@@ -1,39 +1,78 @@
-"""Where users wait, beside the first release: whole commands, and books of puts.
+"""Where users wait: the start of a short run, the slowest problems, and books of puts.
 
-It needs the git history.
+Given a commit, as in `python waiting.py 985516e`, it runs the commands there too, in turns,
+and prints the ratios. That needs the git history, and shows whether a change has slowed anything.
 """
 
 import compileall
-import json
+import contextlib
 import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import report
 
-FIRST_RELEASE = "9f70bb6"
-TURNS = 7
-COMMANDS = {
-    "`solve max-call --dim 5 --tol 0.02`": "solve max-call --dim 5 --tol 0.02",
-    "the README's put": "solve put",
+import jaxos
+
+HERE = Path(__file__).resolve().parent
+TURNS = 5
+SHORT = {
+    "put": "solve put",
+    "swaption": "solve swaption",
+    "max call, 2 assets": "solve max-call --dim 2",
+    "max call, 3 assets": "solve max-call --dim 3",
+    "max call, 4 assets": "solve max-call --dim 4",
 }
-BOOK = {
-    "strike": np.repeat([32.0, 36, 38, 40, 42, 44], 4),
-    "vol": np.tile([0.2, 0.25, 0.3, 0.4], 6),
+LONG = {
+    "max call, 5 assets, `--tol 0.005`": "solve max-call --dim 5 --tol 0.005",
+    "quickest detection, `--tol 0.006`": "solve quickest-detection --tol 0.006",
+    "index of the normal arm": "gittins normal-arm",
+    "put with jumps": f"solve {HERE}/kinds.py:jumps",
+    "perpetual put": "solve perpetual-put",
+    "store of 400 levels and 7 moves, 180 days": f"solve {HERE}/waiting.py:store",
+}
+# These have their own table, and are run here only beside a commit.
+FACTORS = {
+    name: f"solve {HERE}/factors.py:{name}"
+    for name in ("exchange", "heston", "garch", "regimes", "investment")
 }
 
+STRIKES = np.repeat(np.linspace(32, 44, 24), 10)
+VOLS = np.tile(np.linspace(0.2, 0.4, 10), 24)
 
-def python_seconds(*arguments):
-    """The median of five runs of Python with `arguments`."""
 
-    def run():
-        command = [sys.executable, *arguments]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, cwd=report.ROOT)
+def store(levels=400, days=180):
+    def trade(log_price, held, kept, t, params):
+        price = 20 * jnp.exp(log_price + 0.2 * jnp.sin(2 * np.pi * t / days))
+        return (held - kept) * price - 0.1 * jnp.abs(held - kept)
 
-    return statistics.median(report.timed(run).seconds for _ in range(5))
+    return jaxos.Switching(
+        init=0.0,
+        step=lambda log_price, z, t, params: 0.95 * log_price + 0.06 * z,
+        reward=trade,
+        steps=days,
+        moves=[(a, b) for a in range(levels) for b in range(levels) if abs(a - b) <= 3],
+        end=[0],
+    )
+
+
+@contextlib.contextmanager
+def installed(commit=None):
+    """A folder with the package as it is now, or at `commit`, compiled as pip would."""
+    with tempfile.TemporaryDirectory() as folder:
+        if commit:
+            archive = subprocess.check_output(["git", "archive", commit, "jaxos"], cwd=report.ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        else:
+            shutil.copytree(report.ROOT / "jaxos", f"{folder}/jaxos")
+        compileall.compile_dir(folder, quiet=1)
+        yield folder
 
 
 def cold_and_warm(line, folder):
@@ -42,51 +81,36 @@ def cold_and_warm(line, folder):
         return [report.command(line, cache=cache, folder=folder).seconds for _ in range(2)]
 
 
-def commands(released, present):
-    """The two versions take turns, as the machine's speed drifts."""
+def starts(folders):
+    """The last of `folders` is the present one. They take turns, as the machine's speed drifts."""
+    importing = report.seconds_to_import("jax")
     rows = []
-    for name, line in COMMANDS.items():
-        turns = [[cold_and_warm(line, at) for at in (released, present)] for _ in range(TURNS)]
-        for cache, (old, new) in zip(("cold", "warm"), np.transpose(turns), strict=True):
-            ratios = old / new
-            sooner = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-            rows.append([name, cache, f"{np.median(old):.1f}", f"{np.median(new):.1f}", sooner])
-    header = ["whole process", "cache", "first release, s", "now, s", "times sooner"]
-    helping = python_seconds("-m", "jaxos", "--help")
-    importing = python_seconds("-c", "import jax")
+    for name, line in SHORT.items():
+        turns = [[cold_and_warm(line, folder) for folder in folders] for _ in range(TURNS)]
+        cells = []
+        for *earlier, now in np.transpose(turns) - importing:
+            cells.append(f"{statistics.median(now):.1f}")
+            cells += [report.ratio_text(seconds, now) for seconds in earlier]
+        rows.append(report.shown([name, *cells]))
+    ratios = ["times sooner"] * (len(folders) - 1)
+    header = ["after `import jax`", "cold cache, s", *ratios, "warm cache, s", *ratios]
     return (
-        f"{report.table(header, rows)}\n\n"
-        f"These are medians of {TURNS} turns, with the range of the ratio. "
-        f"`jaxos --help` takes {helping:.2f} s, and `import jax` {importing:.2f} s."
+        f"{report.table(header, rows)}\n\nThese are medians of {TURNS} runs of the command. "
+        f"Starting Python and importing JAX takes {importing:.1f} s more."
     )
 
 
-def loop_seconds():
-    """A loop of `solve` over the book, without compilation, by the jaxos in the current folder."""
-    sys.path.insert(0, "")
-    import jax
-
-    import jaxos
-
-    def solve(strike, vol):
-        put = jaxos.models.put(strike=strike, vol=vol)
-        return jaxos.solve(jax.random.key(0), put, rtol=1e-3, confidence=0.95)
-
-    solve(BOOK["strike"][0], BOOK["vol"][0])
-    with report.compiling() as programs:
-        total = report.timed(lambda: list(map(solve, BOOK["strike"], BOOK["vol"]))).seconds
-    return total - sum(programs)
-
-
-def solve_book(copies=1):
-    """Times `solve_many` on `copies` of the book."""
-    import jax
-
-    import jaxos
-
-    cases = {name: np.tile(column, copies) for name, column in BOOK.items()}
-    solve_many = jaxos.solve_many  # Its import is no part of the time.
-    return report.timed(lambda: solve_many(jax.random.key(0), jaxos.models.put(), cases, rtol=1e-3))
+def long_runs(lines, folders):
+    rows = []
+    for name, line in lines.items():
+        *earlier, now = (report.command(line, folder=folder) for folder in folders)
+        width = report.verdict(now.result, None).width
+        ratios = [report.ratio_text([run.seconds], [now.seconds]) for run in earlier]
+        rows.append(
+            report.shown([name, width, f"{now.seconds:.1f}", f"{now.peak_gb:.1f}", *ratios])
+        )
+    header = ["cold cache", "width", "whole process, s", "GB"]
+    return report.table(header + ["times sooner"] * (len(folders) - 1), rows)
 
 
 def count_right(solutions):
@@ -95,52 +119,46 @@ def count_right(solutions):
     from grids import lognormal, put_by_steps
 
     count = 0
-    for solution, strike, vol in zip(solutions, BOOK["strike"], BOOK["vol"], strict=True):
+    for solution, strike, vol in zip(solutions, STRIKES, VOLS, strict=True):
         low, high = solution.interval
-        right = put_by_steps(36, strike, [lognormal(0.06, vol, 0.02)] * 50, 1e-4)
+        right = put_by_steps(36, strike, [lognormal(0.06, vol, 0.02)] * 50)
         if solution.converged and low <= right <= high:
             count += 1
     return count
 
 
-def books(released):
-    old_loop = report.fresh_process(__file__, "loop", folder=released).result
-    new_loop = report.fresh_process(__file__, "loop", folder=report.ROOT).result
-    first = solve_book()
-    # The short runs lie on both sides of the long one, so that all see the same drift in speed.
-    before = [solve_book().seconds for _ in range(3)]
-    tenfold = solve_book(copies=10).seconds
-    after = [solve_book().seconds for _ in range(3)]
-    together = statistics.mean(before + after)
-    totals = {
-        "a loop of `solve`, first release": old_loop,
-        "a loop of `solve`": new_loop,
-        "`solve_many`": together,
-        "`solve_many`, 240 cases": tenfold,
-    }
-    rows = [[name, f"{total:.1f}", f"{total / together:.1f}"] for name, total in totals.items()]
-    header = ["24 puts at `rtol=1e-3`, compiled", "seconds", "times those of `solve_many`"]
+def book():
+    key = jax.random.key(0)
+
+    def solve(strike, vol):
+        return jaxos.solve(key, jaxos.models.put(strike=strike, vol=vol), rtol=1e-3)
+
+    def solve_many():
+        return jaxos.solve_many(
+            key, jaxos.models.put(), {"strike": STRIKES, "vol": VOLS}, rtol=1e-3
+        )
+
+    loop = report.timed(lambda: list(map(solve, STRIKES, VOLS)))
+    jax.clear_caches()
+    together = report.timed(solve_many)
     return (
-        f"{report.table(header, rows)}\n\n"
-        f"`solve_many` compiled in {first.seconds - together:.0f} s. "
-        f"{count_right(first.result)} of its 24 intervals converged and hold the value from a grid."
+        f"A book of {len(STRIKES)} puts at `rtol=1e-3` takes {together.seconds:.0f} s in "
+        f"`solve_many` and {loop.seconds:.0f} s in a loop of `solve`, each with its compilation: "
+        f"{loop.seconds / together.seconds:.1f} times as long. "
+        f"{count_right(together.result)} of its intervals converged and hold the value from a grid."
     )
 
 
 def main():
-    with tempfile.TemporaryDirectory() as released, tempfile.TemporaryDirectory() as present:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=report.ROOT)
-        subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
-        shutil.copytree(report.ROOT / "jaxos", f"{present}/jaxos")
-        for folder in (released, present):
-            compileall.compile_dir(f"{folder}/jaxos", quiet=1)  # As pip does when it installs.
-        report.publish(
-            "benchmarks/performance.md", f"{commands(released, present)}\n\n{books(released)}"
-        )
+    commits = [word for word in sys.argv[1:] if not word.startswith("--")]
+    with contextlib.ExitStack() as stack:
+        folders = [stack.enter_context(installed(commit)) for commit in [*commits, None]]
+        tables = [starts(folders), long_runs(LONG | FACTORS if commits else LONG, folders)]
+    if commits:
+        print(*tables, sep="\n\n")
+    else:
+        report.publish("benchmarks/performance.md", "\n\n".join([*tables, book()]))
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["loop"]:
-        print(json.dumps(loop_seconds()))
-    else:
-        main()
+    main()

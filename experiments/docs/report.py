@@ -9,6 +9,7 @@ import math
 import os
 import platform
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -82,9 +83,9 @@ def compiling():
     listening = False
 
 
-def fresh_process(*arguments, cache=None, folder=None):
+def fresh_process(*arguments, cache=None, folder=None, python=sys.executable):
     """Runs Python with `arguments` in `folder`, with a cold cache unless one is given."""
-    command = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
+    command = [sys.executable, "-S", "-c", _LAUNCHER, python, *map(str, arguments)]
     with tempfile.TemporaryDirectory() as cold:
         environment = os.environ | {"XDG_CACHE_HOME": cache or cold}
         output, seconds = timed(
@@ -98,6 +99,19 @@ def command(line, *more, cache=None, folder=None):
     """Runs the `jaxos` command in a fresh process. `line` is split at spaces, and `more` is not."""
     arguments = ["-m", "jaxos", *line.split(), *more, "--json", "--quiet"]
     return fresh_process(*arguments, cache=cache, folder=folder)
+
+
+def seconds_to_import(module, python=sys.executable):
+    """In a fresh process, with the start of Python: the median of five."""
+    runs = [fresh_process("-c", f"import {module}; print(0)", python=python) for _ in range(5)]
+    return statistics.median(run.seconds for run in runs)
+
+
+def ratio_text(slower, sooner):
+    """The median and the range of the ratios of paired times."""
+    ratios = [a / b for a, b in zip(slower, sooner, strict=True)]
+    text = f"{statistics.median(ratios):.2f}"
+    return f"{text} ({span(ratios, '.2f')})" if len(ratios) > 1 else text
 
 
 def table(header, rows):
@@ -131,6 +145,32 @@ def verdict(result, right):
         right="" if right is None else f"{right:.8g}",
         holds="" if right is None else yes_or_no(low <= right <= high),
     )
+
+
+def span(values, form):
+    """The range of `values` as text."""
+    low = format(min(values), form)
+    high = format(max(values), form)
+    return low if low == high else f"{low} to {high}"
+
+
+OVER_KEYS = ["first key's interval", "right value", "held, of 3", "width", "whole process, s"]
+
+
+def over_keys(runs, right):
+    """The cells under `OVER_KEYS`, for runs of the command on one problem."""
+    verdicts = [verdict(run.result, right) for run in runs]
+    held = sum(each.holds == "yes" for each in verdicts)
+    widths = []
+    for run in runs:
+        low, high = run.result["interval"]
+        widths.append(100 * (high - low) / run.result["value"])
+    return [
+        verdicts[0].interval,
+        *(["", ""] if right is None else [right, held]),
+        f"{span(widths, '.2g')}%",
+        span([run.seconds for run in runs], ".0f"),
+    ]
 
 
 def solved(cases):

@@ -24,8 +24,8 @@ from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples, Inte
 
 _LARGEST_BLOCK = 16
 _NOISE_SHARE = 0.25  # A block is large enough once drawing its samples is this share of its work.
-# Each batch prepares the tables of all modes anew. With 400 modes, one that was small enough for the
-# cache spent half its time on that. So no more than this many numbers of a sample are counted.
+# Each batch prepares the tables of all modes anew. With 400 modes, one that was small enough for
+# the cache spent half its time on that. So no more than this many numbers of a sample are counted.
 _WIDEST_WITH_MODES = 512
 
 
@@ -133,12 +133,11 @@ class FittedMartingale:
         def value(successors: Tree, batch: Batch) -> Array:
             return date(successors, self._dynamics.reward(successors, t, batch)).value
 
-        if self.function.values.approximator.outputs:
-            value = _on_one_axis(value)
-        mean = self.sampler.mean(value, keys, state, t, batch)
+        integrand = _on_one_axis(value) if self.function.values.approximator.outputs else value
+        mean = self.sampler.mean(integrand, keys, state, t, batch)
         if self._derivative_sampler is None:
             return mean
-        rough_mean = self._derivative_sampler.mean(value, keys, state, t, batch)
+        rough_mean = self._derivative_sampler.mean(integrand, keys, state, t, batch)
         return _with_derivative_of(mean, rough_mean)
 
 

@@ -1,7 +1,7 @@
 """Products and solves that keep all their bits on every platform.
 
 On a CPU, small systems are solved by plain loops. JAX would take LAPACK from `scipy.linalg`, whose
-import is a tenth of a short run. An accelerator would be slow in such loops, and has its own library.
+import is a tenth of a short run. An accelerator is slow in such loops, and keeps its own library.
 """
 
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def linear_combination(
 
 
 def solve_positive(matrix: _Matrix, right: _Columns) -> _Columns:
-    """The solution of a system whose `matrix` is positive definite, or 0 if rounding spoils that."""
+    """The solution for a positive definite `matrix`, or 0 if rounding has spoiled that."""
     if len(matrix) > _MOST_ELIMINATED:
         solution = _by_cholesky(matrix, right)
     else:
@@ -42,7 +42,7 @@ def solve_positive(matrix: _Matrix, right: _Columns) -> _Columns:
 
 
 def solve_banded(bands: Float[Array, "3 terms"], right: _Columns) -> _Columns:
-    """The same for a matrix with two bands on each side. `bands[k, i]` is its entry (i, i + k)."""
+    """The solution for a positive definite matrix whose entry (i, i + k) is `bands[k, i]`."""
     return lax.platform_dependent(bands, right, cpu=_along_bands, default=_with_bands_filled_in)
 
 

@@ -4,7 +4,7 @@ With a few hundred weights, the Gauss-Newton system of all of them can be solved
 such steps fit more closely than hundreds of an optimizer's, and leave no noise to add up over the
 dates. A value also costs a third of what it does with two layers, at every inner sample.
 
-It has no pools, so it is slow to learn the best or the worst of many things that no features sum up.
+It has no pools, so without features it is slow to learn the best or the worst of many things.
 """
 
 import dataclasses

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxos.aliases import AnyArray, Date, KeyData, Tree
+from jaxos.aliases import Date, KeyData, Tree
 from jaxos.fitting.approximator import Exploration
 from jaxos.kinds.registry import kind_of
 from jaxos.problem.laws import COUNT

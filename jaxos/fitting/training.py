@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxos import calls, limits
-from jaxos.aliases import AnyArray, KeyData, Tree
+from jaxos.aliases import KeyData, Tree
 from jaxos.batching.compiling import ANY_KEY, ANY_SPAN
 from jaxos.batching.devices import batch_width
 from jaxos.batching.runner import Runner

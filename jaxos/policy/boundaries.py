@@ -50,9 +50,15 @@ class Boundary(tuple[Intervals, ...]):
     def __repr__(self) -> str:
         rows = ["date  stops in"]
         for t in dates_to_report(len(self)):
-            intervals = ", ".join(f"[{low:.5g}, {high:.5g}]" for low, high in self[t])
-            rows.append(f"{t:>4}  {intervals or 'nowhere'}")
+            date = t if len(self) > 1 else "any"  # With no last date, one entry serves all.
+            rows.append(f"{date:>4}  {_intervals_text(self[t])}")
         return "\n".join(rows)
+
+
+def _intervals_text(intervals: Intervals) -> str:
+    if intervals == [(-np.inf, np.inf)]:
+        return "everywhere"
+    return ", ".join(f"[{low:.5g}, {high:.5g}]" for low, high in intervals) or "nowhere"
 
 
 class _Answers(NamedTuple):

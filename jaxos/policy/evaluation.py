@@ -150,15 +150,15 @@ def evaluate(
         block=usual_block(checked, control_variate),
     )
 
-    work_per_path = kernel.cost().work / kernel.paths
     paths = check_paths(
         paths,
-        work_per_path=work_per_path,
+        what="The evaluation",
+        work_per_path=kernel.cost().work / kernel.paths,
+        max_work=max_work,
         platform=runner.platform,
         least=_LEAST_DEFAULT_PATHS,
         most=_MOST_DEFAULT_PATHS,
     )
-    limits.check_work("The evaluation", paths * work_per_path, max_work, "Use fewer paths")
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
 
     sample = _sample(runner, kernel, streams.derive(streams.key_data(key), "evaluate"), paths)

@@ -206,15 +206,15 @@ def exercise_profile(
         block=_LARGEST_BLOCK,
     )
 
-    work_per_path = kernel.cost().work / kernel.block
     paths = check_paths(
         paths,
-        work_per_path=work_per_path,
+        what="The profile",
+        work_per_path=kernel.cost().work / kernel.block,
+        max_work=max_work,
         platform=runner.platform,
         least=_LEAST_DEFAULT_PATHS,
         most=_MOST_DEFAULT_PATHS,
     )
-    limits.check_work("The profile", paths * work_per_path, max_work, "Use fewer paths")
     block = block_size(max(paths // _MORE_BLOCKS, 1), _LARGEST_BLOCK)
     kernel = dataclasses.replace(kernel, block=block)
 

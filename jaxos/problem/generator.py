@@ -29,7 +29,8 @@ _MOST_NUMBERS = 64
 
 _LawName: TypeAlias = Literal["normal", "uniform"]
 _Size: TypeAlias = Any
-"""The `size` of a draw: an int, a sequence of them, or None."""
+"""The `size` of a draw: an int, a sequence of them, or None. NumPy's stubs take no union."""
+_Parameter: TypeAlias = Float[np.ndarray, "..."] | float
 
 
 class StepNoise(NamedTuple):
@@ -192,16 +193,16 @@ class StepGenerator(np.random.Generator):
             return super().standard_normal(size, dtype, out)
         return z.astype(dtype, copy=False)
 
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: _Size = None) -> Any:
+    def normal(self, loc: _Parameter = 0.0, scale: _Parameter = 1.0, size: _Size = None) -> Any:
         z = self._supplied("normal", size, loc, scale)
         if z is None or np.any(np.less(scale, 0)):
             return super().normal(loc, scale, size)
         return np.asarray(loc) + np.asarray(scale) * z
 
-    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: _Size = None) -> Any:
+    def lognormal(self, mean: _Parameter = 0.0, sigma: _Parameter = 1.0, size: _Size = None) -> Any:
         return np.exp(self.normal(mean, sigma, size))
 
-    def noncentral_chisquare(self, df: Any, nonc: Any, size: _Size = None) -> Any:
+    def noncentral_chisquare(self, df: _Parameter, nonc: _Parameter, size: _Size = None) -> Any:
         """With more than one degree of freedom, one of them can carry all the noncentrality."""
         if not (np.all(np.greater(df, 1)) and np.all(np.greater_equal(nonc, 0))):
             return super().noncentral_chisquare(df, nonc, size)
@@ -214,14 +215,14 @@ class StepGenerator(np.random.Generator):
             return super().random(size, dtype, out)
         return u
 
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: _Size = None) -> Any:
+    def uniform(self, low: _Parameter = 0.0, high: _Parameter = 1.0, size: _Size = None) -> Any:
         u = self._supplied("uniform", size, low, high)
         width = np.asarray(high) - np.asarray(low)
         if u is None or not np.all(np.isfinite(width) & (width >= 0)):
             return super().uniform(low, high, size)
         return np.asarray(low) + width * u
 
-    def exponential(self, scale: Any = 1.0, size: _Size = None) -> Any:
+    def exponential(self, scale: _Parameter = 1.0, size: _Size = None) -> Any:
         u = self._supplied("uniform", size, scale)
         if u is None or np.any(np.less(scale, 0)):
             return super().exponential(scale, size)

@@ -200,7 +200,9 @@ class Search:
             change = changes.next_change(now, ruled_out)
             if change is None:
                 break
-            candidate = self._pilots.pilot(change.apply(now), rival=trial).with_diagnostics_of(trial)
+            candidate = self._pilots.pilot(change.apply(now), rival=trial).with_diagnostics_of(
+                trial
+            )
             adopted = self._budget.forecast().better(candidate, trial)
             if change == changes.MoreInnerSamples() and min(trial.gap, candidate.gap) > 0:
                 self.inner_share = changes.inner_share_of_gap(trial, candidate, adopted=adopted)

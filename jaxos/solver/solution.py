@@ -20,7 +20,8 @@ class Solution(report.Report):
         interval: The pair that holds the optimum with probability `confidence`.
         lower, upper: The two bounds. What `policy` earns is `lower` for a reward, and `upper` for
             a cost. With `cancel`, it is what `policy` can be sure of.
-        expansion: The terms of the expansion around the fit, which give the other bound.
+        expansion: The terms of the expansion around the fit, which give the other bound. The
+            report's `depth` is their number.
         fit: The learned value function.
         converged: Whether the interval is as narrow as asked, on a sample that supports it.
         reliable: False if the payoff was too rare or too heavy-tailed for the sample.
@@ -51,7 +52,10 @@ class Solution(report.Report):
 
     @property
     def policy(self) -> FittedPolicy:
-        """The rule, `policy(state, t) -> bool`, or with modes `policy(state, t, mode) -> mode`."""
+        """The rule: `policy(state, t)` is True to stop. With no last date it needs no `t`.
+
+        With modes, `policy(state, t, mode)` gives the next mode.
+        """
         return self.fit.policy
 
     @property

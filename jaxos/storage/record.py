@@ -42,7 +42,9 @@ class Record:
         return assemble(*self.arrays[name])
 
 
-def check_problem_to_load(problem: Problem | Switching) -> CheckedProblem:
+def check_problem_to_load(problem: Problem | Switching | None) -> CheckedProblem:
+    if problem is None:
+        raise TypeError("A file holds no code. Give the problem too, as in load(path, problem).")
     under_jit_use = "a Fit loaded outside"  # The advice in the error for a traced problem.
     return check_concrete("load", under_jit_use, problem, needs_finite=False)
 

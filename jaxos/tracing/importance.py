@@ -81,7 +81,9 @@ class ImportanceSampler:
     def start(self, keys: KeyData, count: int) -> ShiftedPath:
         """`count` paths in each block."""
         shift = draw_shifts(self._directions, keys, count)
-        return ShiftedPath(shift, total=jnp.zeros_like(shift), edge=jnp.zeros(shift.shape[1:], bool))
+        return ShiftedPath(
+            shift, total=jnp.zeros_like(shift), edge=jnp.zeros(shift.shape[1:], bool)
+        )
 
     def step(
         self, keys: KeyData, state: Tree, shifted: ShiftedPath, t: Date
@@ -102,7 +104,9 @@ class ImportanceSampler:
             density += int(count) / len(MULTIPLES) * ratios.mean(axis=0)
         return 1 / density
 
-    def shares(self, shifted: ShiftedPath, t: Date | int) -> Float[Array, "directions blocks paths"]:
+    def shares(
+        self, shifted: ShiftedPath, t: Date | int
+    ) -> Float[Array, "directions blocks paths"]:
         """How likely each direction is to have made the path, if it was shifted by one of them."""
         return jax.nn.softmax(self._log_ratios(shifted, t, multiple=1), axis=0)
 

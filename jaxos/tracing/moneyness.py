@@ -55,7 +55,7 @@ def _follow(
             flags = [any(atom is variable for variable in moving) for atom in equation.invars]
             results = _follow(called.jaxpr, inside, flags, found)
         else:
-            results = as_function(jaxpr, equation)(*map(value_of, variables))
+            results = [*as_function(jaxpr, equation)(*map(value_of, variables))]
         environment.update(zip(equation.outvars, results, strict=True))
     return [value_of(atom) for atom in jaxpr.outvars]
 

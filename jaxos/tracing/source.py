@@ -36,8 +36,8 @@ class Weighted(NamedTuple):
 def _rare_share(counts: int) -> float:
     """The chance to give each of `counts` rare counts, so that few samples have any.
 
-    It is the largest power of two that is at most `1 / (8 * counts)`. With half the samples given to
-    jumps, the others left twice the noise on Merton's put.
+    It is the largest power of two that is at most `1 / (8 * counts)`. With half the samples given
+    to jumps, the others left twice the noise on Merton's put.
     """
     return 2.0 ** -(8 * counts - 1).bit_length()
 

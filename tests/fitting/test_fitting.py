@@ -39,15 +39,12 @@ def test_features_that_sum_up_many_assets_need_no_optimizer(monkeypatch):
 
 
 @pytest.mark.slow
-def test_features_that_sum_up_nothing_get_a_trained_network():
+def test_features_that_sum_up_nothing_still_reach_the_target():
     solution = jaxos.solve(
         KEY, dataclasses.replace(MEAN_OF_FOUR, features=lambda x, t, p: x), confidence=SURE
     )
-    assert (
-        solution.converged
-        and holds(solution, ITS_VALUE)
-        and solution.fit._values.approximator.hidden == (32, 32)
-    )
+    assert solution.converged and holds(solution, ITS_VALUE)
+    assert solution.fit._values.approximator.name == "shallow"
 
 
 def test_a_fitted_policy_can_be_traced():

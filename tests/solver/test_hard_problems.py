@@ -3,6 +3,7 @@
 import dataclasses
 from unittest import mock
 
+import factors
 import grids
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import kinds
 import numpy as np
 import pytest
 from known import KEY, SURE, holds, near, on_a_grid
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxos
 from jaxos import models
@@ -159,3 +160,23 @@ def test_importance_sampling_keeps_within_the_work_that_is_allowed():
     work = sum(call.args[0].work for call in fits.call_args_list)
     work += sum(call.args[2].cost().work * call.args[4] for call in runs.call_args_list)
     assert work < 1.1 * max_work
+
+
+@slow
+def test_a_reward_that_is_rare_on_both_sides_is_narrow():
+    def payoff(price):
+        return np.maximum(55 - price, 0) + np.maximum(price - 190, 0)
+
+    exact = on_a_grid(payoff, 100, 0.05, 0.2, np.arange(1, 13) / 12, dividend=0.05)
+    solution = jaxos.solve(KEY, factors.strangle(), rtol=2e-3, confidence=SURE)
+    assert solution.converged and holds(solution, exact)
+
+
+@slow
+def test_a_reward_that_is_rare_along_each_axis_is_reliable():
+    """With no dividend it is held to the end, where the best price has a known law."""
+    call = jaxos.models.max_call(dim=2, strike=400, dividend=0, dates=3)
+    price = stats.lognorm(0.2 * 3**0.5, scale=100 * np.exp(0.03 * 3))
+    mean_excess, _ = integrate.quad(lambda x: 1 - price.cdf(x) ** 2, 400, 5000)
+    solution = jaxos.solve(KEY, call, rtol=0.05, confidence=SURE)
+    assert solution.converged and holds(solution, np.exp(-0.15) * mean_excess)

@@ -250,6 +250,7 @@ def _distinct_paths(rows: Rows, column: int) -> list[str]:
         one, other, *_ = np.flatnonzero(labels.of_row == index).tolist()
         raise ValueError(
             f"Path {labels.texts[index]} is there twice, on {rows.place(one)} and "
-            f"{rows.place(other)}. If a column holds the dates, name it with --date."
+            f"{rows.place(other)}. No column of dates was found, so each row was read as a whole "
+            "path. If a column holds the dates, name it with --date."
         )
     return labels.texts

@@ -6,11 +6,13 @@ from collections.abc import Collection, Sequence
 
 _NAMES_SHOWN = 12
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
+_OPERATOR = re.compile(r"[*/+^]| - ")
 
 _OF_PATHS = ("path", "scenario", "scen", "simulation", "sim", "trial", "run", "sample")
 USUAL_FOR_PATH = {stem + end for stem in _OF_PATHS for end in ("", "id", "no", "number", "index")}
 USUAL_FOR_DATE = {"date", "time", "t", "step", "timestep", "period", "day", "month", "year"}
 USUAL_FOR_DATE |= {"dates", "times", "years", "datetime", "timestamp", "tenor"}
+USUAL_FOR_DATE |= {"hour", "week", "quarter"}
 USUAL_FOR_INDEX = {"id", "index", "indexlevel0"}
 
 
@@ -37,7 +39,10 @@ def find(flag: str, wanted: str, names: Sequence[str]) -> int:
             raise ValueError(f"{flag} {wanted} matches several columns. Give them distinct names.")
         if matches and (form is not _without_unit or plain(wanted) == _without_unit(wanted)):
             return matches[0]
-    raise ValueError(f"There is no column {wanted!r} for {flag}. There are: {listed(names)}.")
+    advice = " It takes a name, and no formula." if _OPERATOR.search(wanted) else ""
+    raise ValueError(
+        f"There is no column {wanted!r} for {flag}. There are: {listed(names)}.{advice}"
+    )
 
 
 def find_usual(flag: str, usual: Collection[str], names: Sequence[str]) -> int | None:
