@@ -47,7 +47,8 @@ def _worth_trying(plain: Trial, forecast: Forecast) -> bool:
     trigger = plain.setting.values.approximator.importance_trigger
     rewards = plain.bracket.diagnostics.rewards
     long_tail = rewards.blocks > trigger.kurtosis * rewards.events
-    return bool(long_tail and forecast.needed_for_aim(plain) > trigger.work)
+    # A shift does nothing for the gap, so the work that is due to that does not count.
+    return bool(long_tail and forecast.needed_for_aim(plain.without_gap()) > trigger.work)
 
 
 def _cross_entropy_method(plain: Trial, problem: CheckedProblem, pilots: Pilots) -> Trial | None:

@@ -81,13 +81,16 @@ class Trial:
 
     def with_perfect_martingale(self) -> "Trial":
         """This run as it would be with no gap and no variance."""
-        gap = _without_variance(self.bracket.gap)
         perfect = self.bracket._replace(
-            lower=_without_variance(self.bracket.lower),
-            upper=_without_variance(self.bracket.upper),
-            gap=gap._replace(mean=np.zeros_like(gap.mean)),
+            lower=_without_variance(self.bracket.lower), upper=_without_variance(self.bracket.upper)
         )
-        return Trial(self.setting, kernels=[self.bounds_kernel], bracket=perfect, deeper=[])
+        return dataclasses.replace(self, bracket=perfect).without_gap()
+
+    def without_gap(self) -> "Trial":
+        """This run as it would be if sampling noise were all of its width."""
+        gap = _without_variance(self.bracket.gap)
+        bracket = self.bracket._replace(gap=gap._replace(mean=np.zeros_like(gap.mean)))
+        return Trial(self.setting, kernels=[self.bounds_kernel], bracket=bracket, deeper=[])
 
     def with_diagnostics_of(self, rival: "Trial") -> "Trial":
         """This pilot, with what a larger one has seen of the rewards. No fit changes those."""

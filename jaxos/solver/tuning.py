@@ -94,11 +94,10 @@ HOPELESS_GAP = 20
 On the problems of experiments/benchmarks/factors.py the first gap is at most 4 times the aim.
 """
 
-COMPILING_WORK = 3e10
-"""What could be done while another kind of fit compiles.
+COMPILING_WORK = 1e11
+"""What could be done while another kind of fit compiles: about 2 s on two cores.
 
-It is charged since a fit with no optimizer is the first choice for many assets, and falling back to
-a trained network took a put on four assets from 4 s to 7 s.
+With a third of this, a Heston put spent half its time on a grid that it did not need.
 """
 
 DEEPEST = 3
