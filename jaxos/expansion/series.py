@@ -48,7 +48,7 @@ ACCELERATED = Series(
     accelerated=True,
     hidden=(32, 16),
     training_rows=2**15,
-    training_paths=2048,
+    training_paths=1024,
     interleaved=True,
     first_passes=(2,),
     samples=SampleCounts(training=64, recursion=128, bound=128),
