@@ -3,6 +3,7 @@
 Nothing here runs on one. The programs are only traced and lowered.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -92,8 +93,8 @@ def cells(problem, platform):
 def main():
     problems = {
         "put": jaxos.models.put(),
-        "max call, 3 assets": jaxos.models.max_call(3),
         "max call, 5 assets": jaxos.models.max_call(5),
+        "on 20, with no features": dataclasses.replace(jaxos.models.max_call(20), features=None),
     }
     rows = [
         [name, platform, *cells(problem, platform)]

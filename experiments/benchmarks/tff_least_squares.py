@@ -1,6 +1,6 @@
 """The 5-asset max call by tf-quant-finance's least squares, which gives a lower bound.
 
-That library is archived, so it gets an environment of its own, with Python 3.11:
+It is run in an environment of its own, with Python 3.11:
 `pip install tf-quant-finance "tensorflow-cpu==2.15.*" tensorflow-probability==0.23`.
 """
 

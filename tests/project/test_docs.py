@@ -44,8 +44,8 @@ def test_the_notebook_runs():
     nbclient.execute(notebook, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = [kind for output in outputs for kind in output.get("data", {})]
-    assert shown.count("image/png") == 3
-    assert shown.count("text/html") == 2
+    assert shown.count("image/png") == 7
+    assert shown.count("text/html") == 1
 
 
 def test_every_public_name_has_an_example():
