@@ -21,7 +21,7 @@ import report
 import jaxos
 
 HERE = Path(__file__).resolve().parent
-TURNS = 5
+TURNS = 3
 SHORT = {
     "put": "solve put",
     "swaption": "solve swaption",
@@ -88,14 +88,15 @@ def starts(folders):
     for name, line in SHORT.items():
         turns = [[cold_and_warm(line, folder) for folder in folders] for _ in range(TURNS)]
         cells = []
-        for *earlier, now in np.transpose(turns) - importing:
+        for cache, seconds in zip(("cold", "warm"), np.transpose(turns) - importing, strict=True):
+            *earlier, now = seconds
             cells.append(f"{statistics.median(now):.1f}")
-            cells += [report.ratio_text(seconds, now) for seconds in earlier]
-        rows.append(report.shown([name, *cells]))
-    ratios = ["times sooner"] * (len(folders) - 1)
-    header = ["after `import jax`", "cold cache, s", *ratios, "warm cache, s", *ratios]
+            for then in earlier:
+                report.shown([f"{name}, {cache}:", report.ratio_text(then, now), "times sooner"])
+        rows.append([name, *cells])
+    table = report.table(["after `import jax`", "cold cache, s", "warm cache, s"], rows)
     return (
-        f"{report.table(header, rows)}\n\nThese are medians of {TURNS} runs of the command. "
+        f"{table}\n\nThese are medians of {TURNS} runs. "
         f"Starting Python and importing JAX takes {importing:.1f} s more."
     )
 
@@ -104,13 +105,11 @@ def long_runs(lines, folders):
     rows = []
     for name, line in lines.items():
         *earlier, now = (report.command(line, folder=folder) for folder in folders)
+        for then in earlier:
+            report.shown([f"{name}: {now.seconds:.1f} s, against {then.seconds:.1f} s"])
         width = report.verdict(now.result, None).width
-        ratios = [report.ratio_text([run.seconds], [now.seconds]) for run in earlier]
-        rows.append(
-            report.shown([name, width, f"{now.seconds:.1f}", f"{now.peak_gb:.1f}", *ratios])
-        )
-    header = ["cold cache", "width", "whole process, s", "GB"]
-    return report.table(header + ["times sooner"] * (len(folders) - 1), rows)
+        rows.append([name, width, f"{now.seconds:.1f}", f"{now.peak_gb:.1f}"])
+    return report.table(["cold cache", "width", "whole process, s", "GB"], rows)
 
 
 def count_right(solutions):
@@ -153,11 +152,10 @@ def main():
     commits = [word for word in sys.argv[1:] if not word.startswith("--")]
     with contextlib.ExitStack() as stack:
         folders = [stack.enter_context(installed(commit)) for commit in [*commits, None]]
-        tables = [starts(folders), long_runs(LONG | FACTORS if commits else LONG, folders)]
-    if commits:
-        print(*tables, sep="\n\n")
-    else:
-        report.publish("benchmarks/performance.md", "\n\n".join([*tables, book()]))
+        tables = [starts(folders), long_runs(LONG, folders)]
+        if commits:
+            long_runs(FACTORS, folders)
+    report.publish("benchmarks/performance.md", "\n\n".join([*tables, book()]))
 
 
 if __name__ == "__main__":
