@@ -85,7 +85,10 @@ class Training:
         self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
 
     def _control_variate(self, values: ValueTable) -> ControlVariate:
-        return ControlVariate.of(self._problem, values, self._effort.rounds, self._effort.points)
+        usual = ControlVariate.of(self._problem, values, self._effort.rounds, self._effort.points)
+        if not kind_of(self._problem).stationary:
+            return usual
+        return dataclasses.replace(usual, samples=usual.samples.for_reuse())
 
     @property
     def work(self) -> float:

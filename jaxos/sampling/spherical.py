@@ -29,6 +29,7 @@ _WIDEST_SCORE = 6.4  # No word gives a normal number beyond this, even with x64.
 _DEGREE = 12  # Of the polynomial for the log radius. Its error is below float32's rounding.
 
 _Points = Float[Array, "dimension blocks spheres directions"]
+_RadiusWords = UInt32[Array, "blocks spheres"]
 
 
 def _octagon(words: UInt32[Array, "4 blocks spheres"]) -> _Points:
@@ -90,7 +91,7 @@ class Spherical(NamedTuple):
         """The words of round `r`, and their shares of a mean over all `rounds`."""
         dimension = len(self.log_radius)
         words, share = self.spheres.round(r, rounds, shift)
-        score = quantiles.normal(words[0]) / _WIDEST_SCORE
+        score = quantiles.normal(self._radius_words(words[0], rounds)) / _WIDEST_SCORE
         radius = jnp.exp(jnp.polyval(jnp.asarray(self.log_radius, float)[0], score))
         points = radius[None, ..., None] * _ON_UNIT_SPHERE[dimension](words[1:])
         normals = points.reshape(dimension, -1, self.size)
@@ -98,6 +99,22 @@ class Spherical(NamedTuple):
         return quantiles.rewritten(
             jnp.broadcast_to(shift[:dimension], normals.shape), normals
         ), shares
+
+    def _radius_words(self, words: _RadiusWords, rounds: ArrayLike) -> _RadiusWords:
+        return words
+
+
+class Centred(Spherical):
+    """The same with each radius in the middle of its stratum, which is slightly biased.
+
+    A random radius can be so small that f(0) gets a negative weight. Value iteration uses one set
+    of samples again and again, and would amplify ripples without bound. Here no weight is negative.
+    """
+
+    def _radius_words(self, words: _RadiusWords, rounds: ArrayLike) -> _RadiusWords:
+        strata = jnp.asarray(rounds, float) * self.spheres.size
+        middles = (jnp.floor(quantiles.unit(words) * strata) + 0.5) / strata
+        return (middles * 2.0**32).astype(jnp.uint32)
 
 
 @functools.cache

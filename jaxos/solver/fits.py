@@ -10,6 +10,7 @@ from jaxos.fitting.value_function import Approximator, ValueTable
 from jaxos.sampling import streams
 from jaxos.solver.budget import Budget
 from jaxos.solver.trial import DriftShift
+from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 
 
@@ -63,7 +64,14 @@ class Fits:
         """Run that fit. The host calls `meanwhile` as the devices work."""
         training = self.next_training(drift_shift)
         key = streams.derive(self._key, f"fit {self.done}")
-        values = training.run(self._runner, key, meanwhile)
         self._budget.spend(training.work)
+        try:
+            values = training.run(self._runner, key, meanwhile)
+        except faults.Diverged:
+            # Nodes may lie where the values overflow, and a fit on paths may never get there.
+            if not self.next_approximator().node_count:
+                raise
+            self.pass_over(self.next_approximator())
+            return self.run_next(drift_shift)
         self.done += 1
         return values

@@ -152,9 +152,12 @@ class _Refinement:
         self._solve_first()
         for _ in range(tuning.MOST_REFINEMENTS):
             found = self._extrapolate()
-            self._latest = self._limit(found)
-            if self._latest.converged or self._doubt() or not self._refine(found):
+            limit = self._limit(found)
+            if self._latest and _spoiled_by_last_solve(limit, self._latest):
                 return self._latest
+            self._latest = limit
+            if limit.converged or self._doubt() or not self._refine(found):
+                return limit
         return self._limit(self._extrapolate())
 
     def interrupted(self) -> Limit | None:
@@ -322,6 +325,15 @@ class _Refinement:
         if widest.reading.converged:
             return "Sampling error limits it, as extrapolation magnifies it: allow more max_work."
         return f"The solve with {widest.steps} steps limits it: {widest.reading.note}"
+
+
+def _spoiled_by_last_solve(limit: Limit, earlier: Limit) -> bool:
+    """Whether a solve with more steps ran out of work, and adds nothing to `earlier` but noise."""
+    if limit.steps == earlier.steps or limit.solutions[-1].converged:
+        return False
+    low, high = limit.interval
+    earlier_low, earlier_high = earlier.interval
+    return limit.reliable and earlier.reliable and low <= earlier_low and earlier_high <= high
 
 
 def _readings(solutions: list[Solution]) -> Readings:

@@ -36,6 +36,10 @@ _BEFORE_ALL = -1
 _ON_FORBIDDING = " An infinite loss forbids a move, but no state may forbid every move from a mode."
 
 
+class Diverged(ValueError):
+    """A result that is not finite, with no function of the user's to blame."""
+
+
 class Fault(ValueError):
     """One of the user's functions gave a number that is not finite."""
 
@@ -93,7 +97,7 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
         name = _FUNCTIONS[function]
         may_forbid = name == "reward" and _forbids_by_infinity(problem)
         raise Fault(name, None if steps is None else date, _ON_FORBIDDING if may_forbid else "")
-    raise ValueError(
+    raise Diverged(
         "The result is not finite, although every state and reward is. Either a derivative of step "
         "or reward is not finite (as that of sqrt at 0), the optimizer diverged, or the rewards "
         "overflow and need rescaling."

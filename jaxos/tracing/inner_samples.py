@@ -88,6 +88,12 @@ class InnerSamples:
     def rounds(self) -> Int[Array, ""] | np.int32 | int:
         return self.fixed if self.traced is None else self.traced
 
+    def for_reuse(self) -> "InnerSamples":
+        """Samples that are safe to apply over and over. They may be biased, so are only for a fit."""
+        if not isinstance(self.design, spherical.Spherical):
+            return self
+        return dataclasses.replace(self, design=spherical.Centred(*self.design))
+
     def noise_work(self, problem: CheckedProblem) -> float:
         """The operations to draw one sample's noise, which the paths of a block share."""
         if isinstance(self.design, spherical.Spherical):

@@ -13,6 +13,7 @@ from known import KEY, SURE, holds, near, on_a_grid
 
 import jaxos
 from jaxos import models
+from jaxos.fitting.grid import Grid
 
 DATES = 4
 OTHERS_VOL = 0.2
@@ -140,3 +141,19 @@ def test_the_search_gives_up_a_grid_that_cannot_follow_a_thin_curve():
     plain = jaxos.Problem(0.0, lambda x, z, t, p: x + z, lambda x, t, p: jnp.abs(x) - 0.3 * t, 3)
     assert "hidden" in repr(thin.fit) and thin.converged
     assert thin.value == pytest.approx(jaxos.solve(KEY, plain).value, rel=0.01)
+
+
+@pytest.mark.slow
+def test_value_iteration_is_stable_whatever_radii_are_drawn():
+    """With random radii, this key's fit overflowed."""
+    make, exact = factors.CASES["investment in two factors, no last date"]
+    solution = jaxos.solve(jax.random.key(2), make(), rtol=4e-3, confidence=SURE)
+    assert "grid" in repr(solution.fit) and solution.converged and holds(solution, exact)
+
+
+@pytest.mark.slow
+def test_the_search_gives_up_a_grid_that_overflows(monkeypatch):
+    monkeypatch.setattr(Grid, "_usable", lambda self, y: jnp.full((1, 1, 64, 64), jnp.inf))
+    afresh = dataclasses.replace(EXCHANGE, step=lambda *arguments: exchange_step(*arguments))
+    solution = jaxos.solve(KEY, afresh, rtol=0.01, confidence=SURE)
+    assert "hidden" in repr(solution.fit) and holds(solution, exchange_value())
