@@ -1,6 +1,6 @@
 """The limits on work and memory, and the error that enforces them before anything is compiled.
 
-Work is counted in rough arithmetic operations. Two CPU cores do about 1e10 of them in a second.
+Work is counted in rough arithmetic operations. Two CPU cores do 1e10 to 5e10 of them in a second.
 """
 
 import math

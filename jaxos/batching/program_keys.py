@@ -16,6 +16,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import jax
+import jaxlib
 import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Wrapped
@@ -68,7 +69,7 @@ def _surroundings() -> str:
         processor += sorted({line for line in lines if line.startswith(("flags", "Features"))})
     else:
         processor.append(platform.node())
-    versions = [sys.version, np.__version__, jax.__version__, jax.lib.__version__]
+    versions = [sys.version, np.__version__, jax.__version__, jaxlib.__version__]
     return repr([source.hexdigest(), versions, processor, os.environ.get("XLA_FLAGS")])
 
 

@@ -60,7 +60,7 @@ class Shallow(Network):
         if needs_pools or kind_of(problem).outputs or state_summary.is_oracle(problem):
             return None
         inputs = layout.size + (1 if has_features else 2)
-        if inputs > _MOST_INPUTS:
+        if inputs > _MOST_INPUTS or not problem.facts.state_size:
             return None
         return cls(inputs, pooled=0, hidden=hidden, reads_moneyness=not has_features)
 

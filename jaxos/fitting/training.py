@@ -86,9 +86,7 @@ class Training:
 
     def _control_variate(self, values: ValueTable) -> ControlVariate:
         usual = ControlVariate.of(self._problem, values, self._effort.rounds, self._effort.points)
-        if not kind_of(self._problem).stationary:
-            return usual
-        return dataclasses.replace(usual, samples=usual.samples.for_reuse())
+        return dataclasses.replace(usual, samples=usual.samples.for_fitting())
 
     @property
     def work(self) -> float:

@@ -107,8 +107,9 @@ class Spherical(NamedTuple):
 class Centred(Spherical):
     """The same with each radius in the middle of its stratum, which is slightly biased.
 
-    A random radius can be so small that f(0) gets a negative weight. Value iteration uses one set
-    of samples again and again, and would amplify ripples without bound. Here no weight is negative.
+    A random radius can be so small that f(0) gets a negative weight. All the nodes of a grid share
+    their samples, so that would spoil a whole date, and value iteration would amplify it without
+    bound. Here no weight is negative.
     """
 
     def _radius_words(self, words: _RadiusWords, rounds: ArrayLike) -> _RadiusWords:

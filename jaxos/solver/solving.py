@@ -53,8 +53,8 @@ def solve(
         checkpoint: A file that keeps the finished work. The same call resumes from it.
         devices: A count or a list of devices. By default all, in every process.
         memory: A cap on the working bytes for each device.
-        max_work: The operations to spend; two CPU cores do about 1e10 in a second. By default 3e11
-            with no target, 2e12 with one, and no limit with `seconds`. An accelerator gets 30
+        max_work: The operations to spend; two CPU cores do 1e10 to 5e10 in a second. By default
+            3e11 with no target, 2e12 with one, and no limit with `seconds`. An accelerator gets 30
             times as much.
         progress: Whether to show progress on stderr.
 

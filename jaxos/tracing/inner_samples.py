@@ -40,7 +40,7 @@ _COUNTS_WEIGHT = 2
 # A uniform number cannot be trusted to pick an outcome whose chance is smaller.
 _LEAST_CHANCE = 1e-6
 # The operations to turn a point on a sphere into one word, from timings of a Heston put.
-_SPHERICAL_WORK = 200
+_SPHERICAL_WORK = 100
 # The word that gives the median of any noise.
 _MIDDLE_WORD = 2**31
 
@@ -88,8 +88,8 @@ class InnerSamples:
     def rounds(self) -> Int[Array, ""] | np.int32 | int:
         return self.fixed if self.traced is None else self.traced
 
-    def for_reuse(self) -> "InnerSamples":
-        """Samples that are safe to apply over and over. They may be biased, so are only for a fit."""
+    def for_fitting(self) -> "InnerSamples":
+        """Samples with no wild weights. They may be biased, which a bound could not allow."""
         if not isinstance(self.design, spherical.Spherical):
             return self
         return dataclasses.replace(self, design=spherical.Centred(*self.design))

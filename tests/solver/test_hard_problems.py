@@ -1,6 +1,5 @@
 """Kinds of problem that each need their own sampling or fit."""
 
-import dataclasses
 from unittest import mock
 
 import factors
@@ -142,8 +141,13 @@ def test_draws_from_keys_are_supplied_only_where_that_keeps_their_law(step, foun
 
 @slow
 def test_a_missed_target_names_its_cause():
-    blind = dataclasses.replace(
-        models.basket_put(2, dates=3, vol=[0.05, 0.6]), features=lambda s, t, p: jnp.zeros(1)
+    """The state holds the next two rewards, and the features hide them."""
+    blind = jaxos.Problem(
+        init=np.zeros(3),
+        step=lambda queue, z, t, p: jnp.append(queue[1:], z),
+        reward=lambda queue, t, p: queue[0],
+        steps=6,
+        features=lambda queue, t, p: jnp.zeros(1),
     )
     note = jaxos.solve(KEY, blind, rtol=1e-4, depth=1, max_work=3e10).note
     assert "inner samples put" in note and "the cause is the fit" in note
