@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import types
 from pathlib import Path
 
 import jax
@@ -18,6 +19,7 @@ from jaxos import models
 from jaxos.batching.runner import Runner
 from jaxos.cli import main
 from jaxos.solver import tuning
+from jaxos.solver.refinement import _spoiled_by_last_solve
 from jaxos.solver.resolution import Resolution
 
 slow = pytest.mark.slow
@@ -270,3 +272,18 @@ def test_a_knock_out_that_is_always_watched_has_order_one_half():
     limit = jaxos.continuous(KEY, make, rtol=0.01)
     assert holds(limit, down_and_out_call(100, 100, 90, 0.08, 0.25, 0.5))
     assert limit.converged and limit.order == 0.5
+
+
+@pytest.mark.parametrize(
+    ("interval", "last_converged", "dropped"),
+    [((0, 9), False, True), ((0, 9), True, False), ((4.5, 9), False, False)],
+)
+def test_a_last_solve_is_dropped_only_if_it_ran_out_of_work_and_contradicts_nothing(
+    interval, last_converged, dropped
+):
+    earlier = types.SimpleNamespace(steps=(2, 4, 8), interval=(4, 5), reliable=True)
+    last = types.SimpleNamespace(converged=last_converged)
+    later = types.SimpleNamespace(
+        steps=(2, 4, 8, 16), interval=interval, reliable=True, solutions=[last]
+    )
+    assert _spoiled_by_last_solve(later, earlier) == dropped
