@@ -333,7 +333,9 @@ def _spoiled_by_last_solve(limit: Limit, earlier: Limit) -> bool:
         return False
     low, high = limit.interval
     earlier_low, earlier_high = earlier.interval
-    return limit.reliable and earlier.reliable and low <= earlier_low and earlier_high <= high
+    # A value that does not settle counts against `earlier`, if its own sample can be trusted.
+    is_unsettled = not limit.reliable and limit.solutions[-1].reliable
+    return earlier.reliable and not is_unsettled and low <= earlier_low and earlier_high <= high
 
 
 def _readings(solutions: list[Solution]) -> Readings:
