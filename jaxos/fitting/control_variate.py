@@ -69,7 +69,8 @@ class ControlVariate:
         facts = problem.facts
         in_one_round = self.samples.lanes(problem)
         rounds = rounds or int(self.samples.rounds)
-        samples = in_one_round * rounds + 2  # The path's own step counts as two.
+        mean_rounds = rounds * self.samples.mean_factor(problem.steps)
+        samples = in_one_round * mean_rounds + 2  # The path's own step counts as two.
         noise_work = self.samples.noise_work(problem)
         work = samples * (paths * self._work_per_sample(problem) + noise_work)
         approximator = self.values.approximator

@@ -99,6 +99,7 @@ class Grid(Approximator):
     name: ClassVar[str] = "grid"
     has_basis: ClassVar[bool] = False
     spherical_means: ClassVar[bool] = True
+    refits_on_shifted_paths: ClassVar[bool] = True
     # Shifted paths need a program of their own, which a shorter run would not repay.
     importance_trigger: ClassVar[ImportanceTrigger] = ImportanceTrigger(kurtosis=8, work=1.5e11)
 

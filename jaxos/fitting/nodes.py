@@ -1,29 +1,29 @@
-"""Training states for an approximator that chooses its own, guided by a sample of plain paths."""
+"""Training states for an approximator that chooses its own, guided by a sample of paths."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Date, KeyData, Tree
 from jaxos.fitting.approximator import Approximator
-from jaxos.fitting.states import BLOCK, training_states
+from jaxos.fitting.states import BLOCK, plain_paths, training_states
 from jaxos.fitting.value_function import Inputs, ValueTable
 from jaxos.kinds.kind import Terminal
 from jaxos.kinds.registry import kind_of
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.importance import Directions
 
-_BLOCKS = 128  # Of plain paths. Every device follows the same ones.
+_BLOCKS = 128  # Of paths. Every device follows the same ones.
 
 
 class Survey(NamedTuple):
-    """What the plain paths show."""
+    """What the paths show."""
 
     values: ValueTable  # With each date's `layout` for its row.
     first_path: Tree  # Its leaves are `[dates, *one_path]`.
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
 
 
 def _fault(dynamics: Dynamics, state: Tree, t: Date, reward: Array) -> Float[Array, ""]:
-    """NaN if the user's functions fail on a plain path. A fault at a node would not show."""
+    """NaN if the user's functions fail on a path. A fault at a node would not show."""
     batch = (_BLOCKS, BLOCK)
     of_going_on = dynamics.running(state, t, batch) + dynamics.cancel(state, t, batch).amount
     of_going_on = dynamics.with_law_fault(of_going_on, state)
@@ -42,13 +42,16 @@ def _fault(dynamics: Dynamics, state: Tree, t: Date, reward: Array) -> Float[Arr
     return jnp.where(faulty, jnp.nan, 0)
 
 
-def survey(dynamics: Dynamics, values: ValueTable, key: KeyData) -> Survey:
+def survey(
+    dynamics: Dynamics, values: ValueTable, key: KeyData, drift_shift: Directions | None
+) -> Survey:
+    """With a `drift_shift`, the nodes also cover the states that importance sampling reaches."""
     kind = kind_of(dynamics.problem)
     approximator = values.approximator
     inputs = Inputs(dynamics, approximator)
     batch = (_BLOCKS, BLOCK)
     keys = streams.block_keys(streams.derive(key, "survey"), jnp.arange(_BLOCKS))
-    states = training_states(dynamics, keys)
+    states = training_states(dynamics, keys, drift_shift=drift_shift)
 
     def layout(t: Date) -> Float[Array, " row_size"]:
         state = jax.tree.map(lambda leaf: leaf[t], states)
@@ -64,7 +67,9 @@ def survey(dynamics: Dynamics, values: ValueTable, key: KeyData) -> Survey:
     return Survey(
         values=dataclasses.replace(values, table=table),
         first_path=jax.tree.map(lambda leaf: leaf[..., 0, 0], states),
-        terminal=kind.terminal(rewards.reshape(-1), np.ones(rewards.size, bool)),
+        terminal=kind.terminal(
+            rewards.reshape(-1), plain_paths(rewards.size, drift_shift is not None)
+        ),
     )
 
 

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxos import limits
 from jaxos.aliases import AnyArray, Batch, KeyData, Tree
@@ -24,7 +23,7 @@ from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.descent import Descent, minibatch
 from jaxos.fitting.nodes import node_states, survey
 from jaxos.fitting.schemes import Task, scheme_for
-from jaxos.fitting.states import BLOCK, PLAIN, replace_unusable, training_states
+from jaxos.fitting.states import BLOCK, PLAIN, plain_paths, replace_unusable, training_states
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.kind import Terminal
 from jaxos.kinds.registry import kind_of
@@ -105,10 +104,6 @@ class FitSizes(NamedTuple):
         rows_first = jnp.moveaxis(from_all(rows, devices), 1, 0)
         return rows_first.reshape(rows.shape[1], -1)[:, : self.paths]
 
-    def plain(self, changed: bool) -> Bool[np.ndarray, " paths"]:
-        """Which paths keep their own noise, where that of others may be `changed`."""
-        return np.arange(self.paths) % BLOCK < (PLAIN if changed else BLOCK)
-
 
 def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, ValueTable]:
     """This device's training states, and the values with what the last date tells filled in.
@@ -130,14 +125,16 @@ def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, V
         return states, replace_unusable(jnp.isfinite(rewards), rewards)[None]
 
     states, last_rewards = lax.map(one_batch, jnp.arange(sizes.batches(devices)))
-    terminal = kind.terminal(sizes.gathered(last_rewards, devices)[0], sizes.plain(changed=True))
+    terminal = kind.terminal(
+        sizes.gathered(last_rewards, devices)[0], plain_paths(sizes.paths, changed=True)
+    )
     return states, _with_terminal(values, terminal)
 
 
 def _at_nodes(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, ValueTable]:
     """`simulated` for an approximator that chooses its own states."""
     approximator = inputs.values.approximator
-    found = survey(Dynamics(inputs.problem), inputs.values, inputs.key)
+    found = survey(Dynamics(inputs.problem), inputs.values, inputs.key, inputs.drift_shift)
 
     def one_batch(batch: Int[Array, ""]) -> Tree:
         index = sizes.blocks(batch, devices)[:, None] * BLOCK + jnp.arange(BLOCK)[None]
@@ -184,12 +181,12 @@ def _regress(
 
     rows = lax.map(inputs_and_means, jnp.arange(sizes.batches(devices)))
     explores = approximator.exploration(inputs.problem) is not None
-    changed = explores or inputs.drift_shift is not None
+    changed = explores or (inputs.drift_shift is not None and not approximator.node_count)
     if changed:
         rows = _without_outliers(rows, approximator.inputs, devices)
     ends = [approximator.inputs, approximator.inputs + math.prod(approximator.outputs)]
     x, targets, more = jnp.split(sizes.gathered(rows, devices), ends)
-    plain = sizes.plain(changed)
+    plain = plain_paths(sizes.paths, changed)
     data = Regression(
         inputs=x,
         targets=targets,

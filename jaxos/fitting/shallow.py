@@ -59,7 +59,9 @@ class Shallow(Network):
         needs_pools = layout.pooled and (has_features or takes_extremes)
         if needs_pools or kind_of(problem).outputs or state_summary.is_oracle(problem):
             return None
-        inputs = layout.size + (1 if has_features else 2)
+        inputs = layout.size + 1  # The reward is the last.
+        if not has_features:
+            inputs += 1  # The moneyness stands in for them.
         if inputs > _MOST_INPUTS or not problem.facts.state_size:
             return None
         return cls(inputs, pooled=0, hidden=hidden, reads_moneyness=not has_features)
@@ -75,9 +77,9 @@ class Shallow(Network):
         if self.reads_moneyness:
             (units,) = self.hidden
             hidden_layer = weights[: units * (self.inputs + 1)].reshape(units, -1)  # A view.
-            place = self.inputs - 2
-            hidden_layer[:, :place] *= _STATE_WEIGHT
-            hidden_layer[:, place] *= _MONEYNESS_WEIGHT
+            *of_state, of_moneyness, _of_reward = range(self.inputs)
+            hidden_layer[:, of_state] *= _STATE_WEIGHT
+            hidden_layer[:, of_moneyness] *= _MONEYNESS_WEIGHT
         return weights
 
     def trained(

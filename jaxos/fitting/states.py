@@ -26,6 +26,11 @@ _Paths = TypeVar("_Paths")
 _Normals = Float[Array, "noise blocks BLOCK"]
 
 
+def plain_paths(count: int, changed: bool) -> Bool[np.ndarray, " count"]:
+    """Which of `count` paths keep their own noise, where that of others may be `changed`."""
+    return np.arange(count) % BLOCK < (PLAIN if changed else BLOCK)
+
+
 def replace_unusable(usable: Bool[Array, "... BLOCK"], paths: _Paths) -> _Paths:
     """`paths`, with the first of its block in place of each changed path that is not `usable`.
 
@@ -45,7 +50,8 @@ def _explored(exploration: Exploration, roles: str, t: Date, z: _Normals) -> _No
     return z * factor + shift * (jnp.sqrt(t) - jnp.sqrt(t - 1))
 
 
-def _shifted(shifts: _Normals, t: Date, z: _Normals) -> _Normals:
+def _with_drift(shifts: _Normals, t: Date, z: _Normals) -> _Normals:
+    """Unlike an exploration, a drift shift is the same at every date."""
     return z + shifts
 
 
@@ -60,7 +66,7 @@ def training_states(
     if drift_shift is not None:
         shifts = draw_shifts(drift_shift, keys, BLOCK)
         is_plain = np.arange(BLOCK)[None, None] < PLAIN
-        change = functools.partial(_shifted, jnp.where(is_plain, 0, shifts))
+        change = functools.partial(_with_drift, jnp.where(is_plain, 0, shifts))
     elif exploration is not None:
         change = functools.partial(_explored, exploration, dynamics.problem.facts.roles)
     else:

@@ -63,12 +63,16 @@ class Law(abc.ABC):
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), draw)
 
     def table(self, params: Tree) -> Float[AnyArray, " outcomes"] | None:
-        """The chance of each outcome, or None where they cannot be listed."""
+        """The chance of each outcome of its only `Choice`, or None where there is no such table."""
         return None
 
     def chances(self, state: Tree, params: Tree) -> Float[Array, " outcomes"] | None:
         """The chance of each outcome where it depends on the state, and else None."""
         return None
+
+    def with_choice(self, noise: Tree, draw: Array) -> Tree:
+        """`noise`, with `draw` in place of what its only `Choice` drew."""
+        return draw
 
     def constants(self, params: Tree) -> Tree:
         """The numbers that decide the law. A checkpoint knows its problem by them."""

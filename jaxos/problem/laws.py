@@ -231,6 +231,8 @@ class _Independent(Law):
         self._parts = [law_of(kind) for kind in kinds]
         self.conditional = any(part.conditional for part in self._parts)
         self.can_be_invalid = any(part.can_be_invalid for part in self._parts)
+        choices = [part for part in self._parts if part.roles == OUTCOME]
+        self._only_choice = choices[0] if len(choices) == 1 else None
 
     @property
     def roles(self) -> str:
@@ -253,6 +255,16 @@ class _Independent(Law):
     def resolve(self, noise: Tree, state: Tree, params: Tree) -> Tree:
         resolved = [part.resolve(draw, state, params) for part, draw in self._paired(noise)]
         return jax.tree.unflatten(self._structure, resolved)
+
+    def table(self, params: Tree) -> Float[AnyArray, " outcomes"] | None:
+        return self._only_choice.table(params) if self._only_choice else None
+
+    def chances(self, state: Tree, params: Tree) -> Float[Array, " outcomes"] | None:
+        return self._only_choice.chances(state, params) if self._only_choice else None
+
+    def with_choice(self, noise: Tree, draw: Array) -> Tree:
+        draws = [draw if part is self._only_choice else own for part, own in self._paired(noise)]
+        return jax.tree.unflatten(self._structure, draws)
 
     def constants(self, params: Tree) -> Tree:
         return [part.constants(params) for part in self._parts]

@@ -24,6 +24,7 @@ from jaxos.aliases import AnyArray
 from jaxos.sampling import quantiles, sobol
 
 DIMENSIONS = range(2, 5)
+FINITE_VARIANCE_FROM = 3  # In fewer dimensions, the weight d / r^2 has an infinite variance.
 DIRECTIONS = 8  # The points on each sphere.
 _WIDEST_SCORE = 6.4  # No word gives a normal number beyond this, even with x64.
 _DEGREE = 12  # Of the polynomial for the log radius. Its error is below float32's rounding.

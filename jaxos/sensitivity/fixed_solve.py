@@ -44,7 +44,7 @@ def _with_discount(problem: CheckedProblem, discount: Discount) -> CheckedProble
 def _with_static_rounds(control_variate: ControlVariate) -> ControlVariate:
     """`solve` traces the rounds on a CPU, but this program may be lowered for any device."""
     samples = control_variate.samples
-    static = dataclasses.replace(samples, traced=None, fixed=int(samples.rounds))
+    static = samples.with_static_rounds()
     return dataclasses.replace(control_variate, samples=static)
 
 

@@ -9,9 +9,9 @@ from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import Approximator, ValueTable
 from jaxos.sampling import streams
 from jaxos.solver.budget import Budget
-from jaxos.solver.trial import DriftShift
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.importance import Directions
 
 
 class Fits:
@@ -49,17 +49,23 @@ class Fits:
         while not self.exhausted and isinstance(failed, type(self.next_approximator())):
             self.done += 1
 
+    def skip_to(self, wanted: Approximator) -> None:
+        """Go on to the first level of effort with this architecture, if there is one."""
+        planned = [approximator for approximator, _ in self._efforts]
+        if wanted in planned[self.done :]:
+            self.done = planned.index(wanted, self.done)
+
     def next_approximator(self) -> Approximator:
         approximator, _ = self._efforts[self.done]
         return approximator
 
-    def next_training(self, drift_shift: DriftShift | None = None) -> Training:
+    def next_training(self, drift_shift: Directions | None = None) -> Training:
         """The fit at the next level of effort, not yet run."""
         approximator, effort = self._efforts[self.done]
         return Training(self._problem, approximator, effort, drift_shift=drift_shift)
 
     def run_next(
-        self, drift_shift: DriftShift | None = None, meanwhile: Callable[[], object] = lambda: None
+        self, drift_shift: Directions | None = None, meanwhile: Callable[[], object] = lambda: None
     ) -> ValueTable:
         """Run that fit. The host calls `meanwhile` as the devices work."""
         training = self.next_training(drift_shift)

@@ -10,36 +10,37 @@ from jaxos.solver.budget import Budget
 from jaxos.solver.fits import Fits
 from jaxos.solver.forecast import Forecast
 from jaxos.solver.pilots import Pilots
-from jaxos.solver.trial import DriftShift, Goal, Trial
+from jaxos.solver.trial import Trial
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.importance import Directions
 from jaxos.tracing.source import numbers
 
 
-def with_importance_sampling(
-    plain: Trial, problem: CheckedProblem, goal: Goal, pilots: Pilots, fits: Fits, budget: Budget
-) -> Trial:
-    """A pilot on paths shifted towards the large rewards, or `plain` if that does not pay."""
-    applies = goal.allows_importance_sampling and numbers(problem).any()
-    if not (applies and plain.setting.depth == 1 and _worth_trying(plain, budget.forecast())):
-        return plain
-    shifted = _cross_entropy_method(plain, problem, pilots)
+def shifted_pilot(plain: Trial, pilots: Pilots, fits: Fits, budget: Budget) -> Trial | None:
+    """A pilot on paths shifted towards the large rewards, or None if that does not pay."""
+    shifted = _cross_entropy_method(plain, pilots)
     if shifted is None:
-        return plain
+        return None
     if fits.allowed and plain.setting.values.approximator.refits_on_shifted_paths:
         shifted = _refitted(shifted, pilots, fits, budget)
-    if goal.growth(shifted):  # The payoff is still too rare.
-        return plain
-    if goal.growth(plain) or budget.forecast().better(shifted, plain):
+    forecast = budget.forecast()
+    if forecast.goal.growth(shifted):  # The payoff is still too rare.
+        return None
+    if forecast.goal.growth(plain) or forecast.better(shifted, plain):
         return shifted
-    return plain
+    return None
 
 
-def _worth_trying(plain: Trial, forecast: Forecast) -> bool:
+def worth_trying(plain: Trial, forecast: Forecast) -> bool:
     """Whether the pilots are affordable, and the reward is rare or has a tail that costs much."""
+    problem = plain.bounds_kernel.problem
+    applies = forecast.goal.allows_importance_sampling and numbers(problem).any()
+    if not applies or plain.setting.depth > 1:
+        return False
     if tuning.PAYBACK * tuning.CROSS_ENTROPY_ROUNDS * plain.work >= forecast.left:
         return False
     growth = forecast.goal.growth(plain)
-    if COUNT in plain.bounds_kernel.problem.facts.roles:
+    if COUNT in problem.facts.roles:
         # Jumps make a tail that no shift reaches, so a larger pilot is the better way to see it.
         return growth >= tuning.MOST_PILOT_GROWTH
     if growth:
@@ -51,8 +52,9 @@ def _worth_trying(plain: Trial, forecast: Forecast) -> bool:
     return bool(long_tail and forecast.needed_for_aim(plain.without_gap()) > trigger.work)
 
 
-def _cross_entropy_method(plain: Trial, problem: CheckedProblem, pilots: Pilots) -> Trial | None:
+def _cross_entropy_method(plain: Trial, pilots: Pilots) -> Trial | None:
     """The last of a few pilots, each shifted to where the one before found the large rewards."""
+    problem = plain.bounds_kernel.problem
     drift_shift = _first_directions(problem) * tuning.FIRST_DRIFT_SHIFT / math.sqrt(problem.steps)
     for _ in range(tuning.CROSS_ENTROPY_ROUNDS):
         trial = pilots.pilot(plain.setting._replace(drift_shift=drift_shift))
@@ -62,7 +64,7 @@ def _cross_entropy_method(plain: Trial, problem: CheckedProblem, pilots: Pilots)
     return trial
 
 
-def _first_directions(problem: CheckedProblem) -> DriftShift:
+def _first_directions(problem: CheckedProblem) -> Directions:
     """Unit vectors, each both ways: for all the normal numbers together, and for each of a few."""
     shiftable = numbers(problem)
     directions = [shiftable / math.sqrt(shiftable.sum())]
@@ -71,7 +73,7 @@ def _first_directions(problem: CheckedProblem) -> DriftShift:
     return np.concatenate([directions, np.negative(directions)])
 
 
-def _towards_large_rewards(trial: Trial) -> DriftShift | None:
+def _towards_large_rewards(trial: Trial) -> Directions | None:
     """For each direction, the mean noise of its paths, weighted by their excess reward.
 
     A direction that found nearly no reward gives its place to one that did. It returns None if no
@@ -97,6 +99,9 @@ def _towards_large_rewards(trial: Trial) -> DriftShift | None:
 def _refitted(shifted: Trial, pilots: Pilots, fits: Fits, budget: Budget) -> Trial:
     """A pilot of a new fit that has seen the shifted paths, if there is work enough for one."""
     drift_shift = shifted.setting.drift_shift
-    if fits.next_training(drift_shift).work >= tuning.MOST_FOR_REFIT * budget.left():
+    if (
+        fits.exhausted
+        or fits.next_training(drift_shift).work >= tuning.MOST_FOR_REFIT * budget.left()
+    ):
         return shifted
     return pilots.pilot(shifted.setting._replace(values=fits.run_next(drift_shift)))

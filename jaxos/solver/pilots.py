@@ -21,13 +21,17 @@ from jaxos.solver.trial import Goal, PerTerm, Setting, Trial, work_per_block
 from jaxos.tracing.checked import CheckedProblem
 
 
-class _PilotIdentity(NamedTuple):
-    """Tells pilots apart. A kept trial keeps its setting alive, so no `id` here is reused."""
+class _Identity(NamedTuple):
+    """Tells settings apart. A kept trial keeps its setting alive, so no `id` here is reused."""
 
     values: int
     drift_shift: int
     rounds: int
-    blocks: tuple[float, ...]
+    depth: int
+
+    @staticmethod
+    def of(setting: Setting) -> "_Identity":
+        return _Identity(id(setting.values), id(setting.drift_shift), setting.rounds, setting.depth)
 
 
 def _deeper_kernel(bounds: BoundsKernel, depth: int) -> Kernel:
@@ -58,7 +62,7 @@ class Pilots:
         self._runner = runner
         self._budget = budget
         self._most_blocks = most_blocks
-        self._finished: dict[_PilotIdentity, Trial] = {}
+        self._largest: dict[_Identity, Trial] = {}  # Of the runs of each setting.
         self._blocks_for_rare_payoff = 0.0
         self.latest: Trial | None = None
 
@@ -91,7 +95,7 @@ class Pilots:
         self._runner.prepare(self._goal.kernel(setting), math.ceil(self.blocks(setting)[0]))
 
     def pilot(self, setting: Setting, rival: Trial | None = None) -> Trial:
-        """A small run, to be compared with `rival`. One that was made before is not repeated.
+        """A small run, to be compared with `rival`. An earlier run serves if it is as large.
 
         All pilots follow the same outer paths, which sharpens the comparison. With the same fit,
         more paths than the rival's would add little to it.
@@ -99,15 +103,10 @@ class Pilots:
         blocks = self.blocks(setting)
         if rival and setting.values is rival.setting.values:
             blocks[0] = min(blocks[0], rival.bounds_blocks)
-        identity = _PilotIdentity(
-            values=id(setting.values),
-            drift_shift=id(setting.drift_shift),
-            rounds=setting.rounds,
-            blocks=tuple(blocks),
-        )
-        if identity not in self._finished:
-            self._finished[identity] = self._measure(setting, blocks, name="pilot", stream="pilot")
-        return self._finished[identity]
+        trial = self._largest.get(_Identity.of(setting))
+        if trial is None or trial.bounds_blocks < blocks[0]:
+            trial = self._measure(setting, blocks, name="pilot", stream="pilot")
+        return trial.with_diagnostics_of(rival) if rival else trial
 
     def extend(self, trial: Trial, work: float, *, name: str, stream: str) -> Trial:
         """A run of `trial`'s setting with about `work` operations.
@@ -139,9 +138,16 @@ class Pilots:
             if interrupt.partial:
                 self._keep_if_larger(Trial(setting, kernels, interrupt.partial, deeper))
             raise
+        self._remember(trial)
         self._budget.spend(trial.work)
         self._budget.record_speed(trial.work, time.monotonic() - started)
         return trial
+
+    def _remember(self, trial: Trial) -> None:
+        identity = _Identity.of(trial.setting)
+        known = self._largest.get(identity)
+        if known is None or trial.bounds_blocks > known.bounds_blocks:
+            self._largest[identity] = trial
 
     def _compile(self, kernels: list[Kernel], blocks: PerTerm) -> None:
         """Compile side by side and wait, so that a run's speed is measured without it."""

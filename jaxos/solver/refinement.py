@@ -177,6 +177,8 @@ class _Refinement:
             resolution.prepare()
         for index, influence in enumerate(usual_influence()):
             resolution = self._resolutions[index]
+            if index:
+                resolution.follow(self._resolutions[index - 1])
             work = self._work_for(resolution, self._resolutions[index:])
             self._work_left -= resolution.solve(self._share / influence, work)
 
@@ -198,6 +200,7 @@ class _Refinement:
         if len(self._resolutions) == tuning.MOST_RESOLUTIONS or self._work_left <= 0:
             return False
         resolution = self._next_resolution()
+        resolution.follow(self._resolutions[-1])
         try:
             resolution.check(self._work_left)
         except TooExpensive:

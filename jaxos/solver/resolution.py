@@ -11,10 +11,12 @@ from jaxos.solver import tuning
 from jaxos.solver.confidence import Confidence
 from jaxos.solver.first_date import FirstDate, first_date, waiting_problem
 from jaxos.solver.forecast import rounding_width
+from jaxos.solver.lead import Lead
 from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.solving import run_search
 from jaxos.solver.trial import Trial
+from jaxos.tracing.checked import CheckedProblem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +54,14 @@ class Resolution:
 
     def prepare(self) -> None:
         self._search.prepare()
+
+    def follow(self, coarser: "Resolution") -> None:
+        """Start from the choices of a resolution that has been solved."""
+        if lead := coarser.lead_for(self._goal.problem):
+            self._search.follow(lead)
+
+    def lead_for(self, finer: CheckedProblem) -> Lead | None:
+        return self._search.lead_for(finer)
 
     @property
     def rounding(self) -> float:

@@ -21,10 +21,10 @@ from jaxos.batching.runner import Runner
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
-from jaxos.solver import changes, tuning
+from jaxos.solver import changes, importance, tuning
 from jaxos.solver.budget import Budget
 from jaxos.solver.fits import Fits
-from jaxos.solver.importance import with_importance_sampling
+from jaxos.solver.lead import Lead
 from jaxos.solver.pilots import Pilots
 from jaxos.solver.trial import Goal, Setting, Trial, work_per_block
 from jaxos.solver.tuning import TARGET_WORK as TARGET_WORK
@@ -71,6 +71,8 @@ class Search:
             allowed=values is None or fitted,
             done=1 if fitted else 0,
         )
+        self._lead: Lead | None = None
+        self._shift_failed = False  # Whether importance sampling was tried, and did not pay.
         self.inner_share: float | None = None
 
     @property
@@ -93,6 +95,16 @@ class Search:
         self._goal = goal
         self._budget.renew(goal, work)
 
+    def lead_for(self, finer: CheckedProblem) -> Lead | None:
+        """What this search found best, for the same problem with more steps."""
+        return Lead.of(self.latest, finer, self._shift_failed) if self.latest else None
+
+    def follow(self, lead: Lead) -> None:
+        """Start from `lead`. Call this before the first `run`."""
+        self._lead = lead
+        self._shift_failed = lead.shift_failed
+        self._fits.skip_to(lead.approximator)
+
     def training(self) -> Training:
         """The next fit."""
         return self._fits.next_training()
@@ -101,7 +113,8 @@ class Search:
         """The setting to start from. Before any fit, its values are blanks of the right shape."""
         if values is None:
             values = self._given_values or self._blank_values(self._problem.steps)
-        return Setting(values, rounds=self._goal.rounds(values), depth=self._given_depth or 1)
+        usual = Setting(values, rounds=self._goal.rounds(values), depth=self._given_depth or 1)
+        return usual._replace(drift_shift=self._lead.drift_shift) if self._lead else usual
 
     def first_blocks(self) -> float:
         """The size of the first pilot of the bounds."""
@@ -150,21 +163,29 @@ class Search:
         """The first fit, and a pilot of it."""
         values = self._given_values
         if values is None:
-            prepare = functools.partial(self._pilots.prepare, self.first_setting())
-            values = self._fits.run_next(meanwhile=prepare)
+            blank = self.first_setting()
+            prepare = functools.partial(self._pilots.prepare, blank)
+            values = self._fits.run_next(blank.drift_shift, meanwhile=prepare)
         return self._pilots.pilot(self.first_setting(values))
 
     def _has_seen_payoff(self, trial: Trial) -> bool:
         """Whether the sample can be trusted as it is. If not, `growth` says how much it lacks."""
         return not self._goal.growth(trial)
 
+    def _try_importance_sampling(self, first: Trial) -> Trial:
+        """A pilot on shifted paths if that pays, and else `first`."""
+        is_settled = self._shift_failed or first.setting.drift_shift is not None
+        if is_settled or not importance.worth_trying(first, self._budget.forecast()):
+            return first
+        shifted = importance.shifted_pilot(first, self._pilots, self._fits, self._budget)
+        self._shift_failed = shifted is None
+        return shifted or first
+
     def _see_rare_payoff(self, plain: Trial) -> Trial:
         """A pilot that has seen enough of the payoff. Any other would misjudge everything."""
         pilots = self._pilots
         pilots.latest = plain
-        trial = with_importance_sampling(
-            plain, self._problem, self._goal, pilots, self._fits, self._budget
-        )
+        trial = self._try_importance_sampling(plain)
         pilots.latest = trial
         cheapest = plain.setting._replace(rounds=1)
         for _ in range(tuning.MOST_ENLARGEMENTS):
@@ -200,9 +221,7 @@ class Search:
             change = changes.next_change(now, ruled_out)
             if change is None:
                 break
-            candidate = self._pilots.pilot(change.apply(now), rival=trial).with_diagnostics_of(
-                trial
-            )
+            candidate = self._pilots.pilot(change.apply(now), rival=trial)
             adopted = self._budget.forecast().better(candidate, trial)
             if change == changes.MoreInnerSamples() and min(trial.gap, candidate.gap) > 0:
                 self.inner_share = changes.inner_share_of_gap(trial, candidate, adopted=adopted)

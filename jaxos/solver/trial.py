@@ -13,12 +13,10 @@ from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
 from jaxos.fitting.value_function import ValueTable
 from jaxos.sampling.estimate import Moments
 from jaxos.solver import tuning
+from jaxos.tracing.importance import Directions
 
 PerTerm: TypeAlias = Float[np.ndarray, " terms"]
 """A number for each term of the expansion. The first term's run gives both bounds."""
-
-DriftShift: TypeAlias = Float[np.ndarray, "directions words"]
-"""The directions in which importance sampling shifts the normal numbers of a step."""
 
 
 class Setting(NamedTuple):
@@ -27,7 +25,7 @@ class Setting(NamedTuple):
     values: ValueTable
     rounds: int  # How many rounds of inner samples each step draws.
     depth: int  # The terms of the expansion.
-    drift_shift: DriftShift | None = None
+    drift_shift: Directions | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,6 +23,7 @@ from jax import Array
 from jaxos import checks
 from jaxos.aliases import Tree
 from jaxos.problem.laws import KEY
+from jaxos.problem.noise import Choice
 from jaxos.tracing.draws import Draws, find
 from jaxos.tracing.graphs import NO_LABELS, Flow, Labels, primitives_in
 from jaxos.tracing.path import DATE, AnyProblem, OnePath
@@ -46,7 +47,8 @@ class Facts:
     Attributes:
         state: The shapes and dtypes of one path's state.
         features: How many features the user gives.
-        outcomes: How many outcomes the noise has if it is one `Choice`, and else 0.
+        choices: How many outcomes the noise's `Choice` has, if it has just one, and else 0.
+        outcomes: The same if that `Choice` is all of the noise, and else 0.
         conditional: Whether the chances of those outcomes depend on the state.
         draws: What the step draws from keys.
         roles: A letter for each word that drives one step, as in `Law.roles`. First come the words
@@ -73,6 +75,7 @@ class Facts:
 
     state: Tree = dataclasses.field(hash=False)
     features: int
+    choices: int
     outcomes: int
     conditional: bool
     draws: Draws
@@ -131,6 +134,7 @@ class _Noise(NamedTuple):
 
     leaves: int
     own_words: int  # Those that the law of the noise takes.
+    choices: int
     outcomes: int
     conditional: bool
     draws: Draws
@@ -160,6 +164,7 @@ def _measure(signature: Signature) -> Facts:
     return Facts(
         state=traced.state,
         features=programs.features.out_avals[0].size,
+        choices=noise.choices,
         outcomes=noise.outcomes,
         conditional=noise.conditional,
         draws=noise.draws,
@@ -218,10 +223,12 @@ def _describe_noise(path: OnePath) -> _Noise:
     table = law.table(path.params) if chances is None else chances
     draws = find(path.step, path.state, path.noise, DATE) if KEY in law.roles else Draws()
     all_supplied = bool(draws.words) and not draws.needs_keys and set(law.roles) == {KEY}
+    choices = 0 if table is None else table.size
     return _Noise(
         leaves=len(jax.tree.leaves(path.noise)),
         own_words=law.words,
-        outcomes=0 if table is None else table.size,
+        choices=choices,
+        outcomes=choices if isinstance(path.problem.noise, Choice) else 0,
         conditional=chances is not None,
         draws=draws,
         roles=draws.roles if all_supplied else draws.roles + law.roles,

@@ -2,23 +2,25 @@
 
 A `Choice` with few outcomes is enumerated. Any other noise gets a design: evenly spread words,
 under a random shift that is independent of the path. Many samples are taken as several rounds of a
-design, one after another, so that the memory stays that of one round.
+design, one after another, so that the memory stays that of one round. A design for one number can
+be *crossed* with a `Choice`, such as the next regime: each of its samples meets every outcome.
 
 `InnerSamples` is the plan, which kernels hold. `InnerSampler` carries it out while they are traced.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, UInt32
+from jaxtyping import Array, Float, Int, Num, UInt32
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
-from jaxos.problem.laws import COUNT, NUMBER
+from jaxos.problem.laws import COUNT, NUMBER, OUTCOME
 from jaxos.sampling import quantiles, sobol, spherical, strata, streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, branch, shared
@@ -29,9 +31,16 @@ POINTS = 32
 MAX_SAMPLES = POINTS * sobol.MAX_ROUNDS
 # `Choice` noise with no more outcomes is averaged exactly.
 _MOST_ENUMERATED = 64
+# A `Choice` with no more outcomes is crossed with the strata of a number beside it.
+_MOST_CROSSED = 8
 # Over a short step the value is nearly linear in the noise, and antithetic pairs cancel that. With
 # no more steps than this, twice as many different points did better, except beside jumps.
 _ANTITHETIC_ABOVE_STEPS = 64
+# The value at the last date has the reward's kinks, where earlier ones are smooth. On a Heston put
+# with 64 dates, its inner means made nine tenths of the variance. So it gets more rounds: one for
+# each so many dates, up to a limit.
+_DATES_PER_LAST_ROUND = 4
+_MOST_LAST_ROUNDS = 16
 # With more words than this sharpened, the product of their weights would vary too much.
 _MOST_SHARPENED = 3
 # Bounds on the weight of one sharpened word, and on that of all the rare counts of a step.
@@ -63,11 +72,15 @@ class InnerSamples:
         traced: The number of rounds on a CPU, where more of them then compile nothing. Else None.
         fixed: The number of rounds where it is static, and else 0. A GPU would wait for the host
             in a loop of traced length.
+        crossed: Whether the design is for the number alone, and every outcome is enumerated.
+        last_factor: The last date has this many times the `traced` rounds.
     """
 
     design: Design | None
     traced: Int[Array, ""] | np.int32 | None
     fixed: int = dataclasses.field(metadata={"static": True})
+    crossed: bool = dataclasses.field(default=False, metadata={"static": True})
+    last_factor: int = dataclasses.field(default=1, metadata={"static": True})
 
     @staticmethod
     def of(
@@ -75,18 +88,47 @@ class InnerSamples:
     ) -> "InnerSamples":
         """`rounds` sets of `points` samples. None is a single set, with no loop.
 
-        For a `smooth` function, they are exact for cubics where the noise allows that.
+        For a `smooth` function, they are exact for cubics where the noise allows that, and a rare
+        outcome of a `Choice` is not left to chance.
         """
         if 0 < problem.facts.outcomes <= _MOST_ENUMERATED:
             return InnerSamples(design=None, traced=None, fixed=1)
-        design = _design(problem, points, rounds or 1, smooth)
+        crossed = smooth and _can_be_crossed(problem)
+        design: Design
+        if crossed:
+            design = strata.graded(points // 2, rounds or 1)
+        else:
+            design = _design(problem, points, rounds or 1, smooth)
         if problem.for_accelerator or not rounds:
-            return InnerSamples(design=design, traced=None, fixed=rounds or 1)
-        return InnerSamples(design=design, traced=np.int32(rounds), fixed=0)
+            return InnerSamples(design=design, traced=None, fixed=rounds or 1, crossed=crossed)
+        # Strata are cut for one number of rounds, where Sobol points can go on.
+        can_go_on = not isinstance(design, strata.Strata)
+        return InnerSamples(
+            design=design,
+            traced=np.int32(rounds),
+            fixed=0,
+            crossed=crossed,
+            last_factor=_last_factor(problem.steps) if smooth and can_go_on else 1,
+        )
 
     @property
     def rounds(self) -> Int[Array, ""] | np.int32 | int:
         return self.fixed if self.traced is None else self.traced
+
+    def rounds_at(self, t: Date, steps: int) -> Int[Array, ""] | np.int32 | int:
+        """For the step to date `t`, where there are `steps` in all."""
+        if self.last_factor == 1:
+            return self.rounds
+        at_last = jnp.minimum(self.rounds * self.last_factor, sobol.MAX_ROUNDS)
+        return jnp.where(t == steps, at_last, self.rounds)
+
+    def mean_factor(self, steps: int) -> float:
+        """The mean rounds of a date, as a multiple of `rounds`."""
+        return 1 + (self.last_factor - 1) / max(steps, 1)
+
+    def with_static_rounds(self) -> "InnerSamples":
+        """The same `rounds` at every date, in a loop whose length is known while tracing."""
+        return InnerSamples(self.design, traced=None, fixed=int(self.rounds), crossed=self.crossed)
 
     def for_fitting(self) -> "InnerSamples":
         """Samples with no wild weights. They may be biased, which a bound could not allow."""
@@ -102,7 +144,20 @@ class InnerSamples:
 
     def lanes(self, problem: CheckedProblem) -> int:
         """The samples in one round."""
-        return problem.facts.outcomes if self.design is None else self.design.size
+        if self.design is None:
+            return problem.facts.outcomes
+        return self.design.size * (problem.facts.choices if self.crossed else 1)
+
+
+def _last_factor(steps: int) -> int:
+    """A power of two, as Sobol points are evenly spread only in such numbers."""
+    wanted = min(max(steps // _DATES_PER_LAST_ROUND, 1), _MOST_LAST_ROUNDS)
+    return 2 ** math.floor(math.log2(wanted))
+
+
+def _can_be_crossed(problem: CheckedProblem) -> bool:
+    facts = problem.facts
+    return sorted(facts.roles) == [NUMBER, OUTCOME] and 0 < facts.choices <= _MOST_CROSSED
 
 
 def _design(problem: CheckedProblem, points: int, rounds: int, smooth: bool) -> Design:
@@ -110,8 +165,8 @@ def _design(problem: CheckedProblem, points: int, rounds: int, smooth: bool) -> 
     if roles == NUMBER:
         return strata.graded(points, rounds)
     # The spherical rule weights short steps heavily, which a jump near the middle would make noisy.
-    # From three numbers on, those weights have a finite variance.
-    may_jump = problem.facts.thresholds or (problem.facts.random_jumps and len(roles) < 3)
+    has_wild_weights = len(roles) < spherical.FINITE_VARIANCE_FROM
+    may_jump = problem.facts.thresholds or (problem.facts.random_jumps and has_wild_weights)
     is_continuous = set(roles) == {NUMBER} and not may_jump
     if smooth and is_continuous and len(roles) in spherical.DIMENSIONS:
         return spherical.spherical(len(roles), max(points, spherical.DIRECTIONS))
@@ -143,6 +198,13 @@ def most_weight(problem: CheckedProblem) -> float:
     return 1 if weight == 1 else weight + 1
 
 
+class _Outcomes(NamedTuple):
+    """Every outcome of a `Choice`. An axis of the batch has the size 1 if its paths are alike."""
+
+    draws: Num[Array, "*batch outcomes"]  # What the noise must be to give each.
+    chances: Float[Array, "*batch outcomes"]
+
+
 class InnerSampler:
     """Takes `samples` for batches of states. Make it in a traced function, outside its loops."""
 
@@ -155,7 +217,7 @@ class InnerSampler:
         self._stream = stream
         self._source = Source(dynamics, oversample_rare=True)
         self._is_number = numbers(problem)
-        self._is_sharpened = _is_sharpened(problem)
+        self._is_sharpened = _is_sharpened(problem) and not samples.crossed
         has_random_weights = self._is_sharpened or COUNT in problem.facts.roles
         has_random_weights |= isinstance(samples.design, spherical.Spherical)
         self._needs_anchor = has_random_weights and samples.design is not None
@@ -181,8 +243,11 @@ class InnerSampler:
         """
         design = self._samples.design
         if design is None or shifts is None:
-            return self._every_outcome(state, t, batch)
-        words, share = design.round(index, self._samples.rounds, shifts)
+            outcomes = self._every_outcome(state, batch)
+            return Weighted(self._dynamics.step(branch(state), outcomes.draws, t), outcomes.chances)
+        words, share = design.round(index, self._rounds(t), shifts)
+        if self._samples.crossed:
+            return self._crossed(words, share, state, t, batch)
         if self._is_sharpened:
             is_number = self._is_number[:, None, None]
             sharpened, weights = quantiles.sharpened(words)
@@ -192,21 +257,37 @@ class InnerSampler:
         share = shared(jnp.broadcast_to(share, words.shape[1:]), len(batch))
         return Weighted(reached.state, reached.weight * share)
 
-    def _every_outcome(self, state: Tree, t: Date, batch: Batch) -> Weighted:
+    def _every_outcome(self, state: Tree, batch: Batch) -> _Outcomes:
         dynamics = self._dynamics
         if dynamics.chances is None:
             chances = lax.broadcast_to_rank(dynamics.probabilities(), len(batch) + 1)
-            reached = dynamics.step(branch(state), shared(dynamics.outcomes()[None], len(batch)), t)
-            return Weighted(reached, chances)
+            return _Outcomes(shared(dynamics.outcomes()[None], len(batch)), chances)
         # A `Choice` that reads the state takes a uniform number. The middle of an outcome's share
         # of (0, 1) picks that outcome. One that cannot happen may lead to nonsense, so the
         # likeliest stands in for it.
         chances = jnp.moveaxis(dynamics.chances(state), 0, -1)
         middles = chances.cumsum(axis=-1) - chances / 2
         likeliest = jnp.take_along_axis(middles, chances.argmax(axis=-1, keepdims=True), -1)
-        branched = branch(state)
-        uniforms = jnp.where(chances > _LEAST_CHANCE, middles, likeliest)
-        return Weighted(dynamics.step(branched, uniforms, t), chances)
+        return _Outcomes(jnp.where(chances > _LEAST_CHANCE, middles, likeliest), chances)
+
+    def _crossed(
+        self,
+        words: UInt32[Array, "1 blocks size"],
+        shares: Float[Array, "1 size"],
+        state: Tree,
+        t: Date,
+        batch: Batch,
+    ) -> Weighted:
+        """The states for each of the number's `words` with the first outcome, then the next."""
+        dynamics = self._dynamics
+        law = dynamics.problem.law
+        count = dynamics.problem.facts.choices
+        outcomes = self._every_outcome(state, batch)
+        draws, chances = (jnp.repeat(field, words.shape[-1], axis=-1) for field in outcomes)
+        # The `Choice` is given the same words as the number, and its draw is then replaced.
+        noise = shared(dynamics.draw(jnp.tile(words, (law.words, 1, count))), len(batch))
+        reached = dynamics.step(branch(state), law.with_choice(noise, draws), t)
+        return Weighted(reached, chances * shared(jnp.tile(shares, (1, count)), len(batch)))
 
     def mean(self, function: Integrand, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
         """The mean of `function` over the states that `state` can reach at date `t`."""
@@ -220,7 +301,7 @@ class InnerSampler:
                 values = values - anchor
             return values * lax.broadcast_to_rank(weights, values.ndim)
 
-        total = self._sum_over_rounds(weighted_values).sum(axis=-1)
+        total = self._sum_over_rounds(weighted_values, t).sum(axis=-1)
         return total + (0 if anchor is None else anchor[..., 0])
 
     def _anchor(
@@ -236,7 +317,12 @@ class InnerSampler:
         reached = self._source.step(branch(state), words, t, len(batch))
         return function(reached.state, (*batch, 1))
 
-    def _sum_over_rounds(self, one_round: Callable[[Int[Array, ""] | int], Array]) -> Array:
+    def _rounds(self, t: Date) -> Int[Array, ""] | np.int32 | int:
+        return self._samples.rounds_at(t, self._dynamics.steps)
+
+    def _sum_over_rounds(
+        self, one_round: Callable[[Int[Array, ""] | int], Array], t: Date
+    ) -> Array:
         if self._samples.fixed == 1:
             return one_round(0)
         # `jit` lets one trace serve both for the shape of the sum and for the loop.
@@ -246,4 +332,4 @@ class InnerSampler:
             return total + traced_once(jnp.int32(index))
 
         zeros = jnp.zeros(traced_once.eval_shape(np.int32(0)).shape)
-        return lax.fori_loop(0, self._samples.rounds, add_round, zeros)
+        return lax.fori_loop(0, self._rounds(t), add_round, zeros)

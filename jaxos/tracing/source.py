@@ -5,6 +5,7 @@ whether they end as a `Normal`, a `Choice` or a draw from a key.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,9 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, shared
 from jaxos.tracing.path import DATE
 
+# With half the samples given to jumps, the others left twice the noise on Merton's put.
+_MOST_WITH_RARE_COUNT = 1 / 8
+
 
 def numbers(problem: CheckedProblem) -> Bool[np.ndarray, " words"]:
     """Which words of a step stand for real numbers. Only those can be shifted or reflected."""
@@ -34,12 +38,8 @@ class Weighted(NamedTuple):
 
 
 def _rare_share(counts: int) -> float:
-    """The chance to give each of `counts` rare counts, so that few samples have any.
-
-    It is the largest power of two that is at most `1 / (8 * counts)`. With half the samples given
-    to jumps, the others left twice the noise on Merton's put.
-    """
-    return 2.0 ** -(8 * counts - 1).bit_length()
+    """The chance to give each of `counts` rare counts: a power of two."""
+    return 2.0 ** math.floor(math.log2(_MOST_WITH_RARE_COUNT / counts))
 
 
 class Source:
