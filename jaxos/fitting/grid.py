@@ -42,7 +42,7 @@ from jaxos.tracing.path import OnePath
 _NODES = {1: 128, 2: 64, 3: 28}  # On each axis.
 _INTEGER_VALUES = {1: 8, 2: 4}  # An integer's values past this many share the last grid.
 _MOST_GRIDS = {1: 32, 2: 4, 3: 2}
-_FINER = 1.5  # The factor for the nodes in a second attempt, and with no last date.
+_FINER = 1.5  # The factor for the nodes in the last attempt.
 # With no last date a grid is fitted by value iteration, whose work grows with the mean lifetime.
 _LONGEST_LIFE = 300
 _MOST_CONTROLS = 2**26  # Over all dates and modes. The table then takes 256 MB.
@@ -125,11 +125,8 @@ class Grid(Approximator):
             return None
         sizes = tuple(_INTEGER_VALUES[dimension] if i in integers else 2 for i in labels)
         grid = cls(tuple(leaves), dimension, tuple(labels), sizes, _NODES[dimension], kind.outputs)
-        if kind.stationary and dimension < 3:  # One grid must cover the states of every age.
-            grid = grid._finer()
-        return (
-            grid if grid.grids <= _MOST_GRIDS[dimension] and grid.fits_in_memory(problem) else None
-        )
+        is_affordable = grid.grids <= _MOST_GRIDS[dimension] and grid.fits_in_memory(problem)
+        return grid if is_affordable else None
 
     def comes_second(self, problem: CheckedProblem) -> bool:
         """Features ask for a fit that reads them, which also starts sooner."""

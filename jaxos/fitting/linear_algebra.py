@@ -7,7 +7,7 @@ import is a tenth of a short run. An accelerator is slow in such loops, and keep
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 RIDGE = 3e-6
 """Relative to the diagonal of a Gram matrix: about the least that float32 can factorise."""
@@ -76,34 +76,45 @@ def _with_bands_filled_in(bands: Float[Array, "3 terms"], right: _Columns) -> _C
 
 
 def _along_bands(bands: Float[Array, "3 terms"], right: _Columns) -> _Columns:
-    """Gaussian elimination and back substitution, each on a window of three rows."""
-    # Row i holds the entries (i, i), (i, i + 1) and (i, i + 2), and then the right side.
-    rows = jnp.pad(jnp.concatenate([bands.T, right], axis=1), ((0, 2), (0, 0)))
+    """Gaussian elimination and back substitution, each on a window of three rows.
+
+    Row i of the system holds the entries (i, i), (i, i + 1) and (i, i + 2), and then the right
+    side. Two rows of zeros at the end let the last windows be whole.
+    """
     terms = len(right)
-    in_bands = np.arange(rows.shape[1])[None] < 3
+    system = jnp.pad(jnp.concatenate([bands.T, right], axis=1), ((0, 2), (0, 0)))
+    system = lax.fori_loop(0, terms, _eliminate_below, system)
+    system = lax.fori_loop(0, terms, lambda i, system: _substitute(terms - 1 - i, system), system)
+    return system[:terms, 3:]
 
-    def window(rows: Array, i: Int[Array, ""]) -> Array:
-        return lax.dynamic_slice_in_dim(rows, i, 3, allow_negative_indices=False)
 
-    def eliminate(i: Int[Array, ""], rows: Array) -> Array:
-        three = window(rows, i)
-        row = three[:1]
-        scaled = row / row[:, :1]
-        # In a later row, the same entries stand further to the left.
-        aligned = jnp.concatenate([jnp.pad(row[:, k:3], ((0, 0), (0, k))) for k in range(3)])
-        aligned = jnp.where(in_bands, jnp.pad(aligned, ((0, 0), (0, right.shape[1]))), row)
-        reduced = three - scaled[:, :3].T * aligned
-        is_first = np.arange(3)[:, None] == 0
-        return lax.dynamic_update_slice_in_dim(rows, jnp.where(is_first, scaled, reduced), i, 0)
+def _window(system: Array, i: Int[Array, ""]) -> Array:
+    return lax.dynamic_slice_in_dim(system, i, 3, allow_negative_indices=False)
 
-    def substitute(done: Int[Array, ""], rows: Array) -> Array:
-        i = terms - 1 - done
-        row, second, third = jnp.split(window(rows, i), 3)
-        solved = row - row[:, 1:2] * second - row[:, 2:3] * third
-        return lax.dynamic_update_slice_in_dim(rows, jnp.where(in_bands, row, solved), i, 0)
 
-    rows = lax.fori_loop(0, terms, eliminate, rows)
-    return lax.fori_loop(0, terms, substitute, rows)[:terms, 3:]
+def _is_band(system: Array) -> Bool[np.ndarray, "1 columns"]:
+    return np.arange(system.shape[1])[None] < 3
+
+
+def _eliminate_below(i: Int[Array, ""], system: Array) -> Array:
+    """Divide row `i` by its pivot, and take multiples of it off the next two rows."""
+    window = _window(system, i)
+    row = window[:1]
+    scaled = row / row[:, :1]
+    multiples = scaled[:, :3].T  # By symmetry, the row's entries are also those below its pivot.
+    # The row that is k further down starts k columns later, so the bands move k places to the left.
+    moved = jnp.concatenate([jnp.pad(row[:, k:3], ((0, 0), (0, k))) for k in range(3)])
+    moved = jnp.pad(moved, ((0, 0), (0, system.shape[1] - 3)))
+    reduced = window - multiples * jnp.where(_is_band(system), moved, row)
+    is_first = np.arange(3)[:, None] == 0
+    return lax.dynamic_update_slice_in_dim(system, jnp.where(is_first, scaled, reduced), i, 0)
+
+
+def _substitute(i: Int[Array, ""], system: Array) -> Array:
+    """Turn the right side of row `i` into its solution. The next two rows have theirs already."""
+    row, second, third = jnp.split(_window(system, i), 3)
+    solved = row - row[:, 1:2] * second - row[:, 2:3] * third
+    return lax.dynamic_update_slice_in_dim(system, jnp.where(_is_band(system), row, solved), i, 0)
 
 
 def look_up(table: Array, index: Int[Array, " paths"]) -> Array:

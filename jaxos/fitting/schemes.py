@@ -23,7 +23,7 @@ _EXTRA_DECAY = 1.5  # The extra updates fall as this power of the distance from 
 _ITERATIONS_PER_CALL = 3
 _SETTLED = 2e-6  # Policy iteration ends once a call moves the mean value by less than this share.
 _MOST_LIFETIMES = 10  # Of value iteration. Each takes at least a factor of e off the error.
-_SETTLED_IN_LIFETIME = 1e-4  # It ends once a lifetime moves the value by less than this share.
+_SETTLED_IN_LIFETIME = 1e-3  # It ends once a lifetime moves the value by less than this share.
 _TERMS_PER_VALUE = 30  # The inner means of this many basis functions cost as much as the value's.
 
 

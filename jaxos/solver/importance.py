@@ -58,9 +58,10 @@ def _cross_entropy_method(plain: Trial, pilots: Pilots) -> Trial | None:
     drift_shift = _first_directions(problem) * tuning.FIRST_DRIFT_SHIFT / math.sqrt(problem.steps)
     for _ in range(tuning.CROSS_ENTROPY_ROUNDS):
         trial = pilots.pilot(plain.setting._replace(drift_shift=drift_shift))
-        drift_shift = _towards_large_rewards(trial)
-        if drift_shift is None:
+        better = _towards_large_rewards(trial)
+        if better is None:
             return None
+        drift_shift = better
     return trial
 
 
@@ -99,9 +100,8 @@ def _towards_large_rewards(trial: Trial) -> Directions | None:
 def _refitted(shifted: Trial, pilots: Pilots, fits: Fits, budget: Budget) -> Trial:
     """A pilot of a new fit that has seen the shifted paths, if there is work enough for one."""
     drift_shift = shifted.setting.drift_shift
-    if (
-        fits.exhausted
-        or fits.next_training(drift_shift).work >= tuning.MOST_FOR_REFIT * budget.left()
-    ):
+    if fits.exhausted:
+        return shifted
+    if fits.next_training(drift_shift).work >= tuning.MOST_FOR_REFIT * budget.left():
         return shifted
     return pilots.pilot(shifted.setting._replace(values=fits.run_next(drift_shift)))

@@ -172,14 +172,14 @@ class Search:
         """Whether the sample can be trusted as it is. If not, `growth` says how much it lacks."""
         return not self._goal.growth(trial)
 
-    def _try_importance_sampling(self, first: Trial) -> Trial:
-        """A pilot on shifted paths if that pays, and else `first`."""
-        is_settled = self._shift_failed or first.setting.drift_shift is not None
-        if is_settled or not importance.worth_trying(first, self._budget.forecast()):
-            return first
-        shifted = importance.shifted_pilot(first, self._pilots, self._fits, self._budget)
+    def _try_importance_sampling(self, trial: Trial) -> Trial:
+        """A pilot on shifted paths if that pays, and else `trial`."""
+        is_settled = self._shift_failed or trial.setting.drift_shift is not None
+        if is_settled or not importance.worth_trying(trial, self._budget.forecast()):
+            return trial
+        shifted = importance.shifted_pilot(trial, self._pilots, self._fits, self._budget)
         self._shift_failed = shifted is None
-        return shifted or first
+        return shifted or trial
 
     def _see_rare_payoff(self, plain: Trial) -> Trial:
         """A pilot that has seen enough of the payoff. Any other would misjudge everything."""
@@ -211,10 +211,10 @@ class Search:
         The loop ends: a change that fails is ruled out, levels of effort and depths run out, and
         between two of those the inner samples change in one direction only.
         """
-        approximator = trial.setting.values.approximator
-        hopeless = trial.gap > tuning.HOPELESS_GAP * self._budget.forecast().aim(trial)
-        if hopeless and approximator.node_count:
-            self._fits.pass_over(approximator)
+        if not self._has_seen_payoff(trial):  # A long run may show a tail that the pilots missed.
+            trial = self._try_importance_sampling(trial)
+        if self._is_hopeless(trial):
+            self._fits.pass_over(trial.setting.values.approximator)
         ruled_out: set[changes.Change] = set()
         while self._has_seen_payoff(trial):
             now = self._situation(trial)
@@ -231,14 +231,16 @@ class Search:
                 ruled_out = changes.ruled_out_after(change, ruled_out)
             else:
                 ruled_out.add(change)
-                self._give_up_on_kind(trial, candidate)
+                tried = candidate.setting.values.approximator
+                if tried != trial.setting.values.approximator:
+                    # A new architecture has to be compiled. If one did not help, its like will not.
+                    self._fits.pass_over(tried)
         return trial
 
-    def _give_up_on_kind(self, best: Trial, failed: Trial) -> None:
-        """A new architecture has to be compiled. If one did not help, its like are not tried."""
-        tried = failed.setting.values.approximator
-        if tried != best.setting.values.approximator:
-            self._fits.pass_over(tried)
+    def _is_hopeless(self, trial: Trial) -> bool:
+        """Whether a fit on nodes is so far off that more nodes would not mend it."""
+        is_far_off = trial.gap > tuning.HOPELESS_GAP * self._budget.forecast().aim(trial)
+        return is_far_off and trial.setting.values.approximator.node_count > 0
 
     def _situation(self, trial: Trial) -> changes.Situation:
         has_expansion = kind_of(self._problem).expandable
