@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from known import KEY, SURE, holds, near, on_a_grid
+from scipy import integrate, stats
 
 import jaxos
 from jaxos import models
@@ -157,3 +158,15 @@ def test_the_search_gives_up_a_grid_that_overflows(monkeypatch):
     afresh = dataclasses.replace(EXCHANGE, step=lambda *arguments: exchange_step(*arguments))
     solution = jaxos.solve(KEY, afresh, rtol=0.01, confidence=SURE)
     assert "hidden" in repr(solution.fit) and holds(solution, exchange_value())
+
+
+@pytest.mark.slow
+def test_a_grid_covers_the_paths_of_importance_sampling():
+    """With no dividend the call is held to the end, where the best price has a known law."""
+    call = models.max_call(dim=2, strike=400, dividend=0, dates=3)
+    price = stats.lognorm(0.2 * 3**0.5, scale=100 * np.exp(0.03 * 3))
+    mean_excess, _ = integrate.quad(lambda x: 1 - price.cdf(x) ** 2, 400, 5000)
+    featureless = dataclasses.replace(call, features=None)
+    solution = jaxos.solve(KEY, featureless, rtol=4e-3, confidence=SURE)
+    assert "grid" in repr(solution.fit) and solution.converged
+    assert holds(solution, np.exp(-0.15) * mean_excess)

@@ -191,6 +191,14 @@ def test_american_puts_are_narrow_with_the_defaults(market, quantlib):
 
 
 @slow
+def test_an_american_heston_put_out_of_the_money_is_narrow_with_the_defaults():
+    """The value is the published one."""
+    limit = jaxos.continuous(KEY, lambda steps: models.heston_put(spot=12, dates=steps))
+    assert limit.converged and holds(limit, 0.082044)
+    assert all("grid" in repr(solution.fit) for solution in limit.solutions)
+
+
+@slow
 def test_equal_values_from_stopping_at_once_are_not_taken_for_the_limit():
     right = american_put(34, 40, 0.06, 0, 0.2, 1)
     limit = jaxos.continuous(

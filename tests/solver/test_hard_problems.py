@@ -167,6 +167,13 @@ def test_importance_sampling_keeps_within_the_work_that_is_allowed():
 
 
 @slow
+def test_a_tail_that_the_pilot_misses_still_gets_importance_sampling():
+    """This key's pilot sees no tail. With plain paths, the run then takes minutes."""
+    solution = jaxos.solve(jax.random.key(96), kinds.heavy_tailed_call(), tol=0.3)
+    assert solution.converged and solution.paths < 1e6
+
+
+@slow
 def test_a_reward_that_is_rare_on_both_sides_is_narrow():
     def payoff(price):
         return np.maximum(55 - price, 0) + np.maximum(price - 190, 0)
