@@ -220,9 +220,8 @@ class Network(Approximator):
         for channel in range(self.channels):
             excess += weights[channel] * channels[channel]
         excess = lax.max(excess, np.zeros((), x.dtype))
-        return (
-            lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1
-        )  # Smooth at 0, and near 0 in size.
+        # This is smooth at 0, and near 0 in size.
+        return lax.sqrt((excess * excess).sum(axis=0) + 0.25) - 1
 
     def terms_at(
         self, layers: Layers, x: Float[Array, "inputs paths"]

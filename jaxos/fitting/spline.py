@@ -313,9 +313,7 @@ class Spline(Approximator):
         A block has its plain paths, then paths with ever wider noise. With a last date, it ends
         with paths that are shifted far out on each side.
         """
-        if (
-            NUMBER not in problem.facts.roles
-        ):  # The noise has no normal or uniform number to change.
+        if NUMBER not in problem.facts.roles:  # There is no normal or uniform number to change.
             return None
         plain = np.ones(PLAIN)
         if kind_of(problem).stationary:
@@ -352,6 +350,18 @@ class Spline(Approximator):
             Effort(paths, updates=0, rounds=4),
             Effort(4 * paths, updates=0, rounds=16),
         ]
+
+    def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
+        """With flags, the second fit takes more paths in place of more inner samples.
+
+        Few paths may have a flag's value. On a call near its barrier with 256 dates, four times the
+        paths left a seventh of the error, and four times the samples nearly all of it.
+        """
+        attempts = super().attempts(problem, first)
+        if self.flags and self.sees_enough(problem):
+            least, _, most = self.efforts(problem)
+            attempts[1] = (self, least._replace(paths=most.paths))
+        return attempts
 
     def inner_points(self, problem: CheckedProblem) -> int:
         """On a single random number, its inner means are nearly exact with half as many."""

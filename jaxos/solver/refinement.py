@@ -335,10 +335,11 @@ def _spoiled_by_last_solve(limit: Limit, earlier: Limit) -> bool:
     if limit.steps == earlier.steps or limit.solutions[-1].converged:
         return False
     low, high = limit.interval
-    earlier_low, earlier_high = earlier.interval
+    agrees = low <= earlier.value <= high
+    is_wider = high - low > np.ptp(earlier.interval)
     # A value that does not settle counts against `earlier`, if its own sample can be trusted.
     is_unsettled = not limit.reliable and limit.solutions[-1].reliable
-    return earlier.reliable and not is_unsettled and low <= earlier_low and earlier_high <= high
+    return bool(earlier.reliable and not is_unsettled and agrees and is_wider)
 
 
 def _readings(solutions: list[Solution]) -> Readings:

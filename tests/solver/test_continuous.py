@@ -284,12 +284,18 @@ def test_a_knock_out_that_is_always_watched_has_order_one_half():
 
 @pytest.mark.parametrize(
     ("interval", "last_converged", "dropped"),
-    [((0, 9), False, True), ((0, 9), True, False), ((4.5, 9), False, False)],
+    [
+        ((0, 9), False, True),
+        ((4.2, 9), False, True),
+        ((0, 9), True, False),
+        ((4.6, 9), False, False),
+        ((4.4, 4.6), False, False),
+    ],
 )
 def test_a_last_solve_is_dropped_only_if_it_ran_out_of_work_and_contradicts_nothing(
     interval, last_converged, dropped
 ):
-    earlier = types.SimpleNamespace(steps=(2, 4, 8), interval=(4, 5), reliable=True)
+    earlier = types.SimpleNamespace(steps=(2, 4, 8), value=4.5, interval=(4, 5), reliable=True)
     last = types.SimpleNamespace(converged=last_converged)
     later = types.SimpleNamespace(
         steps=(2, 4, 8, 16), interval=interval, reliable=True, solutions=[last]
