@@ -28,6 +28,9 @@ _LEAST_RATIO = 1.1  # Differences that shrink by less do not settle.
 _HALF_OR_FIRST = 2**0.75  # The ratio that parts order 1/2 from order 1.
 _FIRST_OR_SECOND = 2**1.5
 _SLOWEST_RATIO = math.sqrt(2)  # What is assumed of an error whose order was not seen.
+# An error of order 1/2 nears that ratio from below. On 40 random barrier options, the differences
+# still to come were up to this many times the last two, where the ratio itself would give 1.
+_SLOW_START = 1.8
 
 # Values of order 1 must move by this many times their noise to be told from those of order 1/2.
 _ENOUGH_FOR_AN_ORDER = 12
@@ -197,22 +200,33 @@ def _sum_of_later(ratio: float) -> float:
 
 
 def _with_order(readings: Readings, order: float) -> Extrapolation:
+    """The last extrapolation or, if that gives a narrower interval, the mean of the last two.
+
+    Removing two powers magnifies the values' errors 11 times, and in that mean only 4.7 times.
+    """
+    powers = _POWERS[order][: len(readings.values) - 2]  # Two extrapolations make a change.
+    lags = (0.0, 0.5) if len(powers) > 1 else (0.0,)
+    candidates = [_lagging(readings, powers, lag) for lag in lags]
+    return min(candidates, key=lambda found: np.ptp(found.interval))
+
+
+def _lagging(readings: Readings, powers: tuple[float, ...], lag: float) -> Extrapolation:
+    """The last extrapolation less the share `lag` of its change, which then counts as bias."""
     values = readings.values
-    powers = _POWERS[order][: len(values) - 2]  # Two extrapolations are needed for a change.
+    order = powers[0]
     extrapolations = richardson(len(values), powers)
-    weights = extrapolations[-1]
-    change_weights = weights - extrapolations[-2]
+    change_weights = extrapolations[-1] - extrapolations[-2]
     change = float(change_weights @ values)
-    value = float(weights @ values)
+    weights = extrapolations[-1] - lag * change_weights
     noise = readings.noise(change_weights)
 
     least_change = _least_change(readings, extrapolations, order)
     # Noise can hide a change as large as itself. The floors have made room for some of that.
-    least = max(least_change, noise - readings.slack(weights))
-    forwards = max(_changes_to_come(values, powers) * abs(change), least)
-    backwards = max(_BACKWARDS * abs(change), least)
+    least = max((1 + lag) * least_change, (1 + lag) * noise - readings.slack(weights))
+    forwards = max((_changes_to_come(values, powers) + lag) * abs(change), least)
+    backwards = max((_BACKWARDS - lag) * abs(change), least)
     return Extrapolation(
-        value=value,
+        value=float(weights @ values),
         order=order,
         sampling_error=readings.error(weights),
         below=backwards if change > 0 else forwards,
@@ -254,17 +268,17 @@ def _changes_to_come(values: PerValue, powers: tuple[float, ...]) -> float:
 def _without_order(readings: Readings) -> Extrapolation:
     """The last value, with room for the slowest order that the noise could hide."""
     values = np.eye(len(readings.values))
-    # At that order, all later differences sum to the last two together.
     last_two = values[-1] - values[-3]
     moved = last_two @ readings.values
     noise = readings.noise(last_two)
+    to_come = _SLOW_START * moved
     by_last = _sum_of_later(_SLOWEST_RATIO) * np.diff(readings.values)[-1]
     return Extrapolation(
         value=float(readings.values[-1]),
         order=None,
         sampling_error=readings.error(values[-1]),
-        below=float(max(noise - moved, -by_last, 0)),
-        above=float(max(noise + moved, by_last, 0)),
+        below=float(max(noise - min(moved, to_come), -by_last, 0)),
+        above=float(max(noise + max(moved, to_come), by_last, 0)),
         weights=values[-1],
         change_weights=np.hypot(last_two, values[-1] - values[-2]),
         shows_bias=abs(moved) > _ENOUGH_FOR_AN_ORDER * noise,

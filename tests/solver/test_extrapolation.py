@@ -7,6 +7,9 @@ from jaxos.solver.extrapolation import Readings, extrapolate
 
 STEP = 1 / 2.0 ** np.arange(4, 10)
 
+# A barrier's error of order 1 is against that of order 1/2, so its first differences shrink slowly.
+LIKE_A_BARRIER = 0.2 * (STEP**0.5 - STEP)
+
 
 def limit_of(values, stderr=1e-9, gap=0.0):
     ones = np.ones(len(values))
@@ -68,11 +71,21 @@ def test_a_gap_between_the_bounds_counts_at_its_worst():
 
 @pytest.mark.parametrize("count", [3, 4])
 @pytest.mark.parametrize("stderr", [1e-5, 1e-4, 1e-3, 1e-2, 1e-1])
-@pytest.mark.parametrize("error", [0 * STEP, STEP + STEP**1.5, 0.2 * STEP**0.5 + 0.1 * STEP])
+@pytest.mark.parametrize(
+    "error", [0 * STEP, STEP + STEP**1.5, 0.2 * STEP**0.5 + 0.1 * STEP, LIKE_A_BARRIER]
+)
 def test_noisy_values_are_covered_as_often_as_claimed(error, stderr, count):
     noise = np.random.default_rng(0).normal(0, stderr, (200, count))
     covered = sum(covers(limit_of(values, stderr), 1) for values in 1 + error[:count] + noise)
     assert covered >= 200 * 0.95 - 3 * (200 * 0.95 * 0.05) ** 0.5
+
+
+def test_wide_floors_are_magnified_less_by_the_mean_of_two_extrapolations():
+    floors = np.full(5, 1e-4)
+    values = 1 + (LIKE_A_BARRIER + 0.01 * STEP**1.5)[:5]
+    found = extrapolate(Readings(values, 0 * floors, floors, floors / 100), negligible=0)
+    assert found.order == 0.5 and covers(found, 1)
+    assert found.sampling_error < 5 * floors[0]  # The last extrapolation alone would give 11 times.
 
 
 def test_an_order_is_not_read_from_noise():
