@@ -271,7 +271,7 @@ def _without_order(readings: Readings) -> Extrapolation:
     last_two = values[-1] - values[-3]
     moved = last_two @ readings.values
     noise = readings.noise(last_two)
-    to_come = _SLOW_START * moved
+    to_come = _SLOW_START * moved  # It counts only on the side towards which the values moved.
     by_last = _sum_of_later(_SLOWEST_RATIO) * np.diff(readings.values)[-1]
     return Extrapolation(
         value=float(readings.values[-1]),

@@ -170,3 +170,39 @@ def test_a_grid_covers_the_paths_of_importance_sampling():
     solution = jaxos.solve(KEY, featureless, rtol=4e-3, confidence=SURE)
     assert "grid" in repr(solution.fit) and solution.converged
     assert holds(solution, np.exp(-0.15) * mean_excess)
+
+
+def storm_chances(state, p):
+    """A calm walk turns stormy with the chance `onset`, and then stays so."""
+    _, stormy = state
+    return jnp.where(stormy == 1, jnp.array([0.0, 1.0]), jnp.stack([1 - p["onset"], p["onset"]]))
+
+
+def shock_chances(p):
+    return jnp.stack([1 - p["onset"], p["onset"]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("chances", "mean_storms"),
+    [
+        (storm_chances, lambda onset: sum(1 - (1 - onset) ** t for t in range(1, 5))),
+        (shock_chances, lambda onset: 4 * onset),
+    ],
+)
+def test_the_derivative_in_the_chance_of_a_regime(chances, mean_storms):
+    """The square of the walk is held to the end, and a storm adds 8 to the variance of a step."""
+
+    def step(state, noise, t, p):
+        z, stormy = noise
+        return state[0] + (1 + 2 * stormy) * z, stormy
+
+    noise = (jaxos.Normal(), jaxos.Choice(chances))
+    walk = jaxos.Problem(
+        (0.0, 0), step, lambda state, t, p: state[0] ** 2, 4, noise, {"onset": 0.1}
+    )
+    solution = jaxos.solve(KEY, walk, rtol=0.01, confidence=SURE)
+    assert "grid" in repr(solution.fit) and holds(solution, 4 + 8 * mean_storms(0.1))
+    slope = jaxos.greeks(KEY, walk, fit=solution.fit, paths=2**16).first["onset"]
+    assert near(slope, 8 * (mean_storms(0.1001) - mean_storms(0.0999)) / 0.0002)
+    assert slope.stderr < 0.05 * slope.mean
