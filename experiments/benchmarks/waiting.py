@@ -2,6 +2,7 @@
 
 Given a commit, as in `python waiting.py 985516e`, it runs the commands there too, in turns,
 and prints the ratios. That needs the git history, and shows whether a change has slowed anything.
+With `--starts` or `--long` it runs only that part.
 """
 
 import compileall
@@ -11,6 +12,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import jax
@@ -21,6 +23,7 @@ import report
 import jaxos
 
 HERE = Path(__file__).resolve().parent
+PAGE = "benchmarks/performance.md"
 TURNS = 3
 SHORT = {
     "put": "solve put",
@@ -42,6 +45,14 @@ FACTORS = {
     name: f"solve {HERE}/factors.py:{name}"
     for name in ("exchange", "heston", "garch", "regimes", "investment")
 }
+
+# The command, after noting when JAX had been imported. The import's time varies by more than a warm
+# run takes, so it cannot be measured apart. Only before it can the command's OpenBLAS setting work.
+AFTER_IMPORT = """import os, pathlib, runpy, sys, time
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+import jax
+pathlib.Path(sys.argv.pop(1)).write_text(str(time.time()))
+runpy.run_module("jaxos", run_name="__main__")"""
 
 STRIKES = np.repeat(np.linspace(32, 44, 24), 10)
 VOLS = np.tile(np.linspace(0.2, 0.4, 10), 24)
@@ -75,30 +86,33 @@ def installed(commit=None):
         yield folder
 
 
+def seconds_after_import(line, cache, folder):
+    stamp = Path(cache, "imported")
+    words = [*line.split(), "--json", "--quiet"]
+    report.fresh_process("-c", AFTER_IMPORT, stamp, *words, cache=cache, folder=folder)
+    return time.time() - float(stamp.read_text())
+
+
 def cold_and_warm(line, folder):
     """The seconds of a command, first with a cold cache and then with the one that it left."""
     with tempfile.TemporaryDirectory() as cache:
-        return [report.command(line, cache=cache, folder=folder).seconds for _ in range(2)]
+        return [seconds_after_import(line, cache, folder) for _ in range(2)]
 
 
 def starts(folders):
     """The last of `folders` is the present one. They take turns, as the machine's speed drifts."""
-    importing = report.seconds_to_import("jax")
     rows = []
     for name, line in SHORT.items():
         turns = [[cold_and_warm(line, folder) for folder in folders] for _ in range(TURNS)]
         cells = []
-        for cache, seconds in zip(("cold", "warm"), np.transpose(turns) - importing, strict=True):
+        for cache, seconds in zip(("cold", "warm"), np.transpose(turns), strict=True):
             *earlier, now = seconds
             cells.append(f"{statistics.median(now):.1f}")
             for then in earlier:
                 report.shown([f"{name}, {cache}:", report.ratio_text(then, now), "times sooner"])
         rows.append([name, *cells])
     table = report.table(["after `import jax`", "cold cache, s", "warm cache, s"], rows)
-    return (
-        f"{table}\n\nThese are medians of {TURNS} runs. "
-        f"Starting Python and importing JAX takes {importing:.1f} s more."
-    )
+    return f"{table}\n\nThese are medians of {TURNS} runs."
 
 
 def long_runs(lines, folders):
@@ -152,10 +166,13 @@ def main():
     commits = [word for word in sys.argv[1:] if not word.startswith("--")]
     with contextlib.ExitStack() as stack:
         folders = [stack.enter_context(installed(commit)) for commit in [*commits, None]]
-        tables = [starts(folders), long_runs(LONG, folders)]
-        if commits:
-            long_runs(FACTORS, folders)
-    report.publish("benchmarks/performance.md", "\n\n".join([*tables, book()]))
+        if "--long" not in sys.argv:
+            report.publish(PAGE, starts(folders), part=" starts")
+        if "--starts" not in sys.argv:
+            table = long_runs(LONG, folders)
+            if commits:
+                long_runs(FACTORS, folders)
+            report.publish(PAGE, f"{table}\n\n{book()}", part=" long")
 
 
 if __name__ == "__main__":
