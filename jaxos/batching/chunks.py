@@ -186,8 +186,8 @@ def _power_sums(
     deviations = jnp.where(is_sampled, table - centre[:, None], 0)
     scale = jnp.abs(deviations).max(axis=1)
     scaled = deviations / jnp.where(scale > 0, scale, 1)[:, None]
-    sums = jnp.stack([scaled**power for power in _POWERS]).sum(axis=2)
-    return jnp.concatenate([jnp.stack([jnp.full_like(scale, count), centre, scale]), sums])
+    sums = [(scaled**power).sum(axis=1) for power in _POWERS]
+    return jnp.stack([jnp.full_like(scale, count), centre, scale, *sums])
 
 
 def moments(sums: Float[np.ndarray, "devices 7 rows"]) -> Moments:

@@ -9,6 +9,7 @@ tails.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -17,9 +18,13 @@ _PILE = 0.005  # A number has a bound where this share of the sample lies exactl
 # Elsewhere, the grid reaches past the sample by the larger of these two.
 _MARGIN_IN_DEVIATIONS = 1.5
 _MARGIN_IN_EXTENTS = 0.3
+# The share of the way to a bound that the nodes go. Rounding could take a node that was meant to lie
+# on the bound past it, as to a negative variance, where the user's step gives NaN.
+_JUST_INSIDE = 1 - 1e-4
 _REACH = 2.5  # The farther end of an axis, in the units in which it is warped.
 
 _Numbers = Float[Array, "dimension paths"]
+_Matrix = Float[Array, "dimension dimension"]
 
 
 def _warp(y: Array) -> Array:
@@ -43,7 +48,7 @@ class Frame(NamedTuple):
     scale: Float[Array, " dimension"]
     low: Float[Array, " dimension"]  # The first node, once warped,
     span: Float[Array, " dimension"]  # and how far the last lies beyond it.
-    shear: Float[Array, "dimension dimension"]  # What each number has of each earlier residual.
+    shear: _Matrix  # What each number has of each earlier residual.
 
     @staticmethod
     def size(dimension: int) -> int:
@@ -58,25 +63,17 @@ class Frame(NamedTuple):
     def pack(self) -> Float[Array, " size"]:
         return jnp.concatenate([field.reshape(-1) for field in self])
 
-    def positions(self, numbers: _Numbers) -> list[Float[Array, " paths"]]:
-        """Where the states lie on each axis: 0 at its first node, and 1 at its last."""
-        residuals: list[Array] = []
-        positions = []
-        for i in range(len(self.mean)):
-            x = jnp.where(self.logarithmic[i] > 0, _safe_log(numbers[i]), numbers[i])
-            residual = x - self.mean[i]
-            for j, earlier in enumerate(residuals):
-                residual -= self.shear[i, j] * earlier
-            residuals.append(residual)
-            y = jnp.clip(residual * _inverse(self.scale[i]), -_REACH, _REACH)
-            positions.append(jnp.clip((_warp(y) - self.low[i]) * _inverse(self.span[i]), 0, 1))
-        return positions
+    def inverted(self) -> "Frame":
+        """The form that `positions` takes, with the reciprocals of `scale` and `span`."""
+        return self._replace(scale=_inverse(self.scale), span=_inverse(self.span))
 
     def numbers(self, positions: _Numbers) -> _Numbers:
-        """The inverse of `positions`."""
+        """The states at these `positions`."""
         warped = self.low[:, None] + self.span[:, None] * positions
         residuals = self.scale[:, None] * warped * lax.rsqrt(1 - warped * warped)
-        x = self.mean[:, None] + residuals + (self.shear[..., None] * residuals[None]).sum(axis=1)
+        x = self.mean[:, None] + residuals
+        for j in range(len(x) - 1):
+            x += self.shear[:, j, None] * residuals[j, None]
         return jnp.where(self.logarithmic[:, None] > 0, jnp.exp(x), x)
 
     @property
@@ -85,70 +82,99 @@ class Frame(NamedTuple):
         return jnp.clip(-self.low * _inverse(self.span), 0, 1)
 
 
-class _Centred(NamedTuple):
-    mean: Float[Array, " dimension"]
-    offsets: _Numbers
+def positions(inverted: Frame, numbers: _Numbers) -> _Numbers:
+    """Where the states lie on each axis: 0 at its first node, and 1 at its last."""
+    x = jnp.where(inverted.logarithmic[:, None] > 0, _safe_log(numbers), numbers)
+    residuals = _sheared(lax.optimization_barrier(x - inverted.mean[:, None]), inverted.shear)
+    y = jnp.clip(residuals * inverted.scale[:, None], -_REACH, _REACH)
+    return jnp.clip((_warp(y) - inverted.low[:, None]) * inverted.span[:, None], 0, 1)
 
 
-def _centred(x: _Numbers) -> _Centred:
-    """By way of the first path, so that equal numbers give exactly 0."""
-    offsets = x - x[:, :1]
-    shift = offsets.mean(axis=1)
-    return _Centred(x[:, 0] + shift, offsets - shift[:, None])
+def _sheared(offsets: Float[Array, "dimension n"], shear: _Matrix) -> Float[Array, "dimension n"]:
+    """Each row, less its multiples of the earlier rows' residuals."""
+    for j in range(len(shear) - 1):
+        offsets -= shear[:, j, None] * offsets[j, None]
+    return offsets
 
 
-def _in_unit_range(offsets: Array) -> Array:
-    """Powers of the raw numbers could overflow or vanish."""
-    return offsets * _inverse(jnp.abs(offsets).max(axis=-1, keepdims=True))
+class _Summary(NamedTuple):
+    """Of each row of a sample."""
+
+    least: Array
+    mean: Array
+    extent: Array  # The largest distance from the first path.
+    skewness: Array  # Its absolute value.
+    bounded_below: Array
+    bounded_above: Array
 
 
-def _skewness(x: _Numbers) -> Float[Array, " dimension"]:
-    unit = _in_unit_range(_centred(x).offsets)
-    return jnp.abs((unit**3).mean(axis=1)) * _inverse((unit**2).mean(axis=1)) ** 1.5
+def _summary(x: Float[Array, "*rows paths"]) -> _Summary:
+    """It takes all its means in one pass, as each pass is several kernels to compile."""
+    first = x[..., 0]  # Offsets from it are exactly 0 where all the numbers are equal.
+    least = x.min(axis=-1)
+    most = x.max(axis=-1)
+    extent = jnp.maximum(most - first, first - least)
+    # Powers of the raw numbers could overflow or vanish.
+    unit = (x - first[..., None]) / jnp.where(extent > 0, extent, 1)[..., None]
+    terms = jnp.stack([unit, unit**2, unit**3, x == least[..., None], x == most[..., None]])
+    mean, square, cube, at_least, at_most = lax.optimization_barrier(terms).mean(axis=-1)
+    variance = square - mean**2
+    third_moment = cube - mean * (3 * variance + mean**2)
+    return _Summary(
+        least=least,
+        mean=first + extent * mean,
+        extent=extent,
+        skewness=jnp.abs(third_moment) * _inverse(variance * jnp.sqrt(variance)),
+        bounded_below=at_least > _PILE,
+        bounded_above=at_most > _PILE,
+    )
 
 
-def _piles_at(x: _Numbers, extreme: Float[Array, " dimension"]) -> Bool[Array, " dimension"]:
-    return (x == extreme[:, None]).mean(axis=1, dtype=float) > _PILE
-
-
-def _decorrelated(offsets: _Numbers, bounded: Bool[Array, " dimension"]) -> tuple[_Numbers, Array]:
-    """The residuals, and the shear. A bounded number keeps its own axis, to end at the bound."""
-    residuals: list[Array] = []
-    shear = jnp.zeros((len(offsets), len(offsets)))
-    for i, residual in enumerate(offsets):
-        for j, earlier in enumerate(residuals):
-            a, b = _in_unit_range(jnp.stack([residual, earlier]))
-            is_strong = (a * b).sum() ** 2 > _STRONG_CORRELATION**2 * (a * a).sum() * (b * b).sum()
-            slope = (residual * b).sum() * _inverse((earlier * b).sum())
-            slope = jnp.where(is_strong & ~bounded[i], slope, 0)
-            shear = shear.at[i, j].set(slope)
-            residual -= slope * earlier
-        residuals.append(residual)
-    return jnp.stack(residuals), shear
+def _shear(unit: _Numbers, bounded: Bool[Array, " dimension"]) -> _Matrix:
+    """By Gram-Schmidt on the covariances. A bounded number keeps its own axis, to end there."""
+    covariance = (unit[:, None] * unit[None]).sum(axis=-1)
+    shear = jnp.zeros_like(covariance)
+    number = np.arange(len(unit))
+    for j in range(len(unit) - 1):
+        with_earlier = covariance[:, j]
+        variances = jnp.where(number[:, None] == number[None], covariance, 0).sum(axis=1)
+        is_strong = with_earlier**2 > _STRONG_CORRELATION**2 * variances * variances[j]
+        slopes = with_earlier * _inverse(variances[j])
+        slopes = jnp.where(is_strong & ~bounded & (number > j), slopes, 0)
+        shear = jnp.where(number[None] == j, slopes[:, None], shear)
+        covariance -= slopes[:, None] * covariance[j, None]
+        covariance -= slopes[None] * covariance[:, j, None]
+    return shear
 
 
 def frame_of(sample: _Numbers) -> Frame:
     """A frame whose nodes cover `sample`, and the states that a much larger one would reach."""
-    least = sample.min(axis=1)
-    logarithmic = (least > 0) & (_skewness(_safe_log(sample)) < _skewness(sample))
-    bounded_below = _piles_at(sample, least)
-    bounded_above = _piles_at(sample, sample.max(axis=1))
-    mean, offsets = _centred(jnp.where(logarithmic[:, None], _safe_log(sample), sample))
-    residuals, shear = _decorrelated(offsets, bounded_below | bounded_above)
+    both = lax.optimization_barrier(jnp.stack([sample, _safe_log(sample)]))
+    summaries = _summary(both)
+    raw = _Summary(*(field[0] for field in summaries))
+    of_logs = _Summary(*(field[1] for field in summaries))
+    logarithmic = (raw.least > 0) & (of_logs.skewness < raw.skewness)
+    mean = jnp.where(logarithmic, of_logs.mean, raw.mean)
+    extent = jnp.where(logarithmic, of_logs.extent, raw.extent)
+    extent = jnp.where(extent > 0, extent, 1)
 
-    extent = jnp.abs(residuals).max(axis=1)
-    deviation = extent * _in_unit_range(residuals).std(axis=1)
+    # Each number is in units of its extent, until the frame is put together.
+    unit = (jnp.where(logarithmic[:, None], both[1], sample) - mean[:, None]) / extent[:, None]
+    shear = _shear(unit, raw.bounded_below | raw.bounded_above)
+    residuals = lax.optimization_barrier(_sheared(unit, shear))
+    deviation = jnp.sqrt((residuals**2).mean(axis=1))
 
     def widened(end: Array, bounded: Array) -> Array:
         margin = jnp.maximum(_MARGIN_IN_DEVIATIONS * deviation, _MARGIN_IN_EXTENTS * end)
-        return jnp.where(bounded, end, end + margin)
+        return extent * jnp.where(bounded, _JUST_INSIDE * end, end + margin)
 
-    below = widened(-residuals.min(axis=1), bounded_below)
-    above = widened(residuals.max(axis=1), bounded_above)
+    below = widened(-residuals.min(axis=1), raw.bounded_below)
+    above = widened(residuals.max(axis=1), raw.bounded_above)
     # A number that is never negative, such as a variance, may have no meaning below 0.
-    stays_positive = (least >= 0) & ~logarithmic & (shear == 0).all(axis=1)
-    below = jnp.where(stays_positive, jnp.minimum(below, mean), below)
+    stays_positive = (raw.least >= 0) & ~logarithmic & (shear == 0).all(axis=1)
+    below = jnp.where(stays_positive, jnp.minimum(below, _JUST_INSIDE * mean), below)
     scale = jnp.maximum(below, above) / _REACH
     low = _warp(-below * _inverse(scale))
     span = _warp(above * _inverse(scale)) - low
+    shear = shear * extent[:, None] / extent[None]
     return Frame(logarithmic.astype(float), mean, scale, low, span, shear)

@@ -31,11 +31,12 @@ from jaxos.fitting.approximator import (
     Regression,
 )
 from jaxos.fitting.descent import Descent
-from jaxos.fitting.frame import Frame, frame_of
+from jaxos.fitting.frame import Frame, frame_of, positions
 from jaxos.fitting.linear_algebra import look_up
 from jaxos.fitting.state_summary import is_oracle
 from jaxos.kinds.registry import kind_of
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.inner_samples import POINTS, suits_spheres, suits_strata
 from jaxos.tracing.path import OnePath
 
 # By the count of numbers. They were tuned on the problems of experiments/benchmarks/factors.py.
@@ -46,6 +47,7 @@ _FINER = 1.5  # The factor for the nodes in the last attempt.
 # With no last date a grid is fitted by value iteration, whose work grows with the mean lifetime.
 _LONGEST_LIFE = 300
 _MOST_CONTROLS = 2**26  # Over all dates and modes. The table then takes 256 MB.
+_SHORT_STEPS_ABOVE = 64  # With more steps, each is short enough for one sphere of inner samples.
 _OUTLIER = 1e8  # A target this many times the usual one would ring through the whole spline.
 
 
@@ -71,11 +73,26 @@ def _cubic_weights(s: Float[Array, " paths"]) -> list[Float[Array, " paths"]]:
 def _filled_along(targets: Array, axis: int) -> Array:
     """Each NaN replaced by the last number before it on `axis`, or else by the first after it."""
     size = targets.shape[axis]
-    index = lax.broadcasted_iota(jnp.int32, targets.shape, axis)
-    known = ~jnp.isnan(targets)
-    before = lax.cummax(jnp.where(known, index, -1), axis)
-    first = jnp.where(known, index, size - 1).min(axis, keepdims=True)
-    return jnp.take_along_axis(targets, jnp.where(before >= 0, before, first), axis)
+    doubling = 2 ** np.arange((size - 1).bit_length())
+    distances = np.concatenate([-doubling, doubling])
+    sources = np.clip(np.arange(size)[None] + distances[:, None], 0, size - 1).astype(np.int32)
+
+    def fill(targets: Array, source: Int[Array, " size"]) -> tuple[Array, None]:
+        neighbours = jnp.take(targets, source, axis, mode="clip")
+        return jnp.where(jnp.isnan(targets), neighbours, targets), None
+
+    filled, _ = lax.scan(fill, targets, sources)
+    return filled
+
+
+def _fewest_points(problem: CheckedProblem) -> int:
+    """The inner samples that make a mean nearly exact.
+
+    A run's length is then set by what its paths might have missed, so cheap paths are best.
+    """
+    if suits_spheres(problem):
+        return POINTS // 4 if problem.steps > _SHORT_STEPS_ABOVE else POINTS // 2
+    return POINTS // 2 if suits_strata(problem) else POINTS
 
 
 class _Row(NamedTuple):
@@ -214,22 +231,30 @@ class Grid(Approximator):
     # Its function.
 
     def function(self, row: Float[Array, " row_size"]) -> Predict:
-        return functools.partial(self._predict, self._unpack(row))
+        inverted = lax.optimization_barrier(self._unpack(row).frame.inverted().pack())
+        return functools.partial(self._predict, row, inverted)
 
     def _predict(
-        self, row: _Row, inputs: Float[Array, "inputs paths"]
+        self,
+        flat_row: Float[Array, " row_size"],
+        inverted: Float[Array, " frame_size"],
+        inputs: Float[Array, "inputs paths"],
     ) -> Float[Array, "*outputs paths"]:
+        # Both are cut here, because a part cut outside the caller's loop would be a kernel.
+        row = self._unpack(flat_row)
+        frame = Frame.unpack(inverted, self.dimension)
         corner = jnp.zeros(inputs.shape[1], jnp.int32)  # The flat index of a cell's first control.
         for i, size in enumerate(self.label_sizes):
             label = (inputs[self.dimension + i] - row.least_labels[i]).astype(jnp.int32)
             corner = corner * size + jnp.clip(label, 0, size - 1)
+        on_axes = positions(frame, inputs[: self.dimension]) * (self.nodes - 1)
         weights = []
-        for position in row.frame.positions(inputs):
-            in_cells = position * (self.nodes - 1)
+        for in_cells in lax.optimization_barrier(on_axes):
             cell = jnp.clip(in_cells.astype(jnp.int32), 0, self.nodes - 2)
             corner = corner * (self.nodes + 2) + cell
             weights.append(_cubic_weights(in_cells - cell.astype(float)))
-        return self._weighted_controls(row.controls, corner, weights)
+        # Where the sum has several uses, XLA would give each look-up a kernel of its own.
+        return lax.optimization_barrier(self._weighted_controls(row.controls, corner, weights))
 
     def _weighted_controls(
         self, controls: Array, corner: Int[Array, " paths"], weights: list[list[Array]]
@@ -238,10 +263,12 @@ class Grid(Approximator):
         if not weights:
             return look_up(controls, corner)
         stride = (self.nodes + 2) ** (len(weights) - 1)
+        kept = controls.shape[-1] - 3 * stride
+        # The table moves and the index stays, so that all the look-ups share one address.
         terms = [
             lax.broadcast_to_rank(weight, controls.ndim)
-            * self._weighted_controls(controls, corner + offset * stride, weights[1:])
-            for offset, weight in enumerate(weights[0])
+            * self._weighted_controls(controls[..., start : start + kept], corner, weights[1:])
+            for start, weight in zip(range(0, 4 * stride, stride), weights[0], strict=True)
         ]
         return functools.reduce(jnp.add, terms)
 
@@ -283,7 +310,13 @@ class Grid(Approximator):
         return 4 * self.dimension + 4 * math.prod(self.outputs)
 
     def efforts(self, problem: CheckedProblem) -> list[Effort]:
-        return [Effort(self.node_count, updates=0, rounds=rounds) for rounds in (1, 4)]
+        least = Effort(self.node_count, updates=0, rounds=1, points=_fewest_points(problem))
+        return [least, Effort(self.node_count, updates=0, rounds=4)]
+
+    def inner_points(self, problem: CheckedProblem) -> int:
+        """With modes or no last date, the errors of a path's inner means add more to the gap."""
+        is_one_stop = not self.outputs and not kind_of(problem).stationary
+        return _fewest_points(problem) if is_one_stop else POINTS
 
     def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
         attempts = super().attempts(problem, first)

@@ -40,6 +40,7 @@ from jaxos.tracing.path import OnePath
 
 CELLS = 128  # A power of two, for the bisection. Saved rows depend on it.
 _KNOTS = CELLS + 1
+_COUNTED_KNOTS = 16
 _CONTROLS = CELLS + 2  # The control points of one curve.
 _MOST_FLAGS = 2
 
@@ -102,17 +103,31 @@ def _choose_knots(x: Float[Array, " paths"]) -> _Knots:
     return knots + blend * (even_knots - knots)
 
 
-def _locate(knots: _Knots, x: Float[Array, " paths"]) -> _Place:
-    """The cell of each `x`, found by bisection, and how far across the cell it lies."""
+def _cell_of(knots: _Knots, x: Float[Array, " paths"]) -> Int[Array, " paths"]:
+    """By counting a few evenly picked knots below `x`, and then by bisection.
 
-    def halve(i: Int[Array, ""], cell: Int[Array, " paths"]) -> Int[Array, " paths"]:
-        stride = (CELLS // 2) >> i
-        above = cell + stride.astype(cell.dtype)
-        return jnp.where(x >= look_up(knots, above), above, cell)
+    A comparison with one knot takes many paths at once, where a look-up takes them in turn.
+    """
+    stride = CELLS // _COUNTED_KNOTS
+    cell = jnp.zeros(x.shape, jnp.int32)
+    for above in range(stride, CELLS, stride):
+        cell = jnp.where(x >= knots[above], above, cell)
+    while stride > 1:
+        stride //= 2
+        cell = jnp.where(x >= look_up(knots[stride:], cell), cell + stride, cell)
+    return lax.optimization_barrier(cell)
 
-    cell = lax.fori_loop(0, CELLS.bit_length() - 1, halve, jnp.zeros(x.shape, jnp.int32))
+
+def _inverse_widths(knots: _Knots) -> Float[Array, " cells"]:
     widths = jnp.diff(knots)
-    inverse_widths = jnp.where(widths > jnp.finfo(x.dtype).tiny, 1 / widths, 0)
+    return jnp.where(widths > jnp.finfo(knots.dtype).tiny, 1 / widths, 0)
+
+
+def _locate(
+    knots: _Knots, inverse_widths: Float[Array, " cells"], x: Float[Array, " paths"]
+) -> _Place:
+    """The cell of each `x`, and how far across the cell it lies."""
+    cell = _cell_of(knots, x)
     return _Place(cell, (x - look_up(knots, cell)) * look_up(inverse_widths, cell))
 
 
@@ -251,14 +266,16 @@ class Spline(Approximator):
         second_rise = at_knots[..., 1:] - controls[..., 1:-1]
         coefficients = (at_knots[..., :-1], 2 * first_rise, second_rise - first_rise)
         tables = [table.reshape(*self.outputs, -1) for table in coefficients]
+        inverse_widths = _inverse_widths(knots)
 
         def predict(inputs: Float[Array, "2 paths"]) -> Float[Array, "*outputs paths"]:
             number, curve = inputs
-            place = _locate(knots, number)
+            place = _locate(knots, inverse_widths, number)
             cell = place.cell + CELLS * curve.astype(jnp.int32) if self.flags else place.cell
             level, slope, bend = (look_up(table, cell) for table in tables)
             fraction = lax.broadcast_to_rank(place.fraction, level.ndim)
-            return level + slope * fraction + bend * lax.broadcast_to_rank(place.square, level.ndim)
+            square = lax.broadcast_to_rank(place.square, level.ndim)
+            return lax.optimization_barrier(level + slope * fraction + bend * square)
 
         return predict
 
@@ -266,7 +283,7 @@ class Spline(Approximator):
         """The B-splines, of which three are not 0 on each path. It reads only the row's knots."""
         knots = row[:_KNOTS]
         number, curve = inputs
-        place = _locate(knots, number)
+        place = _locate(knots, _inverse_widths(knots), number)
         shares = _left_shares(knots)
         square = place.square
         left = look_up(shares, place.cell) * (1 - 2 * place.fraction + square)

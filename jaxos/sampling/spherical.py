@@ -28,15 +28,24 @@ FINITE_VARIANCE_FROM = 3  # In fewer dimensions, the weight d / r^2 has an infin
 DIRECTIONS = 8  # The points on each sphere.
 _WIDEST_SCORE = 6.4  # No word gives a normal number beyond this, even with x64.
 _DEGREE = 12  # Of the polynomial for the log radius. Its error is below float32's rounding.
+# Taylor's series for sin(x) / x in x^2, highest power first. Up to pi / 8 it is exact in float64.
+_SINE_SERIES = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(7))])
 
 _Points = Float[Array, "dimension blocks spheres directions"]
 _RadiusWords = UInt32[Array, "blocks spheres"]
 
 
 def _octagon(words: UInt32[Array, "4 blocks spheres"]) -> _Points:
-    steps = jnp.arange(DIRECTIONS, dtype=float)[None, None]
-    angle = (quantiles.unit(words[0])[..., None] + steps) * (2 * math.pi / DIRECTIONS)
-    return jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+    """The corners of an octagon, turned by up to half the angle between two of them, either way."""
+    between_corners = 2 * math.pi / DIRECTIONS
+    angle = (quantiles.unit(words[0]) - 0.5) * between_corners
+    # JAX's own sine and cosine, which take any angle, are ten times the code to compile.
+    sine = angle * jnp.polyval(_SINE_SERIES, angle**2)
+    turn = jnp.stack([jnp.sqrt(1 - sine**2), sine])[..., None]
+    corners = (np.arange(DIRECTIONS) + 0.5) * between_corners
+    along = jnp.asarray([np.cos(corners), np.sin(corners)], float)[:, None, None]
+    across = jnp.asarray([-np.sin(corners), np.cos(corners)], float)[:, None, None]
+    return turn[:1] * along + turn[1:] * across
 
 
 def _unit_quaternion(

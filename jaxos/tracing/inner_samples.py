@@ -160,15 +160,26 @@ def _can_be_crossed(problem: CheckedProblem) -> bool:
     return sorted(facts.roles) == [NUMBER, OUTCOME] and 0 < facts.choices <= _MOST_CROSSED
 
 
+def suits_spheres(problem: CheckedProblem) -> bool:
+    """Whether the spherical rule can take the noise of a step."""
+    facts = problem.facts
+    # That rule weights short steps heavily, which a jump near the middle would make noisy.
+    has_wild_weights = len(facts.roles) < spherical.FINITE_VARIANCE_FROM
+    may_jump = facts.thresholds or (facts.random_jumps and has_wild_weights)
+    is_continuous = set(facts.roles) == {NUMBER} and not may_jump
+    return is_continuous and len(facts.roles) in spherical.DIMENSIONS
+
+
+def suits_strata(problem: CheckedProblem) -> bool:
+    """Whether a step draws one number, perhaps beside a `Choice` that can be enumerated."""
+    return problem.facts.roles == NUMBER or _can_be_crossed(problem)
+
+
 def _design(problem: CheckedProblem, points: int, rounds: int, smooth: bool) -> Design:
     roles = problem.facts.roles
     if roles == NUMBER:
         return strata.graded(points, rounds)
-    # The spherical rule weights short steps heavily, which a jump near the middle would make noisy.
-    has_wild_weights = len(roles) < spherical.FINITE_VARIANCE_FROM
-    may_jump = problem.facts.thresholds or (problem.facts.random_jumps and has_wild_weights)
-    is_continuous = set(roles) == {NUMBER} and not may_jump
-    if smooth and is_continuous and len(roles) in spherical.DIMENSIONS:
+    if smooth and suits_spheres(problem):
         return spherical.spherical(len(roles), max(points, spherical.DIRECTIONS))
     if problem.steps > _ANTITHETIC_ABOVE_STEPS or {NUMBER, COUNT} <= set(roles):
         return sobol.antithetic(numbers(problem), points)
