@@ -74,6 +74,8 @@ def solve(
     search.check(refusal_limit(max_work))
     if runner.checkpoint:
         runner.checkpoint.begin("solve", key_data, checked, values)
+    elif values is None and kind_of(checked).stationary:
+        search.prepare()  # Its programs then compile beside the probe for an infinite value.
     return run_search(goal, search, runner)
 
 
