@@ -109,15 +109,14 @@ class _Summary(NamedTuple):
 
 
 def _summary(x: Float[Array, "*rows paths"]) -> _Summary:
-    """It takes all its means in one pass, as each pass is several kernels to compile."""
     first = x[..., 0]  # Offsets from it are exactly 0 where all the numbers are equal.
     least = x.min(axis=-1)
     most = x.max(axis=-1)
     extent = jnp.maximum(most - first, first - least)
     # Powers of the raw numbers could overflow or vanish.
     unit = (x - first[..., None]) / jnp.where(extent > 0, extent, 1)[..., None]
-    terms = jnp.stack([unit, unit**2, unit**3, x == least[..., None], x == most[..., None]])
-    mean, square, cube, at_least, at_most = lax.optimization_barrier(terms).mean(axis=-1)
+    mean, square, cube = ((unit**power).mean(axis=-1) for power in (1, 2, 3))
+    at_least, at_most = (x[None] == jnp.stack([least, most])[..., None]).mean(-1, dtype=float)
     variance = square - mean**2
     third_moment = cube - mean * (3 * variance + mean**2)
     return _Summary(

@@ -119,4 +119,9 @@ def _substitute(i: Int[Array, ""], system: Array) -> Array:
 
 def look_up(table: Array, index: Int[Array, " paths"]) -> Array:
     """`table[..., index]` without the checks of the bounds, which would slow it."""
-    return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    last = table.ndim - 1
+    axes = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(last)), collapsed_slice_dims=(last,), start_index_map=(last,)
+    )
+    starts = lax.expand_dims(index, [index.ndim])
+    return lax.gather(table, starts, axes, (*table.shape[:-1], 1), mode="promise_in_bounds")

@@ -35,11 +35,11 @@ def _fault(dynamics: Dynamics, state: Tree, t: Date, reward: Array) -> Float[Arr
     batch = (_BLOCKS, BLOCK)
     of_going_on = dynamics.running(state, t, batch) + dynamics.cancel(state, t, batch).amount
     of_going_on = dynamics.with_law_fault(of_going_on, state)
-    faulty = jnp.isnan(reward).any()
-    faulty |= ~kind_of(dynamics.problem).is_last(t) & jnp.isnan(of_going_on).any()
+    faulty = jnp.isnan(reward).reshape(-1, *batch).any(axis=0)  # With modes, it has more axes.
+    faulty |= ~kind_of(dynamics.problem).is_last(t) & jnp.isnan(of_going_on)
     may_be_infinite = (t == 0) & (dynamics.steps > 0)  # As a running maximum is at first.
-    faulty |= ~may_be_infinite & jnp.isnan(dynamics.nan_unless_finite(state, batch)).any()
-    return jnp.where(faulty, jnp.nan, 0)
+    faulty |= ~may_be_infinite & jnp.isnan(dynamics.nan_unless_finite(state, batch))
+    return jnp.where(faulty.any(), jnp.nan, 0)
 
 
 def survey(

@@ -25,6 +25,15 @@ _FINE_BITS = 2**9 - 1
 """The mask of a word's last bits, which are too fine for float32."""
 
 
+def polynomial(coefficients: Float[np.ndarray, " degree+1"], x: _Numbers) -> _Numbers:
+    """By Horner's rule, highest power first. `jnp.polyval` is a loop, and slow to trace."""
+    highest, *lower = coefficients.astype(x.dtype)
+    total = highest
+    for coefficient in lower:
+        total = lax.add(lax.mul(total, x), coefficient)
+    return total
+
+
 def unit(words: _Words) -> _Numbers:
     """The centres of equal cells of (0, 1), so never 0 or 1."""
     dtype = jnp.result_type(float)
@@ -42,7 +51,7 @@ def normal(words: _Words) -> _Numbers:
     # `erf_inv` compiles to several kernels, and XLA repeats the last in every consumer. It never
     # repeats a division, so this ends in one.
     w = -lax.log((1 - x) * (1 + x))
-    return lax.optimization_barrier(x * jnp.polyval(_NUMERATOR, w) / jnp.polyval(_DENOMINATOR, w))
+    return lax.optimization_barrier(x * polynomial(_NUMERATOR, w) / polynomial(_DENOMINATOR, w))
 
 
 def _from_end(words: _Words, is_low: Bool[Array, "*shape"], distance: _Words) -> _Words:

@@ -10,24 +10,27 @@ has the mean E f(z), since `d / r^2` turns that chi density into the one with `d
 short step a value function is nearly a cubic in the noise, and so this has nearly no variance.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
-from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, UInt32
 
-from jaxos.aliases import AnyArray
 from jaxos.sampling import quantiles, sobol
 
 DIMENSIONS = range(2, 5)
 FINITE_VARIANCE_FROM = 3  # In fewer dimensions, the weight d / r^2 has an infinite variance.
 DIRECTIONS = 8  # The points on each sphere.
 _WIDEST_SCORE = 6.4  # No word gives a normal number beyond this, even with x64.
-_DEGREE = 12  # Of the polynomial for the log radius. Its error is below float32's rounding.
+_DEGREE = 12  # Of the polynomial for the log radius. Its error is below 5e-5, and spares cubics.
+_LOG_RADIUS_RANGE = (-8.0, 2.1)  # It holds the radii of all scores up to the widest.
+_HALVINGS = 45
+_GAMMA_TERMS = 120  # Enough for float64 in that range.
 # Taylor's series for sin(x) / x in x^2, highest power first. Up to pi / 8 it is exact in float64.
 _SINE_SERIES = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(7))])
 
@@ -40,7 +43,7 @@ def _octagon(words: UInt32[Array, "4 blocks spheres"]) -> _Points:
     between_corners = 2 * math.pi / DIRECTIONS
     angle = (quantiles.unit(words[0]) - 0.5) * between_corners
     # JAX's own sine and cosine, which take any angle, are ten times the code to compile.
-    sine = angle * jnp.polyval(_SINE_SERIES, angle**2)
+    sine = angle * quantiles.polynomial(_SINE_SERIES, angle**2)
     turn = jnp.stack([jnp.sqrt(1 - sine**2), sine])[..., None]
     corners = (np.arange(DIRECTIONS) + 0.5) * between_corners
     along = jnp.asarray([np.cos(corners), np.sin(corners)], float)[:, None, None]
@@ -75,17 +78,18 @@ def _cross(words: UInt32[Array, "4 blocks spheres"]) -> _Points:
 _ON_UNIT_SPHERE = {2: _octagon, 3: _cube, 4: _cross}
 
 
-class Spherical(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Spherical:
     """A design with the methods of `sobol.Design`. Its shares weight differences from f(0).
 
     Attributes:
         spheres: Sobol points, one for each sphere. The first word gives its radius, so that the
             radii are stratified, and the other four its rotation.
-        log_radius: For each dimension alike, a polynomial in the normal score of that first word.
     """
 
     spheres: sobol.Design
-    log_radius: Float[AnyArray, "dimension coefficients"]
+    dimension: int = dataclasses.field(metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -99,21 +103,22 @@ class Spherical(NamedTuple):
         self, r: ArrayLike, rounds: ArrayLike, shift: UInt32[Array, "5 blocks 1"]
     ) -> tuple[UInt32[Array, "dimension blocks size"], Float[Array, "blocks size"]]:
         """The words of round `r`, and their shares of a mean over all `rounds`."""
-        dimension = len(self.log_radius)
+        dimension = self.dimension
         words, share = self.spheres.round(r, rounds, shift)
         score = quantiles.normal(self._radius_words(words[0], rounds)) / _WIDEST_SCORE
-        radius = jnp.exp(jnp.polyval(jnp.asarray(self.log_radius, float)[0], score))
+        radius = jnp.exp(quantiles.polynomial(_log_radius(dimension), score))
         points = radius[None, ..., None] * _ON_UNIT_SPHERE[dimension](words[1:])
         normals = points.reshape(dimension, -1, self.size)
         shares = jnp.repeat(share * dimension / (DIRECTIONS * radius**2), DIRECTIONS, axis=-1)
-        return quantiles.rewritten(
-            jnp.broadcast_to(shift[:dimension], normals.shape), normals
-        ), shares
+        fine_bits = jnp.broadcast_to(shift[:dimension], normals.shape)
+        return quantiles.rewritten(fine_bits, normals), shares
 
     def _radius_words(self, words: _RadiusWords, rounds: ArrayLike) -> _RadiusWords:
         return words
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Centred(Spherical):
     """The same with each radius in the middle of its stratum, which is slightly biased.
 
@@ -128,15 +133,34 @@ class Centred(Spherical):
         return (middles * 2.0**32).astype(jnp.uint32)
 
 
+def _chi_square_below(x: Float[np.ndarray, " nodes"], freedom: int) -> Float[np.ndarray, " nodes"]:
+    """Its distribution function, by the series of the incomplete gamma function.
+
+    SciPy has that, but takes longer to import than a grid takes to fit.
+    """
+    powers = freedom / 2 + np.arange(_GAMMA_TERMS)[:, None]
+    log_factorials = np.vectorize(math.lgamma)(powers + 1)
+    return np.exp(powers * np.log(x / 2) - x / 2 - log_factorials).sum(axis=0)
+
+
 @functools.cache
+def _log_radius(dimension: int) -> Float[np.ndarray, " coefficients"]:
+    """The log of a radius as a polynomial in its normal score over `_WIDEST_SCORE`."""
+
+    def by_bisection(scaled_scores: np.ndarray) -> np.ndarray:
+        chances = np.vectorize(math.erfc)(-scaled_scores * _WIDEST_SCORE / math.sqrt(2)) / 2
+        low, high = (np.full(len(chances), end) for end in _LOG_RADIUS_RANGE)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_low = _chi_square_below(np.exp(2 * middle), dimension + 2) < chances
+            low = np.where(is_low, middle, low)
+            high = np.where(is_low, high, middle)
+        return low
+
+    polynomial = np.polynomial.Chebyshev.interpolate(by_bisection, _DEGREE)
+    return np.polynomial.chebyshev.cheb2poly(polynomial.coef)[::-1]
+
+
 def spherical(dimension: int, size: int) -> Spherical:
     """`size` points in each round: a power of two, and at least `DIRECTIONS`."""
-    from scipy import special
-
-    def log_radius(scaled_score: np.ndarray) -> np.ndarray:
-        above = special.ndtr(-scaled_score * _WIDEST_SCORE)
-        return np.log(2 * special.gammainccinv(dimension / 2 + 1, above)) / 2
-
-    polynomial = np.polynomial.Chebyshev.interpolate(log_radius, _DEGREE)
-    coefficients = np.polynomial.chebyshev.cheb2poly(polynomial.coef)[::-1]
-    return Spherical(sobol.design(5, size // DIRECTIONS), np.tile(coefficients, (dimension, 1)))
+    return Spherical(sobol.design(5, size // DIRECTIONS), dimension)

@@ -10,11 +10,12 @@ unrolled form fuses with its consumer and is several times faster.
 import functools
 import zlib
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, UInt32
 
@@ -59,22 +60,36 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def _rotate_left(word: AnyArray, bits: int) -> AnyArray:
-    return (word << np.uint32(bits)) | (word >> np.uint32(32 - bits))
+class _Operations(NamedTuple):
+    """On words. Those of `lax` are traced twice as soon as Python's operators."""
+
+    add: Callable[..., AnyArray]
+    xor: Callable[..., AnyArray]
+    either: Callable[..., AnyArray]
+    left: Callable[..., AnyArray]
+    right: Callable[..., AnyArray]
+
+
+_IN_NUMPY = _Operations(np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift)
+_IN_JAX = _Operations(
+    lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical
+)
 
 
 def _threefry(key: KeyData, high: ArrayLike, low: ArrayLike) -> tuple[AnyArray, AnyArray]:
     """The two words that `key` gives for the counter `(high, low)`, in NumPy or in JAX."""
+    add, xor, either, left, right = _IN_NUMPY if isinstance(key, np.ndarray) else _IN_JAX
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(_KEY_PARITY))
     x = high + schedule[0]
     y = low + schedule[1]
     for group in range(1, 6):
         rotations = _ODD_GROUP_ROTATIONS if group % 2 == 1 else _EVEN_GROUP_ROTATIONS
         for rotation in rotations:
-            x = x + y
-            y = _rotate_left(y, rotation) ^ x
-        x = x + schedule[group % 3]
-        y = y + schedule[(group + 1) % 3] + np.uint32(group)
+            x = add(x, y)
+            rotated = either(left(y, np.uint32(rotation)), right(y, np.uint32(32 - rotation)))
+            y = xor(rotated, x)
+        x = add(x, schedule[group % 3])
+        y = add(add(y, schedule[(group + 1) % 3]), np.uint32(group))
     return x, y
 
 

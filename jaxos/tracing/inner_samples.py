@@ -134,7 +134,8 @@ class InnerSamples:
         """Samples with no wild weights. They may be biased, which a bound could not allow."""
         if not isinstance(self.design, spherical.Spherical):
             return self
-        return dataclasses.replace(self, design=spherical.Centred(*self.design))
+        centred = spherical.Centred(self.design.spheres, self.design.dimension)
+        return dataclasses.replace(self, design=centred)
 
     def noise_work(self, problem: CheckedProblem) -> float:
         """The operations to draw one sample's noise, which the paths of a block share."""

@@ -60,5 +60,5 @@ def test_centred_radii_leave_the_middle_a_positive_weight(dimension):
     shifts = np.random.default_rng(0).integers(2**32, size=(5, 500, 1), dtype=np.uint32)
     plain = spherical.spherical(dimension, 32)
     _, shares = plain.round(0, 1, shifts)
-    _, centred_shares = spherical.Centred(*plain).round(0, 1, shifts)
+    _, centred_shares = spherical.Centred(plain.spheres, dimension).round(0, 1, shifts)
     assert centred_shares.sum(axis=1).max() < 1 < shares.sum(axis=1).max()
