@@ -18,8 +18,8 @@ _PILE = 0.005  # A number has a bound where this share of the sample lies exactl
 # Elsewhere, the grid reaches past the sample by the larger of these two.
 _MARGIN_IN_DEVIATIONS = 1.5
 _MARGIN_IN_EXTENTS = 0.3
-# The share of the way to a bound that the nodes go. Rounding could take a node that was meant to lie
-# on the bound past it, as to a negative variance, where the user's step gives NaN.
+# The nodes go this share of the way to a bound. Rounding could take a node on the bound past it, as
+# to a negative variance, where the user's step gives NaN.
 _JUST_INSIDE = 1 - 1e-4
 _REACH = 2.5  # The farther end of an axis, in the units in which it is warped.
 
@@ -141,6 +141,7 @@ def _shear(unit: _Numbers, bounded: Bool[Array, " dimension"]) -> _Matrix:
         slopes = with_earlier * _inverse(variances[j])
         slopes = jnp.where(is_strong & ~bounded & (number > j), slopes, 0)
         shear = jnp.where(number[None] == j, slopes[:, None], shear)
+        # The later numbers are replaced by their residuals, in the rows and then in the columns.
         covariance -= slopes[:, None] * covariance[j, None]
         covariance -= slopes[None] * covariance[:, j, None]
     return shear

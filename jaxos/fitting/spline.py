@@ -40,7 +40,7 @@ from jaxos.tracing.path import OnePath
 
 CELLS = 128  # A power of two, for the bisection. Saved rows depend on it.
 _KNOTS = CELLS + 1
-_COUNTED_KNOTS = 16
+_COARSE_CELLS = 16  # A number is placed among this many by comparisons, before the bisection.
 _CONTROLS = CELLS + 2  # The control points of one curve.
 _MOST_FLAGS = 2
 
@@ -104,18 +104,18 @@ def _choose_knots(x: Float[Array, " paths"]) -> _Knots:
 
 
 def _cell_of(knots: _Knots, x: Float[Array, " paths"]) -> Int[Array, " paths"]:
-    """By counting a few evenly picked knots below `x`, and then by bisection.
+    """By comparing `x` with a few evenly picked knots, and then by bisection.
 
     A comparison with one knot takes many paths at once, where a look-up takes them in turn.
     """
-    stride = CELLS // _COUNTED_KNOTS
+    stride = CELLS // _COARSE_CELLS
     cell = jnp.zeros(x.shape, jnp.int32)
     for above in range(stride, CELLS, stride):
         cell = jnp.where(x >= knots[above], above, cell)
     while stride > 1:
         stride //= 2
         cell = jnp.where(x >= look_up(knots[stride:], cell), cell + stride, cell)
-    return lax.optimization_barrier(cell)
+    return lax.optimization_barrier(cell)  # XLA would repeat the search for each use of it.
 
 
 def _inverse_widths(knots: _Knots) -> Float[Array, " cells"]:

@@ -134,9 +134,9 @@ class Centred(Spherical):
 
 
 def _chi_square_below(x: Float[np.ndarray, " nodes"], freedom: int) -> Float[np.ndarray, " nodes"]:
-    """Its distribution function, by the series of the incomplete gamma function.
+    """The chi-square distribution function, by the series of the incomplete gamma function.
 
-    SciPy has that, but takes longer to import than a grid takes to fit.
+    SciPy has that, but its import would add a tenth of a second to a short run.
     """
     powers = freedom / 2 + np.arange(_GAMMA_TERMS)[:, None]
     log_factorials = np.vectorize(math.lgamma)(powers + 1)

@@ -60,25 +60,25 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-class _Operations(NamedTuple):
-    """On words. Those of `lax` are traced twice as soon as Python's operators."""
+class _WordOperations(NamedTuple):
+    """What the hash does to words. `lax`'s functions are quicker to trace than operators are."""
 
     add: Callable[..., AnyArray]
     xor: Callable[..., AnyArray]
-    either: Callable[..., AnyArray]
+    bit_or: Callable[..., AnyArray]
     left: Callable[..., AnyArray]
     right: Callable[..., AnyArray]
 
 
-_IN_NUMPY = _Operations(np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift)
-_IN_JAX = _Operations(
+_IN_NUMPY = _WordOperations(np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift)
+_IN_JAX = _WordOperations(
     lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical
 )
 
 
 def _threefry(key: KeyData, high: ArrayLike, low: ArrayLike) -> tuple[AnyArray, AnyArray]:
     """The two words that `key` gives for the counter `(high, low)`, in NumPy or in JAX."""
-    add, xor, either, left, right = _IN_NUMPY if isinstance(key, np.ndarray) else _IN_JAX
+    add, xor, bit_or, left, right = _IN_NUMPY if isinstance(key, np.ndarray) else _IN_JAX
     schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(_KEY_PARITY))
     x = high + schedule[0]
     y = low + schedule[1]
@@ -86,7 +86,7 @@ def _threefry(key: KeyData, high: ArrayLike, low: ArrayLike) -> tuple[AnyArray, 
         rotations = _ODD_GROUP_ROTATIONS if group % 2 == 1 else _EVEN_GROUP_ROTATIONS
         for rotation in rotations:
             x = add(x, y)
-            rotated = either(left(y, np.uint32(rotation)), right(y, np.uint32(32 - rotation)))
+            rotated = bit_or(left(y, np.uint32(rotation)), right(y, np.uint32(32 - rotation)))
             y = xor(rotated, x)
         x = add(x, schedule[group % 3])
         y = add(add(y, schedule[(group + 1) % 3]), np.uint32(group))

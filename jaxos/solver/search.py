@@ -156,7 +156,8 @@ class Search:
 
     def prepare(self) -> None:
         """Start to compile the first fit and its pilot, for a `run` that comes later."""
-        self.training().prepare(self._runner)
+        if self._given_values is None:
+            self.training().prepare(self._runner)
         self._pilots.prepare(self.first_setting())
 
     def first_pilot(self) -> Trial:

@@ -74,8 +74,6 @@ def solve(
     search.check(refusal_limit(max_work))
     if runner.checkpoint:
         runner.checkpoint.begin("solve", key_data, checked, values)
-    elif values is None and kind_of(checked).stationary:
-        search.prepare()  # Its programs then compile beside the probe for an infinite value.
     return run_search(goal, search, runner)
 
 
@@ -93,8 +91,11 @@ def run_search(
     goal: Confidence, search: Search, runner: Runner, first: Trial | None = None
 ) -> Solution:
     """The solution that `search` finds, from the pilot `first` if there is one."""
+    kind = kind_of(goal.problem)
     try:
-        if obstacle := kind_of(goal.problem).obstacle():
+        if kind.stationary and not runner.checkpoint:  # A resumed run may need no program.
+            search.prepare()  # Its programs then compile beside the probe for an infinite value.
+        if obstacle := kind.obstacle():
             return unsolved(goal, runner, goal.problem.sign * obstacle.value, obstacle.reason)
         trial = search.run(first)
         return solution_of(goal, trial, runner, search.inner_share)

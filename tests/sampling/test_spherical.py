@@ -62,3 +62,11 @@ def test_centred_radii_leave_the_middle_a_positive_weight(dimension):
     _, shares = plain.round(0, 1, shifts)
     _, centred_shares = spherical.Centred(plain.spheres, dimension).round(0, 1, shifts)
     assert centred_shares.sum(axis=1).max() < 1 < shares.sum(axis=1).max()
+
+
+@pytest.mark.parametrize("dimension", spherical.DIMENSIONS)
+def test_the_radii_follow_the_chi_law(dimension):
+    scores = np.linspace(-5.3, 5.3, 101)
+    fitted = np.polyval(spherical._log_radius(dimension), scores / spherical._WIDEST_SCORE)
+    exact = stats.chi(dimension + 2).isf(stats.norm.sf(scores))
+    np.testing.assert_allclose(np.exp(fitted), exact, rtol=5e-5)
