@@ -46,6 +46,8 @@ def swaption(
 
     Args:
         strike, notional: One number, or one for each period.
+        rate: The zero rate, continuously compounded, or a `Curve` of forward rates.
+        reversion, vol: The short rate's speed of mean reversion, and its absolute volatility.
         notice: The years by which an exercise must come before the first period that it enters.
         exercises: Their times in years. By default there is one for each period.
 

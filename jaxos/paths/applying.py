@@ -27,7 +27,7 @@ class Applied(report.Report):
         return [
             ("earns", f"{self.earns} on {self.paths:,} paths"),
             report.interval_row(self.interval, self.confidence),
-            ("assumes", f"{INDEPENDENT}, and that the rule was fitted to others"),
+            ("assumes", f"{INDEPENDENT}, and that the rule was fitted to other paths"),
         ]
 
 

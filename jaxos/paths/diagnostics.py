@@ -73,7 +73,7 @@ def _simple_trades(values: Float[np.ndarray, "paths dates"]) -> Iterable[tuple[s
         if t < last and np.ptp(present - start) > _ROUNDING * np.abs(present).max():
             yield f"from date 0 to date {t} it moves by", present - start
         previous = present
-    yield "betting on its return to its start gains", against_moves
+    yield "buying below its first value and selling above it gains", against_moves
 
 
 def _check_gains(
@@ -89,7 +89,8 @@ def _check_gains(
         raise ValueError(
             f"{name} is not a martingale on these paths: {what} {mean} on average, and not 0. "
             "A price must be discounted once, with its dividends reinvested, and simulated under "
-            "the pricing measure. Mend it, or leave it out of the martingales."
+            "the pricing measure. A sum of surprises must not be discounted, as the command's "
+            "--rate and --discount would do. Mend it, or leave it out of the martingales."
         )
     if is_not_zero(_CHANCE_OF_DOUBTING):
         return [

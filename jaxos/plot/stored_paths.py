@@ -39,5 +39,5 @@ def stops(
     dates = policy.stopping_dates(sample.states[shown], sample.rewards[shown])
     events = dates[:, None] == np.arange(sample.dates)
     ax = style.given_or_new(ax)
-    draw_paths(ax, sample.rewards[shown], events, "reward", has_modes=False)
+    draw_paths(ax, sample.rewards[shown], events, "discounted reward", has_modes=False)
     return ax

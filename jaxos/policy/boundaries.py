@@ -49,9 +49,12 @@ class Boundary(tuple[Intervals, ...]):
 
     def __repr__(self) -> str:
         rows = ["date  stops in"]
-        for t in dates_to_report(len(self)):
+        shown = dates_to_report(len(self))
+        for t in shown:
             date = t if len(self) > 1 else "any"  # With no last date, one entry serves all.
             rows.append(f"{date:>4}  {_intervals_text(self[t])}")
+        if len(shown) < len(self):
+            rows.append(f"These are {len(shown)} of its {len(self)} dates.")
         return "\n".join(rows)
 
 

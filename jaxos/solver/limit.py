@@ -53,7 +53,7 @@ class Limit(report.Report):
             report.interval_row(self.interval, self.confidence),
             ("order", "not found" if self.order is None else f"{self.order:g}"),
             ("sampling", f"± {self.sampling_error:.2g}"),
-            ("step bias", f"-{below:.2g} to +{above:.2g} left, an estimate and not a bound"),
+            ("step bias", f"-{below:.2g} to +{above:.2g} remains, an estimate and not a bound"),
         ]
         for steps, solution in zip(self.steps, self.solutions, strict=True):
             rows.append((f"{steps} steps", report.interval_text(solution.interval)))

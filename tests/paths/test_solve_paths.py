@@ -113,7 +113,7 @@ DRIFTS = {
     "spot is not a martingale.*to date 4": {"martingales": {"spot": PUT.states}},
     r"martingales\[:, :, 1\] is not": {"martingales": np.dstack([PUT.martingales, PUT.states])},
     "to date 2 it moves": {"martingales": PUT.martingales + np.array([0, 0, 2, 0, 0])},
-    "return to its start": {"martingales": DRAWS},
+    "buying below its first value": {"martingales": DRAWS},
     "the hedge in it gains": state_dependent_drift(),
 }
 

@@ -197,6 +197,11 @@ def test_a_fault_is_named_with_its_place(message):
         opened(MISTAKES[message])
 
 
+def test_a_named_column_beside_undetected_dates_asks_for_the_dates():
+    with pytest.raises(ValueError, match="Name the dates. column with --date"):
+        opened(long().replace("date", "as of"), on="spot")
+
+
 def test_a_file_is_refused_by_its_unpacked_size_before_it_is_read():
     zeros = np.zeros((1000, 100))
     np.savez_compressed("packed.npz", spot=zeros)

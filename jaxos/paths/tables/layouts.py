@@ -14,6 +14,7 @@ from jaxos.paths.tables.recipe import Recipe, Spelling
 from jaxos.paths.tables.table import Rows, Table, is_blank, is_text, trimmed
 
 _SUMMARIES = {"total", "totals", "grandtotal", "sum", "mean", "average", "avg", "min", "max", "std"}
+_WIDE_QUANTITY = "value"
 
 
 def layout_of(table: Table, recipe: Recipe, spelling: Spelling) -> Layout:
@@ -23,6 +24,7 @@ def layout_of(table: Table, recipe: Recipe, spelling: Spelling) -> Layout:
         path = names.find_usual("--path", names.USUAL_FOR_INDEX, table.names)
     date = names.given_or_usual("--date", recipe.date, names.USUAL_FOR_DATE, table.names)
     if date is None:
+        _check_no_column_is_named(table, recipe)
         return Wide(table, path, spelling)
     if path is None or path == date:
         raise ValueError(
@@ -31,6 +33,17 @@ def layout_of(table: Table, recipe: Recipe, spelling: Spelling) -> Layout:
             f"There are: {names.listed(table.names)}."
         )
     return Long(table, path, date, spelling)
+
+
+def _check_no_column_is_named(table: Table, recipe: Recipe) -> None:
+    """A flag that names a column shows that the table is long, though no dates were found."""
+    headers = {names.plain(name) for name in table.names} - {_WIDE_QUANTITY}
+    for wanted in (recipe.reward, recipe.on, *(recipe.state or ()), *(recipe.martingale or ())):
+        if wanted and names.plain(wanted) in headers:
+            raise ValueError(
+                f"It has the column {wanted!r}, so it needs a row for each path and date. "
+                f"Name the dates' column with --date. There are: {names.listed(table.names)}."
+            )
 
 
 class _Labels(NamedTuple):
@@ -175,7 +188,7 @@ class Wide:
         self._table = table
         self._path = path
         self._spelling = spelling
-        self.names = ["value"]
+        self.names = [_WIDE_QUANTITY]
 
     def read(self, columns: Sequence[int]) -> Grid:
         table = self._table

@@ -20,7 +20,9 @@ def add_flags(parser: Parser) -> None:
 
 def solve(task: Task) -> "jaxos.Limit":
     for name in given(task.options, "seconds", "depth", "wait", *extras.OPTIONS):
-        raise ValueError(f"{flag(name)} is for one number of steps, not for --continuous.")
+        raise ValueError(
+            f"{flag(name)} is for one number of steps. Leave out --continuous, and give many steps."
+        )
     count = _name_of_the_count(task)
 
     def make(steps: int) -> "jaxos.Problem | jaxos.Switching":
