@@ -27,6 +27,8 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import carry_nan
 
 _REFIT_ROUNDS = 4  # The rounds of inner samples in a refit.
+# A kept rule's losses on the two sides may differ by this many standard errors of the difference.
+_MOST_UNEVEN_LOSS = 2
 
 
 def refit(problem: CheckedProblem, values: ValueTable, runner: Runner) -> Training:
@@ -137,9 +139,26 @@ class FiniteDifferences:
         )
 
     def _difference(self, name: str, placement: Placement, rare: bool) -> Estimate:
-        # A rare outcome counts as an edge: there too, a step reaches states that the fit never saw.
+        """With the present rule at every point if that will do, and else with a refit at each.
+
+        By the envelope theorem, keeping the rule loses only the order of the step squared, which a
+        second derivative cannot ignore. At an edge the loss can be of the order of the step, since
+        the step opens up states that the fit has never seen. A rare outcome does that too.
+        """
         at_edge = rare or placement.stencil != CENTRAL
-        points = [self._point(problem, at_edge) for problem in placement.problems]
+        if self.order == 1 and not at_edge:
+            kept = [
+                EarningsKernel.of(p, self.values, self.stop_at_once) for p in placement.problems
+            ]
+            found = self._run(name, placement, kept)
+            # Where stopping only just beats waiting, a small change of the reward turns the kept
+            # rule upside down. The gap then shows that it loses more on one side than the other.
+            if abs(found.gap.mean) <= _MOST_UNEVEN_LOSS * found.earned.estimate().stderr:
+                return self._estimate(found, placement.step, rare)
+        refitted = [self._refitted(problem, at_edge) for problem in placement.problems]
+        return self._estimate(self._run(name, placement, refitted), placement.step, rare)
+
+    def _run(self, name: str, placement: Placement, points: list[EarningsKernel]) -> Differences:
         kernel = DifferencesKernel(
             points=jax.tree.map(lambda *parts: np.stack(parts), *points),
             weights=placement.stencil.weights(self.order),
@@ -147,29 +166,19 @@ class FiniteDifferences:
         )
         blocks = blocks_for(self.paths, points[0].paths)
         limits.check_work("greeks", blocks * kernel.cost().work, self.max_work, "Use fewer paths")
-        found = self.runner.average(name, kernel, self.key, blocks)
+        return self.runner.average(name, kernel, self.key, blocks)
+
+    def _estimate(self, found: Differences, step: float, rare: bool) -> Estimate:
         difference = found.earned.estimate()
         # The same difference of the upper bound has the fit's bias on the other side.
-        fit_bias = found.gap.mean if self._refits(at_edge) else 0.0
-        error = math.hypot(difference.stderr, found.step_bias.mean, fit_bias)
+        error = math.hypot(difference.stderr, found.step_bias.mean, found.gap.mean)
         if rare and error == 0 and difference.mean == 0:
             error = math.inf  # The outcome may matter, and never have been drawn.
-        scale = placement.step**-self.order
+        scale = step**-self.order
         return Estimate(scale * difference.mean, scale * error, difference.dof)
 
-    def _refits(self, at_edge: bool) -> bool:
-        """Whether each point needs a rule of its own.
-
-        By the envelope theorem, keeping the present rule loses only the order of the step squared,
-        which a first derivative can ignore and a second cannot. At an edge the loss can be of the
-        order of the step, because the step opens up states that the fit has never seen.
-        """
-        return self.order == 2 or at_edge
-
-    def _point(self, problem: CheckedProblem, at_edge: bool) -> EarningsKernel:
-        """The kernel for one point, with the rule that is followed there."""
-        if not self._refits(at_edge):
-            return EarningsKernel.of(problem, self.values, self.stop_at_once)
+    def _refitted(self, problem: CheckedProblem, at_edge: bool) -> EarningsKernel:
+        """The kernel for one point, with a rule of its own."""
         training = refit(problem, self.values, self.runner)
         values = training.run(self.runner, streams.derive(self.key, "refit"))
         inner_samples = INNER_SAMPLES

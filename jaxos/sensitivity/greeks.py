@@ -240,9 +240,8 @@ def greeks(
 
     Leaves in which the reward is continuous are differentiated along paths, all at once. A leaf
     that reaches a comparison or a rounding, and so may make the reward jump, gets central
-    differences with common noise. The errors cover sampling and the step of a difference. Those of
-    second derivatives also cover how far the two bounds disagree on them, and `note` says so where
-    the fit could bias them by more.
+    differences with common noise. The errors cover sampling, the step of a difference, and how far
+    the two bounds disagree on it. `note` says where the fit could bias a second derivative by more.
 
     Differences stay inside a parameter's domain: at its edge they are one-sided, and they shrink
     where they would not fit.

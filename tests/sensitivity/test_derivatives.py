@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from grids import for_ever, reverting
 from known import KEY, compilations, near, on_a_grid, put_value, solved_put
 
 import jaxos
@@ -23,6 +24,7 @@ def worth(paths=4096, key=KEY, **changes):
 
 
 def over_keys(function):
+    solved_put()  # It is cached, and must not be solved first under the `jit` below.
     samples = np.asarray(
         jax.jit(lambda keys: jax.lax.map(function, keys))(jax.random.split(KEY, 32)), np.float64
     )
@@ -203,3 +205,34 @@ def test_costs_arrays_and_second_derivatives_in_a_parameter_of_the_reward():
     assert near(result.first["fees"], 1.3, slack=1e-3) and near(
         result.second["fees"], -1, slack=1e-2
     )
+
+
+@slow
+def test_a_bump_of_the_strike_does_not_upset_the_rule():
+    """Exercise beats waiting by a month's interest, which is less than the bump."""
+    put = models.put(spot=40, dates=12)
+    delta = jaxos.greeks(KEY, put, first=["strike"], bump={"strike": 0.4}, paths=8192).first
+    right = slope(lambda strike: put_value(spot=40, strike=strike, dates=12), 40, 0.1)
+    assert near(delta["strike"], right) and delta["strike"].stderr < 0.002
+
+
+@slow
+def test_a_large_closing_cost_with_no_last_date_has_its_derivative():
+    """The usual bump of the cost exceeds what closing at once gains over waiting a step."""
+    points, chances = reverting(0, 0.9, 0.1)
+
+    def by_policy_iteration(cost):
+        values = for_ever(chances, np.full(len(points), -cost), points - 2, 0.95)
+        return values[len(points) // 2]
+
+    business = jaxos.Problem(
+        init=0.0,
+        step=lambda profit, z, t, p: 0.9 * profit + 0.1 * z,
+        reward=lambda profit, t, p: -p["cost"],
+        running=lambda profit, t, p: profit - 2,
+        discount=0.95,
+        steps=None,
+        params={"cost": 41.0},
+    )
+    found = jaxos.greeks(KEY, business, paths=4096).first["cost"]
+    assert near(found, slope(by_policy_iteration, 41, 0.01)) and found.stderr < 0.02
