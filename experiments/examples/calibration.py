@@ -2,6 +2,7 @@
 
 `jaxos.value` is what the rule of a fit earns, as a pure function of the problem, so `jax.grad`
 goes through it. A fit suits the volatility that it saw, so every few updates it is made again.
+For one jitted update with no refits, use `jaxos.optimum`, as `local_volatility.py` does.
 """
 
 import jax

@@ -38,7 +38,9 @@ def mean_reverting(
 ) -> Process:
     """The state follows `x' = mean + persistence * (x - mean) + vol * z`, by default from its mean.
 
-    With `log`, the level is `exp(x)`. `discount` is the factor for each step.
+    With `log`, the level is `exp(x)`. `discount` is the factor for each step. An
+    Ornstein-Uhlenbeck process with the speed `k` and the volatility `s`, in steps of `dt`, has
+    `persistence = exp(-k * dt)` and `vol = s * sqrt((1 - persistence**2) / (2 * k))`.
 
     >>> jaxos.models.processes.mean_reverting(mean=3, log=True).params["start"]
     3.0

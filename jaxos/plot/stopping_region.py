@@ -64,8 +64,8 @@ def region(
     """Where `policy` acts, over the range of simulated states.
 
     It shows `x` against the date or, with `y`, the two at date `t`. A coordinate is an index into
-    the flattened state, or a function of one state. `t` is by default the middle one of the dates
-    that allow stopping.
+    the flattened state, where a dict's keys are sorted, or a function of one state. `t` is by
+    default the middle one of the dates that allow stopping. With no last date, all are pooled.
 
     With several decisions it shows `x` against every mode at date `t`, or the above for one `mode`.
     For `multiple`, a mode here is the number of rights used.
@@ -78,7 +78,9 @@ def region(
     scene = Scene(key, problem, policy, paths, cancel_policy)
     moves = scene.problem.moves
     if y is not None:
-        _draw_plane(ax, scene, x, y, _check_date(scene, t), _check_mode(moves, mode))
+        pools_dates = t is None and kind_of(scene.problem).stationary
+        date = None if pools_dates else _check_date(scene, t)
+        _draw_plane(ax, scene, x, y, date, _check_mode(moves, mode))
     elif moves is not None and mode is None:
         _draw_by_mode(ax, scene, moves, x, _check_date(scene, t))
     elif t is None:
@@ -152,16 +154,18 @@ def _draw_by_mode(ax: "Axes", scene: Scene, moves: Moves, x: Coordinate, t: int)
 
 
 def _draw_plane(
-    ax: "Axes", scene: Scene, x: Coordinate, y: Coordinate, t: int, held_mode: int | None
+    ax: "Axes", scene: Scene, x: Coordinate, y: Coordinate, t: int | None, held_mode: int | None
 ) -> None:
+    """With no `t`, the states of all dates are pooled."""
+    dates = _thinned(_dates_with_a_choice(scene), _MOST_DATES) if t is None else [t]
     across = scene.coordinate("x", x)
     up = scene.coordinate("y", y)
-    points = [across.values[:, t], up.values[:, t]]
+    points = [across.values[:, dates].ravel(), up.values[:, dates].ravel()]
     columns, rows = (_nodes_over(values) for values in points)
-    taken = scene.track(held_mode=held_mode).actions[:, t]
+    taken = scene.track(held_mode=held_mode).actions[:, dates].ravel()
     actions = _nearest_actions(points, taken, [columns, rows])
     _fill(ax, scene, _Grid(across=columns, up=rows, actions=actions))
-    ax.set(xlabel=across.label, ylabel=up.label, title=f"date {t}")
+    ax.set(xlabel=across.label, ylabel=up.label, title="any date" if t is None else f"date {t}")
 
 
 def _thinned(items: np.ndarray, most: int) -> np.ndarray:

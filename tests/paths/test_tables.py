@@ -198,7 +198,7 @@ def test_a_fault_is_named_with_its_place(message):
 
 
 def test_a_named_column_beside_undetected_dates_asks_for_the_dates():
-    with pytest.raises(ValueError, match="Name the dates. column with --date"):
+    with pytest.raises(ValueError, match="Name the dates' column with --date"):
         opened(long().replace("date", "as of"), on="spot")
 
 

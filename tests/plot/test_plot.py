@@ -45,6 +45,19 @@ def test_the_region_of_two_coordinates():
     assert np.median(np.diff(stopping)) < 0 < np.median(np.diff(going))
 
 
+def test_the_region_with_no_last_date_pools_the_states_of_all_dates():
+    ageing = jaxos.Problem(
+        init=(0.0, 0.0),
+        step=lambda state, z, t, p: (state[0] + 1, z),
+        reward=lambda state, t, p: state[1],
+        steps=None,
+        discount=0.9,
+    )
+    _, going, stopping = filled(plot.region(KEY, ageing, lambda s, t: s[0] > 5.5, x=0, y=1))
+    assert going[:, 0].max() == pytest.approx(5.5, abs=0.2)
+    assert stopping[:, 0].max() > 25
+
+
 def on_above_one_and_off_below_minus_one(x, t, on):
     return x > 1 - 2 * on
 
