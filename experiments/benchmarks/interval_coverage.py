@@ -25,8 +25,9 @@ KEYS = 100
 KEYS_WITH_SHARED_NOISE = 200
 
 
-# These are valued on grids in one dimension, the first two as calls in units of the second asset.
+# These are valued on grids in one dimension, the first three as calls in units of the second asset.
 EXCHANGE_WITH_4_DATES = 12.899612
+EXCHANGE_WITH_100_DATES = 13.30258
 INVESTMENT = 0.2297009
 STRANGLE = 0.0102511
 
@@ -102,6 +103,9 @@ def cases():
             endless.offers(0.95), (1 - (1 - 0.95**2) ** 0.5) / 0.95, 0.002
         ),
         "a grid: exchange option, 4 dates": Case(factors.exchange(4), EXCHANGE_WITH_4_DATES, 0.02),
+        "a grid with one sphere: the same, 100 dates": Case(
+            factors.exchange(100), EXCHANGE_WITH_100_DATES, 0.03
+        ),
         "a grid with no last date: investment": Case(factors.investment(5.0), INVESTMENT, 0.001),
         "two directions: strangle": Case(factors.strangle(4), STRANGLE, 1e-4),
         "both sides stop: cancellable put": Case(
