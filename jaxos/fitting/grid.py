@@ -91,8 +91,11 @@ def _filled_along(targets: Array, axis: int) -> Array:
 def _fewest_points(problem: CheckedProblem) -> int:
     """The inner samples that make a mean nearly exact.
 
-    A run's length is then set by what its paths might have missed, so cheap paths are best.
+    A run's length is then set by what its paths might have missed, so cheap paths are best. With
+    features, a grid is reached only if the target is tight, and then needs the usual number.
     """
+    if problem.given.features is not None:
+        return POINTS
     if suits_spheres(problem):
         return POINTS // 4 if problem.steps > _SHORT_STEPS_ABOVE else POINTS // 2
     return POINTS // 2 if suits_strata(problem) else POINTS
