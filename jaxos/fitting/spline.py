@@ -112,9 +112,12 @@ def _cell_of(knots: _Knots, x: Float[Array, " paths"]) -> Int[Array, " paths"]:
     cell = jnp.zeros(x.shape, jnp.int32)
     for above in range(stride, CELLS, stride):
         cell = jnp.where(x >= knots[above], above, cell)
+    # In one kernel with the look-ups, the comparisons become branches on a CPU without AVX-512.
+    cell = lax.optimization_barrier(cell)
     while stride > 1:
         stride //= 2
-        cell = jnp.where(x >= look_up(knots[stride:], cell), cell + stride, cell)
+        is_above = x >= look_up(knots[stride:], cell)
+        cell += stride * is_above.astype(jnp.int32)
     return lax.optimization_barrier(cell)  # XLA would repeat the search for each use of it.
 
 
