@@ -36,7 +36,7 @@ from jaxos.fitting.linear_algebra import look_up
 from jaxos.fitting.state_summary import is_oracle
 from jaxos.kinds.registry import kind_of
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.inner_samples import POINTS, suits_spheres, suits_strata
+from jaxos.tracing.inner_samples import POINTS, fewest_points
 from jaxos.tracing.path import OnePath
 
 # By the count of numbers. They were tuned on the problems of experiments/benchmarks/factors.py.
@@ -47,7 +47,7 @@ _FINER = 1.5  # The factor for the nodes in the last attempt.
 # With no last date a grid is fitted by value iteration, whose work grows with the mean lifetime.
 _LONGEST_LIFE = 300
 _MOST_CONTROLS = 2**26  # Over all dates and modes. The table then takes 256 MB.
-_SHORT_STEPS_ABOVE = 64  # With more steps, each is short enough for one sphere of inner samples.
+_CELL_CONTROLS = 4  # On each axis, this many control points shape a cell.
 _OUTLIER = 1e8  # A target this many times the usual one would ring through the whole spline.
 
 
@@ -88,17 +88,14 @@ def _filled_along(targets: Array, axis: int) -> Array:
     return filled
 
 
-def _fewest_points(problem: CheckedProblem) -> int:
-    """The inner samples that make a mean nearly exact.
+def _first_points(problem: CheckedProblem) -> int:
+    """The inner samples to start with.
 
-    A run's length is then set by what its paths might have missed, so cheap paths are best. With
-    features, a grid is reached only if the target is tight, and then needs the usual number.
+    Once a mean is nearly exact, a run's length is set by what its paths might have missed, so cheap
+    paths are best. With features, a grid is reached only if the target is tight, and then needs the
+    usual number.
     """
-    if problem.given.features is not None:
-        return POINTS
-    if suits_spheres(problem):
-        return POINTS // 4 if problem.steps > _SHORT_STEPS_ABOVE else POINTS // 2
-    return POINTS // 2 if suits_strata(problem) else POINTS
+    return fewest_points(problem) if problem.given.features is None else POINTS
 
 
 class _Row(NamedTuple):
@@ -269,12 +266,13 @@ class Grid(Approximator):
         if not weights:
             return look_up(controls, corner)
         stride = (self.nodes + 2) ** (len(weights) - 1)
-        kept = controls.shape[-1] - 3 * stride
+        starts = [control * stride for control in range(_CELL_CONTROLS)]
+        kept = controls.shape[-1] - starts[-1]
         # The table is shifted, and not the index. On a CPU that made the look-ups twice as fast.
         terms = [
             lax.broadcast_to_rank(weight, controls.ndim)
             * self._weighted_controls(controls[..., start : start + kept], corner, weights[1:])
-            for start, weight in zip(range(0, 4 * stride, stride), weights[0], strict=True)
+            for start, weight in zip(starts, weights[0], strict=True)
         ]
         return functools.reduce(jnp.add, terms)
 
@@ -305,7 +303,7 @@ class Grid(Approximator):
 
     @property
     def work(self) -> float:
-        return 40 * self.dimension + 8 * 4**self.dimension * math.prod(self.outputs)
+        return 40 * self.dimension + 8 * _CELL_CONTROLS**self.dimension * math.prod(self.outputs)
 
     @property
     def regression_work(self) -> float:
@@ -316,13 +314,13 @@ class Grid(Approximator):
         return 4 * self.dimension + 4 * math.prod(self.outputs)
 
     def efforts(self, problem: CheckedProblem) -> list[Effort]:
-        least = Effort(self.node_count, updates=0, rounds=1, points=_fewest_points(problem))
+        least = Effort(self.node_count, updates=0, rounds=1, points=_first_points(problem))
         return [least, Effort(self.node_count, updates=0, rounds=4)]
 
     def inner_points(self, problem: CheckedProblem) -> int:
         """With modes or no last date, the errors of a path's inner means add more to the gap."""
         is_one_stop = not self.outputs and not kind_of(problem).stationary
-        return _fewest_points(problem) if is_one_stop else POINTS
+        return _first_points(problem) if is_one_stop else POINTS
 
     def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
         attempts = super().attempts(problem, first)

@@ -78,9 +78,7 @@ def region(
     scene = Scene(key, problem, policy, paths, cancel_policy)
     moves = scene.problem.moves
     if y is not None:
-        pools_dates = t is None and kind_of(scene.problem).stationary
-        date = None if pools_dates else _check_date(scene, t)
-        _draw_plane(ax, scene, x, y, date, _check_mode(moves, mode))
+        _draw_plane(ax, scene, x, y, _dates_of_plane(scene, t), _check_mode(moves, mode))
     elif moves is not None and mode is None:
         _draw_by_mode(ax, scene, moves, x, _check_date(scene, t))
     elif t is None:
@@ -111,6 +109,13 @@ def _check_date(scene: Scene, t: int | None) -> int:
         return checks.integer("t", t, 0, scene.steps)
     dates = _dates_with_a_choice(scene)
     return int(dates[len(dates) // 2])
+
+
+def _dates_of_plane(scene: Scene, t: int | None) -> list[int]:
+    """With no last date the rule is the same at every date, so by default all are pooled."""
+    if t is None and kind_of(scene.problem).stationary:
+        return _thinned(_dates_with_a_choice(scene), _MOST_DATES).tolist()
+    return [_check_date(scene, t)]
 
 
 def _check_mode(moves: Moves | None, mode: int | None) -> int | None:
@@ -154,10 +159,8 @@ def _draw_by_mode(ax: "Axes", scene: Scene, moves: Moves, x: Coordinate, t: int)
 
 
 def _draw_plane(
-    ax: "Axes", scene: Scene, x: Coordinate, y: Coordinate, t: int | None, held_mode: int | None
+    ax: "Axes", scene: Scene, x: Coordinate, y: Coordinate, dates: list[int], held_mode: int | None
 ) -> None:
-    """With no `t`, the states of all dates are pooled."""
-    dates = _thinned(_dates_with_a_choice(scene), _MOST_DATES) if t is None else [t]
     across = scene.coordinate("x", x)
     up = scene.coordinate("y", y)
     points = [across.values[:, dates].ravel(), up.values[:, dates].ravel()]
@@ -165,7 +168,8 @@ def _draw_plane(
     taken = scene.track(held_mode=held_mode).actions[:, dates].ravel()
     actions = _nearest_actions(points, taken, [columns, rows])
     _fill(ax, scene, _Grid(across=columns, up=rows, actions=actions))
-    ax.set(xlabel=across.label, ylabel=up.label, title="any date" if t is None else f"date {t}")
+    title = "any date" if len(dates) > 1 else f"date {dates[0]}"
+    ax.set(xlabel=across.label, ylabel=up.label, title=title)
 
 
 def _thinned(items: np.ndarray, most: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxos.problem.problem import checked_discount
 from jaxos.sensitivity.fixed_solve import FixedSolve
 from jaxos.sensitivity.pathwise import PathwiseKernel
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.inner_samples import POINTS
 
 # By default the bounds get as many paths as this work buys, within limits.
 _BOUNDS_WORK = 5e9
@@ -100,6 +101,9 @@ def _gradient_paths(problem: CheckedProblem, solve: FixedSolve, steps: int) -> f
     kernel = solve.kernel(problem, ValueTable.blank(solve.approximator, 0))
     samples = kernel.control_variate.samples
     inner_samples = samples.lanes(problem) * int(samples.rounds)
+    if solve.approximator.node_count:
+        # A grid's bounds can do with fewer inner samples, but a gradient needs as many paths.
+        inner_samples *= POINTS // solve.approximator.inner_points(problem)
     value_work = solve.approximator.work + facts.feature_work
     plain_work = facts.path_work + facts.noise_work + value_work
     dates = kind_of(solve.stand_in(problem)).mean_dates

@@ -33,9 +33,10 @@ MAX_SAMPLES = POINTS * sobol.MAX_ROUNDS
 _MOST_ENUMERATED = 64
 # A `Choice` with no more outcomes is crossed with the strata of a number beside it.
 _MOST_CROSSED = 8
-# Over a short step the value is nearly linear in the noise, and antithetic pairs cancel that. With
-# no more steps than this, twice as many different points did better, except beside jumps.
-_ANTITHETIC_ABOVE_STEPS = 64
+# With more steps than this, each is so short that the value is nearly linear in its noise. Then
+# antithetic pairs pay, and one sphere of samples is enough. With fewer steps, twice as many
+# different points did better than pairs, except beside jumps.
+_SHORT_STEPS_ABOVE = 64
 # The value at the last date has the reward's kinks, where earlier ones are smooth. On a Heston put
 # with 64 dates, its inner means made nine tenths of the variance. So it gets more rounds: one for
 # each so many dates, up to a limit.
@@ -161,7 +162,7 @@ def _can_be_crossed(problem: CheckedProblem) -> bool:
     return sorted(facts.roles) == [NUMBER, OUTCOME] and 0 < facts.choices <= _MOST_CROSSED
 
 
-def suits_spheres(problem: CheckedProblem) -> bool:
+def _suits_spheres(problem: CheckedProblem) -> bool:
     """Whether the spherical rule can take the noise of a step."""
     facts = problem.facts
     # That rule weights short steps heavily, which a jump near the middle would make noisy.
@@ -171,18 +172,21 @@ def suits_spheres(problem: CheckedProblem) -> bool:
     return is_continuous and len(facts.roles) in spherical.DIMENSIONS
 
 
-def suits_strata(problem: CheckedProblem) -> bool:
-    """Whether a step draws one number, perhaps beside a `Choice` that can be enumerated."""
-    return problem.facts.roles == NUMBER or _can_be_crossed(problem)
+def fewest_points(problem: CheckedProblem) -> int:
+    """The samples in one round that make the mean of a smooth function nearly exact."""
+    if _suits_spheres(problem):
+        return POINTS // 4 if problem.steps > _SHORT_STEPS_ABOVE else POINTS // 2
+    has_strata = problem.facts.roles == NUMBER or _can_be_crossed(problem)
+    return POINTS // 2 if has_strata else POINTS
 
 
 def _design(problem: CheckedProblem, points: int, rounds: int, smooth: bool) -> Design:
     roles = problem.facts.roles
     if roles == NUMBER:
         return strata.graded(points, rounds)
-    if smooth and suits_spheres(problem):
+    if smooth and _suits_spheres(problem):
         return spherical.spherical(len(roles), max(points, spherical.DIRECTIONS))
-    if problem.steps > _ANTITHETIC_ABOVE_STEPS or {NUMBER, COUNT} <= set(roles):
+    if problem.steps > _SHORT_STEPS_ABOVE or {NUMBER, COUNT} <= set(roles):
         return sobol.antithetic(numbers(problem), points)
     return sobol.design(len(roles), points)
 
