@@ -3,8 +3,8 @@
 `kinds.infinite_horizon` reads the discount as the chance that a path survives a step. So a sampled
 path has a random *life*, and its *age* is the number of steps that it has taken.
 
-Three probes run in one small program, on paths that never die. A path's *gain* is the positive part
-of its reward plus that of its running reward.
+Three probes run on paths that never die. A path's *gain* is the positive part of its reward plus
+that of its running reward.
 
 - Growth. Paths with larger gains replace the others at every step, which drives the gains as high
   as they can go. Bounded and stationary gains level off, however rare they are. If they run away
@@ -52,8 +52,8 @@ _OVERRULE = "If you know better, give the Problem assume_finite=True."
 
 
 class _Findings(NamedTuple):
+    selected: Tree  # The states with the largest gains that selection could find.
     ran_away: Bool[Array, ""]
-    ratio: Float[Array, ""]  # The discounted mean of the next gain, over the present gain.
     by_running: Bool[Array, ""]  # Whether the running reward is the larger part of those gains.
     first_gains: Float[Array, " paths"]  # After one step.
     early: Float[Array, ""]  # The largest log of the discounted median gain before the age `_OLD`,
@@ -133,12 +133,17 @@ class _Comparison(NamedTuple):
     dates: Float[Array, ""]  # and how many did.
 
 
-def _ratio(probe: _Probe, state: Tree) -> Float[Array, ""]:
-    """The geometric mean, over some dates from `state`, of what waiting a step does to the gain."""
+@jax.jit
+def _ratio(problem: CheckedProblem, state: Tree) -> Float[Array, ""]:
+    """The geometric mean, over some dates from `state`, of what waiting a step does to the gain.
+
+    It is a program of its own, which is not compiled for the many problems whose gains level off.
+    """
+    probe = _Probe(problem)
     dynamics = probe.dynamics
     keys = probe.keys("comparison")
     batch = (_PATHS, 1)
-    sampler = InnerSampler(dynamics, InnerSamples.of(dynamics.problem, None))
+    sampler = InnerSampler(dynamics, InnerSamples.of(problem, None))
 
     def one_date(t: Date, so_far: _Comparison) -> _Comparison:
         state = so_far.state
@@ -198,8 +203,8 @@ def _findings(problem: CheckedProblem) -> _Findings:
     stepped = probe.step(probe.keys("tail", _TAIL_PATHS), newborn, jnp.int32(1))
     ageing = _age(probe)
     return _Findings(
+        selected=selected,
         ran_away=ran_away,
-        ratio=_ratio(probe, selected),
         by_running=running > probe.gain(selected).sum() / 2,
         first_gains=probe.gain(stepped, (_TAIL_PATHS, 1))[:, 0],
         early=ageing.early,
@@ -217,27 +222,31 @@ def _tail_index(gains: Float[np.ndarray, " paths"], count: int) -> float:
     return float(1 / np.log(np.array(largest) / threshold).mean())
 
 
-def _keeps_up(found: _Findings, discount: Float[Array, ""] | float) -> Bool[Array, ""]:
+def _keeps_up(ratio: Float[Array, ""], discount: Float[Array, ""] | float) -> Bool[Array, ""]:
     """A gain that grows by `discount ** -_KEEPING_UP` in a step has just the ratio tested here."""
-    return found.ran_away & (found.ratio >= discount ** (1 - _KEEPING_UP))
+    return ratio >= discount ** (1 - _KEEPING_UP)
 
 
 def outgrows_discount(problem: CheckedProblem) -> Bool[Array, ""]:
     """The verdict of the first probe alone, for a `problem` that may be traced."""
-    return _keeps_up(_findings(problem), Dynamics(problem).discount)
+    found = _findings(problem)
+    ratio = _ratio(problem, found.selected)
+    return found.ran_away & _keeps_up(ratio, Dynamics(problem).discount)
 
 
 def obstacle(problem: CheckedProblem) -> Obstacle | None:
     """Why no interval can be given for a concrete `problem` with no last date, if that is so."""
     found = jax.device_get(_findings(problem))
-    if _keeps_up(found, problem.discount):
-        return Obstacle(
-            math.inf,
-            f"{'running' if found.by_running else 'reward'} outgrows the discount, or nearly does: "
-            f"where it is large, waiting a step multiplies its discounted mean by "
-            f"{found.ratio:.4g}, so the value may be infinite. Lower discount, or give a last "
-            f"date. {_OVERRULE}",
-        )
+    if found.ran_away:
+        ratio = jax.device_get(_ratio(problem, found.selected))
+        if _keeps_up(ratio, problem.discount):
+            growing = "running" if found.by_running else "reward"
+            return Obstacle(
+                math.inf,
+                f"{growing} outgrows the discount, or nearly does: where it is large, waiting a "
+                f"step multiplies its discounted mean by {ratio:.4g}, so the value may be "
+                f"infinite. Lower discount, or give a last date. {_OVERRULE}",
+            )
     tail_index = {count: _tail_index(found.first_gains, count) for count in _TAIL_LIMITS}
     if all(tail_index[count] < limit for count, limit in _TAIL_LIMITS.items()):
         from_most_gains = tail_index[max(_TAIL_LIMITS)]
