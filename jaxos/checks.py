@@ -32,6 +32,11 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_under_jit() -> bool:
+    """Whether JAX traces even operations on constants here, as in `jit` or the body of a loop."""
+    return is_traced(jax.device_put(0))
+
+
 def integer(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """An integer from `least` to `most`. A bool is none."""
     try:

@@ -149,6 +149,21 @@ def test_an_infinite_reward_is_found_though_no_maximum_would_show_it():
         jaxos.evaluate(KEY, problem, lambda s, t: t == 0)
 
 
+ON_THE_HOST = {
+    "solve": calling(jaxos.solve),
+    "fit": calling(jaxos.fit),
+    "greeks": calling(jaxos.greeks),
+    "expand": calling(jaxos.expand, depth=1),
+    "solve_paths": lambda: jaxos.solve_paths(KEY, np.ones((1000, 3)), np.ones((1000, 3))),
+}
+
+
+@pytest.mark.parametrize("name", ON_THE_HOST)
+def test_a_loop_on_the_host_is_refused_under_jit_with_no_traced_argument(name):
+    with pytest.raises(TypeError, match="loops on the host, so it cannot run under jit"):
+        jax.jit(ON_THE_HOST[name])()
+
+
 @pytest.mark.slow
 def test_a_fault_too_rare_for_the_fit_is_found_by_the_bounds():
     def problem(rarity):

@@ -89,6 +89,11 @@ class Runner:
         seconds: float | None = None,
         checkpoint: FilePath | None = None,
     ) -> None:
+        if checks.is_under_jit():
+            raise TypeError(
+                "This call loops on the host, so it cannot run under jit, even on constants. "
+                "Make it outside, or use jaxos.optimum, jaxos.value or jaxos.terms there."
+            )
         self.started = time.monotonic()
         self._seconds = math.inf if seconds is None else checks.limit("seconds", seconds)
         self.timed = self._seconds < math.inf

@@ -124,8 +124,8 @@ def solve_paths(
     (True, True)
     """
     started = time.monotonic()
-    if checks.is_traced(key):
-        raise TypeError("The key is traced. solve_paths runs outside jit, vmap and grad.")
+    if checks.is_traced(key) or checks.is_under_jit():
+        raise TypeError("solve_paths loops on the host, so it cannot run under jit, vmap or grad.")
     sign = -1 if checks.flag("minimize", minimize) else 1
     confidence = checks.probability("confidence", confidence)
     progress = checks.flag("progress", progress)
