@@ -151,5 +151,10 @@ class Shallow(Network):
     def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
         least, most = self.efforts(problem)
         attempts: list[tuple[Approximator, Effort]] = [(self, least)] if first else []
+        attempts.append((self, most))
+        if kind_of(problem).stationary:
+            # One fit serves every date, so two layers cost little. On a Bernoulli arm at a discount
+            # of 0.99 they left a fifth of the gap, where a wider layer left all of it.
+            return attempts
         wider = dataclasses.replace(self, hidden=(2 * _UNITS,))
-        return [*attempts, (self, most), (wider, most._replace(paths=4 * most.paths))]
+        return [*attempts, (wider, most._replace(paths=4 * most.paths))]
