@@ -25,7 +25,7 @@ from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import kind_of, require
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
-from jaxos.solver import report
+from jaxos.solver import report, tuning
 from jaxos.solver.arms import charged_arm, with_charge
 from jaxos.solver.budget import allowed_work, refusal_limit
 from jaxos.solver.confidence import Confidence, missed_target, solution_of
@@ -204,7 +204,15 @@ class _IndexFinder:
 
     def _search(self, goal: Confidence, stream: str, values: ValueTable | None = None) -> Search:
         key = streams.derive(self.key, stream)
-        return Search(goal.problem, key, goal, self.runner, self.budget, values)
+        return Search(
+            goal.problem,
+            key,
+            goal,
+            self.runner,
+            self.budget,
+            values,
+            pilot_blocks=tuning.REPEATED_PILOT_BLOCKS,
+        )
 
     def _worth(
         self, charge: float, width: float, stream: str, values: ValueTable | None = None

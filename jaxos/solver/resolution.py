@@ -120,5 +120,5 @@ class Resolution:
             budget=0,  # Each run is given its own.
             values=first_fit,
             fitted=first_fit is not None,
-            pilot_blocks=tuning.RESOLUTION_PILOT_BLOCKS,
+            pilot_blocks=tuning.REPEATED_PILOT_BLOCKS,
         )

@@ -42,6 +42,12 @@ MOST_PILOT_WORK = 1e10
 MOST_PILOT_BLOCKS = 4096
 """Only a rare payoff makes a pilot larger."""
 
+REPEATED_PILOT_BLOCKS = MOST_PILOT_BLOCKS // 4
+"""That limit in `continuous` and `gittins`, which run many searches for one result.
+
+Pilots of the usual size took a fifth of the time of an American put, and most of a Bernoulli arm's.
+"""
+
 TRUSTED_GROWTH = 24
 """A run that would be this many times as long as its pilot gets a second pilot first."""
 
@@ -138,9 +144,6 @@ MOST_RESOLUTIONS = 6
 
 MOST_REFINEMENTS = 12
 """The turns of adding steps or narrowing solutions."""
-
-RESOLUTION_PILOT_BLOCKS = MOST_PILOT_BLOCKS // 4
-"""Pilots of the usual size took about a fifth of the time of an American put."""
 
 FIRST_SHARE = 0.8
 """The share of the target for each solution's width times its influence.

@@ -1,5 +1,7 @@
 """The charges that `gittins` moves by itself."""
 
+import grids
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -49,3 +51,13 @@ def test_a_first_pull_that_is_not_finite_is_named():
     )
     with pytest.raises(ValueError, match="running"):
         jaxos.gittins(KEY, arm)
+
+
+@pytest.mark.slow
+def test_a_patient_arm_reaches_its_target():
+    """The shallow network leaves too large a gap here, so the search must reach the deep one."""
+    index = jaxos.gittins(jax.random.key(1), jaxos.models.bernoulli_arm(1, 1, 0.99))
+    assert index.converged
+    low, high = index.interval
+    # The full width of a 95% interval is at least four standard errors.
+    assert abs(index.value - grids.bernoulli_index(1, 1, 0.99)) < high - low
