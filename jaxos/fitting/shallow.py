@@ -153,8 +153,9 @@ class Shallow(Network):
         attempts: list[tuple[Approximator, Effort]] = [(self, least)] if first else []
         attempts.append((self, most))
         if kind_of(problem).stationary:
-            # One fit serves every date, so two layers cost little. On a Bernoulli arm at a discount
-            # of 0.99 they left a fifth of the gap, where a wider layer left all of it.
+            # The search goes straight on to the deep network, which costs little when one fit
+            # serves every date. On a Bernoulli arm at a discount of 0.99, that cut the gap to a
+            # fifth, and a wider shallow network did not cut it at all.
             return attempts
         wider = dataclasses.replace(self, hidden=(2 * _UNITS,))
         return [*attempts, (wider, most._replace(paths=4 * most.paths))]

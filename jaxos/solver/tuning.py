@@ -43,7 +43,7 @@ MOST_PILOT_BLOCKS = 4096
 """Only a rare payoff makes a pilot larger."""
 
 REPEATED_PILOT_BLOCKS = MOST_PILOT_BLOCKS // 4
-"""That limit in `continuous` and `gittins`, which run many searches for one result.
+"""The most blocks of a pilot in `continuous` and `gittins`, which run many searches for one result.
 
 Pilots of the usual size took a fifth of the time of an American put, and most of a Bernoulli arm's.
 """
