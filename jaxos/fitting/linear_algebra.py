@@ -125,3 +125,11 @@ def look_up(table: Array, index: Int[Array, " paths"]) -> Array:
     )
     starts = lax.expand_dims(index, [index.ndim])
     return lax.gather(table, starts, axes, (*table.shape[:-1], 1), mode="promise_in_bounds")
+
+
+def look_up_rows(table: Array, index: Int[Array, " paths"]) -> Array:
+    """`table[index]` without the checks of the bounds, which would slow it."""
+    axes = lax.GatherDimensionNumbers(
+        offset_dims=tuple(range(1, table.ndim)), collapsed_slice_dims=(0,), start_index_map=(0,)
+    )
+    return lax.gather(table, index[:, None], axes, (1, *table.shape[1:]), mode="promise_in_bounds")

@@ -28,12 +28,13 @@ from jaxos.fitting.approximator import (
     Regression,
 )
 from jaxos.fitting.descent import Descent
-from jaxos.fitting.linear_algebra import look_up, product, solve_banded
+from jaxos.fitting.linear_algebra import look_up, look_up_rows, product, solve_banded
 from jaxos.fitting.state_summary import is_oracle, present_leaves, present_shapes
 from jaxos.fitting.states import BLOCK, PLAIN
 from jaxos.kinds.registry import kind_of
 from jaxos.problem.laws import NUMBER
 from jaxos.tracing import faults
+from jaxos.tracing.batched import expand_to
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS
 from jaxos.tracing.path import OnePath
@@ -261,24 +262,27 @@ class Spline(Approximator):
     def function(self, row: Float[Array, " row_size"]) -> Predict:
         # Each cell's quadratic is worked out once, so that a value takes three look-ups.
         knots = row[:_KNOTS]
-        controls = row[_KNOTS:].reshape(*self.outputs, -1, _CONTROLS)
-        shares = lax.broadcast_to_rank(_left_shares(knots), controls.ndim)
-        at_knots = controls[..., 1:] + shares * (controls[..., :-1] - controls[..., 1:])
+        # With the outputs last, one look-up finds those of a cell side by side in memory.
+        controls = row[_KNOTS:].reshape(*self.outputs, -1).T.reshape(-1, _CONTROLS, *self.outputs)
+        if self.outputs:  # XLA would otherwise turn each of the three tables on its own.
+            controls = lax.optimization_barrier(controls)
+        shares = expand_to(_left_shares(knots)[None], controls.ndim)
+        at_knots = controls[:, 1:] + shares * (controls[:, :-1] - controls[:, 1:])
         # A cell is the Bezier curve of the values at its knots and its middle control point.
-        first_rise = controls[..., 1:-1] - at_knots[..., :-1]
-        second_rise = at_knots[..., 1:] - controls[..., 1:-1]
-        coefficients = (at_knots[..., :-1], 2 * first_rise, second_rise - first_rise)
-        tables = [table.reshape(*self.outputs, -1) for table in coefficients]
+        first_rise = controls[:, 1:-1] - at_knots[:, :-1]
+        second_rise = at_knots[:, 1:] - controls[:, 1:-1]
+        coefficients = (at_knots[:, :-1], 2 * first_rise, second_rise - first_rise)
+        tables = [table.reshape(-1, *self.outputs) for table in coefficients]
         inverse_widths = _inverse_widths(knots)
 
         def predict(inputs: Float[Array, "2 paths"]) -> Float[Array, "*outputs paths"]:
             number, curve = inputs
             place = _locate(knots, inverse_widths, number)
             cell = place.cell + CELLS * curve.astype(jnp.int32) if self.flags else place.cell
-            level, slope, bend = (look_up(table, cell) for table in tables)
-            fraction = lax.broadcast_to_rank(place.fraction, level.ndim)
-            square = lax.broadcast_to_rank(place.square, level.ndim)
-            return lax.optimization_barrier(level + slope * fraction + bend * square)
+            level, slope, bend = (look_up_rows(table, cell) for table in tables)
+            fraction = expand_to(place.fraction, level.ndim)
+            square = expand_to(place.square, level.ndim)
+            return lax.optimization_barrier((level + slope * fraction + bend * square).T)
 
         return predict
 

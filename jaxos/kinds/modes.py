@@ -58,6 +58,17 @@ def _best_of(options: Float[Array, "degree modes *batch"]) -> Float[Array, " mod
     return functools.reduce(jnp.maximum, jnp.unstack(options))
 
 
+def _best_move(options: Float[Array, "degree modes *batch"]) -> Int[Array, " modes *batch"]:
+    """The first move that gives the maximum. Written out, XLA finds it only where it is read."""
+    if len(options) > _MOST_UNROLLED:
+        return options.argmax(axis=0)
+    best = _best_of(options)
+    move = jnp.zeros(best.shape, int)
+    for index in reversed(range(len(options))):
+        move = jnp.where(options[index] == best, index, move)
+    return move
+
+
 def _stake(options: Float[Array, "degree modes *batch"]) -> Float[Array, "*batch"]:
     """One number that varies when the best or the worst move's reward does, for the diagnostics.
 
@@ -134,7 +145,7 @@ class Modes(Kind):
         options = jnp.where(expand_to(usable, reward.ndim), options, -jnp.inf)
         # No plan passes through a mode that has no usable move, so any finite value serves there.
         has_move = expand_to(usable.any(axis=0), onward.ndim)
-        return Backup(jnp.where(has_move, _best_of(options), 0), options.argmax(axis=0))
+        return Backup(jnp.where(has_move, _best_of(options), 0), _best_move(options))
 
     def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree = None) -> WalkResult:
         batch = (keys.shape[1], lanes)
