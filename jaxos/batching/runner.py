@@ -250,9 +250,9 @@ class Runner:
         self, run: Callable[[Job], Result], jobs: Iterable[Job], most: float = math.inf
     ) -> Generator[tuple[Job, Result], None, None]:
         """Each of `jobs` with its result, in order. Up to `most` run at once, in threads."""
-        return threads.pipeline(run, jobs, self._workers(most))
+        return threads.pipeline(run, jobs, self.workers(most))
 
-    def _workers(self, most: float) -> int:
+    def workers(self, most: float) -> int:
         """How many threads run chunks at once."""
         return int(max(min(self._devices.chunks_at_once, most), 1))
 
@@ -295,7 +295,7 @@ class Runner:
     ) -> Generator[tuple[int, Moments], None, None]:
         """The `advance` of `average`: it merges blocks `done` to `blocks` into `moments`."""
         batches_in_memory = self.memory / (kernel.cost().memory * width)
-        workers = self._workers(most=batches_in_memory)
+        workers = self.workers(most=batches_in_memory)
         size = self._chunk_size(kernel, blocks, width, workers)
         program = self.prepare(kernel, width=width).result()
         placed = self.place((kernel, key))

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from jaxos import limits
 from jaxos.aliases import AnyArray, Batch, KeyData, Tree
 from jaxos.batching.chunks import AXIS, device_index, from_all, on_every_device
+from jaxos.fitting import ladder
 from jaxos.fitting.approximator import Regression
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.descent import Descent, minibatch
@@ -156,7 +157,10 @@ def _without_outliers(rows: _BatchedRows, first_target: int, devices: int) -> _B
     sizes = jnp.abs(rows[:, first_target])
     usual = from_all(sizes[..., :PLAIN].max()[None], devices).max()
     moderate = (sizes <= _OUTLIER * usual) | (usual < 1 / _OUTLIER)
-    return jax.vmap(replace_unusable)(jnp.isfinite(rows).all(axis=1) & moderate, rows)
+    usable = jnp.isfinite(rows).all(axis=1) & moderate
+    # The cases of a ladder must keep the same states. One with a fault on a plain path has no say.
+    usable = ladder.in_every_case(usable, ignored=~jnp.isfinite(usual))
+    return jax.vmap(replace_unusable)(usable, rows)
 
 
 def _regress(
@@ -188,7 +192,7 @@ def _regress(
     x, targets, more = jnp.split(sizes.gathered(rows, devices), ends)
     plain = plain_paths(sizes.paths, changed)
     data = Regression(
-        inputs=x,
+        inputs=ladder.common(x),
         targets=targets,
         offset=following.centre.reshape(-1),
         plain=jnp.asarray(plain / plain.sum(), float),

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Date, Tree
+from jaxos.fitting import ladder
 from jaxos.fitting.approximator import (
     Approximator,
     Effort,
@@ -215,6 +216,7 @@ class Spline(Approximator):
     outputs: tuple[int, ...] = ()
 
     name: ClassVar[str] = "spline"
+    common_in_ladders: ClassVar[int] = _KNOTS
     inputs = 2
 
     @classmethod
@@ -261,7 +263,7 @@ class Spline(Approximator):
 
     def function(self, row: Float[Array, " row_size"]) -> Predict:
         # Each cell's quadratic is worked out once, so that a value takes three look-ups.
-        knots = row[:_KNOTS]
+        knots = ladder.common(row[:_KNOTS])
         # With the outputs last, one look-up finds those of a cell side by side in memory.
         controls = row[_KNOTS:].reshape(*self.outputs, -1).T.reshape(-1, _CONTROLS, *self.outputs)
         if self.outputs:  # XLA would otherwise turn each of the three tables on its own.

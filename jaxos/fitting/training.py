@@ -72,7 +72,7 @@ class Training:
         fixed_loops: bool = False,
     ) -> None:
         self._problem = problem
-        self._approximator = approximator
+        self.approximator = approximator
         self._effort = effort
         self._optimizer = optimizer
         self._earlier = earlier
@@ -91,7 +91,7 @@ class Training:
     @property
     def work(self) -> float:
         """In the units of the bounds."""
-        approximator = self._approximator
+        approximator = self.approximator
         inner_means = self.block.work / BLOCK * self._scheme.inner_work_factor
         per_task = inner_means + approximator.regression_work + approximator.work
         per_path = len(self._schedule) * per_task + self._scheme.simulation_work
@@ -100,7 +100,7 @@ class Training:
         return _SLOWER_THAN_BOUNDS * self._effort.paths * per_path + updates * per_update
 
     def memory(self, devices: int) -> float:
-        return footprint(self._problem, self._approximator, self._effort.paths, devices)
+        return footprint(self._problem, self.approximator, self._effort.paths, devices)
 
     def check(self, runner: Runner, max_work: float) -> None:
         """Refuse a fit that is past the limits, before anything is compiled."""
@@ -143,9 +143,9 @@ class Training:
         """The traced arguments of the programs, before the first regression."""
         values = self._earlier
         if values is None:
-            values = ValueTable.blank(self._approximator, self._problem.steps)
+            values = ValueTable.blank(self.approximator, self._problem.steps)
             table = np.array(values.table)
-            table[-1, : self._approximator.row_size] = self._approximator.initial_row(key)
+            table[-1, : self.approximator.row_size] = self.approximator.initial_row(key)
             values = dataclasses.replace(values, table=table)
         return FitInputs(
             problem=self._problem,
@@ -204,7 +204,7 @@ class Training:
         """Look for a fault, if the fit has `least_work`. A stationary one meets any at once."""
         is_long = self.work > limits.usual(least_work, self._problem.platform)
         if is_long and not kind_of(self._problem).stationary:
-            screen(self._problem, self._approximator, key, self.sizes(runner).width)
+            screen(self._problem, self.approximator, key, self.sizes(runner).width)
 
     def _advance(
         self,

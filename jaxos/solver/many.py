@@ -30,6 +30,7 @@ from jaxos.sampling import streams
 from jaxos.solver import report
 from jaxos.solver.budget import allowed_work, refusal_limit
 from jaxos.solver.confidence import Confidence, solution_of, unsolved
+from jaxos.solver.groups import Grouping, grouped
 from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.solving import run_search
@@ -176,13 +177,13 @@ class _Book:
 
     def solve(self, shows_progress: bool) -> Solutions:
         """The cases that passed `check`, group by group."""
-        admitted = list(self._goals)
-        size = self._group_size()
+        if not self._goals:
+            return self._result()
+        grouping = self._grouping()
         bar = Progress("cases", len(self._solutions), self._count, shows_progress)
         try:
-            for start in range(0, len(admitted), size):
-                group = admitted[start : start + size]
-                first_runs = self._first_runs(group, size)
+            for group in grouping.groups:
+                first_runs = self._first_runs(group, grouping)
                 for case in group:
                     self._finish(case, first_runs.get(case))
                     bar.reach(len(self._solutions))
@@ -208,11 +209,13 @@ class _Book:
         goal = self._goals.get(case, self._base_goal)
         self._solutions[case] = unsolved(goal, self._runner, math.nan, f"It failed: {error}")
 
-    def _group_size(self) -> int:
+    def _grouping(self) -> Grouping:
         search = Search(self._base, self._key, self._base_goal, self._runner, self._budget)
         fits_in_memory = self._runner.memory / search.training().memory(1)
         most = _GROUP_ON_ACCELERATOR if self._base.for_accelerator else _GROUP_ON_CPU
-        return int(max(min(most, self._count, fits_in_memory), 1))
+        size = int(max(min(most, self._count, fits_in_memory), 1))
+        problems = {case: goal.problem for case, goal in self._goals.items()}
+        return grouped(problems, search.training().approximator, size)
 
     def _search(self, case: int, first_fit: ValueTable | None = None) -> Search:
         goal = self._goals[case]
@@ -226,39 +229,34 @@ class _Book:
             fitted=first_fit is not None,
         )
 
-    def _first_fits(self, group: list[int], size: int) -> dict[int, ValueTable]:
-        """The first fit of each case in `group` that has no fault."""
-        per_device = size if self._base.for_accelerator else 1
-        fits = fit_together(
-            self._runner,
-            [self._search(case).training() for case in group],
-            streams.derive(self._key, "fit"),
-            per_call=per_device * self._runner.mesh.size,
-        )
-        return {case: values for case, values in zip(group, fits, strict=True) if values}
-
-    def _first_runs(self, group: list[int], size: int) -> dict[int, Trial]:
-        """A run of a pilot's size for each case in `group`, all on the same paths.
+    def _first_runs(self, group: list[int], grouping: Grouping) -> dict[int, Trial]:
+        """A run of a pilot's size for each case in `group`, all on the same keys.
 
         A case with a fault gets none. Its own search will meet the fault again, and name it.
         """
         if kind_of(self._base).stationary:  # Each case's discount sets the length of its paths.
             return {}
-        fits = self._first_fits(group, size)
-        if not fits:
+        searches = {case: self._search(case) for case in group}
+        trainings = [search.training() for search in searches.values()]
+        fits = fit_together(self._runner, trainings, streams.derive(self._key, "fit"), grouping)
+        settings = {
+            case: searches[case].first_setting(values)
+            for case, values in zip(group, fits, strict=True)
+            if values
+        }
+        if not settings:
             return {}
-        settings = {case: self._search(case).first_setting(fits[case]) for case in fits}
-        kernels = {case: self._goals[case].kernel(settings[case]) for case in fits}
+        kernels = {case: self._goals[case].kernel(settings[case]) for case in settings}
         brackets = bound_together(
             self._runner,
             list(kernels.values()),
             streams.derive(self._key, "first"),
-            blocks=math.ceil(self._search(group[0]).first_blocks()),
-            size=size,
+            blocks=math.ceil(searches[group[0]].first_blocks()),
+            grouping=grouping,
         )
         return {
             case: Trial(settings[case], [kernels[case]], bracket, deeper=[])
-            for case, bracket in zip(fits, brackets, strict=True)
+            for case, bracket in zip(settings, brackets, strict=True)
             if bracket is not None
         }
 

@@ -10,19 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
 
-from jaxos.aliases import KeyData, Statistic
+from jaxos.aliases import AnyArray, KeyData, Statistic
 from jaxos.batching.chunks import AXIS, Sampler, from_all, on_every_device
 from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
+from jaxos.fitting import ladder
 from jaxos.fitting.programs import FitInputs, FitSizes, fit_whole
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
-from jaxos.limits import Cost
+from jaxos.limits import Cost, ceil_div
 from jaxos.sampling.estimate import Moments
+from jaxos.solver.groups import Grouping
 from jaxos.tracing import faults
+from jaxos.tracing.checked import CheckedProblem
 
-Case = TypeVar("Case")
+Case = TypeVar("Case", FitInputs, BoundsKernel)
 Result = TypeVar("Result")
 
 
@@ -32,40 +36,77 @@ def _stack(cases: Sequence[Case], size: int) -> Case:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *cases, *padding)
 
 
-def _take(stacked: Case, index: int) -> Case:
+def _take(stacked: Result, index: int) -> Result:
     return jax.tree.map(lambda leaf: leaf[index, ...], stacked)
 
 
-def _map_cases(function: Callable[[Case], Result], stacked: Case, *, at_once: bool) -> Result:
-    """An accelerator takes the cases at once. A CPU takes them in turn, to stay in its cache."""
-    return jax.vmap(function)(stacked) if at_once else lax.map(function, stacked)
+def _axes_in_ladder(part: object) -> list[int | None]:
+    """For each leaf of `part`, 0 if each case of a ladder has its own, and None if they agree."""
+    leaves = range(len(jax.tree.leaves(part)))
+    if isinstance(part, CheckedProblem):
+        return [None if index in part.facts.dynamic_leaves else 0 for index in leaves]
+    return [0 if isinstance(part, ValueTable) else None for _ in leaves]
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "sizes"))
-def _fit_cases(jobs: FitInputs, *, mesh: Mesh, sizes: FitSizes) -> ValueTable:
+def _map_ladder(function: Callable[[Case], Result], stacked: Case) -> Result:
+    """`vmap`, with one copy of all that the cases agree in."""
+    parts = jax.tree.leaves(
+        stacked, is_leaf=lambda part: isinstance(part, CheckedProblem | ValueTable)
+    )
+    axes = [axis for part in parts for axis in _axes_in_ladder(part)]
+    leaves, structure = jax.tree.flatten(stacked)
+    arguments = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, axes, strict=True)]
+
+    def of_leaves(*leaves: Array) -> Result:
+        return function(jax.tree.unflatten(structure, leaves))
+
+    return jax.vmap(of_leaves, axes, axis_name=ladder.AXIS)(*arguments)
+
+
+def _map_cases(function: Callable[[Case], Result], stacked: Case, *, is_ladder: bool) -> Result:
+    """A CPU takes cases that share nothing in turn, to stay in its cache."""
+    if is_ladder:
+        return _map_ladder(function, stacked)
+    if stacked.problem.for_accelerator:
+        return jax.vmap(function)(stacked)
+    return lax.map(function, stacked)
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "sizes", "is_ladder"))
+def _fit_cases(jobs: FitInputs, *, mesh: Mesh, sizes: FitSizes, is_ladder: bool) -> ValueTable:
     """Each device fits its own share of the stacked `jobs`, and all get every result."""
 
     def fit_share(share: FitInputs) -> ValueTable:
         fit_one = functools.partial(fit_whole, sizes=sizes)
-        return from_all(_map_cases(fit_one, share, at_once=jobs.problem.for_accelerator), mesh.size)
+        return from_all(_map_cases(fit_one, share, is_ladder=is_ladder), mesh.size)
 
     return on_every_device(fit_share, mesh, inputs=PartitionSpec(AXIS))(jobs)
+
+
+def _fits_per_device(runner: Runner, problem: CheckedProblem, grouping: Grouping) -> int:
+    """In one call. A fit keeps only one core busy, so each core gets a part of a ladder."""
+    if grouping.ladders:
+        return ceil_div(grouping.size, runner.workers(grouping.size) * runner.mesh.size)
+    return grouping.size if problem.for_accelerator else 1
 
 
 def _fit_in_calls(
     runner: Runner,
     training: Training,
     jobs: list[FitInputs],
-    per_call: int,
+    grouping: Grouping,
     done: int,
     tables: list[ValueTable],
     width: int,
 ) -> Generator[tuple[int, list[ValueTable]], None, None]:
-    """The `advance` of a runner's stage: fits the jobs from `done` on, `per_call` at a time."""
+    """The `advance` of a runner's stage: fits the jobs from `done` on."""
+    per_call = _fits_per_device(runner, jobs[0].problem, grouping) * runner.mesh.size
     sizes = training.sizes(runner, width)
     if sizes.tasks:  # One call runs the whole schedule.
         sizes = sizes._replace(tasks=len(jobs[0].schedule))
-    program = runner.compile(_fit_cases, _stack(jobs[:1], per_call), sizes=sizes)
+    program = runner.compile(
+        _fit_cases, _stack(jobs[:1], per_call), sizes=sizes, is_ladder=grouping.ladders
+    )
     placed = (
         runner.place(_stack(jobs[first : first + per_call], per_call))
         for first in range(done, len(jobs), per_call)
@@ -78,20 +119,34 @@ def _fit_in_calls(
 
 
 def fit_together(
-    runner: Runner, trainings: list[Training], key: KeyData, per_call: int
+    runner: Runner, trainings: list[Training], key: KeyData, grouping: Grouping
 ) -> list[ValueTable | None]:
-    """The result of each of `trainings`, which have one shape, or None where it is not finite."""
+    """The result of each of `trainings`, which have one shape, or None where it is of no use."""
     jobs = [training.inputs(key) for training in trainings]
     _, tables = runner.stage(
-        "fits",
+        "ladder" if grouping.ladders else "fits",
         ([job.problem for job in jobs], key),
-        functools.partial(_fit_in_calls, runner, trainings[0], jobs, per_call),
+        functools.partial(_fit_in_calls, runner, trainings[0], jobs, grouping),
         [job.control_variate.values for job in jobs],
         len(jobs),
         trainings[0].block,
         least=len(jobs),
     )
-    return [values if faults.all_finite(values.table) else None for values in tables]
+    fits = [values if faults.all_finite(values.table) else None for values in tables]
+    return _still_a_ladder(fits) if grouping.ladders else fits
+
+
+def _still_a_ladder(fits: list[ValueTable | None]) -> list[ValueTable | None]:
+    """`fits`, with None for each that differs from the first in what a ladder has in common.
+
+    That happens if one call had to leave out training states that another kept.
+    """
+
+    def common(values: ValueTable) -> AnyArray:
+        return values.table[:, : values.approximator.common_in_ladders]
+
+    first = next((common(values) for values in fits if values), np.empty(0))
+    return [values if values and np.array_equal(common(values), first) else None for values in fits]
 
 
 class _CaseStatistics(NamedTuple):
@@ -106,12 +161,9 @@ class _CasesKernel:
 
     stacked: BoundsKernel
     count: int = dataclasses.field(metadata={"static": True})
+    is_ladder: bool = dataclasses.field(metadata={"static": True})
 
     reusable: ClassVar[bool] = True  # See `program_keys.key_of`.
-
-    @property
-    def _at_once(self) -> bool:
-        return self.stacked.problem.for_accelerator
 
     @property
     def layout(self) -> _CaseStatistics:
@@ -121,7 +173,8 @@ class _CasesKernel:
 
     def cost(self) -> Cost:
         one = _take(self.stacked, 0).cost()
-        side_by_side = self.count if self._at_once else 1
+        at_once = self.is_ladder or self.stacked.problem.for_accelerator
+        side_by_side = self.count if at_once else 1
         return Cost(
             work=self.count * one.work,
             memory=side_by_side * one.memory,
@@ -132,7 +185,9 @@ class _CasesKernel:
         return self._sample
 
     def _sample(self, keys: KeyData) -> _CaseStatistics:
-        bracket = _map_cases(lambda one: one.sampler()(keys), self.stacked, at_once=self._at_once)
+        bracket = _map_cases(
+            lambda one: one.sampler()(keys), self.stacked, is_ladder=self.is_ladder
+        )
         faulty = ~jnp.isfinite(jnp.stack(jax.tree.leaves(bracket))).all(axis=0)
         return _CaseStatistics(
             bracket=jax.tree.map(lambda statistic: jnp.where(faulty, 0, statistic), bracket),
@@ -141,10 +196,11 @@ class _CasesKernel:
 
 
 def bound_together(
-    runner: Runner, kernels: list[BoundsKernel], key: KeyData, blocks: int, size: int
+    runner: Runner, kernels: list[BoundsKernel], key: KeyData, blocks: int, grouping: Grouping
 ) -> list[BoundStatistics | None]:
-    """The moments of up to `size` `kernels` on the same paths, or None where one had a fault."""
-    found = runner.average("bounds", _CasesKernel(_stack(kernels, size), size), key, blocks)
+    """The moments of one group's `kernels` on the same keys, or None where one had a fault."""
+    together = _CasesKernel(_stack(kernels, grouping.size), grouping.size, grouping.ladders)
+    found = runner.average("bounds", together, key, blocks)
     return [
         None if found.faulty.mean[index] else _moments_of_case(found.bracket, index)
         for index in range(len(kernels))

@@ -71,6 +71,7 @@ class Facts:
         fingerprint: A hash of the traced programs. Facts are static, so a function that has
             changed is compiled again.
         recording: Those programs. None once the facts have been pickled.
+        dynamic_leaves: The indices of the problem's leaves that its paths depend on.
     """
 
     state: Tree = dataclasses.field(hash=False)
@@ -95,6 +96,7 @@ class Facts:
     closes_over_tracers: bool
     fingerprint: str
     recording: Recording | None = dataclasses.field(compare=False, repr=False)
+    dynamic_leaves: frozenset[int] = frozenset()  # Facts that a release pickled have none.
 
     @property
     def calls_host(self) -> bool:
@@ -186,7 +188,14 @@ def _measure(signature: Signature) -> Facts:
         closes_over_tracers=any(checks.is_traced(program.consts) for program in programs),
         fingerprint=traced.recording.fingerprint,
         recording=traced.recording,
+        dynamic_leaves=_dynamic_leaves(traced, over_dates.state),
     )
+
+
+def _dynamic_leaves(traced: _Traced, at_state: list[Labels]) -> frozenset[int]:
+    """The leaves that reach the state, or the law of the noise."""
+    law = Flow(traced.recording.programs.noise.jaxpr, _leaf_labels(traced))
+    return NO_LABELS.union(*at_state, *law.results) - {_NOISE}
 
 
 def _size(shapes: Tree) -> int:

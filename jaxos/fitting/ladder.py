@@ -1,0 +1,33 @@
+"""What the cases of a *ladder* have in common: they follow the same paths, and differ in their pay.
+
+Puts at several strikes are a ladder. Under `vmap` over its cases, JAX computes only once whatever
+does not depend on the case. But it cannot see that a part of a stacked array is the same for all,
+as a spline's knots are in its table. These functions tell it. Outside a ladder they do nothing.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+AXIS = "ladder"
+"""The `axis_name` of a `vmap` over the cases of a ladder."""
+
+
+def _is_inside() -> bool:
+    try:
+        lax.axis_size(AXIS)
+    except NameError:
+        return False
+    return True
+
+
+def common(array: Array) -> Array:
+    """`array`, which must be the same in every case."""
+    return lax.pmax(array, AXIS) if _is_inside() else array
+
+
+def in_every_case(holds: Bool[Array, "..."], *, ignored: Bool[Array, ""]) -> Bool[Array, "..."]:
+    """Where `holds` is true in every case that is not `ignored`."""
+    if not _is_inside():
+        return holds
+    return lax.pmin((holds | ignored).astype(jnp.int32), AXIS) > 0
