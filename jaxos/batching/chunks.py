@@ -19,9 +19,10 @@ from jaxos.sampling.estimate import Moments
 AXIS = "devices"
 """The name of the mesh's one axis."""
 
-# A device keeps the statistics of every block until its chunk ends. These limit that table.
+# A device keeps the statistics of every block until its chunk ends. These limit that table,
+# which is cleared and summed whole however few of its blocks are used.
 _MOST_BLOCKS_KEPT = 2**15
-_MOST_NUMBERS_KEPT = 2**20
+_MOST_NUMBERS_KEPT = 2**18
 _LEAST_ROOM = 4
 _MOST_ROOM = 512
 

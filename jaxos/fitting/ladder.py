@@ -7,7 +7,7 @@ as a spline's knots are in its table. These functions tell it. Outside a ladder 
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 AXIS = "ladder"
 """The `axis_name` of a `vmap` over the cases of a ladder."""
@@ -31,3 +31,16 @@ def in_every_case(holds: Bool[Array, "..."], *, ignored: Bool[Array, ""]) -> Boo
     if not _is_inside():
         return holds
     return lax.pmin((holds | ignored).astype(jnp.int32), AXIS) > 0
+
+
+def joined(table: Array) -> Array:
+    """The rows of every case's `table`, one case after another. `first_row` finds this one's.
+
+    From separate tables, XLA would give the results with the cases last, where it is slow on them.
+    """
+    return lax.all_gather(table, AXIS, tiled=True) if _is_inside() else table
+
+
+def first_row(rows: int) -> Int[Array, ""] | int:
+    """Where this case's table of that many `rows` starts, once it is `joined`."""
+    return rows * lax.axis_index(AXIS) if _is_inside() else 0

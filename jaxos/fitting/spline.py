@@ -67,6 +67,7 @@ _SOLVES = 2  # Each further solve fits the residuals, which undoes most of the p
 _MANY_MODES = 128
 
 _Knots = Float[Array, " knots"]
+_Inputs = Float[Array, "inputs paths"]
 _Basis = Float[Array, "terms paths"]
 
 
@@ -209,7 +210,10 @@ def _least_squares(
 
 @dataclasses.dataclass(frozen=True)
 class Spline(Approximator):
-    """Its inputs are the number and the index of the curve. A row is knots, then control points."""
+    """A row is knots, then control points.
+
+    Its inputs are the number and, if there are flags, the index of the curve.
+    """
 
     leaf: int  # Of the state, which holds the number.
     flags: tuple[int, ...]  # The leaves that select the curve.
@@ -217,7 +221,6 @@ class Spline(Approximator):
 
     name: ClassVar[str] = "spline"
     common_in_ladders: ClassVar[int] = _KNOTS
-    inputs = 2
 
     @classmethod
     def for_problem(cls, problem: CheckedProblem) -> "Spline | None":
@@ -243,15 +246,22 @@ class Spline(Approximator):
 
     def observe(self, path: OnePath, state: Tree, t: Date) -> list[Float[Array, ""]]:
         leaves = present_leaves(path, state, t)
+        number = leaves[self.leaf].reshape(()).astype(float)
+        if not self.flags:
+            return [number]
         curve = jnp.zeros(())
         for bit, flag in enumerate(self.flags):
             curve += jnp.where(leaves[flag].reshape(()), 2.0**bit, 0)
-        return [leaves[self.leaf].reshape(()).astype(float), curve]
+        return [number, curve]
 
     def input_rows(
         self, observed: list[Float[Array, "*batch"]], reward: Float[Array, "*batch"]
-    ) -> Float[Array, "2 paths"]:
+    ) -> _Inputs:
         return jnp.stack([row.reshape(-1) for row in observed])
+
+    @property
+    def inputs(self) -> int:  # type: ignore[override]
+        return 2 if self.flags else 1
 
     @property
     def terms(self) -> int:
@@ -260,6 +270,9 @@ class Spline(Approximator):
     @property
     def row_size(self) -> int:
         return _KNOTS + math.prod(self.outputs) * self.terms
+
+    def _curve(self, inputs: _Inputs) -> Int[Array, " paths"] | int:
+        return inputs[1].astype(jnp.int32) if self.flags else 0
 
     def function(self, row: Float[Array, " row_size"]) -> Predict:
         # Each cell's quadratic is worked out once, so that a value takes three look-ups.
@@ -274,13 +287,14 @@ class Spline(Approximator):
         first_rise = controls[:, 1:-1] - at_knots[:, :-1]
         second_rise = at_knots[:, 1:] - controls[:, 1:-1]
         coefficients = (at_knots[:, :-1], 2 * first_rise, second_rise - first_rise)
-        tables = [table.reshape(-1, *self.outputs) for table in coefficients]
+        tables = [ladder.joined(table.reshape(-1, *self.outputs)) for table in coefficients]
+        first_cell = ladder.first_row(CELLS * len(controls))
         inverse_widths = _inverse_widths(knots)
 
-        def predict(inputs: Float[Array, "2 paths"]) -> Float[Array, "*outputs paths"]:
-            number, curve = inputs
-            place = _locate(knots, inverse_widths, number)
-            cell = place.cell + CELLS * curve.astype(jnp.int32) if self.flags else place.cell
+        def predict(inputs: _Inputs) -> Float[Array, "*outputs paths"]:
+            inputs = lax.optimization_barrier(inputs)  # XLA would repeat the step in each use.
+            place = _locate(knots, inverse_widths, inputs[0])
+            cell = first_cell + place.cell + CELLS * self._curve(inputs)
             level, slope, bend = (look_up_rows(table, cell) for table in tables)
             fraction = expand_to(place.fraction, level.ndim)
             square = expand_to(place.square, level.ndim)
@@ -288,16 +302,15 @@ class Spline(Approximator):
 
         return predict
 
-    def basis(self, row: Float[Array, " row_size"], inputs: Float[Array, "2 paths"]) -> _Basis:
+    def basis(self, row: Float[Array, " row_size"], inputs: _Inputs) -> _Basis:
         """The B-splines, of which three are not 0 on each path. It reads only the row's knots."""
         knots = row[:_KNOTS]
-        number, curve = inputs
-        place = _locate(knots, _inverse_widths(knots), number)
+        place = _locate(knots, _inverse_widths(knots), inputs[0])
         shares = _left_shares(knots)
         square = place.square
         left = look_up(shares, place.cell) * (1 - 2 * place.fraction + square)
         right = (1 - look_up(shares, place.cell + 1)) * square
-        leftmost = place.cell + _CONTROLS * curve.astype(jnp.int32)
+        leftmost = place.cell + _CONTROLS * self._curve(inputs)
         # Without the barrier, XLA would work these out again for each term.
         leftmost, *values = lax.optimization_barrier((leftmost, left, 1 - left - right, right))
         past_leftmost = jnp.arange(self.terms)[:, None] - leftmost[None]
@@ -314,7 +327,7 @@ class Spline(Approximator):
         usual_size = (size * plain).sum()
         relative_size = size / jnp.where(usual_size > 0, usual_size, 1)
         counts = jnp.maximum(basis.sum(axis=1), _LEAST_COUNT)
-        local_size = 1 + product(basis, relative_size) / counts
+        local_size = 1 + (basis * relative_size[None]).sum(axis=1) / counts
         paths_nearby = product(counts, basis)
         size_nearby = product(local_size, basis)
         return 1 / (paths_nearby * size_nearby**2)

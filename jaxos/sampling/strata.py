@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, UInt32
 
@@ -77,7 +78,8 @@ class Strata(NamedTuple):
         leading_bits = cell << (32 - _CELL_BITS)
         place_in_cell = shift[1] >> _CELL_BITS
         words = leading_bits | place_in_cell
-        return words[None], width.astype(float) / _CELLS
+        # XLA does not vectorise a kernel that adds to a sum in place and also looks up a row.
+        return words[None], lax.optimization_barrier(width.astype(float) / _CELLS)
 
 
 @functools.lru_cache(maxsize=32)

@@ -4,6 +4,7 @@ Rewards come out of here with the sign that makes every problem one of maximisin
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -75,7 +76,11 @@ class Dynamics:
 
     def noise(self, keys: KeyData, t: Date, paths: int, stream: int = streams.PATHS) -> Tree:
         """Independent noise for date `t` of the batch `[blocks, paths]`."""
-        return self.draw(streams.bits(keys, stream, t, self.problem.law.words, paths))
+        words = streams.bits(keys, stream, t, self.problem.law.words, paths)
+        batch = words.shape[1:]
+        # XLA does not vectorise a short last axis, so the numbers are drawn on one long one.
+        noise = self.draw(words.reshape(len(words), math.prod(batch)))
+        return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *batch), noise)
 
     def allowed(self, t: Date) -> Bool[Array, ""]:
         """Whether date `t` allows stopping."""
