@@ -5,6 +5,7 @@ those that are still too wide then get a search of their own.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -34,7 +35,7 @@ from jaxos.solver.groups import Grouping, grouped
 from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
 from jaxos.solver.solving import run_search
-from jaxos.solver.together import bound_together, fit_together
+from jaxos.solver.together import bound_together, fit_together, prepare_bounds
 from jaxos.solver.trial import Trial
 from jaxos.tracing.checked import CheckedProblem
 
@@ -238,7 +239,16 @@ class _Book:
             return {}
         searches = {case: self._search(case) for case in group}
         trainings = [search.training() for search in searches.values()]
-        fits = fit_together(self._runner, trainings, streams.derive(self._key, "fit"), grouping)
+        first = group[0]
+        blocks = math.ceil(searches[first].first_blocks())
+        blank = self._goals[first].kernel(searches[first].first_setting())
+        fits = fit_together(
+            self._runner,
+            trainings,
+            streams.derive(self._key, "fit"),
+            grouping,
+            meanwhile=functools.partial(prepare_bounds, self._runner, blank, blocks, grouping),
+        )
         settings = {
             case: searches[case].first_setting(values)
             for case, values in zip(group, fits, strict=True)
@@ -251,7 +261,7 @@ class _Book:
             self._runner,
             list(kernels.values()),
             streams.derive(self._key, "first"),
-            blocks=math.ceil(searches[group[0]].first_blocks()),
+            blocks=blocks,
             grouping=grouping,
         )
         return {

@@ -95,6 +95,7 @@ def _fit_in_calls(
     training: Training,
     jobs: list[FitInputs],
     grouping: Grouping,
+    meanwhile: Callable[[], object],
     done: int,
     tables: list[ValueTable],
     width: int,
@@ -107,6 +108,7 @@ def _fit_in_calls(
     program = runner.compile(
         _fit_cases, _stack(jobs[:1], per_call), sizes=sizes, is_ladder=grouping.ladders
     )
+    meanwhile()
     placed = (
         runner.place(_stack(jobs[first : first + per_call], per_call))
         for first in range(done, len(jobs), per_call)
@@ -119,14 +121,21 @@ def _fit_in_calls(
 
 
 def fit_together(
-    runner: Runner, trainings: list[Training], key: KeyData, grouping: Grouping
+    runner: Runner,
+    trainings: list[Training],
+    key: KeyData,
+    grouping: Grouping,
+    meanwhile: Callable[[], object],
 ) -> list[ValueTable | None]:
-    """The result of each of `trainings`, which have one shape, or None where it is of no use."""
+    """The result of each of `trainings`, which have one shape, or None where it is of no use.
+
+    The host calls `meanwhile` as their program compiles.
+    """
     jobs = [training.inputs(key) for training in trainings]
     _, tables = runner.stage(
         "ladder" if grouping.ladders else "fits",
         ([job.problem for job in jobs], key),
-        functools.partial(_fit_in_calls, runner, trainings[0], jobs, grouping),
+        functools.partial(_fit_in_calls, runner, trainings[0], jobs, grouping, meanwhile),
         [job.control_variate.values for job in jobs],
         len(jobs),
         trainings[0].block,
@@ -195,12 +204,20 @@ class _CasesKernel:
         )
 
 
+def _side_by_side(kernels: list[BoundsKernel], grouping: Grouping) -> _CasesKernel:
+    return _CasesKernel(_stack(kernels, grouping.size), grouping.size, grouping.ladders)
+
+
+def prepare_bounds(runner: Runner, kernel: BoundsKernel, blocks: int, grouping: Grouping) -> None:
+    """Start to compile `bound_together` for any kernels of this shape."""
+    runner.prepare(_side_by_side([kernel], grouping), blocks)
+
+
 def bound_together(
     runner: Runner, kernels: list[BoundsKernel], key: KeyData, blocks: int, grouping: Grouping
 ) -> list[BoundStatistics | None]:
     """The moments of one group's `kernels` on the same keys, or None where one had a fault."""
-    together = _CasesKernel(_stack(kernels, grouping.size), grouping.size, grouping.ladders)
-    found = runner.average("bounds", together, key, blocks)
+    found = runner.average("bounds", _side_by_side(kernels, grouping), key, blocks)
     return [
         None if found.faulty.mean[index] else _moments_of_case(found.bracket, index)
         for index in range(len(kernels))
