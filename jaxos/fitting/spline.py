@@ -257,7 +257,8 @@ class Spline(Approximator):
     def input_rows(
         self, observed: list[Float[Array, "*batch"]], reward: Float[Array, "*batch"]
     ) -> _Inputs:
-        return jnp.stack([row.reshape(-1) for row in observed])
+        # Without the barrier, XLA would repeat the step in each kernel that reads them.
+        return lax.optimization_barrier(jnp.stack([row.reshape(-1) for row in observed]))
 
     @property
     def inputs(self) -> int:  # type: ignore[override]
@@ -292,7 +293,6 @@ class Spline(Approximator):
         inverse_widths = _inverse_widths(knots)
 
         def predict(inputs: _Inputs) -> Float[Array, "*outputs paths"]:
-            inputs = lax.optimization_barrier(inputs)  # XLA would repeat the step in each use.
             place = _locate(knots, inverse_widths, inputs[0])
             cell = first_cell + place.cell + CELLS * self._curve(inputs)
             level, slope, bend = (look_up_rows(table, cell) for table in tables)

@@ -108,7 +108,10 @@ class _Lanes(NamedTuple):
 
 def _compressed(reward: Array, scale: Array) -> Array:
     """The reward at a random age can have infinite variance, so the diagnostics use its arcsinh."""
-    return jnp.where(scale > 0, scale * jnp.arcsinh(reward / scale), reward)
+    # XLA vectorises this only on one long axis, and in a kernel of its own.
+    ratios = (reward / scale).reshape(-1)
+    arcsinh = lax.optimization_barrier(jnp.arcsinh(ratios)).reshape(reward.shape)
+    return jnp.where(scale > 0, scale * arcsinh, reward)
 
 
 class InfiniteHorizon(Stopping):
