@@ -83,8 +83,7 @@ class _Choice(Law):
         cumulative = self.table(params).cumsum()
         # With 31 bits, a cumulative chance of 1 still fits in a word.
         edges = (cumulative[:-1] / cumulative[-1] * 2.0**31).astype(np.uint32)
-        method = counts.search_method(len(cumulative))
-        return jnp.searchsorted(edges, words[0] >> 1, side="right", method=method).astype(jnp.int32)
+        return counts.searchsorted(edges, words[0] >> 1, side="right")
 
     def check(self, params: Tree, state: Tree = None) -> None:
         checked_probabilities(self.table(params))

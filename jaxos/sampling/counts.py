@@ -1,6 +1,7 @@
 """Poisson counts from 32-bit words, by inversion of a table. Larger words give larger counts."""
 
 import math
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,16 +9,24 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxos.aliases import AnyArray
+
 _LONGEST_COMPARED = 32
-"""A table of up to this size is compared with in full. A longer one is bisected."""
+"""A table with fewer entries is compared with in full. A longer one is bisected."""
 
 _JUST_BELOW_ONE = 1 - 2e-7
 """Stays below 1 in float32."""
 
 
-def search_method(size: int) -> str:
-    """The `method` of `jnp.searchsorted` for a table of `size` entries."""
-    return "compare_all" if size <= _LONGEST_COMPARED else "scan"
+def searchsorted(table: AnyArray, x: Array, side: Literal["left", "right"]) -> Int[Array, "..."]:
+    """As in NumPy. A short table's comparisons are written out, so that XLA vectorises them."""
+    if len(table) >= _LONGEST_COMPARED:
+        return jnp.searchsorted(table, x, side=side, method="scan").astype(jnp.int32)
+    place = jnp.zeros(x.shape, jnp.int32)
+    for entry in jnp.unstack(table):
+        is_before = entry < x if side == "left" else entry <= x
+        place += is_before.astype(jnp.int32)
+    return place
 
 
 def table_size(rate: float) -> int:
@@ -60,5 +69,4 @@ def poisson(
         weight = jnp.where(is_rare, ratio, 1)
         level_in_tail = jnp.minimum(level / share, _JUST_BELOW_ONE) * chance
         level = jnp.where(is_rare, jnp.where(is_above_zero, level_in_tail, 1), level)
-    exceeded = jnp.searchsorted(-exceeds, -level, method=search_method(size))
-    return first + exceeded.astype(jnp.int32), weight
+    return first + searchsorted(-exceeds, -level, side="left"), weight
