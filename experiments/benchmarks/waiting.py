@@ -151,13 +151,19 @@ def book():
             key, jaxos.models.put(), {"strike": STRIKES, "vol": VOLS}, rtol=1e-3
         )
 
-    loop = report.timed(lambda: list(map(solve, STRIKES, VOLS)))
-    jax.clear_caches()
-    together = report.timed(solve_many)
+    loop_seconds = []
+    book_seconds = []
+    for _ in range(TURNS):
+        jax.clear_caches()
+        loop_seconds.append(report.timed(lambda: list(map(solve, STRIKES, VOLS))).seconds)
+        jax.clear_caches()
+        together = report.timed(solve_many)
+        book_seconds.append(together.seconds)
     return (
-        f"A book of {len(STRIKES)} puts at `rtol=1e-3` takes {together.seconds:.0f} s in "
-        f"`solve_many` and {loop.seconds:.0f} s in a loop of `solve`, each with its compilation: "
-        f"{loop.seconds / together.seconds:.1f} times as long. "
+        f"A book of {len(STRIKES)} puts at `rtol=1e-3` takes "
+        f"{statistics.median(book_seconds):.0f} s in `solve_many` and "
+        f"{statistics.median(loop_seconds):.0f} s in a loop of `solve`, each with its compilation. "
+        f"Over {TURNS} turns it is {report.ratio_text(loop_seconds, book_seconds)} times sooner. "
         f"{count_right(together.result)} of its intervals converged and hold the value from a grid."
     )
 

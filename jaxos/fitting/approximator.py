@@ -100,12 +100,6 @@ class Approximator(abc.ABC):
     refits_on_shifted_paths: ClassVar[bool] = False
     """Whether importance sampling needs a new fit, as the first has not seen the tails."""
 
-    common_in_ladders: ClassVar[int] = 0
-    """How many numbers at the start of a row are the same for the cases of a `ladder`.
-
-    With none, it is not fitted in ladders. With any, its inputs must depend on the state alone.
-    """
-
     inputs: int
     """How many numbers it reads of each path."""
 
@@ -149,6 +143,14 @@ class Approximator(abc.ABC):
     @abc.abstractmethod
     def function(self, row: Float[Array, " row_size"]) -> Predict:
         """The function with these weights. A row of zeros must give finite values."""
+
+    @property
+    def common_in_ladders(self) -> int:
+        """How many numbers at the start of a row are the same for the cases of a `ladder`.
+
+        With none, it is not fitted in ladders. With any, its inputs must depend on the state alone.
+        """
+        return 0
 
     @property
     def terms(self) -> int:

@@ -220,7 +220,6 @@ class Spline(Approximator):
     outputs: tuple[int, ...] = ()
 
     name: ClassVar[str] = "spline"
-    common_in_ladders: ClassVar[int] = _KNOTS
 
     @classmethod
     def for_problem(cls, problem: CheckedProblem) -> "Spline | None":
@@ -263,6 +262,11 @@ class Spline(Approximator):
     @property
     def inputs(self) -> int:  # type: ignore[override]
         return 2 if self.flags else 1
+
+    @property
+    def common_in_ladders(self) -> int:
+        """The knots. With modes, the cases have too little of their work in common to gain."""
+        return 0 if self.outputs else _KNOTS
 
     @property
     def terms(self) -> int:

@@ -10,8 +10,8 @@ from jaxos.fitting.approximator import Approximator
 from jaxos.limits import ceil_div
 from jaxos.tracing.checked import CheckedProblem
 
-# The work that a ladder does once, in units of what each of its cases adds. It is from timings of
-# puts, where that work is the noise, the steps and the search for a spline's cell.
+# The work that a ladder does once, in units of what each of its cases adds. It is a rough figure
+# for puts, where that work is the noise, the steps and the search for a spline's cell.
 _COMMON_WORK = 2.7
 
 

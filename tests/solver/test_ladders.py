@@ -86,10 +86,10 @@ def test_a_case_that_is_not_finite_far_out_spoils_no_other():
         init=0.0,
         step=lambda x, z, t, p: x + z,
         reward=lambda x, t, p: jnp.where(x < p["edge"], jnp.maximum(x, 0), jnp.nan),
-        steps=2,
+        steps=9,
         params={"edge": 100.0},
     )
-    edges = [100, 101, 102, 9.5]
-    for solution in jaxos.solve_many(KEY, problem, {"edge": edges}, rtol=0.01, confidence=SURE):
+    edges = [100, 101, 102, 22]
+    for solution in jaxos.solve_many(KEY, problem, {"edge": edges}, confidence=SURE):
         # The reward is convex, so it is best to wait for the last date.
-        assert solution.converged and holds(solution, np.pi**-0.5)
+        assert solution.converged and holds(solution, 3 / np.sqrt(2 * np.pi))
