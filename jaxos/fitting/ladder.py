@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-AXIS = "ladder"
-"""The `axis_name` of a `vmap` over the cases of a ladder."""
+AXIS = "jaxos.ladder"
+"""The `axis_name` of a `vmap` over the cases of a ladder. No axis of a user's may have it."""
 
 
 def _is_inside() -> bool:
