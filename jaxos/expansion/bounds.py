@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,8 +74,6 @@ class BoundsKernel:
         default_factory=lambda: np.array([-np.inf, np.inf])
     )
     drift_shift: Directions | None = None
-
-    reusable: ClassVar[bool] = True  # See `program_keys.key_of`.
 
     @property
     def layout(self) -> BoundStatistics:
