@@ -54,11 +54,6 @@ class FitInputs(NamedTuple):
     drift_shift: Directions | None
 
     @property
-    def reusable(self) -> bool:
-        """See `program_keys.key_of`."""
-        return True
-
-    @property
     def values(self) -> ValueTable:
         return self.control_variate.values
 

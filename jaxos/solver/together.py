@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -171,8 +171,6 @@ class _CasesKernel:
     stacked: BoundsKernel
     count: int = dataclasses.field(metadata={"static": True})
     is_ladder: bool = dataclasses.field(metadata={"static": True})
-
-    reusable: ClassVar[bool] = True  # See `program_keys.key_of`.
 
     @property
     def layout(self) -> _CaseStatistics:
