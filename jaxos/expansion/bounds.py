@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +74,8 @@ class BoundsKernel:
         default_factory=lambda: np.array([-np.inf, np.inf])
     )
     drift_shift: Directions | None = None
+
+    reusable: ClassVar[bool] = True  # See `batching.program_keys`.
 
     @property
     def layout(self) -> BoundStatistics:
