@@ -53,31 +53,13 @@ def second_level_maximum(inner, key):
     return (payoffs(prices) - expected_maxima).max()
 
 
-@jax.jit
-def _first_level_maxima(keys):
-    return jax.vmap(lambda key: payoffs(fresh_path(key)).max())(keys)
-
-
 @functools.partial(jax.jit, static_argnames=("paths", "inner"))
 def _second_level_maxima(key, paths, inner):
     one_path = functools.partial(second_level_maximum, inner)
     return jax.lax.map(one_path, jax.random.split(key, paths), batch_size=32)
 
 
-def _mean_and_error(samples):
-    samples = np.asarray(samples, np.float64)
-    return samples.mean(), samples.std(ddof=1) / np.sqrt(len(samples))
-
-
 def second_term(key, paths, inner):
     """L_2, and its standard error."""
-    return _mean_and_error(_second_level_maxima(key, paths, inner))
-
-
-def second_bound(key, paths, inner):
-    """The upper bound E_2 = L_1 + L_2, and its standard error."""
-    first_key, second_key = jax.random.split(key)
-    first_keys = jax.random.split(first_key, 64 * paths)
-    first, first_error = _mean_and_error(_first_level_maxima(first_keys))
-    second, second_error = second_term(second_key, paths, inner)
-    return first + second, np.hypot(first_error, second_error)
+    maxima = np.asarray(_second_level_maxima(key, paths, inner), np.float64)
+    return maxima.mean(), maxima.std(ddof=1) / np.sqrt(paths)

@@ -24,7 +24,7 @@ def with_vmap(paths):
 
 def measure(name, second_term, paths):
     """A row of the table, and the seconds that `second_term` would need for the target error."""
-    run = report.warmed(lambda: second_term(paths), repeats=2)
+    run = report.warmed(lambda: second_term(paths), repeats=1)
     mean, error = run.result
     to_target = run.seconds * (error / TARGET_ERROR) ** 2
     times = [f"{run.compile_seconds:.1f}", f"{run.seconds:.2f}", f"{to_target:.1f}"]
@@ -37,8 +37,7 @@ def main():
     header = ["", "outer paths", "L_2", "compile, s", "run, s", f"run to ± {TARGET_ERROR}, s"]
     table = report.table(header, [our_row, their_row])
     summary = f"`expand` reaches an equal error **{theirs / ours:.0f} times** sooner."
-    part = " on the oldest JAX" if jax.__version__ == "0.7.2" else ""
-    report.publish("benchmarks/performance.md", f"{table}\n\n{summary}", part=part)
+    report.publish("benchmarks/performance.md", f"{table}\n\n{summary}")
 
 
 if __name__ == "__main__":

@@ -5,12 +5,10 @@ To solve one: `jaxos solve factors.py:heston`.
 
 import jax.numpy as jnp
 import numpy as np
-import report
 
 import jaxos
 
 RATE = 0.05
-SEEDS = range(3)
 
 
 def correlated(z, correlation):
@@ -255,17 +253,3 @@ CASES = {
     "max call on 2 assets at strike 250": (far_max_call, None),
     "put on the geometric mean of 7 assets, 50 dates": (geometric_mean, 6.72355),
 }
-
-
-def main():
-    rows = []
-    for name, (make, right) in CASES.items():
-        source = f"{__file__}:{make.__name__}"
-        runs = [report.command("solve", source, "--seed", seed) for seed in SEEDS]
-        peak = max(run.peak_gb for run in runs)
-        rows.append(report.shown([name, *report.over_keys(runs, right), f"{peak:.1f}"]))
-    report.publish("benchmarks/factors.md", report.table(["", *report.OVER_KEYS, "GB"], rows))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,9 +1,7 @@
-"""Puts that the writer may cancel, beside backward induction on a grid."""
+"""Puts that the writer may cancel, and their values by backward induction on a grid."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import report
 from scipy import signal, stats
 
 import jaxos
@@ -59,13 +57,13 @@ def game_put(spot=110.0, penalty=5.0, dates=8, dt=None):
 
 
 def on_many_assets(assets=10, spot=105.0, penalty=3.0, dates=10):
-    """The same on the geometric mean of independent assets, and its value in one dimension."""
+    """The same on the geometric mean of independent assets."""
     dt = 1 / dates
 
     def mean(prices):
         return jnp.exp(jnp.log(prices).mean())
 
-    problem = jaxos.Problem(
+    return jaxos.Problem(
         init=np.full(assets, spot),
         step=step,
         reward=lambda prices, t, p: exercise(mean(prices), t, p),
@@ -76,27 +74,3 @@ def on_many_assets(assets=10, spot=105.0, penalty=3.0, dates=10):
         params={"penalty": penalty, "vol": VOL, "dt": dt},
         discount=discount_of,
     )
-    vol = VOL / assets**0.5
-    return problem, on_a_grid(spot, penalty, dates, dt, vol, dividend=(VOL**2 - vol**2) / 2)
-
-
-def cases():
-    found = {}
-    for spot, penalty in [(80.0, 5.0), (100.0, 5.0), (110.0, 5.0), (90.0, 2.0)]:
-        right = on_a_grid(spot, penalty, 50, YEARS / 50)
-        found[f"spot {spot:g}, penalty {penalty:g}"] = (game_put(spot, penalty, dates=50), right)
-    found["geometric mean of 10 assets, 10 dates in a year, spot 105, penalty 3"] = on_many_assets()
-    found["no last date, yearly, spot 200, penalty 25"] = (
-        game_put(200.0, 25.0, dates=None, dt=1.0),
-        on_a_grid(200.0, 25.0, 400, 1.0),
-    )
-    return found
-
-
-if __name__ == "__main__":
-    report.publish("benchmarks/decisions.md", report.solved(cases()))
-    key = jax.random.key(0)
-    problem = game_put(dates=50)
-    ax = jaxos.plot.region(key, problem, jaxos.fit(key, problem).policy)
-    ax.set(ylabel="price", ylim=(55, 130))
-    report.keep(ax.figure, "game.png")

@@ -1,8 +1,5 @@
 """Ordinary problems, each written as a new user would write it: no features and no options."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -149,12 +146,6 @@ def large_state(count=40, tenor=0.25):
     )
 
 
-class Kind(NamedTuple):
-    make: Callable[[], jaxos.Problem]
-    right: float | None  # The right value, where it is known.
-    aim: float  # The relative width to reach.
-
-
 def long_call():
     return option(spot=1, strike=1, rate=0.04, dividend=0.04, years=60, steps=240, side=1)
 
@@ -171,23 +162,25 @@ def heavy_tailed_call():
     return option(spot=100, strike=100, rate=0.03, dividend=0.06, vol=1, years=10, steps=20, side=1)
 
 
-KINDS = {
-    "252 dates": Kind(lambda: option(steps=252), 4.48491, 0.001),
-    "1,000 dates": Kind(lambda: option(steps=1000), 4.48623, 0.001),
-    "60 years, 240 dates": Kind(long_call, 0.247920, 0.002),
-    "5 stopping dates in 360 steps": Kind(lambda: option(steps=360, every=72), 4.39068, 0.001),
-    "out of the money": Kind(put_out_of_the_money, 1.54094, 0.002),
-    "rare reward": Kind(rarely_paying_put, 0.00051091, 0.03),
-    "heavy tail": Kind(heavy_tailed_call, 66.4151, 0.004),
-    "jumps": Kind(jumps, 3.23602, 0.002),
-    "jumps from keys": Kind(lambda: jumps("keys"), 3.23602, 0.002),
-    "normal numbers from keys": Kind(lambda: option(keys=True), 4.47781, 0.002),
-    "the paper's oracle": Kind(oracle, 4.46478, 0.002),
-    "hidden factors": Kind(hidden_factors, None, 0.003),
-    "large state": Kind(large_state, None, 0.003),
+# Each name has its problem, and its value from a grid where that is known.
+CASES = {
+    "252 dates": (lambda: option(steps=252), 4.48491),
+    "1,000 dates": (lambda: option(steps=1000), 4.48623),
+    "60 years, 240 dates": (long_call, 0.247920),
+    "5 stopping dates in 360 steps": (lambda: option(steps=360, every=72), 4.39068),
+    "out of the money": (put_out_of_the_money, 1.54094),
+    "rare reward": (rarely_paying_put, 0.00051091),
+    "heavy tail": (heavy_tailed_call, 66.4151),
+    "jumps": (jumps, 3.23602),
+    "jumps from keys": (lambda: jumps("keys"), 3.23602),
+    "normal numbers from keys": (lambda: option(keys=True), 4.47781),
+    "the paper's oracle": (oracle, 4.46478),
+    "hidden factors": (hidden_factors, None),
+    "large state": (large_state, None),
 }
 
 
 def problem(kind):
     """For the command: `jaxos solve kinds.py:problem --kind jumps`."""
-    return KINDS[kind].make()
+    make, _ = CASES[kind]
+    return make()

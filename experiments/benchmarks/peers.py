@@ -1,10 +1,9 @@
 """jaxos beside its peers: least squares on the 5-asset max call, and finite differences.
 
-It needs the `benchmark` extra. For tf-quant-finance, set `TFF_PYTHON` to a Python that has it.
+It needs the `benchmark` extra.
 """
 
 import functools
-import os
 import statistics
 import tempfile
 from pathlib import Path
@@ -12,7 +11,6 @@ from pathlib import Path
 import jax
 import QuantLib as ql
 import report
-from matplotlib import pyplot
 
 import jaxos
 from jaxos import models
@@ -21,7 +19,6 @@ HERE = Path(__file__).resolve().parent
 ASSETS = 5
 TURNS = 7
 TOLERANCE = 0.02
-TOLERANCES = (0.08, 0.04, TOLERANCE, 0.01, 0.005)
 NORMAL_QUANTILE = 1.96  # For a 95% interval.
 QUANTLIB_SAMPLES = 100_000
 
@@ -91,7 +88,7 @@ def least_squares_runs():
     importing = {module: report.seconds_to_import(module) for module in ("jax", "numpy")}
     cold, warm, numpy = zip(*(one_turn(importing) for _ in range(TURNS)), strict=True)
     with_dual = report.fresh_process(HERE / "least_squares.py", "--upper")
-    runs = {
+    return {
         "NumPy Longstaff-Schwartz: a lower bound": numpy,
         "jaxos, cold cache": cold,
         "jaxos, warm cache": warm,
@@ -100,11 +97,6 @@ def least_squares_runs():
         ],
         "QuantLib `MCAmericanBasketEngine`: a lower bound": [report.timed(quantlib_least_squares)],
     }
-    if python := os.environ.get("TFF_PYTHON"):
-        run = report.fresh_process(HERE / "tff_least_squares.py", python=python)
-        run = run._replace(seconds=run.seconds - report.seconds_to_import("tensorflow", python))
-        runs["tf-quant-finance `least_square_mc`: a lower bound"] = [run]
-    return runs
 
 
 def error_of(run, optimum):
@@ -115,7 +107,9 @@ def median_seconds(runs):
     return statistics.median(run.seconds for run in runs)
 
 
-def least_squares_table(runs, optimum):
+def least_squares_table():
+    optimum = solve_command(TOLERANCE / 4).result["value"]
+    runs = least_squares_runs()
     fastest_peer = [run.seconds for run in next(iter(runs.values()))]
     rows = []
     for name, turns in runs.items():
@@ -125,16 +119,6 @@ def least_squares_table(runs, optimum):
         error = f"{error_of(turns[0], optimum):.3f}"
         rows.append([name, interval, error, f"{median_seconds(turns):.1f}", sooner])
     return report.table(["", "95% interval", "error", "seconds", "times sooner than NumPy"], rows)
-
-
-def sweep_table(sweep):
-    rows = []
-    for tol, run in sweep.items():
-        interval = report.interval_text(*run.result["interval"])
-        rows.append(
-            [tol, interval, report.yes_or_no(run.result["converged"]), f"{run.seconds:.1f}"]
-        )
-    return report.table(["`--tol`", "95% interval", "met", "whole process, cold cache, s"], rows)
 
 
 def put_by_differences(size):
@@ -183,30 +167,8 @@ def differences_table():
     return report.table(["", "jaxos", "compile, s", "run, s", "QuantLib", "nodes", "run, s"], rows)
 
 
-def draw(runs, sweep, optimum):
-    figure, ax = pyplot.subplots(figsize=(7, 4.5), layout="constrained")
-    importing = report.seconds_to_import("jax")
-    seconds = [run.seconds - importing for run in sweep.values()]
-    errors = [error_of(run, optimum) for run in sweep.values()]
-    ax.loglog(seconds, errors, "o-", label="jaxos, cold cache")
-    for name, turns in runs.items():
-        if name != "jaxos, cold cache":
-            label = name.replace("`", "")
-            ax.loglog(median_seconds(turns), error_of(turns[0], optimum), "s", label=label)
-    ax.set(xlabel="seconds", ylabel="error", title="The 5-asset max call")
-    ax.legend(fontsize="small")
-    report.keep(figure, "peers.png")
-
-
-def main():
-    sweep = {tol: solve_command(tol) for tol in TOLERANCES}
-    optimum = sweep[min(TOLERANCES)].result["value"]
-    runs = least_squares_runs()
-    page = "benchmarks/performance.md"
-    report.publish(page, f"{least_squares_table(runs, optimum)}\n\n{sweep_table(sweep)}")
-    report.publish(page, differences_table(), part=" differences")
-    draw(runs, sweep, optimum)
-
+TABLES = {"least-squares": least_squares_table, "differences": differences_table}
 
 if __name__ == "__main__":
-    main()
+    name = report.chosen_table(TABLES)
+    report.publish("benchmarks/performance.md", TABLES[name](), name)

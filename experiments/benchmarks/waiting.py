@@ -1,50 +1,39 @@
-"""Where users wait: the start of a short run, the slowest problems, and books of puts.
+"""Whether a change has made users wait longer: `python waiting.py COMMIT starts`.
 
-Given a commit, as in `python waiting.py 985516e`, it runs the commands there too, in turns,
-and prints the ratios. That needs the git history, and shows whether a change has slowed anything.
-With `--starts` or `--long` it runs only that part.
+It runs the same commands at that commit and in the checkout, in turns, since the machine's speed
+drifts. It needs the git history, and writes nothing to the manual.
 """
 
+import argparse
 import compileall
 import contextlib
+import shlex
 import shutil
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
+import factors
+import kinds
 import numpy as np
 import report
 
-import jaxos
-
-HERE = Path(__file__).resolve().parent
-PAGE = "benchmarks/performance.md"
 TURNS = 3
-SHORT = {
-    "put": "solve put",
-    "swaption": "solve swaption",
-    "max call, 2 assets": "solve max-call --dim 2",
-    "max call, 3 assets": "solve max-call --dim 3",
-    "max call, 4 assets": "solve max-call --dim 4",
-}
-LONG = {
-    "max call, 5 assets, `--tol 0.005`": "solve max-call --dim 5 --tol 0.005",
-    "quickest detection, `--tol 0.006`": "solve quickest-detection --tol 0.006",
-    "index of the normal arm": "gittins normal-arm",
-    "put with jumps": f"solve {HERE}/kinds.py:jumps",
-    "perpetual put": "solve perpetual-put",
-    "store of 400 levels and 7 moves, 180 days": f"solve {HERE}/waiting.py:store",
-}
-# These have their own table, and are run here only beside a commit.
-FACTORS = {
-    name: f"solve {HERE}/factors.py:{name}"
-    for name in ("exchange", "heston", "garch", "regimes", "investment")
-}
+SHORT = [
+    "solve put",
+    "solve swaption",
+    "solve max-call --dim 2",
+    "solve max-call --dim 5 --tol 0.02",
+]
+LONG = [
+    "solve max-call --dim 5 --tol 0.005",
+    "solve quickest-detection --tol 0.006",
+    "gittins normal-arm",
+    "solve perpetual-put",
+    "solve storage --capacity 400 --steps 180",
+]
 
 # The command, after noting when JAX had been imported. The import's time varies by more than a warm
 # run takes, so it cannot be measured apart. Only before it can the command's OpenBLAS setting work.
@@ -53,24 +42,6 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 import jax
 pathlib.Path(sys.argv.pop(1)).write_text(str(time.time()))
 runpy.run_module("jaxos", run_name="__main__")"""
-
-STRIKES = np.repeat(np.linspace(32, 44, 24), 10)
-VOLS = np.tile(np.linspace(0.2, 0.4, 10), 24)
-
-
-def store(levels=400, days=180):
-    def trade(log_price, held, kept, t, params):
-        price = 20 * jnp.exp(log_price + 0.2 * jnp.sin(2 * np.pi * t / days))
-        return (held - kept) * price - 0.1 * jnp.abs(held - kept)
-
-    return jaxos.Switching(
-        init=0.0,
-        step=lambda log_price, z, t, params: 0.95 * log_price + 0.06 * z,
-        reward=trade,
-        steps=days,
-        moves=[(a, b) for a in range(levels) for b in range(levels) if abs(a - b) <= 3],
-        end=[0],
-    )
 
 
 @contextlib.contextmanager
@@ -100,85 +71,49 @@ def cold_and_warm(line, folder):
 
 
 def starts(folders):
-    """The last of `folders` is the present one. They take turns, as the machine's speed drifts."""
+    """Medians of the seconds after `import jax`, for short runs."""
     rows = []
-    for name, line in SHORT.items():
+    for line in SHORT:
         turns = [[cold_and_warm(line, folder) for folder in folders] for _ in range(TURNS)]
-        cells = []
-        for cache, seconds in zip(("cold", "warm"), np.transpose(turns), strict=True):
-            *earlier, now = seconds
-            cells.append(f"{statistics.median(now):.1f}")
-            for then in earlier:
-                report.shown([f"{name}, {cache}:", report.ratio_text(then, now), "times sooner"])
-        rows.append([name, *cells])
-    table = report.table(["after `import jax`", "cold cache, s", "warm cache, s"], rows)
-    return f"{table}\n\nThese are medians of {TURNS} runs."
+        for cache, (then, now) in zip(("cold", "warm"), np.transpose(turns), strict=True):
+            medians = [f"{statistics.median(seconds):.2f}" for seconds in (then, now)]
+            rows.append(report.shown([line, cache, *medians, report.ratio_text(then, now)]))
+    return report.table(["", "cache", "then, s", "now, s", "times sooner"], rows)
 
 
-def long_runs(lines, folders):
+def whole_runs(lines, folders):
+    """The seconds and the width of one run of each of `lines`, with a cold cache."""
     rows = []
     for name, line in lines.items():
-        *earlier, now = (report.command(line, folder=folder) for folder in folders)
-        for then in earlier:
-            report.shown([f"{name}: {now.seconds:.1f} s, against {then.seconds:.1f} s"])
-        width = report.verdict(now.result, None).width
-        rows.append([name, width, f"{now.seconds:.1f}", f"{now.peak_gb:.1f}"])
-    return report.table(["cold cache", "width", "whole process, s", "GB"], rows)
+        runs = [report.command(line, folder=folder) for folder in folders]
+        seconds = [f"{run.seconds:.1f}" for run in runs]
+        widths = [f"{np.ptp(run.result['interval']):.2g}" for run in runs]
+        rows.append(report.shown([name, *seconds, *widths]))
+    return report.table(["", "then, s", "now, s", "width then", "width now"], rows)
 
 
-def count_right(solutions):
-    """How many of the book's solutions converged, and hold the value from a grid."""
-    sys.path.insert(0, str(report.ROOT / "tests"))
-    from grids import lognormal, put_by_steps
-
-    count = 0
-    for solution, strike, vol in zip(solutions, STRIKES, VOLS, strict=True):
-        low, high = solution.interval
-        right = put_by_steps(36, strike, [lognormal(0.06, vol, 0.02)] * 50)
-        if solution.converged and low <= right <= high:
-            count += 1
-    return count
+def long(folders):
+    return whole_runs({line: line for line in LONG}, folders)
 
 
-def book():
-    key = jax.random.key(0)
-
-    def solve(strike, vol):
-        return jaxos.solve(key, jaxos.models.put(strike=strike, vol=vol), rtol=1e-3)
-
-    def solve_many():
-        return jaxos.solve_many(
-            key, jaxos.models.put(), {"strike": STRIKES, "vol": VOLS}, rtol=1e-3
-        )
-
-    loop_seconds = []
-    book_seconds = []
-    for _ in range(TURNS):
-        jax.clear_caches()
-        loop_seconds.append(report.timed(lambda: list(map(solve, STRIKES, VOLS))).seconds)
-        jax.clear_caches()
-        together = report.timed(solve_many)
-        book_seconds.append(together.seconds)
-    return (
-        f"A book of {len(STRIKES)} puts at `rtol=1e-3` takes "
-        f"{statistics.median(book_seconds):.0f} s in `solve_many` and "
-        f"{statistics.median(loop_seconds):.0f} s in a loop of `solve`, each with its compilation. "
-        f"Over {TURNS} turns it is {report.ratio_text(loop_seconds, book_seconds)} times sooner. "
-        f"{count_right(together.result)} of its intervals converged and hold the value from a grid."
-    )
+def everyday(folders):
+    lines = {
+        name: shlex.join(["solve", f"{kinds.__file__}:problem", "--kind", name])
+        for name in kinds.CASES
+    }
+    for name, (make, _) in factors.CASES.items():
+        lines[name] = shlex.join(["solve", f"{factors.__file__}:{make.__name__}"])
+    return whole_runs(lines, folders)
 
 
 def main():
-    commits = [word for word in sys.argv[1:] if not word.startswith("--")]
-    with contextlib.ExitStack() as stack:
-        folders = [stack.enter_context(installed(commit)) for commit in [*commits, None]]
-        if "--long" not in sys.argv:
-            report.publish(PAGE, starts(folders), part=" starts")
-        if "--starts" not in sys.argv:
-            table = long_runs(LONG, folders)
-            if commits:
-                long_runs(FACTORS, folders)
-            report.publish(PAGE, f"{table}\n\n{book()}", part=" long")
+    parts = {"starts": starts, "long": long, "everyday": everyday}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("part", choices=list(parts), nargs="?", default="starts")
+    options = parser.parse_args()
+    with installed(options.commit) as then, installed() as now:
+        print(parts[options.part]([then, now]))
 
 
 if __name__ == "__main__":

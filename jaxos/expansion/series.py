@@ -42,8 +42,8 @@ PLAIN = Series(
     stratified_samples=SampleCounts(training=32, recursion=32, bound=128),
 )
 
-# Tuned on the four problems of docs/benchmarks/expansion.md. Layers of (16, 16) did as well on the
-# max calls, and left twice the noise on fractional Brownian motion.
+# Tuned on max calls of 5 and 100 assets, fractional Brownian motion and the barrier convertible.
+# Layers of (16, 16) did as well on the max calls, and left twice the noise on the Brownian motion.
 ACCELERATED = Series(
     accelerated=True,
     hidden=(32, 16),

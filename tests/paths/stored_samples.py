@@ -1,4 +1,4 @@
-"""Paths of problems with known values, simulated in NumPy, for `stored_paths.py` and the tests."""
+"""Paths of problems with known values, simulated in NumPy."""
 
 from typing import NamedTuple
 
