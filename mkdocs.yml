@@ -17,29 +17,10 @@ theme:
 
 markdown_extensions:
   - tables
-  - toc: { permalink: true, toc_depth: 4 }
+  - toc: { permalink: true, toc_depth: 3 }
   - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.arithmatex: { generic: true, block_syntax: [dollar], inline_syntax: [dollar] }
-
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [.]
-          options:
-            allow_inspection: false # The source is read and never imported, so JAX is not needed.
-            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
-            docstring_section_style: list
-            extensions: [experiments/docs/site_docstrings.py]
-            filters: ["!^_", "!^tree_(un)?flatten$"]
-            heading_level: 3
-            members_order: source
-            separate_signature: true
-            show_bases: false
-            show_root_heading: true
-            show_source: false
 
 nav:
   - Home: index.md
