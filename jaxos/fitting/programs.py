@@ -54,6 +54,11 @@ class FitInputs(NamedTuple):
     drift_shift: Directions | None
 
     @property
+    def reusable(self) -> bool:
+        """See `batching.program_keys`."""
+        return True
+
+    @property
     def values(self) -> ValueTable:
         return self.control_variate.values
 

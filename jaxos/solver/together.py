@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -171,6 +171,8 @@ class _CasesKernel:
     stacked: BoundsKernel
     count: int = dataclasses.field(metadata={"static": True})
     is_ladder: bool = dataclasses.field(metadata={"static": True})
+
+    reusable: ClassVar[bool] = True  # See `batching.program_keys`.
 
     @property
     def layout(self) -> _CaseStatistics:
