@@ -29,9 +29,7 @@ def calibrate(vol=0.3, rounds=3, updates=12):
     for _ in range(rounds):
         for spot, last_fit in fits.items():
             put = jaxos.models.put(spot=spot, vol=vol)
-            fits[spot] = jaxos.fit(
-                next(keys), put, start=last_fit, paths=2048, updates=100, inner=32
-            )
+            fits[spot] = jaxos.fit(next(keys), put, start=last_fit)
         for _ in range(updates):
             gradient = 0
             for spot, price in PRICES.items():
