@@ -44,7 +44,10 @@ def tracing() -> Iterator[None]:
 
 
 def is_tracing() -> bool:
-    """If so, products keep JAX's default precision, and models use the `soft_maxima` below."""
+    """If so, functions are called with no snapshot and at JAX's default precision.
+
+    Models then use the `soft_maxima` below.
+    """
     return _TRACING.get()
 
 

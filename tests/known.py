@@ -19,7 +19,9 @@ SURE = 0.9999  # The level of intervals that a test expects to hold: about 4 sta
 
 
 def holds(solution, exact):
-    return solution.interval[0] <= exact <= solution.interval[1]
+    """An infinite interval holds anything, and so shows nothing."""
+    low, high = solution.interval
+    return -np.inf < low <= exact <= high < np.inf
 
 
 def near(estimate, exact, slack=0.0):

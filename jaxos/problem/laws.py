@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray, Tree
 from jaxos.problem.law import Law, Words
-from jaxos.problem.mistakes import blame
+from jaxos.problem.mistakes import call_user
 from jaxos.problem.noise import (
     MAX_RATE,
     Choice,
@@ -38,6 +38,10 @@ KEY = "k"
 # Chances that are computed on the device may miss by this much through rounding.
 _LEAST_CHANCE = -1e-6
 _SUM_TOLERANCE = 1e-4
+
+
+def _floats_from(name: str, function: Callable[..., ArrayLike], *arguments: Tree) -> Array:
+    return call_user(name, lambda *given: jnp.asarray(function(*given), float), *arguments)
 
 
 def _are_chances(table: Float[Array, " outcomes"]) -> Bool[Array, ""]:
@@ -76,8 +80,7 @@ class _Choice(Law):
     def table(self, params: Tree) -> Float[AnyArray, " outcomes"]:
         if not callable(self._probabilities):
             return np.asarray(self._probabilities)
-        with blame("probabilities"):
-            return jnp.asarray(self._probabilities(params), float)
+        return _floats_from("probabilities", self._probabilities, params)
 
     def draw(self, words: Words, params: Tree) -> Int[Array, "*batch"]:
         cumulative = self.table(params).cumsum()
@@ -118,8 +121,7 @@ class _ConditionalChoice(Law):
         self._probabilities = probabilities
 
     def _given(self, state: Tree, params: Tree) -> Float[Array, " outcomes"]:
-        with blame("probabilities"):
-            table = jnp.asarray(self._probabilities(state, params), float)
+        table = _floats_from("probabilities", self._probabilities, state, params)
         if table.ndim != 1:
             raise ValueError(
                 f"probabilities must return a 1-D array, but returned shape {table.shape}."
@@ -172,8 +174,9 @@ class _Poisson(Law):
 
     def constants(self, params: Tree) -> Float[Array, "..."]:
         """The rate: one number, or one for each count."""
-        with blame("rate"):
-            rate = jnp.asarray(self._rate(params) if callable(self._rate) else self._rate, float)
+        if not callable(self._rate):
+            return jnp.asarray(self._rate, float)
+        rate = _floats_from("rate", self._rate, params)
         if rate.shape not in ((), self._shape):
             raise ValueError(
                 f"rate returned shape {rate.shape}, but this Poisson has shape={self._shape}."

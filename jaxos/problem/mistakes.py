@@ -1,7 +1,7 @@
 """The mistakes that users make in their functions, put in plain words."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxos import checks, format1
 from jaxos.aliases import Tree
+from jaxos.problem import snapshots
 
 _WHAT_IS_TRACED = "The state, the noise, t and params are traced"
 
@@ -53,6 +54,14 @@ def blame(name: str) -> Iterator[None]:
     except Exception as error:
         error.add_note(f"This was raised in the {name} function.")
         raise
+
+
+def call_user(name: str, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+    """The one way to trace the user's function `name`. Its arguments are pytrees of arrays."""
+    with blame(name):
+        if format1.is_tracing():
+            return function(*arguments)
+        return snapshots.call(function, *arguments)
 
 
 def _is_real(array: Array) -> bool:

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxos import calls, checks
 from jaxos.aliases import Date, Tree
-from jaxos.problem.mistakes import blame, check_like, real_array
+from jaxos.problem.mistakes import call_user, check_like, real_array
 from jaxos.problem.noise import Keys
 from jaxos.problem.problem import Partial, Problem, StateFunction
 from jaxos.problem.ranges import GivenRanges
@@ -51,8 +51,7 @@ class OracleStep:
 
     def complete(self, path: Tree, key: Array, t: Date, params: Tree) -> Tree:
         """`path` up to row `t`, and a draw of all its later rows."""
-        with blame("sample"):
-            drawn = self.sample(key, _hide_future(path, t), t, params)
+        drawn = call_user("sample", self.sample, key, _hide_future(path, t), t, params)
         drawn = jax.tree.map(lambda leaf: real_array("sample", leaf), drawn)
         check_like("sample", drawn, path)
         return _splice(path, drawn, t)

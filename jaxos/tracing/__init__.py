@@ -7,7 +7,7 @@ each apply one primitive. This folder reads those jaxprs, and runs them again in
 | --- | --- |
 | `path` | calls the user's functions on one path, and checks what they return |
 | `facts`, `graphs` | read off the jaxprs what a problem costs, and what depends on what |
-| `recording`, `fingerprint` | keep the jaxprs, and notice when a function has changed |
+| `recording` | traces the functions once for each call, and hashes what they lower to |
 | `checked` | holds a problem with its facts, which is all that the folders above accept |
 | `batched`, `dynamics` | run the functions on batches of paths |
 | `draws`, `lineages` | find the random numbers that a step draws from keys, and replace them |

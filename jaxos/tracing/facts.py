@@ -6,8 +6,8 @@ of `init`) as its first inputs. `Flow` then follows labels through the jaxprs, i
 - Within one date, to tell work on the state from work on the noise, and to see who reads `t`.
 - Over all dates, to see which leaves, and whether the noise, can reach a reward or make it jump.
 
-The facts depend on the shapes of the leaves and not on their values, so they are found once,
-and again only if the functions come to trace to other programs.
+The facts depend on the shapes of the leaves and not on their values. So they are found once,
+and again only if the functions come to lower to other programs.
 """
 
 import dataclasses
@@ -18,16 +18,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxos import checks
+from jaxos import calls, checks
 from jaxos.aliases import Tree
 from jaxos.problem.laws import KEY
 from jaxos.problem.noise import Choice
 from jaxos.tracing.draws import Draws, find
 from jaxos.tracing.graphs import NO_LABELS, Flow, Labels, primitives_in
 from jaxos.tracing.path import DATE, AnyProblem, OnePath
-from jaxos.tracing.recording import Recording, Signature
+from jaxos.tracing.recording import Recording, Signature, path_as_recorded
 
 # Labels for `Flow`. The leaves of the problem are labelled by their index, from 0 up.
 _STATE = -1
@@ -68,9 +67,9 @@ class Facts:
         jumps: The indices of the problem's leaves that a reward can jump with.
         closes_over_tracers: Whether a function holds a value that an outer `jit`, `vmap` or `grad`
             is tracing.
-        fingerprint: A hash of the traced programs. Facts are static, so a function that has
+        fingerprint: A hash of what the functions lower to. Facts are static, so a function that has
             changed is compiled again.
-        recording: Those programs. None once the facts have been pickled.
+        recording: The traced functions. None once the facts have been pickled.
         dynamic_leaves: The indices of the problem's leaves that its paths depend on.
     """
 
@@ -96,7 +95,7 @@ class Facts:
     closes_over_tracers: bool
     fingerprint: str
     recording: Recording | None = dataclasses.field(compare=False, repr=False)
-    dynamic_leaves: frozenset[int] = frozenset()  # Facts that a release pickled have none.
+    dynamic_leaves: frozenset[int]
 
     @property
     def calls_host(self) -> bool:
@@ -111,24 +110,23 @@ class Facts:
 
 def profile(problem: AnyProblem) -> Facts:
     """The facts about a problem that has arrays for leaves, as its functions are now."""
-    return _profiler(Signature.of(problem)).facts()
+    signature = Signature.of(problem)
+    return calls.once_per_call(signature, functools.partial(_current_facts, signature))
 
 
-class _Profiler:
-    """Keeps the latest facts for one signature."""
-
-    def __init__(self, signature: Signature) -> None:
-        self._signature = signature
-        self._latest: Facts | None = None
-
-    def facts(self) -> Facts:
-        facts = self._latest
-        if facts is None or facts.recording is None or not facts.recording.is_current():
-            facts = self._latest = _measure(self._signature)
-        return facts
+def _current_facts(signature: Signature) -> Facts:
+    recording = Recording(signature)
+    known = _known_facts(signature, recording.fingerprint)
+    if not known:
+        recording.refuse_impure()
+        known.append(_measure(recording))
+    return dataclasses.replace(known[0], recording=recording)
 
 
-_profiler = functools.lru_cache(maxsize=256)(_Profiler)
+@functools.lru_cache(maxsize=256)
+def _known_facts(signature: Signature, fingerprint: str) -> list[Facts]:
+    """The place for the facts of these functions, once they are found. They hold no recording."""
+    return []
 
 
 class _Noise(NamedTuple):
@@ -152,9 +150,9 @@ class _Traced(NamedTuple):
     noise: _Noise
 
 
-def _measure(signature: Signature) -> Facts:
-    traced = _trace_problem(signature)
-    programs = traced.recording.programs
+def _measure(recording: Recording) -> Facts:
+    traced = _trace_problem(recording)
+    programs = recording.programs
     noise = traced.noise
     over_dates = _flow_over_dates(traced)
     flows = _flows_within_date(traced)
@@ -180,14 +178,14 @@ def _measure(signature: Signature) -> Facts:
         noise_work=flows.step.work(_NOISE, without=_STATE) + _WORK_PER_WORD * noise.own_words,
         feature_work=flows.features.work(_STATE),
         widest=max(state_size, noise.own_words, *(flow.widest(_STATE) for flow in flows)),
-        rounding=_coarsest_epsilon(traced, signature.float_dtype),
+        rounding=_coarsest_epsilon(traced, recording.signature.float_dtype),
         random=_NOISE in over_dates.rewards,
         random_jumps=_NOISE in over_dates.jumps or noise.outcomes > 1,
         thresholds=flows.step.compares(_NOISE, without=_STATE),
         jumps=frozenset(label for label in over_dates.jumps if label >= 0),
         closes_over_tracers=any(checks.is_traced(program.consts) for program in programs),
-        fingerprint=traced.recording.fingerprint,
-        recording=traced.recording,
+        fingerprint=recording.fingerprint,
+        recording=None,
         dynamic_leaves=_dynamic_leaves(traced, over_dates.state),
     )
 
@@ -208,22 +206,15 @@ def _coarsest_epsilon(traced: _Traced, float_dtype: np.dtype) -> float:
     return max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype, *floats))
 
 
-def _trace_problem(signature: Signature) -> _Traced:
-    """`OnePath` needs arrays for leaves, so it is made under `eval_shape`, which lends it some."""
-    results = []
-
-    def trace(leaves: tuple[Array, ...]) -> None:
-        path = OnePath(jax.tree.unflatten(signature.structure, leaves))
-        traced = _Traced(
-            leaves=len(leaves),
-            state=path.state,
-            recording=Recording(signature, path),
-            noise=_describe_noise(path),
-        )
-        results.append(traced)  # `eval_shape` can return only arrays.
-
-    jax.eval_shape(trace, signature.shapes)
-    return results.pop()
+def _trace_problem(recording: Recording) -> _Traced:
+    return _Traced(
+        leaves=len(recording.signature.shapes),
+        state=recording.path.state,
+        recording=recording,
+        noise=recording.signature.apply(
+            lambda problem: _describe_noise(path_as_recorded(problem, recording))
+        ),
+    )
 
 
 def _describe_noise(path: OnePath) -> _Noise:

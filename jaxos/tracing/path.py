@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from jaxos import checks
 from jaxos.aliases import Batch, Date, Tree
 from jaxos.problem.laws import law_of
-from jaxos.problem.mistakes import blame, check_like, real_array
+from jaxos.problem.mistakes import call_user, check_like, real_array
 from jaxos.problem.moves import Moves
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching, moves_of
@@ -41,15 +41,10 @@ def rules_out_cancelling(cancel: Array, minimize: bool) -> Bool[Array, "..."]:
     return jnp.isinf(cancel) if minimize else cancel == jnp.inf
 
 
-def _call(name: str, function: Callable[..., Tree], *arguments: Tree) -> Tree:
-    with blame(name):
-        return function(*arguments)
-
-
 def _call_for_scalar(
     name: str, function: Callable[..., Tree], *arguments: Tree
 ) -> Shaped[Array, ""]:
-    result = real_array(name, _call(name, function, *arguments))
+    result = real_array(name, call_user(name, function, *arguments))
     if result.shape != ():
         raise ValueError(
             f"{name} must return a scalar, but returned shape {result.shape}. It is for one path, "
@@ -77,7 +72,7 @@ def _check_castable(name: str, leaf: Array, dtype: np.dtype) -> None:
     """A cast to an integer or a bool would turn NaN into an ordinary state."""
     if jnp.issubdtype(dtype, jnp.floating) or checks.is_traced(leaf):
         return
-    if not np.isfinite(leaf).all():
+    if not np.isfinite(np.asarray(leaf)).all():
         raise ValueError(f"{name} holds NaN or infinity where the problem's state is {dtype}.")
 
 
@@ -127,12 +122,12 @@ class OnePath:
 
     def _uncast_init(self) -> Tree:
         init = self.problem.init
-        state = _call("init", init, self.params) if callable(init) else init
+        state = call_user("init", init, self.params) if callable(init) else init
         return _real_arrays("init", state)
 
     def _uncast_step(self, state: Tree, noise: Tree, t: Date) -> Tree:
         noise = self.law.resolve(noise, state, self.params)
-        stepped = _call("step", self.problem.step, state, noise, t, self.params)
+        stepped = call_user("step", self.problem.step, state, noise, t, self.params)
         stepped = _real_arrays("step", stepped)
         check_like("step", stepped, self.state)
         return stepped
@@ -244,7 +239,7 @@ class OnePath:
         """The user's features, which may be none."""
         if self.problem.features is None:
             return jnp.zeros(0)
-        features = _call("features", self.problem.features, state, t, self.params)
+        features = call_user("features", self.problem.features, state, t, self.params)
         features = real_array("features", features)
         if features.ndim > 1:
             raise ValueError(

@@ -1,30 +1,33 @@
-"""The programs that a problem's functions traced to, and whether they still do.
+"""The programs that a problem's functions traced to, and their fingerprint.
 
 JAX keeps compiled code for each function object. But a function can come to mean something else: it
-may read a global, a closure cell or an array that has changed since. So a problem is traced when it
-is checked, and the fingerprint of that `Recording` is among its facts, which are in the key of
-every cache. Each later call traces the functions again, and records them afresh if they differ.
+may read a global, a closure cell or an array that has changed since. So every public call records
+the functions afresh, and runs that `Recording` in their place. Its fingerprint is among the facts
+of the problem, which are in the key of every cache.
 
-A `Fit` outlives the call that made it. Its values belong to the old functions, so once those have
-changed it runs the recording in their place.
+A `Fit` outlives the call that made it. Its values belong to the functions as they were, and so it
+keeps their recording.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.tree_util import PyTreeDef
 
-from jaxos import calls
-from jaxos.aliases import Date, Tree
+from jaxos import checks
+from jaxos.aliases import AnyArray, Date, Tree
 from jaxos.tracing import primitives
-from jaxos.tracing.fingerprint import fingerprint
 from jaxos.tracing.graphs import primitives_in
+from jaxos.tracing.jaxprs import dtype_of, shape_of
 from jaxos.tracing.path import DATE, AnyProblem, OnePath
+
+_Result = TypeVar("_Result")
 
 
 class Signature(NamedTuple):
@@ -45,6 +48,15 @@ class Signature(NamedTuple):
             float_dtype=jnp.result_type(float),
             threefry_partitionable=jax.config.jax_threefry_partitionable,
         )
+
+    def problem(self, leaves: Sequence[Tree]) -> AnyProblem:
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def apply(self, function: Callable[[AnyProblem], _Result]) -> _Result:
+        """What `function` makes of such a problem, whose leaves are traced."""
+        results = []  # `eval_shape` can return only arrays.
+        jax.eval_shape(lambda leaves: results.append(function(self.problem(leaves))), self.shapes)
+        return results.pop()
 
 
 class Programs(NamedTuple):
@@ -84,76 +96,101 @@ def _functions(path: OnePath) -> dict[str, _Function]:
 
 
 class Recording:
-    """The functions of `path` as they trace now. They must be pure."""
+    """The functions of a problem with this `signature`, as they trace now."""
 
-    def __init__(self, signature: Signature, path: OnePath) -> None:
+    def __init__(self, signature: Signature) -> None:
         self.signature = signature
-        # Only the shapes are kept. The leaves of `path` may be tracers.
-        self.path = path.with_problem(jax.tree.unflatten(signature.structure, signature.shapes))
-        self._functions = _functions(path)
+        # Only the shapes are kept, as the leaves were tracers.
+        self.path = signature.apply(OnePath).with_problem(signature.problem(signature.shapes))
+        self._functions = _functions(self.path)
         self.programs = Programs(**{name: self._trace(name) for name in self._functions})
         for name, program in self.programs._asdict().items():
             _refuse_mutation(name, program)
-        self.fingerprint = self._fingerprint_now()
-        if not self._traces_alike():
-            self._refuse_impure()
-        calls.once_per_call(self, lambda: True)  # It is current for the rest of this call.
-        # A jaxpr holds the user's own NumPy arrays, which may be changed in place later.
-        self._constants = {
-            name: [_frozen(constant) for constant in program.consts]
-            for name, program in self.programs._asdict().items()
-        }
+        self.fingerprint = _fingerprint(*self.programs)
 
-    def _trace(self, *names: str) -> ClosedJaxpr:
-        """One jaxpr that calls each of the named functions."""
-        functions = [self._functions[name] for name in names]
+    def _trace(self, name: str) -> ClosedJaxpr:
+        function = self._functions[name]
 
         # JAX remembers the trace of a function that it has seen. This one is new each time.
-        def call_each(leaves: tuple[Array, ...], arguments: list[tuple[Tree, ...]]) -> list[Tree]:
-            path = self.path.with_problem(jax.tree.unflatten(self.signature.structure, leaves))
-            pairs = zip(functions, arguments, strict=True)
-            return [function.call(path, *given) for function, given in pairs]
+        def call(leaves: tuple[Array, ...], *arguments: Tree) -> Tree:
+            path = self.path.with_problem(self.signature.problem(leaves))
+            return function.call(path, *arguments)
 
-        shapes = [function.shapes for function in functions]
-        return jax.make_jaxpr(call_each)(self.signature.shapes, shapes)
+        return jax.make_jaxpr(call)(self.signature.shapes, *function.shapes)
 
-    def _fingerprint_now(self) -> str:
-        """Every call pays for this, and one trace of all the functions is the cheapest."""
-        return fingerprint(self._trace(*self._functions))
-
-    def _refuse_impure(self) -> None:
-        for name, program in self.programs._asdict().items():
-            if fingerprint(self._trace(name)) != fingerprint(program):
+    def refuse_impure(self) -> None:
+        """Trace the functions again. They must give the same programs."""
+        again = Programs(**{name: self._trace(name) for name in self._functions})
+        if _fingerprint(*again) == self.fingerprint:
+            return
+        for name, first, second in zip(Programs._fields, self.programs, again, strict=True):
+            if _fingerprint(first) != _fingerprint(second):
                 raise ValueError(
                     f"{name} gave two different programs when traced twice. If it calls np.random "
                     "or random, one draw would be frozen into every path: take all randomness from "
                     "step's noise argument."
                 )
 
-    def is_current(self) -> bool:
-        """Whether the functions still trace to these programs. A public call asks only once."""
-        return calls.once_per_call(self, self._traces_alike)
-
-    def _traces_alike(self) -> bool:
-        try:
-            return self._fingerprint_now() == self.fingerprint
-        except Exception:
-            # The state may have another shape now. A true mistake shows in the next recording.
-            return False
-
     def replay(self, name: str, *arguments: Tree) -> list[Array]:
         """The leaves of what the program `name` gives, for a problem and then its arguments."""
-        jaxpr = getattr(self.programs, name).jaxpr
-        return jax.core.eval_jaxpr(jaxpr, self._constants[name], *jax.tree.leaves(arguments))
+        program = getattr(self.programs, name)
+        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(arguments))
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
         """A jaxpr cannot be pickled, so a pickled `Fit` has None here and calls the functions."""
         return type(None), ()
 
 
-def _frozen(constant: Tree) -> Tree:
-    """A copy of a NumPy array. Other constants cannot change."""
-    return constant if isinstance(constant, jax.Array) else np.array(constant)
+def _fingerprint(*programs: ClosedJaxpr) -> str:
+    """A hash of what JAX lowers `programs` to, and of their constants.
+
+    The text does not hold them all: JAX makes arguments of large ones. Those at the top are given
+    as arguments here too, since an outer `jit` may be tracing them.
+    """
+
+    def run_all(constants: list[list[Array]], inputs: list[list[Array]]) -> list[list[Array]]:
+        each = zip(programs, constants, inputs, strict=True)
+        return [jax.core.eval_jaxpr(program.jaxpr, own, *given) for program, own, given in each]
+
+    def shapes(variables: list[Var]) -> list[ShapeDtypeStruct]:
+        return [ShapeDtypeStruct(shape_of(variable), dtype_of(variable)) for variable in variables]
+
+    lowered = jax.jit(run_all, keep_unused=True).lower(
+        [shapes(program.jaxpr.constvars) for program in programs],
+        [shapes(program.jaxpr.invars) for program in programs],
+    )
+    hasher = hashlib.sha256(lowered.as_text().encode())
+    for constant in _constants_in(programs):
+        hasher.update(_content(constant))
+    return hasher.hexdigest()
+
+
+def _constants_in(value: object) -> Iterator[AnyArray]:
+    """The arrays in a jaxpr, or in any parameter of an equation, however deep they lie."""
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _constants_in(item)
+    if isinstance(value, ClosedJaxpr):
+        yield from value.consts
+        value = value.jaxpr
+    if isinstance(value, Jaxpr):
+        for equation in value.eqns:
+            literals = [atom for atom in equation.invars if isinstance(atom, Literal)]
+            yield from (literal.val for literal in literals if shape_of(literal))
+            yield from _constants_in(tuple(equation.params.values()))
+
+
+def _content(constant: AnyArray) -> bytes:
+    if checks.is_traced(constant):
+        # It has no value yet. An outer `jit`, `vmap` or `grad` makes a new one for each trace.
+        return b"tracer %d" % id(constant)
+    if isinstance(constant, jax.Array):
+        if not (constant.is_fully_addressable or constant.is_fully_replicated):
+            return b"array %d" % id(constant)  # Other processes hold a part, and none can change.
+        if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                constant = jax.random.key_data(constant)
+    return np.asarray(constant).tobytes()
 
 
 def _refuse_mutation(name: str, program: ClosedJaxpr) -> None:
@@ -169,6 +206,7 @@ class _RecordedPath(OnePath):
 
     def __init__(self, recording: Recording, problem: AnyProblem) -> None:
         vars(self).update(vars(recording.path.with_problem(problem)))
+        self.params = jax.tree.map(jnp.asarray, problem.params)
         self._recording = recording
 
     def _state_from(self, name: str, *arguments: Tree) -> Tree:
@@ -207,6 +245,6 @@ class _RecordedPath(OnePath):
 def path_as_recorded(problem: AnyProblem, recording: Recording | None) -> OnePath:
     """The functions of `problem`, which mean what they did when `recording` was made."""
     # The signature differs where the library has put other functions in, as `faults` does.
-    if recording is None or recording.signature != Signature.of(problem) or recording.is_current():
+    if recording is None or recording.signature != Signature.of(problem):
         return OnePath(problem)
     return _RecordedPath(recording, problem)

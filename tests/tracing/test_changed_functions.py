@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import KEY, SURE, compilations, holds
+from known import KEY, SURE, compilations, holds, near, put_value
 
 import jaxos
 from jaxos import calls, models
@@ -99,6 +99,58 @@ def test_an_array_that_is_changed_in_place_is_noticed():
     assert not compiled
 
 
+@pytest.mark.slow
+def test_a_strike_that_is_changed_in_a_float64_array_gives_the_new_price():
+    strikes = np.full(4, 40.0)
+    problem = jaxos.Problem(
+        36.0,
+        lambda s, z, t, p: s * jnp.exp(0.04 / 3 + 0.2 * z / 3**0.5),
+        lambda s, t, p: jnp.exp(-0.02 * t) * jnp.maximum(jnp.asarray(strikes)[t] - s, 0),
+        3,
+    )
+    earlier = solve(problem)
+    assert holds(earlier, put_value(dates=3))
+    strikes[:] = 39
+    assert holds(solve(problem), put_value(strike=39, dates=3))
+    assert earlier.fit.value(10.0, 3) == pytest.approx(30 * np.exp(-0.06))
+
+
+def choice_of(chances):
+    return {"noise": jaxos.Choice(chances), "step": lambda x, i, t, p: 1.0 * i}
+
+
+# Each reads `table`, and makes the reward at date 1 worth its first entry on average.
+ARRAY_READERS = {
+    "init": lambda table: {"init": lambda p: jnp.asarray(table)[0], "step": lambda x, *_: x},
+    "product": lambda table: {"step": lambda x, u, t, p: (2 * u * table)[0]},
+    "inner jit": lambda table: {
+        "step": lambda x, u, t, p: jax.jit(lambda t: jnp.asarray(table)[t - 1])(t)
+    },
+    "branch": lambda table: {
+        "step": lambda x, u, t, p: jax.lax.cond(t > 0, lambda: (x + table)[0], lambda: x)
+    },
+    "no axes": lambda table: {"step": lambda x, u, t, p, first=table[0, ...]: x + first},
+    "chances": lambda table: choice_of(lambda p: jnp.asarray(table)[::-1]),
+    "chances of the state": lambda table: choice_of(lambda x, p: (0 * x + table)[::-1]),
+    "rate": lambda table: {
+        "noise": jaxos.Poisson(lambda p: jnp.asarray(table)[0]),
+        "step": lambda x, count, t, p: 1.0 * count,
+    },
+}
+
+
+@pytest.mark.parametrize("reader", ARRAY_READERS)
+def test_a_float64_array_that_is_changed_in_place_is_read_again(reader):
+    """JAX hands out its float32 copy of the array again, while any program holds that."""
+    table = np.array([0.25, 0.75])
+    fields = {"init": 0.0, "reward": lambda x, t, p: x, "steps": 1, "noise": jaxos.Uniform()}
+    problem = jaxos.Problem(**fields | ARRAY_READERS[reader](table))
+    for chance in (0.25, 0.75):
+        table[:] = chance, 1 - chance
+        rewards = np.asarray(jaxos.simulate(KEY, problem, paths=1024).rewards)[:, 1]
+        assert near(jaxos.Estimate(rewards.mean(), rewards.std() / 32), chance, slack=1e-6)
+
+
 CELL_READERS = {
     "init": lambda read: {"init": lambda p: read()},
     "step": lambda read: {"step": lambda x, u, t, p: u * read()},
@@ -153,9 +205,9 @@ def test_a_closed_over_tracer_is_not_kept_for_the_next_transformation():
         assert jax.value_and_grad(mean_reward)(strike) == (strike, 1)
 
 
-def test_one_call_traces_the_functions_once_however_often_it_checks_them():
+def test_one_call_records_the_functions_once_however_often_it_checks_them():
     traces = []
-    problem = two_offers(step=lambda x, u, t, p: traces.append(t) or u)
+    problem = two_offers(reward=lambda x, t, p: traces.append(t) or x)
     check_problem(problem)
     traces.clear()
     calls.public(lambda: [check_problem(problem) for _ in range(5)])()
