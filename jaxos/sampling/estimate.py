@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy import special
 
 from jaxos import checks
-from jaxos.sampling import student
 
 Numbers: TypeAlias = Any
 """A float or a NumPy array of them. Which one follows from the call, so a union would only make
@@ -47,7 +47,7 @@ class Estimate:
     def interval(self, confidence: float = 0.95) -> tuple[Numbers, Numbers]:
         """The two-sided Student interval for the mean."""
         confidence = checks.probability("confidence", confidence)
-        quantile = student.quantile(np.minimum(self.dof, _MOST_DOF), (1 + confidence) / 2)
+        quantile = special.stdtrit(np.minimum(self.dof, _MOST_DOF), (1 + confidence) / 2)
         margin = quantile * self.stderr
         return _plain(self.mean - margin), _plain(self.mean + margin)
 

@@ -3,7 +3,6 @@ import pytest
 from scipy import stats
 
 import jaxos
-from jaxos.sampling import student
 from jaxos.sampling.estimate import Moments
 
 
@@ -31,9 +30,3 @@ def test_few_blocks_give_students_interval():
 )
 def test_an_estimate_prints_to_the_second_digit_of_its_error(mean, stderr, text):
     assert str(jaxos.Estimate(mean, stderr)) == text
-
-
-@pytest.mark.parametrize("chance", [0.5001, 0.6, 0.975, 0.99995, 1 - 1e-12])
-def test_students_quantile_is_scipys(chance):
-    for dof in [*np.geomspace(1, 1e4, 60), 1e9]:
-        assert student.quantile(dof, chance) == pytest.approx(stats.t.ppf(chance, dof), rel=2e-6)
