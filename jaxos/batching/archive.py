@@ -10,11 +10,8 @@ import numpy as np
 
 from jaxos.batching.files import File
 
-FORMAT_VERSION = 3
-"""The newest format that this release reads."""
-
-USUAL_VERSION = 2
-"""What is written unless the content needs a later format, so that earlier releases open it."""
+FORMAT_VERSION = 4
+"""The format that this release writes. It reads all earlier ones too."""
 
 Header: TypeAlias = dict[str, Any]
 """A JSON object."""
@@ -22,8 +19,8 @@ Header: TypeAlias = dict[str, Any]
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
 
 
-def pack(header: Header, arrays: dict[str, Any], version: int = USUAL_VERSION) -> bytes:
-    text = json.dumps({"format": "jaxos", "version": version, **header})
+def pack(header: Header, arrays: dict[str, Any]) -> bytes:
+    text = json.dumps({"format": "jaxos", "version": FORMAT_VERSION, **header})
     buffer = io.BytesIO()
     np.savez(buffer, header=np.array(text), **arrays)
     return buffer.getvalue()

@@ -5,17 +5,19 @@ takes what the journal holds for it. An entry is named by a digest of its stage'
 never used for other work.
 """
 
+import dataclasses
 import time
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NoReturn, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxos.aliases import KeyData
-from jaxos.batching import archive, identity
+from jaxos.batching import archive, identity, older_checkpoints
 from jaxos.batching.files import File, FilePath
+from jaxos.batching.identity import Identity
 from jaxos.tracing.checked import CheckedProblem
 
 Result = TypeVar("Result")
@@ -23,18 +25,6 @@ Result = TypeVar("Result")
 _SECONDS_BETWEEN_WRITES = 1.0
 _ADVICE = "It was left as it is: give another path, or delete it to start afresh."
 _BYTES_PER_WORD = 4
-# Raise it when a ready model's operations change their order. A checkpoint of another revision, or
-# of none, is then known by its probes, as one from another version of JAX is.
-_REVISION = 1
-
-
-class _Fingerprint(NamedTuple):
-    """What tells one run from another."""
-
-    digests: dict[str, str]  # Each is under the words that a refusal uses for it.
-    program: str  # Of the problem's traced functions. It changes with the version of JAX.
-    probes: np.ndarray  # What those functions give, for when the version has changed.
-    calls_host: bool  # Whether they run Python in a callback, which the program does not show.
 
 
 class Checkpoint:
@@ -73,24 +63,24 @@ class Checkpoint:
         `settings` is a pytree of the options that decide the numbers. `format1_settings` gives
         them as format 1 had them, where that differs.
         """
-        ours = _fingerprint(call, key, problem, settings)
-        if self._header and self._header["version"] == 1:
-            old_settings = settings if format1_settings is None else format1_settings()
-            self._check_digests(
-                ours.digests
-                | {
-                    "problem": identity.first_version(problem),
-                    "set of options": identity.digest(old_settings),
-                }
-            )
-        elif self._header:
-            self._check_same_run(ours)
-        self._arrays["probes"] = ours.probes
+        run = {
+            "call": call,
+            "set of params": identity.digest(problem),
+            "key": identity.digest(key),
+            "set of options": identity.digest(settings),
+        }
+        if self._header:
+            in_its_format = dict(run)
+            if self._header["version"] == 1:
+                in_its_format = {"version of JAX": jax.__version__} | run
+                if format1_settings is not None:
+                    in_its_format["set of options"] = identity.digest(format1_settings())
+            self._check_same_run(in_its_format, problem)
+        self._arrays.pop("probes", None)  # Formats 2 and 3 kept them here.
         self._header = {
             "kind": "checkpoint",
-            "identity": ours.digests,
-            "program": ours.program,
-            "revision": _REVISION,
+            "identity": run,
+            "problem": dataclasses.asdict(Identity.of(problem)),
             "platform": problem.platform,
             "stages": self._header.get("stages", {}),
         }
@@ -117,46 +107,24 @@ class Checkpoint:
         self._file.replace(archive.pack(self._header, self._arrays))
         self._last_write = time.monotonic()
 
-    def _check_same_run(self, ours: _Fingerprint) -> None:
-        expected = dict(ours.digests)
-        same_jax = expected.pop("version of JAX") == self._header["identity"]["version of JAX"]
-        if same_jax and self._header.get("revision") == _REVISION:
-            same_functions = self._header["program"] == ours.program
-            if ours.calls_host:
-                same_functions &= identity.alike(self._arrays["probes"], ours.probes)
-        else:
-            same_functions = identity.alike(self._arrays["probes"], ours.probes)
-        if not same_functions:
-            expected["problem"] = ""  # No digest is empty, so this one is refused in its turn.
-        self._check_digests(expected)
-
-    def _check_digests(self, expected: dict[str, str]) -> None:
-        for what, digest in expected.items():
+    def _check_same_run(self, run: dict[str, str], problem: CheckedProblem) -> None:
+        """Each digest of `run` is under the words that a refusal uses for it."""
+        for what, digest in run.items():
             if self._header["identity"].get(what) != digest:
-                raise ValueError(
-                    f"The checkpoint {self._file} comes from another {what}. {_ADVICE}"
-                )
+                self._refuse(what)
+        if not self._is_for(problem):
+            self._refuse("problem")
 
+    def _is_for(self, problem: CheckedProblem) -> bool:
+        if "problem" in self._header:
+            return Identity(**self._header["problem"]).difference(problem) is None
+        digest = self._header["identity"]["problem"]
+        if self._header["version"] == 1:
+            return digest == older_checkpoints.digest_of_format_1(problem)
+        return older_checkpoints.is_for(problem, digest, self._arrays["probes"])
 
-def _fingerprint(
-    call: str, key: KeyData, problem: CheckedProblem, settings: object
-) -> _Fingerprint:
-    written = identity.written(problem)
-    digests = {
-        "call": call,
-        "version of JAX": jax.__version__,
-        "problem": written.constants,
-        "set of params": identity.digest(problem),
-        "key": identity.digest(key),
-        "set of options": identity.digest(settings),
-    }
-    probes = np.asarray(identity.probes(problem.on("cpu")))
-    return _Fingerprint(
-        digests=digests,
-        program=written.program,
-        probes=probes,
-        calls_host=problem.facts.calls_host,
-    )
+    def _refuse(self, what: str) -> NoReturn:
+        raise ValueError(f"The checkpoint {self._file} comes from another {what}. {_ADVICE}")
 
 
 def _content_if_any(file: File) -> bytes | None:

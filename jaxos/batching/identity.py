@@ -1,27 +1,27 @@
-"""Whether two runs are for the same problem, on any platform and with any version of JAX.
+"""Whether a file was made for a given problem, on any platform and with any version of JAX.
 
-Checkpoints hold what these functions give, so a change to any of them refuses released files.
+Checkpoints and saved results hold what `digest`, `_terms` and `probes` give, so a change to any of
+them refuses released files.
 """
 
+import dataclasses
+import functools
 import hashlib
-import re
+import math
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import lax
-from jax.stages import Traced
 from jaxtyping import Array, Float
 
-from jaxos import format1
 from jaxos.aliases import Date, Tree
-from jaxos.problem.problem import Problem
-from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
-from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.checked import CheckedProblem, leaf_names
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.path import DATE, OnePath
 
 _DIGEST_DIGITS = 20
 _PROBED_PATHS = 32
@@ -30,7 +30,7 @@ _PROBED_DATES = 64  # For a problem with no last date.
 # alike if all but a share of the paths agree to a relative tolerance.
 _PROBE_TOLERANCE = 1e-3
 _SHARE_THAT_MAY_DIFFER = 0.1
-_ADDRESS_OR_SOURCE_LINE = re.compile(r"0x[0-9a-f]+| at \S+:\d+")
+_ROUNDING = 1e-6  # Of one number in float32, with room for a few operations.
 
 
 def digest(*trees: object) -> str:
@@ -41,82 +41,110 @@ def digest(*trees: object) -> str:
     return hasher.hexdigest()[:_DIGEST_DIGITS]
 
 
-class Written(NamedTuple):
-    """Digests of what the user wrote."""
-
-    constants: str  # The numbers in the functions, the dates and the moves. JAX changes none.
-    program: str  # The traced functions. It holds for one version of JAX.
-
-
-def written(problem: CheckedProblem) -> Written:
-    traced = _trace_one_step(problem, with_running=True)
-    noise_names = [type(noise).__name__ for noise in jax.tree.leaves(problem.given.noise)]
-    constants = digest(
-        _numbers_in(traced),
-        noise_names,
-        problem.allowed,
-        problem.minimize,
-        problem.infinite_horizon,
-        _move_tables(problem),
-    )
-    program = digest(
-        _ADDRESS_OR_SOURCE_LINE.sub("", str(traced.jaxpr)),
-        traced.lower(lowering_platforms=("cpu",)).as_text(),
-    )
-    return Written(constants=constants, program=program)
+def build() -> str:
+    """A hash of all that decides what a function lowers to, apart from the function itself."""
+    versions = [jax.__version__, jaxlib.__version__, np.__version__, jax.default_backend()]
+    settings = [
+        jax.config.jax_enable_x64,
+        jax.config.jax_default_matmul_precision,
+        jax.config.jax_threefry_partitionable,
+    ]
+    return digest(_source(), repr(versions + settings))
 
 
-def first_version(problem: CheckedProblem) -> str:
-    """What format 1 knows a problem by. It holds for one platform and one version of JAX."""
-    with format1.tracing():
-        text = _trace_one_step(problem, problem.has_running_or_discount).lower().as_text()
-    return digest(text, type(problem.given.noise).__name__, problem.allowed, problem.minimize)
+@functools.cache
+def _source() -> str:
+    hasher = hashlib.sha256()
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        hasher.update(file.read_bytes())
+    return hasher.hexdigest()
 
 
-def _trace_one_step(problem: CheckedProblem, with_running: bool) -> Traced:
-    """Each of the user's functions, called once.
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """What tells one problem from another, in a form that JSON keeps.
 
-    The noise is an argument, so a release that draws it faster still takes the checkpoint.
+    Attributes:
+        terms: Digests of what neither the functions nor `params` say, by the words for each.
+        leaves: Digests of `params` and `init`, by the name of each leaf.
+        discount: The factor for one step.
+        build: The `build` that found the next.
+        functions: The fingerprint of what the functions lower to.
+        probes: What the functions give, for another build, or None where they were not probed.
     """
 
-    # This function's name, its arguments and the nesting of its results are in the traced text.
-    def one_step(problem: Problem | Switching, state: Tree, noise: Tree, t: Date) -> Tree:
-        path = OnePath(problem)
-        chances = path.law.constants(path.params)
-        results = (
-            path.init(),
-            path.step(state, noise, t),
-            path.reward(state, t),
-            path.features(state, t),
-            chances,
+    terms: dict[str, str]
+    leaves: dict[str, str]
+    discount: float
+    build: str
+    functions: str
+    probes: list[list[float]] | None
+
+    @staticmethod
+    def of(problem: CheckedProblem, probed: bool = True) -> "Identity":
+        """To probe compiles a small program."""
+        return Identity(
+            terms=_terms(problem),
+            leaves=_leaves(problem),
+            discount=float(problem.path().discount()),
+            build=build(),
+            functions=problem.facts.fingerprint,
+            probes=probes(problem).tolist() if probed else None,
         )
-        if problem.cancel is not None:
-            return results, path.running(state, t), path.discount(), path.cancel(state, t)
-        if with_running:
-            return results, path.running(state, t), path.discount()
-        return results
 
-    path = OnePath(problem.given)
-    return jax.jit(one_step, keep_unused=True).trace(problem.given, path.state, path.noise, DATE)
+    def difference(self, problem: CheckedProblem) -> str | None:
+        """What `problem` differs in, or None if it is this one."""
+        theirs = Identity.of(problem, probed=False)
+        # A later release may give a model more leaves, so only those that both have are compared.
+        for ours, others in ((self.terms, theirs.terms), (self.leaves, theirs.leaves)):
+            for name, found in ours.items():
+                if others.get(name, found) != found:
+                    return name
+        if not math.isclose(self.discount, theirs.discount, rel_tol=_ROUNDING):
+            return "discount"
+        is_same_build = self.build == theirs.build
+        if is_same_build and self.functions != theirs.functions:
+            return "functions"
+        # What a callback computes is not in what it lowers to.
+        if self.probes is not None and (problem.facts.calls_host or not is_same_build):
+            return None if alike(np.array(self.probes), probes(problem)) else "functions"
+        return None
 
 
-def _numbers_in(traced: Traced) -> Float[np.ndarray, " numbers"]:
-    """The scalar literals of a program, in order, but for the 0 and 1 that JAX adds as it likes."""
-    numbers = {
-        float(operand.val)
-        for equation in traced.jaxpr.jaxpr.eqns
-        for operand in equation.invars
-        if hasattr(operand, "val") and np.ndim(operand.val) == 0
+def _terms(problem: CheckedProblem) -> dict[str, str]:
+    return {
+        "dates": digest(problem.allowed, problem.infinite_horizon),
+        "sign": digest(problem.minimize),
+        "noise": digest(noise_names(problem)),
+        "moves": digest(move_tables(problem)),
     }
-    # NumPy puts NaN last. Python's sort would leave it wherever the set's order had it.
-    return np.sort(np.array(list(numbers - {0, 1}), np.float32))
 
 
-def _move_tables(problem: CheckedProblem) -> tuple[object, ...]:
+def _leaves(problem: CheckedProblem) -> dict[str, str]:
+    """In float32, so that they are the same with `jax_enable_x64`, and for 40 as for 40.0."""
+    pairs = zip(leaf_names(problem.given), jax.tree.leaves(problem), strict=True)
+    with np.errstate(over="ignore"):
+        return {name: digest(np.asarray(leaf, np.float32)) for name, leaf in pairs}
+
+
+def noise_names(problem: CheckedProblem) -> list[str]:
+    return [type(noise).__name__ for noise in jax.tree.leaves(problem.given.noise)]
+
+
+def move_tables(problem: CheckedProblem) -> tuple[object, ...]:
     moves = problem.moves
     if moves is None:
         return ()
     return moves.labels, moves.start, moves.targets, moves.viable, moves.allowed
+
+
+def probes(problem: CheckedProblem) -> Float[np.ndarray, "sums paths"]:
+    """What the problem's functions give along a few fixed paths.
+
+    There is a sum of magnitudes for each leaf of the state, and for the reward, the running reward
+    and the features.
+    """
+    return np.asarray(_probe(problem.on("cpu")))
 
 
 class _Probing(NamedTuple):
@@ -125,12 +153,7 @@ class _Probing(NamedTuple):
 
 
 @jax.jit
-def probes(problem: CheckedProblem) -> Float[Array, "sums paths"]:
-    """What the problem's functions give along a few fixed paths.
-
-    There is a sum of magnitudes for each leaf of the state, and for the reward, the running reward
-    and the features.
-    """
+def _probe(problem: CheckedProblem) -> Float[Array, "sums paths"]:
     dynamics = Dynamics(problem)
     batch = (1, _PROBED_PATHS)
     keys = streams.block_keys(jnp.zeros(2, jnp.uint32), jnp.arange(1))

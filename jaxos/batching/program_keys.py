@@ -1,50 +1,46 @@
-"""Names a compiled program by all that it depends on, without tracing it.
+"""Names a traced program by all that it depends on, without tracing it.
 
-JAX's own cache knows a program by its traced text, and tracing is half of a short run. Here a
-user's functions are known by the fingerprint that their check has taken already, and the library's
-by its source. Two programs with one name would give wrong numbers, so whatever this module does not
-recognise gets no name.
+A user's functions are known by what JAX lowers them to, and the library's by its source. Two
+programs with one name would give wrong numbers, so whatever this module does not recognise gets no
+name.
 """
 
 import dataclasses
 import functools
 import hashlib
-import os
-import platform
-import sys
 from collections.abc import Mapping
-from pathlib import Path
 
 import jax
-import jaxlib
 import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Wrapped
 from jax.tree_util import PyTreeDef
 
+from jaxos.batching.identity import build
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.facts import Facts
 
 _PLAIN = (type(None), bool, int, float, str, np.generic, np.dtype)
-_PROCESSOR = Path("/proc/cpuinfo")
 
 
 class _Unrecognised(Exception):
     pass
 
 
-def key_of(program: Wrapped, shapes: tuple[object, ...], static: dict[str, object]) -> str | None:
+def key_of(
+    program: Wrapped, shapes: tuple[object, ...], static: Mapping[str, object]
+) -> str | None:
     """The name of `program` for arguments of these `shapes`, or None if it can have none.
 
     The first argument must say that it is `reusable`: that the program only evaluates the functions
-    of its problem. A fingerprint does not cover their custom derivatives.
+    of its problem. What they lower to does not show their custom derivatives.
     """
     if not getattr(shapes[0], "reusable", False):
         return None
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
     try:
         parts = [
-            _surroundings(),
+            build(),
             repr(settings),
             getattr(program, "__qualname__"),  # noqa: B009
             _describe(jax.tree.structure(shapes)),
@@ -55,22 +51,6 @@ def key_of(program: Wrapped, shapes: tuple[object, ...], static: dict[str, objec
     except _Unrecognised:
         return None
     return hashlib.sha256("\n".join(parts).encode()).hexdigest()
-
-
-@functools.cache
-def _surroundings() -> str:
-    """The library's source, JAX's version and flags, and the processor."""
-    source = hashlib.sha256()
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(file.read_bytes())
-    processor = [platform.machine(), os.cpu_count()]
-    if _PROCESSOR.exists():
-        lines = _PROCESSOR.read_text().splitlines()
-        processor += sorted({line for line in lines if line.startswith(("flags", "Features"))})
-    else:
-        processor.append(platform.node())
-    versions = [sys.version, np.__version__, jax.__version__, jaxlib.__version__]
-    return repr([source.hexdigest(), versions, processor, os.environ.get("XLA_FLAGS")])
 
 
 def _check_problems(shapes: object) -> None:
@@ -99,7 +79,10 @@ def _describe(value: object, in_problem: bool = False) -> str:
         case Mesh():
             return repr([device.id for device in value.devices.flat])
         case Facts():
-            return f"{value.fingerprint}{describe(jax.tree.structure(value.state))}"
+            state = jax.tree.flatten(value.state)
+            return describe(vars(value) | {"state": state, "recording": None})
+        case frozenset():
+            return describe(sorted(value))
         case tuple() | list():
             return f"{kind}({','.join(map(describe, value))})"
         case Mapping():

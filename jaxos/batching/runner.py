@@ -19,11 +19,11 @@ import numpy as np
 from jax.stages import Wrapped
 
 from jaxos import checks, limits
-from jaxos.aliases import KeyData
+from jaxos.aliases import KeyData, Tree
 from jaxos.batching import chunks, threads
 from jaxos.batching.checkpoint import Checkpoint
 from jaxos.batching.chunks import Kernel
-from jaxos.batching.compiling import ANY_KEY, ANY_SPAN, Compiler, Compiling
+from jaxos.batching.compiling import ANY_KEY, ANY_SPAN, ONE_ARRAY, Compiler, Compiling
 from jaxos.batching.devices import (
     DeviceGroup,
     Devices,
@@ -228,9 +228,14 @@ class Runner:
         """A copy of `tree` on every device."""
         return self._devices.place(tree)
 
-    def compile(self, program: Wrapped, *arguments: object, **static: Hashable) -> Compiling:
-        """Start to compile a jitted `program` for the shapes of `arguments`, in the background."""
-        return self._compiler.start(program, *arguments, **static)
+    def compile(
+        self, program: Wrapped, *arguments: object, returns: Tree = ONE_ARRAY, **static: Hashable
+    ) -> Compiling:
+        """Start to compile a jitted `program` for the shapes of `arguments`, in the background.
+
+        If the first of them is `reusable`, `returns` must have the structure of the result.
+        """
+        return self._compiler.start(program, arguments, static, returns)
 
     def prepare(
         self, kernel: Kernel[object], blocks: float = math.inf, width: int | None = None

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from jaxos.aliases import Key
 
 _SECONDS_OF_COMPILING_WORTH_KEEPING = 0.05
+_MOST_COMPILED_BYTES = 3 * 2**26  # With `batching.exports`, the folder holds at most 256 MiB.
+_NO_LIMIT = -1
 
 
 @dataclasses.dataclass
@@ -91,10 +93,13 @@ def configure_jax(options: argparse.Namespace) -> None:
     if options.no_cache or jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxos")
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(home, "jaxos", "programs")
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            if jax.config.values["jax_compilation_cache_max_size"] == _NO_LIMIT:
+                jax.config.update("jax_compilation_cache_max_size", _MOST_COMPILED_BYTES)
             jax.config.update(
                 "jax_persistent_cache_min_compile_time_secs", _SECONDS_OF_COMPILING_WORTH_KEEPING
             )

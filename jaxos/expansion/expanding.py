@@ -10,6 +10,7 @@ from jaxos.aliases import Key, KeyData
 from jaxos.batching.checkpoint import Checkpoint
 from jaxos.batching.devices import Devices
 from jaxos.batching.files import FilePath
+from jaxos.batching.identity import Identity
 from jaxos.batching.runner import Interrupted, Runner
 from jaxos.expansion.fitted_bounds import LevelStatistics, levels_key, plan_levels
 from jaxos.expansion.learning import Learning
@@ -42,6 +43,7 @@ class Expansion:
             None.
         rules: With the fitted method, what the rule of each depth earns: a bound from the other
             side. Else None.
+        made_for: What `load` knows the problem by.
 
     >>> expansion = jaxos.expand(jax.random.key(0), jaxos.models.iid_uniform(4), depth=1)
     >>> print(f"{expansion.bounds.mean[0]:.2f}")
@@ -52,6 +54,7 @@ class Expansion:
     bounds: Estimate
     levels: Levels | None = None
     rules: Estimate | None = None
+    made_for: Identity | None = dataclasses.field(default=None, repr=False)
 
     def __str__(self) -> str:
         columns = {"L_k": self.terms, "E_k": self.bounds}
@@ -195,7 +198,8 @@ def _fitted_result(levels: Levels, sample: LevelStatistics) -> Expansion:
         for moments in (sample.terms, sample.bounds, sample.rules)
     ]
     terms, bounds, rules = reliability.qualified(problem, sample.diagnostics, estimates)
-    return Expansion(terms=terms, bounds=bounds, levels=levels, rules=rules)
+    made_for = Identity.of(problem, probed=False)
+    return Expansion(terms=terms, bounds=bounds, levels=levels, rules=rules, made_for=made_for)
 
 
 def _expand_nested(request: _Request, runner: Runner) -> Expansion:
@@ -244,4 +248,4 @@ def _nested_result(problem: CheckedProblem, samples: Sequence[Sampled]) -> Expan
     expansion = summed(problem, [sample.estimand.estimate() for sample in samples])
     estimates = [expansion.terms, expansion.bounds]
     terms, bounds = reliability.qualified(problem, samples[0].diagnostics, estimates)
-    return Expansion(terms=terms, bounds=bounds)
+    return Expansion(terms=terms, bounds=bounds, made_for=Identity.of(problem, probed=False))

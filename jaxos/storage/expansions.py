@@ -18,7 +18,6 @@ def write_levels(record: Record, levels: Levels) -> None:
     record.put_arrays(levels, _LEVEL_ARRAYS)
     if levels.accelerated:
         record.header["accelerated"] = True
-        record.needs_version(3)
 
 
 def read_levels(record: Record, problem: CheckedProblem) -> Levels:
@@ -34,6 +33,7 @@ def read_levels(record: Record, problem: CheckedProblem) -> Levels:
 
 
 def write_expansion(record: Record, expansion: Expansion) -> None:
+    record.put_identity(expansion.made_for)
     record.put_estimate("terms", expansion.terms)
     record.put_estimate("bounds", expansion.bounds)
     if expansion.rules is not None:
@@ -44,6 +44,7 @@ def write_expansion(record: Record, expansion: Expansion) -> None:
 
 def read_expansion(record: Record, problem: CheckedProblem) -> Expansion:
     return Expansion(
+        made_for=record.identity_of(problem),
         terms=record.estimate("terms"),
         bounds=record.estimate("bounds"),
         levels=read_levels(record, problem) if "weights" in record.arrays else None,

@@ -9,7 +9,6 @@ from jaxos.storage.record import Codec, Record
 from jaxos.tracing.checked import CheckedProblem
 
 _ARRAYS = ("table", "floor", "limits")
-_APPROXIMATORS_OF_VERSION_2 = ("network", "spline")
 
 
 def write_outline(record: Record, problem: CheckedProblem) -> None:
@@ -33,8 +32,6 @@ def write_values(record: Record, values: ValueTable) -> None:
     name = values.approximator.name
     record.header[name] = dataclasses.asdict(values.approximator)
     record.put_arrays(values, _ARRAYS)
-    if name not in _APPROXIMATORS_OF_VERSION_2:
-        record.needs_version(3)
 
 
 def read_values(record: Record, problem: CheckedProblem) -> ValueTable | None:

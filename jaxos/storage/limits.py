@@ -15,7 +15,6 @@ _PAIRS = ("interval", "extrapolation_error")
 
 
 def write_limit(record: Record, limit: Limit) -> None:
-    record.needs_version(3)
     record.header["limit"] = {name: getattr(limit, name) for name in _IN_HEADER}
     record.arrays |= {name: np.array(getattr(limit, name)) for name in _NUMBERS + _PAIRS}
     record.header["steps"] = list(limit.steps)
@@ -48,7 +47,7 @@ def _read_inner(record: Record, index: int, make: Maker) -> Solution:
         for name, array in record.arrays.items()
         if name.startswith(prefix)
     }
-    inner = Record(record.file, record.header["solutions"][index], arrays, record.version)
+    inner = Record(record.file, record.header["solutions"][index], arrays, record.verify)
     return read_solution(inner, problem)
 
 

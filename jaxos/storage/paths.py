@@ -6,6 +6,7 @@ from jaxos.paths.basis import Basis, Units
 from jaxos.paths.policy import DateRule, PathPolicy, Rule, rule_inside
 from jaxos.paths.solving import PathSolution
 from jaxos.storage.record import Codec, Record
+from jaxos.tracing.faults import all_finite
 
 _SCALARS = ("martingales", "reliable", "note", "confidence", "paths", "seconds", "recipe")
 _BY_DATE = ("mean", "coefficients", "floor")
@@ -13,7 +14,6 @@ _BY_DATE = ("mean", "coefficients", "floor")
 
 def write_policy(record: Record, policy: PathPolicy) -> None:
     rule = rule_inside(policy)
-    record.needs_version(3)
     record.header["state shape"] = rule.state_shape
     record.header["minimize"] = rule.sign < 0
     record.put_arrays(rule, ("allowed",))
@@ -35,7 +35,7 @@ def read_policy(record: Record, problem: None) -> PathPolicy:
     expected = [*(part.shape for part in blank.weights), (steps, blank.terms), (steps,), (steps,)]
     if shapes != expected:
         raise ValueError("the weights do not match the states and the dates")
-    if not all(np.isfinite(array).all() for array in (*weights, *units, dates.coefficients)):
+    if not all_finite((weights, units, dates.coefficients)):
         raise ValueError(f"{record.file} holds NaN or infinity.")
     rule = Rule(
         basis=Basis(weights, blank.columns),

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from jaxos.batching import archive
+from jaxos.batching.identity import Identity
 from jaxos.kinds.checking import check_concrete
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
@@ -23,11 +24,25 @@ class Record:
     file: str  # Its name, for messages.
     header: archive.Header = dataclasses.field(default_factory=dict)
     arrays: dict[str, Any] = dataclasses.field(default_factory=dict)
-    version: int = archive.USUAL_VERSION
+    verify: bool = True  # Whether a reader refuses another problem than the one that was solved.
 
-    def needs_version(self, version: int) -> None:
-        """Mark content that a reader of an earlier format would misread or call damaged."""
-        self.version = max(self.version, version)
+    def put_identity(self, identity: Identity | None) -> None:
+        """Say which problem the numbers are for. What came from an older file may not know."""
+        if identity is not None:
+            self.header["problem"] = dataclasses.asdict(identity)
+
+    def identity_of(self, problem: CheckedProblem) -> Identity | None:
+        """What `put_identity` stored, once it is known to be that of `problem`."""
+        if "problem" not in self.header:
+            return None
+        identity = Identity(**self.header["problem"])
+        if self.verify and (difference := identity.difference(problem)):
+            raise ValueError(
+                f"{self.file} was saved for another problem: this one differs in its {difference}. "
+                "Give the problem that was solved. With verify=False the file opens for any "
+                "problem of its shape, and its numbers are still those of the one that was solved."
+            )
+        return identity
 
     def put_arrays(self, owner: object, names: tuple[str, ...]) -> None:
         """Store the attributes of `owner` that have these `names`."""

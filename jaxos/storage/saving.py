@@ -47,15 +47,20 @@ def save(path: FilePath, fit_or_solution: object) -> None:
         )
     record = Record(file=str(target), header={"kind": codec.kind})
     codec.write(record, fit_or_solution)
-    target.replace(archive.pack(record.header, record.arrays, record.version))
+    target.replace(archive.pack(record.header, record.arrays))
 
 
 @calls.public
-def load(path: FilePath, problem: Problem | Switching | Maker | None = None) -> Any:
+def load(
+    path: FilePath, problem: Problem | Switching | Maker | None = None, *, verify: bool = True
+) -> Any:
     """What `save` wrote to `path`. Given the same `problem`, its policy makes the same decisions.
 
     For a `Limit`, give the same `make` in place of the problem. What came from `solve_paths`
     needs neither.
+
+    A result that holds a value is refused for another problem, unless `verify` is false. A `Fit`
+    and levels open for any problem of their shape.
 
     >>> problem = jaxos.models.iid_uniform(4)
     >>> jaxos.save("uniform.npz", jaxos.fit(jax.random.key(0), problem))
@@ -63,6 +68,7 @@ def load(path: FilePath, problem: Problem | Switching | Maker | None = None) -> 
     True
     """
     source = File("path", path)
+    verify = checks.flag("verify", verify)
     header, arrays = archive.unpack(source, source.content())
     if header.get("kind") == "checkpoint":
         raise ValueError(
@@ -72,7 +78,7 @@ def load(path: FilePath, problem: Problem | Switching | Maker | None = None) -> 
         if header["version"] == 1:
             header = format1.upgrade_header(header, arrays)
         codec = _BY_KIND[header["kind"]]
-    record = Record(file=str(source), header=header, arrays=arrays, version=header["version"])
+    record = Record(file=str(source), header=header, arrays=arrays, verify=verify)
     checked = codec.check_problem(problem)
     with _reporting_damage(source):
         return codec.read(record, checked)

@@ -4,6 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from jaxos.batching.identity import Identity
+from jaxos.fitting.result import rule_inside
 from jaxos.solver.indices import Index
 from jaxos.solver.solution import Solution
 from jaxos.storage import expansions, fits
@@ -18,7 +20,9 @@ def write_solution(record: Record, solution: Solution) -> None:
     record.arrays["interval"] = np.array(solution.interval)  # JSON has no infinity.
     record.put_estimate("lower", solution.lower)
     record.put_estimate("upper", solution.upper)
-    expansions.write_expansion(record, solution.expansion)
+    # A solution that was loaded keeps the identity of its file.
+    made_for = solution.expansion.made_for or Identity.of(rule_inside(solution.fit).problem)
+    expansions.write_expansion(record, dataclasses.replace(solution.expansion, made_for=made_for))
     fits.write_fit(record, solution.fit)
 
 

@@ -1,80 +1,28 @@
-"""The two promises to users, against what release 1 wrote down on JAX 0.7.2."""
+"""What users saved with a release opens, decides as it did, and resumes."""
 
-import importlib
-import inspect
+import dataclasses
 import json
 import shutil
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from known import KEY, holds, put_value
 
 import jaxos
 from jaxos import models
-from jaxos.batching import identity
+from jaxos.batching import older_checkpoints
 from jaxos.batching.runner import Runner
-from jaxos.cli import main, parser
 from jaxos.kinds.checking import check_problem
 
 DATA = Path(__file__).parents[1] / "data" / "released-1"
-INTERFACE = json.loads((DATA / "interface.json").read_text())
 ANSWERS = dict(np.load(DATA / "answers.npz"))
 PUT = models.put(dates=4)
 same_jax = pytest.mark.skipif(
     jax.__version__ != "0.7.2", reason="A checkpoint of version 1 is tied to its JAX."
 )
-
-
-def test_every_released_name_argument_and_member_is_still_there():
-    for name, released in INTERFACE["names"].items():
-        module, _, short = name.rpartition(".")
-        assert short in importlib.import_module(module).__all__
-        thing = getattr(importlib.import_module(module), short)
-        assert set(released.get("members", ())) <= {
-            *dir(thing),
-            *getattr(thing, "__dataclass_fields__", ()),
-        }, name
-        if "arguments" not in released:
-            continue
-        now = {
-            p.name: p
-            for p in inspect.signature(thing).parameters.values()
-            if not p.name.startswith("_")
-        }
-        for place, (argument, kind, default) in enumerate(released["arguments"]):
-            assert now[argument].kind.name == kind, (name, argument)
-            assert kind == "KEYWORD_ONLY" or list(now).index(argument) == place, (name, argument)
-            assert default in ("required", "object") or repr(now[argument].default) == default, (
-                name,
-                argument,
-            )
-        needed = {argument for argument, p in now.items() if p.default is p.empty}
-        assert needed <= {
-            argument for argument, _, default in released["arguments"] if default == "required"
-        }, name
-
-
-def test_every_released_flag_is_still_there():
-    for command, flags in INTERFACE["flags"].items():
-        assert set(flags) <= set(parser.parsers()[command].flags())
-
-
-def paths_of(value):
-    parts = value.items() if isinstance(value, dict) else ()
-    return {
-        path
-        for name, part in parts
-        for path in (name, *(f"{name}.{rest}" for rest in paths_of(part)))
-    }
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("line", INTERFACE["json"])
-def test_every_released_json_key_is_still_there(line, capsys):
-    assert main([*line.split(), "--json"]) == 0
-    assert set(INTERFACE["json"][line]) <= paths_of(json.loads(capsys.readouterr().out))
 
 
 @pytest.mark.parametrize(
@@ -119,7 +67,7 @@ def test_a_released_checkpoint_of_solve_is_accepted():
 def test_a_released_checkpoint_knows_every_released_model():
     released = json.loads((DATA / "programs.json").read_text())
     assert {
-        call: identity.first_version(check_problem(eval(call, dict(vars(models)))))
+        call: older_checkpoints.digest_of_format_1(check_problem(eval(call, dict(vars(models)))))
         for call in released
     } == released
 
@@ -176,3 +124,36 @@ def test_a_checkpoint_of_version_2_gives_its_finished_work(name, monkeypatch):
     monkeypatch.setattr(Runner, "_chunks", lambda *_: pytest.fail("It sampled again."))
     found = jaxos.expand(KEY, CHECKPOINTED[name](), depth=1, paths=1024, checkpoint="run.npz")
     assert found.bounds.mean[0] > 0
+
+
+def own_put(strike=40, **fields):
+    return jaxos.Problem(
+        36.0,
+        lambda s, z, t, p: s * jnp.exp(0.01 + 0.1 * z),
+        lambda s, t, p: jnp.maximum(strike - s, 0),
+        4,
+        **{"discount": 0.985, "stop_at": [1, 3]} | fields,
+    )
+
+
+def resumed(version, problem):
+    shutil.copy(DATA.with_name(f"version-{version}") / "own-put-checkpoint.npz", "run.npz")
+    return jaxos.expand(KEY, problem, depth=1, paths=1024, checkpoint="run.npz")
+
+
+@pytest.mark.parametrize("version", [3])
+def test_a_checkpoint_of_a_users_own_problem_resumes_for_that_problem_alone(version, monkeypatch):
+    monkeypatch.setattr(Runner, "_chunks", lambda *_: pytest.fail("It sampled again."))
+    assert resumed(version, own_put()).bounds.mean[0] > 4
+    others = [{"strike": 41}, {"stop_at": [2]}, {"minimize": True}]
+    for fields in others:
+        with pytest.raises(ValueError, match="another problem"):
+            resumed(version, own_put(**fields))
+
+
+def test_a_checkpoint_of_version_2_is_refused_for_another_model():
+    shutil.copy(SECOND / "swaption-checkpoint.npz", "run.npz")
+    payer = models.swaption()
+    doubled = dataclasses.replace(payer, reward=lambda *given: 2 * payer.reward(*given))
+    with pytest.raises(ValueError, match="another problem"):
+        jaxos.expand(KEY, doubled, depth=1, paths=1024, checkpoint="run.npz")

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 from pathlib import Path
@@ -6,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from jax import export
-from known import holds, put_value, solved_put
+from known import KEY, holds, put_value, solved_put
 
 import jaxos
 from jaxos import models
@@ -64,7 +65,7 @@ DAMAGE = {
     "not a jaxos file": lambda: Path("file.npz").write_text("spot,strike"),
     "no jaxos header": lambda: np.savez("file.npz", x=np.ones(3)),
     "pickle": lambda: np.savez("file.npz", header=np.array([{}], object)),
-    "version 4, newer": lambda: rewritten(lambda header, arrays: header.update(version=4)),
+    "version 5, newer": lambda: rewritten(lambda header, arrays: header.update(version=5)),
     "damaged": lambda: rewritten(lambda header, arrays: arrays.pop("table")),
     "damaged.*novel": lambda: rewritten(lambda header, arrays: header.update(kind="novel")),
     "holds NaN": lambda: rewritten(lambda header, arrays: arrays["table"].fill(np.nan)),
@@ -89,6 +90,43 @@ def test_a_fitted_policy_can_be_exported():
     assert stops == decisions(policy)[1][::10]
 
 
-def test_content_that_version_2_holds_is_written_as_version_2():
-    jaxos.save("put.npz", solved_put()[1])
-    assert json.loads(str(np.load("put.npz")["header"]))["version"] == 2
+def nudged(problem, factor):
+    return dataclasses.replace(problem, reward=lambda *given: factor * problem.reward(*given))
+
+
+OTHER_PROBLEMS = {
+    r"params\['strike'\]": lambda put: models.put(dates=4, strike=50),
+    "dates": lambda put: dataclasses.replace(put, stop_at=[2]),
+    "discount": lambda put: dataclasses.replace(put, discount=0.9999),
+    "functions": lambda put: nudged(put, 1.0001),
+}
+
+
+@pytest.mark.parametrize("difference", OTHER_PROBLEMS)
+def test_a_solution_is_refused_for_another_problem_and_its_fit_is_not(difference):
+    problem, solution = solved_put()
+    other = OTHER_PROBLEMS[difference](problem)
+    jaxos.save("solution", solution)
+    with pytest.raises(ValueError, match=f"another problem: this one differs in its {difference}"):
+        jaxos.load("solution", other)
+
+    jaxos.save("again", jaxos.load("solution", other, verify=False))
+    assert jaxos.load("again", problem).interval == solution.interval
+    jaxos.save("fit", solution.fit)
+    assert isinstance(jaxos.load("fit", other), jaxos.Fit)
+
+
+def test_after_an_upgrade_a_solution_knows_its_problem_by_what_it_computes(monkeypatch):
+    problem, solution = solved_put()
+    jaxos.save("solution", solution)
+    monkeypatch.setattr(jax, "__version__", "99.0.0")
+    assert jaxos.load("solution", nudged(problem, 1 + 1e-6)).interval == solution.interval
+    with pytest.raises(ValueError, match="differs in its functions"):
+        jaxos.load("solution", nudged(problem, 1.01))
+
+
+def test_an_expansion_is_refused_for_another_problem():
+    jaxos.save("terms", jaxos.expand(KEY, models.put(dates=4), depth=1, paths=5000))
+    assert jaxos.load("terms", models.put(dates=4)).bounds.mean[0] > 4
+    with pytest.raises(ValueError, match="differs in its params"):
+        jaxos.load("terms", models.put(dates=4, vol=0.3))

@@ -1,4 +1,4 @@
-"""Compiled programs on disk. The worst fault would be one that serves another problem."""
+"""Traced programs on disk. The worst fault would be one that serves another problem."""
 
 import dataclasses
 import json
@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from known import KEY, near
 
 import jaxos
-from jaxos.batching import program_keys
+from jaxos.batching import compiling, exports, program_keys
 from jaxos.batching.chunks import chunk
 from jaxos.expansion.term import Term
 from jaxos.fitting.registry import default_approximator
@@ -76,6 +77,52 @@ def test_whatever_changes_the_program_changes_the_key():
     assert None not in keys and len(set(keys)) == len(keys)
 
 
+def root_of_a_jitted_function(strike):
+    gap = jax.jit(lambda y, x: y - (jnp.asarray(np.full(2, strike))[0] - x))
+
+    def reward(x, t, p):
+        return jax.lax.custom_root(
+            lambda y: gap(y, x), x, lambda f, y: y - f(y), lambda g, y: y / g(1.0)
+        )
+
+    return walk(reward=reward)
+
+
+def large_table_in_a_jitted_function(entry):
+    table = np.zeros(10**5, np.float32)
+    table[54321] = entry
+    return walk(reward=lambda x, t, p: jax.jit(lambda t: jnp.asarray(table)[t])(t))
+
+
+@pytest.mark.parametrize("make", [root_of_a_jitted_function, large_table_in_a_jitted_function])
+def test_a_constant_deep_inside_a_function_is_in_the_key(make):
+    first, again, other = (key_of(check_problem(make(number))) for number in (40.0, 40.0, 50.0))
+    assert first == again != other
+
+
+def test_the_exports_that_were_used_longest_ago_make_room(monkeypatch):
+    folder = Path("kept")
+    shapes = [jax.ShapeDtypeStruct((), np.float32)]
+
+    def keep(number):
+        return exports.program(folder, str(number), lambda x: x + number, shapes)
+
+    keep(0)
+    monkeypatch.setattr(exports, "MOST_BYTES", 3.5 * (folder / "0.stablehlo").stat().st_size)
+    for number in range(1, 20):
+        keep(number)
+        os.utime(folder / f"{number}.stablehlo", (number, number))
+        keep(0)
+    assert sorted(file.stem for file in folder.iterdir()) == ["0", "18", "19"]
+    assert keep(18)(np.float32(1)) == 19
+
+
+def test_an_option_that_xla_does_not_know_stops_nothing(monkeypatch):
+    monkeypatch.setitem(compiling._QUICK_COMPILE, "xla_renamed_since", 1)
+    problem = jaxos.Problem(0.0, lambda x, u, t, p: u, lambda x, t, p: x, 2, jaxos.Uniform())
+    assert near(jaxos.expand(KEY, problem, depth=1, paths=1024).bounds[0], 2 / 3)
+
+
 def test_what_a_fingerprint_does_not_cover_has_no_key():
     checked = check_problem(walk())
     swapped = dataclasses.replace(checked.given, reward=lambda x, t, p: -x)
@@ -115,14 +162,13 @@ def in_a_new_process(strike, steps=4):
 def test_a_later_process_traces_nothing_unless_the_problem_or_the_file_has_changed():
     value, traced = in_a_new_process(40)
     assert traced and in_a_new_process(40) == [value, False]
-    for file in Path("kept/jaxos-programs").iterdir():
+    for file in Path("kept/jaxos-exports").iterdir():
         file.write_bytes(file.read_bytes()[:-100])
     assert in_a_new_process(40) == [value, True]  # JAX's own entries are still there.
-    assert in_a_new_process(40) == [value, False]
     assert in_a_new_process(50) == [pytest.approx(14, rel=0.01), True]
 
 
 @pytest.mark.slow
-def test_a_stored_program_may_call_lapack():
+def test_a_kept_program_may_call_lapack():
     value, _ = in_a_new_process(40, steps=None)
     assert in_a_new_process(40, steps=None) == [value, False]

@@ -1,0 +1,86 @@
+"""Whether a checkpoint of format 1, 2 or 3 is for a given problem. Those hold no `Identity`."""
+
+import jax
+import numpy as np
+from jax.stages import Traced
+from jaxtyping import Float
+
+from jaxos import format1
+from jaxos.aliases import Date, Tree
+from jaxos.batching import identity
+from jaxos.problem.problem import Partial
+from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.path import DATE, AnyProblem, OnePath
+
+
+def digest_of_format_1(problem: CheckedProblem) -> str:
+    """That format has no probes. Its digest holds for one platform and one version of JAX."""
+    with format1.tracing():
+        text = _trace_one_step(problem, problem.has_running_or_discount).lower().as_text()
+    noise = type(problem.given.noise).__name__
+    return identity.digest(text, noise, problem.allowed, problem.minimize)
+
+
+def is_for(problem: CheckedProblem, digest: str, probes: Float[np.ndarray, "sums paths"]) -> bool:
+    """For the `digest` and the `probes` of a checkpoint of format 2 or 3.
+
+    The probes do not show the dates or the sign. The digest does, but mixed with the numbers that
+    are written in the functions. Those of a ready model change between releases, so it is known by
+    its probes alone.
+    """
+    if not identity.alike(probes, identity.probes(problem)):
+        return False
+    return _is_ready_model(problem) or digest == _digest_of_format_2(problem)
+
+
+def _is_ready_model(problem: CheckedProblem) -> bool:
+    step = problem.given.step
+    function = step.function if isinstance(step, Partial) else step
+    return getattr(function, "__module__", "").startswith("jaxos.models.")
+
+
+def _digest_of_format_2(problem: CheckedProblem) -> str:
+    return identity.digest(
+        _numbers_in(_trace_one_step(problem, with_running=True)),
+        identity.noise_names(problem),
+        problem.allowed,
+        problem.minimize,
+        problem.infinite_horizon,
+        identity.move_tables(problem),
+    )
+
+
+def _trace_one_step(problem: CheckedProblem, with_running: bool) -> Traced:
+    """Each of the user's functions, called once."""
+
+    # This function's name, its arguments and the nesting of its results are in the traced text.
+    def one_step(problem: AnyProblem, state: Tree, noise: Tree, t: Date) -> Tree:
+        path = OnePath(problem)
+        chances = path.law.constants(path.params)
+        results = (
+            path.init(),
+            path.step(state, noise, t),
+            path.reward(state, t),
+            path.features(state, t),
+            chances,
+        )
+        if problem.cancel is not None:
+            return results, path.running(state, t), path.discount(), path.cancel(state, t)
+        if with_running:
+            return results, path.running(state, t), path.discount()
+        return results
+
+    path = OnePath(problem.given)
+    return jax.jit(one_step, keep_unused=True).trace(problem.given, path.state, path.noise, DATE)
+
+
+def _numbers_in(traced: Traced) -> Float[np.ndarray, " numbers"]:
+    """The scalar literals of a program, in order, but for the 0 and 1 that JAX adds as it likes."""
+    numbers = {
+        float(operand.val)
+        for equation in traced.jaxpr.jaxpr.eqns
+        for operand in equation.invars
+        if hasattr(operand, "val") and np.ndim(operand.val) == 0
+    }
+    # NumPy puts NaN last. Python's sort would leave it wherever the set's order had it.
+    return np.sort(np.array(list(numbers - {0, 1}), np.float32))
