@@ -15,8 +15,8 @@ import jaxos
 from jaxos.batching.files import File
 from jaxos.sampling.estimate import Estimate
 
-# These fields hold what was learned. `--save` keeps them.
-_NOT_IN_JSON = ("fit", "levels", "policy")
+# These fields hold what was learned, and for which problem. `--save` keeps them.
+_NOT_IN_JSON = ("fit", "levels", "policy", "made_for")
 
 
 def report(options: argparse.Namespace, result: object, extras: dict[str, object]) -> None:

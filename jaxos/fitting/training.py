@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jaxtyping import Array, Int
 
 from jaxos import calls, limits
 from jaxos.aliases import KeyData, Tree
-from jaxos.batching.compiling import ANY_KEY, ANY_SPAN
+from jaxos.batching.compiling import ANY_KEY, ANY_SPAN, Compiling
 from jaxos.batching.devices import batch_width
 from jaxos.batching.runner import Runner
 from jaxos.batching.threads import in_background
@@ -48,8 +47,8 @@ _Span = Int[np.ndarray, "2"]
 
 
 class _Programs(NamedTuple):
-    simulate: Future[jax.stages.Compiled]
-    fit: Future[jax.stages.Compiled]
+    simulate: Compiling
+    fit: Compiling
 
 
 class Training:
@@ -168,7 +167,9 @@ class Training:
 
         states = jax.tree.map(of_all_paths, self._problem.facts.state)
         return _Programs(
-            simulate=runner.compile(simulate_states, inputs, sizes=sizes),
+            simulate=runner.compile(
+                simulate_states, inputs, returns=(states, inputs.values), sizes=sizes
+            ),
             fit=runner.compile(fit_dates, inputs, states, ANY_SPAN, sizes=sizes),
         )
 

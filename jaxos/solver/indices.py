@@ -17,6 +17,7 @@ from jaxos import checks
 from jaxos.aliases import Key, KeyData
 from jaxos.batching.devices import Devices
 from jaxos.batching.files import FilePath
+from jaxos.batching.identity import Identity
 from jaxos.batching.runner import Interrupted, Runner
 from jaxos.fitting.result import rule_inside
 from jaxos.fitting.value_function import ValueTable
@@ -47,6 +48,7 @@ class Index(report.Report):
         value: The best guess.
         interval: The pair that holds the index with probability `confidence`.
         converged, reliable, note, confidence, seconds: As in `Solution`.
+        made_for: What `load` knows the arm by.
 
     >>> print(jaxos.Index(0.7, (0.69, 0.71), True, True, "", 0.95, 1.0))
     index      0.700
@@ -60,6 +62,7 @@ class Index(report.Report):
     note: str
     confidence: float
     seconds: float
+    made_for: Identity | None = dataclasses.field(default=None, compare=False)
 
     def _rows(self) -> list[report.Row]:
         return [
@@ -106,6 +109,7 @@ def gittins(
         tol=checks.positive("tol", tol),
         level=checks.probability("confidence", confidence),
         arm=charged_arm(checked).on(runner.platform),
+        made_for=Identity.of(checked, probed=False),
         runner=runner,
         budget=allowed_work(runner, max_work, has_target=True),
     )
@@ -135,6 +139,7 @@ class _IndexFinder:
     tol: float
     level: float
     arm: CheckedProblem
+    made_for: Identity  # Of the arm as the user gave it.
     runner: Runner
     budget: float
 
@@ -269,4 +274,5 @@ class _IndexFinder:
             note=note,
             confidence=self.level,
             seconds=time.monotonic() - self.runner.started,
+            made_for=self.made_for,
         )

@@ -106,7 +106,11 @@ def _fit_in_calls(
     if sizes.tasks:  # One call runs the whole schedule.
         sizes = sizes._replace(tasks=len(jobs[0].schedule))
     program = runner.compile(
-        _fit_cases, _stack(jobs[:1], per_call), sizes=sizes, is_ladder=grouping.ladders
+        _fit_cases,
+        _stack(jobs[:1], per_call),
+        returns=jobs[0].values,
+        sizes=sizes,
+        is_ladder=grouping.ladders,
     )
     meanwhile()
     placed = (

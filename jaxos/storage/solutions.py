@@ -13,6 +13,7 @@ from jaxos.storage.record import Codec, Record
 from jaxos.tracing.checked import CheckedProblem
 
 _SCALARS = ("value", "converged", "reliable", "note", "confidence", "paths", "seconds")
+_OF_AN_INDEX = ("value", "interval", "converged", "reliable", "note", "confidence", "seconds")
 
 
 def write_solution(record: Record, solution: Solution) -> None:
@@ -38,12 +39,15 @@ def read_solution(record: Record, problem: CheckedProblem) -> Solution:
 
 
 def write_index(record: Record, index: Index) -> None:
-    record.header["index"] = dataclasses.asdict(index)
+    record.header["index"] = {name: getattr(index, name) for name in _OF_AN_INDEX}
+    record.put_identity(index.made_for)
 
 
 def read_index(record: Record, problem: CheckedProblem) -> Index:
     fields = record.header["index"]
-    return Index(**fields | {"interval": tuple(fields["interval"])})
+    return Index(
+        **fields | {"interval": tuple(fields["interval"])}, made_for=record.identity_of(problem)
+    )
 
 
 SOLUTION = Codec(kind="solution", holds=Solution, write=write_solution, read=read_solution)
