@@ -16,8 +16,6 @@ import jax
 from jax import ShapeDtypeStruct, export
 from jax.stages import Wrapped
 
-from jaxos.batching.files import File
-
 MOST_BYTES = 2**26
 """Of the subfolder, unless JAX's cache has a lower limit. The files used longest ago go first."""
 
@@ -50,10 +48,11 @@ def program(
         exported = export.export(jax.jit(function))(*shapes)
     except (NotImplementedError, ValueError):
         return None
-    content = zlib.compress(exported.serialize(), level=1)  # It has a checksum.
+    # The checksum of zlib tells a file that is cut short, or still being written.
+    content = zlib.compress(exported.serialize(), level=1)
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-        File("The cache", path).replace(content)
+        path.write_bytes(content)
         _trim(folder)
     return _callable(content)
 
