@@ -1,6 +1,10 @@
 """What every test and every docstring example runs in."""
 
+import gc
 import os
+import random
+import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import jax
@@ -9,13 +13,54 @@ import pytest
 from matplotlib import pyplot
 
 import jaxos
+from jaxos.batching import exports
 
 pyplot.switch_backend("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# As the command does. Tracing makes little garbage, and only a profiler reads these tracebacks.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 MEMORY_MAPS = Path("/proc/self/maps")
 MOST_MAPPINGS = 30_000  # About half of what Linux allows by default.
 MOST_MAPPINGS_IN_A_MODULE = 45_000  # Higher, as the tests of a module share their programs.
+
+
+def pytest_addoption(parser):
+    parser.addoption("--whole", action="store_true", help="run every case of the sampled tables")
+    parser.addoption("--share", type=float, default=1, help="run this share of the tests, seeded")
+
+
+def pytest_configure(config):
+    """Workers and the processes that tests start share JAX's cache, for this run or as set."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    # With a limit JAX locks the folder, and so no worker reads a file that is half written.
+    os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**32)
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_compilation_cache_max_size", 2**32)
+
+
+def lot(item):
+    """A number from 0 to 1 that depends on the test's name alone."""
+    return random.Random(item.nodeid).random()
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a table marked `sampled(by=name)`, keep one case for each value of that parameter."""
+    rows = defaultdict(list)
+    for item in items:
+        if (marker := item.get_closest_marker("sampled")) and not config.getoption("whole"):
+            by = marker.kwargs.get("by")
+            rows[item.function, by and repr(item.callspec.params[by])].append(item)
+    left_out = {item for row in rows.values() for item in sorted(row, key=lot)[1:]}
+    left_out |= {item for item in items if lot(item) >= config.getoption("share")}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)
@@ -25,9 +70,9 @@ def _surroundings(doctest_namespace, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("PYTHONPATH", os.path.dirname(__file__))
-    cache = jax.config.jax_compilation_cache_dir
+    # An export is named by the library's source, so it would not show what a test has patched.
+    monkeypatch.setattr(exports, "folder", lambda: None)
     yield
-    jax.config.update("jax_compilation_cache_dir", cache)  # The command sets one.
     pyplot.close("all")
 
 

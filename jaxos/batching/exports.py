@@ -16,10 +16,10 @@ import jax
 from jax import ShapeDtypeStruct, export
 from jax.stages import Wrapped
 
-MOST_BYTES = 2**26
-"""Of the subfolder, unless JAX's cache has a lower limit. The files used longest ago go first."""
+SHARE = 1 / 3
+"""The subfolder's limit, relative to that of JAX's cache. The files used longest ago go first."""
 
-_NO_LIMIT = -1
+_MOST_BYTES = 2**26  # Where JAX's cache has no limit.
 _SUFFIX = ".stablehlo"
 
 
@@ -65,7 +65,7 @@ def _callable(content: bytes) -> Wrapped:
 
 def _trim(folder: Path) -> None:
     limit = jax.config.values["jax_compilation_cache_max_size"]
-    room = MOST_BYTES if limit == _NO_LIMIT else min(limit, MOST_BYTES)
+    room = _MOST_BYTES if limit < 0 else SHARE * limit
     files = {path: path.stat() for path in folder.glob(f"*{_SUFFIX}")}
     for path in sorted(files, key=lambda path: files[path].st_mtime, reverse=True):
         room -= files[path].st_size

@@ -17,8 +17,7 @@ if TYPE_CHECKING:
     from jaxos.aliases import Key
 
 _SECONDS_OF_COMPILING_WORTH_KEEPING = 0.05
-_MOST_COMPILED_BYTES = 3 * 2**26  # With `batching.exports`, the folder holds at most 256 MiB.
-_NO_LIMIT = -1
+_MOST_CACHE_BYTES = 2**28
 
 
 @dataclasses.dataclass
@@ -88,18 +87,22 @@ def configure_jax(options: argparse.Namespace) -> None:
     """Only the command does this. The library leaves JAX's config alone."""
     import jax
 
+    from jaxos.batching import exports
+
     # Only a profiler reads these tracebacks, and they slow the lowering.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     if options.no_cache or jax.config.values["jax_compilation_cache_dir"] is not None:
         return
+    limit = jax.config.values["jax_compilation_cache_max_size"]
+    # JAX counts only its own files, so it gets what the exports leave.
+    compiled_bytes = int((_MOST_CACHE_BYTES if limit < 0 else limit) / (1 + exports.SHARE))
     with contextlib.suppress(OSError, RuntimeError):
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         folder = Path(home, "jaxos", "programs")
         folder.mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            if jax.config.values["jax_compilation_cache_max_size"] == _NO_LIMIT:
-                jax.config.update("jax_compilation_cache_max_size", _MOST_COMPILED_BYTES)
+            jax.config.update("jax_compilation_cache_max_size", compiled_bytes)
             jax.config.update(
                 "jax_persistent_cache_min_compile_time_secs", _SECONDS_OF_COMPILING_WORTH_KEEPING
             )

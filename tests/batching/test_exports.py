@@ -108,7 +108,8 @@ def test_the_exports_that_were_used_longest_ago_make_room(monkeypatch):
         return exports.program(folder, str(number), lambda x: x + number, shapes)
 
     keep(0)
-    monkeypatch.setattr(exports, "MOST_BYTES", 3.5 * (folder / "0.stablehlo").stat().st_size)
+    room = 3.5 * (folder / "0.stablehlo").stat().st_size
+    monkeypatch.setattr(exports, "SHARE", room / jax.config.jax_compilation_cache_max_size)
     for number in range(1, 20):
         keep(number)
         os.utime(folder / f"{number}.stablehlo", (number, number))
@@ -172,3 +173,23 @@ def test_a_later_process_traces_nothing_unless_the_problem_or_the_file_has_chang
 def test_a_kept_program_may_call_lapack():
     value, _ = in_a_new_process(40, steps=None)
     assert in_a_new_process(40, steps=None) == [value, False]
+
+
+@pytest.mark.slow
+def test_the_commands_folder_stays_under_its_limit():
+    limit = 60_000
+    Path("walk.py").write_text(
+        "import jaxos\n"
+        "def walk(drift=0.0):\n"
+        "    return jaxos.Problem(0.0, lambda x, z, t, p: x + drift + z, lambda x, t, p: x, 2)\n"
+    )
+    script = """
+from jaxos.cli import main
+for drift in "12345678":
+    main(["expand", "walk.py:walk", "--drift", drift, "--depth", "1", "--paths", "64", "--quiet"])
+"""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_MAX_SIZE": str(limit)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    kept = sum(file.stat().st_size for file in Path("cache/jaxos").rglob("*") if file.is_file())
+    assert limit / 4 < kept < limit

@@ -339,14 +339,28 @@ def plot_modes(kind):
     np.testing.assert_array_equal([line.get_ydata().round() for line in lines], right)
 
 
+def pairs(refused):
+    every = [(kind, name) for kind in KINDS for name in CHECKS]
+    return [(kind, name) for kind, name in every if (kind in CHECKS[name].refuses) == refused]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CHECKS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_call_is_right_or_refuses_by_name(kind, name):
+def test_every_kind_is_solved(kind):
+    solve(KINDS[kind])
+
+
+@pytest.mark.slow
+@pytest.mark.sampled(by="name")
+@pytest.mark.parametrize(("kind", "name"), pairs(refused=False))
+def test_a_call_is_right(kind, name):
+    CHECKS[name].run(KINDS[kind])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "name"), pairs(refused=True))
+def test_a_call_refuses_by_name(kind, name):
     check = CHECKS[name]
-    if kind not in check.refuses:
-        check.run(KINDS[kind])
-        return
     with pytest.raises((TypeError, ValueError), match=rf"^(\w+\.)?{check.call.__name__} "):
         check.run(KINDS[kind])
 

@@ -35,7 +35,7 @@ def hazard(applies=lambda kind: True, **changes):
     def register(check):
         for name, kind in kinds_of(dataclasses.replace(UNIFORM, **changes)).items():
             if applies(kind):
-                PAIRS[f"{name}-{check.__name__}"] = Pair(kind, check)
+                PAIRS[name, check.__name__] = Pair(kind, check)
         return check
 
     return register
@@ -173,7 +173,8 @@ def a_sampler_that_forgets_the_path(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pair", PAIRS)
-def test_a_hazard_gives_no_wrong_number_in_silence(pair):
-    kind, check = PAIRS[pair]
+@pytest.mark.sampled(by="hazard_name")
+@pytest.mark.parametrize(("kind_name", "hazard_name"), PAIRS)
+def test_a_hazard_gives_no_wrong_number_in_silence(kind_name, hazard_name):
+    kind, check = PAIRS[kind_name, hazard_name]
     check(kind)

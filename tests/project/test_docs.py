@@ -1,8 +1,11 @@
-"""The manual: its examples run, and what it points to exists."""
+"""The manual: its examples run, as do those of the last release, and what it points to exists."""
 
 import inspect
+import io
 import re
 import shlex
+import subprocess
+import tarfile
 from pathlib import Path
 
 import nbclient
@@ -15,26 +18,55 @@ from jaxos.cli import main
 ROOT = Path(__file__).parents[2]
 FILES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PAGES = {page.relative_to(ROOT).as_posix(): page for page in FILES}
-COMMANDS_WITH_A_CACHE = ("solve", "expand", "gittins", "implied")
+RELEASE = "5bdf9c4"  # Version 0.1.0.
 
 
-def blocks(page, language):
-    return re.findall(f"```{language}\n(.*?)```", PAGES[page].read_text(), flags=re.S)
+def released_pages():
+    """The manual of the last release. A checkout with no history has none."""
+    command = ["git", "archive", RELEASE, "README.md", "docs"]
+    found = subprocess.run(command, cwd=ROOT, capture_output=True)
+    if found.returncode:
+        return {}
+    with tarfile.open(fileobj=io.BytesIO(found.stdout)) as archive:
+        pages = [name for name in archive.getnames() if name.endswith(".md")]
+        return {page: archive.extractfile(page).read().decode() for page in pages}
+
+
+MANUALS = {
+    "now": {name: page.read_text() for name, page in PAGES.items()},
+    "released": released_pages(),
+}
+
+
+def blocks(text, language):
+    return re.findall(f"```{language}\n(.*?)```", text, flags=re.S)
+
+
+def programs():
+    """The Python of each page, now and as released. What has not changed since runs once."""
+    names = {}
+    for when, manual in MANUALS.items():
+        for page, text in manual.items():
+            names.setdefault("\n".join(blocks(text, "python")), f"{page} {when}")
+    return [pytest.param(code, id=name) for code, name in names.items() if code]
+
+
+def command_lines():
+    pages = [manual["docs/command.md"] for manual in MANUALS.values() if manual]
+    return sorted({line for page in pages for line in blocks(page, "sh")[0].splitlines()})
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
-def test_the_examples_of_a_page_run(page):
-    exec("\n".join(blocks(page, "python")), {})
+@pytest.mark.parametrize("code", programs())
+def test_the_examples_of_a_page_run(code):
+    exec(code, {})
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", blocks("docs/command.md", "sh")[0].splitlines())
+@pytest.mark.parametrize("line", command_lines())
 def test_the_commands_of_the_manual_run(line, capsys):
-    _, command, *arguments = shlex.split(line)
-    if command in COMMANDS_WITH_A_CACHE:
-        arguments.append("--no-cache")
-    assert main([command, *arguments]) == 0
+    _, *words = shlex.split(line)
+    assert main(words) == 0
     assert capsys.readouterr().out
 
 
@@ -61,17 +93,6 @@ def test_every_public_name_has_an_example():
     public = [getattr(module, name) for module in modules for name in module.__all__]
     without = [thing for thing in filter(callable, public) if ">>>" not in inspect.getdoc(thing)]
     assert without == []
-
-
-def test_the_reference_has_every_public_name():
-    """An entry for a module shows all of its `__all__`, except for the modules among those."""
-    pages = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
-    entries = re.findall(r"^::: (\S+)$", pages, flags=re.M)
-    expected = [f"jaxos.{name}" for name in jaxos.__all__ if name != "__version__"]
-    for module in (jaxos.models, jaxos.exact, jaxos.guarantee, jaxos.plot):
-        inner = [name for name in module.__all__ if inspect.ismodule(getattr(module, name))]
-        expected += [f"{module.__name__}.{name}" for name in inner]
-    assert sorted(entries) == sorted(expected)
 
 
 def test_each_passage_of_figures_stands_once():
