@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxos import checks, limits
 from jaxos.aliases import Date, Key, KeyData, Tree
-from jaxos.kinds.checking import check_problem
+from jaxos.kinds.checking import check_params, check_problem
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -108,6 +108,7 @@ def simulate(
     ((100, 10, 5), (100, 10))
     """
     checked = check_problem(problem)
+    check_params(checked.given)
     paths = checks.integer("paths", paths)
     steps = _checked_steps(checked, steps)
     _check_memory(checked, paths, steps, memory)

@@ -82,8 +82,15 @@ def _option_flags(
     return flags | {flag(str(given.arg)): ast.unparse(given.value) for given in defaults}
 
 
+def _text(default: ast.expr) -> str:
+    match default:
+        case ast.Call(func=ast.Name("Usual"), args=[number]):
+            return ast.unparse(number)
+    return ast.unparse(default)
+
+
 def _flags(function: ast.FunctionDef) -> dict[str, str]:
     flags = [flag(argument.arg) for argument in function.args.args]
-    defaults = [ast.unparse(default) for default in function.args.defaults]
+    defaults = [_text(default) for default in function.args.defaults]
     required = [REQUIRED] * (len(flags) - len(defaults))
     return dict(zip(flags, required + defaults, strict=True))

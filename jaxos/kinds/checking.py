@@ -100,6 +100,12 @@ def check_problem(problem: Problem | Switching) -> CheckedProblem:
     return checked
 
 
+def check_params(problem: Problem | Switching) -> None:
+    """Run the problem's own `check`, unless its `params` are traced."""
+    if problem.check is not None and not checks.is_traced(problem.params):
+        problem.check(problem.params)
+
+
 def check_concrete(
     call: str,
     instead: str,
@@ -118,6 +124,7 @@ def check_concrete(
             f"{call} loops on the host, so it cannot run under jit, vmap or grad. "
             f"Use {instead} there."
         )
+    check_params(checked.given)
     kind_of(checked).check_concrete()
     if needs_finite and (obstacle := kind_of(checked).obstacle()):
         raise ValueError(f"{call} cannot take this problem. {obstacle.reason}")

@@ -117,11 +117,20 @@ def semidefinite(name: str, value: Numbers, size: int) -> Number:
     return matrix
 
 
+class Usual(float):
+    """The default of an argument, which another argument may overrule. A given value may not."""
+
+    def __repr__(self) -> str:
+        return f"{self:g}"
+
+
 class Schedule(NamedTuple):
     """The dates of a process from 0 on, as fractions of its maturity in years."""
 
     fractions: tuple[float, ...]
     maturity: Number
+    listed: bool = False  # Whether they were given as times in years.
+    has_today: bool = True  # Paths begin at time 0, but a list need not have it.
 
     @property
     def steps(self) -> int:
@@ -132,10 +141,11 @@ def even_fractions(steps: int) -> tuple[float, ...]:
     return tuple((np.arange(steps + 1) / steps).tolist())
 
 
-def schedule(dates: Dates, maturity: Number | None, usual: float) -> Schedule:
-    """The schedule for `dates`. A list of times overrules a maturity that is the `usual` one."""
-    maturity = number("maturity", usual if maturity is None else maturity, POSITIVE)
-    if np.ndim(dates) == 0:
+def schedule(dates: Dates, maturity: Number) -> Schedule:
+    """The schedule for `dates`. A list of times overrules a `Usual` maturity."""
+    is_given = not isinstance(maturity, Usual)
+    maturity = number("maturity", maturity, POSITIVE)
+    if not isinstance(dates, Sequence) and np.ndim(dates) == 0:
         return Schedule(even_fractions(checks.integer("dates", dates)), maturity)
     checked = array("dates", dates, NON_NEGATIVE)
     if checks.is_traced(checked) or not _is_rising(checked) or not np.any(checked):
@@ -145,11 +155,12 @@ def schedule(dates: Dates, maturity: Number | None, usual: float) -> Schedule:
         )
     times = np.asarray(checked)
     last = float(times[-1])
-    if checks.is_traced(maturity) or not (maturity == usual or math.isclose(maturity, last)):
+    if is_given and (checks.is_traced(maturity) or not math.isclose(maturity, last, rel_tol=1e-6)):
         raise ValueError(
             f"The last of the dates, {last:g}, is the maturity, but maturity is {maturity}."
         )
-    return Schedule((0.0, *(times[times > 0] / last).tolist()), last)
+    fractions = (0.0, *(times[times > 0] / last).tolist())
+    return Schedule(fractions, last, listed=True, has_today=bool(times[0] == 0))
 
 
 def _is_rising(times: Number) -> bool:
@@ -157,7 +168,7 @@ def _is_rising(times: Number) -> bool:
 
 
 class Events(NamedTuple):
-    """Things that happen at fixed fractions of the maturity, such as dividends."""
+    """Things that happen at fixed times, such as dividends. Those are fractions of the maturity."""
 
     fractions: tuple[float, ...]
     sizes: np.ndarray
@@ -171,7 +182,7 @@ def events(name: str, pairs: Numbers, maturity: Number) -> Events:
     if checks.is_traced((checked, maturity)):
         raise TypeError(
             f"{name} and maturity fix the grid of dates, so cannot be traced. "
-            "Replace params instead."
+            f"For other sizes, replace params[{name!r}]."
         )
     table = np.asarray(checked)
     if table.ndim != 2 or table.shape[1] != 2:

@@ -36,10 +36,12 @@ class _Barrier:
         return high.max() <= p["barrier"] if self.up else low.min() >= p["barrier"]
 
     def remember(self, level: Array, p: Params) -> Memory:
-        clear = self.is_clear(level, level, p)
-        if self.inner.remember is None:
-            return clear, None
-        return clear, self.inner.remember(level, p)
+        inner_memory = None if self.inner.remember is None else self.inner.remember(level, p)
+        return self.is_clear(level, level, p), inner_memory
+
+    def unseen(self, level: Array, p: Params) -> Memory:
+        remember = self.inner.unseen or self.inner.remember
+        return jnp.ones((), bool), None if remember is None else remember(level, p)
 
     def update(
         self, memory: Memory, level: Array, low: Array, high: Array, t: Date, p: Params
@@ -53,10 +55,11 @@ class _Barrier:
         if "rebate" not in p:
             return 0
         rebate = p["rebate"] * process.discount(t, p)
-        # Saved checkpoints know the payoff by its program, so the comparison stays as a factor.
-        return rebate if self.knocks_out else rebate * (t == last_date(process))
+        return rebate if self.knocks_out else jnp.where(t == last_date(process), rebate, 0)
 
     def reward(self, process: Process, level: Array, memory: Memory, t: Date, p: Params) -> Array:
+        if process.bonds is not None:
+            raise TypeError("A barrier needs a process with a level, which one of rates has not.")
         clear, inner_memory = memory
         rebate = self.rebate(process, t, p)
         reward = self.inner.reward(process, level, inner_memory, t, p)
@@ -98,6 +101,7 @@ def _with_barrier(
         ranges={**payoff.ranges, **params.ranges},
         features=Partial(_Barrier.features, around),
         remember=Partial(_Barrier.remember, around),
+        unseen=Partial(_Barrier.unseen, around),
         update=Partial(_Barrier.update, around),
         paid=None,  # The barrier takes the whole reward away, so none of it has been paid.
     )

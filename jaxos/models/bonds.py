@@ -6,14 +6,12 @@ import numpy as np
 
 from jaxos import checks
 from jaxos.models import payoffs, processes, schedules
-from jaxos.models.arguments import Number, Numbers
+from jaxos.models.arguments import Number, Numbers, Usual
 from jaxos.models.curve import Curve
 from jaxos.models.fixed_income import exercise_times, has_one_rate_on_par
 from jaxos.models.parts import compose, last_date
 from jaxos.models.schedules import GivenYears, Years
 from jaxos.problem.problem import Problem
-
-_USUAL_START = 3  # Of the calls of a bond.
 
 
 def _swap_payments(start: float, end: float, per_year: int) -> Years:
@@ -75,7 +73,7 @@ def callable_bond(
     rate: Number | Curve = 0.05,
     reversion: Number = 0.05,
     vol: Number | Curve = 0.01,
-    start: float = 3,
+    start: float = Usual(3),
     end: float = 10,
     per_year: int = 1,
     price: Numbers = 100,
@@ -109,7 +107,7 @@ def callable_bond(
             payoff = payoffs.callable_bond(coupon, price, first)
             return compose(processes.hull_white(rate, reversion, vol, dates), payoff)
         calls = (0.0, *payments)[first:-1]
-    elif start != _USUAL_START:
+    elif not isinstance(start, Usual):
         raise ValueError("Give either start or calls, since each says when the calls begin.")
     calls = schedules.years("calls", calls)
     puts = schedules.years("puts", puts)

@@ -171,4 +171,5 @@ def convertible_bond(
         features=_share_price,
         running=Partial(_Convertible.running, bond),
         cancel=Partial(_Convertible.cancel, bond) if terms.calls else None,
+        check=Partial(BondTerms.check, terms),
     )

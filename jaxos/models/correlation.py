@@ -9,7 +9,7 @@ from jaxos import checks
 from jaxos.models import arguments
 from jaxos.models.arguments import CORRELATION, Domain, Numbers
 from jaxos.models.grid import matmul
-from jaxos.models.parameters import Parameters
+from jaxos.models.parameters import Parameters, Params
 
 _FLOAT64_ERROR = 1e-9
 _FLOAT32_ERROR = 1e-6
@@ -21,11 +21,7 @@ def declare_correlation(params: Parameters, value: Numbers, dim: int) -> None:
     checked = arguments.array("correlation", value, Domain(-1 - _FLOAT64_ERROR, 1 + _FLOAT64_ERROR))
     domain = CORRELATION
     if np.ndim(checked):
-        checked = arguments.semidefinite("correlation", checked, dim)
-        if not checks.is_traced(checked) and np.abs(np.diag(checked) - 1).max() > _FLOAT32_ERROR:
-            raise ValueError(
-                f"correlation must have ones on its diagonal, but has {np.diag(checked)}."
-            )
+        check_matrix(dim, {"correlation": checked})
     elif dim > 1:
         domain = Domain(-1 / (dim - 1), 1)
         if not checks.is_traced(checked) and checked < domain.least - _FLOAT64_ERROR:
@@ -37,6 +33,13 @@ def declare_correlation(params: Parameters, value: Numbers, dim: int) -> None:
         # What rounding left just outside the range is moved onto its end.
         checked = arguments.array("correlation", np.clip(checked, domain.least, domain.most))
     params.keep("correlation", checked, domain)
+
+
+def check_matrix(dim: int, p: Params) -> None:
+    """Refuse a `p["correlation"]` that is not a matrix of correlations."""
+    matrix = arguments.semidefinite("correlation", p["correlation"], dim)
+    if not checks.is_traced(matrix) and np.abs(np.diag(matrix) - 1).max() > _FLOAT32_ERROR:
+        raise ValueError(f"correlation must have ones on its diagonal, but has {np.diag(matrix)}.")
 
 
 def _spectrum(matrix: Float[Array, "dim dim"]) -> tuple[Array, Array]:

@@ -44,7 +44,8 @@ def _one_hot(state: Int[Array, ""], t: Date, p: Params) -> Array:
     return (state == jnp.arange(len(p["transition"]))).astype(float)
 
 
-def _check_transition(matrix: Array) -> None:
+def _check_transition(p: Params) -> None:
+    matrix = p["transition"]
     if np.ndim(matrix) != 2 or matrix.shape != matrix.T.shape:
         raise ValueError(f"transition must be a square matrix, but has shape {np.shape(matrix)}.")
     if not checks.is_traced(matrix) and np.abs(matrix.sum(axis=1) - 1).max() > _ROW_SUM_ERROR:
@@ -65,9 +66,8 @@ def markov_chain(
     """
     params = Parameters()
     params.array("transition", transition, PROBABILITY)
-    matrix = params.values["transition"]
-    _check_transition(matrix)
-    params.integer("start", start, Domain(0, len(matrix) - 1))
+    _check_transition(params.values)
+    params.integer("start", start, Domain(0, len(params.values["transition"]) - 1))
     params.discount(discount, steps)
     return Process(
         init=Partial(entry, "start"),
@@ -78,6 +78,7 @@ def markov_chain(
         ranges=params.ranges,
         discount=Partial(_discount, 0),
         features=_one_hot,
+        checks=(_check_transition,),
     )
 
 
@@ -123,4 +124,5 @@ def iid(
         ranges=params.ranges,
         discount=Partial(_discount, 1),
         first=1,
+        has_today=False,
     )

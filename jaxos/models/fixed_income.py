@@ -76,7 +76,7 @@ def _swaption_dates(terms: _Swaption, process: Process, p: Params) -> list[int]:
     periods = _periods(terms, process)
     if terms.exercises is None:
         checks.integer("first", terms.first, 0, last - 1)
-        schedules.warn_if_uneven(process.times[terms.first :])
+        schedules.check_even(process.times[terms.first :])
         dates = list(range(terms.first, last))
     else:
         dates = schedules.dates_of("exercises", terms.exercises, process.times).tolist()
@@ -242,7 +242,7 @@ class _Bond:
 def _call_dates(bond: _Bond, process: Process, p: Params) -> list[int]:
     _check_has_bonds(process)
     if bond.payments is None:
-        schedules.warn_if_uneven(process.times[1:])
+        schedules.check_even(process.times[1:])
     terms = bond.terms(process)
     terms.check(p)
     checks.integer("first", bond.first, 0, len(terms.payments))

@@ -66,7 +66,7 @@ def _process(
     news: Callable[[Params], Array],
     steps: int,
     params: Parameters,
-    first: int = 0,
+    has_today: bool = True,
 ) -> Process:
     return Process(
         init=init,
@@ -77,7 +77,8 @@ def _process(
         ranges=params.ranges,
         level=_today,
         features=_features,
-        first=first,
+        first=0 if has_today else 1,
+        has_today=has_today,
     )
 
 
@@ -130,7 +131,7 @@ def gaussian(mean: Numbers, covariance: Numbers, start: Number | None = None) ->
     params.keep("factor", _cholesky(matrix))
     if start is not None:
         params.number("start", start)
-    return _process(_given_means, _given_news, steps, params, first=1 if start is None else 0)
+    return _process(_given_means, _given_news, steps, params, has_today=start is not None)
 
 
 def _increment_covariance(steps: int, hurst: Array) -> Float[Array, "steps steps"]:

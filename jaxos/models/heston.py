@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models import arguments, grid, volatility
-from jaxos.models.arguments import POSITIVE, Dates, Number, Numbers
+from jaxos.models.arguments import POSITIVE, Dates, Number, Numbers, Usual
 from jaxos.models.curve import Curve
+from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.models.volatility import Integrals, Market
@@ -115,7 +116,7 @@ def heston(
     long_variance: Number = 0.16,
     vol_of_vol: Number = 0.9,
     correlation: Number = 0.1,
-    maturity: Number = 0.25,
+    maturity: Number = Usual(0.25),  # noqa: B008
     dates: Dates = 10,
     substeps: int = 2,
     dividend: Number | Curve | None = None,
@@ -128,7 +129,7 @@ def heston(
     >>> jaxos.models.processes.heston(spot=9.0).params["spot"]
     9.0
     """
-    schedule = arguments.schedule(dates, maturity, usual=0.25)
+    schedule = arguments.schedule(dates, maturity)
     params = Parameters()
     market = volatility.declare_market(
         params,
@@ -144,6 +145,7 @@ def heston(
     params.number("reversion", reversion, POSITIVE)
     params.number("long_variance", long_variance, POSITIVE)
     params.number("vol_of_vol", vol_of_vol, POSITIVE)
+    joint_checks = hold_maturity(params, listed_dates=schedule.listed)
     return Process(
         init=_init,
         step=Partial(_step, market),
@@ -154,4 +156,6 @@ def heston(
         level=volatility.spot_of,
         discount=Partial(grid.discount, market.fractions, market.curves.rate),
         features=_features,
+        checks=joint_checks,
+        has_today=schedule.has_today,
     )

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models import arguments, dividends, grid
-from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Dates, Domain, Number, Numbers
-from jaxos.models.correlation import correlated, declare_correlation
+from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Dates, Domain, Number, Numbers, Usual
+from jaxos.models.correlation import check_matrix, correlated, declare_correlation
 from jaxos.models.curve import Curve, Curves, Times, integral
 from jaxos.models.dividends import Cuts
+from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.problem.noise import Normal
@@ -183,7 +184,7 @@ def geometric_brownian(
     dividend: Numbers | Curve = 0,
     vol: Numbers | Curve = 0.2,
     correlation: Numbers = 0,
-    maturity: Number = 1,
+    maturity: Number = Usual(1),  # noqa: B008
     dates: Dates = 10,
     cash_dividends: Numbers = (),
     drops: Numbers = (),
@@ -198,7 +199,7 @@ def geometric_brownian(
         rate, dividend, vol: Each may be a `Curve`, which all the assets share.
         correlation: A number, or a matrix. It may be singular.
         dates: A count of evenly spaced dates, or a list of times in years whose last is the
-            maturity.
+            maturity. A count has today as well, and a list only if it has 0.
         cash_dividends: Pairs `(time, amount)`, which every asset pays. Exercise at that time comes
             before the fall in price.
         drops: Pairs `(time, fraction)`: proportional dividends. A price seen at that time has
@@ -211,7 +212,8 @@ def geometric_brownian(
     """
     if dim is not None:
         dim = checks.integer("dim", dim)
-    fractions, maturity = arguments.schedule(dates, maturity, usual=1)
+    schedule = arguments.schedule(dates, maturity)
+    maturity = schedule.maturity
     params = Parameters()
     curves = declare_market(params, spot, rate, dividend, vol, dim)
     if dim is not None:
@@ -219,10 +221,14 @@ def geometric_brownian(
     params.keep("maturity", maturity, POSITIVE)
     motion = Motion(
         dim=dim,
-        fractions=fractions,
+        fractions=schedule.fractions,
         curves=curves,
         dividends=dividends.declare_cash_dividends(params, cash_dividends, maturity),
         drops=params.events("drops", drops, maturity, _DROP),
         monitoring=checks.integer("monitoring", monitoring),
     )
-    return process_of(motion, params)
+    joint_checks = hold_maturity(params, listed_dates=schedule.listed)
+    if np.ndim(params.values.get("correlation", 0)):
+        joint_checks += (Partial(check_matrix, dim),)
+    process = process_of(motion, params)
+    return dataclasses.replace(process, checks=joint_checks, has_today=schedule.has_today)

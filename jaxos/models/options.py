@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 
 from jaxos import checks
-from jaxos.models import arguments, payoffs
-from jaxos.models.arguments import Dates, Number, Numbers
+from jaxos.models import payoffs
+from jaxos.models.arguments import Dates, Number, Numbers, Usual
 from jaxos.models.curve import Curve
 from jaxos.models.heston import heston
 from jaxos.models.jumps import jump_diffusion
@@ -24,7 +24,7 @@ def _one_asset(
     rate: Number | Curve = 0.06,
     dividend: Number | Curve = 0,
     vol: Number | Curve = 0.2,
-    maturity: Number = 1,
+    maturity: Number = Usual(1),  # noqa: B008
     dates: Dates = 50,
     cash_dividends: Numbers = (),
 ) -> Process:
@@ -37,7 +37,7 @@ def _basket(
     rate: Number | Curve = 0.05,
     vol: Numbers | Curve = 0.2,
     correlation: Numbers = 0.2,
-    maturity: Number = 1,
+    maturity: Number = Usual(1),  # noqa: B008
     dates: Dates = 10,
     dividend: Numbers | Curve = 0,
     cash_dividends: Numbers = (),
@@ -51,8 +51,8 @@ def _basket(
 def put(strike: Number = 40) -> Payoff:
     """A Bermudan put on one asset.
 
-    >>> jaxos.models.put(dates=[0.1, 0.15, 0.6, 1.0]).steps
-    4
+    >>> jaxos.models.put(dates=[0.1, 0.15, 0.6, 1.0]).stop_at
+    (1, 2, 3, 4)
     """
     return payoffs.put(strike)
 
@@ -135,7 +135,7 @@ def max_call(
     dividend: Numbers | Curve = 0.1,
     vol: Numbers | Curve = 0.2,
     correlation: Numbers = 0,
-    maturity: Number = 3,
+    maturity: Number = Usual(3),  # noqa: B008
     dates: Dates = 9,
     barrier: Number | None = None,
     cash_dividends: Numbers = (),
@@ -147,7 +147,6 @@ def max_call(
     >>> jaxos.models.max_call(dim=2, vol=[0.1, 0.3]).params["vol"]
     array([0.1, 0.3])
     """
-    maturity = arguments.schedule(dates, maturity, usual=3).maturity
     assets = geometric_brownian(
         dim, spot, rate, dividend, vol, correlation, maturity, dates, cash_dividends
     )
@@ -162,7 +161,7 @@ def barrier_option(
     rate: Number | Curve = 0.08,
     dividend: Number | Curve = 0.04,
     vol: Number | Curve = 0.25,
-    maturity: Number = 0.5,
+    maturity: Number = Usual(0.5),  # noqa: B008
     dates: Dates = 50,
     kind: str = "down-and-out put",
     rebate: Number = 0,
@@ -178,7 +177,6 @@ def barrier_option(
             'kind must be like "down-and-out put" or "up-and-in call", '
             f"but got {checks.describe(kind)}."
         )
-    maturity = arguments.schedule(dates, maturity, usual=0.5).maturity
     asset = _one_asset(spot, rate, dividend, vol, maturity, dates, cash_dividends)
     plain = payoffs.put(strike) if words["option"] == "put" else payoffs.call(strike)
     knock = payoffs.knock_in if words["knock"] == "in" else payoffs.knock_out

@@ -12,7 +12,7 @@ from jaxos.aliases import Date, Tree
 from jaxos.models.arguments import Number
 from jaxos.models.parameters import Params
 from jaxos.problem.noise import Noise
-from jaxos.problem.problem import Partial, Problem
+from jaxos.problem.problem import Check, Partial, Problem
 from jaxos.problem.ranges import GivenRanges
 
 
@@ -51,6 +51,9 @@ class Process:
         bonds: For interest rates, `bonds(state, t, params)` is today's worth of 1 paid at each
             date, as known at `t`. Payoffs then see that in place of `level`.
         times: For interest rates, the dates in years.
+        checks: Each is as the `check` of a `Problem`.
+        has_today: Whether date 0 is one of its dates. If it is only where the paths begin, no
+            barrier sees it, and only a payoff's own `stop_at` can allow a stop there.
 
     >>> step = lambda x, z, t, p: x + z
     >>> walk = jaxos.models.Process(lambda p: 0.0, step, steps=5, noise=jaxos.Normal())
@@ -71,6 +74,8 @@ class Process:
     bonds: Callable[[Tree, Date, Params], Array] | None = None
     times: tuple[float, ...] = ()
     ranges: GivenRanges = dataclasses.field(default_factory=dict, compare=False)
+    checks: tuple[Check, ...] = ()
+    has_today: bool = True
 
 
 PayoffFunction: TypeAlias = Callable[[Process, Array, Tree, Date, Params], Array]
@@ -99,7 +104,9 @@ class Payoff:
         cancel: With the same arguments: what is paid if the other side stops, as in `Problem`.
         paid: With the same arguments: the part of `reward` that has changed hands by date `t`.
         stop_at: `stop_at(process, params)` is the dates that allow stopping, for a payoff with a
-            schedule of its own. `compose` calls it, and it raises if the two do not fit together.
+            schedule of its own. It raises if the two do not fit together, and is asked again for
+            other `params`.
+        unseen: In place of `remember`, for a process that does not have today among its dates.
 
     >>> square = jaxos.models.Payoff(lambda process, level, memory, t, params: level**2)
     """
@@ -116,6 +123,7 @@ class Payoff:
     cancel: PayoffFunction | None = None
     paid: PayoffFunction | None = None
     stop_at: Callable[[Process, Params], Iterable[int]] | None = None
+    unseen: Callable[[Array, Params], Tree] | None = None
 
 
 _Part = TypeVar("_Part", Process, Payoff)
@@ -152,7 +160,8 @@ def _init(process: Process, payoff: Payoff, params: Params) -> Tree:
     if payoff.remember is None:
         return state
     level = observed(process, state, 0, params)
-    return {"process": state, "memory": payoff.remember(level, params)}
+    remember = payoff.remember if process.has_today else payoff.unseen or payoff.remember
+    return {"process": state, "memory": remember(level, params)}
 
 
 def _step(
@@ -193,7 +202,17 @@ def _stopping_dates(process: Process, payoff: Payoff, params: Params) -> Iterabl
     first = max(process.first, payoff.first)
     if payoff.stop_at is not None:
         return [date for date in payoff.stop_at(process, params) if date >= first]
+    if not process.has_today:
+        first = max(first, 1)
     return range(first, last_date(process) + 1) if first else None
+
+
+def _check_params(process: Process, payoff: Payoff, params: Params) -> None:
+    """Refuse the `params` that the parts would have refused as their arguments."""
+    for check in process.checks:
+        check(params)
+    if payoff.stop_at is not None:
+        payoff.stop_at(process, params)
 
 
 def _check_parts(process: Process, payoff: Payoff) -> None:
@@ -247,4 +266,5 @@ def compose(process: Process, payoff: Payoff) -> Problem:
         cancel=at_state(payoff.cancel),
         paid=at_state(payoff.paid),
         ranges={**process.ranges, **payoff.ranges},
+        check=Partial(_check_params, process, payoff),
     )

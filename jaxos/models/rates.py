@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models import arguments, grid, schedules
-from jaxos.models.arguments import NON_NEGATIVE, Domain, Number
+from jaxos.models.arguments import NON_NEGATIVE, Domain, Number, Usual
 from jaxos.models.curve import Curve, Curves, decay_integral, integral, pieces
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
@@ -87,7 +87,7 @@ def hull_white(
         raise TypeError(
             f"dates must be a list of times in years, but got {checks.describe(dates)}."
         )
-    schedule = arguments.schedule(dates, None, usual=1)
+    schedule = arguments.schedule(dates, Usual(1))
     times = tuple(round(float(schedule.maturity) * share, 12) for share in schedule.fractions)
     params = Parameters()
     params.curve("rate", rate)
@@ -104,6 +104,7 @@ def hull_white(
         discount=_refuse_discount,
         bonds=Partial(_hull_white_bonds, times, curves),
         times=times,
+        has_today=schedule.has_today,
     )
 
 
@@ -164,6 +165,14 @@ def _libor_bonds(
     return state["deflator"] * jnp.concatenate([jnp.ones(1), jnp.cumprod(discounts)])
 
 
+def _check_shift(p: Params) -> None:
+    if not checks.is_traced(p) and np.min(p["rate"]) + p["shift"] <= 0:
+        raise ValueError(
+            "rate + shift is lognormal, so must be positive. "
+            f"Give a shift above {-np.min(p['rate']):g}."
+        )
+
+
 def libor(
     rate: Number | Curve = 0.06,
     vol: Number | Curve = 0.2,
@@ -196,13 +205,7 @@ def libor(
     params.curve("vol", vol, NON_NEGATIVE)
     # Rates stay above -shift, so this limit keeps 1 + tenor * rate above a half.
     params.number("shift", shift, Domain(most=per_year / 2))
-    if not checks.is_traced(params.values):
-        least_rate = np.min(params.values["rate"])
-        if least_rate + params.values["shift"] <= 0:
-            raise ValueError(
-                "rate + shift is lognormal, so must be positive. "
-                f"Give a shift above {-least_rate:g}."
-            )
+    _check_shift(params.values)
     return Process(
         init=Partial(_libor_init, model),
         step=Partial(_libor_step, model),
@@ -213,4 +216,5 @@ def libor(
         discount=_refuse_discount,
         bonds=Partial(_libor_bonds, model),
         times=tuple(model.tenor * date for date in range(periods + 1)),
+        checks=(_check_shift,),
     )

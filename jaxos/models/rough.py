@@ -19,6 +19,7 @@ from jaxos.aliases import Date
 from jaxos.models import arguments, grid, volatility
 from jaxos.models.arguments import HURST, NON_NEGATIVE, Number, Numbers
 from jaxos.models.curve import Curve
+from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.models.volatility import Integrals, Market
@@ -121,7 +122,7 @@ def rough_bergomi(
     >>> jaxos.models.processes.rough_bergomi(dates=6).steps
     6
     """
-    schedule = arguments.schedule(checks.integer("dates", dates), maturity, usual=1)
+    schedule = arguments.schedule(checks.integer("dates", dates), maturity)
     params = Parameters()
     market = volatility.declare_market(
         params,
@@ -136,6 +137,7 @@ def rough_bergomi(
     )
     params.number("hurst", hurst, HURST)
     params.number("eta", eta, NON_NEGATIVE)
+    joint_checks = hold_maturity(params)
     return Process(
         init=Partial(_init, schedule.steps * market.substeps),
         step=Partial(_step, market),
@@ -146,4 +148,5 @@ def rough_bergomi(
         level=volatility.spot_of,
         discount=Partial(grid.discount, market.fractions, market.curves.rate),
         features=_features,
+        checks=joint_checks,
     )

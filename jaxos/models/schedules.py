@@ -6,7 +6,6 @@ have a date at each of them, and may have more.
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -28,8 +27,6 @@ GivenYears: TypeAlias = float | Sequence[float] | np.ndarray
 
 PAR = 100  # The principal of a bond, and the usual notional of a swap.
 SAME_TIME = 1e-4  # In years. It is under an hour, and lets 0.3333 stand for a third.
-# From `warn_if_uneven` to the line that calls `compose`. Python warns once for each such line.
-_FRAMES_TO_CALLER = 6
 
 
 def years(name: str, value: GivenYears) -> Years:
@@ -99,14 +96,12 @@ def dates_of(name: str, times: Years, process_times: Years) -> Int[np.ndarray, "
     return distances.argmin(axis=1)
 
 
-def warn_if_uneven(times: Years) -> None:
+def check_even(times: Years) -> None:
     """For a payoff that was given no payments, and takes the dates of its process for them."""
     if len(times) > 2 and np.ptp(np.diff(times)) > 2 * SAME_TIME:
-        warnings.warn(
-            "The dates of the process are unevenly spaced, and this payoff takes every one for a "
-            "payment. If some are only for exercise, that is another contract. Give payments= to "
-            "the payoff to say which they are.",
-            stacklevel=_FRAMES_TO_CALLER,
+        raise ValueError(
+            "The dates of the process are unevenly spaced, so compose cannot tell which are "
+            "payments and which only allow exercise. Give payments= to the payoff."
         )
 
 

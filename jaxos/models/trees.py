@@ -14,6 +14,7 @@ from jaxos.aliases import Date
 from jaxos.models import arguments, dividends, grid, lognormal, payoffs
 from jaxos.models.arguments import POSITIVE, Domain, Number, Numbers
 from jaxos.models.curve import Curve, Curves, integral
+from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params, entry
 from jaxos.models.parts import Process, compose
 from jaxos.problem.noise import Choice
@@ -66,10 +67,15 @@ def _binomial_step(tree: _Binomial, spot: Array, up: Int[Array, ""], t: Date, p:
     return dividends.last_price(cuts, spot, growth[None], t, p)
 
 
-def _has_chances(steps: int, p: Params) -> bool:
-    """Whether the mean of a step lies between its two moves."""
+def _check_chances(steps: int, p: Params) -> None:
+    """The mean of a step must lie between its two moves."""
+    if checks.is_traced(p):
+        return
     rate, dividend, vol = (np.ravel(p[name])[0] for name in ("rate", "dividend", "vol"))
-    return vol > abs(rate - dividend) * math.sqrt(p["maturity"] / steps)
+    if vol <= abs(rate - dividend) * math.sqrt(p["maturity"] / steps):
+        raise ValueError(
+            f"With vol={vol:g} and {steps} steps the tree has no probabilities. Raise vol or steps."
+        )
 
 
 def binomial_put(
@@ -92,10 +98,8 @@ def binomial_put(
     curves = lognormal.declare_market(params, spot, rate, dividend, vol)
     params.number("maturity", maturity, POSITIVE)
     paid_at = dividends.declare_cash_dividends(params, cash_dividends, params.values["maturity"])
-    if not checks.is_traced(params.values) and not _has_chances(steps, params.values):
-        raise ValueError(
-            f"With vol={vol} and {steps} steps the tree has no probabilities. Raise vol or steps."
-        )
+    _check_chances(steps, params.values)
+    joint_checks = (*hold_maturity(params), Partial(_check_chances, steps))
     tree = _Binomial(steps, curves, paid_at)
     process = Process(
         init=Partial(entry, "spot"),
@@ -105,6 +109,7 @@ def binomial_put(
         params=params.values,
         ranges=params.ranges,
         discount=Partial(grid.discount, arguments.even_fractions(steps), curves.rate),
+        checks=joint_checks,
     )
     return compose(process, payoffs.put(strike))
 

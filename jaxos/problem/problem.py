@@ -23,6 +23,9 @@ StateFunction: TypeAlias = Callable[[Tree, Date, Tree], ArrayLike]
 Discount: TypeAlias = float | Callable[[Tree], ArrayLike]
 """The factor for each step: a number, or a function of `params`."""
 
+Check: TypeAlias = Callable[[Tree], None]
+"""A function of `params` that raises a `ValueError` if they make no sense."""
+
 _StaticFields: TypeAlias = tuple[tuple[str, Hashable], ...]
 
 
@@ -37,6 +40,7 @@ class Contract:
     minimize: bool
     features: StateFunction | None
     ranges: GivenRanges | None
+    check: Check | None
 
     def _store(self, **fields: object) -> None:
         """Set fields of a frozen dataclass, while it is being built."""
@@ -48,6 +52,8 @@ class Contract:
         checks.function("step", self.step, "state, noise, t, params")
         if self.features is not None:
             checks.function("features", self.features, "state, t, params")
+        if self.check is not None:
+            checks.function("check", self.check, "params")
         check_noise(self.noise)
         self._store(minimize=checks.flag("minimize", self.minimize))
         self._store(ranges=checked_ranges(self.ranges))
@@ -111,6 +117,9 @@ class Problem(Contract):
         paid: `paid(state, t, params)` is the part of `reward` that has changed hands by date `t`,
             for a reward that includes earlier cash such as coupons or fees. `exercise_profile`
             leaves it out of the exposure, as it does `running`. No value or rule depends on it.
+        check: `check(params)` raises a `ValueError` if the entries do not go together, as for a
+            floor above a cap. It gets NumPy arrays, once for a call or for each case of a book, and
+            is never traced.
 
     >>> offers = jaxos.Problem(
     ...     init=0.0, step=lambda best, u, t, p: jnp.maximum(best, u),
@@ -134,6 +143,7 @@ class Problem(Contract):
     ranges: GivenRanges | None = None
     assume_finite: bool = False
     paid: StateFunction | None = None
+    check: Check | None = None
 
     def __post_init__(self) -> None:
         self._check_shared_fields()

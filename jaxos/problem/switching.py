@@ -15,6 +15,7 @@ from jaxos.aliases import Date, Tree
 from jaxos.problem.moves import Moves, Rights, check_size, tabulate
 from jaxos.problem.noise import Noise, Normal
 from jaxos.problem.problem import (
+    Check,
     Contract,
     Discount,
     Partial,
@@ -36,7 +37,7 @@ class Switching(Contract):
     one of `moves`.
 
     Attributes:
-        init, step, steps, noise, params, features, minimize, ranges: As in `Problem`.
+        init, step, steps, noise, params, features, minimize, ranges, check: As in `Problem`.
         reward: `reward(state, mode, next_mode, t, params)` is the discounted scalar that a move
             pays. Both modes are traced integers.
         moves: The pairs `(mode, next_mode)` that can be made. Staying is a move only if it is
@@ -63,6 +64,7 @@ class Switching(Contract):
     start: int = 0
     end: Iterable[int] | None = None
     ranges: GivenRanges | None = None
+    check: Check | None = None
 
     # What a `Problem` has besides, with the values that change nothing.
     stop_at: ClassVar[None] = None
@@ -212,5 +214,6 @@ def multiple(problem: Problem, rights: int, *, wait: int = 1, at_least: int = 0)
         moves=moves,
         end={mode for mode in modes if mode // held.wait >= held.at_least},
         ranges=problem.ranges,
+        check=problem.check,
         rights=held,
     )

@@ -21,7 +21,7 @@ from jaxos.batching.files import FilePath
 from jaxos.batching.progress import Progress
 from jaxos.batching.runner import Interrupted, Runner
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds.checking import check_concrete, check_problem
+from jaxos.kinds.checking import check_concrete, check_params, check_problem
 from jaxos.kinds.registry import kind_of
 from jaxos.limits import TooExpensive
 from jaxos.problem.problem import Problem
@@ -92,9 +92,9 @@ def solve_many(
 ) -> Solutions:
     """`solve` for each of `cases`: entries of `params`, each with a leading axis of one length.
 
-    Each case has its own interval and policy, and its own `max_work`. One that fails, lies outside
-    the problem's `ranges` or costs too much has the value NaN, no interval and the cause as its
-    `note`. On Ctrl-C, `partial` has the finished cases.
+    Each case has its own interval and policy, and its own `max_work`. One that fails, is refused by
+    the problem's `ranges` or `check`, or costs too much has the value NaN, no interval and the
+    cause as its `note`. On Ctrl-C, `partial` has the finished cases.
 
     >>> put = jaxos.models.put(dates=4)
     >>> book = jaxos.solve_many(jax.random.key(0), put, {"strike": [40, 48]})
@@ -201,7 +201,9 @@ class _Book:
             params[name] = column[case].astype(np.result_type(column, params[name]))
         given = self._base.with_params(params).given
         problem = check_problem(given).on(self._runner.platform)
+        check_params(problem.given)
         check_ranges(problem.given)
+        kind_of(problem).check_concrete()
         goal = dataclasses.replace(self._base_goal, problem=problem)
         Search(problem, self._key, goal, self._runner, self._budget).check(max_work)
         self._goals[case] = goal
