@@ -14,6 +14,9 @@ MAX_WORK = 2e13
 MEMORY = 2 * 2**30
 """The default of `memory`, in bytes."""
 
+MOST_LISTED_DATES = 2**18
+"""Of a problem that has a table with a row for each date."""
+
 _ACCELERATOR_SPEEDUP = 30
 """How much more work an accelerator gets by default. It is a guess at the ratio of speeds."""
 
@@ -74,6 +77,12 @@ def check_memory(
             f"{what} needs about {magnitude(needed)} bytes, and the limit is "
             f"{magnitude(memory)}. {way_out}."
         )
+
+
+def check_count(count: float, what: str, most: int) -> None:
+    """Refuse `count` things, before they are built. Nothing lifts this limit."""
+    if count > most:
+        raise TooExpensive(f"There would be {magnitude(count)} {what}, and the limit is {most:,}.")
 
 
 def ceil_div(numerator: int, denominator: int) -> int:

@@ -1,13 +1,14 @@
 """Where a problem enters the library. Every public call passes through here."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxos import checks
+from jaxos import checks, limits
 from jaxos.aliases import AnyArray, Tree
 from jaxos.kinds.registry import kind_of
-from jaxos.limits import TooExpensive
 from jaxos.problem import host
 from jaxos.problem.conditioning import check_conditioning
 from jaxos.problem.oracle import OracleStep
@@ -17,6 +18,8 @@ from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem, leaf_names
 from jaxos.tracing.facts import Facts, profile
 from jaxos.tracing.forbidden import holds_infinity, may_be_infinite
+
+_MOST_RANDOM_NUMBERS = 2**16  # In one step. Each has its own tables of Sobol points.
 
 
 def _is_real(value: object) -> bool:
@@ -83,11 +86,9 @@ def check_problem(problem: Problem | Switching) -> CheckedProblem:
         raise TypeError(
             f"problem must be a jaxos.Problem or Switching, but got {checks.describe(problem)}."
         )
-    if problem.steps is not None and problem.steps > streams.MAX_DATES:
-        raise TooExpensive(
-            f"steps is {problem.steps:,}, and the most that can be simulated is "
-            f"{streams.MAX_DATES:,}."
-        )
+    limits.check_count(problem.steps or 0, "steps", streams.MAX_DATES)
+    numbers = sum(math.prod(getattr(part, "shape", ())) for part in jax.tree.leaves(problem.noise))
+    limits.check_count(numbers, "random numbers in one step", _MOST_RANDOM_NUMBERS)
     host.forget_error()
     leaves, structure = jax.tree.flatten(problem)
     problem = jax.tree.unflatten(structure, map(_checked_leaf, leaf_names(problem), leaves))

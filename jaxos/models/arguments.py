@@ -4,13 +4,13 @@ Traced values pass unchecked, so that models can be made under `jit` and `vmap`.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence, Sized
+from typing import NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxos import checks
+from jaxos import checks, limits
 from jaxos.aliases import AnyArray
 
 Number: TypeAlias = float | AnyArray
@@ -23,6 +23,8 @@ Dates: TypeAlias = int | Sequence[float] | np.ndarray
 """A count of evenly spaced dates, or a list of times in years."""
 
 _FLOAT32_ERROR = 1e-6  # A matrix may have been computed in float32.
+_MOST_TABLE_ENTRIES = 2**22
+_MOST_FACTORED = 2**10  # The rows of a matrix that takes under a second to factor.
 
 
 class Domain(NamedTuple):
@@ -96,8 +98,19 @@ def number(
     return checked
 
 
+def check_table(what: str, *shape: int) -> None:
+    """Refuse a table that is too large to build. `what` names the arguments behind its `shape`."""
+    limits.check_count(math.prod(shape), f"numbers in a table for {what}", _MOST_TABLE_ENTRIES)
+
+
+def check_factored(count: int, what: str) -> None:
+    """Refuse more times than the covariance of their moves can be factored for."""
+    limits.check_count(count, what, _MOST_FACTORED)
+
+
 def semidefinite(name: str, value: Numbers, size: int) -> Number:
     """A symmetric, positive semidefinite matrix."""
+    check_table(name, size, size)
     checked = array(name, value)
     if np.shape(checked) != (size, size):
         raise ValueError(
@@ -138,6 +151,7 @@ class Schedule(NamedTuple):
 
 
 def even_fractions(steps: int) -> tuple[float, ...]:
+    limits.check_count(steps, "dates", limits.MOST_LISTED_DATES)
     return tuple((np.arange(steps + 1) / steps).tolist())
 
 
@@ -147,6 +161,7 @@ def schedule(dates: Dates, maturity: Number) -> Schedule:
     maturity = number("maturity", maturity, POSITIVE)
     if not isinstance(dates, Sequence) and np.ndim(dates) == 0:
         return Schedule(even_fractions(checks.integer("dates", dates)), maturity)
+    limits.check_count(len(cast(Sized, dates)), "dates", limits.MOST_LISTED_DATES)
     checked = array("dates", dates, NON_NEGATIVE)
     if checks.is_traced(checked) or not _is_rising(checked) or not np.any(checked):
         raise ValueError(

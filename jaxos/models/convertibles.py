@@ -86,7 +86,8 @@ def _terms(
     puts = schedules.years("puts", puts)
     schedules.check_no_later("calls", calls, payments[-1])
     schedules.check_no_later("puts", puts, payments[-1])
-    conversions = np.linspace(0, payments[-1], checks.integer("dates", dates) + 1).tolist()
+    schedules.check_count(checks.integer("dates", dates), "dates")
+    conversions = np.linspace(0, payments[-1], dates + 1).tolist()
     if call_start is None:
         times = schedules.merged(payments, calls, puts, conversions)
     else:

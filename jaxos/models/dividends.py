@@ -6,19 +6,21 @@ cash out. All times are fractions of the maturity.
 """
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxos import limits
 from jaxos.aliases import Date
-from jaxos.models import grid
+from jaxos.models import arguments, grid
 from jaxos.models.arguments import NON_NEGATIVE, Number, Numbers
 from jaxos.models.parameters import Parameters, Params
 
 SAME_TIME = 1e-7  # Times that are closer than this are one time.
+_MOST_PIECES = 512  # Each is written out in the program.
+_SIZES = "dates, monitoring and cash_dividends"
 
 
 class Cuts(NamedTuple):
@@ -49,19 +51,17 @@ def declare_cash_dividends(
 @functools.lru_cache(maxsize=64)
 def cuts(fractions: tuple[float, ...], dividends: tuple[float, ...], monitoring: int = 1) -> Cuts:
     """The steps between `fractions`, cut into `monitoring` even pieces and again at `dividends`."""
-    closes = []
-    rows = []
-    for start, end in itertools.pairwise(fractions):
-        even = np.linspace(start, end, monitoring + 1)
-        row = even.tolist()
-        for time in dividends:
-            if start < time < end and np.abs(np.array(row) - time).min() > SAME_TIME:
-                row.append(time)
-        closes.append(even)
-        rows.append(np.sort(row))
-    size = max(map(len, rows))
-    edges = np.array([np.pad(row, (0, size - len(row)), mode="edge") for row in rows])
-    watched = [np.isin(row[1:], even) for row, even in zip(edges, closes, strict=True)]
+    steps = len(fractions) - 1
+    arguments.check_table(_SIZES, steps, monitoring, max(len(dividends), 1))
+    closes = np.linspace(fractions[:-1], fractions[1:], monitoring + 1, axis=1)
+    cut_rows = _rows_with_dividends(closes, dividends)
+    pieces = max(map(len, cut_rows.values()), default=monitoring + 1) - 1
+    arguments.check_table(_SIZES, steps, pieces, max(len(dividends), 1))
+    if dividends:
+        limits.check_count(pieces, "pieces in a step that has cash_dividends", _MOST_PIECES)
+    edges = np.pad(closes, ((0, 0), (0, pieces - monitoring)), mode="edge")
+    for step, row in cut_rows.items():
+        edges[step, : len(row)] = row
 
     # Each dividend belongs to the one piece whose start is nearest. One on or after the last date
     # comes after the last exercise, and belongs to none.
@@ -71,9 +71,23 @@ def cuts(fractions: tuple[float, ...], dividends: tuple[float, ...], monitoring:
     return Cuts(
         edges=edges,
         elapsed=edges[:, 1:] - edges[:, :1],
-        watched=np.array(watched),
+        watched=np.isin(edges[:, 1:], closes),
         paid=paid.astype(float),
     )
+
+
+def _rows_with_dividends(
+    closes: Float[np.ndarray, "steps monitoring+1"], dividends: tuple[float, ...]
+) -> dict[int, Float[np.ndarray, " edges"]]:
+    """The edges of each step in which a dividend falls between the `closes`."""
+    rows: dict[int, np.ndarray] = {}
+    for time in dividends:
+        step = int(np.searchsorted(closes[:, -1], time))
+        if step < len(closes):
+            row = rows.get(step, closes[step])
+            if np.abs(row - time).min() > SAME_TIME:
+                rows[step] = np.sort(np.append(row, time))
+    return rows
 
 
 def after_dividends(

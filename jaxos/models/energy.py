@@ -8,12 +8,12 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxos import checks
+from jaxos import checks, limits
 from jaxos.aliases import Date, Tree
 from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Domain, Number
 from jaxos.models.parameters import Parameters, Params, entry
 from jaxos.models.parts import Payoff, Process, compose, last_date
-from jaxos.problem.moves import check_size
+from jaxos.problem.moves import MOST_MODES
 from jaxos.problem.noise import Normal
 from jaxos.problem.problem import Partial
 from jaxos.problem.switching import Switching, multiple
@@ -140,7 +140,7 @@ def storage(
     ((0, 0), (0, 1), (1, 0), (1, 1))
     """
     capacity = checks.integer("capacity", capacity)
-    check_size(3 * capacity, "moves")
+    limits.check_count(capacity + 1, "modes, one for each level of the store", MOST_MODES)
     moves = [
         (held, kept)
         for held in range(capacity + 1)

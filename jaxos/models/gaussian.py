@@ -169,6 +169,7 @@ def fractional_brownian(hurst: Number, steps: int = 100) -> Process:
     100
     """
     steps = checks.integer("steps", steps)
+    arguments.check_table("steps", steps, steps)
     params = Parameters()
     params.number("hurst", hurst, HURST)
     return _process(Partial(_zeros, steps + 1), Partial(_fractional_news, steps), steps, params)

@@ -7,13 +7,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxos.aliases import AnyArray, Date
+from jaxos.models import arguments
 from jaxos.models.curve import Times, integral
 from jaxos.models.parameters import Params
 
 
+def rows_are_alike(table: np.ndarray) -> bool:
+    return np.allclose(table, table[0], rtol=1e-12, atol=0)
+
+
 def row(table: np.ndarray, index: Date) -> Array:
     """`table[index]` for a traced index. A table whose rows are all alike needs no look-up."""
-    if np.allclose(table, table[0], rtol=1e-12, atol=0):
+    if rows_are_alike(table):
         return jnp.asarray(table[0])
     return jnp.asarray(table)[index]
 
@@ -29,7 +34,9 @@ def discount(fractions: tuple[float, ...], curve: Times, t: Date, p: Params) -> 
     return jnp.exp(-integral(curve, p["rate"], 0.0, p["maturity"] * fraction_at(fractions, t)))
 
 
-def principal_factor(covariance: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+def principal_factor(
+    covariance: Float[np.ndarray, "*steps n n"],
+) -> Float[np.ndarray, "*steps n n"]:
     """The matrix that takes independent normals to ones with `covariance`, widest moves first.
 
     Sobol points are most even in their first coordinates, so this order makes the means of inner
@@ -37,13 +44,14 @@ def principal_factor(covariance: Float[np.ndarray, "n n"]) -> Float[np.ndarray, 
     """
     variances, directions = np.linalg.eigh(covariance)
     # An eigenvector's sign depends on the platform, and the paths for a key must not.
-    directions = directions * np.where(directions[-1] < 0, -1, 1)
-    return (directions * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
+    directions = directions * np.where(directions[..., -1:, :] < 0, -1, 1)
+    return (directions * np.sqrt(np.maximum(variances, 0))[..., None, :])[..., ::-1]
 
 
-def brownian_factor(times: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
+def brownian_factor(times: Float[np.ndarray, "*steps n"]) -> Float[np.ndarray, "*steps n n"]:
     """The `principal_factor` of Brownian motion at `times`."""
-    return principal_factor(np.minimum.outer(times, times))
+    arguments.check_table("dates, monitoring and substeps", times.size, times.shape[-1])
+    return principal_factor(np.minimum(times[..., None], times[..., None, :]))
 
 
 @functools.cache

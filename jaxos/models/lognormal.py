@@ -43,11 +43,13 @@ class Motion:
 
 @functools.lru_cache(maxsize=64)
 def _brownian_factors(motion: Motion) -> Float[np.ndarray, "steps pieces pieces"]:
-    return np.array([grid.brownian_factor(times) for times in motion.cuts.elapsed])
+    elapsed = motion.cuts.elapsed
+    return grid.brownian_factor(elapsed[:1] if grid.rows_are_alike(elapsed) else elapsed)
 
 
 def _dropped(motion: Motion) -> Float[np.ndarray, "steps pieces drops"]:
     """1 where the drop has come in this step, by the end of the piece."""
+    arguments.check_table("dates, monitoring and drops", motion.cuts.edges.size, len(motion.drops))
     edges = motion.cuts.edges[..., None]
     drops = np.array(motion.drops)
     after_start = drops > edges[:, :1] + dividends.SAME_TIME
@@ -214,6 +216,8 @@ def geometric_brownian(
         dim = checks.integer("dim", dim)
     schedule = arguments.schedule(dates, maturity)
     maturity = schedule.maturity
+    monitoring = checks.integer("monitoring", monitoring)
+    arguments.check_factored(monitoring, "times of monitoring in a step")
     params = Parameters()
     curves = declare_market(params, spot, rate, dividend, vol, dim)
     if dim is not None:
@@ -225,7 +229,7 @@ def geometric_brownian(
         curves=curves,
         dividends=dividends.declare_cash_dividends(params, cash_dividends, maturity),
         drops=params.events("drops", drops, maturity, _DROP),
-        monitoring=checks.integer("monitoring", monitoring),
+        monitoring=monitoring,
     )
     joint_checks = hold_maturity(params, listed_dates=schedule.listed)
     if np.ndim(params.values.get("correlation", 0)):

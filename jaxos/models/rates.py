@@ -193,6 +193,7 @@ def libor(
     Normal(shape=(3,))
     """
     periods = schedules.periods("end", end, per_year)
+    arguments.check_factored(periods, "periods of forward rates")
     model = _Libor(
         periods=periods,
         tenor=1 / per_year,

@@ -137,6 +137,7 @@ def rough_bergomi(
     )
     params.number("hurst", hurst, HURST)
     params.number("eta", eta, NON_NEGATIVE)
+    arguments.check_table("dates and substeps", schedule.steps, market.substeps, market.substeps)
     joint_checks = hold_maturity(params)
     return Process(
         init=Partial(_init, schedule.steps * market.substeps),

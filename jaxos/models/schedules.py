@@ -4,7 +4,9 @@ A contract's payments and its rights of exercise have separate lists of times. T
 have a date at each of them, and may have more.
 """
 
+import bisect
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxos import checks
+from jaxos import checks, limits
 from jaxos.aliases import Date
 from jaxos.models import arguments
 from jaxos.models.arguments import NON_NEGATIVE
@@ -27,6 +29,11 @@ GivenYears: TypeAlias = float | Sequence[float] | np.ndarray
 
 PAR = 100  # The principal of a bond, and the usual notional of a swap.
 SAME_TIME = 1e-4  # In years. It is under an hour, and lets 0.3333 stand for a third.
+_MOST_DATES = 2**15  # Of any one list. That is each day for 89 years.
+
+
+def check_count(count: float, name: str) -> None:
+    limits.check_count(count, f"{name} in a term sheet", _MOST_DATES)
 
 
 def years(name: str, value: GivenYears) -> Years:
@@ -35,6 +42,7 @@ def years(name: str, value: GivenYears) -> Years:
     times = np.atleast_1d(arguments.array(name, value, NON_NEGATIVE))
     if times.ndim != 1:
         raise ValueError(f"{name} must be a list of times in years, but has shape {times.shape}.")
+    check_count(len(times), name)
     (out_of_order,) = np.nonzero(np.diff(times) <= SAME_TIME)
     if out_of_order.size:
         place = out_of_order[0]
@@ -56,6 +64,7 @@ def check_no_later(name: str, times: Years, end: float) -> None:
 def periods(name: str, length: float, per_year: int, least: int = 1) -> int:
     """How many payment periods make `length` years."""
     count = checks.real(name, length) * checks.integer("per_year", per_year)
+    check_count(count, "periods")
     if not math.isclose(count, round(count), abs_tol=1e-6) or round(count) < least:
         raise ValueError(
             f"{name} must be a whole number of periods of 1/{per_year} year, at least {least}, "
@@ -71,29 +80,31 @@ def coupon_times(end: float, per_year: int) -> Years:
 def counted_back(start: float, end: float, per_year: int) -> Years:
     """`start`, and payments counted back from `end`. So only the first period can be short."""
     count = math.ceil((end - start - SAME_TIME) * per_year)
+    check_count(count, "periods")
     return (start, *(end - np.arange(count)[::-1] / per_year).tolist())
 
 
 def merged(*lists: Sequence[float]) -> list[float]:
     """Dates for a process: 0, and every time in `lists`. Of close times, the first given stays."""
     kept = [0.0]
-    for times in lists:
-        for time in times:
-            if np.abs(np.subtract(kept, time)).min() > SAME_TIME:
-                kept.append(time)
-    return sorted(kept)
+    for time in itertools.chain(*lists):
+        place = bisect.bisect(kept, time)
+        neighbours = kept[max(place - 1, 0) : place + 1]
+        if all(abs(time - neighbour) > SAME_TIME for neighbour in neighbours):
+            kept.insert(place, time)
+    return kept
 
 
 def dates_of(name: str, times: Years, process_times: Years) -> Int[np.ndarray, " times"]:
     """The date of the process at each of `times`."""
-    distances = np.abs(np.subtract.outer(np.array(times), process_times))
-    for time, distance in zip(times, distances.min(axis=1), strict=True):
-        if distance > SAME_TIME:
-            raise ValueError(
-                f"The process has no date at {time:g} years, which is one of the {name}. "
-                "Its dates must include every payment and every exercise."
-            )
-    return distances.argmin(axis=1)
+    known = np.array(process_times)
+    nearest = np.searchsorted((known[:-1] + known[1:]) / 2, times)
+    for time in np.array(times)[np.abs(known[nearest] - times) > SAME_TIME]:
+        raise ValueError(
+            f"The process has no date at {time:g} years, which is one of the {name}. "
+            "Its dates must include every payment and every exercise."
+        )
+    return nearest
 
 
 def check_even(times: Years) -> None:

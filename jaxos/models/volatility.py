@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Date
-from jaxos.models import dividends, grid
+from jaxos.models import arguments, dividends, grid
 from jaxos.models.arguments import CORRELATION, NON_NEGATIVE, POSITIVE, Number, Numbers, Schedule
 from jaxos.models.curve import Curve, Curves, integral
 from jaxos.models.dividends import Cuts
@@ -51,6 +51,7 @@ def declare_market(
     schedule: Schedule,
     substeps: int,
 ) -> Market:
+    arguments.check_factored(substeps, "substeps")
     params.number("spot", spot, POSITIVE)
     params.curve("rate", rate)
     if dividend is not None:
@@ -107,6 +108,8 @@ class _Interpolation(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _interpolation(market: Market) -> _Interpolation:
+    shape = (market.cuts.shares.size, market.cuts.pieces, market.substeps)
+    arguments.check_table("dates, substeps and cash_dividends", *shape)
     position = market.cuts.shares[..., None] * market.substeps
     weights = np.clip(position - np.arange(market.substeps), 0, 1)
     # A bridge over a unit of time has the covariance min(u, v) - u v, and those of two substeps
@@ -117,7 +120,7 @@ def _interpolation(market: Market) -> _Interpolation:
     return _Interpolation(
         weights=weights,
         inside=((weights > 0) & (weights < 1)).astype(float),
-        bridges=np.array([grid.principal_factor(matrix)[:, :-1] for matrix in covariances]),
+        bridges=grid.principal_factor(covariances)[..., :-1],
     )
 
 

@@ -4,22 +4,23 @@ At each date a plan makes one move, from its mode to the next. After the last da
 of the modes that the user gave as `end`, if any were given.
 """
 
-import collections
 import functools
-from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxos import limits
 from jaxos.aliases import Date
-from jaxos.limits import TooExpensive
 
-_MOST_MOVES = 2**20
+MOST_MOVES = 2**20
 """Each move is a row in every batch of inner samples."""
 
-_MOST_MODES_TIMES_DATES = 2**28
+MOST_MODES = 2**16
+"""Where the library lists the moves itself, as for rights or a store."""
+
+_MOST_MODES_TIMES_DATES = 2**26
 """Limits the size of `Moves.viable`."""
 
 _NO_MOVE = -1
@@ -106,64 +107,47 @@ class Moves(NamedTuple):
         return can_finish & (jnp.asarray(self.allowed)[t] | ~self.restricted)
 
 
-def check_size(count: int, what: str, most: int = _MOST_MOVES) -> None:
-    """Refuse a table of `count` entries, before it is built."""
-    if count > most:
-        raise TooExpensive(
-            f"There are too many modes for the memory: {count:,} {what}, "
-            f"where the limit is {most:,}."
-        )
-
-
-def _as_columns(lists: list[list[int]]) -> Int[np.ndarray, "longest modes"]:
-    """A list for each mode as the columns of a table. A short one repeats its first entry."""
-    longest = max(map(len, lists))
-    check_size(longest * len(lists), "moves, if each mode had as many as the busiest")
-    padded = []
-    for entries in lists:
-        filler = entries[0] if entries else _NO_MOVE
-        padded.append(entries + [filler] * (longest - len(entries)))
-    return np.array(padded, np.int32).T
+def _as_columns(
+    entries: Int[np.ndarray, " entries"], owners: Int[np.ndarray, " entries"], modes: int
+) -> Int[np.ndarray, "longest modes"]:
+    """Each mode's entries in their order, as a column. A short column repeats its first entry."""
+    counts = np.bincount(owners, minlength=modes)
+    longest = int(counts.max())
+    limits.check_count(longest * modes, "moves if all modes had as many as the busiest", MOST_MOVES)
+    rows = np.arange(longest)[:, None]
+    places = (np.cumsum(counts) - counts)[None] + np.where(rows < counts[None], rows, 0)
+    by_owner = entries[np.argsort(owners, kind="stable")]
+    return np.where(counts[None] > 0, by_owner.take(places, mode="clip"), _NO_MOVE).astype(np.int32)
 
 
 def _checked_labels(
-    pairs: tuple[tuple[int, int], ...], start: int, end: Iterable[int] | None
-) -> list[int]:
+    pairs: Int[np.ndarray, "moves 2"], start: int, end: tuple[int, ...] | None
+) -> Int[np.ndarray, " modes"]:
     """Every mode that is named, in rising order."""
-    with_moves = {mode for mode, _ in pairs}
-    labels = with_moves | {start} | {next_mode for _, next_mode in pairs}
-    if labels != with_moves:
-        stuck = min(labels - with_moves)
+    labels = np.unique(pairs[:, 0])
+    for stuck in np.setdiff1d(np.union1d(pairs[:, 1], [start]), labels):
         raise ValueError(
             f"Mode {stuck} has no move. If it is there to stay, add ({stuck}, {stuck}) to moves."
         )
-    if unknown := set(end or ()) - labels:
-        raise ValueError(f"end names the mode {min(unknown)}, which is in none of the moves.")
-    return sorted(labels)
+    for unknown in np.setdiff1d(end or (), labels):
+        raise ValueError(f"end names the mode {unknown}, which is in none of the moves.")
+    return labels
 
 
 def _targets(
-    pairs: tuple[tuple[int, int], ...], labels: list[int]
+    pairs: Int[np.ndarray, "moves 2"], labels: Int[np.ndarray, " modes"]
 ) -> Int[np.ndarray, "degree modes"]:
-    index = {label: i for i, label in enumerate(labels)}
-    leaving: dict[int, list[int]] = collections.defaultdict(list)
-    for mode, next_mode in pairs:
-        if next_mode == mode:  # Staying comes first, and so wins a tie.
-            leaving[mode].insert(0, index[next_mode])
-        else:
-            leaving[mode].append(index[next_mode])
-    return _as_columns([leaving[label] for label in labels])
+    modes, next_modes = np.searchsorted(labels, pairs).T
+    order = np.argsort(next_modes != modes, kind="stable")  # Staying is first, and so wins a tie.
+    return _as_columns(next_modes[order], modes[order], len(labels))
 
 
 def _sources(targets: Int[np.ndarray, "degree modes"]) -> Int[np.ndarray, "arrivals modes"]:
     """For each mode, the moves that lead to it, as indices into the flattened `targets`."""
-    _, modes = targets.shape
-    arriving: list[list[int]] = [[] for _ in range(modes)]
-    for (move, mode), target in np.ndenumerate(targets):
-        is_filler = move > 0 and target == targets[0, mode]
-        if not is_filler:
-            arriving[target].append(move * modes + mode)
-    return _as_columns(arriving)
+    is_filler = targets == targets[:1]
+    is_filler[0] = False
+    moves = np.flatnonzero(~is_filler)
+    return _as_columns(moves, targets.ravel()[moves], modes=targets.shape[1])
 
 
 def _viable(
@@ -190,10 +174,12 @@ def tabulate(
     rights: Rights | None,
 ) -> Moves:
     """The tables for the moves `pairs`. It refuses moves that leave no plan."""
-    label_list = _checked_labels(pairs, start, end)
-    check_size(len(label_list) * steps, "modes times dates", _MOST_MODES_TIMES_DATES)
-    labels = np.array(label_list, np.int32)
-    targets = _targets(pairs, label_list)
+    table = np.array(pairs, np.int32)
+    labels = _checked_labels(table, start, end)
+    limits.check_count(steps, "steps with modes", limits.MOST_LISTED_DATES)
+    limits.check_count(len(labels) * steps, "modes times dates", _MOST_MODES_TIMES_DATES)
+    first = int(np.searchsorted(labels, start))
+    targets = _targets(table, labels)
 
     restricted = np.zeros(targets.shape, bool)
     allowed = np.ones(steps + 1, bool)
@@ -203,16 +189,16 @@ def tabulate(
         if rights.dates is not None:
             allowed = np.isin(np.arange(steps + 1), rights.dates)
 
-    ends = label_list if end is None else list(end)
+    ends = labels.tolist() if end is None else list(end)
     viable = _viable(targets, restricted, allowed, may_end=np.isin(labels, ends))
-    if not viable[0, label_list.index(start)]:
+    if not viable[0, first]:
         raise ValueError(
             f"No plan can reach end={ends} from start={start} in the {steps + 1} moves of the "
             f"dates 0 to {steps}."
         )
     return Moves(
         labels=labels,
-        start=label_list.index(start),
+        start=first,
         targets=targets,
         sources=_sources(targets),
         viable=viable,

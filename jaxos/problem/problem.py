@@ -1,7 +1,7 @@
 """`Problem`: the whole contract between a user and the library."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sized
 from typing import Any, Self, TypeAlias
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Bool
 
-from jaxos import checks
+from jaxos import checks, limits
 from jaxos.aliases import Date, Tree
 from jaxos.problem.noise import Noise, Normal, check_noise, frozen
 from jaxos.problem.ranges import GivenRanges, checked_ranges
@@ -170,6 +170,8 @@ def _checked_stop_at(stop_at: Iterable[int], steps: int | None) -> tuple[int, ..
         raise ValueError("stop_at needs a last date. With steps=None, every date allows stopping.")
     if not isinstance(stop_at, Iterable):
         raise TypeError(f"stop_at must be a list of dates, but got {checks.describe(stop_at)}.")
+    if isinstance(stop_at, Sized):
+        limits.check_count(len(stop_at), "dates in stop_at", limits.MOST_LISTED_DATES)
     dates = {checks.integer("Each date in stop_at", t, least=0, most=steps) for t in stop_at}
     return tuple(sorted(dates))
 

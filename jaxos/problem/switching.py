@@ -10,9 +10,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from jaxos import checks
+from jaxos import checks, limits
 from jaxos.aliases import Date, Tree
-from jaxos.problem.moves import Moves, Rights, check_size, tabulate
+from jaxos.problem.moves import MOST_MODES, MOST_MOVES, Moves, Rights, tabulate
 from jaxos.problem.noise import Noise, Normal
 from jaxos.problem.problem import (
     Check,
@@ -89,8 +89,7 @@ class Switching(Contract):
 
 
 def _checked_mode(name: str, mode: object) -> int:
-    int32 = np.iinfo(np.int32)
-    return checks.integer(name, mode, least=int32.min, most=int32.max)
+    return checks.integer(name, mode, least=-(2**31), most=2**31 - 1)  # It is held in int32.
 
 
 def _checked_moves(moves: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
@@ -99,7 +98,7 @@ def _checked_moves(moves: Iterable[tuple[int, int]]) -> tuple[tuple[int, int], .
         raise TypeError(
             f"moves must be a list of pairs (mode, next_mode), but got {checks.describe(moves)}."
         )
-    check_size(len(pairs), "moves")
+    limits.check_count(len(pairs), "moves between modes", MOST_MOVES)
     distinct = {
         (_checked_mode("Each mode", mode), _checked_mode("Each mode", next_mode))
         for mode, next_mode in pairs
@@ -163,6 +162,7 @@ def _checked_rights(problem: Problem, steps: int, rights: int, wait: int, at_lea
     rights = checks.integer("rights", rights)
     wait = min(checks.integer("wait", wait), steps + 1)
     at_least = checks.integer("at_least", at_least, least=0, most=rights)
+    limits.check_count(steps, "steps with modes", limits.MOST_LISTED_DATES)
     dates = tuple(np.flatnonzero(allowed_dates(problem)).tolist())
     room = _most_stops(dates, wait)
     if at_least > room:
@@ -171,7 +171,7 @@ def _checked_rights(problem: Problem, steps: int, rights: int, wait: int, at_lea
             f"only {room} stops that are {wait} apart."
         )
     most_stops = min(rights, room)
-    check_size(most_stops * wait, "modes, one for each right and date of waiting")
+    limits.check_count(most_stops * wait, "modes, one for each right and date to wait", MOST_MODES)
     return Rights(
         count=rights,
         most_stops=most_stops,
