@@ -4,6 +4,7 @@ Every process writes, since hosts need not share a disk.
 """
 
 import contextlib
+import errno
 import glob
 import os
 import posixpath
@@ -70,6 +71,7 @@ def _locate(path: str) -> tuple["AbstractFileSystem | None", str]:
         return None, path
     try:
         import fsspec
+        from fsspec.implementations.cached import CachingFileSystem
         from fsspec.implementations.local import LocalFileSystem
 
         system, inside = fsspec.core.url_to_fs(path)
@@ -78,6 +80,9 @@ def _locate(path: str) -> tuple["AbstractFileSystem | None", str]:
             f"{path} is a URL, which needs fsspec and its driver: pip install fsspec, "
             f"and gcsfs for gs:// or s3fs for s3://. ({error})"
         ) from error
+    # A cache would go on giving a file's first content after it has been replaced.
+    while isinstance(system, CachingFileSystem):
+        system = system.fs
     if isinstance(system, LocalFileSystem):
         return None, inside
     return system, inside
@@ -108,6 +113,8 @@ def _replace_on_disk(target: Path, content: bytes) -> None:
 
 
 def _replace_remotely(system: "AbstractFileSystem", target: str, content: bytes) -> None:
+    if system.isdir(target):  # `mv` would put the draft inside it.
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
     folder, name = posixpath.split(target)
     draft = posixpath.join(folder, f"{_GLOB_CHARACTERS.sub('_', name)}.{_random_tag()}.tmp")
     try:
