@@ -17,7 +17,7 @@ from typing import NamedTuple, NoReturn, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct, lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Bool, Shaped
 
@@ -213,13 +213,58 @@ def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
     )
 
 
+def _is_wide(dtype: np.dtype) -> bool:
+    return dtype.itemsize == 8
+
+
+def _as_words(leaf: Array) -> Array:
+    if not _is_wide(leaf.dtype):
+        return leaf
+    bits = lax.bitcast_convert_type(leaf, np.uint64)
+    return jnp.stack([bits, bits >> 32], axis=-1).astype(np.uint32)
+
+
+def _from_words(words: Array, like: ShapeDtypeStruct) -> Array:
+    if not _is_wide(like.dtype):
+        return words
+    low, high = jnp.unstack(words.astype(np.uint64), axis=-1)
+    return lax.bitcast_convert_type(low | high << 32, like.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InWords:
+    """A callback whose 64-bit numbers travel as pairs of 32-bit words, on a last axis.
+
+    JAX would round them otherwise: a callback's thread does not see `with jax.enable_x64()`.
+    """
+
+    function: Callable[[Tree], Rows]
+    dtypes: tuple[np.dtype, ...]  # Of the leaves of its argument.
+
+    def __call__(self, words: Tree) -> Rows:
+        leaves, structure = jax.tree.flatten(words)
+        given = [
+            np.ascontiguousarray(leaf).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(leaf)
+            for leaf, dtype in zip(leaves, self.dtypes, strict=True)
+        ]
+        results = self.function(jax.tree.unflatten(structure, given))
+        return [x[..., None].view(np.uint32) if _is_wide(x.dtype) else x for x in results]
+
+
 def _callback(
-    function: Callable[..., Rows], result: Layout, vmap_method: str, *arguments: Tree
+    function: Callable[[Tree], Rows], result: Layout, vmap_method: str, argument: Tree
 ) -> Tree:
-    """`function(*arguments)` on the host, whose leaves come back in the form of `result`."""
-    arguments = jax.tree.map(_refusing_derivatives, arguments)
-    leaves = jax.pure_callback(function, result.on_device(), *arguments, vmap_method=vmap_method)
-    return jax.tree.unflatten(result.structure, leaves)
+    """`function(argument)` on the host, whose leaves come back in the form of `result`."""
+    argument = jax.tree.map(lambda leaf: _refusing_derivatives(jnp.asarray(leaf)), argument)
+    in_words = _InWords(function, tuple(leaf.dtype for leaf in jax.tree.leaves(argument)))
+    shapes = result.on_device()
+    words = jax.pure_callback(
+        in_words,
+        [jax.eval_shape(_as_words, shape) for shape in shapes],
+        jax.tree.map(_as_words, argument),
+        vmap_method=vmap_method,
+    )
+    return jax.tree.unflatten(result.structure, map(_from_words, words, shapes))
 
 
 @contextlib.contextmanager
@@ -290,7 +335,6 @@ class _OnBatch:
     results: tuple[ShapeDtypeStruct, ...]
 
     def __call__(self, arguments: _Arguments) -> Rows:
-        arguments = jax.tree.map(np.asarray, arguments)
         rank = arguments.state[0].ndim - len(self.host.state.shapes[0])
         batch = np.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(arguments)))
         results = _faulty(self.results, paths=math.prod(batch))
@@ -343,4 +387,4 @@ class _OnParams:
             given = self.host.function(plain_params(params))
             leaves = self.host.result.leaves(name, given, batch=())
             _store(name, [leaf[None] for leaf in leaves], self.host.result, results, slice(None))
-        return [leaf[0] for leaf in results]
+        return [leaf[0, ...] for leaf in results]

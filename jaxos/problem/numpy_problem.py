@@ -19,7 +19,7 @@ from jaxos.problem.host import (
     plain_params,
     running_user_code,
 )
-from jaxos.problem.problem import Partial, Problem, StateFunction
+from jaxos.problem.problem import Check, Partial, Problem, StateFunction
 from jaxos.problem.ranges import GivenRanges
 from jaxos.problem.rehearsal import Visit
 
@@ -126,6 +126,7 @@ def from_numpy(
     ranges: GivenRanges | None = None,
     assume_finite: bool = False,
     paid: NumpyFunction | None = None,
+    check: Check | None = None,
 ) -> Problem:
     """A `Problem` from plain Python: NumPy, SciPy, Numba, QuantLib or anything else.
 
@@ -143,7 +144,7 @@ def from_numpy(
         running: `running(states, t, params)` is what each path receives for going on from `t`.
         cancel: `cancel(states, t, params)` is what each path receives if the other side stops.
         paid: `paid(states, t, params)` is the part of each path's reward that has changed hands.
-        steps, params, stop_at, minimize, discount, ranges, assume_finite: As in `Problem`.
+        steps, params, stop_at, minimize, discount, ranges, assume_finite, check: As in `Problem`.
 
     >>> import numpy as np
     >>> offers = jaxos.from_numpy(
@@ -175,4 +176,5 @@ def from_numpy(
         ranges=ranges,
         assume_finite=assume_finite,
         paid=None if paid is None else process.adopt("paid", paid),
+        check=check,
     )

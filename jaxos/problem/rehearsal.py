@@ -5,11 +5,12 @@ names the mistakes that would otherwise give a wrong interval in silence: random
 come from `rng`, and paths that are not independent.
 """
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -87,8 +88,51 @@ def walk(step: HostFunction, start: Rows, params: Tree) -> tuple[HostFunction, l
     """Follow a few paths from `start`, for as long as they are finite.
 
     It returns `step` with the dtypes that it leads to: `init=0` with a step that adds floats is a
-    float.
+    float, even if it adds them in place.
     """
+    try:
+        step, visits = _follow(step, start, params)
+    except TypeError:  # NumPy refuses to add floats to an array of integers in place.
+        integers = _integer_leaves(step)
+        for leaves in (*([leaf] for leaf in integers), integers):
+            with contextlib.suppress(Exception):
+                step, visits = _follow(_with_floats(step, leaves), start, params)
+                break
+        else:
+            raise
+    for leaf in _integer_leaves(step):
+        if _loses_fractions(step, leaf, start, params):
+            raise ValueError(
+                "step writes fractions into a part of the state that init made an integer, and "
+                "NumPy cuts them off. Write 36.0 for 36 in init, or round them in step."
+            )
+    return step, visits
+
+
+def _integer_leaves(step: HostFunction) -> list[int]:
+    return [leaf for leaf, dtype in enumerate(step.state.dtypes) if dtype.kind == "i"]
+
+
+def _with_dtypes(step: HostFunction, dtypes: Iterable[np.dtype]) -> HostFunction:
+    layout = step.state._replace(dtypes=tuple(dtypes))
+    return dataclasses.replace(step, state=layout, result=layout)
+
+
+def _with_floats(step: HostFunction, leaves: list[int]) -> HostFunction:
+    dtypes = enumerate(step.state.dtypes)
+    return _with_dtypes(step, (np.dtype(float) if i in leaves else dtype for i, dtype in dtypes))
+
+
+def _loses_fractions(step: HostFunction, leaf: int, start: Rows, params: Tree) -> bool:
+    """Whether an integer `leaf` of the state would not stay whole as a float."""
+    try:
+        _, visits = _follow(_with_floats(step, [leaf]), start, params)
+    except Exception:  # The step needs an integer there, as for an index.
+        return False
+    return any((visit.states[leaf] % 1).any() for visit in visits)
+
+
+def _follow(step: HostFunction, start: Rows, params: Tree) -> tuple[HostFunction, list[Visit]]:
     dates: Sequence[int | None] = [None] * _DATES_WITH_NO_LAST
     if step.dates is not None:
         dates = step.dates[:_MOST_DATES]
@@ -96,8 +140,7 @@ def walk(step: HostFunction, start: Rows, params: Tree) -> tuple[HostFunction, l
     for seed, t in enumerate(dates):
         states = _stepped(step, visits[-1].states, t, params, seed)
         dtypes = map(np.promote_types, step.state.dtypes, (leaf.dtype for leaf in states))
-        layout = step.state._replace(dtypes=tuple(dtypes))
-        step = dataclasses.replace(step, state=layout, result=layout)
+        step = _with_dtypes(step, dtypes)
         if not all(np.isfinite(leaf).all() for leaf in states):
             break  # The first call on the problem names this fault.
         visits.append(Visit(t=t, states=states))

@@ -170,6 +170,32 @@ def test_a_pytree_state_keeps_its_dtypes_and_each_mapped_case_gets_its_params():
     np.testing.assert_allclose(rewards[:, 1], [[1, 2, 3, 4], [1, 5, 9, 13]])
 
 
+@pytest.mark.slow
+def test_float64_set_for_one_thread_reaches_the_functions_and_comes_back_whole():
+    tiny = 1 + 2.0**-40
+    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64():
+        offers = walk(
+            lambda x, rng, t, p: 1 + 2.0**-30 * rng.random(len(x)),
+            reward=lambda x, t, p: (x - 1) * 2.0**30 * (p == tiny),
+            init=lambda p: p,
+            params=tiny,
+            steps=2,
+        )
+        assert holds(jaxos.solve(KEY, offers, rtol=0.01, confidence=SURE), uniform_optimum(2))
+
+
+def test_an_integer_start_is_a_float_if_the_step_scales_it_in_place():
+    def step(state, rng, t, p):
+        state["spot"] *= np.array([1.5, 0.25])[state["regime"]]
+        state["regime"] ^= 1
+        return state
+
+    problem = walk(step, lambda state, t, p: state["spot"], init={"spot": 36, "regime": 0})
+    states, rewards = jaxos.simulate(KEY, problem, paths=1)
+    assert rewards[0].tolist() == [36, 54, 13.5, 20.25]
+    assert states["regime"].dtype == np.int32
+
+
 class Outage(Exception):
     pass
 
@@ -234,6 +260,11 @@ def rarely_global(rng, n):
     return rng.normal(size=n) + (np.random.random(n) < 1e-9)
 
 
+def overwriting(x, rng, t, p):
+    x[:] = x * np.exp(0.1 * rng.normal(size=len(x)))
+    return x
+
+
 FOREIGN = "step draws from something other than its rng"
 SHARED = "step gives all paths the same draw"
 MISTAKES = [
@@ -254,6 +285,7 @@ MISTAKES = [
     ("step must give real numbers", lambda: walk(lambda x, rng, t, p: None)),
     (r"step\(states, rng, t, params\)", lambda: walk(lambda x, rng: x)),
     ("params must hold only real numbers", lambda: walk(params={"kind": "put"})),
+    ("writes fractions into a part", lambda: walk(overwriting, init=36)),
     ("init must hold at least one number", lambda: walk(init=None)),
     ("cannot be traced", lambda: jax.eval_shape(lambda x: walk(init=x), 0.0)),
 ]
