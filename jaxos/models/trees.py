@@ -99,7 +99,7 @@ def binomial_put(
     params.number("maturity", maturity, POSITIVE)
     paid_at = dividends.declare_cash_dividends(params, cash_dividends, params.values["maturity"])
     _check_chances(steps, params.values)
-    joint_checks = (*hold_maturity(params), Partial(_check_chances, steps))
+    joint_checks = hold_maturity(params)
     tree = _Binomial(steps, curves, paid_at)
     process = Process(
         init=Partial(entry, "spot"),

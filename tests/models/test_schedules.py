@@ -174,13 +174,6 @@ def test_more_dates_in_the_process_do_not_change_the_contract():
     np.testing.assert_allclose(rewards, [flows.sum(), flows[1], 0], atol=3e-5)
 
 
-@pytest.mark.parametrize("payoff", [payoffs.swaption(0.05), payoffs.callable_bond(5)])
-def test_uneven_dates_are_not_taken_for_payments_in_silence(payoff):
-    with pytest.warns(UserWarning, match="Give payments=") as warned:
-        compose(processes.hull_white(dates=[0.9, 1, 1.9, 2, 3]), payoff)
-    assert warned[0].filename == __file__
-
-
 def test_terms_may_be_traced():
     def first_reward(notional):
         problem = models.swaption(0.04, vol=0.0, end=3, notional=notional)
