@@ -102,10 +102,6 @@ def callable_bond(
     payments = schedules.coupon_times(end, per_year)
     if calls is None:
         first = _first_period(start, per_year, most=len(payments))
-        if np.size(puts) == 0 and np.allclose(np.diff(payments, prepend=0), 1 / per_year):
-            dates = np.arange(1, len(payments) + 1) / per_year
-            payoff = payoffs.callable_bond(coupon, price, first)
-            return compose(processes.hull_white(rate, reversion, vol, dates), payoff)
         calls = (0.0, *payments)[first:-1]
     elif not isinstance(start, Usual):
         raise ValueError("Give either start or calls, since each says when the calls begin.")

@@ -107,7 +107,6 @@ def _detection_step(
     """
     prior = state["posterior"] + (1 - state["posterior"]) * p["hazard"]
     signal = p["shift"] * jnp.sqrt(p["sensors"].astype(float))
-    # Saved checkpoints know the model by its program, so the comparison stays as a factor.
     reading = z[0] + signal * (z[1] < ndtri(jnp.minimum(prior, 1)))
     log_likelihood = signal * (reading - signal / 2)
     changed = prior * jnp.exp(jnp.clip(log_likelihood, -_MOST_LOG_LIKELIHOOD, _MOST_LOG_LIKELIHOOD))

@@ -154,10 +154,8 @@ def storage(
 
 
 def _output(spread: Array, was_on: Int[Array, ""], on: Int[Array, ""], t: Date, p: Params) -> Array:
-    # Saved checkpoints know the model by its program, so the comparisons stay as factors.
-    return _discount(t, p) * (
-        on * spread - p["start_cost"] * (on > was_on) - p["stop_cost"] * (on < was_on)
-    )
+    cost_of_change = jnp.where(on == 1, p["start_cost"], p["stop_cost"])
+    return _discount(t, p) * (on * spread - jnp.where(on == was_on, 0, cost_of_change))
 
 
 def power_plant(

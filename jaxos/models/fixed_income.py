@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxos import checks
 from jaxos.aliases import Date, Tree
-from jaxos.models import regular_rates, schedules
+from jaxos.models import schedules
 from jaxos.models.arguments import NON_NEGATIVE, Numbers
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Payoff, Process, last_date, observed
@@ -99,7 +99,7 @@ def _payer_swap(
     A floating payment is worth the notional at the start of its period, less the same at the end.
     """
     is_entered = jnp.arange(len(periods.lengths)) >= first
-    notionals = jnp.where(is_entered, _by_period(periods, p["notional"]), 0)
+    notionals = jnp.where(is_entered, _by_period(periods, p.get("notional", PAR)), 0)
     fixed = notionals * _by_period(periods, p["strike"]) * periods.lengths
     flows = jnp.diff(notionals, prepend=0, append=0) - jnp.pad(fixed, (1, 0))
     # The flows are spread over the dates, since picking bonds would be work for every path.
@@ -152,13 +152,10 @@ def exercise_times(payments: Years, notice: float, exercises: GivenYears | None)
     return times
 
 
-def _is_one_number(value: Numbers) -> bool:
-    return not isinstance(value, Sequence) and np.ndim(value) == 0
-
-
 def has_one_rate_on_par(strike: Numbers, notional: Numbers) -> bool:
     """Whether these are one strike and the default notional, which then stays out of `params`."""
-    return _is_one_number(strike) and isinstance(notional, int) and notional == PAR
+    is_one_strike = not isinstance(strike, Sequence) and np.ndim(strike) == 0
+    return is_one_strike and isinstance(notional, int) and notional == PAR
 
 
 def swaption(
@@ -207,18 +204,13 @@ def swaption(
         )
     params = Parameters()
     params.array("strike", strike)
-    if payments is None and has_one_rate_on_par(strike, notional):
-        reward = Partial(regular_rates.swaption_reward, 1 if payer else -1)
-        features = Partial(regular_rates.features, "strike", 1)
-    else:
+    if payments is not None or not has_one_rate_on_par(strike, notional):
         params.array("notional", notional, NON_NEGATIVE)
-        reward = Partial(_swaption_reward, terms)
-        features = Partial(_swaption_features, terms)
     return Payoff(
-        reward=reward,
+        reward=Partial(_swaption_reward, terms),
         params=params.values,
         ranges=params.ranges,
-        features=features,
+        features=Partial(_swaption_features, terms),
         first=terms.first if payments is None else 0,
         stop_at=Partial(_swaption_dates, terms),
     )
@@ -335,16 +327,13 @@ def callable_bond(
     params.array("price", price, NON_NEGATIVE)
     if bond.puts:
         params.array("put_price", put_price, NON_NEGATIVE)
-    has_schedule = payments is not None or calls is not None or bool(bond.puts)
-    is_regular = not has_schedule and _is_one_number(coupon) and _is_one_number(price)
-    regular_features = Partial(regular_rates.features, "coupon", PAR)
     return Payoff(
-        reward=regular_rates.called_bond if is_regular else Partial(_called, bond),
+        reward=Partial(_called, bond),
         cancel=Partial(_put, bond) if bond.puts else None,
         paid=Partial(_already_paid, bond),
         params=params.values,
         ranges=params.ranges,
-        features=regular_features if is_regular else Partial(_bond_features, bond),
+        features=Partial(_bond_features, bond),
         minimize=True,
         stop_at=Partial(_call_dates, bond),
     )

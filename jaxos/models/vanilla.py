@@ -85,8 +85,7 @@ def _option(
 def _digital(
     side: int, on: str, process: Process, level: Array, average: Tree, t: Date, p: Params
 ) -> Array:
-    # Saved checkpoints know the payoff by its program, so the comparison stays as a factor.
-    return process.discount(t, p) * (_excess(side, on, level, average, p) > 0)
+    return jnp.where(_excess(side, on, level, average, p) > 0, process.discount(t, p), 0.0)
 
 
 def _first_average(level: Array, p: Params) -> Array:
