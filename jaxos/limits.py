@@ -82,7 +82,9 @@ def check_memory(
 def check_count(count: float, what: str, most: int) -> None:
     """Refuse `count` things, before they are built. Nothing lifts this limit."""
     if count > most:
-        raise TooExpensive(f"There would be {magnitude(count)} {what}, and the limit is {most:,}.")
+        raise TooExpensive(
+            f"There are too many {what}: {magnitude(count)}, and the limit is {most:,}."
+        )
 
 
 def ceil_div(numerator: int, denominator: int) -> int:

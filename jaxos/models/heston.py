@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +27,9 @@ from jaxos.problem.problem import Partial
 # The scheme's draw is quadratic up to this ratio of its variance to its squared mean, and
 # exponential beyond. Both forms exist between 1 and 2.
 _SWITCHING_RATIO = 1.5
+# Against Heston's formula, these kept a European put's bias under 0.1% for a reversion up to 5.
+_LONGEST_SUBSTEP = 0.05  # In years.
+_FEWEST_IN_ALL = 8
 
 
 def _next_variance(variance: Array, z: Array, dt: Array, p: Params) -> tuple[Array, Array]:
@@ -108,6 +112,22 @@ def _features(state: dict[str, Array], t: Date, p: Params) -> Array:
     return state["variance"]
 
 
+def _usual_substeps(fractions: tuple[float, ...], maturity: Number) -> int:
+    """Enough for the longest step. A traced maturity counts as a year."""
+    years = 1 if checks.is_traced(maturity) else float(maturity)
+    in_all = max(years / _LONGEST_SUBSTEP, _FEWEST_IN_ALL)
+    return max(math.ceil(in_all * np.diff(fractions).max() - 1e-4), 2)
+
+
+def _check_substeps(market: Market, p: Params) -> None:
+    needed = _usual_substeps(market.fractions, p["maturity"])
+    if needed > market.substeps:
+        raise ValueError(
+            f"A maturity of {p['maturity']:g} needs {needed} substeps, and the model was made with "
+            f"{market.substeps}. Give it substeps, or make it for the longest maturity."
+        )
+
+
 def heston(
     spot: Number = 10,
     rate: Number | Curve = 0.1,
@@ -118,18 +138,21 @@ def heston(
     correlation: Number = 0.1,
     maturity: Number = Usual(0.25),  # noqa: B008
     dates: Dates = 10,
-    substeps: int = 2,
+    substeps: int | None = None,
     dividend: Number | Curve | None = None,
     cash_dividends: Numbers = (),
 ) -> Process:
     """Heston's model, with `substeps` steps of the variance between dates.
 
-    The state has `spot` and `variance`. Dates and dividends are as for `geometric_brownian`.
+    The state has `spot` and `variance`. Dates and dividends are as for `geometric_brownian`. By
+    default there are at least 2 substeps, and none is longer than 0.05 years or an eighth of the
+    maturity.
 
     >>> jaxos.models.processes.heston(spot=9.0).params["spot"]
     9.0
     """
     schedule = arguments.schedule(dates, maturity)
+    usual = _usual_substeps(schedule.fractions, schedule.maturity)
     params = Parameters()
     market = volatility.declare_market(
         params,
@@ -140,12 +163,14 @@ def heston(
         variance=variance,
         correlation=correlation,
         schedule=schedule,
-        substeps=checks.integer("substeps", substeps),
+        substeps=usual if substeps is None else checks.integer("substeps", substeps),
     )
     params.number("reversion", reversion, POSITIVE)
     params.number("long_variance", long_variance, POSITIVE)
     params.number("vol_of_vol", vol_of_vol, POSITIVE)
     joint_checks = hold_maturity(params, listed_dates=schedule.listed)
+    if substeps is None:
+        joint_checks += (Partial(_check_substeps, market),)
     return Process(
         init=_init,
         step=Partial(_step, market),

@@ -99,8 +99,6 @@ def basket_put(strike: Number = 100) -> Payoff:
 def heston_put(strike: Number = 10) -> Payoff:
     """A Bermudan put in Heston's model.
 
-    The bias of the time step lies outside the interval. At the defaults it is below 0.001.
-
     >>> finer = jaxos.models.heston_put(spot=9, substeps=8)
     """
     return payoffs.put(strike)

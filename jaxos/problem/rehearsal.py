@@ -237,6 +237,22 @@ class _Replay:
         return result
 
 
+def _check_paths_apart(replay: _Replay, states: Rows, t: int | None, noise: StepNoise) -> None:
+    """With the same draws, half of the paths must go where they went beside the others."""
+    half = PATHS // 2
+    whole = replay.step(states, t, noise)
+    part = replay.step([x[half:] for x in states], t, jax.tree.map(lambda x: x[half:], noise))
+    if not replay.used_bits and not _agree([leaf[half:] for leaf in whole], part):
+        raise _mixing_paths("step")
+
+
+def _mixing_paths(name: str) -> ValueError:
+    return ValueError(
+        f"{name} gives a path a result that depends on the other paths. Reduce over the state's "
+        "own axes, as in states.max(axis=1), and never over the first."
+    )
+
+
 def plan_draws(step: HostFunction, visits: list[Visit], params: Tree) -> DrawPlan:
     """Find the draws of `step` that the library can safely supply."""
     calls = [(before.states, after.t) for before, after in itertools.pairwise(visits)]
@@ -249,6 +265,9 @@ def plan_draws(step: HostFunction, visits: list[Visit], params: Tree) -> DrawPla
     for states, t in calls:
         if not _keeps_to_own_row(functools.partial(supplying.step, states, t), plan, rng):
             return DrawPlan()
+    if not supplying.used_bits:  # Else a path's draws depend on how many the others have made.
+        for index in _spread_out(visits[:-1]):
+            _check_paths_apart(_Replay(step, params, plan), *calls[index], _fresh_noise(plan, rng))
     return plan._replace(needs_key=supplying.used_bits)
 
 
@@ -259,10 +278,7 @@ def _check_at(function: HostFunction, visit: Visit, params: Tree) -> None:
     half = PATHS // 2
     part = function.call([leaf[half:] for leaf in visit.states], visit.t, params)
     if not _agree([leaf[half:] for leaf in whole], part):
-        raise ValueError(
-            f"{function.name} gives a path a result that depends on the other paths. Reduce over "
-            "the state's own axes, as in states.max(axis=1), and never over the first."
-        )
+        raise _mixing_paths(function.name)
 
 
 def check_function_of_state(function: HostFunction, visits: list[Visit], params: Tree) -> None:

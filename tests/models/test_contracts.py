@@ -6,8 +6,8 @@ import json
 import jax
 import numpy as np
 import pytest
-from known import KEY, SURE, holds
-from scipy import signal, special
+from known import KEY, SURE, holds, near
+from scipy import integrate, signal, special
 
 import jaxos
 from jaxos import models
@@ -102,7 +102,7 @@ def test_a_dividend_does_not_move_with_the_maturity(model):
     with pytest.raises(ValueError, match="the times of cash_dividends were laid out for"):
         longer.check(longer.params)
     assert problem.ranges["maturity"] == (problem.params["maturity"],) * 2
-    model().check(model().params | {"maturity": 2.0})
+    model().check(model().params | {"maturity": 0.1})
 
 
 PAYING = models.put(spot=40, dates=12, cash_dividends=[(0.6, 2)])
@@ -131,6 +131,7 @@ REFUSED_CASES = {
         models.callable_bond(**TWO_SIDED),
         {"price": 99},
     ),
+    "needs 10 substeps": (models.heston_put(), {"maturity": 5}),
     "Give a shift": (models.libor_swaption(end=2), {"rate": -0.01}),
     "a list of probabilities": (models.binomial_put(2), {"vol": 0.001}),
     "ones on its diagonal": (PAIR, {"correlation": np.eye(2) / 2}),
@@ -163,6 +164,33 @@ def test_a_problems_own_check_fails_one_case_and_spares_the_others():
     bad, good = jaxos.solve_many(KEY, offer, {"floor": [2, 0.5]}, rtol=0.01, confidence=SURE)
     assert "above every offer" in bad.note
     assert holds(good, 0.625)
+
+
+def heston_european_put(spot, strike, rate, variance, reversion, long_variance, vol, correlation):
+    """For a year, by Lewis's integral of the characteristic function."""
+
+    def integrand(u):
+        z = u - 0.5j
+        b = reversion - correlation * vol * 1j * z
+        d = np.sqrt(b**2 + vol**2 * (z**2 + 1j * z))
+        decay = np.exp(-d)
+        ratio = (b - d) / (b + d)
+        of_mean = (
+            reversion * long_variance * (b - d - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        )
+        of_start = variance * (b - d) * (1 - decay) / (1 - ratio * decay)
+        phase = 1j * u * (np.log(spot / strike) + rate)
+        return np.exp(phase + (of_mean + of_start) / vol**2).real / (u**2 + 0.25)
+
+    discounted = strike * np.exp(-rate)
+    return discounted - np.sqrt(spot * discounted) / np.pi * integrate.quad(integrand, 0, 200)[0]
+
+
+def test_few_dates_do_not_make_hestons_scheme_coarse():
+    problem = models.heston_put(maturity=1, dates=1)
+    european = jaxos.evaluate(KEY, problem, lambda state, t: t < 0, paths=2**17)
+    assert european.stderr < 0.005  # Two substeps would be 0.06 too low.
+    assert near(european, heston_european_put(10, 10, 0.1, 0.0625, 5, 0.16, 0.9, 0.1))
 
 
 UNEVEN = processes.hull_white(dates=[0.9, 1, 1.9, 2, 3])

@@ -33,6 +33,7 @@ STEADY_VARIANCE = {
         reversion=0.01,
         vol_of_vol=0.001,
         correlation=-0.9,
+        substeps=2,
         **dividends,
     ),
     "rough": lambda **dividends: processes.rough_bergomi(

@@ -13,10 +13,10 @@ from jaxos.models import processes
 
 HUGE = 50_000_000
 LINES = {
-    f"put --dates {HUGE}": "50,000,000 dates",
-    "max-call --dim 10000000": "10,000,000 random numbers in one step",
+    f"put --dates {HUGE}": "dates: 50,000,000",
+    "max-call --dim 10000000": "random numbers in one step: 10,000,000",
     "max-call --dim 100000000000": "random numbers in one step",
-    "convertible-bond --dates 100000 --call-start 1": "100,000 dates in a term sheet",
+    "convertible-bond --dates 100000 --call-start 1": "dates in a term sheet: 100,000",
     "put --dates 1000 --rights 500 --wait 2": "It has 1,000 modes",
     "put --dates 200000 --rights 100000": "modes, one for each right",
     f"merton-put --dates {HUGE}": "dates",
@@ -59,7 +59,7 @@ def test_the_command_refuses_it_and_names_the_size(line, capsys):
 DIVIDENDS = [(day / 1000, 0.01) for day in range(1, 1000)]
 PROBLEMS = {
     "times of monitoring": lambda: processes.geometric_brownian(monitoring=HUGE),
-    "50,000,000 dates": lambda: models.put(dates=range(1, HUGE + 1)),
+    "dates: 50,000,000": lambda: models.put(dates=range(1, HUGE + 1)),
     "table for dates, monitoring and cash": lambda: models.put(
         dates=100_000, cash_dividends=DIVIDENDS
     ),

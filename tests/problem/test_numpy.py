@@ -286,6 +286,10 @@ MISTAKES = [
     (r"step\(states, rng, t, params\)", lambda: walk(lambda x, rng: x)),
     ("params must hold only real numbers", lambda: walk(params={"kind": "put"})),
     ("writes fractions into a part", lambda: walk(overwriting, init=36)),
+    (
+        "step gives a path a result that depends on the other",
+        lambda: walk(lambda x, rng, t, p: np.maximum(add_normal(x, rng, t, p), x.mean())),
+    ),
     ("init must hold at least one number", lambda: walk(init=None)),
     ("cannot be traced", lambda: jax.eval_shape(lambda x: walk(init=x), 0.0)),
 ]
