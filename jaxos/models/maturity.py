@@ -13,7 +13,7 @@ from jaxos.problem.problem import Check, Partial
 
 def hold_maturity(params: Parameters, *, listed_dates: bool = False) -> tuple[Check, ...]:
     """Narrow the maturity's range to its value if any time is in years, and give its check."""
-    in_years = [name for name in ("cash_dividends", "drops") if name in params.values]
+    in_years: list[str] = [name for name in ("cash_dividends", "drops") if name in params.values]
     if listed_dates:
         in_years.append("dates")
     if not in_years:

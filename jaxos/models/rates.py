@@ -166,10 +166,12 @@ def _libor_bonds(
 
 
 def _check_shift(p: Params) -> None:
-    if not checks.is_traced(p) and np.min(p["rate"]) + p["shift"] <= 0:
+    if checks.is_traced(p):
+        return
+    least_rate = float(np.min(p["rate"]))
+    if least_rate + p["shift"] <= 0:
         raise ValueError(
-            "rate + shift is lognormal, so must be positive. "
-            f"Give a shift above {-np.min(p['rate']):g}."
+            f"rate + shift is lognormal, so must be positive. Give a shift above {-least_rate:g}."
         )
 
 
