@@ -11,6 +11,7 @@ from jaxos.aliases import Date
 from jaxos.kinds.checking import check_problem
 from jaxos.models import payoffs, processes
 from jaxos.models.arguments import NON_NEGATIVE, PROBABILITY, Domain, Number, Numbers
+from jaxos.models.checking import model_check
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import compose
 from jaxos.problem.noise import Normal, Uniform
@@ -160,6 +161,7 @@ def quickest_detection(
         noise=Normal(2),
         params=params.values,
         ranges=params.ranges,
+        check=model_check(params.ranges),
         minimize=True,
         features=_detection_features,
     )

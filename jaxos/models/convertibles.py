@@ -12,6 +12,7 @@ from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models import dividends, lognormal, schedules
 from jaxos.models.arguments import NON_NEGATIVE, PROBABILITY, Number, Numbers
+from jaxos.models.checking import model_check
 from jaxos.models.curve import Curve, decay_integral, integral, pieces
 from jaxos.models.lognormal import Motion
 from jaxos.models.parameters import Parameters, Params, entry
@@ -172,5 +173,5 @@ def convertible_bond(
         features=_share_price,
         running=Partial(_Convertible.running, bond),
         cancel=Partial(_Convertible.cancel, bond) if terms.calls else None,
-        check=Partial(BondTerms.check, terms),
+        check=model_check(params.ranges, Partial(BondTerms.check, terms)),
     )

@@ -18,7 +18,7 @@ from jaxos.models.arguments import (
     Number,
     Numbers,
 )
-from jaxos.models.parameters import Parameters, Params, entry
+from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.problem.laws import law_of
 from jaxos.problem.noise import Noise, Uniform, frozen
@@ -31,6 +31,10 @@ _ROW_SUM_ERROR = 1e-5
 def _discount(first: int, t: Date, p: Params) -> Array:
     """Dates up to `first` are not discounted."""
     return p["discount"] ** jnp.maximum(t - first, 0).astype(float)
+
+
+def _first_state(p: Params) -> Int[Array, ""]:
+    return jnp.asarray(p["start"], int)  # The cases of a book may give it as a float.
 
 
 def _chain_step(state: Int[Array, ""], u: Array, t: Date, p: Params) -> Int[Array, ""]:
@@ -54,6 +58,11 @@ def _check_transition(p: Params) -> None:
         )
 
 
+def _check_start(p: Params) -> None:
+    if p["start"] % 1:
+        raise ValueError(f"start must be the index of a state, but got {p['start']:g}.")
+
+
 def markov_chain(
     transition: Numbers, steps: int | None, start: int = 0, discount: Number = 1
 ) -> Process:
@@ -70,7 +79,7 @@ def markov_chain(
     params.integer("start", start, Domain(0, len(params.values["transition"]) - 1))
     params.discount(discount, steps)
     return Process(
-        init=Partial(entry, "start"),
+        init=_first_state,
         step=_chain_step,
         steps=None if steps is None else checks.integer("steps", steps),
         noise=_UNIFORM,
@@ -78,7 +87,7 @@ def markov_chain(
         ranges=params.ranges,
         discount=Partial(_discount, 0),
         features=_one_hot,
-        checks=(_check_transition,),
+        checks=(_check_transition, _check_start),
     )
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Int
 from jaxos import checks, limits
 from jaxos.aliases import Date, Tree
 from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Domain, Number
+from jaxos.models.checking import model_check
 from jaxos.models.parameters import Parameters, Params, entry
 from jaxos.models.parts import Payoff, Process, compose, last_date
 from jaxos.problem.moves import MOST_MODES
@@ -102,6 +103,7 @@ def _switching(
     moves: list[tuple[int, int]],
     end: list[int] | None = None,
 ) -> Switching:
+    ranges = {**process.ranges, **costs.ranges}
     return Switching(
         init=process.init,
         step=process.step,
@@ -109,7 +111,8 @@ def _switching(
         steps=last_date(process),
         noise=process.noise,
         params=process.params | costs.values,
-        ranges={**process.ranges, **costs.ranges},
+        ranges=ranges,
+        check=model_check(ranges),
         features=_state_itself,
         moves=moves,
         end=end,

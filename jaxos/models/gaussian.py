@@ -122,6 +122,7 @@ def gaussian(mean: Numbers, covariance: Numbers, start: Number | None = None) ->
     if len(shape) != 1 or shape == (0,):
         raise ValueError(f"mean must have one number for each date, but has shape {shape}.")
     (steps,) = shape
+    arguments.check_factored(steps, "dates in covariance")
     if checks.is_traced(covariance):
         raise TypeError(
             "covariance is factored in float64, so cannot be traced. "

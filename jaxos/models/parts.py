@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxos import checks
 from jaxos.aliases import Date, Tree
 from jaxos.models.arguments import Number
+from jaxos.models.checking import model_check
 from jaxos.models.parameters import Params
 from jaxos.problem.noise import Noise
 from jaxos.problem.problem import Check, Partial, Problem
@@ -207,14 +208,6 @@ def _stopping_dates(process: Process, payoff: Payoff, params: Params) -> Iterabl
     return range(first, last_date(process) + 1) if first else None
 
 
-def _check_params(process: Process, payoff: Payoff, params: Params) -> None:
-    """Refuse the `params` that the parts would have refused as their arguments."""
-    for check in process.checks:
-        check(params)
-    if payoff.stop_at is not None:
-        payoff.stop_at(process, params)
-
-
 def _check_parts(process: Process, payoff: Payoff) -> None:
     if not isinstance(process, Process) or not isinstance(payoff, Payoff):
         raise TypeError(
@@ -239,6 +232,7 @@ def compose(process: Process, payoff: Payoff) -> Problem:
     """
     _check_parts(process, payoff)
     params = {**process.params, **payoff.params}
+    ranges = {**process.ranges, **payoff.ranges}
     process = without_params(process)
     payoff = without_params(payoff)
 
@@ -247,6 +241,8 @@ def compose(process: Process, payoff: Payoff) -> Problem:
         # One rule serves all dates, so the problem does the discounting and the payoff does not.
         discount = Partial(_one_step_discount, process.discount)
         process = dataclasses.replace(process, discount=_undiscounted)
+
+    of_terms = () if payoff.stop_at is None else (Partial(payoff.stop_at, process),)
 
     def at_state(function: PayoffFunction | None) -> Partial | None:
         return None if function is None else Partial(_at_state, function, process, payoff)
@@ -265,6 +261,6 @@ def compose(process: Process, payoff: Payoff) -> Problem:
         running=at_state(payoff.running),
         cancel=at_state(payoff.cancel),
         paid=at_state(payoff.paid),
-        ranges={**process.ranges, **payoff.ranges},
-        check=Partial(_check_params, process, payoff),
+        ranges=ranges,
+        check=model_check(ranges, *process.checks, *of_terms),
     )

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Number
+from jaxos.models.checking import model_check
 from jaxos.models.parameters import Parameters, Params, entry
 from jaxos.problem.noise import Choice, Noise, Normal
 from jaxos.problem.problem import Partial, Problem
@@ -65,6 +66,7 @@ def perpetual_put(
         noise=Normal(),
         params=params.values,
         ranges=params.ranges,
+        check=model_check(params.ranges),
         features=_bounded_price,
         discount=Partial(_step_discount, dt),
     )
@@ -96,6 +98,7 @@ def _arm(
         noise=noise,
         params=params.values,
         ranges=params.ranges,
+        check=model_check(params.ranges),
         features=features,
         discount=Partial(entry, "discount"),
         running=mean_reward,

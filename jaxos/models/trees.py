@@ -13,6 +13,7 @@ from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models import arguments, dividends, grid, lognormal, payoffs
 from jaxos.models.arguments import POSITIVE, Domain, Number, Numbers
+from jaxos.models.checking import model_check
 from jaxos.models.curve import Curve, Curves, integral
 from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params, entry
@@ -67,15 +68,10 @@ def _binomial_step(tree: _Binomial, spot: Array, up: Int[Array, ""], t: Date, p:
     return dividends.last_price(cuts, spot, growth[None], t, p)
 
 
-def _check_chances(steps: int, p: Params) -> None:
-    """The mean of a step must lie between its two moves."""
-    if checks.is_traced(p):
-        return
+def _has_chances(steps: int, p: Params) -> bool:
+    """Whether the mean of a step lies between its two moves."""
     rate, dividend, vol = (np.ravel(p[name])[0] for name in ("rate", "dividend", "vol"))
-    if vol <= abs(rate - dividend) * math.sqrt(p["maturity"] / steps):
-        raise ValueError(
-            f"With vol={vol:g} and {steps} steps the tree has no probabilities. Raise vol or steps."
-        )
+    return vol > abs(rate - dividend) * math.sqrt(p["maturity"] / steps)
 
 
 def binomial_put(
@@ -98,7 +94,10 @@ def binomial_put(
     curves = lognormal.declare_market(params, spot, rate, dividend, vol)
     params.number("maturity", maturity, POSITIVE)
     paid_at = dividends.declare_cash_dividends(params, cash_dividends, params.values["maturity"])
-    _check_chances(steps, params.values)
+    if not checks.is_traced(params.values) and not _has_chances(steps, params.values):
+        raise ValueError(
+            f"With vol={vol} and {steps} steps the tree has no probabilities. Raise vol or steps."
+        )
     joint_checks = hold_maturity(params)
     tree = _Binomial(steps, curves, paid_at)
     process = Process(
@@ -150,4 +149,5 @@ def hard_instance(k: Number = 2) -> Problem:
         params=params.values,
         ranges=params.ranges,
         features=_prize,
+        check=model_check(params.ranges),
     )

@@ -173,11 +173,15 @@ def _look_up(process: Process, index: Int[Array, ""], memory: Tree, t: Date, p: 
     _check_table(process, p)
     discount = process.discount(t, p)
     rewards = p["rewards"] if p["rewards"].ndim == 1 else p["rewards"][t]
-    return discount * rewards[index]
+    if "transition" in p:  # Its states have been counted.
+        return discount * rewards[index]
+    return discount * rewards.at[index].get(mode="fill", fill_value=np.nan)
 
 
 def table(rewards: Numbers) -> Payoff:
     """Pays `rewards[state]` or `rewards[t, state]`, for a process whose level is an index.
+
+    An index past the end of `rewards` gives NaN, and so stops the run.
 
     >>> prizes = jaxos.models.payoffs.table([0.0, 1.0, 5.0])
     """

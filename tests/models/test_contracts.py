@@ -136,6 +136,7 @@ REFUSED_CASES = {
     "a list of probabilities": (models.binomial_put(2), {"vol": 0.001}),
     "ones on its diagonal": (PAIR, {"correlation": np.eye(2) / 2}),
     "must be symmetric": (PAIR, {"correlation": [[1, 0.5], [0, 1]]}),
+    "start must be the index": (CHAIN, {"start": 0.5}),
     "must sum to 1": (CHAIN, {"transition": np.eye(2) / 2}),
 }
 
@@ -144,6 +145,32 @@ REFUSED_CASES = {
 def test_a_case_that_the_model_would_refuse_fails_by_name(message):
     problem, case = REFUSED_CASES[message]
     assert message in failed_case(problem, **case)
+
+
+@pytest.mark.parametrize(
+    ("problem", "entry", "value"),
+    [
+        (models.put(dates=2), "vol", -0.2),
+        (models.convertible_bond(dates=2), "recovery", 40.0),
+        (models.storage(1, 2), "persistence", 2.0),
+        (models.bernoulli_arm(), "failures", -1.0),
+        (CHAIN, "start", 5),
+    ],
+)
+def test_a_replaced_entry_is_held_to_its_range(problem, entry, value):
+    with pytest.raises(ValueError, match=f"{entry} must lie in its range"):
+        jaxos.solve(KEY, dataclasses.replace(problem, params=problem.params | {entry: value}))
+
+
+def test_a_chain_may_start_from_an_index_that_is_written_as_a_float():
+    from_1 = dataclasses.replace(CHAIN, params=CHAIN.params | {"start": 1.0})
+    assert jaxos.simulate(KEY, from_1, paths=1).rewards.tolist() == [[1, 1, 1]]
+
+
+def test_a_table_that_is_too_short_does_not_repeat_its_last_reward():
+    problem = compose(processes.iid(1, jaxos.Choice([0, 0, 1])), payoffs.table([1, 2]))
+    with pytest.raises(ValueError, match="reward gave NaN or infinity at date 1"):
+        jaxos.simulate(KEY, problem, paths=1)
 
 
 @pytest.mark.slow
