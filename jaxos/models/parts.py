@@ -202,10 +202,19 @@ def _one_step_discount(discount: Callable[[Date, Params], Number], params: Param
 def _stopping_dates(process: Process, payoff: Payoff, params: Params) -> Iterable[int] | None:
     first = max(process.first, payoff.first)
     if payoff.stop_at is not None:
-        return [date for date in payoff.stop_at(process, params) if date >= first]
+        own = payoff.stop_at(process, params)
+        return tuple(checks.integer("Each date in stop_at", t, 0) for t in own if t >= first)
     if not process.has_today:
         first = max(first, 1)
     return range(first, last_date(process) + 1) if first else None
+
+
+def _check_same_dates(
+    process: Process, payoff: Payoff, dates: tuple[int, ...], params: Params
+) -> None:
+    """The payoff's `stop_at` checks its terms anew, and the problem's dates must still be right."""
+    if _stopping_dates(process, payoff, params) != dates:
+        raise ValueError("These params give other dates of exercise. Compose the problem again.")
 
 
 def _check_parts(process: Process, payoff: Payoff) -> None:
@@ -242,7 +251,10 @@ def compose(process: Process, payoff: Payoff) -> Problem:
         discount = Partial(_one_step_discount, process.discount)
         process = dataclasses.replace(process, discount=_undiscounted)
 
-    of_terms = () if payoff.stop_at is None else (Partial(payoff.stop_at, process),)
+    stop_at = _stopping_dates(process, payoff, params)
+    joint_checks = process.checks
+    if payoff.stop_at is not None:
+        joint_checks += (Partial(_check_same_dates, process, payoff, stop_at),)
 
     def at_state(function: PayoffFunction | None) -> Partial | None:
         return None if function is None else Partial(_at_state, function, process, payoff)
@@ -254,7 +266,7 @@ def compose(process: Process, payoff: Payoff) -> Problem:
         steps=process.steps,
         noise=process.noise,
         params=params,
-        stop_at=_stopping_dates(process, payoff, params),
+        stop_at=stop_at,
         minimize=payoff.minimize,
         features=Partial(_features, process, payoff),
         discount=discount,
@@ -262,5 +274,5 @@ def compose(process: Process, payoff: Payoff) -> Problem:
         cancel=at_state(payoff.cancel),
         paid=at_state(payoff.paid),
         ranges=ranges,
-        check=model_check(ranges, *process.checks, *of_terms),
+        check=model_check(ranges, *joint_checks),
     )

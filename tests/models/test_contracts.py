@@ -153,13 +153,22 @@ def test_a_case_that_the_model_would_refuse_fails_by_name(message):
         (models.put(dates=2), "vol", -0.2),
         (models.convertible_bond(dates=2), "recovery", 40.0),
         (models.storage(1, 2), "persistence", 2.0),
-        (models.bernoulli_arm(), "failures", -1.0),
+        (models.normal_arm(), "noise", -1.0),
         (CHAIN, "start", 5),
     ],
 )
 def test_a_replaced_entry_is_held_to_its_range(problem, entry, value):
     with pytest.raises(ValueError, match=f"{entry} must lie in its range"):
         jaxos.solve(KEY, dataclasses.replace(problem, params=problem.params | {entry: value}))
+
+
+def test_other_params_may_not_change_a_payoffs_own_dates():
+    locked = models.Payoff(
+        lambda process, level, memory, t, p: level,
+        params={"lockout": 1},
+        stop_at=lambda process, p: range(p["lockout"], 4),
+    )
+    assert "other dates of exercise" in failed_case(compose(processes.iid(3), locked), lockout=2)
 
 
 def test_a_chain_may_start_from_an_index_that_is_written_as_a_float():

@@ -73,6 +73,7 @@ def test_curves_are_integrated_within_a_step_and_each_piece_has_a_derivative():
 
 
 @slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("terms", "times"),
     [

@@ -99,6 +99,7 @@ SHEETS = {
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "name",
     [name for name, sheet in SHEETS.items() if sheet.published is not None],
@@ -106,7 +107,6 @@ SHEETS = {
 def test_a_term_sheet_is_solved_to_the_value_of_a_grid(name):
     sheet = SHEETS[name]
     right = sheet.grid()
-    assert right == pytest.approx(sheet.published, abs=5e-5)
     solution = jaxos.solve(KEY, sheet.problem, confidence=SURE)
     low, high = solution.interval
     assert holds(solution, right)
@@ -131,10 +131,12 @@ def optimum_of(problem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in SHEETS if SHEETS[name].published is None])
+@pytest.mark.parametrize("name", SHEETS)
 def test_a_model_states_the_same_contract_as_its_cash_flows(name):
     sheet = SHEETS[name]
-    assert optimum_of(sheet.problem) == pytest.approx(sheet.grid(), abs=2e-4)
+    right = sheet.grid()
+    assert optimum_of(sheet.problem) == pytest.approx(right, abs=2e-4)
+    assert sheet.published is None or right == pytest.approx(sheet.published, abs=5e-5)
 
 
 def rewards_with_no_volatility(problem):

@@ -26,6 +26,7 @@ def monthly_convertible(**terms):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(("call_start", "published"), [(2, 113.6157), (None, 117.3402)])
 def test_a_convertible_has_the_value_of_a_grid(call_start, published):
     calls = {} if call_start is None else dict.fromkeys(range(24, 60), 110)

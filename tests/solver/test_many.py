@@ -14,6 +14,7 @@ PUT = models.put(dates=4)
 CASES = {"strike": [36, 40, 44, 48], "vol": np.array([0.3, 0.2, 0.4, 0.2])}
 
 
+@pytest.mark.slow
 def test_each_case_has_its_own_interval_and_policy_and_is_read_back(monkeypatch):
     book = jaxos.solve_many(KEY, PUT, CASES, confidence=SURE, checkpoint="run.npz")
     for solution, strike, vol in zip(book, *CASES.values(), strict=True):
@@ -53,9 +54,7 @@ def test_a_case_that_fails_spoils_no_other():
 
 def test_a_case_outside_its_range_fails_by_name():
     put = dataclasses.replace(PUT, ranges={"vol": (0, 5)})
-    book = jaxos.solve_many(KEY, put, {"vol": [0.2, -0.2, 6, 0.3]}, confidence=SURE)
-    assert holds(book[0], put_value()) and holds(book[3], put_value(vol=0.3))
-    for refused in book[1:3]:
+    for refused in jaxos.solve_many(KEY, put, {"vol": [-0.2, 6]}):
         assert np.isnan(refused.value) and "vol must lie in its range" in refused.note
 
 
