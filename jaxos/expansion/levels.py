@@ -177,6 +177,6 @@ def check_levels(
         raise ValueError(
             f"levels were learned with minimize={levels.problem.minimize}, unlike this problem."
         )
-    if not checks.is_traced(levels) and not np.isfinite(levels.weights).all():
+    if not checks.is_traced(levels) and not np.isfinite(np.asarray(levels.weights)).all():
         raise ValueError("levels holds NaN or infinity.")
     return dataclasses.replace(levels.first(depth), problem=problem)
