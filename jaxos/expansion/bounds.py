@@ -14,7 +14,7 @@ from jaxos.batching.chunks import path_means
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
-from jaxos.kinds.rounding import Elasticities, rounding_error
+from jaxos.kinds.rounding import Sensitivities, rounding_error
 from jaxos.kinds.walk import Walk, WalkResult
 from jaxos.limits import Cost
 from jaxos.tracing.checked import CheckedProblem
@@ -104,7 +104,7 @@ class BoundsKernel:
         walk = Walk(
             dynamics,
             FittedMartingale(dynamics, self.control_variate),
-            elasticities=Elasticities(dynamics.path),
+            sensitivities=Sensitivities(dynamics),
             importance=importance,
         )
 

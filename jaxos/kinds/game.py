@@ -198,11 +198,11 @@ class Game(_Game, OneStop):
         # The upper bound leaves out stops at the floor, so every other ending must pay that much.
         floor = -jnp.inf if walk.martingale is None else walk.martingale.floor
         hindsight = _Offers(seen.deepest, paths.net(jnp.maximum(payoff, floor)), may_cancel)
-        weight = t * walk.dynamics.discount_factor(t)
+        discount = walk.dynamics.discount_factor(t)
         over = progress.ledger.over
         return _Progress(
             ledger=progress.ledger.after(stops, offers, hindsight),
-            rounding=progress.rounding.after(walk.elasticities, paths.state, t, weight, over),
+            rounding=progress.rounding.after(walk.sensitivities, paths.state, t, t, discount, over),
             mean_cancel=progress.mean_cancel + jnp.where(may_cancel, payoff, 0) / self.mean_dates,
             memory=memory,
             fault=progress.fault + fault,

@@ -251,7 +251,10 @@ class InfiniteHorizon(Stopping):
             reward=reward,
         )
         record, score = self._score(dynamics, life.record, prospects)
-        rounding = life.rounding.after(walk.elasticities, life.state, any_date, life.age, life.over)
+        # The chance to be alive at this age takes the place of a discount.
+        rounding = life.rounding.after(
+            walk.sensitivities, life.state, any_date, life.age, 1, life.over
+        )
         state = dynamics.step(life.state, dynamics.noise(keys, clock, batch[1]), any_date)
         older = _Life(
             state=state,

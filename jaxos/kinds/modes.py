@@ -204,13 +204,18 @@ class Modes(Kind):
         choice, memory, fault = walk.decide(plans.memory, situation)
         flat_move = jnp.maximum(choice, 0) * len(plans.best) + plans.mode
         paid = _row(reward.reshape(-1, *batch), flat_move)
-        sensitivity = t * walk.elasticities.of("reward", plans.state, t)
+        of_moves = jnp.broadcast_to(
+            walk.sensitivities.of("reward", plans.state, t, t), reward.shape
+        )
+        # To add a payment rounds the total so far, by up to half an epsilon.
+        of_adding = jnp.where(paid != 0, jnp.abs(plans.earned) / 2, 0)
+        sensitivity = jnp.maximum(_row(of_moves.reshape(-1, *batch), flat_move), of_adding)
         options = jnp.where(expand_to(walk.dynamics.payable(t), reward.ndim), reward, -jnp.inf)
         return plans._replace(
             best=self._best_arrivals(plans.best, options),
             mode=jnp.asarray(self._moves.targets)[choice, plans.mode],
             earned=plans.earned + paid + fault,
-            rounding_sensitivity=plans.rounding_sensitivity + jnp.where(paid != 0, sensitivity, 0),
+            rounding_sensitivity=plans.rounding_sensitivity + sensitivity,
             mean_reward=plans.mean_reward + _stake(options) / self.mean_dates,
             strayed=plans.strayed | (choice == ILLEGAL),
             memory=memory,

@@ -33,7 +33,7 @@ def _apply_rule(walk: Walk, progress: _Progress, paths: Paths, seen: Seen, t: Da
     situation = Situation(paths.state, t, seen.raw, seen.fitted_choice)
     stop, memory, fault = walk.decide(progress.memory, situation)
     payoff = with_score(paths.net(seen.reward), paths.weight, walk.baseline)
-    weight = t * walk.dynamics.discount_factor(t)
+    discount = walk.dynamics.discount_factor(t)
     peak = progress.peak
     if peak is not None:
         peak = jnp.where(walk.dynamics.allowed(t), jnp.maximum(peak, seen.reward), peak)
@@ -41,7 +41,7 @@ def _apply_rule(walk: Walk, progress: _Progress, paths: Paths, seen: Seen, t: Da
         stopped=progress.stopped | stop,
         earned=jnp.where(stop & ~progress.stopped, payoff, progress.earned),
         rounding=progress.rounding.after(
-            walk.elasticities, paths.state, t, weight, progress.stopped
+            walk.sensitivities, paths.state, t, t, discount, progress.stopped
         ),
         peak=peak,
         memory=memory,

@@ -85,7 +85,7 @@ def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
         return None
     reason = (
         f"About {events:.0f} of {rewards.blocks:,} samples carry the variance of the reward. It is "
-        "rare or heavy-tailed, and the interval may be too narrow."
+        "rare or heavy-tailed, so no interval can be relied on."
     )
     return Doubt(reason, unseen=False, growth=_GROWTH_RESERVE * EVENTS / events)
 
@@ -105,18 +105,16 @@ def _rounding_beside_spread(problem: CheckedProblem, diagnostics: Diagnostics) -
 def qualified(
     problem: CheckedProblem, diagnostics: Diagnostics, estimates: list[Estimate]
 ) -> list[Estimate]:
-    """`estimates`, with a warning if the sample is in doubt, and infinite errors if blind."""
-    if error := _rounding_beside_spread(problem, diagnostics):
+    """`estimates`, with any large rounding in their errors. A sample in doubt bounds nothing."""
+    error = _rounding_beside_spread(problem, diagnostics)
+    if error:
         warnings.warn(
-            f"Rounding may move the value by up to {error:.2g}, which the standard error leaves "
-            "out. Switch on jax_enable_x64, or take large constants out of the state and reward.",
+            f"Rounding may move the value by up to {error:.2g}, which is added to the standard "
+            "error. Switch on jax_enable_x64, or take large constants out of the state and reward.",
             RuntimeWarning,
             stacklevel=4,
         )
-    found = doubt(problem, diagnostics)
-    if found is None:
-        return estimates
-    warnings.warn(f"{found.reason} Use more paths.", RuntimeWarning, stacklevel=4)
-    if not found.unseen:
-        return estimates
-    return [assemble(each.mean, each.stderr + math.inf, each.dof) for each in estimates]
+    if found := doubt(problem, diagnostics):
+        warnings.warn(f"{found.reason} Use more paths.", RuntimeWarning, stacklevel=4)
+        error = math.inf
+    return [assemble(each.mean, each.stderr + error, each.dof) for each in estimates]

@@ -2,8 +2,9 @@
 
 The rounding errors of a state can all point one way, and then add up: after `t` steps the state may
 be off by `t` epsilons of its size. A payment at date `t` then moves by that times its elasticity,
-the change in the payment for a relative change in the state. A walk adds up `t * elasticity` over
-what the rule is paid, and that sum is its `rounding_sensitivity`.
+the change in the payment for a relative change in the state. A payment's own arithmetic rounds too,
+which matters where its terms cancel. The larger of the two is the payment's *sensitivity*, in
+epsilons. A walk adds that up over what the rule is paid, as its `rounding_sensitivity`.
 """
 
 import functools
@@ -21,47 +22,66 @@ from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.path import DATE, OnePath
+from jaxos.tracing.path import DATE
+from jaxos.tracing.roundoff import with_error
 
 PAYMENTS = ("reward", "running", "cancel")
 _PROBE_PATHS = 64
 _PROBE_DATES = 256  # Where there is no last date.
 _NUDGE = 2.0**-7  # The relative change in the state that an elasticity is measured with.
+_CANCELS = 16  # The terms of a payment cancel if its error is this many times its size.
 # How many units in the last place an operation may be off, by the tolerances in JAX's own tests.
 _ULPS = {"tpu": {"exp": 100, "exp2": 100, "expm1": 100, "log": 4000, "log1p": 4000, "pow": 4000}}
 
 
-def _elasticity(
-    path: OnePath, payment: Callable[[Tree, Date], Array], state: Tree, t: Date
-) -> Float[Array, ""]:
+def _elasticity(payment: Callable[[Tree], Array], state: Tree) -> Float[Array, "*moves"]:
     """By the smaller of two differences, since a payment need not be smooth, and may jump."""
 
     def paid(factor: float) -> Array:
         def scale(leaf: Array) -> Array:
             return leaf * factor if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
-        return payment(path.cast(jax.tree.map(scale, state)), t).astype(float)
+        return payment(jax.tree.map(scale, state))
 
     here = paid(1)
-    slope = jnp.minimum(jnp.abs(paid(1 + _NUDGE) - here), jnp.abs(paid(1 - _NUDGE) - here)) / _NUDGE
-    return jnp.where(jnp.isfinite(slope), slope, 0).max()
+    return jnp.minimum(jnp.abs(paid(1 + _NUDGE) - here), jnp.abs(paid(1 - _NUDGE) - here)) / _NUDGE
 
 
-class Elasticities:
-    """The elasticities of the payments of `path`, on batches of states. With none, all are 0."""
+def _sensitivity(
+    dynamics: Dynamics, name: str, state: Tree, t: Date, age: Date
+) -> Float[Array, "*moves"]:
+    """Of the payment with `name`, in a state that has been through `age` steps."""
+    path = dynamics.path
 
-    def __init__(self, path: OnePath | None = None) -> None:
+    def payment(state: Tree) -> Array:
+        return getattr(path, name)(path.cast(state), t).astype(float)
+
+    # Noise keeps the errors of two numbers from adding up in opposite ways. Without it they can.
+    roundings = [1 if moving else age + 1 for moving in dynamics.problem.facts.moving]
+    paid, own = with_error(payment, (state,), roundings)
+    if name != "running" and path.moves is None:
+        # The value's own roundings cover a single payment that does not cancel. It may be a huge
+        # number that only stands for "never".
+        own = jnp.where(own > _CANCELS * jnp.abs(paid), own, 0)
+    errors = (age * _elasticity(payment, state), own)
+    return jnp.maximum(*(jnp.where(jnp.isfinite(error), error, 0) for error in errors))
+
+
+class Sensitivities:
+    """Those of a problem's payments, on batches of states. With no `dynamics`, all are 0."""
+
+    def __init__(self, dynamics: Dynamics | None = None) -> None:
         self._functions: dict[str, Batched] = {}
-        if path is None:
+        if dynamics is None:
             return
         for name in PAYMENTS:
-            if getattr(path.problem, name) is not None:
-                measure = functools.partial(_elasticity, path, getattr(path, name))
-                self._functions[name] = Batched(measure, path.state, DATE)
+            if getattr(dynamics.problem.given, name) is not None:
+                measure = functools.partial(_sensitivity, dynamics, name)
+                self._functions[name] = Batched(measure, dynamics.path.state, DATE, DATE)
 
-    def of(self, payment: str, state: Tree, t: Date) -> Float[Array, "*batch"] | float:
-        """For the problem's function with the name `payment`."""
-        return self._functions[payment](state, t) if payment in self._functions else 0.0
+    def of(self, name: str, state: Tree, t: Date, age: Date) -> Float[Array, "..."] | float:
+        """For the problem's function with `name`. With modes, each move has its own."""
+        return self._functions[name](state, t, age) if name in self._functions else 0.0
 
 
 class Sensitivity(NamedTuple):
@@ -75,12 +95,18 @@ class Sensitivity(NamedTuple):
         return Sensitivity(total=jnp.zeros(batch), of_running=jnp.zeros(batch))
 
     def after(
-        self, elasticities: Elasticities, state: Tree, t: Date, weight: Array, ended: Array
+        self,
+        sensitivities: Sensitivities,
+        state: Tree,
+        t: Date,
+        age: Date,
+        discount: Array | float,
+        ended: Array,
     ) -> "Sensitivity":
-        """With date `t` entered, unless a path has `ended`. `weight` is its age, discounted."""
-        of_running = self.of_running + weight * elasticities.of("running", state, t)
-        of_ending = elasticities.of("reward", state, t) + elasticities.of("cancel", state, t)
-        total = of_running + weight * of_ending
+        """With date `t` entered, unless a path has `ended`. `discount` takes it back to date 0."""
+        reward, running, cancel = (sensitivities.of(name, state, t, age) for name in PAYMENTS)
+        of_running = self.of_running + discount * running
+        total = of_running + discount * (reward + cancel)
         return Sensitivity(total=jnp.where(ended, self.total, total), of_running=of_running)
 
 
@@ -88,19 +114,20 @@ class Sensitivity(NamedTuple):
 def sensitivity_of_waiting(problem: CheckedProblem) -> Float[Array, ""]:
     """The largest mean `rounding_sensitivity` of stopping at a fixed date, from a few paths."""
     dynamics = Dynamics(problem)
-    elasticities = Elasticities(dynamics.path)
+    sensitivities = Sensitivities(dynamics)
     keys = streams.block_keys(jnp.zeros(2, jnp.uint32), jnp.arange(1))
     batch = (1, _PROBE_PATHS)
-    never = jnp.zeros(batch, bool)
+    # With modes, `Sensitivity` has the axes of the moves first.
+    never = jnp.zeros(dynamics.payable(jnp.int32(0)).shape + batch, bool)
 
     def one_date(carry: tuple[Tree, Sensitivity], t: Date) -> tuple[Tree, Float[Array, ""]]:
         state, so_far = carry
         state = dynamics.step(state, dynamics.noise(keys, t, _PROBE_PATHS), t)
-        so_far = so_far.after(elasticities, state, t, t * dynamics.discount_factor(t), never)
-        return (state, so_far), so_far.total.mean()
+        so_far = so_far.after(sensitivities, state, t, t, dynamics.discount_factor(t), never)
+        return (state, so_far), so_far.total.mean(axis=(-2, -1)).max()
 
     dates = jnp.arange(1, (problem.steps or _PROBE_DATES) + 1, dtype=jnp.int32)
-    _, totals = lax.scan(one_date, (dynamics.start(batch), Sensitivity.none(batch)), dates)
+    _, totals = lax.scan(one_date, (dynamics.start(batch), Sensitivity.none(never.shape)), dates)
     return totals.max()
 
 

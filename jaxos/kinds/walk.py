@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.reliability import Diagnostics
-from jaxos.kinds.rounding import Elasticities
+from jaxos.kinds.rounding import Sensitivities
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.importance import ImportanceSampler, ShiftedPath
 
@@ -83,7 +83,7 @@ class Walk:
     Attributes:
         martingale: The control variate. With none, the best plan is perfect foresight.
         decide: The rule.
-        elasticities: Given only if the result should say how much rounding can move it.
+        sensitivities: Given only if the result should say how much rounding can move it.
         differentiable: Whether to carry the likelihood of the noise, for its derivative.
         baseline: A number near the value, which lowers the variance of that derivative.
         importance: Shifts the noise. Only an `expandable` kind takes it.
@@ -92,7 +92,7 @@ class Walk:
     dynamics: Dynamics
     martingale: Martingale | None
     decide: Decide = fitted_rule
-    elasticities: Elasticities = dataclasses.field(default_factory=Elasticities)
+    sensitivities: Sensitivities = dataclasses.field(default_factory=Sensitivities)
     differentiable: bool = False
     baseline: Float[Array, ""] | float = 0
     importance: ImportanceSampler | None = None

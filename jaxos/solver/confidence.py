@@ -1,6 +1,7 @@
 """The goal of `solve`: a Student interval, and the `Solution` that a run gives."""
 
 import dataclasses
+import functools
 import math
 import time
 
@@ -14,15 +15,21 @@ from jaxos.fitting.result import Fit
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.registry import kind_of
+from jaxos.kinds.tails import truncation_error
 from jaxos.sampling.estimate import Estimate, Moments, partial_sums, scaled, stacked
 from jaxos.solver.solution import Solution
 from jaxos.solver.trial import PerTerm, Setting, Trial
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.source import numbers
 
 DEFAULT_RTOL = 1e-3
 _NORMAL_KURTOSIS = 3
 _LONG_TAIL_KURTOSIS = 10  # From this kurtosis of a block on, a note blames the tail.
-_ROUNDING_LIMITS = 6  # A note blames rounding if the width is within this many of its floors.
+# The end of the noise is probed only where it may count, since that takes a program: from this
+# kurtosis of plain rewards on, or once shifted paths find this share of the target at the edge.
+_FAR_TAIL_KURTOSIS = 100
+_NEGLIGIBLE_TAIL = 0.01
+_FLOOR_LIMITS = 6  # A note blames a floor of the margins if the width is within this many of it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,14 +82,39 @@ class Confidence:
         terms = [_error_after(*pair) for pair in zip(trial.terms, growth, strict=True)]
         upper = partial_sums(stacked(terms))[-1]
         least = self._unseen_error(trial, blocks[0])
-        rounding_error = rounding(self.problem, trial.bracket)
-        below = max(self._half_width(lower), least) + rounding_error
-        above = max(self._half_width(upper), least) + rounding_error
+        lower_tail, *upper_tails = map(
+            self._long_tail_error, [trial.bracket.lower, *trial.terms], [blocks[0], *blocks]
+        )
+        unsampled = rounding(self.problem, trial.bracket) + self.truncation(trial)
+        below = max(self._half_width(lower) + lower_tail, least) + unsampled
+        above = max(self._half_width(upper) + math.hypot(*upper_tails), least) + unsampled
         return float(below), float(above)
 
     def _half_width(self, error: Estimate) -> float:
         _, high = error.interval(self.level)
         return high
+
+    def _long_tail_error(self, moments: Moments, blocks: float) -> float:
+        """What a few large blocks add to Student's margin, as the range does in Bernstein's bound.
+
+        A sample with too few of them has both its mean and its variance off, so Student's interval
+        misses most when it is narrowest. It is also just then that a run meets its target.
+        """
+        size = moments.deviation * math.sqrt(_excess_kurtosis(moments))  # Of such a block.
+        return -math.log((1 - self.level) / 2) * size / blocks
+
+    def truncation(self, trial: Trial) -> float:
+        """What the end of the noise cuts off, if this run can have come near that end."""
+        if shifted := trial.bracket.cross_entropy:
+            # The large rewards at the edge outweigh those beyond it.
+            is_near = shifted.edge.mean.sum() > _NEGLIGIBLE_TAIL * self.target(trial)
+        else:
+            is_near = _excess_kurtosis(trial.bracket.diagnostics.rewards) > _FAR_TAIL_KURTOSIS
+        return self._truncation_error if is_near and numbers(self.problem).any() else 0.0
+
+    @functools.cached_property
+    def _truncation_error(self) -> float:
+        return float(truncation_error(self.problem))
 
     def _unseen_error(self, trial: Trial, blocks: float) -> float:
         """What states too rare to be in a sample of `blocks` could add to a bound.
@@ -91,9 +123,7 @@ class Confidence:
         there by as much as rewards differ, and by more where they have long tails.
         """
         rewards = trial.bracket.diagnostics.rewards
-        long_tails = 0.0
-        if rewards.events:
-            long_tails = max(rewards.blocks / rewards.events - _NORMAL_KURTOSIS, 0) / 4
+        long_tails = _excess_kurtosis(rewards) / 4
         spread = rewards.deviation * math.sqrt(1 / trial.bounds_kernel.paths + long_tails)
         # An event that so many blocks all missed has a chance of at most -log(1 - level) / blocks.
         return -math.log(1 - self.level) * spread / blocks
@@ -101,6 +131,12 @@ class Confidence:
     def growth(self, trial: Trial) -> float:
         doubt = reliability.doubt(self.problem, trial.bracket.diagnostics)
         return doubt.growth if doubt else 0
+
+
+def _excess_kurtosis(moments: Moments) -> float:
+    """That of a block, or 0 if its tails are no longer than a normal law's."""
+    events = float(moments.events)
+    return max(moments.blocks / events - _NORMAL_KURTOSIS, 0) if events else 0.0
 
 
 def _error_after(moments: Moments, growth: float) -> Estimate:
@@ -180,7 +216,9 @@ def _cause_of_miss(
     goal: Confidence, trial: Trial, width: float, resource: str, inner_share: float | None
 ) -> str:
     """What keeps the interval wide, and the way out. `resource` is the argument that ran out."""
-    if _ROUNDING_LIMITS * rounding(goal.problem, trial.bracket) >= width:
+    if _FLOOR_LIMITS * goal.truncation(trial) >= width:
+        return "The reward has a tail beyond the rarest noise that can be drawn, which limits it."
+    if _FLOOR_LIMITS * rounding(goal.problem, trial.bracket) >= width:
         on_tpu = goal.problem.platform == "tpu"
         remedy = "run on a CPU or GPU" if on_tpu else "switch on jax_enable_x64"
         return f"Rounding limits it: {remedy}, or take large constants out of the reward."

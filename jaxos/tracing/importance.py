@@ -24,7 +24,7 @@ from jaxos.tracing.source import Source
 
 # The multiples of the drift shift, all equally likely. A quarter are 0, so no weight exceeds 4.
 MULTIPLES = np.array([0, 0, 0.5, 0.5, 1, 1, 1.5, -1])
-# float32 draws no normal number far beyond this.
+# A uniform number in float32, or a draw from a key, ends just beyond this normal score.
 _EDGE = 5.0
 
 Normals: TypeAlias = Float[Array, "words blocks paths"]
