@@ -92,6 +92,9 @@ class Approximator(abc.ABC):
     spherical_means: ClassVar[bool] = False
     """Whether it is smooth enough for inner means that are exact for cubics to pay."""
 
+    waits_on_ties: ClassVar[bool] = False
+    """Whether its residuals show its error, and that is small enough for `fitting.ties`."""
+
     policy_iterations: ClassVar[int] = 40
     """The most regressions in a fit with no last date."""
 

@@ -11,6 +11,7 @@ from jaxos.tracing.checked import CheckedProblem
 LEAST_PATHS = 512
 _MEMORY_SHARE = 0.6  # Of the memory, which the paths of a fit may take by default.
 _ACCELERATOR_MORE_PATHS = 4  # A guess, which nobody has timed.
+_COPIES_OF_TABLE = 8  # On the host and the device, by the peak memory of a fit.
 
 _Plan = list[tuple[Approximator, Effort]]
 
@@ -19,7 +20,7 @@ def footprint(
     problem: CheckedProblem, approximator: Approximator, paths: int, devices: int = 1
 ) -> float:
     """The bytes that a fit holds on each device."""
-    per_date = paths * problem.facts.state_size / devices + 3 * approximator.row_size
+    per_date = paths * problem.facts.state_size / devices + _COPIES_OF_TABLE * approximator.row_size
     per_path = approximator.held_in_regression + approximator.inputs + 4 * approximator.widest
     return ((problem.steps + 1) * per_date + paths * per_path) * jnp.result_type(float).itemsize
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 from jaxos import limits
 from jaxos.aliases import AnyArray, Batch, KeyData, Tree
 from jaxos.batching.chunks import AXIS, device_index, from_all, on_every_device
-from jaxos.fitting import ladder
+from jaxos.fitting import ladder, ties
 from jaxos.fitting.approximator import Regression
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.descent import Descent, minibatch
@@ -172,6 +172,7 @@ def _regress(
     martingale = FittedMartingale(dynamics, inputs.control_variate)
     t = jnp.asarray(task.t)
     following = martingale.function.at(t + 1)
+    checks_ties = approximator.waits_on_ties and kind_of(inputs.problem).expandable
 
     def inputs_and_means(batch: Int[Array, ""]) -> Float[Array, "rows width BLOCK"]:
         blocks = sizes.blocks(batch, devices)
@@ -179,9 +180,14 @@ def _regress(
             blocks = jnp.zeros_like(blocks)
         keys = streams.block_keys(inputs.key, blocks)
         state = jax.tree.map(lambda leaf: leaf[batch, t], states)
-        x = martingale.function.inputs(state, t, dynamics.reward(state, t, sizes.batch))
-        means = scheme.inner_means(martingale, following, keys, state, sizes.batch)
-        return jnp.concatenate([x.reshape(-1, *sizes.batch), means.reshape(-1, *sizes.batch)])
+        reward = dynamics.reward(state, t, sizes.batch)
+        parts = [
+            martingale.function.inputs(state, t, reward),
+            scheme.inner_means(martingale, following, keys, state, sizes.batch),
+        ]
+        if checks_ties:
+            parts.append(ties.hurdle(following, state, reward))
+        return jnp.concatenate([part.reshape(-1, *sizes.batch) for part in parts])
 
     rows = lax.map(inputs_and_means, jnp.arange(sizes.batches(devices)))
     explores = approximator.exploration(inputs.problem) is not None
@@ -199,7 +205,10 @@ def _regress(
     )
     data = scheme.improved(data, more, following)
     start = inputs.values.row(task.start).row
-    return jnp.concatenate(approximator.regress(data, start, sizes.descent(inputs.problem, task)))
+    found = approximator.regress(data, start, sizes.descent(inputs.problem, task))
+    if checks_ties:
+        found = ties.waiting_on_ties(approximator, found, data, more[-1], dynamics.steps)
+    return jnp.concatenate(found)
 
 
 def fitted(

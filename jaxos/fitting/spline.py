@@ -220,6 +220,7 @@ class Spline(Approximator):
     outputs: tuple[int, ...] = ()
 
     name: ClassVar[str] = "spline"
+    waits_on_ties: ClassVar[bool] = True
 
     @classmethod
     def for_problem(cls, problem: CheckedProblem) -> "Spline | None":

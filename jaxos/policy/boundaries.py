@@ -1,7 +1,8 @@
 """`boundary`: the intervals in which a fit's rule stops, for a state that is one number.
 
 The rule is asked on a grid over the states that paths reach. Wherever its answer changes between
-two neighbouring nodes, bisection finds the edge.
+two neighbouring nodes, bisection finds the edge. A look one step ahead then drops the
+intervals that gain nothing, and fills the gaps in which stopping clearly pays.
 """
 
 import functools
@@ -13,17 +14,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
-from jaxos.aliases import AnyArray, Date, Key, KeyData
+from jaxos import limits
+from jaxos.aliases import AnyArray, Date, Key, KeyData, Tree
+from jaxos.batching.runner import Runner
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.fitting.rule import FittedRule
 from jaxos.fitting.states import training_states
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
-from jaxos.kinds.registry import require
+from jaxos.kinds.registry import kind_of, require
+from jaxos.policy.lookahead import Lookahead
 from jaxos.policy.profile import dates_to_report
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
+from jaxos.solver.duality import vetted
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
@@ -31,6 +36,7 @@ from jaxos.tracing.dynamics import Dynamics
 _BLOCKS_OF_STATES = 64
 _NODES = 1024
 _HALVINGS = 16
+_GOOD_GAP = 1e-3  # The value is flat in the boundary, and a spline is cheap to fit again.
 
 Intervals = list[tuple[float, float]]
 
@@ -70,6 +76,7 @@ class _Answers(NamedTuple):
     stops: Bool[AnyArray, "*dates nodes"]
     # In each cell whose two nodes differ, the last point on the side that stops.
     edges: Float[AnyArray, "*dates nodes-1"]
+    gains: Bool[AnyArray, "*dates nodes"]  # Whether a stop clearly beats going on for a step.
 
 
 class _Cells(NamedTuple):
@@ -94,7 +101,15 @@ def _stops_at(rule: FittedRule, points: Float[Array, " points"], t: Date) -> Boo
     return rule.ask(state, t).choice
 
 
-def _ask_date(rule: FittedRule, nodes: Float[Array, " nodes"], t: Date, halvings: int) -> _Answers:
+def _as_batch(problem: CheckedProblem, nodes: Float[Array, " nodes"]) -> Tree:
+    return jax.tree.map(
+        lambda like: nodes.reshape(*like.shape, 1, -1).astype(like.dtype), problem.facts.state
+    )
+
+
+def _ask_date(
+    rule: FittedRule, lookahead: Lookahead, nodes: Float[Array, " nodes"], t: Date, halvings: int
+) -> _Answers:
     stops = _stops_at(rule, nodes, t)
     stops_at_low_end = stops[:-1]
 
@@ -107,16 +122,39 @@ def _ask_date(rule: FittedRule, nodes: Float[Array, " nodes"], t: Date, halvings
         )
 
     cells = jax.lax.fori_loop(0, halvings, halve, _Cells(low=nodes[:-1], high=nodes[1:]))
-    return _Answers(stops=stops, edges=jnp.where(stops_at_low_end, cells.low, cells.high))
+    problem = rule.problem
+    is_last = kind_of(problem).is_last(t)  # No step follows it, so it borrows the one before.
+    gains = lookahead.gains(_as_batch(problem, nodes), t - is_last, len(nodes))
+    return _Answers(
+        stops=stops,
+        edges=jnp.where(stops_at_low_end, cells.low, cells.high),
+        gains=is_last | gains.are_clear,
+    )
 
 
 @functools.partial(jax.jit, static_argnames="halvings")
-def _ask_every_date(rule: FittedRule, grid: Float[Array, "dates nodes"], halvings: int) -> _Answers:
+def _ask_every_date(
+    rule: FittedRule, grid: Float[Array, "dates nodes"], key: KeyData, halvings: int
+) -> _Answers:
+    lookahead = Lookahead(Dynamics(rule.problem), rule.values, key)
+
     def ask(row: tuple[Float[Array, " nodes"], Date]) -> _Answers:
         nodes, t = row
-        return _ask_date(rule, nodes, t, halvings)
+        return _ask_date(rule, lookahead, nodes, t, halvings)
 
-    return jax.lax.map(ask, (grid, jnp.arange(len(grid))))
+    return jax.lax.map(ask, (grid, jnp.arange(len(grid), dtype=jnp.int32)))
+
+
+def _confirmed(answers: _Answers) -> Bool[np.ndarray, " nodes"]:
+    """One date's stops, with each run of equal answers kept or turned as a whole."""
+    stops = np.array(answers.stops)
+    runs = np.split(np.arange(len(stops)), np.flatnonzero(np.diff(stops)) + 1)
+    for run in runs:
+        if stops[run[0]]:
+            stops[run] = answers.gains[run].any()
+        elif len(runs) > 1:  # A rule that stops nowhere may be at a date that allows no stop.
+            stops[run] = answers.gains[run].all()
+    return stops
 
 
 def _intervals(nodes: Float[np.ndarray, " nodes"], answers: _Answers) -> Intervals:
@@ -124,7 +162,7 @@ def _intervals(nodes: Float[np.ndarray, " nodes"], answers: _Answers) -> Interva
     only_one_state = nodes[0] == nodes[-1]
     first, last = (nodes[0], nodes[-1]) if only_one_state else (-np.inf, np.inf)
     ends = np.array([first, *answers.edges, last])
-    changes = np.flatnonzero(np.diff(answers.stops, prepend=False, append=False))
+    changes = np.flatnonzero(np.diff(_confirmed(answers), prepend=False, append=False))
     return [(float(low), float(high)) for low, high in ends[changes].reshape(-1, 2)]
 
 
@@ -143,6 +181,9 @@ def check_scalar_state(call: str, problem: Problem, *others: Key | Fit) -> Check
 def boundary(key: Key, problem: Problem, fit: Fit) -> Boundary:
     """Each date's intervals in which the rule of `fit` stops, for a state that is one number.
 
+    A fit whose duality gap passes 0.1% of the value is replaced by a better one. An interval in
+    which stopping only ties with going on is left out.
+
     Date 0 has only its one state. With no last date, the single entry holds for all dates.
 
     >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
@@ -151,8 +192,11 @@ def boundary(key: Key, problem: Problem, fit: Fit) -> Boundary:
     [(0.5, inf)]
     """
     checked = check_scalar_state("boundary", problem, key, fit)
-    values = check_fit("fit", fit, checked)
+    given = check_fit("fit", fit, checked)
     key_data = streams.derive(streams.key_data(key), "boundary")
+    runner = Runner()
+    checked = checked.on(runner.platform)
+    values, _ = vetted("boundary", checked, given, key_data, runner, limits.MAX_WORK, _GOOD_GAP)
     states = np.asarray(_reached_states(checked, values, key_data))
 
     # A state that is an integer has nothing between its values to interpolate or to bisect.
@@ -165,8 +209,9 @@ def boundary(key: Key, problem: Problem, fit: Fit) -> Boundary:
         faults.explain(checked, lambda problem: _reached_states(problem, values, key_data)[1:])
 
     rule = FittedRule(checked, values)
-    answers = jax.device_get(_ask_every_date(rule, grid, _HALVINGS if is_real else 0))
+    inner_key = streams.derive(key_data, "inner")
+    answers = jax.device_get(_ask_every_date(rule, grid, inner_key, _HALVINGS if is_real else 0))
     return Boundary(
-        _intervals(nodes, _Answers(stops=stops, edges=edges))
-        for nodes, stops, edges in zip(grid, answers.stops, answers.edges, strict=True)
+        _intervals(nodes, _Answers(*of_date))
+        for nodes, *of_date in zip(grid, *answers, strict=True)
     )

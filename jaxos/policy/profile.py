@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxos import limits
-from jaxos.aliases import Batch, Date, Key, KeyData, Statistic
+from jaxos.aliases import AnyArray, Batch, Date, Key, KeyData, Statistic
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.devices import Devices
 from jaxos.batching.runner import Runner
@@ -26,9 +26,11 @@ from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.reward_process import Paths, Seen
 from jaxos.limits import Cost, ceil_div
 from jaxos.policy.budget import check_paths
+from jaxos.policy.lookahead import tied_dates
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
-from jaxos.sampling.estimate import Estimate, scaled
+from jaxos.sampling.estimate import Estimate, assemble, scaled
+from jaxos.solver.duality import vetted
 from jaxos.tracing import faults
 from jaxos.tracing.batched import Batched, stretch
 from jaxos.tracing.checked import CheckedProblem
@@ -91,14 +93,17 @@ class _Record(NamedTuple):
 class _Recorder:
     """Follows a fit's rule. Make it inside a traced function, and outside its loops."""
 
-    def __init__(self, dynamics: Dynamics, values: ValueTable) -> None:
+    def __init__(
+        self, dynamics: Dynamics, values: ValueTable, tied: Bool[AnyArray, " dates"]
+    ) -> None:
+        self._tied = jnp.asarray(tied)
         self._dynamics = dynamics
         self._function = ValueFunction(dynamics, values)
         self._paid = Batched(dynamics.path.paid, dynamics.path.state, DATE)
 
     def observe(self, record: _Record, paths: Paths, seen: Seen, t: Date) -> _Record:
         value, wants_to_stop = self._function.at(t)(paths.state, seen.raw)
-        stops = wants_to_stop & (record.stop_date > t)
+        stops = wants_to_stop & ~self._tied[t] & (record.stop_date > t)
         stop_date = jnp.where(stops, t, record.stop_date)
         # `where` would hide a NaN in the fitted value or in `paid`, so both are carried on.
         earned = faults.carry_nan(jnp.where(stops, seen.reward, record.earned), value)
@@ -129,6 +134,7 @@ class _ProfileKernel:
 
     problem: CheckedProblem
     values: ValueTable
+    tied: Bool[AnyArray, " dates"]  # The rule's stops at these dates are not taken.
     block: int = dataclasses.field(metadata={"static": True})
 
     @property
@@ -152,7 +158,7 @@ class _ProfileKernel:
 
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
-        recorder = _Recorder(dynamics, self.values)
+        recorder = _Recorder(dynamics, self.values, self.tied)
         each_date = jnp.arange(self.dates)[:, None, None]
 
         def sample(keys: KeyData) -> _ProfileStatistics:
@@ -191,6 +197,10 @@ def exercise_profile(
 ) -> ExerciseProfile:
     """When the rule of `fit` stops, and what is still at stake after each date.
 
+    A fit whose duality gap passes 1% of the value is replaced by a better one, and half of the gap
+    counts in the exposure's error. At a date where stopping only ties with going on, it goes on.
+    To see what any rule earns as it is, use `evaluate`.
+
     `paths` is by default some seconds' work. The other options are as for `solve`.
 
     >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
@@ -200,9 +210,11 @@ def exercise_profile(
     checked = check_concrete("exercise_profile", "jaxos.simulate", problem, key, fit)
     checked = require(checked, "exercise_profile", Need.ONE_STOP, Need.LAST_DATE)
     runner = Runner(devices, memory, progress)
+    checked = checked.on(runner.platform)
     kernel = _ProfileKernel(
-        problem=checked.on(runner.platform),
+        problem=checked,
         values=check_fit("fit", fit, checked),
+        tied=np.zeros(checked.steps + 1, bool),
         block=_LARGEST_BLOCK,
     )
 
@@ -216,10 +228,14 @@ def exercise_profile(
         most=_MOST_DEFAULT_PATHS,
     )
     block = block_size(max(paths // _MORE_BLOCKS, 1), _LARGEST_BLOCK)
-    kernel = dataclasses.replace(kernel, block=block)
 
     key_data = streams.derive(streams.key_data(key), "profile")
+    values, gap = vetted("exercise_profile", checked, kernel.values, key_data, runner, max_work)
+    tied = np.asarray(tied_dates(checked, values, streams.derive(key_data, "ties")))
+    kernel = dataclasses.replace(kernel, values=values, tied=tied, block=block)
     sample = runner.average("profile", kernel, key_data, ceil_div(paths, block))
     estimates = [sample.stops.estimate(), scaled(sample.exposure.estimate(), checked.sign)]
     stops, exposure = reliability.qualified(checked, sample.diagnostics, estimates)
-    return ExerciseProfile(stops=stops, exposure=exposure)
+    # The best rule may earn more by up to the gap, on paths that go on.
+    stderr = np.hypot(exposure.stderr, np.where(exposure.stderr > 0, gap / 2, 0))
+    return ExerciseProfile(stops=stops, exposure=assemble(exposure.mean, stderr, exposure.dof))

@@ -20,7 +20,7 @@ from jaxos.kinds.game import Stops
 from jaxos.kinds.registry import kind_of
 from jaxos.limits import Cost
 from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
-from jaxos.problem.mistakes import blame
+from jaxos.problem.mistakes import call_user
 from jaxos.tracing.checked import CheckedProblem
 
 _USER_RULE_WORK = 10  # A user's rule is not measured. Each decision counts as this many operations.
@@ -122,8 +122,7 @@ class _UserFunction(_UserRule):
 
     def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
         arguments = (state, t) if mode is None else (state, t, mode)
-        with blame("policy"):
-            choice = jnp.asarray(self.function(*arguments))
+        choice = call_user("policy", lambda *given: jnp.asarray(self.function(*given)), *arguments)
         _check_choice(choice, is_mode=mode is not None)
         return Decision(choice=choice, memory=memory, fault=jnp.zeros(()))
 
@@ -135,13 +134,14 @@ class _UserObject(_UserRule):
     has_memory: ClassVar[bool] = True
 
     def init(self, key: Key) -> Tree:
-        with blame("policy"):
-            return _as_arrays(self.policy.init(key))
+        return _as_arrays(call_user("policy", self.policy.init, key))
 
     def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
-        with blame("policy"):
-            stop, memory = self.policy.decide(memory, state, t)
-            choice = jnp.asarray(stop)
+        def answer(*given: Tree) -> tuple[Array, Tree]:
+            stop, memory = self.policy.decide(*given)
+            return jnp.asarray(stop), memory
+
+        choice, memory = call_user("policy", answer, memory, state, t)
         _check_choice(choice, is_mode=False)
         return Decision(choice=choice, memory=_as_arrays(memory), fault=jnp.zeros(()))
 

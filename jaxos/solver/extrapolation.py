@@ -91,6 +91,7 @@ class Extrapolation:
         change_weights: The same for the difference that `below` and `above` come from.
         shows_bias: Whether shorter steps would narrow those two, and not only more paths.
         settles: False if the values moved, by more than their noise, towards no limit.
+        for_events: The part of both `below` and `above` that is for times between the steps.
     """
 
     value: float
@@ -102,6 +103,7 @@ class Extrapolation:
     change_weights: PerValue
     shows_bias: bool
     settles: bool = True
+    for_events: float = 0.0
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -5,6 +5,7 @@ left outweighs the sampling error, and else on narrowing the solutions that weig
 """
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import TypeAlias
@@ -24,6 +25,7 @@ from jaxos.sampling import streams
 from jaxos.solver import tuning
 from jaxos.solver.budget import allowed_work, refusal_limit
 from jaxos.solver.confidence import Confidence, missed_target
+from jaxos.solver.events import Events, events_between_steps
 from jaxos.solver.extrapolation import (
     LEAST_VALUES,
     Extrapolation,
@@ -67,7 +69,8 @@ def continuous(
     Args:
         make: `make(steps)` gives the problem with that many steps over the same span of time.
         tol, rtol: The full width to reach, as for `solve`. With neither, the aim is `rtol=1e-3`.
-        steps: The fewest steps. Choose it so that dates which matter fall on a step.
+        steps: The fewest steps. If a time that matters, such as a dividend's, falls between them,
+            it starts from up to four times as many, and the interval allows for what is left.
         max_work: The operations for all the solves together. By default three times those of one.
         confidence, checkpoint, devices, memory, progress: As for `solve`.
 
@@ -140,16 +143,24 @@ class _Refinement:
         self._work_left = budget
         self._share = tuning.FIRST_SHARE
         self._latest: Limit | None = None
-        self._resolutions = [Resolution(key, goal, runner)]
-        for _ in range(LEAST_VALUES - 1):
-            self._resolutions.append(self._next_resolution())
+        self._problem_with = functools.cache(self._checked_problem)
+        self._resolutions = self._first_resolutions(goal.problem.steps)
+        self._events: Events | None = None  # Those that fall between the user's steps.
+        self._slope = 0.0  # Of the value in their times.
 
     def check(self, max_work: float) -> None:
         for resolution in self._resolutions:
             resolution.check(max_work)
 
     def run(self) -> Limit:
+        first = self._goal.problem
+        self._events = events_between_steps(first, self._problem_with)
+        if self._events:
+            self._resolutions = self._first_resolutions(self._events.first_count(first.steps))
         self._solve_first()
+        if self._events and not self._doubt():
+            trials = self._events.trial_counts(self._counts[0])
+            self._slope = max(self._slope_by_trial(self._events, steps) for steps in trials)
         for _ in range(tuning.MOST_REFINEMENTS):
             found = self._extrapolate()
             limit = self._limit(found)
@@ -166,10 +177,29 @@ class _Refinement:
         note = f"The run was interrupted. {self._latest.note}"
         return dataclasses.replace(self._latest, note=note)
 
-    def _next_resolution(self) -> Resolution:
-        problem = problem_with(self._make, 2 * self._resolutions[-1].steps)
-        goal = dataclasses.replace(self._goal, problem=problem.on(self._runner.platform))
+    @property
+    def _counts(self) -> tuple[int, ...]:
+        return tuple(resolution.steps for resolution in self._resolutions)
+
+    def _checked_problem(self, steps: int) -> CheckedProblem:
+        first = self._goal.problem
+        return first if steps == first.steps else problem_with(self._make, steps).on(first.platform)
+
+    def _resolution(self, steps: int) -> Resolution:
+        goal = dataclasses.replace(self._goal, problem=self._problem_with(steps))
         return Resolution(self._key, goal, self._runner)
+
+    def _first_resolutions(self, steps: int) -> list[Resolution]:
+        return [self._resolution(steps * 2**doublings) for doublings in range(LEAST_VALUES)]
+
+    def _slope_by_trial(self, events: Events, steps: int) -> float:
+        """Of the value in the times of the `events`, from one more solve."""
+        trial = self._resolution(steps)
+        trial.follow(self._resolutions[0])
+        work = self._work_for(trial, [trial, *self._resolutions])
+        self._work_left -= trial.solve(self._share, work)
+        readings = _readings([each.reading for each in (*self._resolutions, trial)])
+        return events.slope((*self._counts, steps), readings)
 
     def _solve_first(self) -> None:
         # Each number of steps has its own programs. They compile side by side, and during solves.
@@ -199,7 +229,7 @@ class _Refinement:
     def _add_resolution(self, found: Extrapolation) -> bool:
         if len(self._resolutions) == tuning.MOST_RESOLUTIONS or self._work_left <= 0:
             return False
-        resolution = self._next_resolution()
+        resolution = self._resolution(2 * self._counts[-1])
         resolution.follow(self._resolutions[-1])
         try:
             resolution.check(self._work_left)
@@ -263,7 +293,9 @@ class _Refinement:
         negligible = tuning.NEGLIGIBLE * self._target(solutions[-1].value)
         readings = _readings(solutions)
         found = extrapolate(readings, negligible)
-        return near_boundary(found, readings) if self._may_stop_at_once() else found
+        if self._may_stop_at_once():
+            found = near_boundary(found, readings)
+        return self._events.widened(found, self._counts, self._slope) if self._events else found
 
     def _may_stop_at_once(self) -> bool:
         return any(resolution.at_once for resolution in self._resolutions)
@@ -288,7 +320,7 @@ class _Refinement:
             order=found.order,
             sampling_error=found.sampling_error,
             extrapolation_error=(found.below, found.above),
-            steps=tuple(resolution.steps for resolution in self._resolutions),
+            steps=self._counts,
             solutions=tuple(resolution.solution for resolution in self._resolutions),
             converged=converged,
             reliable=reliable,
@@ -303,8 +335,7 @@ class _Refinement:
         if not found.settles:
             return [
                 f"The values do not settle by {self._resolutions[-1].steps} steps, so there may be "
-                "no limit. Check that make scales each step with its length, and that dates which "
-                "matter fall on a step."
+                "no limit. Check that make scales each step with its length."
             ]
         notes = []
         if width > target:
@@ -318,6 +349,11 @@ class _Refinement:
         return notes
 
     def _cause_of_miss(self, found: Extrapolation) -> str:
+        if self._events and found.for_events > max(found.sampling_error, found.bias_width / 4):
+            return (
+                f"The problem changes abruptly at {len(self._events.times)} times between its "
+                "steps, which limits it: give steps that fall on them, such as one for each day."
+            )
         if found.limited_by_bias:
             at_most = len(self._resolutions) == tuning.MOST_RESOLUTIONS
             return f"The bias of the step limits it: raise {'steps' if at_most else 'max_work'}."
