@@ -1,5 +1,9 @@
-"""How often the 95% interval of `solve` holds the optimum, over 100 keys on several problems."""
+"""How often the 95% interval of `solve` holds the optimum, over many keys on several problems.
 
+Give words to run only the rows whose names hold one, as in `interval_coverage.py rare --keys 1000`.
+"""
+
+import argparse
 from typing import NamedTuple
 
 import endless
@@ -21,7 +25,9 @@ from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.result import rule_inside
 from jaxos.sampling import streams
 
-KEYS = 100
+KEYS = 40
+# A row whose bounds nearly meet has no gap to hide a miss, so only many keys show its coverage.
+MANY_KEYS = 400
 KEYS_WITH_SHARED_NOISE = 200
 
 
@@ -36,6 +42,7 @@ class Case(NamedTuple):
     problem: jaxos.Problem | jaxos.Switching
     optimum: float
     tol: float
+    keys: int = KEYS
 
 
 def two_date_put(spot, strike, rate, vol):
@@ -75,21 +82,21 @@ def prize_that_jumps():
         steps=2,
         noise=jaxos.Uniform(),
     )
-    return Case(problem, optimum=1 - 0.8**2, tol=0.003)
+    return Case(problem, optimum=1 - 0.8**2, tol=0.003, keys=MANY_KEYS)
 
 
 def cases():
     return {
         "put, 2 dates": Case(models.put(spot=40, dates=2), two_date_put(40, 40, 0.06, 0.2), 0.01),
         "rare payoff: put at strike 60 on 100": Case(
-            models.put(100, 60, 0.03, dates=2), two_date_put(100, 60, 0.03, 0.2), 0.003
+            models.put(100, 60, 0.03, dates=2), two_date_put(100, 60, 0.03, 0.2), 0.003, MANY_KEYS
         ),
         "secretary, 3 candidates": Case(models.secretary(3), 0.5, 0.003),
         "cheapest of 3 draws, from keys": cheapest_of_three_draws(),
         "a prize that jumps": prize_that_jumps(),
         "many dates: put, 252": Case(kinds.option(steps=252), 4.48491, 0.02),
         "rare reward: put at strike 50 on 100": Case(
-            kinds.rarely_paying_put(steps=2), two_date_put(100, 50, 0.03, 0.2), 1e-5
+            kinds.rarely_paying_put(steps=2), two_date_put(100, 50, 0.03, 0.2), 1e-5, MANY_KEYS
         ),
         "heavy tail: call with vol 1, 10 years": Case(kinds.heavy_tailed_call(), 66.4151, 0.3),
         "jumps: Merton put": Case(kinds.jumps(), 3.23602, 0.05),
@@ -107,7 +114,7 @@ def cases():
             factors.exchange(100), EXCHANGE_WITH_100_DATES, 0.03
         ),
         "a grid with no last date: investment": Case(factors.investment(5.0), INVESTMENT, 0.001),
-        "two directions: strangle": Case(factors.strangle(4), STRANGLE, 1e-4),
+        "two directions: strangle": Case(factors.strangle(4), STRANGLE, 1e-4, MANY_KEYS),
         "both sides stop: cancellable put": Case(
             games.game_put(dates=8), games.on_a_grid(110.0, 5.0, 8, games.YEARS / 8), 0.01
         ),
@@ -164,16 +171,36 @@ def with_shared_noise(keys):
     return np.count_nonzero(over_blocks), np.count_nonzero(over_paths)
 
 
-def main():
+def table(chosen):
     rows = []
-    for name, case in cases().items():
-        held, width = coverage(*case, KEYS)
-        rows.append(report.shown([name, f"{case.optimum:.6g}", f"{width:.2g}", held]))
-    table = report.table(["problem", "optimum", "mean width", f"held, of {KEYS}"], rows)
+    for name, case in chosen.items():
+        held, width = coverage(*case)
+        row = [name, f"{case.optimum:.6g}", f"{width:.2g}", f"{held} of {case.keys}"]
+        rows.append(report.shown(row))
+    return report.table(["problem", "optimum", "mean width", "held"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only the rows whose names hold one of these")
+    parser.add_argument("--keys", type=int, help="for each row, in place of its own number")
+    parser.add_argument("--write", action="store_true", help="put the whole table in the manual")
+    options = parser.parse_args()
+    chosen = {
+        name: case._replace(keys=options.keys or case.keys)
+        for name, case in cases().items()
+        if not options.words or any(word in name for word in options.words)
+    }
+    if options.words or options.keys:
+        if options.write or not chosen:
+            parser.error("The words must match a row, and only the default run can be written.")
+        print(table(chosen))
+        return
     over_blocks, over_paths = with_shared_noise(KEYS_WITH_SHARED_NOISE)
     report.publish(
         "benchmarks/coverage.md",
-        f"{table}\n\nAn honest interval holds at least {lowest_plausible(KEYS)} times, in all but "
+        f"{table(chosen)}\n\nAn honest interval holds at least {lowest_plausible(KEYS)} times in "
+        f"{KEYS} and {lowest_plausible(MANY_KEYS)} in {MANY_KEYS}, in all but "
         "one such run in 1,000. With blocks of 16 paths that share their noise and no floor, the "
         f"bounds held {over_blocks} times in {KEYS_WITH_SHARED_NOISE} with errors taken over "
         f"blocks, as jaxos takes them, and {over_paths} times with errors taken over paths.",

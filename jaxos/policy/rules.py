@@ -20,7 +20,7 @@ from jaxos.kinds.game import Stops
 from jaxos.kinds.registry import kind_of
 from jaxos.limits import Cost
 from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
-from jaxos.problem.mistakes import call_user
+from jaxos.problem.mistakes import blame, call_user
 from jaxos.tracing.checked import CheckedProblem
 
 _USER_RULE_WORK = 10  # A user's rule is not measured. Each decision counts as this many operations.
@@ -122,8 +122,9 @@ class _UserFunction(_UserRule):
 
     def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
         arguments = (state, t) if mode is None else (state, t, mode)
-        choice = call_user("policy", lambda *given: jnp.asarray(self.function(*given)), *arguments)
-        _check_choice(choice, is_mode=mode is not None)
+        choice = _checked_choice(
+            call_user("policy", self.function, *arguments), is_mode=mode is not None
+        )
         return Decision(choice=choice, memory=memory, fault=jnp.zeros(()))
 
 
@@ -137,12 +138,10 @@ class _UserObject(_UserRule):
         return _as_arrays(call_user("policy", self.policy.init, key))
 
     def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
-        def answer(*given: Tree) -> tuple[Array, Tree]:
-            stop, memory = self.policy.decide(*given)
-            return jnp.asarray(stop), memory
-
-        choice, memory = call_user("policy", answer, memory, state, t)
-        _check_choice(choice, is_mode=False)
+        answer = call_user("policy", self.policy.decide, memory, state, t)
+        with blame("policy"):
+            stop, memory = answer
+        choice = _checked_choice(stop, is_mode=False)
         return Decision(choice=choice, memory=_as_arrays(memory), fault=jnp.zeros(()))
 
 
@@ -179,7 +178,9 @@ def _as_arrays(memory: Tree) -> Tree:
     return jax.tree.map(jnp.asarray, memory)
 
 
-def _check_choice(choice: Array, is_mode: bool) -> None:
+def _checked_choice(answer: ArrayLike, is_mode: bool) -> Array:
+    with blame("policy"):
+        choice = jnp.asarray(answer)
     dtype_kinds = "iub" if is_mode else "b"
     if choice.shape != () or choice.dtype.kind not in dtype_kinds:
         wanted = "integer, the next mode" if is_mode else "bool"
@@ -187,6 +188,7 @@ def _check_choice(choice: Array, is_mode: bool) -> None:
             f"policy must return one {wanted}, but returned shape {choice.shape} "
             f"and dtype {choice.dtype}."
         )
+    return choice
 
 
 def as_rule(policy: Policy, problem: CheckedProblem, cancel_policy: Policy | None = None) -> Rule:

@@ -17,7 +17,7 @@ from jaxos.tracing.dynamics import Dynamics
 
 _PATHS = 64
 _LEAST_PATHS = 3  # One or two may cross a threshold that moves smoothly.
-_ROUNDINGS = 64  # Changes that differ by fewer epsilons of the usual size are equal.
+_ROUNDINGS = 256  # Changes that differ by fewer epsilons of the usual size are equal.
 
 
 def _is_abrupt(results: Float[Array, "3 *numbers 1 paths"], epsilon: float) -> Bool[Array, ""]:
@@ -25,7 +25,8 @@ def _is_abrupt(results: Float[Array, "3 *numbers 1 paths"], epsilon: float) -> B
     results = results.astype(float).reshape(3, -1, _PATHS)
     results = jnp.where(jnp.isfinite(results), results, 0)
     first, second = jnp.diff(results, axis=0)
-    rounding = _ROUNDINGS * epsilon * jnp.abs(results).mean(axis=(0, 2))[:, None]
+    sizes = jnp.abs(results).max(axis=0)
+    rounding = _ROUNDINGS * epsilon * jnp.maximum(sizes, sizes.mean(axis=1, keepdims=True))
     differs = jnp.abs(second - first) > (jnp.abs(first) + jnp.abs(second)) / 2 + rounding
     return differs.any(axis=0).sum() >= _LEAST_PATHS
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import KEY, SURE, holds
+from known import KEY, SURE, holds, near
 
 import jaxos
 from jaxos import models
@@ -27,9 +27,16 @@ def test_the_rounding_margin_covers_a_running_reward():
     assert holds(solution, 1.9) and "Rounding" in solution.note
 
 
-def test_a_standard_error_that_leaves_out_rounding_comes_with_a_warning():
+def test_a_standard_error_includes_large_rounding():
     with pytest.warns(RuntimeWarning, match="Rounding may move"):
-        jaxos.evaluate(KEY, OFFSET, lambda x, t: False, paths=1024)
+        earned = jaxos.evaluate(KEY, OFFSET, lambda x, t: False, paths=2**15)
+    assert near(earned, 1.9)
+
+
+def test_a_sample_with_few_events_gives_no_standard_error():
+    rare = walk(lambda x, t, p: jnp.maximum(x - 3, 0), steps=1)
+    with pytest.warns(RuntimeWarning, match="rare or heavy-tailed"):
+        assert jaxos.evaluate(KEY, rare, lambda x, t: False, paths=4096).stderr == np.inf
 
 
 def walk(reward, steps=3, **options):

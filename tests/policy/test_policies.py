@@ -75,3 +75,15 @@ def test_threshold_policy_with_a_warm_start_is_nearly_optimal():
     earned = jaxos.evaluate(KEY, problem, rule, paths=1024, warm_start=solution.fit)
     low, high = solution.interval
     assert low - 0.1 - 4 * earned.stderr < earned.mean < high + 4 * earned.stderr
+
+
+def test_thresholds_that_are_changed_in_place_are_seen():
+    problem = jaxos.models.iid_uniform(2)
+    thresholds = np.zeros(3)
+
+    def policy(draw, t):
+        return draw > jnp.asarray(thresholds)[t]
+
+    assert near(jaxos.evaluate(KEY, problem, policy, paths=4096), 0.5)
+    thresholds[:] = 0.5
+    assert near(jaxos.evaluate(KEY, problem, policy, paths=4096), 0.625)

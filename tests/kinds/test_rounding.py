@@ -1,0 +1,62 @@
+"""The rounding margin, where the terms of a payment or of a sum nearly cancel."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from known import KEY, holds
+
+import jaxos
+from jaxos.tracing.roundoff import with_error
+
+_RANDOM = np.random.default_rng(0)
+FUEL = 3 + 0.1 * _RANDOM.random(168)
+POWER = 10 * FUEL + 0.3 * _RANDOM.normal(size=168)
+
+
+def unchanged(state, z, t, params):
+    return state
+
+
+def spark_spread(state, was_on, is_on, t, p):
+    return is_on * 40 * (p["power"][t] - p["heat_rate"] * p["fuel"][t])
+
+
+def plant(power, fuel, heat_rate):
+    params = {"power": power, "fuel": fuel, "heat_rate": heat_rate}
+    moves = [(0, 0), (0, 1), (1, 0), (1, 1)]
+    return jaxos.Switching(0.0, unchanged, spark_spread, 167, params=params, moves=moves)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("heat_rate", [9.9, 10, 10.1, 10.13, 10.15, 10.17, 10.2])
+def test_a_plant_on_known_prices_holds_its_value_in_float64(heat_rate):
+    solution = jaxos.solve(KEY, plant(POWER, FUEL, heat_rate))
+    assert solution.converged
+    assert holds(solution, np.maximum(40 * (POWER - heat_rate * FUEL), 0).sum())
+
+
+@pytest.mark.slow
+def test_equal_payments_that_all_round_one_way_are_covered():
+    solution = jaxos.solve(KEY, plant(np.full(168, 0.1 / 40), np.zeros(168), 0.0))
+    assert holds(solution, 16.8)
+
+
+CANCELLING = {
+    "a difference": lambda a, b: a - b,
+    "inside a floor": lambda a, b: jax.nn.relu(a - b),
+    "a log of a ratio": lambda a, b: jnp.log(a / b),
+    "a weighted sum": lambda a, b: jnp.array([1.0, -1.0]) @ jnp.stack([a, b]),
+    "in a branch": lambda a, b: jax.lax.cond(a > 0, lambda: a - b, lambda: b),
+}
+
+
+@pytest.mark.parametrize("name", CANCELLING)
+def test_the_error_of_an_expression_is_bounded_closely(name):
+    function = CANCELLING[name]
+    a, b = 100.2, 100.1
+    with jax.enable_x64(True):
+        right = float(function(np.float64(a), np.float64(b)))
+    value, epsilons = jax.jit(lambda *given: with_error(function, given, [1, 1]))(a, b)
+    error = abs(float(value) - right)
+    assert error < epsilons * np.finfo(np.float32).eps < 100 * error
