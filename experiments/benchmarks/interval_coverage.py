@@ -26,7 +26,8 @@ from jaxos.fitting.result import rule_inside
 from jaxos.sampling import streams
 
 KEYS = 40
-# A row whose bounds nearly meet has no gap to hide a miss, so only many keys show its coverage.
+# These rows have skewed samples, and no gap to hide a miss, so only many keys show their coverage.
+SKEWED = ("rare", "prize", "strangle")
 MANY_KEYS = 400
 KEYS_WITH_SHARED_NOISE = 200
 
@@ -42,7 +43,6 @@ class Case(NamedTuple):
     problem: jaxos.Problem | jaxos.Switching
     optimum: float
     tol: float
-    keys: int = KEYS
 
 
 def two_date_put(spot, strike, rate, vol):
@@ -82,21 +82,21 @@ def prize_that_jumps():
         steps=2,
         noise=jaxos.Uniform(),
     )
-    return Case(problem, optimum=1 - 0.8**2, tol=0.003, keys=MANY_KEYS)
+    return Case(problem, optimum=1 - 0.8**2, tol=0.003)
 
 
 def cases():
     return {
         "put, 2 dates": Case(models.put(spot=40, dates=2), two_date_put(40, 40, 0.06, 0.2), 0.01),
         "rare payoff: put at strike 60 on 100": Case(
-            models.put(100, 60, 0.03, dates=2), two_date_put(100, 60, 0.03, 0.2), 0.003, MANY_KEYS
+            models.put(100, 60, 0.03, dates=2), two_date_put(100, 60, 0.03, 0.2), 0.003
         ),
         "secretary, 3 candidates": Case(models.secretary(3), 0.5, 0.003),
         "cheapest of 3 draws, from keys": cheapest_of_three_draws(),
         "a prize that jumps": prize_that_jumps(),
         "many dates: put, 252": Case(kinds.option(steps=252), 4.48491, 0.02),
         "rare reward: put at strike 50 on 100": Case(
-            kinds.rarely_paying_put(steps=2), two_date_put(100, 50, 0.03, 0.2), 1e-5, MANY_KEYS
+            kinds.rarely_paying_put(steps=2), two_date_put(100, 50, 0.03, 0.2), 1e-5
         ),
         "heavy tail: call with vol 1, 10 years": Case(kinds.heavy_tailed_call(), 66.4151, 0.3),
         "jumps: Merton put": Case(kinds.jumps(), 3.23602, 0.05),
@@ -114,7 +114,7 @@ def cases():
             factors.exchange(100), EXCHANGE_WITH_100_DATES, 0.03
         ),
         "a grid with no last date: investment": Case(factors.investment(5.0), INVESTMENT, 0.001),
-        "two directions: strangle": Case(factors.strangle(4), STRANGLE, 1e-4, MANY_KEYS),
+        "two directions: strangle": Case(factors.strangle(4), STRANGLE, 1e-4),
         "both sides stop: cancellable put": Case(
             games.game_put(dates=8), games.on_a_grid(110.0, 5.0, 8, games.YEARS / 8), 0.01
         ),
@@ -171,11 +171,16 @@ def with_shared_noise(keys):
     return np.count_nonzero(over_blocks), np.count_nonzero(over_paths)
 
 
-def table(chosen):
+def has_any(name, words):
+    return any(word in name for word in words)
+
+
+def table(chosen, keys=None):
     rows = []
     for name, case in chosen.items():
-        held, width = coverage(*case)
-        row = [name, f"{case.optimum:.6g}", f"{width:.2g}", f"{held} of {case.keys}"]
+        count = keys or (MANY_KEYS if has_any(name, SKEWED) else KEYS)
+        held, width = coverage(*case, count)
+        row = [name, f"{case.optimum:.6g}", f"{width:.2g}", f"{held} of {count}"]
         rows.append(report.shown(row))
     return report.table(["problem", "optimum", "mean width", "held"], rows)
 
@@ -186,15 +191,11 @@ def main():
     parser.add_argument("--keys", type=int, help="for each row, in place of its own number")
     parser.add_argument("--write", action="store_true", help="put the whole table in the manual")
     options = parser.parse_args()
-    chosen = {
-        name: case._replace(keys=options.keys or case.keys)
-        for name, case in cases().items()
-        if not options.words or any(word in name for word in options.words)
-    }
+    chosen = {name: case for name, case in cases().items() if has_any(name, options.words or [""])}
     if options.words or options.keys:
         if options.write or not chosen:
             parser.error("The words must match a row, and only the default run can be written.")
-        print(table(chosen))
+        print(table(chosen, options.keys))
         return
     over_blocks, over_paths = with_shared_noise(KEYS_WITH_SHARED_NOISE)
     report.publish(

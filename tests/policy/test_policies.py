@@ -78,7 +78,7 @@ def test_threshold_policy_with_a_warm_start_is_nearly_optimal():
 
 
 def test_thresholds_that_are_changed_in_place_are_seen():
-    problem = jaxos.models.iid_uniform(2)
+    problem = models.iid_uniform(2)
     thresholds = np.zeros(3)
 
     def policy(draw, t):
