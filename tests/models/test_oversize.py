@@ -17,6 +17,7 @@ LINES = {
     "max-call --dim 10000000": "random numbers in one step: 10,000,000",
     "max-call --dim 100000000000": "random numbers in one step",
     "convertible-bond --dates 100000 --call-start 1": "dates in a term sheet: 100,000",
+    "put --dates 1000 --rights 500 --wait 2": "It has 1,000 modes",
     "put --dates 200000 --rights 100000": "modes, one for each right",
     f"merton-put --dates {HUGE}": "dates",
     f"binomial-put --steps {HUGE}": "dates",
