@@ -22,7 +22,7 @@ from jaxos.fitting.approximator import Approximator, Effort
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.effort import footprint
 from jaxos.fitting.programs import ACROSS_DEVICES, FitInputs, FitSizes, fit_dates, simulate_states
-from jaxos.fitting.schemes import as_array, scheme_for
+from jaxos.fitting.schemes import Task, as_array, scheme_for
 from jaxos.fitting.screening import screen
 from jaxos.fitting.states import BLOCK
 from jaxos.fitting.value_function import ValueTable
@@ -78,10 +78,14 @@ class Training:
         self._drift_shift = drift_shift
         self._scheme = scheme_for(problem, approximator)
         self._fixed_loops = fixed_loops or problem.for_accelerator
-        self._schedule = self._scheme.schedule(effort, earlier is None, self._fixed_loops)
         blank = self._control_variate(ValueTable.blank(approximator, 0))
         block = blank.cost(problem, BLOCK)
         self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
+
+    @functools.cached_property
+    def _schedule(self) -> list[Task]:
+        """It has an entry for each date, so it is not built for a fit that `check` refuses."""
+        return self._scheme.schedule(self._effort, self._earlier is None, self._fixed_loops)
 
     def _control_variate(self, values: ValueTable) -> ControlVariate:
         usual = ControlVariate.of(self._problem, values, self._effort.rounds, self._effort.points)
@@ -104,10 +108,11 @@ class Training:
     def check(self, runner: Runner, max_work: float) -> None:
         """Refuse a fit that is past the limits, before anything is compiled."""
         advice = kind_of(self._problem).advice_on_size
-        limits.check_work("The fit", self.work, max_work, advice)
         needed = self.memory(runner.mesh.size)
-        advice += " or paths, or a smaller state"
-        limits.check_memory("The fit", needed, runner.memory, advice)
+        limits.check_memory(
+            "The fit", needed, runner.memory, f"{advice} or paths, or a smaller state"
+        )
+        limits.check_work("The fit", self.work, max_work, advice)
 
     def _tasks_per_call(self, runner: Runner) -> int:
         tasks = len(self._schedule)
