@@ -68,7 +68,7 @@ class Identity:
         terms: Digests of what neither the functions nor `params` say, by the words for each.
         leaves: Digests of `params` and `init`, by the name of each leaf.
         discount: The factor for one step.
-        build: The `build` that found the next.
+        build: A digest of the `build` and of the leaves' dtypes, for which `functions` holds.
         functions: The fingerprint of what the functions lower to.
         probes: What the functions give, for another build, or None where they were not probed.
     """
@@ -87,7 +87,7 @@ class Identity:
             terms=_terms(problem),
             leaves=_leaves(problem),
             discount=float(problem.path().discount()),
-            build=build(),
+            build=digest(build(), [str(leaf.dtype) for leaf in jax.tree.leaves(problem)]),
             functions=problem.facts.fingerprint,
             probes=probes(problem).tolist() if probed else None,
         )

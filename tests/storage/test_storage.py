@@ -130,3 +130,10 @@ def test_an_expansion_is_refused_for_another_problem():
     assert jaxos.load("terms", models.put(dates=4)).bounds.mean[0] > 4
     with pytest.raises(ValueError, match="differs in its params"):
         jaxos.load("terms", models.put(dates=4, vol=0.3))
+
+
+def test_an_integer_stands_for_the_float_that_was_solved_for():
+    problem, solution = solved_put()
+    jaxos.save("solution", solution)
+    with_integer = dataclasses.replace(problem, params=problem.params | {"strike": 40})
+    assert jaxos.load("solution", with_integer).interval == solution.interval
