@@ -1,7 +1,7 @@
 """The ranges in which the entries of `params` make sense.
 
-They limit only the values that the library moves by itself: the bumps of `greeks`, the probes of
-`implied` and the cases of `solve_many`.
+The values that the library moves by itself stay inside them: the bumps of `greeks`, the probes of
+`implied` and the cases of `solve_many`. A traced value outside its range gives NaN.
 """
 
 import math
@@ -10,10 +10,12 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxos import checks
-from jaxos.aliases import Tree
+from jaxos.aliases import AnyArray, Tree
 
 GivenRanges: TypeAlias = Mapping[str, tuple[float, float]]
 """`ranges` as a user writes it."""
@@ -24,6 +26,16 @@ class Range(NamedTuple):
 
     low: float
     high: float
+
+    @property
+    def is_point(self) -> bool:
+        """Whether it holds its entry fixed, so that there is no derivative in it."""
+        return self.low == self.high
+
+    def holds(self, values: AnyArray) -> Bool[AnyArray, "..."]:
+        # A Python float is rounded to the array's dtype, so float32(0.1) is not above 0.1.
+        with np.errstate(over="ignore"):
+            return (values >= self.low) & (values <= self.high)
 
 
 UNBOUNDED = Range(-math.inf, math.inf)
@@ -116,11 +128,19 @@ def check_ranges(problem: HasRanges) -> None:
         if limits == UNBOUNDED or checks.is_traced(leaf):
             continue
         values = np.asarray(leaf)
-        # NumPy rounds a Python float to the array's dtype, so float32(0.1) is not above 0.1.
-        with np.errstate(over="ignore"):
-            inside = (values >= limits.low) & (values <= limits.high)
+        inside = limits.holds(values)
         if not inside.all():
             raise ValueError(
                 f"{name} must lie in its range [{limits.low:g}, {limits.high:g}], "
                 f"but got {float(values[~inside][0]):.7g}."
             )
+
+
+def within_ranges(problem: HasRanges) -> Bool[Array, ""] | bool:
+    """Whether each traced entry of `params` lies in its range. `check_ranges` is for the others."""
+    inside: Bool[Array, ""] | bool = True
+    for name, leaf in named_leaves(problem.params):
+        limits = range_of(problem, name)
+        if limits != UNBOUNDED and checks.is_traced(leaf):
+            inside &= jnp.all(limits.holds(leaf))
+    return inside

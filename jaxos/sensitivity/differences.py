@@ -17,6 +17,7 @@ from jaxos.batching.runner import Runner
 from jaxos.fitting.effort import effort_at
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.walk import Choice
 from jaxos.limits import Cost
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, assemble
@@ -99,7 +100,7 @@ class FiniteDifferences:
 
     problem: CheckedProblem
     values: ValueTable
-    stop_at_once: bool
+    first_choice: Choice
     runner: Runner
     key: KeyData
     paths: int
@@ -111,7 +112,7 @@ class FiniteDifferences:
         mean, stderr, dof, steps = (np.zeros(parameter.value.shape) for _ in range(4))
         for element in np.ndindex(parameter.value.shape):
             step = bump or usual_step(float(parameter.value[element]), self.order, rare)
-            candidates = placements(self.problem, parameter, element, step)
+            candidates = placements(self.problem, parameter, element, step, rare)
             found = self._first_without_fault(parameter.name, candidates, rare)
             mean[element] = found.mean
             stderr[element] = found.stderr
@@ -148,7 +149,7 @@ class FiniteDifferences:
         at_edge = rare or placement.stencil != CENTRAL
         if self.order == 1 and not at_edge:
             kept = [
-                EarningsKernel.of(p, self.values, self.stop_at_once) for p in placement.problems
+                EarningsKernel.of(p, self.values, self.first_choice) for p in placement.problems
             ]
             found = self._run(name, placement, kept)
             # Where stopping only just beats waiting, a small change of the reward turns the kept
@@ -184,9 +185,8 @@ class FiniteDifferences:
         inner_samples = INNER_SAMPLES
         if self.order == 2:
             inner_samples = values.approximator.curvature_samples(problem)
-        stop_at_once = self.stop_at_once
-        if at_edge:
-            waits_at_date_0 = EarningsKernel.of(problem, values)
-            followed = follow_rule(waits_at_date_0, self.runner, self.key, self.paths)
-            stop_at_once = followed.stop_at_once
-        return EarningsKernel.of(problem, values, stop_at_once, inner_samples)
+        first_choice = self.first_choice
+        if at_edge and self.order == 1:  # An outcome that was never drawn may break a tie.
+            followed = follow_rule(problem, values, self.runner, self.key, self.paths)
+            first_choice = followed.first_choice
+        return EarningsKernel.of(problem, values, first_choice, inner_samples)

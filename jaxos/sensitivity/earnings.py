@@ -1,27 +1,29 @@
 """What the rule of a fit earns, as a kernel that JAX can differentiate.
 
 A fit has seen only one state at date 0, so its own decision there would be wrong as soon as
-`params` move that state. Where there is one stop, that decision is given from outside instead.
+`params` move that state. A difference must not cross that decision either, since the value has a
+kink there. So it can be given from outside.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxos.aliases import SCALAR, AnyArray, KeyData, Statistic
+from jaxos.aliases import SCALAR, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
 from jaxos.batching.runner import Runner
 from jaxos.expansion.term import recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
-from jaxos.fitting.value_function import ValueTable
+from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
-from jaxos.kinds.walk import Situation, Walk
+from jaxos.kinds.walk import Choice, Situation, Walk
 from jaxos.limits import Cost
 from jaxos.sampling.estimate import Estimate
 from jaxos.tracing.checked import CheckedProblem
@@ -36,7 +38,7 @@ class Earnings(NamedTuple):
     """The statistics of `EarningsKernel`."""
 
     earned: Statistic = SCALAR  # The reward less the martingale, where the rule stops.
-    gap: Statistic = SCALAR  # How far above that the upper bound lies.
+    gap: Statistic = SCALAR  # Between the bounds. The lower is `earned`, unless it is a game.
     immediate: Statistic = SCALAR  # The reward for a stop at date 0.
     diagnostics: Diagnostics = Diagnostics()
 
@@ -46,11 +48,23 @@ def decides_date_0_apart(problem: CheckedProblem) -> bool:
     return kind_of(problem).first_stop_apart
 
 
-def rule_choice(problem: CheckedProblem, stop_at_once: Bool[AnyArray, ""], now: Situation) -> Array:
-    """The fit's choice, but for `stop_at_once` at date 0."""
-    if not decides_date_0_apart(problem):
+def rule_choice(first_choice: Choice | None, now: Situation) -> Choice:
+    """The fit's choice, but for any `first_choice` at date 0."""
+    if first_choice is None:
         return now.fitted_choice
-    return jnp.where(now.t == 0, stop_at_once, now.fitted_choice)
+    return jax.tree.map(functools.partial(jnp.where, now.t == 0), first_choice, now.fitted_choice)
+
+
+@jax.jit
+def fitted_first_choice(problem: CheckedProblem, values: ValueTable) -> Choice:
+    """What the fit decides at date 0."""
+    dynamics = Dynamics(problem)
+    batch = (1, 1)
+    t = jnp.int32(0)
+    state = dynamics.start(batch)
+    choices = ValueFunction(dynamics, values).at(t)(state, dynamics.reward(state, t, batch)).choice
+    mode = None if problem.moves is None else jnp.full(batch, problem.moves.start, jnp.int32)
+    return jax.tree.map(jnp.squeeze, kind_of(problem).in_mode(choices, mode))
 
 
 def score_baseline(problem: CheckedProblem, values: ValueTable) -> Float[Array, ""]:
@@ -71,21 +85,25 @@ class EarningsKernel:
 
     problem: CheckedProblem
     control_variate: ControlVariate
-    stop_at_once: Bool[AnyArray, ""]
+    first_choice: Choice | None
     block: int = dataclasses.field(metadata={"static": True})
+    differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @staticmethod
     def of(
         problem: CheckedProblem,
         values: ValueTable,
-        stop_at_once: bool = False,
+        first_choice: Choice | None = None,
         inner_samples: int = INNER_SAMPLES,
     ) -> "EarningsKernel":
+        """By default it goes on at date 0 if that is decided apart, and else the fit decides."""
+        if first_choice is None and decides_date_0_apart(problem):
+            first_choice = np.asarray(False)
         control_variate = ControlVariate.of(problem, values, None, inner_samples)
         return EarningsKernel(
             problem=problem,
             control_variate=control_variate,
-            stop_at_once=np.asarray(stop_at_once),
+            first_choice=first_choice,
             block=control_variate.block(problem),
         )
 
@@ -102,15 +120,16 @@ class EarningsKernel:
         return recursion_cost(self.problem, self.control_variate, (), self.block)
 
     def _decide(self, memory: None, now: Situation) -> tuple[Array, None, float]:
-        return rule_choice(self.problem, self.stop_at_once, now), None, 0.0
+        return rule_choice(self.first_choice, now), None, 0.0
 
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
+        differentiated = _DIFFERENTIATED_SAMPLES if self.differentiable else None
         walk = Walk(
             dynamics,
-            FittedMartingale(dynamics, self.control_variate, _DIFFERENTIATED_SAMPLES),
+            FittedMartingale(dynamics, self.control_variate, differentiated),
             self._decide,
-            differentiable=True,
+            differentiable=self.differentiable,
             baseline=score_baseline(self.problem, self.control_variate.values),
         )
 
@@ -118,7 +137,7 @@ class EarningsKernel:
             followed = kind_of(self.problem).follow(walk, keys, self.block)
             each_path = Earnings(
                 earned=followed.earned,
-                gap=followed.best - followed.earned,
+                gap=followed.best - followed.worst,
                 immediate=kind_of(self.problem).initial_reward(dynamics, followed.earned.shape),
                 diagnostics=followed.diagnostics,
             )
@@ -128,18 +147,29 @@ class EarningsKernel:
 
 
 class Outcome(NamedTuple):
-    """A sample of what a rule earns, and the decision at date 0 that it suggests."""
+    """What the rule of a fit earns, with the better decision at date 0."""
 
-    sample: Earnings
-    stop_at_once: bool
+    value: Estimate
+    gap: Estimate
+    first_choice: Choice
+    diagnostics: Diagnostics
+    spread: float  # The deviation of a path's mean reward.
 
-    @property
-    def value(self) -> Estimate:
-        return (self.sample.immediate if self.stop_at_once else self.sample.earned).estimate()
 
-
-def follow_rule(kernel: EarningsKernel, runner: Runner, key: KeyData, paths: int) -> Outcome:
-    """From about `paths`, with a `kernel` that goes on at date 0."""
+def follow_rule(
+    problem: CheckedProblem, values: ValueTable, runner: Runner, key: KeyData, paths: int
+) -> Outcome:
+    """From about `paths`."""
+    kernel = EarningsKernel.of(problem, values)
     sample = runner.average("value", kernel, key, blocks_for(paths, kernel.paths))
-    stopping_pays = bool(sample.immediate.mean >= sample.earned.mean)
-    return Outcome(sample, stop_at_once=decides_date_0_apart(kernel.problem) and stopping_pays)
+    value = sample.earned.estimate()
+    gap = sample.gap.estimate()
+    if decides_date_0_apart(problem):
+        first_choice = np.asarray(sample.immediate.mean >= sample.earned.mean)
+        if first_choice:
+            gap = dataclasses.replace(gap, mean=gap.mean - (sample.immediate.mean - value.mean))
+            value = sample.immediate.estimate()
+    else:
+        first_choice = jax.device_get(fitted_first_choice(problem, values))
+    spread = float(sample.diagnostics.rewards.deviation) * kernel.paths**0.5
+    return Outcome(value, gap, first_choice, sample.diagnostics, spread)

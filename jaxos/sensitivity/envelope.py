@@ -2,38 +2,39 @@
 
 By the envelope theorem, the first derivative is that of what the optimal rule earns with its
 decisions held still. So nothing differentiates the fit or the martingale: the gradient is a
-pathwise one, on plain paths of its own.
+pathwise one, on plain paths of its own. In an input of which paths miss a part, it is a difference
+of short solves.
 
 The second derivative also needs the movement of the rule. Its product with a direction is a central
 difference of that gradient, with common random numbers and a short refit on each side. The refits
 give three values as well, whose second difference has far less noise than the gradients' has. It
 replaces the part of the product that lies along the direction.
+
+The value has a kink where the decision at date 0 changes, so every difference holds that still.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxos import calls
-from jaxos.aliases import AnyArray, KeyData
-from jaxos.fitting.value_function import ValueTable
-from jaxos.problem.ranges import Range
+from jaxos.aliases import KeyData
+from jaxos.kinds.reliability import EVENTS
 from jaxos.sampling import streams
-from jaxos.sensitivity.guards import not_differentiable
+from jaxos.sensitivity.blind_spots import Lookout, find_blind_spots
+from jaxos.sensitivity.closures import Inputs, Vector, moving, pick, replaced
+from jaxos.sensitivity.duality import MOST_GAP
+from jaxos.sensitivity.fixed_solve import Bound, Rule, Solved, mean_of
+from jaxos.sensitivity.guards import nan_or_error, not_differentiable
+from jaxos.sensitivity.refits import MOST_NUMBERS, slopes_by_refits
 from jaxos.tracing.faults import carry_nan
-
-Inputs = list[AnyArray]
-"""All that the optimum depends on: the leaves of the problem, then values that it closes over."""
-
-Vector = list[Array]
-"""An array for each of the inputs that are being differentiated."""
 
 # The step of a second difference moves what the paths earn by this share of its deviation, and no
 # input by more than this share of its size. On the put with 50 dates, that keeps both the bias and
@@ -42,13 +43,10 @@ _EARNINGS_SHARE = 0.1
 _INPUT_SHARE = 0.05
 _CERTAIN_INPUT_SHARE = 0.01  # Where all paths earn the same, as when the rule stops at once.
 _NEARLY_ZERO = 0.005  # A smaller input says nothing of its scale, and is given a size of 1.
-
-
-class Nearby(NamedTuple):
-    """The solution at one point of a second difference."""
-
-    values: ValueTable
-    optimum: Float[Array, ""]
+# The paths of a gradient must earn the optimum, to this many standard errors and this share of it.
+_MOST_ERRORS = 5
+_MOST_MISS = 0.005
+_MOST_NOISE = 0.05  # If few paths carry their variance, its error must be below this share too.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,47 +54,31 @@ class Envelope:
     """The functions of the inputs that the derivatives are made from. It is static.
 
     Attributes:
-        earnings: What the rule of some values earns on each plain path of the block with a key.
+        earnings: What a rule earns on each plain path of the block with a key.
         blocks: How many such blocks a gradient takes.
-        impossible: A sum of the chances and rates that are 0. No path shows their derivative.
-        nearby: A short solve that starts from some values.
-        ranges: Of each input.
+        by_default: Whether the library chose that number, and so answers for it.
+        nearby: A short solve that starts from a rule.
     """
 
-    earnings: Callable[[Inputs, ValueTable, KeyData], Float[Array, " paths"]]
+    earnings: Callable[[Inputs, KeyData, Rule], Float[Array, " paths"]]
     blocks: int
-    impossible: Callable[[Inputs, ValueTable, KeyData], Float[Array, ""]]
-    nearby: Callable[[Inputs, ValueTable, KeyData], Nearby]
-    ranges: tuple[Range, ...]
+    by_default: bool
+    nearby: Callable[[Inputs, KeyData, Rule], Solved]
+    lookout: Lookout
 
 
 class Point(NamedTuple):
     """Where the derivatives are taken."""
 
     inputs: Inputs
-    values: ValueTable  # Fitted to those inputs.
+    rule: Rule  # Fitted to those inputs.
+    optimum: Bound  # Its error includes the gap.
     key: KeyData
-
-    def pick(self, varied: Sequence[int]) -> Vector:
-        return [jnp.asarray(self.inputs[index]) for index in varied]
-
-    def inputs_with(self, varied: Sequence[int], vector: Vector) -> Inputs:
-        new = dict(zip(varied, vector, strict=True))
-        return [new.get(index, old) for index, old in enumerate(self.inputs)]
 
 
 def _dot(left: Vector, right: Vector) -> Float[Array, ""]:
     products = [jnp.sum(a * b).astype(float) for a, b in zip(left, right, strict=True)]
     return sum(products, jnp.zeros(()))
-
-
-def _moving(tangent: Point) -> tuple[int, ...]:
-    """The indices of the inputs that JAX is differentiating in."""
-    return tuple(
-        index
-        for index, part in enumerate(tangent.inputs)
-        if not isinstance(part, SymbolicZero) and jax.typeof(part).dtype != jax.dtypes.float0
-    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -112,38 +94,95 @@ def _first_derivative(
 ) -> tuple[Array, Array]:
     (point,) = primals
     (tangent,) = tangents
-    varied = _moving(tangent)
-    slope = _dot(_gradient(envelope, varied, point), tangent.pick(varied))
+    varied = moving(tangent.inputs)
+    # Where the optimum is NaN, so are its derivatives.
+    one = carry_nan(jnp.ones(()), point.optimum.mean)
+    slope = one * _dot(_gradient(envelope, varied, point), pick(tangent.inputs, varied))
     return zero_with_derivatives(envelope, point), slope
 
 
+def _misses_optimum(optimum: Bound, powers: Float[Array, "3"], paths: Array) -> Bool[Array, ""]:
+    """Whether `paths` have not seen what makes the optimum, as when a payoff is rare or very late.
+
+    `powers` are the means of the first, second and fourth power of their excess over it.
+    """
+    excess, squares, fourths = powers
+    stderr = jnp.sqrt(squares / paths)
+    size = jnp.abs(optimum.mean)
+    is_off = jnp.abs(excess) > _MOST_ERRORS * (stderr + optimum.stderr) + _MOST_MISS * size
+    rests_on_few = paths * squares**2 < EVENTS * fourths
+    return is_off | (rests_on_few & (stderr > _MOST_NOISE * size))
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _pathwise_gradient(envelope: Envelope, varied: tuple[int, ...], point: Point) -> Vector:
-    """It sums one block's gradient after another, so reverse mode holds only one block's paths."""
-    here = point.pick(varied)
-    key = streams.derive(point.key, "gradient")
+def _pathwise_gradient(
+    envelope: Envelope, varied: tuple[int, ...], point: Point
+) -> tuple[Vector, Bool[Array, ""]]:
+    """The gradient, and whether its paths miss the optimum.
 
-    def mean_of(function: Callable[..., Array], vector: Vector, key: KeyData) -> Array:
-        return function(point.inputs_with(varied, vector), point.values, key).mean()
+    It sums one block's gradient after another, so reverse mode holds only one block's paths.
+    """
+    here = pick(point.inputs, varied)
+    unit = jnp.abs(point.optimum.mean) + point.optimum.stderr  # It keeps fourth powers finite.
+    unit = jnp.where(unit > 0, unit, 1)
 
-    def add_block(total: Vector, key: KeyData) -> tuple[Vector, None]:
-        earned, slopes = jax.value_and_grad(mean_of, 1)(envelope.earnings, here, key)
-        return [
-            carry_nan(a + b.astype(float), earned) for a, b in zip(total, slopes, strict=True)
-        ], None
+    def earnings(vector: Vector, key: KeyData) -> tuple[Array, Float[Array, " paths"]]:
+        earned = envelope.earnings(replaced(point.inputs, varied, vector), key, point.rule)
+        return earned.mean(), earned
 
-    keys = streams.block_keys(key, jnp.arange(envelope.blocks)).T
-    totals, _ = lax.scan(add_block, [jnp.zeros(part.shape) for part in here], keys)
-    missed = jax.grad(mean_of, 1)(envelope.impossible, here, key)
-    return [
-        jnp.where(unseen == 0, total / envelope.blocks, jnp.nan).astype(unseen.dtype)
-        for total, unseen in zip(totals, missed, strict=True)
+    def add_block(total: Vector, key: KeyData) -> tuple[Vector, tuple[Array, int]]:
+        (mean, earned), slopes = jax.value_and_grad(earnings, has_aux=True)(here, key)
+        total = [carry_nan(a + b.astype(float), mean) for a, b in zip(total, slopes, strict=True)]
+        excess = (earned - point.optimum.mean) / unit
+        return total, (jnp.stack([excess, excess**2, excess**4]).mean(axis=1), len(earned))
+
+    keys = streams.block_keys(streams.derive(point.key, "gradient"), jnp.arange(envelope.blocks)).T
+    totals, (powers, paths) = lax.scan(add_block, [jnp.zeros(part.shape) for part in here], keys)
+    slopes = [
+        (total / envelope.blocks).astype(x.dtype) for total, x in zip(totals, here, strict=True)
     ]
+    optimum = Bound(*(part / unit for part in point.optimum))
+    return slopes, _misses_optimum(optimum, powers.mean(axis=0), paths.sum(dtype=float))
+
+
+def _checked_gradient(envelope: Envelope, varied: tuple[int, ...], point: Point) -> Vector:
+    slopes, misses = _pathwise_gradient(envelope, varied, point)
+    if not envelope.by_default:
+        return slopes
+    reason = (
+        "The paths of the derivative do not earn the optimum, so they have not seen what makes it: "
+        "a rare payoff or, with no last date, a very late one. Take a difference of two results of "
+        "jaxos.solve, which uses importance sampling, or give more paths or a larger max_discount."
+    )
+    refusal = nan_or_error(misses, lambda: reason)
+    return [part + refusal.astype(part.dtype) for part in slopes]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _gradient(envelope: Envelope, varied: tuple[int, ...], point: Point) -> Vector:
-    return _pathwise_gradient(envelope, varied, point)
+    lookout = envelope.lookout
+    slopes = dict(zip(varied, _checked_gradient(envelope, varied, point), strict=True))
+    spots = find_blind_spots(lookout, varied, point.inputs, point.key)
+    way_out = "Use jaxos.greeks, whose differences have errors."
+    if sum(slopes[index].size for index in spots.inputs) > MOST_NUMBERS:
+        too_many = f"optimum takes differences in at most {MOST_NUMBERS} numbers."
+        refusals = nan_or_error(
+            spots.missed, lambda: f"{spots.named(lookout)} {too_many} {way_out}"
+        )
+        for index, refusal in zip(spots.inputs, refusals, strict=True):
+            slopes[index] += refusal.astype(slopes[index].dtype)
+    elif spots.inputs:
+        ranges = tuple(lookout.ranges[index] for index in spots.inputs)
+        found, unsettled = slopes_by_refits(
+            envelope.nearby, spots.inputs, ranges, spots.missed, point.inputs, point.key, point.rule
+        )
+        cause = "Differences do not settle either, as beside a barrier."
+        nan_or_error(unsettled, lambda: f"{spots.named(lookout)} {cause} {way_out}")
+        for index, missed, slope in zip(spots.inputs, spots.missed, found, strict=True):
+            slopes[index] = jnp.where(missed, slope, slopes[index])
+    return [
+        slopes[index] * np.nan if lookout.is_fixed(index) else slopes[index] for index in varied
+    ]
 
 
 @functools.partial(_gradient.defjvp, symbolic_zeros=True)
@@ -153,17 +192,21 @@ def _second_derivative(
 ) -> tuple[Vector, Vector]:
     (point,) = primals
     (tangent,) = tangents
-    moving = _moving(tangent)
-    both = tuple(sorted({*varied, *moving}))
+    along = moving(tangent.inputs)
+    both = tuple(sorted({*varied, *along}))
     direction = [
         jnp.asarray(tangent.inputs[index])
-        if index in moving
+        if index in along
         else jnp.zeros_like(point.inputs[index])
         for index in both
     ]
     refusal = "jaxos.optimum has two derivatives, and no third."
     point = point._replace(inputs=[not_differentiable(refusal, part) for part in point.inputs])
     product = _symmetric_product(envelope, both, point, direction)
+    spots = find_blind_spots(envelope.lookout, both, point.inputs, point.key)
+    way_out = "For a second derivative, use jaxos.greeks."
+    one = 1 + nan_or_error(spots.missed, lambda: f"{spots.named(envelope.lookout)} {way_out}").sum()
+    product = [part * one.astype(part.dtype) for part in product]
     return _gradient(envelope, varied, point), [product[both.index(index)] for index in varied]
 
 
@@ -202,11 +245,11 @@ def _step_length(
     envelope: Envelope, varied: tuple[int, ...], point: Point, direction: Vector
 ) -> Float[Array, ""]:
     """For a central difference along `direction`. It is 0 at the end of an input's range."""
-    here = point.pick(varied)
+    here = pick(point.inputs, varied)
     key = streams.derive(point.key, "step")
 
     def earnings(vector: Vector) -> Float[Array, " paths"]:
-        return envelope.earnings(point.inputs_with(varied, vector), point.values, key)
+        return envelope.earnings(replaced(point.inputs, varied, vector), key, point.rule)
 
     earned, slopes = jax.jvp(earnings, (here,), (direction,))
     deviation = (earned - earned[0]).std()
@@ -214,7 +257,7 @@ def _step_length(
     by_earnings = _EARNINGS_SHARE * deviation / jnp.sqrt((slopes**2).mean())
     step = jnp.minimum(by_earnings, _INPUT_SHARE * whole_size)
     step = jnp.where(deviation > 0, step, _CERTAIN_INPUT_SHARE * whole_size)
-    ranges = [envelope.ranges[index] for index in varied]
+    ranges = [envelope.lookout.ranges[index] for index in varied]
     room = [
         jnp.minimum(part - ends.low, ends.high - part)
         for part, ends in zip(here, ranges, strict=True)
@@ -225,7 +268,7 @@ def _step_length(
 def _hessian_product(
     envelope: Envelope, varied: tuple[int, ...], point: Point, direction: Vector
 ) -> Vector:
-    here = point.pick(varied)
+    here = pick(point.inputs, varied)
     length = jnp.stack([jnp.abs(part).max(initial=0).astype(float) for part in direction]).max()
     unit = [part / jnp.where(length > 0, length, 1).astype(part.dtype) for part in direction]
     step = jnp.where(length > 0, _step_length(envelope, varied, point, unit), 1)
@@ -233,20 +276,22 @@ def _hessian_product(
 
     def inputs_at(offset: Float[Array, ""]) -> Inputs:
         moved = [x + (offset * step * v).astype(x.dtype) for x, v in zip(here, unit, strict=True)]
-        return point.inputs_with(varied, moved)
+        return replaced(point.inputs, varied, moved)
 
-    def solve_at(offset: Float[Array, ""]) -> Nearby:
-        return envelope.nearby(inputs_at(offset), point.values, key)
+    def solve_at(offset: Float[Array, ""]) -> Solved:
+        return envelope.nearby(inputs_at(offset), key, point.rule)
 
-    def gradient_at(side: tuple[Float[Array, ""], ValueTable]) -> Vector:
-        offset, values = side
-        return _pathwise_gradient(envelope, varied, Point(inputs_at(offset), values, point.key))
+    def gradient_at(side: tuple[Float[Array, ""], Rule]) -> Vector:
+        offset, rule = side
+        moved = point._replace(inputs=inputs_at(offset), rule=rule)
+        return _pathwise_gradient(envelope, varied, moved)[0]
 
     offsets = jnp.array([-1.0, 0.0, 1.0])
     solutions = lax.map(solve_at, offsets)
-    down, middle, up = solutions.optimum
-    curvature = ((up - middle) - (middle - down)) / step**2
-    sides = jax.tree.map(lambda part: part[::2], (offsets, solutions.values))
+    down, middle, up = solutions.blocks.earned
+    curvature = mean_of((up - middle) - (middle - down)).mean / step**2
+    curvature = jnp.where(solutions.gap_share[1] > MOST_GAP, jnp.nan, curvature)
+    sides = jax.tree.map(lambda part: part[::2], (offsets, solutions.rule))
     product = [(ends[1] - ends[0]) / (2 * step) for ends in lax.map(gradient_at, sides)]
     # The correction falls on each input as it has a share in the direction, by its own size.
     shares = [v / _size(x) ** 2 for x, v in zip(here, unit, strict=True)]

@@ -1,6 +1,7 @@
 """A fit and both bounds as one pure function, with sizes that are fixed before it is traced."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,23 +11,29 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxos import limits
-from jaxos.aliases import KeyData, Tree
+from jaxos.aliases import KeyData, Statistic, Tree
 from jaxos.batching.compiling import ANY_KEY
 from jaxos.batching.devices import batch_width
-from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
+from jaxos.expansion.bounds import BoundsKernel
 from jaxos.fitting.approximator import Approximator, Effort
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.programs import fit_whole
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
+from jaxos.kinds.walk import Choice
 from jaxos.problem.problem import Discount, Partial, Problem
+from jaxos.problem.ranges import within_ranges
 from jaxos.sampling import streams
+from jaxos.sensitivity.duality import gap_share
+from jaxos.sensitivity.earnings import Earnings, EarningsKernel, fitted_first_choice
 from jaxos.solver.confidence import Confidence
 from jaxos.solver.trial import Setting
 from jaxos.tracing.checked import CheckedProblem
 
 _LEAST_BLOCKS = 16  # Fewer give too rough a standard error.
+
+_Kernel = BoundsKernel | EarningsKernel
 
 
 def _capped_discount(
@@ -48,15 +55,32 @@ def _with_static_rounds(control_variate: ControlVariate) -> ControlVariate:
     return dataclasses.replace(control_variate, samples=static)
 
 
-class Solved(NamedTuple):
-    """The result of `FixedSolve.run`."""
+class Rule(NamedTuple):
+    """A fit, and its decision at date 0, which derivatives hold still."""
 
     values: ValueTable
-    blocks: BoundStatistics  # Each leaf has a value for each block of paths.
+    first_choice: Choice
 
-    @property
-    def middle(self) -> Float[Array, ""]:
-        return (self.blocks.lower + self.blocks.gap / 2).mean()
+
+class Bound(NamedTuple):
+    """A Monte Carlo estimate of one bound, as JAX arrays."""
+
+    mean: Float[Array, "*cases"]
+    stderr: Float[Array, "*cases"]
+
+
+def mean_of(samples: Float[Array, " blocks"]) -> Bound:
+    offsets = samples - samples[0]  # Their sum loses no digits to a large constant.
+    return Bound(samples[0] + offsets.mean(), offsets.std(ddof=1) / math.sqrt(len(samples)))
+
+
+class Solved(NamedTuple):
+    """A rule, and a sample of it."""
+
+    rule: Rule
+    blocks: Statistic  # A kernel's named tuple, with a value for each block of paths.
+    spread: Float[Array, ""]  # The deviation of a path's mean reward.
+    gap_share: Float[Array, ""]  # See `duality.gap_share`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,18 +117,39 @@ class FixedSolve:
         control_variate = _with_static_rounds(kernel.control_variate)
         return dataclasses.replace(kernel, control_variate=control_variate)
 
-    def blocks(self, kernel: BoundsKernel) -> int:
+    def blocks(self, kernel: _Kernel) -> int:
         return max(limits.ceil_div(self.paths, kernel.paths), _LEAST_BLOCKS)
 
     def run(self, problem: CheckedProblem, key: KeyData, start: ValueTable | None) -> Solved:
-        """A fault, a discount out of range or an infinite value makes all the bounds NaN."""
+        """A fit, and both of its bounds."""
         problem, in_range = self._with_finite_lives(problem)
         values = self._fit(problem, streams.derive(key, "fit"), start)
-        blocks = self._bounds(problem, streams.derive(key, "bounds"), values)
-        valid = in_range & jnp.logical_not(kind_of(problem).may_be_infinite())
-        for part in (blocks.lower, blocks.upper, blocks.diagnostics.rewards, values.table):
+        rule = Rule(values, fitted_first_choice(problem, values))
+        return self._solved(problem, key, rule, self.kernel(problem, values), in_range)
+
+    def rerun(self, problem: CheckedProblem, key: KeyData, nearby: Rule) -> Solved:
+        """A refit, and what it earns with the decision at date 0 of the rule of a `nearby` problem."""
+        problem, in_range = self._with_finite_lives(problem)
+        rule = nearby._replace(values=self._fit(problem, streams.derive(key, "fit"), nearby.values))
+        bounds = self.kernel(problem, rule.values)
+        kernel = EarningsKernel(
+            bounds.problem, bounds.control_variate, rule.first_choice, bounds.block
+        )
+        return self._solved(problem, key, rule, kernel, in_range)
+
+    def _solved(
+        self, problem: CheckedProblem, key: KeyData, rule: Rule, kernel: _Kernel, in_range: Array
+    ) -> Solved:
+        """A fault, a number out of its range or an infinite value makes all the sample NaN."""
+        blocks = self._sample(problem, streams.derive(key, "bounds"), kernel)
+        valid = in_range & within_ranges(problem.given)
+        valid &= jnp.logical_not(kind_of(problem).may_be_infinite())
+        earned = blocks.earned if isinstance(blocks, Earnings) else blocks.lower
+        for part in (earned, blocks.gap, blocks.diagnostics.rewards, rule.values.table):
             valid &= jnp.isfinite(part).all()
-        return Solved(values, jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), blocks))
+        blocks = jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), blocks)
+        spread = blocks.diagnostics.rewards.std() * math.sqrt(kernel.paths)
+        return Solved(rule, blocks, spread, gap_share(*mean_of(blocks.gap), earned.mean(), spread))
 
     def _with_finite_lives(self, problem: CheckedProblem) -> tuple[CheckedProblem, Bool[Array, ""]]:
         """A traced discount of 1 would keep the walk going for ever, so it is replaced."""
@@ -122,8 +167,8 @@ class FixedSolve:
         inputs = inputs._replace(problem=problem, control_variate=control_variate, key=key)
         return fit_whole(jax.tree.map(jnp.asarray, inputs), training.whole_sizes())
 
-    def _bounds(self, problem: CheckedProblem, key: KeyData, values: ValueTable) -> BoundStatistics:
-        kernel = self.kernel(problem, values)
+    def _sample(self, problem: CheckedProblem, key: KeyData, kernel: _Kernel) -> Statistic:
+        """The statistics of each block. `kernel` is for the stand-in."""
         blocks = self.blocks(kernel)
         batches = limits.ceil_div(blocks, batch_width(kernel.cost(), problem.platform))
         width = limits.ceil_div(blocks, batches)

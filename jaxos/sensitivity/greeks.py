@@ -13,7 +13,7 @@ from jaxos.batching.devices import Devices
 from jaxos.batching.runner import Runner
 from jaxos.fitting.effort import effort_at
 from jaxos.fitting.registry import default_approximator
-from jaxos.fitting.result import Fit, check_fit
+from jaxos.fitting.result import Fit, check_fit, rule_inside
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
@@ -23,12 +23,13 @@ from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import named_leaves
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
-from jaxos.sampling.estimate import Estimate, scaled
+from jaxos.sampling.estimate import Estimate, assemble, scaled
 from jaxos.sensitivity.differences import Derivative, FiniteDifferences, refit
-from jaxos.sensitivity.earnings import EarningsKernel, follow_rule
+from jaxos.sensitivity.duality import GOOD_GAP, gap_of, gap_share, search
+from jaxos.sensitivity.earnings import EarningsKernel, Outcome, follow_rule
 from jaxos.sensitivity.parameters import Names, Parameter, select_parameters
 from jaxos.sensitivity.pathwise import PathwiseKernel, leaves_of_rare_outcomes, pathwise_derivatives
-from jaxos.sensitivity.stencils import CENTRAL
+from jaxos.sensitivity.stencils import CENTRAL, NEARLY_ZERO
 from jaxos.tracing.checked import CheckedProblem
 
 
@@ -54,7 +55,7 @@ class Greeks:
     """The result of `greeks`.
 
     Attributes:
-        value: What the fitted rule earns.
+        value: What the fitted rule earns. Its error includes the gap to the upper bound.
         first: Shaped like `params`, with an `Estimate` at each float leaf that was asked for, and
             else None.
         second: An `Estimate` for each name asked for. For an array it is the Hessian's diagonal.
@@ -112,16 +113,20 @@ def _check_request(
     key: KeyData,
     paths: int | None,
 ) -> _Request:
-    wanted = select_parameters("first", first, problem.params)
-    twice = select_parameters("second", second or (), problem.params)
+    wanted = select_parameters("first", first, problem.given)
+    twice = select_parameters("second", second or (), problem.given)
     if not isinstance(bump, Mapping | None):
         raise TypeError(f"bump must be a dict of steps by name, but got {checks.describe(bump)}.")
     given = dict(bump or {})
     bumps = {
         parameter.name: checks.positive("Each bump", given[parameter.name])
-        for parameter in select_parameters("bump", given, problem.params)
+        for parameter in select_parameters("bump", given, problem.given)
     }
-    rare = leaves_of_rare_outcomes(problem, key, paths or _PATHWISE_BUDGET.least_paths)
+    leaves = tuple(sorted({parameter.leaf for parameter in wanted + twice}))
+    rare = leaves_of_rare_outcomes(problem, leaves, key, paths or _PATHWISE_BUDGET.least_paths)
+    if problem.facts.thresholds:  # A small number may be a chance, as in `u < chance`.
+        small = {each.leaf for each in wanted + twice if (np.abs(each.value) < NEARLY_ZERO).any()}
+        rare |= small & problem.facts.jumps
     request = _Request(pathwise=[], bumped=[], second=twice, bumps=bumps, rare=rare)
     for parameter in wanted:
         pathwise_fails = parameter.leaf in problem.facts.jumps or parameter.leaf in rare
@@ -142,7 +147,7 @@ def _plan_paths(
 ) -> _Paths:
     """The user's `paths` or the defaults, unless all the runs would take more than `max_work`."""
     earnings = EarningsKernel.of(problem, values)
-    pathwise = PathwiseKernel(problem, values, np.asarray(False), request.pathwise_leaves)
+    pathwise = PathwiseKernel(problem, values, None, request.pathwise_leaves)
     earnings_work = earnings.cost().work / earnings.paths
     pathwise_work = pathwise.cost().work
     if paths is None:
@@ -175,19 +180,61 @@ def _fit_afresh(
     return training.run(runner, streams.derive(key, "fit"))
 
 
+def _values_if_for(fit: Fit | None, problem: CheckedProblem) -> ValueTable | None:
+    """Those of the user's `fit`, unless it was made for other `params`.
+
+    A derivative has the error of the rule to first order, and the gap shows only its square.
+    """
+    if fit is None:
+        return None
+    values = check_fit("fit", fit, problem)
+    theirs, ours = jax.tree.leaves(rule_inside(fit).problem), jax.tree.leaves(problem)
+    is_same = len(theirs) == len(ours) and all(map(np.array_equal, theirs, ours))
+    return values if is_same else None
+
+
+def _gap_share(outcome: Outcome) -> float:
+    gap = outcome.gap
+    return float(gap_share(gap.mean, gap.stderr, outcome.value.mean, outcome.spread))
+
+
+def _good_rule(
+    problem: CheckedProblem,
+    values: ValueTable,
+    runner: Runner,
+    key: KeyData,
+    paths: int,
+    max_work: float,
+) -> tuple[ValueTable, Outcome]:
+    """`values` and what they earn or, if their gap is large, the fit that `solve` finds."""
+    outcome = follow_rule(problem, values, runner, key, paths)
+    if _gap_share(outcome) <= GOOD_GAP:
+        return values, outcome
+    solution = search("greeks", problem, key, outcome.spread, runner, max_work)
+    values = rule_inside(solution.fit).values
+    outcome = follow_rule(problem, values, runner, key, paths)
+    # The search may have used more inner samples, which tighten the upper bound.
+    return values, outcome._replace(gap=gap_of(solution))
+
+
+def _widened(estimate: Estimate, error: float | np.ndarray) -> Estimate:
+    return assemble(estimate.mean, np.hypot(estimate.stderr, error), estimate.dof)
+
+
 def _first_derivatives(
-    differences: FiniteDifferences, request: _Request, pathwise_paths: int
+    differences: FiniteDifferences, request: _Request, pathwise_paths: int, gap_share: float
 ) -> dict[int, Estimate]:
-    """By the index of each leaf."""
+    """By the index of each leaf. A pathwise one is as unsure as the gap leaves the value."""
     slopes = {}
     if request.pathwise:
         kernel = PathwiseKernel(
             problem=differences.problem,
             values=differences.values,
-            stop_at_once=np.asarray(differences.stop_at_once),
+            first_choice=differences.first_choice,
             leaves=request.pathwise_leaves,
         )
         slopes = pathwise_derivatives(kernel, differences.runner, differences.key, pathwise_paths)
+        slopes = {leaf: _widened(slope, gap_share * slope.mean) for leaf, slope in slopes.items()}
     for parameter in request.bumped:
         slopes[parameter.leaf] = request.by_differences(differences, parameter).estimate
     return slopes
@@ -243,14 +290,18 @@ def greeks(
     differences with common noise. The errors cover sampling, the step of a difference, and how far
     the two bounds disagree on it. `note` says where the fit could bias a second derivative by more.
 
+    If the bounds of the first fit lie more than 1% apart, it takes the fit that `solve` finds. More
+    than 4% after that is an error.
+
     Differences stay inside a parameter's domain: at its edge they are one-sided, and they shrink
     where they would not fit.
 
     Args:
         second: The names of the leaves that need a second derivative. Nested names are joined by
             dots.
-        fit: A `Fit` for these `params`. By default one is made.
-        first: The names of the leaves that need a first derivative. By default all float leaves.
+        fit: A `Fit` to use, if it was made for these `params` and its bounds are close.
+        first: The names of the leaves that need a first derivative. By default all float leaves
+            whose range is more than one point.
         paths: By default some seconds' work.
         bump: Steps by name, which also force differences. By default 1% of the value, or 2.5% for
             a second derivative, with 1 standing in for a value of 0.
@@ -268,36 +319,33 @@ def greeks(
         paths = checks.integer("paths", paths, 2)
     request = _check_request(checked, first, second, bump, key_data, paths)
 
-    if fit is None:
-        blank = ValueTable.blank(default_approximator(checked), 0)
-        plan = _plan_paths(checked, blank, request, paths, runner, max_work)
-        values = _fit_afresh(checked, runner, key_data, max_work)
-    else:
-        values = check_fit("fit", fit, checked)
-        plan = _plan_paths(checked, values, request, paths, runner, max_work)
-
-    outcome = follow_rule(EarningsKernel.of(checked, values), runner, key_data, plan.earnings)
+    values = _values_if_for(fit, checked)
+    shape = values or ValueTable.blank(default_approximator(checked), 0)
+    plan = _plan_paths(checked, shape, request, paths, runner, max_work)
+    values = values or _fit_afresh(checked, runner, key_data, max_work)
+    values, outcome = _good_rule(checked, values, runner, key_data, plan.earnings, max_work)
     differences = FiniteDifferences(
         problem=checked,
         values=values,
-        stop_at_once=outcome.stop_at_once,
+        first_choice=outcome.first_choice,
         runner=runner,
         key=key_data,
         paths=plan.earnings,
         max_work=max_work,
         order=1,
     )
-    slopes = _first_derivatives(differences, request, plan.pathwise)
+    slopes = _first_derivatives(differences, request, plan.pathwise, _gap_share(outcome))
     seconds = _second_derivatives(differences, request)
     bends = {name: derivative.estimate for name, derivative in seconds.items()}
 
-    estimates, structure = jax.tree.flatten((outcome.value, slopes, bends))
+    value = _widened(outcome.value, outcome.gap.mean / 2)
+    estimates, structure = jax.tree.flatten((value, slopes, bends))
     estimates = [scaled(estimate, checked.sign) for estimate in estimates]
-    estimates = reliability.qualified(checked, outcome.sample.diagnostics, estimates)
+    estimates = reliability.qualified(checked, outcome.diagnostics, estimates)
     value, slopes, bends = jax.tree.unflatten(structure, estimates)
     return Greeks(
         value=value,
         first=_shaped_like(checked.params, slopes),
         second={name: bends[name] for name in seconds},
-        note=_note_on_fit_bias(seconds, outcome.sample.gap.mean),
+        note=_note_on_fit_bias(seconds, outcome.gap.mean),
     )

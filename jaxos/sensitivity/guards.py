@@ -1,15 +1,14 @@
 """Keeps JAX from taking, in silence, a derivative that the pathwise method gets wrong."""
 
 import functools
-import warnings
+from collections.abc import Callable
 from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxos import checks
-from jaxos.tracing.checked import CheckedProblem, leaf_names
 
 _NO_SECOND_DERIVATIVE = (
     "jaxos.value and jaxos.terms have no second derivative: along paths it would miss how the "
@@ -51,32 +50,10 @@ def _first_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return once_differentiable(x), tangent * _one(_NO_SECOND_DERIVATIVE, x)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def warning_if_differentiated(name: str, x: Array) -> Array:
-    """`x`, whose derivative warns that it leaves out the jumps of a reward in `name`."""
-    return x
-
-
-@warning_if_differentiated.defjvp
-def _warn(name: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warnings.warn(
-        f"{name} reaches a comparison or a rounding, so the reward may jump with it, and this "
-        "derivative leaves jumps out. jaxos.greeks includes them. If the reward is continuous, "
-        "write it with jnp.maximum or jnp.clip.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    (x,) = primals
-    (tangent,) = tangents
-    return x, tangent
-
-
-def warning_of_jumps(problem: CheckedProblem) -> CheckedProblem:
-    """`problem`, which warns when it is differentiated in a leaf that its reward may jump with."""
-    leaves, structure = jax.tree.flatten(problem)
-    names = leaf_names(problem.given)
-    for index in problem.facts.jumps:
-        leaf = leaves[index]
-        if checks.is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating):
-            leaves[index] = warning_if_differentiated(names[index], leaf)
-    return jax.tree.unflatten(structure, leaves)
+def nan_or_error(
+    refused: Bool[Array, "*shape"], reason: Callable[[], str]
+) -> Float[Array, "*shape"]:
+    """0, to be added to a result. Where that is `refused`, it is an error, or NaN if traced."""
+    if not checks.is_traced(refused) and refused.any():
+        raise ValueError(reason())
+    return jnp.where(refused, jnp.nan, 0.0)

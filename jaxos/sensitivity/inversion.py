@@ -107,7 +107,7 @@ def _unknown(name: str, problem: CheckedProblem) -> Parameter:
         raise TypeError(
             f"name must be that of one entry of params, but got {checks.describe(name)}."
         )
-    (parameter,) = select_parameters("name", name, problem.params)
+    (parameter,) = select_parameters("name", name, problem.given)
     if parameter.value.size != 1:
         raise ValueError(f"implied finds one number, but {name} has shape {parameter.value.shape}.")
     return parameter

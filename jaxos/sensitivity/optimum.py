@@ -2,41 +2,36 @@
 
 import dataclasses
 import functools
-import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxos import checks, limits
 from jaxos.aliases import Key, KeyData
 from jaxos.batching.devices import default_platform
-from jaxos.fitting.result import Fit, check_fit
+from jaxos.batching.runner import Runner
+from jaxos.fitting.result import Fit, check_fit, rule_inside
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.certainty import is_certain
 from jaxos.kinds.checking import check_concrete, check_problem
 from jaxos.problem.problem import Problem
+from jaxos.problem.ranges import check_ranges
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, Moments, rounded
 from jaxos.sensitivity.binding import envelope_at
+from jaxos.sensitivity.duality import GOOD_GAP, MOST_GAP, search
+from jaxos.sensitivity.earnings import fitted_first_choice
 from jaxos.sensitivity.envelope import zero_with_derivatives
-from jaxos.sensitivity.fixed_solve import FixedSolve, Solved
+from jaxos.sensitivity.fixed_solve import Bound, FixedSolve, Rule, Solved, mean_of
 from jaxos.sensitivity.sizes import choose_sizes
 from jaxos.solver.report import Report, Row
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
-
-
-class Bound(NamedTuple):
-    """A Monte Carlo estimate of one bound, as JAX arrays."""
-
-    mean: Float[Array, "*cases"]
-    stderr: Float[Array, "*cases"]
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +42,7 @@ class Optimum(Report):
     `value` and the mean of each bound all have the derivatives of the optimal value.
 
     Attributes:
-        value: The middle of the two bounds.
+        value: The middle of the two bounds, or NaN if they lie too far apart.
         lower, upper: Each has a `mean` and a `stderr`. For a reward, `lower` is what the fit's rule
             earns; for a cost, `upper` is.
         fit: The learned value function, which `start=` takes.
@@ -87,20 +82,40 @@ def _solved(
 def _solve_or_explain(
     solve: FixedSolve, problem: CheckedProblem, key: KeyData, start: ValueTable | None
 ) -> Solved:
-    """Outside a transformation, a fault is an error and a doubtful sample is a warning."""
+    """Outside a transformation, a fault is an error."""
     try:
         solved = _solved(solve, problem, key, start)
     except (TypeError, ValueError) as error:
         if "varying manual axes" not in str(error):
             raise
         raise TypeError("To run optimum under jax.shard_map, give that check_vma=False.") from None
-    if checks.is_traced(solved):
-        return solved
-    blocks = jax.device_get(solved.blocks)
-    if not faults.all_finite(blocks):
+    if not checks.is_traced(solved) and not faults.all_finite(jax.device_get(solved.blocks)):
         faults.explain(problem, lambda masked: solve.run(masked, key, start).blocks)
-    reliability.qualified(problem, jax.tree.map(_moments, blocks.diagnostics), [])
     return solved
+
+
+def _needs_search(problem: CheckedProblem, solved: Solved) -> bool:
+    """Whether the fit of fixed size is poor, or its sample is in doubt. Nothing may be traced."""
+    diagnostics = jax.tree.map(_moments, jax.device_get(solved.blocks.diagnostics))
+    if solved.gap_share > GOOD_GAP or reliability.doubt(problem, diagnostics):
+        return True
+    reliability.qualified(problem, diagnostics, [])  # It warns of rounding.
+    return False
+
+
+def _searched(
+    problem: CheckedProblem, key: KeyData, spread: float, max_work: float
+) -> tuple[Bound, Bound, Rule]:
+    """Both bounds and the rule, as `solve` finds them."""
+    solution = search("optimum", problem, key, spread, Runner(), max_work)
+    if not solution.reliable:
+        raise ValueError(f"optimum has no value for this problem. {solution.note}")
+    lower, upper = (
+        Bound(jnp.asarray(bound.mean, float), jnp.asarray(bound.stderr, float))
+        for bound in (solution.lower, solution.upper)
+    )
+    values = rule_inside(solution.fit).values
+    return lower, upper, Rule(values, fitted_first_choice(problem, values))
 
 
 def _moments(samples: Float[np.ndarray, " blocks"]) -> Moments:
@@ -110,22 +125,28 @@ def _moments(samples: Float[np.ndarray, " blocks"]) -> Moments:
 
 
 @jax.jit
-def _bounds(problem: CheckedProblem, solved: Solved) -> tuple[Bound, Bound]:
-    """The lower bound and the upper, in the problem's own sign."""
+def _bounds(problem: CheckedProblem, solved: Solved) -> tuple[Bound, Bound, Bool[Array, ""]]:
+    """The lower bound and the upper in the problem's own sign, and whether they lie too far apart."""
     diagnostics = solved.blocks.diagnostics
     # Paths that differ and yet all get one reward have missed whatever makes it random.
     unseen = (jnp.ptp(diagnostics.rewards) == 0) & (jnp.ptp(diagnostics.states) > 0)
     unseen &= problem.facts.random & ~is_certain(problem)
 
     def bound(samples: Float[Array, " blocks"]) -> Bound:
-        offsets = samples - samples[0]  # Their sum loses no digits to a large constant.
-        stderr = offsets.std(ddof=1) / math.sqrt(len(samples))
-        mean = problem.sign * (samples[0] + offsets.mean())
-        return Bound(mean=mean, stderr=jnp.where(unseen, jnp.inf, stderr))
+        mean, stderr = mean_of(samples)
+        return Bound(mean=problem.sign * mean, stderr=jnp.where(unseen, jnp.inf, stderr))
 
     of_rule = bound(solved.blocks.lower)
     dual = bound(solved.blocks.upper)
-    return (dual, of_rule) if problem.minimize else (of_rule, dual)
+    lower, upper = (dual, of_rule) if problem.minimize else (of_rule, dual)
+    return lower, upper, (solved.gap_share > MOST_GAP) & ~unseen
+
+
+@jax.jit
+def _middle(lower: Bound, upper: Bound, refused: Bool[Array, ""] | bool) -> Bound:
+    """Its error takes in the gap, but not what the sample may never have seen."""
+    stderr = jnp.nan_to_num(lower.stderr, posinf=0) + jnp.abs(upper.mean - lower.mean) / 2
+    return Bound(jnp.where(refused, jnp.nan, (lower.mean + upper.mean) / 2), stderr)
 
 
 def _checked(problem: Problem | Switching) -> CheckedProblem:
@@ -156,9 +177,11 @@ def optimum(
 
     It fits and bounds in one program of fixed size, so it runs under `jit`, `vmap`, `lax.scan` and
     `shard_map` (with `check_vma=False`). It has first and second derivatives in `params`, in `init`
-    and in values that the problem's functions close over. They leave out jumps of the reward, and
-    warn where there may be some. Outside a transformation a fault is an error, and inside it gives
-    NaN.
+    and in values that the problem's functions close over.
+
+    Where that fit is poor or the payoff rare, it turns to the search of `solve`. Under `jit` or
+    `vmap` it cannot, and `value` is NaN if the bounds lie more than 4% apart. Whatever is an error
+    outside those, such as a fault or a number outside its range, is NaN inside them.
 
     Args:
         paths: The outer paths of the bounds: by default from 1,024 to 16,384, to suit the problem.
@@ -178,16 +201,26 @@ def optimum(
     key_data = streams.derive(streams.key_data(key), "optimum")
     earlier = None if start is None else check_fit("start", start, checked)
     sizes = choose_sizes(checked, paths, earlier, max_discount, max_work)
+    held = _held(checked)
+    check_ranges(held.given)
 
-    solved = _solve_or_explain(sizes.solve, _held(checked), key_data, _held(earlier))
-    solved = _held(solved)
-    lower, upper = _bounds(_held(checked), solved)
-    zero = zero_with_derivatives(*envelope_at(checked, sizes, solved.values, key_data))
-    # A fault makes the derivatives NaN as well as the value.
-    zero *= faults.carry_nan(jnp.asarray(checked.sign, float), lower.mean)
+    solved = _held(_solve_or_explain(sizes.solve, held, key_data, _held(earlier)))
+    if not checks.is_traced(solved) and _needs_search(held, solved):
+        lower, upper, rule = _searched(held, key_data, float(solved.spread), max_work)
+        sizes = choose_sizes(checked, paths, rule.values, max_discount, max_work)
+        middle = _middle(lower, upper, refused=False)
+    else:
+        lower, upper, too_far_apart = _bounds(held, solved)
+        rule = solved.rule
+        middle = _middle(lower, upper, too_far_apart)
+
+    maximised = middle._replace(mean=checked.sign * middle.mean)
+    zero = checked.sign * zero_with_derivatives(
+        *envelope_at(checked, sizes, rule, maximised, key_data)
+    )
     return Optimum(
-        value=(lower.mean + upper.mean) / 2 + zero,
+        value=middle.mean + zero,
         lower=lower._replace(mean=lower.mean + zero),
         upper=upper._replace(mean=upper.mean + zero),
-        fit=Fit(_held(checked), solved.values),
+        fit=Fit(held, rule.values),
     )

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxos.aliases import Tree
 from jaxos.kinds.checking import check_problem
-from jaxos.problem.ranges import check_ranges, named_leaves
+from jaxos.problem.ranges import HasRanges, check_ranges, named_leaves, range_of
 from jaxos.tracing.checked import CheckedProblem
 
 Names = str | Iterable[str] | None
@@ -24,11 +23,11 @@ class Parameter(NamedTuple):
     value: np.ndarray
 
 
-def select_parameters(argument: str, names: Names, params: Tree) -> list[Parameter]:
+def select_parameters(argument: str, names: Names, problem: HasRanges) -> list[Parameter]:
     """The float leaves with `names`, in the order of `params`. Errors blame `argument`."""
     floats = {
         name: Parameter(name=name, leaf=index, value=np.asarray(leaf))
-        for index, (name, leaf) in enumerate(named_leaves(params))
+        for index, (name, leaf) in enumerate(named_leaves(problem.params))
         if jnp.issubdtype(np.asarray(leaf).dtype, jnp.floating)
     }
     if not floats:
@@ -36,14 +35,17 @@ def select_parameters(argument: str, names: Names, params: Tree) -> list[Paramet
             "greeks differentiates in the float leaves of params, and there are none. "
             "Write 36.0 for 36."
         )
+    fixed = [name for name in floats if range_of(problem, name).is_point]
     if names is None:
-        return list(floats.values())
+        return [parameter for name, parameter in floats.items() if name not in fixed]
     wanted = [names] if isinstance(names, str) else list(names)
     unknown = [name for name in wanted if name not in floats]
     if unknown:
         raise ValueError(
             f"{argument} names {unknown}, but the float leaves of params are {list(floats)}."
         )
+    for name in set(wanted) & set(fixed):
+        raise ValueError(f"{argument} names {name}, but {name} is fixed: its range is one point.")
     return [parameter for name, parameter in floats.items() if name in wanted]
 
 

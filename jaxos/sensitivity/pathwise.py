@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxos.aliases import AnyArray, KeyData, Statistic, Tree
+from jaxos.aliases import KeyData, Statistic
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.devices import batch_width
 from jaxos.batching.runner import Runner
@@ -21,11 +21,11 @@ from jaxos.expansion.term import block_size
 from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import EVENTS
-from jaxos.kinds.walk import Decide, Decision, Situation, Walk
+from jaxos.kinds.walk import Choice, Decide, Decision, Situation, Walk
 from jaxos.limits import Cost
-from jaxos.problem.laws import COUNT, OUTCOME
-from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate
+from jaxos.sensitivity.blind_spots import chances, moves_rare_chances
+from jaxos.sensitivity.closures import Vector, pick, replaced
 from jaxos.sensitivity.earnings import blocks_for, rule_choice, score_baseline
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
@@ -36,17 +36,19 @@ ByLeaf = dict[int, Array]
 
 _REVERSE_MODE_COST = 3  # The work of a gradient, in evaluations of its function.
 _LEAST_BLOCKS = 8  # A block takes at most one part in this many of the paths.
-_PATHS_FOR_CHANCES = 64  # On which chances that read the state are looked at.
 
 
-def fitted_decision(function: ValueFunction, memory: None, now: Situation) -> Decision:
-    """The fit's choice, which a walk with no martingale does not work out by itself."""
+def fitted_decision(
+    function: ValueFunction, first_choice: Choice | None, memory: None, now: Situation
+) -> Decision:
+    """The rule's choice, which a walk with no martingale does not work out by itself."""
     assert now.reward is not None
     state, reward = lax.stop_gradient((now.state, now.reward))
     backup = function.at(now.t)(state, reward)
     kind = kind_of(function.dynamics.problem)
     fault = carry_nan(jnp.zeros(()), kind.in_mode(backup.value, now.mode))
-    return Decision(kind.in_mode(backup.choice, now.mode), memory, fault)
+    now = now._replace(fitted_choice=kind.in_mode(backup.choice, now.mode))
+    return Decision(rule_choice(first_choice, now), memory, fault)
 
 
 def plain_earnings(
@@ -66,7 +68,7 @@ class PathwiseKernel:
 
     problem: CheckedProblem
     values: ValueTable
-    stop_at_once: Bool[AnyArray, ""]
+    first_choice: Choice | None
     leaves: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     block: int = dataclasses.field(default=1, metadata={"static": True})
 
@@ -89,11 +91,6 @@ class PathwiseKernel:
             cache_bytes=cache_bytes,
         )
 
-    def _decide(self, function: ValueFunction, memory: None, now: Situation) -> Decision:
-        decision = fitted_decision(function, memory, now)
-        now = now._replace(fitted_choice=decision.choice)
-        return decision._replace(choice=rule_choice(self.problem, self.stop_at_once, now))
-
     def _earned(self, varied: ByLeaf, key: KeyData, decide: Decide) -> Float[Array, ""]:
         """What the rule earns on one block, with `varied` in place of those leaves."""
         leaves, structure = jax.tree.flatten(self.problem)
@@ -109,7 +106,8 @@ class PathwiseKernel:
 
     def sampler(self) -> Sampler:
         function = ValueFunction(Dynamics(self.problem), self.values)
-        gradient = functools.partial(self._gradient, functools.partial(self._decide, function))
+        decide = functools.partial(fitted_decision, function, self.first_choice)
+        gradient = functools.partial(self._gradient, decide)
 
         def sample(keys: KeyData) -> ByLeaf:
             # Reverse mode gives one gradient for all that it sums, so the blocks run in turn.
@@ -130,46 +128,24 @@ def pathwise_derivatives(
     return {leaf: moments.estimate() for leaf, moments in slopes.items()}
 
 
-def rare_chances(problem: CheckedProblem, key: KeyData, below: float) -> Float[Array, " numbers"]:
-    """The chances and rates of at most `below`, with 0 for the others.
+@functools.partial(jax.jit, static_argnames="leaves")
+def _moves_rare_chances(
+    problem: CheckedProblem, key: KeyData, rare: float, leaves: tuple[int, ...]
+) -> Bool[Array, " leaves"]:
+    inputs, structure = jax.tree.flatten(problem)
 
-    Chances that read the state are averaged over the states of a few paths.
-    """
-    law = problem.law
-    if not law.conditional:
-        return law.edge(problem.params, None, below)
-    keys = streams.block_keys(key, jnp.arange(1))
-    paths = Dynamics(problem).trajectories(keys, _PATHS_FOR_CHANCES, problem.steps)
-    states = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[..., 0, :]), paths)
-    over_paths = jax.vmap(lambda state: law.edge(problem.params, state, below), -1)
-    return jax.vmap(over_paths)(states).mean(axis=(0, 1))
+    def chances_at(vector: Vector, below: Array) -> Float[Array, " numbers"]:
+        return chances(jax.tree.unflatten(structure, replaced(inputs, leaves, vector)), key, below)
+
+    return moves_rare_chances(chances_at, pick(inputs, leaves), rare)
 
 
-@jax.jit
-def _edge_slopes(problem: CheckedProblem, key: KeyData, below: float) -> Tree:
-    """For each leaf of `params`, its largest effect on a chance or a rate of at most `below`."""
-
-    def edge(params: Tree) -> Array:
-        return rare_chances(problem.with_params(params), key, below)
-
-    def largest(slopes: Array) -> Array:
-        is_float = slopes.dtype != jax.dtypes.float0
-        return jnp.abs(slopes).max(initial=0) if is_float else jnp.zeros(())
-
-    return jax.tree.map(largest, jax.jacrev(edge, allow_int=True)(problem.params))
-
-
-def leaves_of_rare_outcomes(problem: CheckedProblem, key: KeyData, paths: int) -> set[int]:
-    """The leaves that move the chance of an outcome which `paths` would draw seldom or never.
-
-    The likelihood ratio learns of an outcome only by drawing it, so it misses their derivative.
-    """
-    if not set(problem.facts.roles) & {OUTCOME, COUNT}:
+def leaves_of_rare_outcomes(
+    problem: CheckedProblem, leaves: tuple[int, ...], key: KeyData, paths: int
+) -> set[int]:
+    """Those of `leaves` that move the chance of an outcome which `paths` would seldom draw."""
+    if not (problem.law.can_be_invalid and leaves):
         return set()
     rare = EVENTS / (paths * kind_of(problem).mean_dates)
-    found = set()
-    # The far tail of a law is rare too, but no parameter makes it common.
-    for threshold in (0.0, rare):
-        slopes = jax.tree.leaves(jax.device_get(_edge_slopes(problem, key, threshold)))
-        found |= {leaf for leaf, slope in enumerate(slopes) if slope > threshold}
-    return found
+    found = np.asarray(_moves_rare_chances(problem, key, rare, leaves))
+    return {leaf for leaf, is_rare in zip(leaves, found, strict=True) if is_rare}

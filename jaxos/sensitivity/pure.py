@@ -21,14 +21,18 @@ from jaxos.kinds.checking import check_problem
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
 from jaxos.problem.problem import Problem
+from jaxos.problem.ranges import check_ranges, within_ranges
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
-from jaxos.sensitivity.earnings import EarningsKernel, decides_date_0_apart
-from jaxos.sensitivity.guards import once_differentiable, warning_of_jumps
+from jaxos.sensitivity.blind_spots import lookout_for, zero_unless_blind
+from jaxos.sensitivity.closures import Lifter
+from jaxos.sensitivity.earnings import INNER_SAMPLES, EarningsKernel, decides_date_0_apart
+from jaxos.sensitivity.guards import once_differentiable
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 
 _TERMS_WORK = 3e9  # The default work of `terms`.
+_TERMS_PATHS = 2**17  # About as many plain paths as that buys.
 
 
 @functools.partial(jax.jit, static_argnames=("blocks", "width"))
@@ -53,6 +57,17 @@ def _differentiable_means(kernel: Kernel, key: KeyData, blocks: int, dates: int)
     return jax.tree.map(once_differentiable, means)
 
 
+def _guarded(result: Array, problem: CheckedProblem, key: KeyData, plain_paths: int) -> Array:
+    """`result` in the user's sign, with no value outside `ranges` and no derivative in a blind spot."""
+    result = problem.sign * result
+    if not checks.is_traced(result):
+        return result
+    lifter = Lifter(problem)
+    lookout = lookout_for(lifter, plain_paths, problem.steps, problem.steps + 1)
+    result += zero_unless_blind(lookout, lifter.inputs, key)
+    return result * jnp.where(within_ranges(problem.given), 1, jnp.nan)
+
+
 @streams.key_first
 def value(
     key: Key,
@@ -65,10 +80,10 @@ def value(
     """What the rule of `fit` earns, as a scalar that `jit`, `vmap`, `grad` and `jvp` can transform.
 
     It is close to the optimum as far as `fit` suits `problem.params`. The derivative holds the
-    stopping decisions still, which is right at the optimal rule if rewards are continuous in
-    `params`. Where they may jump, it warns. A second derivative is an error. Use `greeks` for both.
-    Under a transformation, a fault gives NaN. An outcome whose chance or rate is 0 is never drawn,
-    so the derivative leaves it out; `greeks` includes it.
+    stopping decisions still, which is right at the optimal rule. It is refused in an input that a
+    payment jumps with, or that moves a rare chance, and so is a second derivative. Use `optimum` or
+    `greeks` for those. Under `jit` or `vmap`, such a refusal, a fault and a number outside its range
+    give NaN.
 
     >>> key = jax.random.key(0)
     >>> learned = jaxos.fit(key, jaxos.models.put(spot=40, dates=4))
@@ -78,16 +93,18 @@ def value(
     -0.4
     """
     checked = require(check_problem(problem), "value", Need.LAST_DATE).on(default_platform())
+    check_ranges(checked.given)
     paths = checks.integer("paths", paths)
-    kernel = EarningsKernel.of(warning_of_jumps(checked), check_fit("fit", fit, checked))
-    kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
+    kernel = EarningsKernel.of(checked, check_fit("fit", fit, checked))
+    kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block), differentiable=True)
     blocks = limits.ceil_div(paths, kernel.block)
     limits.check_work("The value", blocks * kernel.cost().work, max_work, "Use fewer paths")
     key_data = streams.derive(streams.key_data(key), "value")
     means = _differentiable_means(kernel, key_data, blocks, checked.steps + 1)
+    earned = means.earned
     if decides_date_0_apart(checked):
-        return checked.sign * jnp.maximum(means.earned, means.immediate)
-    return checked.sign * means.earned
+        earned = jnp.maximum(earned, means.immediate)
+    return _guarded(earned, checked, key_data, paths * INNER_SAMPLES)
 
 
 def _fitted_terms(
@@ -140,16 +157,16 @@ def terms(
         default_platform()
     )
     key_data = streams.key_data(key)
-    watched = warning_of_jumps(checked)
+    check_ranges(checked.given)
     if levels is not None:
         depth = checks.integer("depth", depth)
-        levels = check_levels(levels, watched, depth, warm_start)
+        levels = check_levels(levels, checked, depth, warm_start)
         found = _fitted_terms(key_data, checked, levels, depth, paths, inner, max_work)
-        return checked.sign * found
+        return _guarded(found, checked, key_data, _TERMS_PATHS)
     control_variate = control_variate_of(checked, warm_start, differentiable=True)
-    plan = plan_terms(watched, depth, paths, inner, control_variate, max_work, usual=_TERMS_WORK)
+    plan = plan_terms(checked, depth, paths, inner, control_variate, max_work, usual=_TERMS_WORK)
     means = [
         _nested_term(key_data, kernel, blocks, level)
         for level, (kernel, blocks) in enumerate(plan, 1)
     ]
-    return checked.sign * jnp.stack(means)
+    return _guarded(jnp.stack(means), checked, key_data, _TERMS_PATHS)

@@ -14,6 +14,7 @@ from jaxos.fitting.effort import effort_at, planned_fits
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
 from jaxos.problem.problem import checked_discount
+from jaxos.sensitivity.blind_spots import with_last_date
 from jaxos.sensitivity.fixed_solve import FixedSolve
 from jaxos.sensitivity.pathwise import PathwiseKernel
 from jaxos.tracing.checked import CheckedProblem
@@ -44,6 +45,7 @@ class Sizes(NamedTuple):
     gradient_blocks: int
     gradient_block: int  # The plain paths in each.
     gradient_steps: int  # The last date of those paths.
+    by_default: bool  # Whether the user left the number of paths open.
 
 
 def _known_discount(problem: CheckedProblem) -> float | None:
@@ -137,6 +139,7 @@ def choose_sizes(
     solve = FixedSolve(approximator, effort, paths=0, rounds=rounds, max_discount=cap)
     kernel = solve.kernel(problem, blank)
     affordable = 2 ** round(math.log2(_BOUNDS_WORK * kernel.paths / kernel.cost().work))
+    by_default = paths is None
     if paths is None:
         paths = int(np.clip(affordable, _LEAST_PATHS, _MOST_PATHS))
     solve = dataclasses.replace(solve, paths=checks.integer("paths", paths))
@@ -149,7 +152,7 @@ def choose_sizes(
 
     steps = problem.steps if cap is None else math.ceil(_GRADIENT_LIVES / (1 - cap))
     plain_paths = math.ceil(_gradient_paths(problem, solve, steps))
-    one_path = PathwiseKernel(with_last_date(problem, steps), blank, np.asarray(False), ()).cost()
+    one_path = PathwiseKernel(with_last_date(problem, steps), blank, None, ()).cost()
     block = max(min(batch_width(one_path, problem.platform), plain_paths), _LEAST_GRADIENT_BLOCK)
     return Sizes(
         solve=solve,
@@ -157,11 +160,5 @@ def choose_sizes(
         gradient_blocks=limits.ceil_div(plain_paths, block),
         gradient_block=block,
         gradient_steps=steps,
+        by_default=by_default,
     )
-
-
-def with_last_date(problem: CheckedProblem, steps: int) -> CheckedProblem:
-    """Reverse mode needs a loop of known length, so a problem with no last date is given one."""
-    if not kind_of(problem).stationary:
-        return problem
-    return dataclasses.replace(problem, given=dataclasses.replace(problem.given, steps=steps))

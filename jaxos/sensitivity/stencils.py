@@ -14,7 +14,7 @@ Element = tuple[int, ...]
 """The index of one number in a parameter."""
 
 _RELATIVE_STEPS = {1: 0.01, 2: 0.025}  # For each order of derivative.
-_NEARLY_ZERO = 0.01  # A parameter below this that makes an outcome rare is stepped as 0 is.
+NEARLY_ZERO = 0.01  # A parameter below this that makes an outcome rare is stepped as 0 is.
 _MOST_HALVINGS = 16  # How often a step that does not fit may be halved.
 _OUTERMOST = 2  # The last points of a stencil, which alone are tested for an infinite value.
 _MOST_ROUNDING = 0.01  # The rounding error of a point, as a share of the step.
@@ -60,7 +60,7 @@ class Placement(NamedTuple):
 
 def usual_step(value: float, order: int, rare: bool) -> float:
     """A share of the size of `value`, or of 1 if it has none."""
-    is_zero = value == 0 or (rare and abs(value) < _NEARLY_ZERO)
+    is_zero = value == 0 or (rare and abs(value) < NEARLY_ZERO)
     return _RELATIVE_STEPS[order] * (1 if is_zero else abs(value))
 
 
@@ -84,16 +84,23 @@ def _check_finite(problems: list[CheckedProblem]) -> None:
 
 
 def placements(
-    problem: CheckedProblem, parameter: Parameter, element: Element, step: float
+    problem: CheckedProblem, parameter: Parameter, element: Element, step: float, rare: bool = False
 ) -> list[Placement]:
-    """The stencils that fit in the domain, best first. The step is halved until one does."""
+    """The stencils that fit in the domain, best first. The step is halved until one does.
+
+    What makes an outcome `rare` keeps its sign: `u < chance` has a kink at 0, and no fault.
+    """
+    value = float(parameter.value[element])
+    stencils = [CENTRAL, FORWARD, BACKWARD]
+    if rare and abs(value) < 2 * step:
+        stencils = [FORWARD, BACKWARD] if value >= 0 else [BACKWARD, FORWARD]
     rounding = abs(float(np.spacing(parameter.value[element]))) / 2
     obstacle = f"A step of {step:g} is lost in the rounding of {parameter.value.dtype}."
     for _ in range(_MOST_HALVINGS):
         if not rounding <= _MOST_ROUNDING * step:
             break
         fitting = []
-        for stencil in (CENTRAL, FORWARD, BACKWARD):
+        for stencil in stencils:
             try:
                 problems = [_moved(problem, parameter, element, k * step) for k in stencil.offsets]
                 _check_finite(problems[-_OUTERMOST:])

@@ -23,7 +23,7 @@ def check(task: Task) -> None:
     if task.options.greeks is not None:
         from jaxos.sensitivity.parameters import select_parameters
 
-        select_parameters("--greeks", task.options.greeks, task.problem.params)
+        select_parameters("--greeks", task.options.greeks, task.problem)
     if task.options.profile is not None:
         from jaxos.kinds.checking import check_problem
         from jaxos.kinds.kind import Need

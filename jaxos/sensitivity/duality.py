@@ -1,0 +1,58 @@
+"""Judges a fit by the gap between its bounds, and finds a better one where that is large."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxos.aliases import KeyData
+from jaxos.batching.runner import Runner
+from jaxos.sampling import streams
+from jaxos.sampling.estimate import Estimate
+from jaxos.solver.budget import allowed_work
+from jaxos.solver.confidence import Confidence
+from jaxos.solver.search import Search
+from jaxos.solver.solution import Solution
+from jaxos.solver.solving import run_search
+from jaxos.tracing.checked import CheckedProblem
+
+GOOD_GAP = 0.01
+"""With a larger `gap_share`, a call on the host searches for a better fit."""
+
+MOST_GAP = 0.04
+"""With a larger one, no call reports the optimum."""
+
+_SURE = 3  # The standard errors by which a small sample's gap is given the benefit of the doubt.
+
+
+def gap_share(
+    gap: ArrayLike, stderr: ArrayLike, value: ArrayLike, spread: ArrayLike
+) -> Float[Array, ""]:
+    """The gap as a share of the value or, where that is near 0, of half the rewards' `spread`."""
+    scale = jnp.maximum(jnp.abs(value), spread / 2)
+    sure = gap - _SURE * stderr
+    return jnp.where(sure > 0, sure / scale, 0)
+
+
+def gap_of(solution: Solution) -> Estimate:
+    lower, upper = solution.lower, solution.upper
+    return Estimate(upper.mean - lower.mean, math.hypot(lower.stderr, upper.stderr))
+
+
+def search(
+    call: str, problem: CheckedProblem, key: KeyData, spread: float, runner: Runner, max_work: float
+) -> Solution:
+    """What `solve` finds with its usual work. It refuses `call` if the gap stays large."""
+    goal = Confidence.of(problem, tol=None, rtol=GOOD_GAP / 4, confidence=0.95)
+    work = min(allowed_work(runner, None, has_target=False), max_work)
+    search = Search(problem, streams.derive(key, "search"), goal, runner, work)
+    search.check(max_work)
+    solution = run_search(goal, search, runner)
+    gap = gap_of(solution)
+    if gap_share(gap.mean, gap.stderr, solution.value, spread) > MOST_GAP:
+        raise ValueError(
+            f"{call} finds no fit that is close enough: its bounds are {solution.lower} and "
+            f"{solution.upper}. Give the problem better features. jaxos.solve reports the interval "
+            "as it is, and can spend more max_work on it."
+        )
+    return solution
