@@ -1,4 +1,4 @@
-"""What a derivative along paths cannot see: a jump of a payment, and an outcome that is seldom drawn.
+"""What a derivative along paths cannot see: a jump of a payment, and a rare outcome.
 
 `optimum` takes differences in such inputs, and `value` and `terms` refuse them.
 """

@@ -128,7 +128,7 @@ class FixedSolve:
         return self._solved(problem, key, rule, self.kernel(problem, values), in_range)
 
     def rerun(self, problem: CheckedProblem, key: KeyData, nearby: Rule) -> Solved:
-        """A refit, and what it earns with the decision at date 0 of the rule of a `nearby` problem."""
+        """A refit of a `nearby` problem's rule, and what it earns with that decision at date 0."""
         problem, in_range = self._with_finite_lives(problem)
         rule = nearby._replace(values=self._fit(problem, streams.derive(key, "fit"), nearby.values))
         bounds = self.kernel(problem, rule.values)

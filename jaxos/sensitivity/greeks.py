@@ -10,6 +10,7 @@ import numpy as np
 from jaxos import checks, limits
 from jaxos.aliases import Key, KeyData, Tree
 from jaxos.batching.devices import Devices
+from jaxos.batching.identity import Identity
 from jaxos.batching.runner import Runner
 from jaxos.fitting.effort import effort_at
 from jaxos.fitting.registry import default_approximator
@@ -181,16 +182,15 @@ def _fit_afresh(
 
 
 def _values_if_for(fit: Fit | None, problem: CheckedProblem) -> ValueTable | None:
-    """Those of the user's `fit`, unless it was made for other `params`.
+    """Those of the user's `fit`, unless it was made for another problem.
 
     A derivative has the error of the rule to first order, and the gap shows only its square.
     """
     if fit is None:
         return None
     values = check_fit("fit", fit, problem)
-    theirs, ours = jax.tree.leaves(rule_inside(fit).problem), jax.tree.leaves(problem)
-    is_same = len(theirs) == len(ours) and all(map(np.array_equal, theirs, ours))
-    return values if is_same else None
+    made_for = Identity.of(rule_inside(fit).problem, probed=False)
+    return None if made_for.difference(problem) else values
 
 
 def _gap_share(outcome: Outcome) -> float:
@@ -299,7 +299,7 @@ def greeks(
     Args:
         second: The names of the leaves that need a second derivative. Nested names are joined by
             dots.
-        fit: A `Fit` to use, if it was made for these `params` and its bounds are close.
+        fit: A `Fit` to use, if it was made for this problem and its bounds are close.
         first: The names of the leaves that need a first derivative. By default all float leaves
             whose range is more than one point.
         paths: By default some seconds' work.

@@ -15,7 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxos import limits
 from jaxos.aliases import Date, KeyData, Tree
+from jaxos.problem.mistakes import call_user
 from jaxos.sampling import streams
 from jaxos.sensitivity.closures import Vector
 from jaxos.tracing.checked import CheckedProblem
@@ -67,7 +69,7 @@ def payments(problem: CheckedProblem, noise: Tree) -> _Payments:
 
     def advance(state: Tree, step: tuple[Tree, Date]) -> tuple[Tree, Float[Array, ""]]:
         drawn, t = step
-        state = path.cast(problem.given.step(state, drawn, t, path.params))
+        state = path.cast(call_user("step", problem.given.step, state, drawn, t, path.params))
         return state, at_date(state, t)
 
     dates = jnp.arange(1, problem.steps + 1, dtype=jnp.int32)
@@ -139,7 +141,7 @@ def moves_a_jump(
         cell, at_starts = lax.scan(functools.partial(_zoom, along), whole, length=_ZOOMS)
         return cell, at_starts[0]
 
-    count = -(-paths // _BATCH) * _BATCH
+    count = limits.ceil_div(paths, _BATCH) * _BATCH
     keys = streams.block_keys(key, jnp.arange(count)).T
     reaches = jnp.asarray(np.resize(_REACHES, count), float)
     cells, paid_here = lax.map(search, (keys, reaches), batch_size=_BATCH)

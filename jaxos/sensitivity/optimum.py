@@ -126,7 +126,7 @@ def _moments(samples: Float[np.ndarray, " blocks"]) -> Moments:
 
 @jax.jit
 def _bounds(problem: CheckedProblem, solved: Solved) -> tuple[Bound, Bound, Bool[Array, ""]]:
-    """The lower bound and the upper in the problem's own sign, and whether they lie too far apart."""
+    """Both bounds in the problem's own sign, lower first, and whether they lie too far apart."""
     diagnostics = solved.blocks.diagnostics
     # Paths that differ and yet all get one reward have missed whatever makes it random.
     unseen = (jnp.ptp(diagnostics.rewards) == 0) & (jnp.ptp(diagnostics.states) > 0)

@@ -58,7 +58,7 @@ def _differentiable_means(kernel: Kernel, key: KeyData, blocks: int, dates: int)
 
 
 def _guarded(result: Array, problem: CheckedProblem, key: KeyData, plain_paths: int) -> Array:
-    """`result` in the user's sign, with no value outside `ranges` and no derivative in a blind spot."""
+    """`result` in the user's sign. It is NaN outside `ranges`, and refuses blind derivatives."""
     result = problem.sign * result
     if not checks.is_traced(result):
         return result
@@ -82,8 +82,8 @@ def value(
     It is close to the optimum as far as `fit` suits `problem.params`. The derivative holds the
     stopping decisions still, which is right at the optimal rule. It is refused in an input that a
     payment jumps with, or that moves a rare chance, and so is a second derivative. Use `optimum` or
-    `greeks` for those. Under `jit` or `vmap`, such a refusal, a fault and a number outside its range
-    give NaN.
+    `greeks` for those. Under `jit` or `vmap`, such a refusal, a fault and a number outside its
+    range give NaN.
 
     >>> key = jax.random.key(0)
     >>> learned = jaxos.fit(key, jaxos.models.put(spot=40, dates=4))

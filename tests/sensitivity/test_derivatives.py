@@ -98,18 +98,6 @@ def test_a_second_derivative_is_an_error(twice):
         jax.eval_shape(twice(lambda spot: worth(64, spot=spot)), 36.0)
 
 
-def test_a_gradient_through_a_jump_warns():
-    def first_term(spot):
-        return jaxos.terms(
-            KEY,
-            compose(processes.geometric_brownian(spot=spot, dates=2), payoffs.digital(110)),
-            depth=1,
-        )[0]
-
-    with pytest.warns(RuntimeWarning, match=r"params\['spot'\].*jump"):
-        jax.eval_shape(jax.grad(first_term), 100.0)
-
-
 @slow
 def test_terms_equal_the_means_of_expand():
     options = {"depth": 2, "paths": 2048, "inner": 8}

@@ -3,12 +3,14 @@
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from known import KEY, near
 
 import jaxos
+from jaxos import models
 from jaxos.kinds.checking import check_problem
 from jaxos.sensitivity import stencils
 from jaxos.sensitivity.parameters import select_parameters
@@ -46,7 +48,7 @@ def total_count(noise, at, **options):
 
 def best_placement(problem, step):
     checked = check_problem(problem)
-    (parameter,) = select_parameters("first", None, checked.params)
+    (parameter,) = select_parameters("first", None, checked.given)
     return stencils.placements(checked, parameter, (), step)[0]
 
 
@@ -78,7 +80,8 @@ def test_steps_shrink_with_the_distance_to_a_discount_of_1(discount):
 
 
 @pytest.mark.parametrize(
-    ("ranges", "step", "cause"), [({"params": (1, 1)}, 0.01, "range"), (None, 1e-9, "rounding")]
+    ("ranges", "step", "cause"),
+    [({"params": (1, 1 + 1e-7)}, 0.01, "range"), (None, 1e-9, "rounding")],
 )
 def test_no_room_for_a_difference_is_named(ranges, step, cause):
     with pytest.raises(ValueError, match=f"no room for a difference in params.*{cause}"):
@@ -124,3 +127,43 @@ def test_an_edge_that_shows_only_as_a_fault_gets_a_one_sided_difference():
     slope = jaxos.greeks(KEY, problem, bump={"params": 0.02}, paths=4096).first
     assert near(slope, 2, slack=1e-3)
     assert slope.stderr < 0.1
+
+
+@slow
+def test_a_traced_value_outside_its_range_gives_nan():
+    @jax.jit
+    def worth(recovery):
+        bond = models.convertible_bond(recovery=recovery, intensity=0.02, end=1, dates=2)
+        return jaxos.optimum(KEY, bond, paths=64).value
+
+    assert np.isnan(worth(40.0)) and np.isfinite(worth(0.4))
+
+
+def total(params):
+    """Its first term is 3 `drift` + `time`."""
+    problem = jaxos.Problem(
+        init=0.0,
+        step=lambda x, z, t, p: x + p["drift"],
+        reward=lambda x, t, p: x + p["time"],
+        steps=3,
+        params=params,
+        ranges={"drift": (0, 1), "time": (0.6, 0.6)},
+    )
+    return jaxos.terms(KEY, problem, depth=1, paths=2)[0]
+
+
+def test_terms_keep_to_ranges_and_have_no_derivative_in_a_fixed_entry():
+    both = jax.jit(jax.value_and_grad(total))
+    value, slopes = both({"drift": 0.5, "time": 0.6})
+    assert (value, slopes["drift"]) == pytest.approx((2.1, 3)) and np.isnan(slopes["time"])
+    value, slopes = both({"drift": 1.5, "time": 0.6})
+    assert np.isnan(value) and np.isnan(slopes["drift"])
+    with pytest.raises(ValueError, match=r"drift must lie in its range \[0, 1\]"):
+        total({"drift": 1.5, "time": 0.6})
+
+
+def test_a_fixed_entry_is_left_out_or_refused():
+    problem = total_count(jaxos.Normal(), {"free": 1.0, "time": 0.6}, ranges={"time": (0.6, 0.6)})
+    assert [each.name for each in select_parameters("first", None, problem)] == ["free"]
+    with pytest.raises(ValueError, match="time is fixed: its range is one point"):
+        jaxos.greeks(KEY, problem, second=["time"])

@@ -1,4 +1,4 @@
-"""`optimum` under JAX's transformations. experiments/benchmarks/pure_solve.py has larger cases."""
+"""`optimum` under JAX's transformations."""
 
 import dataclasses
 import functools
@@ -15,7 +15,6 @@ from known import KEY, near, put_value, solved_put
 
 import jaxos
 from jaxos import models
-from jaxos.models import compose, payoffs, processes
 from jaxos.tracing.graphs import primitives_in
 
 slow = pytest.mark.slow
@@ -91,14 +90,14 @@ def test_a_stop_at_once_has_the_derivative_of_the_reward():
 
 
 @slow
-def test_vmap_gives_the_same_numbers_and_a_fault_spoils_only_its_own_case():
-    points = jnp.array([[40.0, 0.1], [40.0, 0.6], [jnp.nan, 0.2]])
+def test_vmap_gives_the_same_numbers_and_a_fault_or_a_negative_vol_spoils_only_its_own_case():
+    points = jnp.array([[40.0, 0.1], [40.0, 0.6], [jnp.nan, 0.2], [40.0, -0.2]])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(price)))(points)
     for index, vol in enumerate([0.1, 0.6]):
         value, gradient = value_and_gradient(40.0, vol)
         np.testing.assert_allclose(values[index], value, rtol=1e-5)
         np.testing.assert_allclose(gradients[index], gradient, rtol=2e-4)
-    assert np.isnan(values[2]) and np.isnan(gradients[2]).all()
+    assert np.isnan(values[2:]).all() and np.isnan(gradients[2:]).all()
 
 
 @slow
@@ -123,6 +122,38 @@ def test_second_derivatives_in_init_and_in_a_closed_over_value():
     np.testing.assert_allclose(np.diag(found), np.diag(exact), rtol=0.03)
     scale = np.sqrt(exact[0, 0] * exact[1, 1])
     np.testing.assert_allclose([found[0, 1], found[1, 0]], exact[0, 1], atol=0.1 * scale)
+
+
+@slow
+def test_second_derivatives_do_not_cross_the_decision_at_date_0():
+    def monthly(spot, vol):
+        return put_value(spot=spot, vol=vol, dates=12)
+
+    def curvature(along, step):
+        at = np.array([34.1, 0.2])
+        return (
+            monthly(*at + step * along) - 2 * monthly(*at) + monthly(*at - step * along)
+        ) / step**2
+
+    hessian = jax.hessian(
+        lambda at: jaxos.optimum(KEY, models.put(at[0], vol=at[1], dates=12)).value
+    )
+    just_outside, just_inside = (hessian(jnp.array([spot, 0.2])) for spot in (34.1, 33.7))
+    exact = [curvature(np.array([1, 0]), 0.1), curvature(np.array([0, 1]), 0.001)]
+    np.testing.assert_allclose(np.diag(just_outside), exact, rtol=0.02)
+    np.testing.assert_allclose(just_inside, 0, atol=1e-3)
+
+
+@slow
+def test_a_game_that_is_about_to_be_cancelled_has_its_gamma():
+    def exact(spot):
+        return games.on_a_grid(spot, 5.0, 8, games.YEARS / 8)
+
+    def worth(spot):
+        return jaxos.optimum(KEY, games.game_put(spot), paths=1024).value
+
+    assert exact(101) == 5 and exact(108) < 5  # The writer cancels today up to between those.
+    assert jax.hessian(worth)(101.0) == pytest.approx(0, abs=1e-5)
 
 
 @slow
@@ -206,24 +237,6 @@ def test_it_runs_under_shard_map():
     np.testing.assert_allclose(deltas, exact, rtol=GRADIENT_ERROR)
 
 
-def test_a_gradient_through_a_jump_warns():
-    def digital(spot):
-        problem = compose(processes.geometric_brownian(spot=spot, dates=2), payoffs.digital(110))
-        return jaxos.optimum(KEY, problem).value
-
-    with pytest.warns(RuntimeWarning, match=r"params\['spot'\].*jump"):
-        jax.eval_shape(jax.grad(digital), 100.0)
-
-
-@slow
-def test_a_jump_in_a_closed_over_value_warns():
-    def digital(level):
-        return jaxos.optimum(KEY, walk(reward=lambda x, t, params: 1.0 * (x > level))).value
-
-    with pytest.warns(RuntimeWarning, match="closes over.*jump"):
-        jax.eval_shape(jax.grad(digital), 1.0)
-
-
 @slow
 def test_a_third_derivative_is_an_error():
     def cost(params):
@@ -234,7 +247,7 @@ def test_a_third_derivative_is_an_error():
 
 
 @slow
-def test_a_cost_keeps_its_sign_and_a_rate_of_0_has_no_false_derivative():
+def test_a_cost_keeps_its_sign_and_a_rate_of_0_has_its_derivative():
     def cost(params):
         problem = walk(
             params,
@@ -247,7 +260,7 @@ def test_a_cost_keeps_its_sign_and_a_rate_of_0_has_no_false_derivative():
 
     value, slopes = jax.jit(jax.value_and_grad(cost))({"size": 1.5, "rate": 0.0})
     np.testing.assert_allclose([value, slopes["size"]], [5, 2], rtol=1e-5)
-    assert np.isnan(slopes["rate"])
+    assert slopes["rate"] == pytest.approx(3, rel=0.02)
 
 
 def growing(x, z, t, growth):
