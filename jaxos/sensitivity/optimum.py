@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -106,12 +107,13 @@ def _needs_search(problem: CheckedProblem, solved: Solved) -> bool:
 def _searched(
     problem: CheckedProblem, key: KeyData, spread: float, max_work: float
 ) -> tuple[Bound, Bound, Rule]:
-    """Both bounds and the rule, as `solve` finds them."""
+    """Both bounds and the rule, as `solve` finds them. A doubtful sample has infinite errors."""
     solution = search("optimum", problem, key, spread, Runner(), max_work)
     if not solution.reliable:
-        raise ValueError(f"optimum has no value for this problem. {solution.note}")
+        warnings.warn(solution.note, RuntimeWarning, stacklevel=5)
+    unknown = 0 if solution.reliable else np.inf
     lower, upper = (
-        Bound(jnp.asarray(bound.mean, float), jnp.asarray(bound.stderr, float))
+        Bound(jnp.asarray(bound.mean, float), jnp.asarray(bound.stderr + unknown, float))
         for bound in (solution.lower, solution.upper)
     )
     values = rule_inside(solution.fit).values

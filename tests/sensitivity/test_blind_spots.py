@@ -93,9 +93,9 @@ def knock_out(spot):
 
 
 def knock_out_on_a_grid(spot):
-    times = np.arange(1, 11) / 10
+    times = np.arange(1, 11) / 20
     call = functools.partial(on_a_grid, lambda s: np.maximum(s - 100, 0))
-    return call(spot, 0.05, 0.2, times, alive=lambda s: s > 90, anchor=90)
+    return call(spot, 0.08, 0.25, times, 0.04, alive=lambda s: s > 90, anchor=90)
 
 
 @slow
@@ -181,4 +181,4 @@ def test_a_payoff_too_rare_for_the_paths_of_a_gradient_is_refused():
         return jaxos.optimum(KEY, models.put(spot=spot, dates=4)).value
 
     with pytest.raises(ValueError, match="do not earn the optimum"):
-        jax.grad(price)(105.0)
+        jax.grad(price)(90.0)
