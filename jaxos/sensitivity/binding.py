@@ -47,5 +47,12 @@ def envelope_at(
     plain_paths = sizes.gradient_blocks * sizes.gradient_block
     mean_dates = kind_of(sizes.solve.stand_in(problem)).mean_dates
     lookout = lookout_for(lifter, plain_paths, sizes.gradient_steps, mean_dates)
-    envelope = Envelope(earnings, sizes.gradient_blocks, sizes.by_default, nearby, lookout)
+    envelope = Envelope(
+        earnings=earnings,
+        blocks=sizes.gradient_blocks,
+        block=sizes.gradient_block,
+        by_default=sizes.by_default,
+        nearby=nearby,
+        lookout=lookout,
+    )
     return envelope, Point(lifter.inputs, rule, optimum, key)

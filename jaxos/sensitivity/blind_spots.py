@@ -54,7 +54,7 @@ def chances(problem: CheckedProblem, key: KeyData, below: float) -> Float[Array,
 
 
 def moves_rare_chances(
-    chances_at: Callable[[Vector, Array], Float[Array, " numbers"]], here: Vector, rare: float
+    chances_at: Callable[[Vector, float], Float[Array, " numbers"]], here: Vector, rare: float
 ) -> Bool[Array, " inputs"]:
     """Whether each input moves a chance of at most `rare`.
 
@@ -85,7 +85,7 @@ class Lookout:
 
     draws: Callable[[Inputs, KeyData], Tree]
     payments: Callable[[Inputs, Tree], Float[Array, " dates"]]
-    chances: Callable[[Inputs, KeyData, Array], Float[Array, " numbers"]]
+    chances: Callable[[Inputs, KeyData, float], Float[Array, " numbers"]]
     paths: int
     rare: float
     may_jump: frozenset[int]
@@ -167,7 +167,7 @@ def _jumps_with(
 def _rare_with(
     lookout: Lookout, varied: tuple[int, ...], inputs: Inputs, key: KeyData
 ) -> Bool[Array, " varied"]:
-    def chances_at(vector: Vector, below: Array) -> Float[Array, " numbers"]:
+    def chances_at(vector: Vector, below: float) -> Float[Array, " numbers"]:
         return lookout.chances(replaced(inputs, varied, vector), key, below)
 
     return moves_rare_chances(chances_at, pick(inputs, varied), lookout.rare)
@@ -213,7 +213,9 @@ def _refuse_blind(
     directions, _ = tangents
     varied = moving(directions)
     spots = find_blind_spots(lookout, varied, inputs, key)
-    slopes = {index: np.nan for index in varied if lookout.is_fixed(index)}
+    slopes: dict[int, Array | float] = {
+        index: np.nan for index in varied if lookout.is_fixed(index)
+    }
     if spots.inputs:
         way_out = "Use jaxos.optimum or jaxos.greeks, which take differences."
         nans = nan_or_error(spots.missed, lambda: f"{spots.named(lookout)} {way_out}")

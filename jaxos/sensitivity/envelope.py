@@ -30,10 +30,10 @@ from jaxos.kinds.reliability import EVENTS
 from jaxos.sampling import streams
 from jaxos.sensitivity.blind_spots import Lookout, find_blind_spots
 from jaxos.sensitivity.closures import Inputs, Vector, moving, pick, replaced
-from jaxos.sensitivity.duality import MOST_GAP
 from jaxos.sensitivity.fixed_solve import Bound, Rule, Solved, mean_of
 from jaxos.sensitivity.guards import nan_or_error, not_differentiable
 from jaxos.sensitivity.refits import MOST_NUMBERS, slopes_by_refits
+from jaxos.solver.duality import MOST_GAP
 from jaxos.tracing.faults import carry_nan
 
 # The step of a second difference moves what the paths earn by this share of its deviation, and no
@@ -55,13 +55,14 @@ class Envelope:
 
     Attributes:
         earnings: What a rule earns on each plain path of the block with a key.
-        blocks: How many such blocks a gradient takes.
-        by_default: Whether the library chose that number, and so answers for it.
+        blocks, block: How many such blocks a gradient takes, and the paths in each.
+        by_default: Whether the library chose those numbers, and so answers for them.
         nearby: A short solve that starts from a rule.
     """
 
     earnings: Callable[[Inputs, KeyData, Rule], Float[Array, " paths"]]
     blocks: int
+    block: int
     by_default: bool
     nearby: Callable[[Inputs, KeyData, Rule], Solved]
     lookout: Lookout
@@ -101,7 +102,7 @@ def _first_derivative(
     return zero_with_derivatives(envelope, point), slope
 
 
-def _misses_optimum(optimum: Bound, powers: Float[Array, "3"], paths: Array) -> Bool[Array, ""]:
+def _misses_optimum(optimum: Bound, powers: Float[Array, "3"], paths: float) -> Bool[Array, ""]:
     """Whether `paths` have not seen what makes the optimum, as when a payoff is rare or very late.
 
     `powers` are the means of the first, second and fourth power of their excess over it.
@@ -130,19 +131,21 @@ def _pathwise_gradient(
         earned = envelope.earnings(replaced(point.inputs, varied, vector), key, point.rule)
         return earned.mean(), earned
 
-    def add_block(total: Vector, key: KeyData) -> tuple[Vector, tuple[Array, int]]:
+    def add_block(total: Vector, key: KeyData) -> tuple[Vector, Float[Array, "3"]]:
         (mean, earned), slopes = jax.value_and_grad(earnings, has_aux=True)(here, key)
         total = [carry_nan(a + b.astype(float), mean) for a, b in zip(total, slopes, strict=True)]
         excess = (earned - point.optimum.mean) / unit
-        return total, (jnp.stack([excess, excess**2, excess**4]).mean(axis=1), len(earned))
+        return total, jnp.stack([excess, excess**2, excess**4]).mean(axis=1)
 
     keys = streams.block_keys(streams.derive(point.key, "gradient"), jnp.arange(envelope.blocks)).T
-    totals, (powers, paths) = lax.scan(add_block, [jnp.zeros(part.shape) for part in here], keys)
+    totals, powers = lax.scan(add_block, [jnp.zeros(part.shape) for part in here], keys)
     slopes = [
         (total / envelope.blocks).astype(x.dtype) for total, x in zip(totals, here, strict=True)
     ]
     optimum = Bound(*(part / unit for part in point.optimum))
-    return slopes, _misses_optimum(optimum, powers.mean(axis=0), paths.sum(dtype=float))
+    return slopes, _misses_optimum(
+        optimum, powers.mean(axis=0), float(envelope.blocks * envelope.block)
+    )
 
 
 def _checked_gradient(envelope: Envelope, varied: tuple[int, ...], point: Point) -> Vector:

@@ -25,9 +25,9 @@ from jaxos.kinds.walk import Choice
 from jaxos.problem.problem import Discount, Partial, Problem
 from jaxos.problem.ranges import within_ranges
 from jaxos.sampling import streams
-from jaxos.sensitivity.duality import gap_share
 from jaxos.sensitivity.earnings import Earnings, EarningsKernel, fitted_first_choice
 from jaxos.solver.confidence import Confidence
+from jaxos.solver.duality import gap_share
 from jaxos.solver.trial import Setting
 from jaxos.tracing.checked import CheckedProblem
 

@@ -26,11 +26,11 @@ from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, assemble, scaled
 from jaxos.sensitivity.differences import Derivative, FiniteDifferences, refit
-from jaxos.sensitivity.duality import GOOD_GAP, gap_of, gap_share, search
 from jaxos.sensitivity.earnings import EarningsKernel, Outcome, follow_rule
 from jaxos.sensitivity.parameters import Names, Parameter, select_parameters
 from jaxos.sensitivity.pathwise import PathwiseKernel, leaves_of_rare_outcomes, pathwise_derivatives
 from jaxos.sensitivity.stencils import CENTRAL, NEARLY_ZERO
+from jaxos.solver.duality import GOOD_GAP, gap_of, gap_share, search
 from jaxos.tracing.checked import CheckedProblem
 
 

@@ -65,7 +65,7 @@ def payments(problem: CheckedProblem, noise: Tree) -> _Payments:
         amounts = jnp.concatenate([jnp.ravel(kind).astype(float) for kind in kinds])
         # Unequal weights keep the jumps of two payments from cancelling.
         weights = np.sqrt(np.arange(1, len(amounts) + 1))
-        return (weights * jnp.where(jnp.isinf(amounts), 0, amounts)).sum()
+        return (jnp.where(jnp.isinf(amounts), 0, amounts) * weights).sum()
 
     def advance(state: Tree, step: tuple[Tree, Date]) -> tuple[Tree, Float[Array, ""]]:
         drawn, t = step

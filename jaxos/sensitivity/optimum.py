@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import math
 import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +27,11 @@ from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, Moments, rounded
 from jaxos.sensitivity.binding import envelope_at
-from jaxos.sensitivity.duality import GOOD_GAP, MOST_GAP, search
 from jaxos.sensitivity.earnings import fitted_first_choice
 from jaxos.sensitivity.envelope import zero_with_derivatives
 from jaxos.sensitivity.fixed_solve import Bound, FixedSolve, Rule, Solved, mean_of
 from jaxos.sensitivity.sizes import choose_sizes
+from jaxos.solver.duality import GOOD_GAP, MOST_GAP, search
 from jaxos.solver.report import Report, Row
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
@@ -95,29 +97,36 @@ def _solve_or_explain(
     return solved
 
 
-def _needs_search(problem: CheckedProblem, solved: Solved) -> bool:
-    """Whether the fit of fixed size is poor, or its sample is in doubt. Nothing may be traced."""
+class _Found(NamedTuple):
+    """Both bounds in the problem's own sign, and the rule behind them."""
+
+    lower: Bound
+    upper: Bound
+    rule: Rule
+    too_far_apart: Bool[Array, ""] | bool = False
+
+
+def _as_bound(estimate: Estimate) -> Bound:
+    return Bound(jnp.asarray(estimate.mean, float), jnp.asarray(estimate.stderr, float))
+
+
+def _judged(problem: CheckedProblem, solved: Solved, key: KeyData, max_work: float) -> _Found:
+    """On the host: `solved` or, if its fit is poor or its sample in doubt, what `solve` finds."""
     diagnostics = jax.tree.map(_moments, jax.device_get(solved.blocks.diagnostics))
-    if solved.gap_share > GOOD_GAP or reliability.doubt(problem, diagnostics):
-        return True
-    reliability.qualified(problem, diagnostics, [])  # It warns of rounding.
-    return False
+    if solved.gap_share <= GOOD_GAP and not reliability.doubt(problem, diagnostics):
+        found = jax.device_get(_as_solved(problem, solved))
+        bounds = [Estimate(*found.lower), Estimate(*found.upper)]
+        lower, upper = map(_as_bound, reliability.qualified(problem, diagnostics, bounds))
+        return _Found(lower, upper, solved.rule)
 
-
-def _searched(
-    problem: CheckedProblem, key: KeyData, spread: float, max_work: float
-) -> tuple[Bound, Bound, Rule]:
-    """Both bounds and the rule, as `solve` finds them. A doubtful sample has infinite errors."""
-    solution = search("optimum", problem, key, spread, Runner(), max_work)
+    solution = search("optimum", problem, key, float(solved.spread), Runner(), max_work)
+    bounds = [solution.lower, solution.upper]
     if not solution.reliable:
         warnings.warn(solution.note, RuntimeWarning, stacklevel=5)
-    unknown = 0 if solution.reliable else np.inf
-    lower, upper = (
-        Bound(jnp.asarray(bound.mean, float), jnp.asarray(bound.stderr + unknown, float))
-        for bound in (solution.lower, solution.upper)
-    )
+        bounds = [Estimate(bound.mean, math.inf) for bound in bounds]
+    lower, upper = map(_as_bound, bounds)
     values = rule_inside(solution.fit).values
-    return lower, upper, Rule(values, fitted_first_choice(problem, values))
+    return _Found(lower, upper, Rule(values, fitted_first_choice(problem, values)))
 
 
 def _moments(samples: Float[np.ndarray, " blocks"]) -> Moments:
@@ -127,8 +136,7 @@ def _moments(samples: Float[np.ndarray, " blocks"]) -> Moments:
 
 
 @jax.jit
-def _bounds(problem: CheckedProblem, solved: Solved) -> tuple[Bound, Bound, Bool[Array, ""]]:
-    """Both bounds in the problem's own sign, lower first, and whether they lie too far apart."""
+def _as_solved(problem: CheckedProblem, solved: Solved) -> _Found:
     diagnostics = solved.blocks.diagnostics
     # Paths that differ and yet all get one reward have missed whatever makes it random.
     unseen = (jnp.ptp(diagnostics.rewards) == 0) & (jnp.ptp(diagnostics.states) > 0)
@@ -141,7 +149,7 @@ def _bounds(problem: CheckedProblem, solved: Solved) -> tuple[Bound, Bound, Bool
     of_rule = bound(solved.blocks.lower)
     dual = bound(solved.blocks.upper)
     lower, upper = (dual, of_rule) if problem.minimize else (of_rule, dual)
-    return lower, upper, (solved.gap_share > MOST_GAP) & ~unseen
+    return _Found(lower, upper, solved.rule, (solved.gap_share > MOST_GAP) & ~unseen)
 
 
 @jax.jit
@@ -207,15 +215,14 @@ def optimum(
     check_ranges(held.given)
 
     solved = _held(_solve_or_explain(sizes.solve, held, key_data, _held(earlier)))
-    if not checks.is_traced(solved) and _needs_search(held, solved):
-        lower, upper, rule = _searched(held, key_data, float(solved.spread), max_work)
-        sizes = choose_sizes(checked, paths, rule.values, max_discount, max_work)
-        middle = _middle(lower, upper, refused=False)
+    if checks.is_traced(solved):
+        lower, upper, rule, too_far_apart = _as_solved(held, solved)
     else:
-        lower, upper, too_far_apart = _bounds(held, solved)
-        rule = solved.rule
-        middle = _middle(lower, upper, too_far_apart)
+        lower, upper, rule, too_far_apart = _judged(held, solved, key_data, max_work)
+    if rule.values.approximator != sizes.solve.approximator:
+        sizes = choose_sizes(checked, paths, rule.values, max_discount, max_work)
 
+    middle = _middle(lower, upper, too_far_apart)
     maximised = middle._replace(mean=checked.sign * middle.mean)
     zero = checked.sign * zero_with_derivatives(
         *envelope_at(checked, sizes, rule, maximised, key_data)

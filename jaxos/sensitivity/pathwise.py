@@ -134,7 +134,7 @@ def _moves_rare_chances(
 ) -> Bool[Array, " leaves"]:
     inputs, structure = jax.tree.flatten(problem)
 
-    def chances_at(vector: Vector, below: Array) -> Float[Array, " numbers"]:
+    def chances_at(vector: Vector, below: float) -> Float[Array, " numbers"]:
         return chances(jax.tree.unflatten(structure, replaced(inputs, leaves, vector)), key, below)
 
     return moves_rare_chances(chances_at, pick(inputs, leaves), rare)

@@ -17,10 +17,10 @@ from jaxos.aliases import KeyData
 from jaxos.problem.ranges import Range
 from jaxos.sampling import streams
 from jaxos.sensitivity.closures import Inputs, Vector, pick, replaced
-from jaxos.sensitivity.duality import MOST_GAP
 from jaxos.sensitivity.fixed_solve import Rule, Solved, mean_of
 from jaxos.sensitivity.jumps import size_of
 from jaxos.sensitivity.stencils import BACKWARD, CENTRAL, FORWARD
+from jaxos.solver.duality import MOST_GAP
 
 MOST_NUMBERS = 16
 """Each number costs five solves."""

@@ -173,12 +173,3 @@ def test_greeks_see_a_small_chance_that_a_comparison_draws():
     problem = walk(lambda x, t, p: x, 0.0, step=step, noise=jaxos.Uniform())
     slope = jaxos.greeks(KEY, problem, paths=4096).first
     assert near(slope, 2) and slope.stderr < 0.1
-
-
-@slow
-def test_a_payoff_too_rare_for_the_paths_of_a_gradient_is_refused():
-    def price(spot):
-        return jaxos.optimum(KEY, models.put(spot=spot, dates=4)).value
-
-    with pytest.raises(ValueError, match="do not earn the optimum"):
-        jax.grad(price)(90.0)

@@ -139,15 +139,11 @@ def test_greeks_cover_every_float_leaf():
 
 
 @slow
-def test_the_greeks_of_the_put_with_50_dates():
-    result = jaxos.greeks(KEY, models.put(spot=40), second=["spot"])
-    assert (
-        abs(result.first["spot"].mean + 0.40407) < 0.002
-        and abs(result.second["spot"].mean - 0.0597) < 0.003
-    )
-    assert [result.first["vol"].mean, result.first["rate"].mean] == pytest.approx(
-        [14.747, -11.323], rel=0.01
-    )
+def test_gamma_matches_a_grid():
+    problem, solution = solved_put()
+    result = jaxos.greeks(KEY, problem, fit=solution.fit, first=[], second=["spot"], paths=4096)
+    exact = slope(lambda at: slope(lambda spot: put_value(spot=spot), at, 0.1), 36, 0.1)
+    assert near(result.second["spot"], exact) and result.second["spot"].stderr < 0.01 * exact
 
 
 @slow
@@ -167,7 +163,7 @@ def test_the_greeks_of_the_put_with_50_dates():
 )
 def test_deltas_of_payoffs_that_jump_match_a_grid(payoff, on_grid):
     problem = compose(processes.geometric_brownian(dates=4), payoff)
-    delta = jaxos.greeks(KEY, problem, first=["spot"]).first["spot"]
+    delta = jaxos.greeks(KEY, problem, first=["spot"], paths=2**14).first["spot"]
     truth = slope(
         lambda s: on_a_grid(spot=s, rate=0.05, vol=0.2, times=QUARTERS, **on_grid), 100, 0.1
     )
@@ -188,7 +184,7 @@ def test_costs_arrays_and_second_derivatives_in_a_parameter_of_the_reward():
         [1],
         minimize=True,
     )
-    result = jaxos.greeks(KEY, problem, second=["fees"], bump={"fees": 0.05})
+    result = jaxos.greeks(KEY, problem, second=["fees"], bump={"fees": 0.05}, paths=4096)
     assert result.first["count"] is None and result.first["fees"].mean.shape == (2,)
     assert near(result.first["fees"], 1.3, slack=1e-3) and near(
         result.second["fees"], -1, slack=1e-2

@@ -90,6 +90,14 @@ def test_a_stop_at_once_has_the_derivative_of_the_reward():
 
 
 @slow
+def test_a_rare_payoff_has_a_value_and_its_gradient_is_refused():
+    at = jnp.array([90.0, 0.2])
+    assert price(at) == pytest.approx(exact_price(90, 0.2), rel=0.01)
+    with pytest.raises(ValueError, match="do not earn the optimum"):
+        jax.grad(price)(at)
+
+
+@slow
 def test_vmap_gives_the_same_numbers_and_a_fault_or_a_negative_vol_spoils_only_its_own_case():
     points = jnp.array([[40.0, 0.1], [40.0, 0.6], [jnp.nan, 0.2], [40.0, -0.2]])
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(price)))(points)
@@ -100,60 +108,56 @@ def test_vmap_gives_the_same_numbers_and_a_fault_or_a_negative_vol_spoils_only_i
     assert np.isnan(values[2:]).all() and np.isnan(gradients[2:]).all()
 
 
+def monthly_put(at):
+    """`models.put(dates=12)`, with the spot in `init` and the vol in a closure."""
+    spot, vol = at
+
+    def step(price, z, t, params):
+        return price * jnp.exp((0.06 - vol**2 / 2) / 12 + vol * z / 12**0.5)
+
+    def reward(price, t, params):
+        return jnp.exp(-0.005 * t) * jnp.maximum(40 - price, 0)
+
+    return jaxos.optimum(KEY, jaxos.Problem(spot, step, reward, steps=12)).value
+
+
+# Reverse mode twice, around a jit, asks the most of the custom rules.
+monthly_hessian = jax.jit(jax.jacrev(jax.grad(jax.jit(monthly_put))))
+
+
 @slow
-def test_second_derivatives_in_init_and_in_a_closed_over_value():
-    def closed(at):
-        spot, vol = at
-
-        def step(price, z, t, params):
-            return price * jnp.exp((0.06 - vol**2 / 2) / 4 + vol * z / 2)
-
-        def reward(price, t, params):
-            return jnp.exp(-0.015 * t) * jnp.maximum(40 - price, 0)
-
-        return jaxos.optimum(KEY, jaxos.Problem(spot, step, reward, steps=4)).value
-
+def test_a_hessian_just_outside_the_exercise_region_does_not_cross_into_it():
     def exact_gradient(spot, vol):
-        return np.array(pure_solve.slopes(exact_price, [spot, vol], share=0.01))
+        value = functools.partial(put_value, dates=12)
+        return np.array(pure_solve.slopes(lambda s, v: value(spot=s, vol=v), [spot, vol], 6e-4))
 
-    # Reverse mode twice, around a jit, asks the most of the custom rules.
-    found = jax.jit(jax.jacrev(jax.grad(jax.jit(closed))))(jnp.array([40.0, 0.2]))
-    exact = np.array(pure_solve.slopes(exact_gradient, [40, 0.2], share=0.01))
-    np.testing.assert_allclose(np.diag(found), np.diag(exact), rtol=0.03)
-    scale = np.sqrt(exact[0, 0] * exact[1, 1])
-    np.testing.assert_allclose([found[0, 1], found[1, 0]], exact[0, 1], atol=0.1 * scale)
+    exact = np.array(pure_solve.slopes(exact_gradient, [34.1, 0.2], 6e-4))
+    np.testing.assert_allclose(monthly_hessian(jnp.array([34.1, 0.2])), exact, rtol=0.03)
 
 
 @slow
-def test_second_derivatives_do_not_cross_the_decision_at_date_0():
-    def monthly(spot, vol):
-        return put_value(spot=spot, vol=vol, dates=12)
+def test_a_hessian_just_inside_the_exercise_region_is_0():
+    np.testing.assert_allclose(monthly_hessian(jnp.array([33.7, 0.2])), 0, atol=1e-3)
 
-    def curvature(along, step):
-        at = np.array([34.1, 0.2])
-        return (
-            monthly(*at + step * along) - 2 * monthly(*at) + monthly(*at - step * along)
-        ) / step**2
 
-    hessian = jax.hessian(
-        lambda at: jaxos.optimum(KEY, models.put(at[0], vol=at[1], dates=12)).value
-    )
-    just_outside, just_inside = (hessian(jnp.array([spot, 0.2])) for spot in (34.1, 33.7))
-    exact = [curvature(np.array([1, 0]), 0.1), curvature(np.array([0, 1]), 0.001)]
-    np.testing.assert_allclose(np.diag(just_outside), exact, rtol=0.02)
-    np.testing.assert_allclose(just_inside, 0, atol=1e-3)
+def game_on_a_grid(spot):
+    return games.on_a_grid(spot, 5.0, 8, games.YEARS / 8)
 
 
 @slow
-def test_a_game_that_is_about_to_be_cancelled_has_its_gamma():
-    def exact(spot):
-        return games.on_a_grid(spot, 5.0, 8, games.YEARS / 8)
-
+def test_a_game_has_its_delta_and_its_gamma_on_both_sides_of_a_cancellation():
     def worth(spot):
-        return jaxos.optimum(KEY, games.game_put(spot), paths=1024).value
+        return jaxos.optimum(KEY, games.game_put(spot)).value
 
-    assert exact(101) == 5 and exact(108) < 5  # The writer cancels today up to between those.
-    assert jax.hessian(worth)(101.0) == pytest.approx(0, abs=1e-5)
+    derivatives = jax.jit(lambda spot: jax.jvp(jax.value_and_grad(worth), [spot], [1.0]))
+    assert game_on_a_grid(109.3) == 5  # The writer cancels today.
+    np.testing.assert_allclose(derivatives(109.3), [[5, 0], [0, 0]], atol=1e-5)
+
+    (value, delta), (_, gamma) = derivatives(110.0)
+    exact = np.polyfit(range(5), [game_on_a_grid(110.0 + k) for k in range(5)], 4)[::-1]
+    assert value == pytest.approx(exact[0], rel=1e-3)
+    assert delta == pytest.approx(exact[1], rel=2 * GRADIENT_ERROR)
+    assert gamma == pytest.approx(2 * exact[2], rel=0.03)
 
 
 @slow
@@ -169,16 +173,6 @@ def test_with_no_last_date_the_discount_may_be_traced_and_cannot_hang():
     assert value == pytest.approx(exact(0.8), rel=1e-3)
     assert slope == pytest.approx(pure_solve.slopes(exact, [0.8])[0], rel=0.03)
     assert np.isnan(both(1.0)).all()
-
-
-@slow
-def test_a_game_and_its_delta():
-    def exact(spot):
-        return games.on_a_grid(spot, 5.0, 8, games.YEARS / 8)
-
-    value, delta = jax.value_and_grad(lambda x: jaxos.optimum(KEY, games.game_put(x)).value)(115.0)
-    assert value == pytest.approx(exact(115.0), rel=1e-3)
-    assert delta == pytest.approx(pure_solve.slopes(exact, [115.0])[0], rel=2 * GRADIENT_ERROR)
 
 
 @slow

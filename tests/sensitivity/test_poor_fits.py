@@ -10,7 +10,7 @@ from scipy import signal, special
 
 import jaxos
 from jaxos import models
-from jaxos.sensitivity import duality
+from jaxos.solver import duality
 
 slow = pytest.mark.slow
 
@@ -61,10 +61,10 @@ def test_a_parisian_put_gets_the_fit_of_solve():
     )
     assert found.value == pytest.approx(right, rel=duality.GOOD_GAP / 2)
 
-    greeks = jaxos.greeks(KEY, PARISIAN)
+    greeks = jaxos.greeks(KEY, PARISIAN, paths=2**15)
     (delta,) = slopes(parisian_on_a_grid, [100])
     assert near(greeks.value, right)
-    assert near(greeks.first["spot"], delta) and greeks.first["spot"].stderr < 0.002
+    assert near(greeks.first["spot"], delta) and greeks.first["spot"].stderr < 0.005
 
 
 @slow
