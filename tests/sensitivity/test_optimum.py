@@ -127,12 +127,16 @@ monthly_hessian = jax.jit(jax.jacrev(jax.grad(jax.jit(monthly_put))))
 
 @slow
 def test_a_hessian_just_outside_the_exercise_region_does_not_cross_into_it():
-    def exact_gradient(spot, vol):
-        value = functools.partial(put_value, dates=12)
-        return np.array(pure_solve.slopes(lambda s, v: value(spot=s, vol=v), [spot, vol], 6e-4))
+    shares = np.array([6e-4, 2.5e-3])  # Twice these steps stay outside too.
 
-    exact = np.array(pure_solve.slopes(exact_gradient, [34.1, 0.2], 6e-4))
-    np.testing.assert_allclose(monthly_hessian(jnp.array([34.1, 0.2])), exact, rtol=0.03)
+    def exact(spot, vol):
+        return put_value(spot=spot, vol=vol, dates=12)
+
+    def exact_gradient(*at):
+        return np.array(pure_solve.slopes(exact, at, shares))
+
+    right = pure_solve.slopes(exact_gradient, [34.1, 0.2], shares)
+    np.testing.assert_allclose(monthly_hessian(jnp.array([34.1, 0.2])), right, rtol=0.03)
 
 
 @slow
