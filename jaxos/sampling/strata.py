@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, UInt32
 
 from jaxos.aliases import AnyArray
+from jaxos.sampling import quantiles
 from jaxos.sampling.sobol import MAX_ROUNDS
 
 _WIDER_DEVIATION = 1.7
@@ -80,6 +81,30 @@ class Strata(NamedTuple):
         words = leading_bits | place_in_cell
         # XLA does not vectorise a kernel that adds to a sum in place and also looks up a row.
         return words[None], lax.optimization_barrier(width.astype(float) / _CELLS)
+
+
+class FarStrata(Strata):
+    """The same, with the samples of the outermost two strata drawn far towards the ends.
+
+    A reward that jumps may hide a prize there, too rare for a plain sample to meet. Such a sample's
+    distance from the end is its stratum's width times `u^3`, and its weight is `3 u^2`. Its
+    neighbour takes the rest of that weight, which has mean 0, so the shares still sum to 1.
+    """
+
+    def round(
+        self, r: ArrayLike, rounds: ArrayLike, shift: UInt32[Array, "2 blocks 1"]
+    ) -> tuple[UInt32[Array, "1 blocks size"], Float[Array, "blocks size"]]:
+        words, shares = super().round(r, rounds, shift)
+        u = quantiles.unit(shift[1] << (32 - _CELL_BITS))  # From the bits that are still unused.
+        place = np.arange(self.size)[None]
+        for end, neighbour, in_round in ((0, 1, 0), (self.size - 1, self.size - 2, rounds - 1)):
+            chance = jnp.where(r == in_round, shares[0, end], 0)
+            distance = (chance * 2.0**32 * u**3).astype(np.uint32)
+            is_end = (place == end) & (chance > 0)
+            words = jnp.where(is_end[None], (~distance if end else distance)[None], words)
+            moved = chance * (3 * u**2 - 1)
+            shares = shares + moved * ((place == end).astype(float) - (place == neighbour))
+        return words, lax.optimization_barrier(shares)
 
 
 @functools.lru_cache(maxsize=32)

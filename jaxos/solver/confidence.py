@@ -73,6 +73,9 @@ class Confidence:
         return BoundsKernel(problem, control_variate, block, drift_shift=setting.drift_shift)
 
     def target(self, trial: Trial) -> float:
+        return self._asked_width(trial)
+
+    def _asked_width(self, trial: Trial) -> float:
         value = trial.bracket.lower.mean + trial.gap / 2
         return max(self.tol, self.rtol * abs(value))
 
@@ -107,7 +110,7 @@ class Confidence:
         """What the end of the noise cuts off, if this run can have come near that end."""
         if shifted := trial.bracket.cross_entropy:
             # The large rewards at the edge outweigh those beyond it.
-            is_near = shifted.edge.mean.sum() > _NEGLIGIBLE_TAIL * self.target(trial)
+            is_near = shifted.edge.mean.sum() > _NEGLIGIBLE_TAIL * self._asked_width(trial)
         else:
             is_near = _excess_kurtosis(trial.bracket.diagnostics.rewards) > _FAR_TAIL_KURTOSIS
         return self._truncation_error if is_near and numbers(self.problem).any() else 0.0

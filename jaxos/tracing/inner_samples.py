@@ -97,7 +97,7 @@ class InnerSamples:
         crossed = smooth and _can_be_crossed(problem)
         design: Design
         if crossed:
-            design = strata.graded(points // 2, rounds or 1)
+            design = _strata(problem, points // 2, rounds or 1)
         else:
             design = _design(problem, points, rounds or 1, smooth)
         if problem.for_accelerator or not rounds:
@@ -180,10 +180,15 @@ def fewest_points(problem: CheckedProblem) -> int:
     return POINTS // 2 if has_strata else POINTS
 
 
+def _strata(problem: CheckedProblem, points: int, rounds: int) -> strata.Strata:
+    plain = strata.graded(points, rounds)
+    return strata.FarStrata(*plain) if problem.facts.random_jumps else plain
+
+
 def _design(problem: CheckedProblem, points: int, rounds: int, smooth: bool) -> Design:
     roles = problem.facts.roles
     if roles == NUMBER:
-        return strata.graded(points, rounds)
+        return _strata(problem, points, rounds)
     if smooth and _suits_spheres(problem):
         return spherical.spherical(len(roles), max(points, spherical.DIRECTIONS))
     if problem.steps > _SHORT_STEPS_ABOVE or {NUMBER, COUNT} <= set(roles):

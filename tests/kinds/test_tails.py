@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from known import KEY, holds
+from known import KEY, SURE, holds
 from scipy import special
 
 import jaxos
 from jaxos.kinds.checking import check_problem
 from jaxos.kinds.tails import truncation_error
-from jaxos.sampling import quantiles
+from jaxos.sampling import quantiles, strata
 
 
 def offers(draw, steps, noise=None):
@@ -76,3 +76,27 @@ def test_a_skewed_sample_gets_more_than_students_margin_and_covers():
     for solution in solutions:
         student = np.ptp(solution.lower.interval())
         assert 1.05 * student < np.ptp(solution.interval) < 1.2 * student
+
+
+@pytest.mark.slow
+def test_a_jackpot_beside_ordinary_offers_is_seen():
+    """It adds 0.01 to the mean of each offer, and no path is likely to meet it."""
+    chance = 2.0**-22
+    lottery = offers(lambda u: u + jnp.where(u > 1 - chance, 0.01 / chance, 0), 2, jaxos.Uniform())
+    for seed in range(4):
+        solution = jaxos.solve(jax.random.key(seed), lottery, tol=0.005, confidence=SURE)
+        assert holds(solution, (1 + 0.51**2) / 2 + 0.01)
+
+
+def test_far_strata_give_unbiased_means_and_reach_the_ends():
+    design = strata.FarStrata(*strata.graded(8, 2))
+    shift = jax.random.bits(KEY, (2, 2**15, 1))
+    rounds = [jax.jit(design.round)(r, 2, shift) for r in range(2)]
+    words, shares = (np.concatenate(parts, axis=-1) for parts in zip(*rounds, strict=True))
+    u = (words[0] + 0.5) / 2**32
+    np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-6)
+    assert shares.min() > 0
+    for function, mean in ((u**2, 1 / 3), (u < 1e-7, 1e-7), (u > 1 - 1e-7, 1e-7)):
+        means = (function * shares).sum(axis=1)
+        stderr = means.std() / 2**7.5
+        assert abs(means.mean() - mean) < 4 * stderr < mean / 4

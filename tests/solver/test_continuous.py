@@ -301,3 +301,12 @@ def test_a_last_solve_is_dropped_only_if_it_ran_out_of_work_and_contradicts_noth
         steps=(2, 4, 8, 16), interval=interval, reliable=True, solutions=[last]
     )
     assert _spoiled_by_last_solve(later, earlier) == dropped
+
+
+@slow
+def test_a_rare_payoff_is_extrapolated_on_shifted_paths():
+    far = (100, 55, 0.03, 0, 0.2, 1)
+    limit = jaxos.continuous(
+        KEY, lambda steps: models.put(*far, dates=steps), steps=2, rtol=0.05, confidence=SURE
+    )
+    assert holds(limit, american_put(*far))
