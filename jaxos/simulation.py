@@ -11,6 +11,7 @@ from jaxos import checks, limits
 from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.kinds.checking import check_params, check_problem
 from jaxos.problem.problem import Problem
+from jaxos.problem.ranges import within_ranges
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.tracing import faults
@@ -88,6 +89,10 @@ def _check_memory(problem: CheckedProblem, paths: int, steps: int, memory: float
     limits.check_memory("The simulation", needed, memory, "Use fewer paths or steps")
 
 
+def _nan_unless(is_valid: Array | bool, leaf: Array) -> Array:
+    return jnp.where(is_valid, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+
 @streams.key_first
 def simulate(
     key: Key,
@@ -117,7 +122,9 @@ def simulate(
     run = functools.partial(_simulated, key=own_key, paths=paths, steps=steps)
     simulation = run(checked)
     if checks.is_traced(simulation):
-        return simulation
+        return jax.tree.map(
+            functools.partial(_nan_unless, within_ranges(checked.given)), simulation
+        )
     if not faults.all_finite(_must_be_finite(jax.device_get(simulation))):
         faults.explain(checked, lambda problem: _must_be_finite(run(problem)))
     return simulation

@@ -162,6 +162,15 @@ def test_a_replaced_entry_is_held_to_its_range(problem, entry, value):
         jaxos.solve(KEY, dataclasses.replace(problem, params=problem.params | {entry: value}))
 
 
+def test_traced_paths_outside_a_range_are_nan():
+    def paths(vol):
+        return jaxos.simulate(KEY, models.put(vol=vol, dates=1), paths=1)
+
+    for inside, outside in jax.vmap(paths)(np.array([0.2, -0.2])):
+        assert np.isfinite(inside).all()
+        assert np.isnan(outside).all()
+
+
 def test_other_params_may_not_change_a_payoffs_own_dates():
     locked = models.Payoff(
         lambda process, level, memory, t, p: level,

@@ -26,6 +26,7 @@ LINES = {
     "fractional-brownian --steps 100000": "table for steps",
     f"secretary --n {HUGE}": "dates in stop_at",
     f"iid-uniform --n {HUGE}": "dates in stop_at",
+    f"quickest-detection --steps {HUGE}": "The fit needs",
     f"swaption --per-year {HUGE}": "periods in a term sheet",
     f"callable-bond --end {HUGE}": "periods in a term sheet",
     "libor-swaption --per-year 5000": "periods of forward rates",
