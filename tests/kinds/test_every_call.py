@@ -138,10 +138,11 @@ def greeks(kind):
 @checks(jaxos.value, refuses=WITH_NO_LAST_DATE)
 def value(kind):
     paths = 4096
+    learned = kind.fit  # It is solved on first use, which must not be under the `jit`.
 
     def earn(scale):
         problem = dataclasses.replace(kind.problem, params={"scale": scale})
-        return jaxos.value(KEY, problem, kind.fit, paths=paths)
+        return jaxos.value(KEY, problem, learned, paths=paths)
 
     earned, slope = jax.jit(lambda scale: jax.jvp(earn, [scale], [1.0]))(1.0)
     error = 4 * SPREAD / paths**0.5
