@@ -24,9 +24,7 @@ from jaxos.tracing.jaxprs import Atom, as_function, is_jit, read, variables_amon
 
 # These only pick among their operands, so they round nothing, and no slope is negative.
 _PICKING = primitives.INCREASING | {"select_n"}
-_DIFFERENTIABLE = (
-    _PICKING | primitives.ELEMENTWISE | primitives.ALONG_AXES | {"dot_general", "custom_jvp_call"}
-)
+_DIFFERENTIABLE = _PICKING | primitives.ELEMENTWISE | primitives.ALONG_AXES | {"dot_general"}
 
 
 class _Rounded(NamedTuple):
@@ -58,6 +56,8 @@ def _apply(closed: ClosedJaxpr, equation: JaxprEqn, operands: list[_Rounded]) ->
     name = equation.primitive.name
     if is_jit(equation):
         return _evaluate(equation.params["jaxpr"], operands)
+    if name in ("custom_jvp_call", "custom_vjp_call"):  # Their own rules may raise, or be wrong.
+        return _evaluate(equation.params["call_jaxpr"], operands)
     if name == "cond":
         index, *operands = operands
         branches = [functools.partial(_evaluate, each) for each in equation.params["branches"]]

@@ -60,3 +60,39 @@ def test_the_error_of_an_expression_is_bounded_closely(name):
     value, epsilons = jax.jit(lambda *given: with_error(function, given, [1, 1]))(a, b)
     error = abs(float(value) - right)
     assert error < epsilons * np.finfo(np.float32).eps < 100 * error
+
+
+@jax.custom_jvp
+def with_bad_rule(x):
+    return x - 100
+
+
+@with_bad_rule.defjvp
+def _(primals, tangents):
+    raise AssertionError("A solve must not ask for a user's derivative.")
+
+
+@jax.custom_vjp
+def with_reverse_rule(x):
+    return x - 100
+
+
+with_reverse_rule.defvjp(lambda x: (x - 100, None), lambda _, slope: (slope,))
+
+WITH_NO_DERIVATIVE = {
+    "a rule that raises": (with_bad_rule, 100),
+    "a reverse rule": (with_reverse_rule, 100),
+    "a callback": (
+        lambda x: jax.pure_callback(np.negative, jax.ShapeDtypeStruct((), x.dtype), x),
+        0,
+    ),
+    "a loop": (lambda x: jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x), 0),
+    "a shape of the beta law": (lambda x: jax.scipy.special.betainc(x, 100.0, 0.5), 0),
+}
+
+
+@pytest.mark.parametrize("name", WITH_NO_DERIVATIVE)
+def test_no_derivative_of_a_users_function_is_needed(name):
+    function, carried = WITH_NO_DERIVATIVE[name]
+    value, epsilons = jax.jit(lambda x: with_error(function, (x,), [1]))(100.0)
+    assert epsilons == pytest.approx(abs(value) + carried)

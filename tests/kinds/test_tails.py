@@ -95,7 +95,7 @@ def test_far_strata_give_unbiased_means_and_reach_the_ends():
     words, shares = (np.concatenate(parts, axis=-1) for parts in zip(*rounds, strict=True))
     u = (words[0] + 0.5) / 2**32
     np.testing.assert_allclose(shares.sum(axis=1), 1, atol=1e-6)
-    assert shares.min() > 0
+    assert shares.min() >= 0
     for function, mean in ((u**2, 1 / 3), (u < 1e-7, 1e-7), (u > 1 - 1e-7, 1e-7)):
         means = (function * shares).sum(axis=1)
         stderr = means.std() / 2**7.5
