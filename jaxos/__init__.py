@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from jaxos.fitting.result import Fit
     from jaxos.guarantee.certificate import Certificate, certify
     from jaxos.limits import TooExpensive
+    from jaxos.paths.from_tables import read_paths
     from jaxos.paths.solving import PathSolution, solve_paths
+    from jaxos.paths.tables.reading import StoredPaths
     from jaxos.policy.boundaries import Boundary, boundary
     from jaxos.policy.evaluation import evaluate
     from jaxos.policy.profile import ExerciseProfile, exercise_profile
@@ -57,6 +59,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "Solutions",
+    "StoredPaths",
     "Switching",
     "TooExpensive",
     "Uniform",
@@ -80,6 +83,7 @@ __all__ = [
     "multiple",
     "optimum",
     "plot",
+    "read_paths",
     "save",
     "simulate",
     "solve",
@@ -95,7 +99,9 @@ _HOMES = {
     "expansion.expanding": "Expansion expand",
     "guarantee.certificate": "Certificate certify",
     "limits": "TooExpensive",
+    "paths.from_tables": "read_paths",
     "paths.solving": "PathSolution solve_paths",
+    "paths.tables.reading": "StoredPaths",
     "policy.boundaries": "Boundary boundary",
     "policy.evaluation": "evaluate",
     "policy.profile": "ExerciseProfile exercise_profile",

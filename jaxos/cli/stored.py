@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import itertools
+import math
 import os
 from typing import Any
 
@@ -15,15 +16,13 @@ from jaxos import checks
 from jaxos.batching.files import File
 from jaxos.cli import output, running
 from jaxos.cli.flags import flag, given
-from jaxos.paths import applying
-from jaxos.paths.policy import PathPolicy
+from jaxos.paths import applying, from_tables
+from jaxos.paths.policy import PathPolicy, rule_inside
 from jaxos.paths.sample import check_sample
 from jaxos.paths.solving import PathSolution
-from jaxos.paths.tables import opening, reading
-from jaxos.paths.tables.recipe import Recipe, Spelling
+from jaxos.paths.tables import opening
+from jaxos.paths.tables.reading import StoredPaths
 
-_RECIPE = [field.name for field in dataclasses.fields(Recipe)]
-_SPELLING = [field.name for field in dataclasses.fields(Spelling)]
 _ONLY_FOR_FITTING = ("minimize", "stop_at", "save", "max_work")
 
 
@@ -31,12 +30,11 @@ def run(options: argparse.Namespace) -> None:
     running.configure_jax(options)
     _check_options(options)
     policy, recipe = (None, {}) if options.rule is None else _load_rule(options.rule)
-    recipe |= given(options, *_RECIPE)
-    paths = reading.read(
-        options.file,
-        Recipe(**recipe),
-        Spelling(**given(options, *_SPELLING)),
-        **given(options, "max_bytes"),
+    recipe |= given(options, *from_tables.RECIPE)
+    paths = from_tables.read(
+        from_tables.by_name(options.files),
+        recipe | given(options, *from_tables.SPELLING),
+        state_size=None if policy is None else math.prod(rule_inside(policy).state_shape),
     )
     extras: dict[str, object] = {"reading": f"Read as {paths.description}."}
     if policy is None:
@@ -63,7 +61,7 @@ def _check_options(options: argparse.Namespace) -> None:
     if options.rule is not None:
         for name in given(options, *_ONLY_FOR_FITTING):
             raise ValueError(f"{flag(name)} is for fitting a rule, so it cannot go with --rule.")
-    files = given(options, "file", "rule", "save", "stops", "plot").values()
+    files = [*options.files, *given(options, "rule", "save", "stops", "plot").values()]
     for one, other in itertools.combinations(files, 2):
         if os.path.realpath(one) == os.path.realpath(other):
             raise ValueError(f"{other} is named twice, and would be overwritten.")
@@ -84,9 +82,7 @@ def _load_rule(file: str) -> tuple[PathPolicy, dict[str, Any]]:
     return saved.policy, dict(saved.recipe or {})
 
 
-def _solve(
-    options: argparse.Namespace, paths: reading.Paths, recipe: dict[str, Any]
-) -> PathSolution:
+def _solve(options: argparse.Namespace, paths: StoredPaths, recipe: dict[str, Any]) -> PathSolution:
     stop_at = None if options.stop_at is None else itertools.chain(*options.stop_at)
     solution = jaxos.solve_paths(
         running.key_of(options),
@@ -100,7 +96,7 @@ def _solve(
     return dataclasses.replace(solution, recipe=recipe)
 
 
-def _write_stops(file: str, paths: reading.Paths, dates: Int[np.ndarray, " paths"]) -> None:
+def _write_stops(file: str, paths: StoredPaths, dates: Int[np.ndarray, " paths"]) -> None:
     from jaxos.paths.tables import writing
 
     as_parquet = file.lower().endswith((".parquet", ".pq"))
@@ -108,7 +104,7 @@ def _write_stops(file: str, paths: reading.Paths, dates: Int[np.ndarray, " paths
 
 
 def _draw(
-    file: str, policy: PathPolicy, paths: reading.Paths, dates: Int[np.ndarray, " paths"]
+    file: str, policy: PathPolicy, paths: StoredPaths, dates: Int[np.ndarray, " paths"]
 ) -> None:
     from jaxos.cli import pictures
     from jaxos.plot import style

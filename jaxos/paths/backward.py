@@ -32,6 +32,11 @@ class Outcomes(NamedTuple):
     best: Float[np.ndarray, " judged"]  # In hindsight, less the hedge.
     hedge_gains: Float[np.ndarray, "martingales judged"]  # Over all dates.
 
+    def of_draws(self, members: int) -> "Outcomes":
+        """The means of so many paths in a row, which make one independent draw."""
+        draws = len(self.earned) // members
+        return Outcomes(*(part.reshape(*part.shape[:-1], draws, members).mean(-1) for part in self))
+
 
 class BackwardPass:
     """What is known of each path from some date on. It starts at the last date."""

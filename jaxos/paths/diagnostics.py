@@ -1,4 +1,4 @@
-"""Whether stored paths support an interval: tests for drift, rare rewards and copied paths."""
+"""Whether stored paths support an interval: tests for drift, rare rewards and few paths."""
 
 import math
 from collections.abc import Iterable
@@ -11,13 +11,12 @@ from jaxos.kinds.reliability import EVENTS
 from jaxos.paths.sample import Sample
 from jaxos.sampling.estimate import Estimate, Moments, scaled
 
+FEWEST_PATHS = 100  # For an interval.
 # The chances that one test refuses, or casts doubt on, the true martingales of a call.
 _CHANCE_OF_REFUSING = 1e-6
 _CHANCE_OF_DOUBTING = 1e-3
 # A drift below this share of a martingale's size may be the rounding of float32.
 _ROUNDING = 2e-7
-# That so many counts are all even by chance is about as likely as 2**-30.
-_DISTINCT_PATHS_TO_SHOW_COPIES = 30
 
 
 class Doubt(NamedTuple):
@@ -37,6 +36,17 @@ def mean_of(values: Float[np.ndarray, " paths"]) -> Estimate:
     _, exponent = math.frexp(np.ptp(values))
     unit = 2.0**exponent
     return scaled(moments_of(values / unit).estimate(), unit)
+
+
+def check_count(sample: Sample) -> list[Doubt]:
+    """Too few paths support no interval, and none of the other tests."""
+    if sample.paths >= FEWEST_PATHS:
+        return []
+    reason = (
+        f"An interval needs at least {FEWEST_PATHS} paths, but there are {sample.paths}, "
+        f"of {sample.dates} dates."
+    )
+    return [Doubt(reason, is_unbounded=True)]
 
 
 def check_drift(sample: Sample) -> list[Doubt]:
@@ -121,16 +131,6 @@ def check_rewards(sample: Sample) -> list[Doubt]:
         "rare or heavy-tailed, and the interval may be too narrow."
     )
     return [Doubt(reason)]
-
-
-def check_copies(sample: Sample) -> list[Doubt]:
-    """Doubt a sample that was joined to copies of itself. A lattice repeats paths by chance."""
-    _, counts = np.unique(sample.sums(), axis=1, return_counts=True)
-    copies = np.gcd.reduce(counts)
-    if copies == 1 or len(counts) < _DISTINCT_PATHS_TO_SHOW_COPIES:
-        return []
-    reason = f"Every path is there {copies} times, so they are not independent. Drop the copies."
-    return [Doubt(reason, is_unbounded=True)]
 
 
 def _varies(values: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ error holds. It would not with cross-validation, where two folds each train the 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxos.aliases import KeyData
 from jaxos.limits import ceil_div
@@ -23,7 +23,7 @@ class Folds(NamedTuple):
     """The paths in blocks of one size. Each fold is the same number of consecutive blocks."""
 
     path: Int[np.ndarray, "blocks size"]  # Which path sits in each seat.
-    is_taken: Bool[np.ndarray, "blocks size"]  # A block's last seat may be a mere filler.
+    is_taken: Bool[np.ndarray, "blocks size"]  # A block's last seats may be mere fillers.
     fold: Int[np.ndarray, " blocks"]
 
     @property
@@ -41,25 +41,26 @@ class Folds(NamedTuple):
         return operation.accumulate(of_folds, axis=0)
 
 
-def deal(key: KeyData, sample: Sample) -> Folds:
-    shuffled = _shuffle(key, sample)
+def deal(key: KeyData, sample: Sample, draws: Int[np.ndarray, "draws members"]) -> Folds:
+    """The paths of one of the independent `draws` sit side by side, and so in one fold."""
+    shuffled = draws[_shuffle(key, sample.sums()[:, draws].sum(axis=2))]
+    count, members = draws.shape
     blocks_per_fold = ceil_div(sample.paths, FOLDS * _LARGEST_BLOCK)
     blocks = FOLDS * blocks_per_fold
-    seats = np.arange(blocks * ceil_div(sample.paths, blocks)).reshape(-1, blocks).T
+    seats = np.arange(blocks * ceil_div(count, blocks)).reshape(-1, blocks).T
     return Folds(
-        path=shuffled[seats % sample.paths],
-        is_taken=seats < sample.paths,
+        path=shuffled[seats % count].reshape(blocks, -1),
+        is_taken=(seats < count).repeat(members, axis=1),
         fold=np.arange(blocks) // blocks_per_fold,
     )
 
 
-def _shuffle(key: KeyData, sample: Sample) -> Int[np.ndarray, " paths"]:
-    """The paths in a random order that does not depend on the order that they came in.
+def _shuffle(key: KeyData, sums: Float[np.ndarray, "2 draws"]) -> Int[np.ndarray, " draws"]:
+    """The draws in a random order that does not depend on the order that they came in.
 
     They are sorted, and then permuted. With the key alone as the seed, one key would send the same
     ranks to the same folds in every sample, which is a bias. So the sample's histograms join it.
     """
-    sums = sample.sums()
     histograms = [np.histogram(part - part.min(), _BINS_IN_THE_SEED) for part in sums]
     seed = np.concatenate([np.asarray(key), *(counts for counts, _ in histograms)])
     return np.random.default_rng(seed).permutation(np.lexsort(sums))

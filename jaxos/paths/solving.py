@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxos import checks, limits
 from jaxos.aliases import Key
-from jaxos.paths import diagnostics, folds, regression
+from jaxos.paths import dependence, diagnostics, folds, regression
 from jaxos.paths.backward import BackwardPass
 from jaxos.paths.basis import Basis
 from jaxos.paths.policy import PathPolicy, rule_inside
@@ -19,7 +19,7 @@ from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, assemble, scaled
 from jaxos.solver import report
 
-FEWEST_PATHS = 100
+_FEWEST_TO_FIT = 3
 _WORK_OF_AN_EIGENSYSTEM = 10  # Times the cube of its size.
 
 INDEPENDENT = "that the paths are independent, and that no state looks ahead"
@@ -36,7 +36,8 @@ class PathSolution(report.Report):
         policy: The rule fitted to all paths, `policy(state, t, reward) -> bool`. Its
             `stopping_dates(states, rewards)` gives each path's date.
         martingales: How many were declared. With none, the bound in hindsight is perfect foresight.
-        reliable: False if the reward is too rare, a martingale may drift, or paths are copies.
+        reliable: False if the reward is too rare or a martingale may drift. Also if the paths are
+            fewer than 100, copies or overlapping windows, and then the interval is infinite.
         note: Why, if it is not reliable.
         confidence: The interval's level.
         paths: How many were given. One tenth serve only for fitting, and the bounds use the rest.
@@ -100,7 +101,8 @@ def solve_paths(
     """Bounds on the optimal value, and a stopping rule, from a fixed set of independent paths.
 
     Args:
-        key: It deals the paths into folds. Their order has no effect.
+        key: It deals the paths into folds. Their order has no effect, but for showing antithetic
+            pairs, which must be neighbours or in matching halves.
         states: `[paths, dates, ...]`: what the rule may see at each date, from date 0 on. Nothing
             in a state may depend on a later date.
         rewards: `[paths, dates]`: what stopping pays, already discounted to date 0.
@@ -130,14 +132,21 @@ def solve_paths(
     confidence = checks.probability("confidence", confidence)
     progress = checks.flag("progress", progress)
     sample = check_sample(states, rewards, martingales)
+    _check_not_transposed(sample)
     allowed = check_stop_at(stop_at, sample.dates)
     _check_size(sample, max_work)
-    doubts = diagnostics.check_rewards(sample) + diagnostics.check_copies(sample)
-    doubts += diagnostics.check_drift(sample)
+    # The later tests take the paths to be many and independent.
+    doubts = diagnostics.check_count(sample) or dependence.check_independence(sample)
+    can_test = not doubts
+    if can_test:
+        doubts = diagnostics.check_rewards(sample) + diagnostics.check_drift(sample)
 
-    in_folds = folds.deal(streams.derive(streams.key_data(key), "folds"), sample)
+    draws = dependence.independent_draws(sample)
+    in_folds = folds.deal(streams.derive(streams.key_data(key), "folds"), sample, draws)
     rule, outcomes = BackwardPass(sample, in_folds, allowed, sign).run(progress)
-    doubts += diagnostics.check_hedge(sample, outcomes.hedge_gains)
+    outcomes = outcomes.of_draws(members=draws.shape[1])
+    if can_test:
+        doubts += diagnostics.check_hedge(sample, outcomes.hedge_gains)
 
     earned = scaled(diagnostics.mean_of(outcomes.earned), sign)
     in_hindsight = scaled(diagnostics.mean_of(outcomes.best), sign)
@@ -165,11 +174,22 @@ def solve_paths(
     )
 
 
-def _check_size(sample: Sample, max_work: float) -> None:
-    if sample.paths < FEWEST_PATHS:
+def _check_not_transposed(sample: Sample) -> None:
+    """With dates on the first axis, a common first date is the only path that stands still."""
+    states = sample.states.reshape(sample.paths, sample.dates, -1)
+    first, *others = (states == states[:, :1]).all(axis=(1, 2))
+    if first and not any(others) and sample.dates > 10 and (states[:, 0] != states[0, 0]).any():
         raise ValueError(
-            f"An interval needs at least {FEWEST_PATHS} paths, but there are {sample.paths}, "
-            f"of {sample.dates} dates. Paths go on the first axis, or in the rows of a table."
+            f"states has shape {sample.states.shape}, and its first row is one value, as a common "
+            "first date is. Paths go on the first axis and dates on the second, so transpose it."
+        )
+
+
+def _check_size(sample: Sample, max_work: float) -> None:
+    if sample.paths < _FEWEST_TO_FIT:
+        raise ValueError(
+            f"A rule is judged on other paths than its own, so it needs at least {_FEWEST_TO_FIT}, "
+            f"but there are {sample.paths}."
         )
     size = regression.regressors(Basis.drawn(sample.columns), len(sample.martingales))
     normal_equations = 2 * sample.paths * size**2

@@ -13,6 +13,7 @@ import jaxos
 from jaxos.cli import main
 
 PUT = stored_samples.put(0, 4000, dates=4)
+FACTORS = np.tile(np.exp(-0.06 * np.arange(5) / 4), (4000, 1))
 
 
 @pytest.fixture
@@ -32,6 +33,7 @@ def write_wide(file, prices, labels=()):
         writer.writerows([label, *row] for label, row in zip(labels, prices.tolist(), strict=True))
 
 
+@pytest.mark.filterwarnings("default:An interval needs")
 def test_it_gives_the_numbers_of_solve_paths_and_a_rule_for_a_new_file(run):
     write_wide("old.csv", PUT.states)
     line = "old.csv --put 40 --rate 0.06 --martingale --save rule.npz --plot put.png --json"
@@ -50,7 +52,24 @@ def test_it_gives_the_numbers_of_solve_paths_and_a_rule_for_a_new_file(run):
     assert np.mean(stops["reward"]) == pytest.approx(earns["mean"])
 
     write_wide("one.csv", new.states[:1])
-    assert "interval   [-inf, inf]" in run("one.csv --rule rule.npz")[1]
+    _, out, _ = run("one.csv --rule rule.npz")
+    assert "interval   [-inf, inf]" in out and "reliable   no" in out
+
+
+def test_a_deflator_beside_the_index_gives_the_numbers_of_its_rate(run):
+    write_wide("index.csv", PUT.states)
+    write_wide("deflator.csv", FACTORS)
+    _, by_rate, _ = run("index.csv --put 40 --rate 0.06 --json")
+    _, by_file, _ = run("index.csv deflator.csv --put 40 --discount deflator --json")
+    assert json.loads(by_file)["interval"] == pytest.approx(json.loads(by_rate)["interval"])
+
+
+def test_a_rule_that_saw_the_deflator_gets_it_though_all_paths_share_it(run):
+    states = np.dstack([PUT.states, FACTORS])
+    np.savez("put.npz", spot=PUT.states, df=FACTORS)
+    jaxos.save("rule.npz", jaxos.solve_paths(KEY, states, PUT.rewards))
+    status, out, _ = run("put.npz --put 40 --discount df --rule rule.npz")
+    assert status == 0 and "The rule sees spot, df" in out
 
 
 def test_an_archive_with_the_names_of_the_arguments_needs_no_flags(run):

@@ -141,13 +141,65 @@ def test_a_rare_or_unseen_reward_is_not_trusted_and_a_certain_one_is():
     assert solved(certain, certain).interval == (4, 4)
 
 
-def test_a_sample_joined_to_itself_gets_no_interval_but_a_lattice_does():
-    twice = np.tile(DRAWS[:2000], (2, 1))
-    with pytest.warns(RuntimeWarning, match="Every path is there 2 times"):
-        assert solved(twice, twice).interval == (-np.inf, np.inf)
+def windows(stride):
+    history = np.random.default_rng(0).normal(size=stride * len(DRAWS) + 4).cumsum()
+    paths = np.lib.stride_tricks.sliding_window_view(history, 5)[::stride]
+    return paths - paths[:, :1]
+
+
+DEPENDENT = {
+    "joined to itself": (np.tile(DRAWS[:2000], (2, 1)), "several times"),
+    "resampled": (DRAWS[np.random.default_rng(0).integers(4000, size=4000)], "several times"),
+    "windows": (windows(1), "overlapping windows"),
+    "windows, sparser and latest first": (windows(3)[::-1], "overlapping windows"),
+}
+
+
+@pytest.mark.parametrize("name", DEPENDENT)
+def test_dependent_paths_get_no_interval(name):
+    paths, message = DEPENDENT[name]
+    with pytest.warns(RuntimeWarning, match=message):
+        assert solved(paths, paths).interval == (-np.inf, np.inf)
+
+
+def test_a_lattice_sorted_paths_and_windows_apart_are_independent():
     walk = np.where(DRAWS < 0.5, -1, 1).cumsum(axis=1)
     found = solved(walk, np.abs(walk))
     assert found.reliable and holds(found, 15 / 8)
+    trends = np.sort(DRAWS[:, :1], axis=0) * np.arange(5)
+    assert solved(trends, trends).reliable and solved(windows(4), windows(4)).reliable
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_an_antithetic_pair_counts_as_one_draw(axis):
+    """Both paths of a pair pay the same here, so they tell no more than one does."""
+    walk = windows(4)[:2000]
+    pairs = np.stack([walk, -walk], axis).reshape(DRAWS.shape)
+    found = solved(pairs, pairs**2, stop_at=[])
+    judged = 0.9 * len(walk)
+    assert near(found.lower, 4)
+    assert found.lower.stderr == pytest.approx(np.std(walk[:, -1] ** 2) / judged**0.5, rel=0.1)
+
+
+def test_the_eight_paths_of_longstaff_and_schwartz_give_a_number_and_no_interval():
+    spots = np.array(
+        [
+            [1, 1.09, 1.08, 1.34],
+            [1, 1.16, 1.26, 1.54],
+            [1, 1.22, 1.07, 1.03],
+            [1, 0.93, 0.97, 0.92],
+            [1, 1.11, 1.56, 1.52],
+            [1, 0.76, 0.77, 0.90],
+            [1, 0.92, 0.84, 1.01],
+            [1, 0.88, 1.22, 1.34],
+        ]
+    )
+    rewards = np.maximum(1.1 - spots, 0) * np.exp(-0.06 * np.arange(4))
+    with pytest.warns(RuntimeWarning, match="at least 100 paths, but there are 8"):
+        found = solved(spots, rewards, stop_at=[1, 2, 3])
+    assert not found.reliable and found.interval == (-np.inf, np.inf)
+    # The paper has 0.1144. Here one path is left out, and none pays more than 0.33.
+    assert found.lower.mean == pytest.approx(0.1144, abs=0.33 / 8)
 
 
 def with_nan(array):
@@ -164,7 +216,8 @@ MISTAKES = {
     "ragged: path 1 has 2 dates": {"rewards": [[1, 2, 3], [1, 2]]},
     r"states must be shaped \[paths, dates": {"states": PUT.states.T},
     r"rewards must be shaped \[paths, dates": {"rewards": PUT.rewards[:, 0]},
-    "at least 100 paths.*first axis": {"states": PUT.states.T, "rewards": PUT.rewards.T},
+    "first axis.*transpose": {"states": PUT.states.T, "rewards": PUT.rewards.T},
+    "at least 3, but there are 2": {"states": DRAWS[:2], "rewards": DRAWS[:2]},
     "array of numbers": {"states": PUT.states.astype(str)},
     "stop_at must be between 0 and 4": {"stop_at": [5]},
     "minimize must be True or False": {"minimize": "yes"},

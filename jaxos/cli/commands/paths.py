@@ -4,11 +4,16 @@ import argparse
 
 from jaxos.cli import flags
 
-ABOUT = "bounds and a stopping rule from a file of paths: CSV, Parquet or .npz"
+ABOUT = "bounds and a stopping rule from files of paths: CSV, Excel, Parquet, NumPy or MATLAB"
 
 
 def add_flags(parser: flags.Parser) -> None:
-    parser.add_argument("file", help="a row for each path and date, or a row for each path")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="a long table, paths in rows or in columns, or a file for each quantity",
+    )
     _add_columns(parser)
     _add_contract(parser)
     _add_spelling(parser)
@@ -18,7 +23,7 @@ def add_flags(parser: flags.Parser) -> None:
     flags.add_seed(parser)
     flags.add_confidence(parser)
     parser.add_argument(
-        "--max-bytes", type=float, metavar="BYTES", help="the largest file to read (default 1e9)"
+        "--max-bytes", type=float, metavar="BYTES", help="the largest file, unpacked (default 1e9)"
     )
     parser.add_argument("--max-work", type=float, metavar="OPERATIONS", help="a cap on the work")
     flags.add_quiet_and_no_cache(parser)
@@ -71,9 +76,19 @@ def _add_contract(parser: flags.Parser) -> None:
 
 def _add_spelling(parser: flags.Parser) -> None:
     add = parser.add_argument_group("where a file could be read in two ways").add_argument
+    add("--paths-in", choices=("rows", "columns"), help="which way the paths of a matrix run")
+    add("--header", choices=("yes", "no"), help="whether the first row labels the columns")
+    add("--labels", choices=("yes", "no"), help="whether the first column labels the rows")
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
     add("--date-order", choices=("day", "month"), help="which comes first in 01/02/2024")
-    add("--header", choices=("yes", "no"), help="whether a wide table's first row holds its dates")
+    add("--encoding", metavar="NAME", help="of text that is not Unicode (default cp1252)")
+    add(
+        "--sheet",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="of a workbook (default: all that hold a table)",
+    )
 
 
 def _positions(text: str) -> list[range]:

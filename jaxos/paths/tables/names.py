@@ -5,15 +5,17 @@ import unicodedata
 from collections.abc import Collection, Sequence
 
 _NAMES_SHOWN = 12
-_UNIT = re.compile(r"\(.*\)|\[.*\]")
-_OPERATOR = re.compile(r"[*/+^]| - ")
+_IN_BRACKETS = re.compile(r"\(.*\)|\[.*\]")
 
+YEARS_IN = {"hour": 1 / 8760, "day": 1 / 365, "week": 7 / 365, "month": 1 / 12, "quarter": 1 / 4}
+YEARS_IN |= {"year": 1.0}
 _OF_PATHS = ("path", "scenario", "scen", "simulation", "sim", "trial", "run", "sample")
-USUAL_FOR_PATH = {stem + end for stem in _OF_PATHS for end in ("", "id", "no", "number", "index")}
-USUAL_FOR_DATE = {"date", "time", "t", "step", "timestep", "period", "day", "month", "year"}
-USUAL_FOR_DATE |= {"dates", "times", "years", "datetime", "timestamp", "tenor"}
-USUAL_FOR_DATE |= {"hour", "week", "quarter"}
-USUAL_FOR_INDEX = {"id", "index", "indexlevel0"}
+FOR_PATH = {stem + end for stem in _OF_PATHS for end in ("", "id", "no", "number", "index")}
+FOR_DATE = {"date", "dates", "time", "times", "t", "step", "timestep", "period", "years", "tenor"}
+FOR_DATE |= {"datetime", "timestamp", *YEARS_IN}
+_SPANS = {stem + unit + "s" for stem in ("", "t", "time", "timein") for unit in YEARS_IN}
+FOR_DATES = (FOR_DATE, _SPANS)  # Beside a date, a span such as `days` is a quantity.
+FOR_INDEX = {"id", "index"}
 
 
 def plain(name: str) -> str:
@@ -21,41 +23,40 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def _without_unit(name: str) -> str:
-    return plain(_UNIT.sub("", unicodedata.normalize("NFKC", name)))
+def without_unit(name: str) -> str:
+    return plain(_IN_BRACKETS.sub("", unicodedata.normalize("NFKC", name)))
 
 
 def listed(names: Sequence[str]) -> str:
-    named = [name for name in names if name]
-    more = ", ..." if len(named) > _NAMES_SHOWN else ""
-    return ", ".join(named[:_NAMES_SHOWN]) + more
+    return ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
 
 
 def find(flag: str, wanted: str, names: Sequence[str]) -> int:
-    """The index of the one column that the user means by `wanted`. A closer match goes first."""
-    for form in (str, plain, _without_unit):
-        matches = [i for i, name in enumerate(names) if name and form(name) == form(wanted)]
+    """The one column that the user means by `wanted`. A closer match goes first."""
+    for form, target in ((str, wanted), (plain, plain(wanted)), (without_unit, plain(wanted))):
+        matches = [i for i, name in enumerate(names) if name and form(name) == target]
         if len(matches) > 1:
-            raise ValueError(f"{flag} {wanted} matches several columns. Give them distinct names.")
-        if matches and (form is not _without_unit or plain(wanted) == _without_unit(wanted)):
+            raise ValueError(f"Several columns are called {wanted}. Give them distinct names.")
+        if matches:
             return matches[0]
-    advice = " It takes a name, and no formula." if _OPERATOR.search(wanted) else ""
+    advice = "It takes a name, and no formula. A second file goes beside the first."
+    if not wanted.isascii():
+        advice = "If those are garbled, give --encoding."
     raise ValueError(
-        f"There is no column {wanted!r} for {flag}. There are: {listed(names)}.{advice}"
+        f"There is no column {wanted!r} for {flag}. There are: {listed(names)}. {advice}"
     )
 
 
-def find_usual(flag: str, usual: Collection[str], names: Sequence[str]) -> int | None:
-    """The index of the column with one of the `usual` names, if there is one."""
-    matches = [i for i, name in enumerate(names) if _without_unit(name) in usual]
-    if len(matches) > 1:
-        raise ValueError(
-            f"Say with {flag} which column to use: {listed([names[i] for i in matches])}."
-        )
-    return matches[0] if matches else None
-
-
-def given_or_usual(
-    flag: str, wanted: str | None, usual: Collection[str], names: Sequence[str]
+def find_usual(
+    flag: str, names: Sequence[str], *usual: Collection[str], given: str | None = None
 ) -> int | None:
-    return find_usual(flag, usual, names) if wanted is None else find(flag, wanted, names)
+    """The column that is `given`, or else the one with a name from the first of `usual` to fit."""
+    if given is not None:
+        return find(flag, given, names)
+    for options in usual:
+        matches = [name for name in names if without_unit(name) in options]
+        if len(matches) > 1:
+            raise ValueError(f"Say with {flag} which column to use: {listed(matches)}.")
+        if matches:
+            return names.index(matches[0])
+    return None

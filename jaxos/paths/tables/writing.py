@@ -8,13 +8,13 @@ import pyarrow as pa
 from jaxtyping import Int
 from pyarrow import csv, parquet
 
-from jaxos.paths.tables.reading import Paths
+from jaxos.paths.tables.reading import StoredPaths
 
 _STARTS_A_FORMULA = re.compile(r"\s*[-+=@]")
 _SIGNED_NUMBER = re.compile(r"[-+]\d+([.,]\d+)?")
 
 
-def stops_table(paths: Paths, dates: Int[np.ndarray, " paths"], as_parquet: bool) -> bytes:
+def stops_table(paths: StoredPaths, dates: Int[np.ndarray, " paths"], as_parquet: bool) -> bytes:
     """A row for each path: its label, the label and index of its stopping date, and its reward."""
     labels = {"path": paths.path_labels, "date": [paths.date_labels[t] for t in dates]}
     if not as_parquet:
