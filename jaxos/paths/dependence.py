@@ -50,11 +50,10 @@ def _has_copies(sample: Sample) -> bool:
     # On a lattice, paths that have been alike so far may still part. Copies never do.
     so_far = sample.states[:, : (sample.dates + 1) // 2].reshape(sample.paths, -1)
     beginnings = len(np.unique(so_far.sum(axis=1, dtype=np.float64)))
-    distinct = len(np.unique(sample.states.reshape(sample.paths, -1), axis=0))
-    is_resampled = (
-        0.8 * distinct < beginnings and distinct < (1 - _HARMLESS_SHARE_OF_COPIES) * sample.paths
-    )
-    return bool(is_resampled or np.gcd.reduce(counts) > 1)
+    distinct = max(len(np.unique(sample.states.reshape(sample.paths, -1), axis=0)), len(counts))
+    never_part = beginnings > 0.8 * distinct  # A few sums are equal by chance.
+    are_many = 1 - distinct / sample.paths > _HARMLESS_SHARE_OF_COPIES
+    return bool((never_part and are_many) or np.gcd.reduce(counts) > 1)
 
 
 def _overlap(sample: Sample) -> bool:

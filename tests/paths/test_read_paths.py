@@ -146,6 +146,10 @@ def test_files_frames_and_sheets_each_hold_a_quantity_and_paths_are_matched_by_l
         np.testing.assert_allclose(paths.rewards, np.maximum(40 - SPOTS, 0) * factors)
         np.testing.assert_allclose(*paths.martingales.values(), SPOTS * factors)
     np.testing.assert_array_equal(jaxos.read_paths("book.xlsx", sheet="index").states, SPOTS)
+    with pd.ExcelWriter("book.xlsx", mode="a") as book:
+        WIDE.describe().to_excel(book, sheet_name="Summary")
+    with pytest.raises(ValueError, match=r"sheet Summary \(choose with sheet=\)"):
+        jaxos.read_paths("book.xlsx", reward="index")
 
 
 MISTAKES = {

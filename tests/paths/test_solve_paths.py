@@ -166,6 +166,7 @@ def test_a_lattice_sorted_paths_and_windows_apart_are_independent():
     walk = np.where(DRAWS < 0.5, -1, 1).cumsum(axis=1)
     found = solved(walk, np.abs(walk))
     assert found.reliable and holds(found, 15 / 8)
+    assert solved(np.zeros_like(walk), walk).reliable
     trends = np.sort(DRAWS[:, :1], axis=0) * np.arange(5)
     assert solved(trends, trends).reliable and solved(windows(4), windows(4)).reliable
 

@@ -35,11 +35,9 @@ def read(content: bytes, spelling: Spelling) -> Table:
         raise ValueError("It is no table with commas, semicolons, tabs, bars or single spaces.")
 
     reader = csv.reader((line.removeprefix("# ") for line in start), delimiter=separator)
-    ends, rows = zip(
-        *((reader.line_num, (row + [""] * width)[:width]) for row in reader), strict=True
-    )
-    header, top = headings.find_header(rows, spelling.header)
-    above = (0, *ends)[top]
+    rows = [((row + [""] * width)[:width], reader.line_num) for row in reader]
+    header, top = headings.find_header([cells for cells, _ in rows], spelling.header)
+    above = rows[top - 1][1] if top else 0  # In lines, of which a quoted cell may span several.
     skipped: list[arrow_csv.InvalidRow] = []
 
     def on_other_width(row: arrow_csv.InvalidRow) -> str:

@@ -108,9 +108,8 @@ def _wide(table: Table, labels: int | None, quantity: str, spelling: Spelling) -
     paths = (across if in_columns else down).as_paths()
     dates, times = (down if in_columns else across).as_dates(spelling)
     for what, axis in (("path", paths), ("date", dates)):
-        for i in np.flatnonzero(
-            (np.bincount(axis.of_item) > 1) | [not text for text in axis.texts]
-        ):
+        is_missing = [not text for text in axis.texts]
+        for i in np.flatnonzero((np.bincount(axis.of_item) > 1) | is_missing):
             raise ValueError(
                 f"Each {what} needs a label of its own, unlike {axis.where(i)}. "
                 "If it has a row for each path and date, name their columns with --path and --date."

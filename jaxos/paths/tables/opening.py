@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import functools
 import gzip
 import importlib.util
 import io
@@ -10,7 +9,8 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,13 +45,17 @@ def open_all(sources: Mapping[str, Any], recipe: Recipe, spelling: Spelling) -> 
     """The quantities of all files and frames. A matrix is named by its key, or alone `value`."""
     whole = None
     for key, source in sources.items():
-        named = functools.partial(_naming, source if _is_file(source) else key)
-        with named():
-            for grid in _open(source, key if len(sources) > 1 else "value", recipe, spelling):
+        file = source if _is_file(source) else key
+        with _naming(file):
+            parts = _open(source, key if len(sources) > 1 else "value", recipe, spelling)
+        for title, to_grid in parts.items():
+            where = f"{file}, sheet {title} (choose with --sheet)" if len(parts) > 1 else file
+            with _naming(where):
+                grid = to_grid()
                 if len(grid.date_labels) < 2:
                     raise ValueError("It has only one date, so there is nothing to decide.")
-                quantities = [Quantity(name, named()(read)) for name, read in grid.quantities]
-                whole = join(whole, grid._replace(quantities=quantities))
+                named = [Quantity(name, _naming(where)(read)) for name, read in grid.quantities]
+                whole = join(whole, grid._replace(quantities=named))
     assert whole is not None
     return whole
 
@@ -68,12 +72,15 @@ def _is_file(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def _open(source: Any, name: str, recipe: Recipe, spelling: Spelling) -> list[Grid]:
+def _open(
+    source: Any, name: str, recipe: Recipe, spelling: Spelling
+) -> dict[str, Callable[[], Grid]]:
+    """A way to the grid of each sheet, or of the whole."""
     content = _unpacked(source, spelling) if _is_file(source) else b""
     found = _arrays(content, name, spelling)
     if found is not None:
         lean = 0.5 * content.startswith(_ZIP)  # An .npz has its paths in rows, failing other signs.
-        return [arrays.to_grid(found, recipe.date, spelling.paths_in, lean)]
+        return {name: partial(arrays.to_grid, found, recipe.date, spelling.paths_in, lean)}
 
     check_extra()
     from jaxos.paths.tables import delimited, layouts, table
@@ -89,7 +96,7 @@ def _open(source: Any, name: str, recipe: Recipe, spelling: Spelling) -> list[Gr
         tables = workbooks.read(content, name, spelling)
     else:
         tables = {name: delimited.read(content, spelling)}
-    return [layouts.to_grid(cells, name, recipe, spelling) for name, cells in tables.items()]
+    return {key: partial(layouts.to_grid, tables[key], key, recipe, spelling) for key in tables}
 
 
 def _unpacked(file: str | os.PathLike, spelling: Spelling) -> bytes:
