@@ -43,7 +43,7 @@ PAGES = {
         "See [which call to use](../calls.md).",
         {
             "Solvers": "solve Solution solve_many Solutions continuous Limit solve_paths "
-            "PathSolution gittins Index certify Certificate",
+            "PathSolution read_paths StoredPaths gittins Index certify Certificate",
             "Fits and rules": "fit Fit evaluate boundary Boundary exercise_profile ExerciseProfile",
             "Files": "save load",
             "Shared types": "Estimate TooExpensive",
