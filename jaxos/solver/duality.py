@@ -33,7 +33,7 @@ def gap_share(
 ) -> Float[Array, ""]:
     """The gap as a share of the value or, where that is near 0, of half the rewards' `spread`."""
     scale = jnp.maximum(jnp.abs(value), spread / 2)
-    sure = gap - _SURE * stderr
+    sure = jnp.asarray(gap) - _SURE * stderr
     return jnp.where(sure > 0, sure / scale, 0)
 
 

@@ -42,6 +42,11 @@ _SHARE_OF_LAST_CHANGE = 0.25
 # Of the distance from the last of only three values to the limit, by order. Three values cannot
 # tell order 1/2 from order 1 with a logarithm, so that share reaches the limit for order 1.
 _SHARE_OF_CORRECTION = {0.5: 0.6, 1.0: 0.08}
+# A correction of order 1/2 that is a large share `s` of the value means a barrier within about a
+# step's reach of the spot, where the error has no order yet. On 16 such calls the limit was off by
+# up to 7% of the correction, and always by less than this times `s^2` of it.
+_EARLY_GROWTH = 3
+_MOST_EARLY_SHARE = 0.1
 # Near the boundary of the stopping region, extrapolation overshoots by up to this share of it.
 _OVERSHOOT = 0.25
 
@@ -144,7 +149,7 @@ def usual_influence() -> PerValue:
 
 def extrapolate(readings: Readings, negligible: float) -> Extrapolation:
     """The limit of three or more values. No order is sought in `negligible` differences."""
-    if not np.isfinite(readings).all():
+    if not np.isfinite(np.array(readings)).all():
         return _unbounded(readings)
     differences = np.diff(np.eye(len(readings.values)), axis=0)
     earlier, last = differences[-2:]
@@ -244,13 +249,18 @@ def _least_change(
 ) -> float:
     """What the last change counts as at least, since it can be small by chance."""
     values = readings.values
+    correction = float(abs(extrapolations[-1] @ values - values[-1]))
+    if len(values) == LEAST_VALUES:
+        return _SHARE_OF_CORRECTION[order] * correction
+    least = 0.0
+    if order == 0.5:
+        share = correction / max(abs(values[-1]), correction)
+        least = min(_EARLY_GROWTH * share**2, _MOST_EARLY_SHARE) * correction
     if len(extrapolations) > 2:
         before = extrapolations[-2] - extrapolations[-3]
-        return _SHARE_OF_LAST_CHANGE * float(abs(before @ values) - readings.noise(before))
-    if len(values) > LEAST_VALUES:
-        return 0.0
-    correction = float(abs(extrapolations[-1] @ values - values[-1]))
-    return _SHARE_OF_CORRECTION[order] * correction
+        last_change = float(abs(before @ values) - readings.noise(before))
+        least = max(least, _SHARE_OF_LAST_CHANGE * last_change)
+    return least
 
 
 def _changes_to_come(values: PerValue, powers: tuple[float, ...]) -> float:

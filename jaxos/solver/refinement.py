@@ -293,6 +293,8 @@ class _Refinement:
         negligible = tuning.NEGLIGIBLE * self._target(solutions[-1].value)
         readings = _readings(solutions)
         found = extrapolate(readings, negligible)
+        if not found.settles:  # The offsets of events can make the values move up and down.
+            found = extrapolate(readings, max(negligible, self._slope / self._counts[-3]))
         if self._may_stop_at_once():
             found = near_boundary(found, readings)
         return self._events.widened(found, self._counts, self._slope) if self._events else found

@@ -42,7 +42,8 @@ def _abrupt(problem: CheckedProblem) -> Bool[Array, "steps-2 results"]:
         """`state`, with the leaves of `other` that no noise reaches. They may be clocks."""
         leaves, structure = jax.tree.flatten(state)
         choices = zip(problem.facts.moving, leaves, jax.tree.leaves(other), strict=True)
-        return structure.unflatten([own if moving else its for moving, own, its in choices])
+        chosen = [own if moving else its for moving, own, its in choices]
+        return jax.tree.unflatten(structure, chosen)
 
     def one_date(recent: Tree, t: Date) -> tuple[Tree, Bool[Array, " results"]]:
         """`recent` has the states of the dates `t - 2`, `t - 1` and `t`."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal, special
 
 from jaxos.solver.extrapolation import Readings, extrapolate
 
@@ -92,3 +93,27 @@ def test_an_order_is_not_read_from_noise():
     found = limit_of(1 + STEP[:3], stderr=0.02)
     assert found.order is None and found.settles
     assert found.interval[0] < 1 + STEP[2] - STEP[0]
+
+
+def knock_out_call(barrier, steps=None, rate=0.05, vol=0.3):
+    """Spot and strike 100, for a year. On a grid or, with no `steps`, by reflection."""
+    if steps is None:
+        spots = np.array([100, barrier**2 / 100])
+        d = (np.log(spots / 100) + rate) / vol + vol / 2
+        calls = spots * special.ndtr(d) - 100 * np.exp(-rate) * special.ndtr(d - vol)
+        return calls[0] - (barrier / 100) ** (2 * rate / vol**2 - 1) * calls[1]
+    cell = 1e-3
+    prices = barrier * np.exp((np.arange(-2000, 2000) + 0.5) * cell)
+    edges = (np.arange(-600, 602) - 0.5) * cell - (rate - vol**2 / 2) / steps
+    weights = np.diff(special.ndtr(edges / (vol**2 / steps - cell**2 / 12) ** 0.5))[::-1]
+    value = np.maximum(prices - 100, 0)
+    for _ in range(steps):
+        value = signal.fftconvolve(value * (prices > barrier), weights, mode="same")
+    return np.exp(-rate) * np.interp(100, prices, value)
+
+
+@pytest.mark.parametrize("barrier", [90, 94, 96, 97.5, 98.7, 99.3, 99.8])
+def test_a_barrier_near_the_spot_is_covered(barrier):
+    values = np.array([knock_out_call(barrier, round(1 / step)) for step in STEP])
+    for count in range(3, 7):
+        assert covers(limit_of(values[:count], stderr=2e-4), knock_out_call(barrier))
