@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import numpy as np
@@ -27,7 +27,7 @@ from jaxos.limits import TooExpensive
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import check_ranges
 from jaxos.problem.switching import Switching
-from jaxos.sampling import streams
+from jaxos.sampling import frames, streams
 from jaxos.solver import report
 from jaxos.solver.budget import allowed_work, refusal_limit
 from jaxos.solver.confidence import Confidence, solution_of, unsolved
@@ -38,6 +38,9 @@ from jaxos.solver.solving import run_search
 from jaxos.solver.together import bound_together, fit_together, prepare_bounds
 from jaxos.solver.trial import Trial
 from jaxos.tracing.checked import CheckedProblem
+
+if TYPE_CHECKING:
+    import pandas
 
 Columns: TypeAlias = dict[str, np.ndarray]
 """Entries of `params`, each with one more axis in front for the cases."""
@@ -59,6 +62,22 @@ class Solutions(tuple[Solution, ...]):
     """
 
     cases: Columns
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each case: its entries, `value`, `low`, `high`, `converged` and `note`."""
+        columns = [
+            column
+            for name, entries in self.cases.items()
+            for column in frames.element_columns(name, entries)
+        ]
+        columns += [
+            ("value", [solution.value for solution in self]),
+            ("low", [solution.interval[0] for solution in self]),
+            ("high", [solution.interval[1] for solution in self]),
+            ("converged", [solution.converged for solution in self]),
+            ("note", [solution.note for solution in self]),
+        ]
+        return frames.data_frame(columns)
 
     def __repr__(self) -> str:
         header = [*self.cases, "value", "interval", "converged"]
