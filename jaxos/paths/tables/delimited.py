@@ -3,10 +3,10 @@
 import csv
 import io
 import itertools
-import json
 import re
 import statistics
 
+import charset_normalizer
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
@@ -18,6 +18,8 @@ from jaxos.paths.tables.table import Table
 
 _SEPARATORS = ";\t|, "  # In order of preference: the later ones also occur in numbers and dates.
 _NO_DATA = re.compile(r'\s*# .*|[\s"`,;|\x1a]*')
+# Numbers are the same in every code page, and too few letters come with them to tell more apart.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32", "cp1252", "latin_1"]
 _LINES_IN_A_BLOCK = 2**12
 
 
@@ -74,9 +76,9 @@ def read(content: bytes, spelling: Spelling) -> Table:
 
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """Numbers are the same in every code page, and too few letters come with them to tell which."""
-    found = encoding or json.detect_encoding(content)
-    try:
-        return content if found == "utf-8" and content.isascii() else content.decode(found).encode()
-    except UnicodeDecodeError:
-        return content.decode(encoding or "cp1252", "replace").encode()
+    """A table is mostly digits and marks, so no amount of those counts against an encoding."""
+    candidates = [encoding] if encoding else _ENCODINGS
+    found = charset_normalizer.from_bytes(content, cp_isolation=candidates, threshold=np.inf).best()
+    if found is None:
+        raise ValueError(f"It is not text in {encoding}.")
+    return found.output()

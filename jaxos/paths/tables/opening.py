@@ -34,10 +34,12 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def check_extra(*modules: str) -> None:
-    if not all(map(importlib.util.find_spec, ("pyarrow", "dateutil", *modules))):
+    if not all(
+        map(importlib.util.find_spec, ("pyarrow", "dateutil", "charset_normalizer", *modules))
+    ):
         raise ImportError(
             'Tables need an extra: run pip install ".[tables]" in the checkout, '
-            "or pip install pyarrow python-dateutil python-calamine."
+            "or pip install pyarrow python-dateutil charset-normalizer python-calamine."
         )
 
 
