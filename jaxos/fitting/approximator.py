@@ -45,6 +45,8 @@ class Regression(NamedTuple):
     targets: Float[Array, "outputs paths"]  # The outputs are flat: a single one is one row.
     offset: Float[Array, " outputs"]  # Kept apart, so that a large constant costs no digits.
     plain: Float[Array, " paths"]  # Weights that sum to 1, on the paths whose noise is unchanged.
+    hurdles: Float[Array, " paths"] | None = None  # See `fitting.ties`, as for `steps`.
+    steps: int = 0
 
 
 class Fitted(NamedTuple):

@@ -202,13 +202,12 @@ def _regress(
         targets=targets,
         offset=following.centre.reshape(-1),
         plain=jnp.asarray(plain / plain.sum(), float),
+        hurdles=more[-1] if checks_ties else None,
+        steps=dynamics.steps,
     )
     data = scheme.improved(data, more, following)
     start = inputs.values.row(task.start).row
-    found = approximator.regress(data, start, sizes.descent(inputs.problem, task))
-    if checks_ties:
-        found = ties.waiting_on_ties(approximator, found, data, more[-1], dynamics.steps)
-    return jnp.concatenate(found)
+    return jnp.concatenate(approximator.regress(data, start, sizes.descent(inputs.problem, task)))
 
 
 def fitted(

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Date, Tree
-from jaxos.fitting import ladder
+from jaxos.fitting import ladder, ties
 from jaxos.fitting.approximator import (
     Approximator,
     Effort,
@@ -347,6 +347,9 @@ class Spline(Approximator):
         basis = self.basis(knots, data.inputs)
         controls = _least_squares(basis, self.path_weights(basis, targets, data.plain), targets)
         controls = _clip_to_targets(controls, basis, targets)
+        if data.hurdles is not None:
+            (predicted,) = product(controls, basis)
+            centre += ties.raise_for_ties(data, predicted, centre - data.offset)
         row = jnp.concatenate([knots, controls.reshape(-1)])
         all_inputs = data.inputs.sum(axis=0).min()  # It is NaN if any input is.
         return Fitted(row, faults.carry_nan(centre, all_inputs))

@@ -7,10 +7,12 @@ its error. A date at which stopping really pays is left as it is, and so is its 
 """
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Tree
-from jaxos.fitting.approximator import Approximator, Fitted, Regression
+from jaxos.fitting.approximator import Regression
 from jaxos.fitting.value_function import ValueAtDate
 
 _ROUNDINGS = 8  # A gain of fewer epsilons of the values is a tie.
@@ -29,23 +31,28 @@ def hurdle(following: ValueAtDate, state: Tree, reward: Array) -> Float[Array, "
     return jnp.where(may_stop, even - following.centre, jnp.finfo(even.dtype).min)
 
 
-def waiting_on_ties(
-    approximator: Approximator,
-    fitted: Fitted,
-    data: Regression,
-    hurdles: Float[Array, " paths"],
-    steps: int,
-) -> Fitted:
-    """`fitted`, raised if most of its stops gain less than their own residual."""
+def raise_for_ties(
+    data: Regression, predicted: Float[Array, " paths"], mean: Float[Array, " 1"]
+) -> Float[Array, ""]:
+    """What to add to a fit of the targets, which is `mean + predicted`.
+
+    It is 0 unless most stops gain less than their own residual.
+    """
+    assert data.hurdles is not None
     (targets,) = data.targets
-    predicted = approximator.function(fitted.row)(data.inputs) + (fitted.centre - data.offset)
-    gains = hurdles - predicted
+    gains = data.hurdles - mean - predicted
     stops = gains >= 0
     rounding = _ROUNDINGS * jnp.finfo(targets.dtype).eps * (jnp.abs(targets) + jnp.abs(data.offset))
-    is_clear = gains > jnp.abs(targets - predicted) + rounding
-    is_tie = 2 * is_clear.sum() < stops.sum()
-
-    spread = jnp.sqrt(data.plain @ (targets - data.plain @ targets) ** 2)
-    error = jnp.where(stops, _RESERVE * gains + rounding, 0).max()
-    raised = jnp.where(is_tie, jnp.minimum(error, _MOST_RAISE * spread / steps), 0)
-    return fitted._replace(centre=fitted.centre + raised)
+    is_clear = gains > jnp.abs(targets - mean - predicted) + rounding
+    # Each reduction is a kernel to compile, so these three are one.
+    votes, spread, error = lax.reduce(
+        (
+            jnp.where(is_clear, -1, stops).astype(jnp.int32),
+            data.plain * jnp.abs(predicted),
+            jnp.where(stops, _RESERVE * gains + rounding, 0),
+        ),
+        (np.int32(0), *jnp.zeros(2, gains.dtype)),
+        lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
+        dimensions=[0],
+    )
+    return jnp.where(votes > 0, jnp.minimum(error, _MOST_RAISE * spread / data.steps), 0)
