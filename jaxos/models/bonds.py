@@ -8,7 +8,7 @@ from jaxos import checks
 from jaxos.models import payoffs, processes, schedules
 from jaxos.models.arguments import Number, Numbers, Usual
 from jaxos.models.curve import Curve
-from jaxos.models.fixed_income import exercise_times, has_one_rate_on_par
+from jaxos.models.fixed_income import effective_times, exercise_times, has_one_rate_on_par
 from jaxos.models.parts import compose, last_date
 from jaxos.models.schedules import GivenYears, Years
 from jaxos.problem.problem import Problem
@@ -36,6 +36,7 @@ def swaption(
     notional: Numbers = 100,
     notice: float = 0,
     exercises: GivenYears | None = None,
+    short_coupon: bool = False,
 ) -> Problem:
     """A Bermudan swaption in the Hull-White model.
 
@@ -48,24 +49,35 @@ def swaption(
         reversion, vol: The short rate's speed of mean reversion, and its absolute volatility.
         notice: The years by which an exercise must come before the first period that it enters.
         exercises: Their times in years. By default there is one for each period.
+        short_coupon: Whether an exercise between payments also enters the rest of the running
+            period. Without it, the swap begins with the next whole period.
 
     >>> jaxos.models.swaption(start=2, end=4, per_year=2).stop_at
     (1, 2, 3, 4, 5)
     >>> amortising = jaxos.models.swaption(notional=[100, 80, 60, 40, 20], notice=0.1)
+    >>> half_yearly = jaxos.models.swaption(end=3, exercises=[1, 1.5, 2, 2.5], short_coupon=True)
     """
     payments = _swap_payments(start, end, per_year)
+    short_coupon = checks.flag("short_coupon", short_coupon)
     whole_periods = np.allclose(np.diff(payments), 1 / per_year)
     on_payment_dates = exercises is None and checks.real("notice", notice) == 0
     if whole_periods and on_payment_dates and has_one_rate_on_par(strike, notional):
         dates = start + np.arange(len(payments)) / per_year
         payoff = payoffs.swaption(strike, payer, first=1 if start > 0 else 0)
         return compose(processes.hull_white(rate, reversion, vol, dates), payoff)
-    exercises = exercise_times(payments, notice, exercises)
-    short_rate = processes.hull_white(rate, reversion, vol, schedules.merged(payments, exercises))
+    exercises = exercise_times(payments, notice, exercises, short_coupon)
+    effective = effective_times(exercises, notice, payments[0]) if short_coupon else ()
+    times = schedules.merged(payments, exercises, effective)
     payoff = payoffs.swaption(
-        strike, payer, notional=notional, payments=payments, notice=notice, exercises=exercises
+        strike,
+        payer,
+        notional=notional,
+        payments=payments,
+        notice=notice,
+        exercises=exercises,
+        short_coupon=short_coupon,
     )
-    return compose(short_rate, payoff)
+    return compose(processes.hull_white(rate, reversion, vol, times), payoff)
 
 
 def callable_bond(

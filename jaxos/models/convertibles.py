@@ -6,7 +6,7 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxos import checks
 from jaxos.aliases import Date
@@ -35,6 +35,14 @@ class _Convertible:
     def times(self) -> Years:
         return self.terms.process_times
 
+    def check(self, p: Params) -> None:
+        self.terms.check(p)
+        if "call_trigger" not in p:
+            return
+        if not self.terms.calls:
+            raise ValueError("call_trigger is a condition on calls, so needs calls or call_start.")
+        schedules.check_one_or_each("call_trigger", p, len(self.terms.calls), "calls")
+
     def worth_today(self, time: Array, p: Params) -> Array:
         """Of 1 paid at `time` if there has been no default."""
         return jnp.exp(-integral(self.share.curves.rate, p["rate"] + p["intensity"], 0.0, time))
@@ -46,17 +54,31 @@ class _Convertible:
         market = p | {"rate": p["rate"] + p["intensity"], "maturity": self.times[-1]}
         return lognormal.step(self.share, spot, z, t, market)
 
+    def may_call(self, spot: Array, t: Date | int, p: Params) -> Bool[Array, ""]:
+        call = self.terms.call
+        if "call_trigger" not in p:
+            return call.allows(t)
+        return call.allows(t) & (spot >= call.term_at(t, p["call_trigger"]))
+
+    def redemption(self, spot: Array, p: Params) -> Float[Array, ""]:
+        """A call on the last date needs its trigger too."""
+        amount = self.terms.redemption(p)
+        if "call_trigger" not in p:
+            return amount
+        uncalled = dataclasses.replace(self.terms, calls=()).redemption(p)
+        return jnp.where(self.may_call(spot, len(self.times) - 1, p), amount, uncalled)
+
     def reward(self, spot: Array, t: Date, p: Params) -> Float[Array, ""]:
         """The better of the shares and of any cash that the holder can ask for."""
         cash = jnp.where(self.terms.put.allows(t), self.terms.put_amount(t, p), 0)
-        cash = jnp.where(t == len(self.times) - 1, self.terms.redemption(p), cash)
+        cash = jnp.where(t == len(self.times) - 1, self.redemption(spot, p), cash)
         return self.discount(t, p) * jnp.maximum(p["ratio"] * spot, cash)
 
     def cancel(self, spot: Array, t: Date, p: Params) -> Float[Array, ""]:
         """After a call, the holder may still convert."""
         called = self.discount(t, p) * self.terms.call_amount(t, p)
         return jnp.where(
-            self.terms.call.allows(t), jnp.maximum(called, self.reward(spot, t, p)), jnp.inf
+            self.may_call(spot, t, p), jnp.maximum(called, self.reward(spot, t, p)), jnp.inf
         )
 
     def running(self, spot: Array, t: Date, p: Params) -> Float[Array, ""]:
@@ -122,6 +144,7 @@ def convertible_bond(
     intensity: Number = 0,
     recovery: Number = 0.4,
     cash_dividends: Numbers = (),
+    call_trigger: Numbers | None = None,
 ) -> Problem:
     """A bond of 100 that its holder may exchange for `ratio` shares.
 
@@ -136,12 +159,15 @@ def convertible_bond(
             cash. After a call, the holder may still convert.
         call_start: In place of `calls`: the issuer may call on every date from this time on.
         call_price, put_price: Clean prices: one number, or one for each call or put.
+        call_trigger: The least price of one share at which the issuer may call: one number, or
+            one for each call. Only the price on the date of the call counts.
         intensity: Of default, for a year. Then the share falls to 0, and the holder gets
             `recovery` times 100.
 
     >>> bond = jaxos.models.convertible_bond(call_start=2, puts=[3], put_price=105, intensity=0.02)
     >>> bond.steps
     60
+    >>> soft_calls = jaxos.models.convertible_bond(calls=[2, 4], call_trigger=130)
     """
     terms = _terms(end, per_year, dates, calls, call_start, puts)
     maturity = terms.process_times[-1]
@@ -159,9 +185,11 @@ def convertible_bond(
     params.array("put_price", put_price, NON_NEGATIVE)
     params.number("intensity", intensity, NON_NEGATIVE)
     params.number("recovery", recovery, PROBABILITY)
-    terms.check(params.values)
+    if call_trigger is not None:
+        params.array("call_trigger", call_trigger, NON_NEGATIVE)
 
     bond = _Convertible(share, terms)
+    bond.check(params.values)
     return Problem(
         init=Partial(entry, "spot"),
         step=Partial(_Convertible.step, bond),
@@ -173,5 +201,5 @@ def convertible_bond(
         features=_share_price,
         running=Partial(_Convertible.running, bond),
         cancel=Partial(_Convertible.cancel, bond) if terms.calls else None,
-        check=model_check(params.ranges, Partial(BondTerms.check, terms)),
+        check=model_check(params.ranges, Partial(_Convertible.check, bond)),
     )

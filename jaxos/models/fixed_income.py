@@ -48,6 +48,7 @@ class _Swaption:
     payments: Years | None
     exercises: Years | None
     notice: float
+    short_coupon: bool
 
 
 class _Periods(NamedTuple):
@@ -55,17 +56,26 @@ class _Periods(NamedTuple):
 
     edges: Int[np.ndarray, " periods+1"]  # The date on which each begins, and then the last.
     lengths: Float[np.ndarray, " periods"]
-    entered: Int[np.ndarray, " dates"]  # The first period that exercise on each date enters.
+    entered: Int[np.ndarray, " dates"]  # The first whole period that an exercise enters,
+    accrues_from: Int[np.ndarray, " dates"]  # and the date on which its interest begins.
     early: int  # How many come before the contract's first. They serve only the fit.
 
 
 def _periods(terms: _Swaption, process: Process) -> _Periods:
     payments = process.times if terms.payments is None else terms.payments
     earliest_starts = np.array(process.times) + terms.notice - SAME_TIME
+    edges = schedules.dates_of("payments", payments, process.times)
+    entered = np.searchsorted(payments[:-1], earliest_starts)
+    accrues_from = edges[entered]
+    if terms.short_coupon and terms.exercises is not None:
+        exercised = schedules.dates_of("exercises", terms.exercises, process.times)
+        starts = effective_times(terms.exercises, terms.notice, payments[0])
+        accrues_from[exercised] = schedules.dates_of("short coupons' starts", starts, process.times)
     return _Periods(
-        edges=schedules.dates_of("payments", payments, process.times),
+        edges=edges,
         lengths=np.diff(payments),
-        entered=np.searchsorted(payments[:-1], earliest_starts),
+        entered=entered,
+        accrues_from=accrues_from,
         early=terms.first if terms.payments is None else 0,
     )
 
@@ -108,11 +118,28 @@ def _payer_swap(
     return (jnp.append(flows, 0)[places] * bonds).sum()
 
 
+def _short_coupon(
+    periods: _Periods, times: Years, bonds: Float[Array, " dates"], t: Date, p: Params
+) -> Array:
+    """The worth of paying the fixed rate for the rest of the period that date `t` breaks into."""
+    starts = periods.accrues_from
+    ends = periods.edges[periods.entered]
+    length = jnp.asarray(np.take(times, ends) - np.take(times, starts))[t]
+    broken = jnp.asarray(np.maximum(periods.entered - 1, 0))[t]
+    strike, notional = (
+        jnp.broadcast_to(p[name], len(periods.lengths))[broken] for name in ("strike", "notional")
+    )
+    owed = (1 + strike * length) * bonds[jnp.asarray(ends)[t]]
+    return notional * (bonds[jnp.asarray(starts)[t]] - owed)
+
+
 def _swaption_reward(
     terms: _Swaption, process: Process, bonds: Array, memory: Tree, t: Date, p: Params
 ) -> Array:
     periods = _periods(terms, process)
     swap = _payer_swap(periods, bonds, jnp.asarray(periods.entered)[t], p)
+    if terms.short_coupon:
+        swap += _short_coupon(periods, process.times, bonds, t, p)
     return jnp.maximum(swap if terms.payer else -swap, 0)
 
 
@@ -127,7 +154,14 @@ def _swaption_features(
     return jnp.stack([*swaps, bonds[t]])
 
 
-def exercise_times(payments: Years, notice: float, exercises: GivenYears | None) -> Years:
+def effective_times(exercises: Years, notice: float, start: float) -> Years:
+    """With a short coupon, when interest begins after each exercise into a swap from `start`."""
+    return tuple(max(time + notice, start) for time in exercises)
+
+
+def exercise_times(
+    payments: Years, notice: float, exercises: GivenYears | None, short_coupon: bool
+) -> Years:
     """When a swaption may be exercised: by default `notice` years before each period."""
     if len(payments) < 2:
         raise ValueError("payments must have the start of the swap, and then at least one time.")
@@ -143,11 +177,17 @@ def exercise_times(payments: Years, notice: float, exercises: GivenYears | None)
     times = schedules.years("exercises", exercises)
     if not times:
         raise ValueError("exercises must have at least one time.")
+    end = payments[-1] - notice
+    if times[-1] >= end - SAME_TIME:
+        raise ValueError(
+            f"exercises must come before {end:g} years to enter any of the swap, but one is at "
+            f"{times[-1]:g}."
+        )
     latest = payments[-2] - notice
-    if times[-1] > latest + SAME_TIME:
+    if times[-1] > latest + SAME_TIME and not short_coupon:
         raise ValueError(
             f"exercises must come by {latest:g} years to enter the last period, but one is at "
-            f"{times[-1]:g}."
+            f"{times[-1]:g}. To enter a part of it, give short_coupon."
         )
     return times
 
@@ -166,6 +206,7 @@ def swaption(
     payments: GivenYears | None = None,
     notice: float = 0,
     exercises: GivenYears | None = None,
+    short_coupon: bool = False,
 ) -> Payoff:
     """The right to enter the rest of a swap at the fixed rate `strike`.
 
@@ -177,8 +218,10 @@ def swaption(
         payments: In years, the start of the swap and then the end of each period.
         notice: An exercise enters the periods that begin at least this many years later.
         exercises: In years. By default there is one `notice` years before each period.
+        short_coupon: Whether an exercise also enters the rest of the period that is running
+            `notice` years later. Both legs then accrue from that time.
 
-    The process needs a date at each of the payments and exercises.
+    The process needs a date at each of the payments and exercises, and where a short coupon starts.
 
     >>> from jaxos.models import compose, payoffs, processes
     >>> rates = processes.hull_white(dates=[0.9, 1, 1.9, 2, 3])
@@ -191,16 +234,18 @@ def swaption(
         payments=None,
         exercises=None,
         notice=0.0,
+        short_coupon=checks.flag("short_coupon", short_coupon),
     )
     if payments is not None:
         payments = schedules.years("payments", payments)
-        exercises = exercise_times(payments, notice, exercises)
+        exercises = exercise_times(payments, notice, exercises, short_coupon)
         terms = dataclasses.replace(
             terms, payments=payments, exercises=exercises, notice=float(notice)
         )
-    elif exercises is not None or checks.real("notice", notice) != 0:
+    elif exercises is not None or checks.real("notice", notice) != 0 or short_coupon:
         raise ValueError(
-            "notice and exercises need payments, to say which dates of the process the swap has."
+            "short_coupon, notice and exercises need payments, to say which dates of the process "
+            "the swap has."
         )
     params = Parameters()
     params.array("strike", strike)

@@ -190,14 +190,17 @@ class Right:
         return jnp.asarray(np.isin(np.arange(len(self.process_times)), self.dates()))[t]
 
     def price(self, t: Date | int, p: Params) -> Float[Array, ""]:
-        """At date `t` or, if that does not allow the right, at the next date that does."""
         if not self.times:
             return jnp.asarray(PAR, float)
-        prices = jnp.asarray(p[self.price_name])
-        if prices.ndim == 0:
-            return prices
+        return self.term_at(t, p[self.price_name])
+
+    def term_at(self, t: Date | int, one_or_each: Array) -> Float[Array, ""]:
+        """Its value at date `t` or, if that does not allow the right, at the next that does."""
+        values = jnp.asarray(one_or_each)
+        if values.ndim == 0:
+            return values
         upcoming = np.searchsorted(self.dates(), np.arange(len(self.process_times)))
-        return prices[np.minimum(upcoming, len(self.times) - 1)][t]
+        return values[np.minimum(upcoming, len(self.times) - 1)][t]
 
 
 @dataclasses.dataclass(frozen=True)

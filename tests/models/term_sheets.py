@@ -58,6 +58,25 @@ def swaption(market, payments, first_periods, strike, notional=100, side=1):
     return rates.today(first_periods, decide)
 
 
+def swaption_into_short_coupons(
+    market, payments, exercises, strike, notional=100, notice=0, side=1
+):
+    """An exercise enters all of the swap that lies more than `notice` years ahead."""
+    rates = HullWhite(*market, end=payments[-1])
+    periods = list(np.broadcast(payments[:-1], payments[1:], strike, notional))
+
+    def decide(t, going_on):
+        swap = 0
+        for whole_start, end, fixed, size in periods:
+            start = max(whole_start, t + notice)
+            if start < end:
+                owed = 1 + fixed * (end - start)
+                swap += size * (rates.bond(t, start) - owed * rates.bond(t, end))
+        return np.maximum(going_on, side * swap) if t in exercises else going_on
+
+    return rates.today(exercises, decide)
+
+
 def bond(market, payments, coupon, calls, puts=()):
     """`calls` and `puts` map times to clean prices."""
     rates = HullWhite(*market, end=payments[-1])
@@ -75,19 +94,25 @@ def bond(market, payments, coupon, calls, puts=()):
     return rates.today([*payments, *calls, *puts], decide)
 
 
-def convertible(times, rate, dividend, vol, going_on, calls, puts, intensity=0, ratio=1, cell=2e-4):
+def convertible(
+    times, rate, dividend, vol, going_on, calls, puts, intensity=0, ratio=1, cell=2e-4, trigger=0
+):
     """On a share at 100. `going_on[t]` is paid at once for not stopping at date `t`.
 
-    `calls` and `puts` map dates to the cash that they pay.
+    `calls` and `puts` map dates to the cash that they pay. A call needs the shares of one bond to
+    be worth `trigger`.
     """
     middle = int(4 / cell)
     shares = ratio * 100 * np.exp(np.arange(-middle, middle + 1) * cell)
     edges = (np.arange(-middle // 2, middle // 2 + 2) - 0.5) * cell
     value = np.maximum(shares, 100)
+    triggered = np.clip(0.5 + (shares - trigger) / (cell * shares), 0, 1)  # The share of each cell.
     for t, length in reversed(list(enumerate(np.diff(times)))):
         discount, below = lognormal(rate + intensity, vol, length, dividend)
         padded = np.pad(value, middle // 2, mode="edge")
         later = signal.fftconvolve(padded, np.diff(below(edges))[::-1], mode="valid")
-        held = np.minimum(going_on[t] + discount * later, calls.get(t, np.inf))
-        value = np.maximum(np.maximum(shares, puts.get(t, 0)), held)
+        uncalled = going_on[t] + discount * later
+        held = np.array([uncalled, np.minimum(uncalled, calls.get(t, np.inf))])
+        below_trigger, above = np.maximum(np.maximum(shares, puts.get(t, 0)), held)
+        value = below_trigger + triggered * (above - below_trigger)
     return value[middle]

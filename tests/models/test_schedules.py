@@ -21,6 +21,7 @@ NEGATIVE = (-0.003, 0, 0.007)
 AMORTISING = [100, 90, 75, 60, 40, 20]
 RISING = -0.002 + 0.0005 * np.arange(6)
 STEPPING_DOWN = [106, 106, 104, 104, 102, 102, 100, 100, 100, 100]
+QUARTERS = (np.arange(4, 24) / 4).tolist()
 BEFORE_A_COUPON = 0.25 - 7 / 360
 
 
@@ -87,6 +88,25 @@ SHEETS = {
         models.swaption(end=4, per_year=2, notice=0.1, exercises=[0.9, 1.95]),
         lambda: term_sheets.swaption(USUAL, np.arange(2, 9) / 2, {0.9: 0, 1.95: 3}, 0.05),
     ),
+    "short coupons": Sheet(
+        models.swaption(exercises=QUARTERS, short_coupon=True),
+        lambda: term_sheets.swaption_into_short_coupons(USUAL, np.arange(1, 7), QUARTERS, 0.05),
+        2.54952,
+    ),
+    "short coupons after notice, on a receiver whose terms change": Sheet(
+        models.swaption(
+            [0.05, 0.06],
+            end=3,
+            payer=False,
+            notional=[50, 200],
+            notice=0.25,
+            exercises=[0.5, 1.25, 1.75, 2.25],
+            short_coupon=True,
+        ),
+        lambda: term_sheets.swaption_into_short_coupons(
+            USUAL, [1, 2, 3], [0.5, 1.25, 1.75, 2.25], [0.05, 0.06], [50, 200], 0.25, side=-1
+        ),
+    ),
     "coupons step up, and calls below par": Sheet(
         models.callable_bond(
             [3, 4, 5, 8], end=4, calls=[0.5, 2, 3.3, 4], price=[99, 101, 99.5, 99]
@@ -96,13 +116,19 @@ SHEETS = {
         ),
     ),
 }
+# The command solves these.
+FLAGS = {
+    "amortising": "--strike -0.002 --rate -0.003 --reversion 0 --vol 0.007 --end 7 "
+    "--notional 100,90,75,60,40,20",
+    "short coupons": f"--short-coupon True --exercises {','.join(map(str, QUARTERS))}",
+}
 
 
 @pytest.mark.slow
 @pytest.mark.sampled
 @pytest.mark.parametrize(
     "name",
-    [name for name, sheet in SHEETS.items() if sheet.published is not None],
+    [name for name, sheet in SHEETS.items() if sheet.published and name not in FLAGS],
 )
 def test_a_term_sheet_is_solved_to_the_value_of_a_grid(name):
     sheet = SHEETS[name]
@@ -196,14 +222,12 @@ def test_the_exposure_of_a_bond_leaves_out_the_coupons_that_it_has_paid():
 
 
 @pytest.mark.slow
-def test_the_command_takes_a_schedule(capsys):
-    line = (
-        "solve swaption --strike -0.002 --rate -0.003 --reversion 0 --vol 0.007 --end 7 "
-        f"--notional 100,90,75,60,40,20 --confidence {SURE} --json"
-    )
-    assert main(line.split()) == 0
+@pytest.mark.parametrize(("name", "flags"), FLAGS.items(), ids=FLAGS)
+def test_the_command_takes_a_schedule(name, flags, capsys):
+    assert main(f"solve swaption {flags} --confidence {SURE} --json".split()) == 0
     low, high = json.loads(capsys.readouterr().out)["interval"]
-    assert low <= SHEETS["amortising"].published <= high
+    assert low <= SHEETS[name].published <= high
+    assert high - low <= 0.001 * low
 
 
 def on_years(payoff):
@@ -222,6 +246,11 @@ MISTAKES = {
     "notice must not be negative": lambda: models.swaption(notice=-0.1),
     "end must come after start": lambda: models.swaption(start=6),
     "exercises must come by 4.9 years": lambda: models.swaption(notice=0.1, exercises=[1, 5]),
+    "To enter a part of it, give short_coupon": lambda: models.swaption(exercises=[5.5]),
+    "exercises must come before 6 years": lambda: models.swaption(exercises=[6], short_coupon=True),
+    "no date at 1.5 years, which is one of the short coupons' starts": lambda: on_years(
+        payoffs.swaption(0.05, payments=[1, 3], notice=0.5, exercises=[1], short_coupon=True)
+    ),
     "exercises must have at least one": lambda: models.swaption(exercises=[]),
     "calls must be times in rising order, but 3 follows 4": lambda: models.callable_bond(
         calls=[2, 4, 3]

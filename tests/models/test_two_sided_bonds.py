@@ -1,5 +1,7 @@
 """Bonds that both sides may end: convertibles, and callable bonds with puts."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy import integrate
 
 import jaxos
 from jaxos import models
+from jaxos.cli import main
 
 MONTHS = np.arange(61) / 12
 
@@ -33,6 +36,22 @@ def test_a_convertible_has_the_value_of_a_grid(call_start, published):
     right = term_sheets.convertible(MONTHS, 0.05, 0.02, 0.2, [0.3] * 60, calls, puts={36: 105})
     assert right == pytest.approx(published, abs=2e-4)
     assert solved_narrowly(monthly_convertible(call_start=call_start), right)
+
+
+@pytest.mark.slow
+def test_calls_with_a_trigger_have_the_value_of_a_grid(capsys):
+    coupons = np.where(np.arange(1, 61) % 12 == 0, 5 * np.exp(-0.06 / 12), 0)
+    rights = {"calls": {24: 101.5, 48: 100.85}, "puts": {36: 105}}
+    right = term_sheets.convertible(MONTHS, 0.06, 0.02, 0.2, coupons, **rights, trigger=120)
+    assert right == pytest.approx(118.133, abs=5e-4)
+    line = (
+        f"solve convertible-bond --spot 36 --ratio {100 / 36} --coupon 5 --rate 0.06 --per-year 1 "
+        "--puts 3 --put-price 105 --calls 2,4 --call-price 101.5,100.85 --call-trigger 43.2 "
+        f"--confidence {SURE} --json"
+    )
+    assert main(line.split()) == 0
+    low, high = json.loads(capsys.readouterr().out)["interval"]
+    assert low <= right <= high <= low + 0.001 * right
 
 
 @pytest.mark.slow
@@ -95,6 +114,13 @@ def test_a_called_holder_takes_the_better_of_the_cash_and_the_shares():
     np.testing.assert_allclose(high, [np.inf, np.inf, 112.5, 113], rtol=1e-6)
 
 
+def test_each_call_has_its_own_trigger_even_on_the_last_date():
+    terms = {"calls": [0.25, 0.5, 1], "call_price": 95, "call_trigger": [90, 70, 60]}
+    problem = models.convertible_bond(coupon=0, rate=0, end=1, dates=4, **terms)
+    assert on_each_date(problem.cancel, problem, 70.0)[:-1].tolist() == [np.inf, np.inf, 95, np.inf]
+    assert [on_each_date(problem.reward, problem, spot)[-1] for spot in (59.0, 60.0)] == [100, 95]
+
+
 def test_recovery_is_discounted_along_a_curve_from_the_time_of_default():
     rate = models.Curve([0.3, 1], [0.01, 0.2])
     problem = models.convertible_bond(coupon=0, rate=rate, end=1, dates=2, intensity=0.5)
@@ -118,6 +144,10 @@ MISTAKES = {
     "puts must not come after the last payment": lambda: models.convertible_bond(puts=[6]),
     "either call_start or calls": lambda: models.convertible_bond(calls=[3], call_start=2),
     "call_start must be at least 0 and before": lambda: models.convertible_bond(call_start=5),
+    "call_trigger is a condition on calls": lambda: models.convertible_bond(call_trigger=130),
+    "call_trigger must be one number, or one for each of the 2 calls": lambda: (
+        models.convertible_bond(calls=[2, 4], call_trigger=[130, 120, 110])
+    ),
     "recovery must be at least 0 and at most 1": lambda: models.convertible_bond(recovery=40),
 }
 
