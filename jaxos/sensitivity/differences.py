@@ -5,7 +5,6 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
@@ -21,9 +20,22 @@ from jaxos.kinds.walk import Choice
 from jaxos.limits import Cost
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, assemble
-from jaxos.sensitivity.earnings import INNER_SAMPLES, EarningsKernel, blocks_for, follow_rule
+from jaxos.sensitivity.earnings import (
+    INNER_SAMPLES,
+    EarningsKernel,
+    blocks_for,
+    follow_rule,
+    overrules,
+)
 from jaxos.sensitivity.parameters import Parameter
-from jaxos.sensitivity.stencils import CENTRAL, Placement, placements, usual_step
+from jaxos.sensitivity.stencils import (
+    CENTRAL,
+    Placement,
+    gaps_of_the_fit,
+    placements,
+    usual_step,
+    weighted_sum,
+)
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import carry_nan
 
@@ -47,16 +59,6 @@ class Differences(NamedTuple):
     gap: Statistic = SCALAR  # The difference of the gap between the bounds.
 
 
-def _weighted_sum(
-    weights: Float[AnyArray, " points"], samples: Float[Array, "points blocks"]
-) -> Float[Array, " blocks"]:
-    """The weighted sum of `samples` over the points.
-
-    The weights sum to 0, so subtracting the first point from all changes nothing but saves digits.
-    """
-    return jnp.sum(weights[:, None] * (samples - samples[:1]), axis=0)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DifferencesKernel:
@@ -75,13 +77,18 @@ class DifferencesKernel:
         return one._replace(work=len(self.weights) * one.work)
 
     def sampler(self) -> Sampler:
+        def is_overruled(point: EarningsKernel) -> Array:
+            return overrules(point.problem, point.control_variate.values, point.first_choice)
+
+        overruled = lax.map(is_overruled, self.points)
+
         def sample(keys: KeyData) -> Differences:
             found = lax.map(lambda point: point.sampler()(keys), self.points)
             earned = carry_nan(found.earned, found.diagnostics.rewards)
             return Differences(
-                earned=_weighted_sum(self.weights, earned),
-                step_bias=_weighted_sum(self.bias_weights, earned),
-                gap=_weighted_sum(self.weights, found.gap),
+                earned=weighted_sum(self.weights, earned),
+                step_bias=weighted_sum(self.bias_weights, earned),
+                gap=weighted_sum(self.weights, gaps_of_the_fit(found.gap, overruled)),
             )
 
         return sample

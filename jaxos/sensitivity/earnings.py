@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxos.aliases import SCALAR, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
@@ -65,6 +65,12 @@ def fitted_first_choice(problem: CheckedProblem, values: ValueTable) -> Choice:
     choices = ValueFunction(dynamics, values).at(t)(state, dynamics.reward(state, t, batch)).choice
     mode = None if problem.moves is None else jnp.full(batch, problem.moves.start, jnp.int32)
     return jax.tree.map(jnp.squeeze, kind_of(problem).in_mode(choices, mode))
+
+
+def overrules(problem: CheckedProblem, values: ValueTable, first_choice: Choice) -> Bool[Array, ""]:
+    """Whether the fit would decide otherwise at date 0. The gap then includes what that loses."""
+    differs = jax.tree.map(jnp.not_equal, first_choice, fitted_first_choice(problem, values))
+    return jnp.stack(jax.tree.leaves(differs)).any()
 
 
 def score_baseline(problem: CheckedProblem, values: ValueTable) -> Float[Array, ""]:

@@ -25,7 +25,7 @@ from jaxos.kinds.walk import Choice
 from jaxos.problem.problem import Discount, Partial, Problem
 from jaxos.problem.ranges import within_ranges
 from jaxos.sampling import streams
-from jaxos.sensitivity.earnings import Earnings, EarningsKernel, fitted_first_choice
+from jaxos.sensitivity.earnings import Earnings, EarningsKernel, fitted_first_choice, overrules
 from jaxos.solver.confidence import Confidence
 from jaxos.solver.duality import gap_share
 from jaxos.solver.trial import Setting
@@ -81,6 +81,7 @@ class Solved(NamedTuple):
     blocks: Statistic  # A kernel's named tuple, with a value for each block of paths.
     spread: Float[Array, ""]  # The deviation of a path's mean reward.
     gap_share: Float[Array, ""]  # See `duality.gap_share`.
+    overruled: Bool[Array, ""] | None = None  # After a refit, see `earnings.overrules`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +136,8 @@ class FixedSolve:
         kernel = EarningsKernel(
             bounds.problem, bounds.control_variate, rule.first_choice, bounds.block
         )
-        return self._solved(problem, key, rule, kernel, in_range)
+        solved = self._solved(problem, key, rule, kernel, in_range)
+        return solved._replace(overruled=overrules(problem, *rule))
 
     def _solved(
         self, problem: CheckedProblem, key: KeyData, rule: Rule, kernel: _Kernel, in_range: Array

@@ -19,7 +19,7 @@ from jaxos.sampling import streams
 from jaxos.sensitivity.closures import Inputs, Vector, pick, replaced
 from jaxos.sensitivity.fixed_solve import Rule, Solved, mean_of
 from jaxos.sensitivity.jumps import size_of
-from jaxos.sensitivity.stencils import BACKWARD, CENTRAL, FORWARD
+from jaxos.sensitivity.stencils import BACKWARD, CENTRAL, FORWARD, gaps_of_the_fit, weighted_sum
 from jaxos.solver.duality import MOST_GAP
 
 MOST_NUMBERS = 16
@@ -48,14 +48,12 @@ def _slope(
     table = [(each.offsets, each.weights(1), each.bias_weights(1)) for each in _STENCILS]
     offsets, weights, bias_weights = jnp.asarray(np.array(table))[_stencil(x, step, low, high)]
     solved = lax.map(solve_at, x + step * offsets)
-    earned, gap = solved.blocks.earned, solved.blocks.gap
-
-    def difference(weights: Float[Array, " points"], samples: Array) -> Float[Array, " blocks"]:
-        return (weights[:, None] * (samples - samples[:1])).sum(axis=0) / step
-
-    slope = mean_of(difference(weights, earned))
-    step_bias = difference(bias_weights, earned).mean()
-    fit_bias = difference(weights, gap).mean() / 2  # The upper bound has it on the other side.
+    earned = solved.blocks.earned
+    assert solved.overruled is not None
+    gaps = gaps_of_the_fit(solved.blocks.gap, solved.overruled)
+    slope = mean_of(weighted_sum(weights, earned) / step)
+    step_bias = weighted_sum(bias_weights, earned).mean() / step
+    fit_bias = weighted_sum(weights, gaps).mean() / (2 * step)  # The bounds err on opposite sides.
     error = jnp.sqrt(slope.stderr**2 + step_bias**2 + fit_bias**2)
     scale = jnp.maximum(jnp.abs(slope.mean), _SMALL_SLOPE * jnp.abs(earned[0].mean()) / size_of(x))
     settled = (error <= _MOST_ERROR * scale) & (solved.gap_share[0] <= MOST_GAP)

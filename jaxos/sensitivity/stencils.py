@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
+from jaxos.aliases import AnyArray
 from jaxos.kinds.registry import kind_of
 from jaxos.sensitivity.parameters import Parameter, with_value
 from jaxos.tracing.checked import CheckedProblem
@@ -48,6 +50,23 @@ class Stencil(NamedTuple):
 CENTRAL = Stencil((0, -1, 1, -2, 2))
 FORWARD = Stencil((0, 1, 2, 3, 4))
 BACKWARD = Stencil((0, -1, -2, -3, -4))
+
+
+def weighted_sum(
+    weights: Float[AnyArray, " points"], samples: Float[Array, "points blocks"]
+) -> Float[Array, " blocks"]:
+    """The weighted sum of `samples` over the points.
+
+    The weights sum to 0, so subtracting the first point from all changes nothing but saves digits.
+    """
+    return jnp.sum(weights[:, None] * (samples - samples[:1]), axis=0)
+
+
+def gaps_of_the_fit(
+    gaps: Float[Array, "points blocks"], overruled: Bool[Array, " points"]
+) -> Float[Array, "points blocks"]:
+    """Where date 0 is `overruled`, a gap says nothing of the fit, and the first one stands in."""
+    return jnp.where(overruled[:, None], gaps[:1], gaps)
 
 
 class Placement(NamedTuple):

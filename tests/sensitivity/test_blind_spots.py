@@ -100,17 +100,22 @@ def knock_out_on_a_grid(spot):
 
 @slow
 @pytest.mark.parametrize(
-    ("make", "exact"), [(digital, digital_on_a_grid), (knock_out, knock_out_on_a_grid)]
+    ("make", "exact", "spot"),
+    [
+        (digital, digital_on_a_grid, 100.0),
+        (digital, digital_on_a_grid, 109.5),
+        (knock_out, knock_out_on_a_grid, 100.0),
+    ],
 )
-def test_the_delta_of_a_payoff_that_jumps(make, exact):
-    delta = jax.grad(lambda spot: jaxos.optimum(KEY, make(spot)).value)(100.0)
-    assert delta == pytest.approx(slopes(exact, [100], 0.001)[0], rel=0.005)
+def test_the_delta_of_a_payoff_that_jumps(make, exact, spot):
+    delta = jax.grad(lambda spot: jaxos.optimum(KEY, make(spot)).value)(spot)
+    assert delta == pytest.approx(slopes(exact, [spot], 0.001)[0], rel=0.005)
 
 
 @slow
 def test_a_jump_of_the_value_within_the_step_is_refused():
     with pytest.raises(ValueError, match=r"params\['spot'\].*do not settle.*greeks"):
-        jax.grad(lambda spot: jaxos.optimum(KEY, digital(spot)).value)(109.5)
+        jax.grad(lambda spot: jaxos.optimum(KEY, knock_out(spot)).value)(90.5)
 
 
 @slow

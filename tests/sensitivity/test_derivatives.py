@@ -139,10 +139,10 @@ def test_greeks_cover_every_float_leaf():
 
 
 @slow
-def test_gamma_matches_a_grid():
-    problem, solution = solved_put()
-    result = jaxos.greeks(KEY, problem, fit=solution.fit, first=[], second=["spot"], paths=4096)
-    exact = slope(lambda at: slope(lambda spot: put_value(spot=spot), at, 0.1), 36, 0.1)
+@pytest.mark.parametrize("spot", [36, 35])  # The exercise region of date 0 ends near 34.6.
+def test_gamma_matches_a_grid(spot):
+    result = jaxos.greeks(KEY, models.put(spot, dates=4), first=[], second=["spot"], paths=4096)
+    exact = slope(lambda at: slope(put_value, at, 0.1), spot, 0.1)
     assert near(result.second["spot"], exact) and result.second["spot"].stderr < 0.01 * exact
 
 

@@ -296,3 +296,24 @@ def test_a_fault_is_named():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@slow
+def test_a_gradient_whose_paths_end_before_the_rewards_do_is_refused():
+    def worth(growth):
+        """It is 1 / (1 - exp(growth) / 2), since stopping never pays."""
+        problem = jaxos.Problem(
+            init=1.0,
+            step=lambda x, z, t, growth: x * jnp.exp(growth + 1e-3 * z),
+            reward=lambda x, t, growth: 0.0,
+            running=lambda x, t, growth: x,
+            steps=None,
+            params=growth,
+            discount=0.5,
+        )
+        return jaxos.optimum(KEY, problem).value
+
+    both = jax.jit(jax.value_and_grad(worth))
+    ratio = np.exp(0.2) / 2
+    np.testing.assert_allclose(both(0.2), [1 / (1 - ratio), ratio / (1 - ratio) ** 2], rtol=0.005)
+    assert not np.isfinite(both(0.6)[1])
