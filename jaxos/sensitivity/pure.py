@@ -60,7 +60,8 @@ def _differentiable_means(kernel: Kernel, key: KeyData, blocks: int, dates: int)
 def _guarded(result: Array, problem: CheckedProblem, key: KeyData, plain_paths: int) -> Array:
     """`result` in the user's sign. It is NaN outside `ranges`, and refuses blind derivatives."""
     result = problem.sign * result
-    if not checks.is_traced(result):
+    # The result itself may be untraced, if paths see no derivative at all.
+    if not (checks.is_traced(problem) or problem.facts.closes_over_tracers):
         return result
     lifter = Lifter(problem)
     lookout = lookout_for(lifter, plain_paths, problem.steps, problem.steps + 1)

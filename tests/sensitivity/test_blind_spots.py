@@ -143,6 +143,16 @@ def test_terms_refuse_a_jump_and_take_a_kink():
 
 
 @slow
+def test_value_refuses_a_derivative_that_is_all_jumps():
+    def paying_above(level):
+        return walk(lambda x, t, p: 1.0 * (x > level))
+
+    fit = jaxos.fit(KEY, paying_above(0.5))
+    with pytest.raises(ValueError, match=r"closes over.*jumps"):
+        jax.grad(lambda level: jaxos.value(KEY, paying_above(level), fit, paths=64))(0.5)
+
+
+@slow
 def test_under_jit_only_the_derivative_that_misses_a_jump_is_nan():
     in_level, in_bonus = jax.jit(jax.grad(first_term, (0, 1)))(0.5, 1.0)
     assert np.isnan(in_level)
