@@ -51,7 +51,7 @@ def envelope_at(
         earnings=earnings,
         blocks=sizes.gradient_blocks,
         block=sizes.gradient_block,
-        by_default=sizes.by_default,
+        full_size=sizes.full_size,
         nearby=nearby,
         lookout=lookout,
     )

@@ -20,21 +20,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxos import calls
+from jaxos import calls, checks
 from jaxos.aliases import KeyData
 from jaxos.kinds.reliability import EVENTS
 from jaxos.sampling import streams
-from jaxos.sensitivity.blind_spots import Lookout, find_blind_spots
+from jaxos.sensitivity.blind_spots import BlindSpots, Lookout, find_blind_spots
 from jaxos.sensitivity.closures import Inputs, Vector, moving, pick, replaced
 from jaxos.sensitivity.fixed_solve import Bound, Rule, Solved, mean_of
 from jaxos.sensitivity.guards import nan_or_error, not_differentiable
 from jaxos.sensitivity.refits import MOST_NUMBERS, slopes_by_refits
 from jaxos.solver.duality import MOST_GAP
-from jaxos.tracing.faults import carry_nan
+from jaxos.tracing.faults import all_finite, carry_nan
 
 # The step of a second difference moves what the paths earn by this share of its deviation, and no
 # input by more than this share of its size. On the put with 50 dates, that keeps both the bias and
@@ -56,14 +55,14 @@ class Envelope:
     Attributes:
         earnings: What a rule earns on each plain path of the block with a key.
         blocks, block: How many such blocks a gradient takes, and the paths in each.
-        by_default: Whether the library chose those numbers, and so answers for them.
+        full_size: Whether those are as many as by default. Fewer are noisy by the user's wish.
         nearby: A short solve that starts from a rule.
     """
 
     earnings: Callable[[Inputs, KeyData, Rule], Float[Array, " paths"]]
     blocks: int
     block: int
-    by_default: bool
+    full_size: bool
     nearby: Callable[[Inputs, KeyData, Rule], Solved]
     lookout: Lookout
 
@@ -143,14 +142,13 @@ def _pathwise_gradient(
         (total / envelope.blocks).astype(x.dtype) for total, x in zip(totals, here, strict=True)
     ]
     optimum = Bound(*(part / unit for part in point.optimum))
-    return slopes, _misses_optimum(
-        optimum, powers.mean(axis=0), float(envelope.blocks * envelope.block)
-    )
+    paths = float(envelope.blocks * envelope.block)
+    return slopes, _misses_optimum(optimum, powers.mean(axis=0), paths)
 
 
 def _checked_gradient(envelope: Envelope, varied: tuple[int, ...], point: Point) -> Vector:
     slopes, misses = _pathwise_gradient(envelope, varied, point)
-    if not envelope.by_default:
+    if not envelope.full_size:
         return slopes
     reason = (
         "The paths of the derivative do not earn the optimum, so they have not seen what makes it: "
@@ -161,31 +159,35 @@ def _checked_gradient(envelope: Envelope, varied: tuple[int, ...], point: Point)
     return [part + refusal.astype(part.dtype) for part in slopes]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _gradient(envelope: Envelope, varied: tuple[int, ...], point: Point) -> Vector:
-    lookout = envelope.lookout
-    slopes = dict(zip(varied, _checked_gradient(envelope, varied, point), strict=True))
-    spots = find_blind_spots(lookout, varied, point.inputs, point.key)
-    way_out = "Use jaxos.greeks, whose differences have errors."
-    if sum(slopes[index].size for index in spots.inputs) > MOST_NUMBERS:
-        too_many = f"optimum takes differences in at most {MOST_NUMBERS} numbers."
-        refusals = nan_or_error(
-            spots.missed, lambda: f"{spots.named(lookout)} {too_many} {way_out}"
-        )
-        for index, refusal in zip(spots.inputs, refusals, strict=True):
-            slopes[index] += refusal.astype(slopes[index].dtype)
-    elif spots.inputs:
-        ranges = tuple(lookout.ranges[index] for index in spots.inputs)
-        found, unsettled = slopes_by_refits(
+def _in_blind_spots(envelope: Envelope, spots: BlindSpots, point: Point) -> Vector:
+    """The derivatives in the inputs of `spots`, for those that paths have missed a part of."""
+    here = pick(point.inputs, spots.inputs)
+    if sum(part.size for part in here) > MOST_NUMBERS:
+        cause = f"optimum takes differences in at most {MOST_NUMBERS} numbers."
+        slopes = [jnp.full_like(part, jnp.nan) for part in here]
+    else:
+        cause = "Differences do not settle either, as beside a barrier."
+        ranges = tuple(envelope.lookout.ranges[index] for index in spots.inputs)
+        slopes = slopes_by_refits(
             envelope.nearby, spots.inputs, ranges, spots.missed, point.inputs, point.key, point.rule
         )
-        cause = "Differences do not settle either, as beside a barrier."
-        nan_or_error(unsettled, lambda: f"{spots.named(lookout)} {cause} {way_out}")
+    if not checks.is_traced(slopes) and not all_finite(slopes):
+        way_out = "Use jaxos.greeks, whose differences have errors."
+        raise ValueError(f"{spots.named(envelope.lookout)} {cause} {way_out}")
+    return slopes
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _gradient(envelope: Envelope, varied: tuple[int, ...], point: Point) -> Vector:
+    slopes = dict(zip(varied, _checked_gradient(envelope, varied, point), strict=True))
+    spots = find_blind_spots(envelope.lookout, varied, point.inputs, point.key)
+    if spots.inputs:
+        found = _in_blind_spots(envelope, spots, point)
         for index, missed, slope in zip(spots.inputs, spots.missed, found, strict=True):
             slopes[index] = jnp.where(missed, slope, slopes[index])
-    return [
-        slopes[index] * np.nan if lookout.is_fixed(index) else slopes[index] for index in varied
-    ]
+    for index in filter(envelope.lookout.is_fixed, varied):
+        slopes[index] = jnp.full_like(slopes[index], jnp.nan)
+    return list(slopes.values())
 
 
 @functools.partial(_gradient.defjvp, symbolic_zeros=True)

@@ -22,7 +22,6 @@ from jaxos.kinds import reliability
 from jaxos.kinds.certainty import is_certain
 from jaxos.kinds.checking import check_concrete, check_problem
 from jaxos.problem.problem import Problem
-from jaxos.problem.ranges import check_ranges
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, Moments, rounded
@@ -30,6 +29,7 @@ from jaxos.sensitivity.binding import envelope_at
 from jaxos.sensitivity.earnings import fitted_first_choice
 from jaxos.sensitivity.envelope import zero_with_derivatives
 from jaxos.sensitivity.fixed_solve import Bound, FixedSolve, Rule, Solved, mean_of
+from jaxos.sensitivity.parameters import check_domain
 from jaxos.sensitivity.sizes import choose_sizes
 from jaxos.solver.duality import GOOD_GAP, MOST_GAP, search
 from jaxos.solver.report import Report, Row
@@ -212,7 +212,7 @@ def optimum(
     earlier = None if start is None else check_fit("start", start, checked)
     sizes = choose_sizes(checked, paths, earlier, max_discount, max_work)
     held = _held(checked)
-    check_ranges(held.given)
+    check_domain(held)
 
     solved = _held(_solve_or_explain(sizes.solve, held, key_data, _held(earlier)))
     if checks.is_traced(solved):

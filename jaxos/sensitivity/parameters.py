@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxos.kinds.checking import check_problem
+from jaxos.kinds.checking import check_params, check_problem
 from jaxos.problem.ranges import HasRanges, check_ranges, named_leaves, range_of
 from jaxos.tracing.checked import CheckedProblem
 
@@ -47,6 +47,12 @@ def select_parameters(argument: str, names: Names, problem: HasRanges) -> list[P
     for name in set(wanted) & set(fixed):
         raise ValueError(f"{argument} names {name}, but {name} is fixed: its range is one point.")
     return [parameter for name, parameter in floats.items() if name in wanted]
+
+
+def check_domain(problem: CheckedProblem) -> None:
+    """Refuse `params` that the problem rules out, as far as they are not traced."""
+    check_ranges(problem.given)
+    check_params(problem.given)
 
 
 def with_value(problem: CheckedProblem, parameter: Parameter, value: np.ndarray) -> CheckedProblem:

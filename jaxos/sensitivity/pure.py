@@ -21,13 +21,14 @@ from jaxos.kinds.checking import check_problem
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
 from jaxos.problem.problem import Problem
-from jaxos.problem.ranges import check_ranges, within_ranges
+from jaxos.problem.ranges import within_ranges
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sensitivity.blind_spots import lookout_for, zero_unless_blind
 from jaxos.sensitivity.closures import Lifter
 from jaxos.sensitivity.earnings import INNER_SAMPLES, EarningsKernel, decides_date_0_apart
 from jaxos.sensitivity.guards import once_differentiable
+from jaxos.sensitivity.parameters import check_domain
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 
@@ -94,7 +95,7 @@ def value(
     -0.4
     """
     checked = require(check_problem(problem), "value", Need.LAST_DATE).on(default_platform())
-    check_ranges(checked.given)
+    check_domain(checked)
     paths = checks.integer("paths", paths)
     kernel = EarningsKernel.of(checked, check_fit("fit", fit, checked))
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block), differentiable=True)
@@ -158,7 +159,7 @@ def terms(
         default_platform()
     )
     key_data = streams.key_data(key)
-    check_ranges(checked.given)
+    check_domain(checked)
     if levels is not None:
         depth = checks.integer("depth", depth)
         levels = check_levels(levels, checked, depth, warm_start)

@@ -69,8 +69,8 @@ def slopes_by_refits(
     inputs: Inputs,
     key: KeyData,
     rule: Rule,
-) -> tuple[Vector, Bool[Array, ""]]:
-    """The derivative in each of the `varied` inputs that is `wanted`, and whether any is NaN."""
+) -> Vector:
+    """The derivative in each of the `varied` inputs that is `wanted`, and 0 for the others."""
     here = pick(inputs, varied)
     numbers, unravel = ravel_pytree(here)
     owners = np.repeat(np.arange(len(here)), [part.size for part in here])
@@ -92,4 +92,4 @@ def slopes_by_refits(
 
     # Unlike a branch, a loop that runs no turn costs nothing under `vmap` too.
     slopes = lax.fori_loop(0, wanted[owners].sum(), add_slope, jnp.zeros_like(numbers))
-    return unravel(slopes), jnp.isnan(slopes).any()
+    return unravel(slopes)

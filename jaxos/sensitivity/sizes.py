@@ -45,7 +45,7 @@ class Sizes(NamedTuple):
     gradient_blocks: int
     gradient_block: int  # The plain paths in each.
     gradient_steps: int  # The last date of those paths.
-    by_default: bool  # Whether the user left the number of paths open.
+    full_size: bool  # Whether there are at least as many paths as by default.
 
 
 def _known_discount(problem: CheckedProblem) -> float | None:
@@ -139,9 +139,9 @@ def choose_sizes(
     solve = FixedSolve(approximator, effort, paths=0, rounds=rounds, max_discount=cap)
     kernel = solve.kernel(problem, blank)
     affordable = 2 ** round(math.log2(_BOUNDS_WORK * kernel.paths / kernel.cost().work))
-    by_default = paths is None
+    usual_paths = int(np.clip(affordable, _LEAST_PATHS, _MOST_PATHS))
     if paths is None:
-        paths = int(np.clip(affordable, _LEAST_PATHS, _MOST_PATHS))
+        paths = usual_paths
     solve = dataclasses.replace(solve, paths=checks.integer("paths", paths))
 
     training = solve.training(problem, start)
@@ -160,5 +160,5 @@ def choose_sizes(
         gradient_blocks=limits.ceil_div(plain_paths, block),
         gradient_block=block,
         gradient_steps=steps,
-        by_default=by_default,
+        full_size=solve.paths >= usual_paths,
     )
