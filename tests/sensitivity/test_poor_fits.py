@@ -74,6 +74,7 @@ def test_under_jit_a_poor_fit_gives_nan():
     assert found.lower.mean < parisian_on_a_grid(100) < found.upper.mean
 
 
+@slow
 @pytest.mark.parametrize("vol", [0.21, 0.4])
 def test_greeks_do_not_use_a_fit_for_other_params(vol):
     _, solution = solved_put()
@@ -83,6 +84,7 @@ def test_greeks_do_not_use_a_fit_for_other_params(vol):
     assert found.first["vol"].stderr < 0.01 * vega
 
 
+@slow
 def test_greeks_replace_a_fit_whose_gap_is_large():
     problem, solution = solved_put()
     found = jaxos.greeks(KEY, problem, fit=spoiled(solution.fit), paths=2**16)
