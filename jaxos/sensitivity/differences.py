@@ -114,12 +114,17 @@ class FiniteDifferences:
     max_work: float
     order: int
 
-    def derivative(self, parameter: Parameter, bump: float | None, rare: bool) -> Derivative:
-        """`rare` says that `parameter` moves the chance of an outcome that is seldom drawn."""
-        mean, stderr, dof, steps = (np.zeros(parameter.value.shape) for _ in range(4))
-        for element in np.ndindex(parameter.value.shape):
-            step = bump or usual_step(float(parameter.value[element]), self.order, rare)
-            candidates = placements(self.problem, parameter, element, step, rare)
+    def derivative(self, parameter: Parameter, bumps: np.ndarray, rare: bool) -> Derivative:
+        """`bumps` has a step for each number in the leaf, or 0 for the usual one.
+
+        `rare` says that `parameter` moves the chance of an outcome that is seldom drawn.
+        """
+        mean, stderr, dof, steps = (np.zeros(parameter.shape) for _ in range(4))
+        for element in np.ndindex(parameter.shape):
+            in_leaf = (*parameter.part, *element)
+            usual = usual_step(float(parameter.value[in_leaf]), self.order, rare)
+            step = float(bumps[in_leaf]) or usual
+            candidates = placements(self.problem, parameter, in_leaf, step, rare)
             found = self._first_without_fault(parameter.name, candidates, rare)
             mean[element] = found.mean
             stderr[element] = found.stderr

@@ -1,8 +1,9 @@
 """`greeks`: first and second derivatives of the optimal value, with standard errors."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ from jaxos.kinds.registry import kind_of
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import named_leaves
 from jaxos.problem.switching import Switching
-from jaxos.sampling import streams
+from jaxos.sampling import frames, streams
 from jaxos.sampling.estimate import Estimate, assemble, scaled
 from jaxos.sensitivity.differences import Derivative, FiniteDifferences, refit
 from jaxos.sensitivity.earnings import EarningsKernel, Outcome, follow_rule
@@ -32,6 +33,9 @@ from jaxos.sensitivity.pathwise import PathwiseKernel, leaves_of_rare_outcomes, 
 from jaxos.sensitivity.stencils import CENTRAL, NEARLY_ZERO
 from jaxos.solver.duality import GOOD_GAP, gap_of, gap_share, search
 from jaxos.tracing.checked import CheckedProblem
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class _Budget(NamedTuple):
@@ -58,7 +62,7 @@ class Greeks:
     Attributes:
         value: What the fitted rule earns. Its error includes the gap to the upper bound.
         first: Shaped like `params`, with an `Estimate` at each float leaf that was asked for, and
-            else None.
+            else None. It is NaN in those elements of an array that were not asked for.
         second: An `Estimate` for each name asked for. For an array it is the Hessian's diagonal.
         note: What the errors of `second` leave out, where that could matter.
 
@@ -74,11 +78,37 @@ class Greeks:
 
     def __str__(self) -> str:
         rows = [("value", str(self.value))]
-        rows += [(f"d/d {name}", str(slope)) for name, slope in named_leaves(self.first)]
+        rows += [(f"d/d {name}", str(slope)) for name, slope in self._slopes()]
         rows += [(f"d2/d {name}2", str(bend)) for name, bend in self.second.items()]
         if self.note:
             rows.append(("note", self.note))
         return "\n".join(f"{label:<19} {text}" for label, text in rows)
+
+    def _slopes(self) -> list[tuple[str, Estimate]]:
+        """The first derivatives that were asked for: whole leaves, or else their elements."""
+        slopes = []
+        for name, slope in named_leaves(self.first):
+            parts = _elements(name, slope) if np.isnan(slope.mean).any() else [(name, slope)]
+            slopes += [(label, part) for label, part in parts if not np.isnan(part.mean).any()]
+        return slopes
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each number: its `name`, the derivative's `order`, `mean` and `stderr`."""
+        by_order = [[("value", self.value)], self._slopes(), list(self.second.items())]
+        rows = [
+            (label, order, element.mean, element.stderr)
+            for order, estimates in enumerate(by_order)
+            for name, estimate in estimates
+            for label, element in _elements(name, estimate)
+        ]
+        names = ("name", "order", "mean", "stderr")
+        return frames.data_frame(zip(names, zip(*rows, strict=True), strict=True))
+
+
+def _elements(name: str, estimate: Estimate) -> list[tuple[str, Estimate]]:
+    shape = np.shape(estimate.mean)
+    elements = [estimate[index] for index in np.ndindex(shape)] if shape else [estimate]
+    return list(zip(frames.element_names(name, shape), elements, strict=True))
 
 
 class _Request(NamedTuple):
@@ -87,16 +117,16 @@ class _Request(NamedTuple):
     pathwise: list[Parameter]
     bumped: list[Parameter]  # First derivatives that need finite differences.
     second: list[Parameter]
-    bumps: dict[str, float]  # The user's own steps, by name.
+    bumps: dict[int, np.ndarray]  # By leaf: the user's own step for each number, or 0.
     rare: set[int]  # The leaves that move the chance of an outcome that is seldom or never drawn.
 
     @property
     def pathwise_leaves(self) -> tuple[int, ...]:
-        return tuple(parameter.leaf for parameter in self.pathwise)
+        return tuple(sorted({parameter.leaf for parameter in self.pathwise}))
 
     def by_differences(self, differences: FiniteDifferences, parameter: Parameter) -> Derivative:
-        bump = self.bumps.get(parameter.name)
-        return differences.derivative(parameter, bump, rare=parameter.leaf in self.rare)
+        bumps = self.bumps.get(parameter.leaf, np.zeros(parameter.value.shape))
+        return differences.derivative(parameter, bumps, rare=parameter.leaf in self.rare)
 
 
 class _Paths(NamedTuple):
@@ -104,6 +134,20 @@ class _Paths(NamedTuple):
 
     earnings: int  # With a martingale: for the value, and for each point of a difference.
     pathwise: int
+
+
+def _check_bumps(
+    problem: CheckedProblem, bump: Mapping[str, float] | None
+) -> dict[int, np.ndarray]:
+    """An element's own step overrules that of its array."""
+    if not isinstance(bump, Mapping | None):
+        raise TypeError(f"bump must be a dict of steps by name, but got {checks.describe(bump)}.")
+    given = dict(bump or {})
+    bumps: dict[int, np.ndarray] = {}
+    for parameter in select_parameters("bump", given, problem.given):
+        steps = bumps.setdefault(parameter.leaf, np.zeros(parameter.value.shape))
+        steps[parameter.part] = checks.positive("Each bump", given[parameter.name])
+    return bumps
 
 
 def _check_request(
@@ -116,13 +160,7 @@ def _check_request(
 ) -> _Request:
     wanted = select_parameters("first", first, problem.given)
     twice = select_parameters("second", second or (), problem.given)
-    if not isinstance(bump, Mapping | None):
-        raise TypeError(f"bump must be a dict of steps by name, but got {checks.describe(bump)}.")
-    given = dict(bump or {})
-    bumps = {
-        parameter.name: checks.positive("Each bump", given[parameter.name])
-        for parameter in select_parameters("bump", given, problem.given)
-    }
+    bumps = _check_bumps(problem, bump)
     leaves = tuple(sorted({parameter.leaf for parameter in wanted + twice}))
     rare = leaves_of_rare_outcomes(problem, leaves, key, paths or _PATHWISE_BUDGET.least_paths)
     if problem.facts.thresholds:  # A small number may be a chance, as in `u < chance`.
@@ -131,7 +169,8 @@ def _check_request(
     request = _Request(pathwise=[], bumped=[], second=twice, bumps=bumps, rare=rare)
     for parameter in wanted:
         pathwise_fails = parameter.leaf in problem.facts.jumps or parameter.leaf in rare
-        if pathwise_fails or parameter.name in bumps or kind_of(problem).stationary:
+        has_bump = parameter.leaf in bumps and bumps[parameter.leaf][parameter.part].any()
+        if pathwise_fails or has_bump or kind_of(problem).stationary:
             request.bumped.append(parameter)
         else:
             request.pathwise.append(parameter)
@@ -160,10 +199,8 @@ def _plan_paths(
     else:
         plan = _Paths(earnings=paths, pathwise=paths)
 
-    frozen_points = len(CENTRAL.offsets) * sum(parameter.value.size for parameter in request.bumped)
-    refitted_points = len(CENTRAL.offsets) * sum(
-        parameter.value.size for parameter in request.second
-    )
+    frozen_points = len(CENTRAL.offsets) * sum(math.prod(each.shape) for each in request.bumped)
+    refitted_points = len(CENTRAL.offsets) * sum(math.prod(each.shape) for each in request.second)
     work = (1 + frozen_points + refitted_points) * plan.earnings * earnings_work
     work += refitted_points * refit(problem, values, runner).work
     work += plan.pathwise * pathwise_work
@@ -225,7 +262,7 @@ def _first_derivatives(
     differences: FiniteDifferences, request: _Request, pathwise_paths: int, gap_share: float
 ) -> dict[int, Estimate]:
     """By the index of each leaf. A pathwise one is as unsure as the gap leaves the value."""
-    slopes = {}
+    found: list[tuple[Parameter, Estimate]] = []
     if request.pathwise:
         kernel = PathwiseKernel(
             problem=differences.problem,
@@ -235,9 +272,21 @@ def _first_derivatives(
         )
         slopes = pathwise_derivatives(kernel, differences.runner, differences.key, pathwise_paths)
         slopes = {leaf: _widened(slope, gap_share * slope.mean) for leaf, slope in slopes.items()}
+        for parameter in request.pathwise:
+            slope = slopes[parameter.leaf]
+            found.append((parameter, slope[parameter.part] if parameter.part else slope))
     for parameter in request.bumped:
-        slopes[parameter.leaf] = request.by_differences(differences, parameter).estimate
-    return slopes
+        found.append((parameter, request.by_differences(differences, parameter).estimate))
+    return _by_leaf(found)
+
+
+def _by_leaf(found: list[tuple[Parameter, Estimate]]) -> dict[int, Estimate]:
+    """Puts each estimate in its place within its leaf, whose other numbers are NaN."""
+    leaves = {each.leaf: np.full((3, *each.value.shape), np.nan) for each, _ in found}
+    for parameter, estimate in found:
+        fields = np.broadcast_arrays(estimate.mean, estimate.stderr, estimate.dof)
+        leaves[parameter.leaf][:, *parameter.part] = fields
+    return {leaf: assemble(*fields) for leaf, fields in leaves.items()}
 
 
 def _second_derivatives(differences: FiniteDifferences, request: _Request) -> dict[str, Derivative]:
@@ -298,7 +347,7 @@ def greeks(
 
     Args:
         second: The names of the leaves that need a second derivative. Nested names are joined by
-            dots.
+            dots, and "spot.0" is one element of an array. So it is in `first` and `bump`.
         fit: A `Fit` to use, if it was made for this problem and its bounds are close.
         first: The names of the leaves that need a first derivative. By default all float leaves
             whose range is more than one point.

@@ -108,6 +108,8 @@ def _unknown(name: str, problem: CheckedProblem) -> Parameter:
             f"name must be that of one entry of params, but got {checks.describe(name)}."
         )
     (parameter,) = select_parameters("name", name, problem.given)
+    if parameter.part:
+        raise ValueError(f"implied finds a whole entry of params, but {name} is part of an array.")
     if parameter.value.size != 1:
         raise ValueError(f"implied finds one number, but {name} has shape {parameter.value.shape}.")
     return parameter

@@ -12,19 +12,37 @@ from jaxos.problem.ranges import HasRanges, check_ranges, named_leaves, range_of
 from jaxos.tracing.checked import CheckedProblem
 
 Names = str | Iterable[str] | None
-"""One name, several, or None for all. Nested names are joined by dots."""
+"""One name, several, or None for all. Nested names and indices are joined by dots."""
 
 
 class Parameter(NamedTuple):
-    """A float leaf of `params`."""
+    """A float leaf of `params`, or a part of one."""
 
     name: str
     leaf: int  # Its index among the leaves of `params`, and so of the problem, where they lead.
-    value: np.ndarray
+    value: np.ndarray  # Of the whole leaf.
+    part: tuple[int, ...] = ()  # The index of what is meant: `(0,)` for "spot.0".
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.value.shape[len(self.part) :]
+
+
+def _find(argument: str, name: str, floats: dict[str, Parameter]) -> Parameter | None:
+    """The leaf that is called `name`, or the part of one that the indices at its end pick."""
+    if name in floats:
+        return floats[name]
+    outer_name, _, index = str(name).rpartition(".")
+    outer = _find(argument, outer_name, floats) if index.isdecimal() else None
+    if outer is None:
+        return None
+    if not outer.shape or int(index) >= outer.shape[0]:
+        raise ValueError(f"{argument} names {name}, but {outer_name} has shape {outer.shape}.")
+    return outer._replace(name=name, part=(*outer.part, int(index)))
 
 
 def select_parameters(argument: str, names: Names, problem: HasRanges) -> list[Parameter]:
-    """The float leaves with `names`, in the order of `params`. Errors blame `argument`."""
+    """The parameters with `names`, in the order of `params`. Errors blame `argument`."""
     floats = {
         name: Parameter(name=name, leaf=index, value=np.asarray(leaf))
         for index, (name, leaf) in enumerate(named_leaves(problem.params))
@@ -35,18 +53,22 @@ def select_parameters(argument: str, names: Names, problem: HasRanges) -> list[P
             "greeks differentiates in the float leaves of params, and there are none. "
             "Write 36.0 for 36."
         )
-    fixed = [name for name in floats if range_of(problem, name).is_point]
+
+    def is_fixed(name: str) -> bool:
+        return range_of(problem, name).is_point
+
     if names is None:
-        return [parameter for name, parameter in floats.items() if name not in fixed]
-    wanted = [names] if isinstance(names, str) else list(names)
-    unknown = [name for name in wanted if name not in floats]
+        return [parameter for name, parameter in floats.items() if not is_fixed(name)]
+    wanted = [names] if isinstance(names, str) else names
+    found = {name: _find(argument, name, floats) for name in wanted}
+    unknown = [name for name, parameter in found.items() if parameter is None]
     if unknown:
         raise ValueError(
             f"{argument} names {unknown}, but the float leaves of params are {list(floats)}."
         )
-    for name in set(wanted) & set(fixed):
+    for name in filter(is_fixed, found):
         raise ValueError(f"{argument} names {name}, but {name} is fixed: its range is one point.")
-    return [parameter for name, parameter in floats.items() if name in wanted]
+    return sorted(filter(None, found.values()), key=lambda each: (each.leaf, each.part))
 
 
 def check_domain(problem: CheckedProblem) -> None:
