@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from jaxos.paths.from_tables import read_paths
     from jaxos.paths.solving import PathSolution, solve_paths
     from jaxos.paths.tables.reading import StoredPaths
-    from jaxos.policy.boundaries import Boundary, boundary
+    from jaxos.policy.boundaries import boundary
+    from jaxos.policy.boundary_result import Boundary
     from jaxos.policy.evaluation import evaluate
     from jaxos.policy.profile import ExerciseProfile, exercise_profile
     from jaxos.policy.threshold import threshold_policy
@@ -102,7 +103,8 @@ _HOMES = {
     "paths.from_tables": "read_paths",
     "paths.solving": "PathSolution solve_paths",
     "paths.tables.reading": "StoredPaths",
-    "policy.boundaries": "Boundary boundary",
+    "policy.boundaries": "boundary",
+    "policy.boundary_result": "Boundary",
     "policy.evaluation": "evaluate",
     "policy.profile": "ExerciseProfile exercise_profile",
     "policy.threshold": "threshold_policy",

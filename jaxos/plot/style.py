@@ -1,5 +1,6 @@
 """What all pictures share: colours, axes and legends. Matplotlib is imported only on first use."""
 
+import textwrap
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -21,6 +22,7 @@ PALE_GREEN = "#c9e4c5"
 CHARCOAL = "#333333"
 
 _MOST_BARS_WITH_GAPS = 99
+_CAPTION_WIDTH = 56  # In letters.
 
 
 def pyplot_module() -> ModuleType:
@@ -46,10 +48,20 @@ def integer_ticks(axis: "Axis", at_least: int = 1) -> None:
     axis.set_major_locator(pyplot_module().MaxNLocator(integer=True, min_n_ticks=at_least))
 
 
-def legend_below(ax: "Axes", handles: "Sequence[Artist] | None" = None) -> None:
-    """A legend under the axes, where it hides nothing."""
+def plain(text: str) -> str:
+    """A user's name, which matplotlib must not take for a formula."""
+    return text.replace("$", r"\$")
+
+
+def legend_below(ax: "Axes", handles: "Sequence[Artist] | None" = None, caption: str = "") -> None:
+    """A legend under the axes, where it hides nothing. A new title leaves its `caption` alone."""
     ax.legend(
-        handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False
+        handles=handles,
+        title=plain(textwrap.fill(caption, _CAPTION_WIDTH)),
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.16),
+        ncols=4,
+        frameon=False,
     )
 
 

@@ -37,6 +37,11 @@ class Gains(NamedTuple):
         return self.replicates.mean(axis=0) > _SURE * stderr + self.rounding
 
 
+def work_per_state(problem: CheckedProblem, values: ValueTable) -> float:
+    """Of `Lookahead.gains`, at most."""
+    return _REPLICATES * ControlVariate.of(problem, values, rounds=None).cost(problem, 1).work
+
+
 class Lookahead:
     """For a problem with one stop. Make it inside a traced function, and outside its loops."""
 
