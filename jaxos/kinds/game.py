@@ -21,7 +21,7 @@ from jaxos.kinds.one_stop import OneStop
 from jaxos.kinds.reward_process import Paths, RewardProcess, Seen
 from jaxos.kinds.rounding import Sensitivity
 from jaxos.kinds.stopping import Stopping
-from jaxos.kinds.walk import Backup, Choice, Situation, Walk, WalkResult, with_score
+from jaxos.kinds.walk import Backup, Choice, Entry, Situation, Walk, WalkResult, with_score
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Cancellation, Dynamics
 
@@ -130,6 +130,13 @@ class _Game(Stopping):
         may_cancel = dynamics.cancel(now.state, now.t, holder.shape).allowed
         return Stops(holder, other=wanted.other & may_cancel & ~self.is_last(now.t))
 
+    def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
+        assert now.reward is not None
+        cancel = _cancellation(dynamics, now.state, now.t, now.reward)
+        ending = now._replace(reward=jnp.where(choice.holder, now.reward, cancel.amount))
+        entry = super().entry(dynamics, self.ends(choice), ending)
+        return entry._replace(action=jnp.select([choice.holder, choice.other], [1.0, -1.0], 0.0))
+
 
 class _Progress(NamedTuple):
     ledger: _Ledger
@@ -174,6 +181,7 @@ class Game(_Game, OneStop):
             worst=progress.ledger.worst + progress.fault,
             rounding_sensitivity=progress.rounding.total,
             diagnostics=walked.diagnostics._replace(rewards=rewards),
+            memory=progress.memory,
         )
 
     def _play(

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
-from jaxos.kinds.walk import Backup, Choice, Situation, Walk, WalkResult
+from jaxos.kinds.walk import Backup, Choice, Entry, Situation, Walk, WalkResult
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
@@ -225,3 +225,7 @@ class Kind(abc.ABC):
     @abc.abstractmethod
     def legal_choice(self, dynamics: Dynamics, wanted: Choice, now: Situation) -> Choice:
         """The library's choice for what a user's policy `wanted`, within the problem's rules."""
+
+    @abc.abstractmethod
+    def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
+        """What `choice` does and pays, on a path that is still going."""

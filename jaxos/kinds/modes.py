@@ -19,7 +19,16 @@ from jaxos import checks
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.kind import FittedDate, Kind, Need
 from jaxos.kinds.reliability import diagnostics_of
-from jaxos.kinds.walk import Backup, Choice, Situation, Walk, WalkResult, every_date, with_score
+from jaxos.kinds.walk import (
+    Backup,
+    Choice,
+    Entry,
+    Situation,
+    Walk,
+    WalkResult,
+    every_date,
+    with_score,
+)
 from jaxos.problem.moves import Moves
 from jaxos.tracing.batched import expand_to
 from jaxos.tracing.checked import CheckedProblem
@@ -49,6 +58,14 @@ class _Plans(NamedTuple):
 def _row(rows: Array, index: Int[Array, "*batch"]) -> Array:
     """Each path's own row of `[rows, *batch]`."""
     return jnp.take_along_axis(rows, index[None], 0)[0]
+
+
+def _of_move(
+    rows: Float[Array, "degree modes *batch"], choice: Choice, mode: Int[Array, "*batch"]
+) -> Float[Array, "*batch"]:
+    """Each path's entry for the move that it makes."""
+    flat_move = jnp.maximum(choice, 0) * rows.shape[1] + mode
+    return _row(rows.reshape(-1, *mode.shape), flat_move)
 
 
 def _best_of(options: Float[Array, "degree modes *batch"]) -> Float[Array, " modes *batch"]:
@@ -173,6 +190,7 @@ class Modes(Kind):
             rounding_sensitivity=plans.rounding_sensitivity,
             diagnostics=diagnostics_of(plans.mean_reward, plans.state),
             strayed=plans.strayed,
+            memory=plans.memory,
         )
 
     def _arrive(self, walk: Walk, keys: KeyData, t: Date, plans: _Plans) -> _Plans:
@@ -202,14 +220,13 @@ class Modes(Kind):
 
         situation = Situation(plans.state, t, reward, fitted_choice, plans.mode)
         choice, memory, fault = walk.decide(plans.memory, situation)
-        flat_move = jnp.maximum(choice, 0) * len(plans.best) + plans.mode
-        paid = _row(reward.reshape(-1, *batch), flat_move)
+        paid = _of_move(reward, choice, plans.mode)
         of_moves = jnp.broadcast_to(
             walk.sensitivities.of("reward", plans.state, t, t), reward.shape
         )
         # To add a payment rounds the total so far, by up to half an epsilon.
         of_adding = jnp.where(paid != 0, jnp.abs(plans.earned) / 2, 0)
-        sensitivity = jnp.maximum(_row(of_moves.reshape(-1, *batch), flat_move), of_adding)
+        sensitivity = jnp.maximum(_of_move(of_moves, choice, plans.mode), of_adding)
         options = jnp.where(expand_to(walk.dynamics.payable(t), reward.ndim), reward, -jnp.inf)
         return plans._replace(
             best=self._best_arrivals(plans.best, options),
@@ -272,3 +289,13 @@ class Modes(Kind):
             rewards = jnp.take_along_axis(now.reward, now.mode[None, None], axis=1)[:, 0]
             matches &= rewards != -jnp.inf
         return jnp.where(matches.any(axis=0), matches.argmax(axis=0), ILLEGAL)
+
+    def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
+        assert now.reward is not None and now.mode is not None
+        shown = jnp.asarray(self._moves.shown, jnp.int32)
+        after = shown[jnp.asarray(self._moves.targets)[choice, now.mode]]
+        return Entry(
+            action=jnp.where(choice == ILLEGAL, jnp.nan, (after - shown[now.mode]).astype(float)),
+            mode=after,
+            cash=_of_move(now.reward, choice, now.mode),
+        )

@@ -86,6 +86,7 @@ class OneStop(Stopping):
             diagnostics=walked.diagnostics,
             peak=progress.peak,
             shifted=walked.paths.shifted,
+            memory=progress.memory,
         )
 
     def terminal(

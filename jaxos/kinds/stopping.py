@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import Tree
 from jaxos.kinds.kind import FittedDate, Kind
-from jaxos.kinds.walk import Backup, Choice, Situation
+from jaxos.kinds.walk import Backup, Choice, Entry, Situation
 from jaxos.tracing.dynamics import Dynamics
 
 
@@ -41,3 +41,12 @@ class Stopping(Kind):
         self, dynamics: Dynamics, wanted: Choice, now: Situation
     ) -> Bool[Array, "*batch"]:
         return (wanted & dynamics.allowed(now.t)) | self.is_last(now.t)
+
+    def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
+        assert now.reward is not None
+        payment = jnp.where(choice, now.reward, dynamics.running(now.state, now.t, choice.shape))
+        return Entry(
+            action=choice.astype(float),
+            mode=jnp.zeros(choice.shape, jnp.int32),
+            cash=dynamics.discount_factor(now.t) * payment,
+        )

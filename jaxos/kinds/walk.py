@@ -67,6 +67,21 @@ class Decision(NamedTuple):
     fault: Float[Array, "*batch"] | float  # NaN after a fault, and else 0.
 
 
+class Entry(NamedTuple):
+    """One date's decision as users see it, and what it pays.
+
+    Attributes:
+        action: 1 for the holder's stop, -1 for the other side's, and else 0. With modes, the change
+            in `mode`, or NaN for a move that cannot be made.
+        mode: After the move, as in `Moves.shown`. Without modes, 0.
+        cash: As of date 0.
+    """
+
+    action: Float[Array, "*batch"]
+    mode: Int[Array, "*batch"]
+    cash: Float[Array, "*batch"]
+
+
 Decide = Callable[[Tree, Situation], tuple[Choice, Tree, Float[Array, "*batch"] | float]]
 """`(memory, situation) -> Decision`: a rule on a batch of paths."""
 
@@ -109,6 +124,7 @@ class WalkResult(NamedTuple):
     strayed: Bool[Array, "*batch"] | float = 0.0  # Whether the rule chose an illegal move.
     peak: Float[Array, "*batch"] | None = None  # With importance sampling, the largest raw reward,
     shifted: ShiftedPath | None = None  # and what was done to the noise.
+    memory: Tree = None  # The rule's, after the last date.
 
 
 def every_date(

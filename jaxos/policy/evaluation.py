@@ -22,7 +22,7 @@ from jaxos.kinds.walk import Walk
 from jaxos.limits import Cost, ceil_div
 from jaxos.policy.batched_rule import BatchedRule
 from jaxos.policy.budget import check_paths
-from jaxos.policy.rules import Policy, Rule, as_rule
+from jaxos.policy.rules import Policy, Rule, as_rule, check_legal
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -162,11 +162,7 @@ def evaluate(
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
 
     sample = _sample(runner, kernel, streams.derive(streams.key_data(key), "evaluate"), paths)
-    if sample.strayed.mean > 0:
-        raise ValueError(
-            f"On {100 * sample.strayed.mean:.3g}% of the paths, policy chose a next mode that is "
-            "not one of the moves, or from which end cannot be reached."
-        )
+    check_legal(sample.strayed.mean)
     earned = scaled(sample.estimand.estimate(), checked.sign)
     (earned,) = reliability.qualified(checked, sample.diagnostics, [earned])
     return earned

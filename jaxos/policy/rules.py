@@ -191,6 +191,15 @@ def _checked_choice(answer: ArrayLike, is_mode: bool) -> Array:
     return choice
 
 
+def check_legal(strayed: float) -> None:
+    """Refuse a policy that made an illegal move on the share `strayed` of the paths."""
+    if strayed > 0:
+        raise ValueError(
+            f"On {100 * strayed:.3g}% of the paths, policy chose a next mode that is "
+            "not one of the moves, or from which end cannot be reached."
+        )
+
+
 def as_rule(policy: Policy, problem: CheckedProblem, cancel_policy: Policy | None = None) -> Rule:
     """A user's `policy`, checked against `problem`. In a game, a fit's brings its own opponent."""
     if not kind_of(problem).two_sided:

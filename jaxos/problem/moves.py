@@ -101,6 +101,11 @@ class Moves(NamedTuple):
     allowed: Bool[np.ndarray, " dates"]
     rights: Rights | None
 
+    @property
+    def shown(self) -> Int[np.ndarray, " modes"]:
+        """Each mode as results show it: its label or, for `multiple`, the rights used."""
+        return self.labels if self.rights is None else self.labels // self.rights.wait
+
     def usable(self, t: Date | int) -> Bool[Array, "degree modes"]:
         """Which moves can be made at date `t`, by a plan that reaches `end`."""
         can_finish = jnp.asarray(self.viable)[t + 1][self.targets]
