@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def exercise_profile(profile: ExerciseProfile, *, ax: "Axes | None" = None) -> "Axes":
-    """The exposure by date with its 95% band, over bars for the chance of stopping.
+    """The exposure by date with its 95% band, over bars for the chance of stopping or moving.
 
     >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
     >>> profile = jaxos.exercise_profile(key, problem, jaxos.fit(key, problem), paths=4096)
@@ -25,11 +25,12 @@ def exercise_profile(profile: ExerciseProfile, *, ax: "Axes | None" = None) -> "
         )
     ax = style.given_or_new(ax)
 
+    chance = "chance of stopping" if profile.mode is None else "chance of a move"
     behind = ax.twinx()
     style.bars_by_date(behind, profile.stops.mean, style.PALE_RED)
-    behind.set(ylabel="chance of stopping", zorder=ax.get_zorder() - 1)
+    behind.set(ylabel=chance, zorder=ax.get_zorder() - 1)
     first_bar = behind.patches[0]
-    first_bar.set_label("chance of stopping")
+    first_bar.set_label(chance)
 
     dates = np.arange(len(profile.stops.mean))
     low, high = profile.exposure.interval()

@@ -1,7 +1,7 @@
-"""`exercise_profile`: when a fit's rule stops, and what is still at stake after each date."""
+"""`exercise_profile`: what a fit's rule does at each date, and what is still at stake after it."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,10 @@ from jaxos.kinds.reward_process import Paths, Seen
 from jaxos.limits import Cost, ceil_div
 from jaxos.policy.budget import check_paths
 from jaxos.policy.lookahead import tied_dates
+from jaxos.policy.mode_profile import ModeKernel, ModeStatistics
 from jaxos.problem.problem import Problem
-from jaxos.sampling import streams
+from jaxos.problem.switching import Switching
+from jaxos.sampling import frames, streams
 from jaxos.sampling.estimate import Estimate, assemble, scaled
 from jaxos.solver.duality import vetted
 from jaxos.tracing import faults
@@ -36,6 +38,9 @@ from jaxos.tracing.batched import Batched, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.path import DATE
+
+if TYPE_CHECKING:
+    import pandas
 
 _LARGEST_BLOCK = 256
 _LEAST_DEFAULT_PATHS = 2**14
@@ -55,10 +60,14 @@ class ExerciseProfile:
     """The result of `exercise_profile`. Each `Estimate` has an entry for every date from 0.
 
     Attributes:
-        stops: The chance of stopping there.
+        stops: The chance of stopping there or, with several decisions, of a change of mode.
         exposure: The mean of the discounted value that is still unexercised after that date's
             decision. It leaves out what has changed hands: the `running` rewards of earlier dates,
             and the problem's `paid`.
+        mode: The mean mode after that date's move, such as the units in store. For `multiple`, the
+            rights used. It and the next two are None for a problem with one stop.
+        cash: The mean of what that date's move pays, discounted.
+        actions: The chance of each move, by what it adds to `mode`: `actions[-1]` is to go down 1.
 
     >>> key, problem = jax.random.key(0), jaxos.models.iid_uniform(4)
     >>> print(jaxos.exercise_profile(key, problem, jaxos.fit(key, problem), paths=4096))
@@ -68,12 +77,30 @@ class ExerciseProfile:
 
     stops: Estimate
     exposure: Estimate
+    mode: Estimate | None = None
+    cash: Estimate | None = None
+    actions: dict[int, Estimate] | None = None
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A row for each `date`. Each field has a column, and one such as `stops_stderr`.
+
+        Those of `actions` are named `action_-1`, `action_0` and so on.
+        """
+        actions = {f"action_{change}": chance for change, chance in (self.actions or {}).items()}
+        columns: list[frames.Column] = [("date", np.arange(len(self.stops.mean)))]
+        for name, estimate in (self._means() | actions).items():
+            columns += frames.estimate_columns(name, estimate)
+        return frames.data_frame(columns)
+
+    def _means(self) -> dict[str, Estimate]:
+        return {name: field for name, field in vars(self).items() if isinstance(field, Estimate)}
 
     def __repr__(self) -> str:
-        row = "{!s:>4}  {!s:>22}  {!s:>22}".format
+        means = self._means()
+        row = ("{!s:>4}" + "  {!s:>22}" * len(means)).format
         dates = dates_to_report(len(self.stops.mean))
-        rows = [row(t, self.stops[t], self.exposure[t]) for t in dates]
-        return "\n".join([row("date", "stops", "exposure"), *rows])
+        rows = [row(t, *(estimate[t] for estimate in means.values())) for t in dates]
+        return "\n".join([row("date", *means), *rows])
 
 
 class _ProfileStatistics(NamedTuple):
@@ -183,10 +210,16 @@ class _ProfileKernel:
         return sample
 
 
+def check_kind(call: str, problem: CheckedProblem) -> None:
+    """Refuse `call` for a problem that has no profile."""
+    if problem.moves is None:
+        require(problem, call, Need.ONE_STOP, Need.LAST_DATE)
+
+
 @streams.key_first
 def exercise_profile(
     key: Key,
-    problem: Problem,
+    problem: Problem | Switching,
     fit: Fit,
     *,
     paths: int | None = None,
@@ -195,11 +228,11 @@ def exercise_profile(
     max_work: float = limits.MAX_WORK,
     progress: bool = False,
 ) -> ExerciseProfile:
-    """When the rule of `fit` stops, and what is still at stake after each date.
+    """When the rule of `fit` stops or moves, and what is still at stake after each date.
 
     A fit whose duality gap passes 1% of the value is replaced by a better one, and half of the gap
-    counts in the exposure's error. At a date where stopping only ties with going on, it goes on.
-    To see what any rule earns as it is, use `evaluate`.
+    counts in the exposure's error. At a date where a single stop only ties with going on, it goes
+    on. To see what any rule does as it is, use `evaluate` or `simulate`.
 
     `paths` is by default some seconds' work. The other options are as for `solve`.
 
@@ -208,15 +241,15 @@ def exercise_profile(
     array([0. , 0.3, 0.3, 0.2, 0.2])
     """
     checked = check_concrete("exercise_profile", "jaxos.simulate", problem, key, fit)
-    checked = require(checked, "exercise_profile", Need.ONE_STOP, Need.LAST_DATE)
+    check_kind("exercise_profile", checked)
     runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
-    kernel = _ProfileKernel(
-        problem=checked,
-        values=check_fit("fit", fit, checked),
-        tied=np.zeros(checked.steps + 1, bool),
-        block=_LARGEST_BLOCK,
-    )
+    values = check_fit("fit", fit, checked)
+    kernel: _ProfileKernel | ModeKernel
+    if checked.moves is None:
+        kernel = _ProfileKernel(checked, values, np.zeros(checked.steps + 1, bool), _LARGEST_BLOCK)
+    else:
+        kernel = ModeKernel(checked, values, _LARGEST_BLOCK)
 
     paths = check_paths(
         paths,
@@ -230,12 +263,23 @@ def exercise_profile(
     block = block_size(max(paths // _MORE_BLOCKS, 1), _LARGEST_BLOCK)
 
     key_data = streams.derive(streams.key_data(key), "profile")
-    values, gap = vetted("exercise_profile", checked, kernel.values, key_data, runner, max_work)
-    tied = np.asarray(tied_dates(checked, values, streams.derive(key_data, "ties")))
-    kernel = dataclasses.replace(kernel, values=values, tied=tied, block=block)
+    values, gap = vetted("exercise_profile", checked, values, key_data, runner, max_work)
+    kernel = dataclasses.replace(kernel, values=values, block=block)
+    if isinstance(kernel, _ProfileKernel):
+        tied = np.asarray(tied_dates(checked, values, streams.derive(key_data, "ties")))
+        kernel = dataclasses.replace(kernel, tied=tied)
     sample = runner.average("profile", kernel, key_data, ceil_div(paths, block))
+
     estimates = [sample.stops.estimate(), scaled(sample.exposure.estimate(), checked.sign)]
-    stops, exposure = reliability.qualified(checked, sample.diagnostics, estimates)
+    if isinstance(sample, ModeStatistics):
+        cash = scaled(sample.cash.estimate(), checked.sign)
+        estimates += [sample.mode.estimate(), cash, sample.actions.estimate()]
+    stops, exposure, *of_modes = reliability.qualified(checked, sample.diagnostics, estimates)
     # The best rule may earn more by up to the gap, on paths that go on.
     stderr = np.hypot(exposure.stderr, np.where(exposure.stderr > 0, gap / 2, 0))
-    return ExerciseProfile(stops=stops, exposure=assemble(exposure.mean, stderr, exposure.dof))
+    exposure = assemble(exposure.mean, stderr, exposure.dof)
+    if isinstance(kernel, _ProfileKernel):
+        return ExerciseProfile(stops, exposure)
+    mode, cash, chances = of_modes
+    actions = {int(change): chances[row] for row, change in enumerate(kernel.changes)}
+    return ExerciseProfile(stops, exposure, mode, cash, actions)
