@@ -99,8 +99,7 @@ def _solve(options: argparse.Namespace, paths: StoredPaths, recipe: dict[str, An
 def _write_stops(file: str, paths: StoredPaths, dates: Int[np.ndarray, " paths"]) -> None:
     from jaxos.paths.tables import writing
 
-    as_parquet = file.lower().endswith((".parquet", ".pq"))
-    File("--stops", file).replace(writing.stops_table(paths, dates, as_parquet))
+    File("--stops", file).replace(writing.stops_table(paths, dates, writing.is_parquet(file)))
 
 
 def _draw(

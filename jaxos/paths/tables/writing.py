@@ -1,7 +1,8 @@
-"""The table of each path's stopping date."""
+"""The tables that the command writes."""
 
 import io
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ from jaxtyping import Int
 from pyarrow import csv, parquet
 
 from jaxos.paths.tables.reading import StoredPaths
+from jaxos.sampling.frames import Column
 
 _STARTS_A_FORMULA = re.compile(r"\s*[-+=@]")
 _SIGNED_NUMBER = re.compile(r"[-+]\d+([.,]\d+)?")
@@ -20,7 +22,18 @@ def stops_table(paths: StoredPaths, dates: Int[np.ndarray, " paths"], as_parquet
     if not as_parquet:
         labels = {name: [_as_text(text) for text in texts] for name, texts in labels.items()}
     rewards = paths.rewards[np.arange(len(dates)), dates]
-    table = pa.table({**labels, "step": dates, "reward": rewards.astype(np.float64)})
+    numbers: list[Column] = [("step", dates), ("reward", rewards.astype(np.float64))]
+    return encoded([*labels.items(), *numbers], as_parquet)
+
+
+def is_parquet(file: str) -> bool:
+    return file.lower().endswith((".parquet", ".pq"))
+
+
+def encoded(columns: Iterable[Column], as_parquet: bool) -> bytes:
+    """The content of a CSV or Parquet file."""
+    names, values = zip(*columns, strict=True)
+    table = pa.table(list(values), names=names)
     content = io.BytesIO()
     if as_parquet:
         parquet.write_table(table, content)

@@ -1,10 +1,11 @@
-"""`--greeks`, `--profile` and `--boundary`: results that follow a solve."""
+"""`--greeks`, `--profile`, `--boundary` and `--simulate`: results that follow a solve."""
 
 import jaxos
+from jaxos.cli.commands.solve import table
 from jaxos.cli.flags import Parser
 from jaxos.cli.running import Task
 
-OPTIONS = ("greeks", "profile", "boundary")
+OPTIONS = ("greeks", "profile", "boundary", *table.OPTIONS)
 
 
 def add_flags(parser: Parser) -> None:
@@ -16,20 +17,21 @@ def add_flags(parser: Parser) -> None:
     )
     parser.add_switch("--profile", help="add the chance of stopping and the exposure")
     parser.add_switch("--boundary", help="add each date's stopping intervals")
+    table.add_flags(parser)
 
 
 def check(task: Task) -> None:
     """Refuse now, and not after the solve, what cannot follow it."""
+    table.check(task)
     if task.options.greeks is not None:
         from jaxos.sensitivity.parameters import select_parameters
 
         select_parameters("--greeks", task.options.greeks, task.problem)
     if task.options.profile is not None:
         from jaxos.kinds.checking import check_problem
-        from jaxos.kinds.kind import Need
-        from jaxos.kinds.registry import require
+        from jaxos.policy.profile import check_kind
 
-        require(check_problem(task.problem), "--profile", Need.ONE_STOP, Need.LAST_DATE)
+        check_kind("--profile", check_problem(task.problem))
     if task.options.boundary is not None:
         from jaxos.policy.boundaries import check_scalar_state
 
@@ -37,6 +39,7 @@ def check(task: Task) -> None:
 
 
 def compute(task: Task) -> None:
+    table.write(task)
     if task.options.greeks is not None:
         task.extras["greeks"] = jaxos.greeks(
             task.key, task.problem, second=task.options.greeks, **task.arguments()
