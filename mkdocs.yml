@@ -35,6 +35,7 @@ nav:
       - factors.md
       - markets.md
       - decisions.md
+      - rules.md
       - games.md
       - endless.md
       - derivatives.md

@@ -112,6 +112,40 @@ def simulate(kind):
     assert rewards[:, 2].mean() == pytest.approx(right, abs=4 * SPREAD / paths**0.5)
 
 
+@checks(jaxos.simulate)
+def simulate_a_function(kind):
+    paths = 2**14
+    rules = {"policy": kind.simple_rule, **kind.other_rules}
+    found = jaxos.simulate(KEY, kind.problem, **rules, paths=paths)
+    right = kind.right_value(choose=by_simple_rule)
+    assert found.total.mean() == pytest.approx(right, abs=4 * SPREAD / paths**0.5)
+
+    draws = kind.sign * np.asarray(found.rewards)
+    if kind.has_modes:
+        decisions = np.minimum(np.cumsum(draws > HIGH, axis=1), 2)
+    else:
+        wishes = np.where(draws > HIGH, 1, -1 * ends_or_moves(kind, draws))
+        if kind.has_last_date:
+            wishes[:, -1] = 1
+        is_over = np.cumsum(wishes != 0, axis=1) > (wishes != 0)
+        decisions = np.where(is_over, 0, wishes)
+        assert not np.asarray(found.cash)[is_over].any()
+    np.testing.assert_array_equal(found.decisions, decisions)
+
+
+@checks(jaxos.simulate)
+def replay_a_fit(kind):
+    paths = 2**14
+    found = jaxos.simulate(KEY, kind.problem, policy=kind.fit.policy, paths=paths)
+    error = 4 * SPREAD / paths**0.5 + REGRET
+    assert found.total.mean() == pytest.approx(kind.right_value(), abs=error)
+
+    history = np.asarray(found.states)[::-1]
+    replayed = jaxos.simulate(KEY, kind.problem, policy=kind.fit.policy, states=history)
+    np.testing.assert_array_equal(replayed.decisions, found.decisions[::-1])
+    np.testing.assert_allclose(replayed.cash, found.cash[::-1], rtol=1e-6)
+
+
 @checks(jaxos.evaluate)
 def evaluate_a_function(kind):
     earned = jaxos.evaluate(KEY, kind.problem, kind.simple_rule, **kind.other_rules, paths=2**16)
@@ -182,9 +216,12 @@ def multiple(kind):
     assert holds(solution, kind.right_value_with_rights(2))
 
 
-@checks(jaxos.exercise_profile, refuses=BEYOND_THE_EXPANSION)
+@checks(jaxos.exercise_profile, refuses=GAMES | WITH_NO_LAST_DATE)
 def exercise_profile(kind):
     profile = jaxos.exercise_profile(KEY, kind.problem, kind.fit, paths=2**16)
+    if kind.has_modes:  # Its rule takes nothing at date 0.
+        assert near(profile.exposure[0], kind.right_value(), slack=REGRET)
+        return
     still_going = 1.0
     for t in range(STEPS + 1):
         states = kind.draws.states if t > 0 else np.float64(kind.draws.start)
