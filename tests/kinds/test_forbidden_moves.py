@@ -55,6 +55,7 @@ def by_recursion(problem, price=0, level=0, t=0, known=None):
 SEASONAL = store(trade, [0, 0, 0, 3, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_seasonal_least_inventory_is_planned_for():
     solution = jaxos.solve(KEY, SEASONAL, confidence=SURE)
     assert solution.converged and holds(solution, by_recursion(SEASONAL))

@@ -21,6 +21,7 @@ def solved():
     return jaxos.solve(KEY, game_put(), confidence=SURE)
 
 
+@pytest.mark.slow
 def test_a_cancellable_put_holds_its_value_and_has_two_rules():
     solution = solved()
     assert solution.converged and holds(solution, small_value())

@@ -108,6 +108,7 @@ def test_every_call_that_estimates_refuses_an_infinite_value():
         jaxos.evaluate(KEY, problem, lambda price, t: price > 100)
 
 
+@pytest.mark.slow
 def test_a_user_can_overrule_the_test():
     problem = call(0.11, strike=0.5, assume_finite=True)
     assert jaxos.evaluate(KEY, problem, lambda price, t: price > 0, paths=64).mean == 0.5

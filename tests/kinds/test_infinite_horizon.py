@@ -75,6 +75,7 @@ def test_the_index_of_a_bernoulli_arm(arm):
     assert index.converged and holds(index, grids.bernoulli_index(*arm))
 
 
+@slow
 def test_running_rewards_and_a_discount_with_a_last_date():
     problem = chain(0, steps=5)
     value = (p := problem.params)["rewards"]
@@ -104,6 +105,7 @@ def solved_offers():
     return jaxos.solve(KEY, OFFERS, confidence=SURE)
 
 
+@slow
 def test_one_rule_serves_all_dates():
     solution, best = solved_offers(), offers_value(0.95)
     assert solution.converged and holds(solution, best)
@@ -144,6 +146,7 @@ def test_abandoning_with_one_number_and_with_two():
         assert solution.converged and holds(solution, best)
 
 
+@slow
 @pytest.mark.parametrize("growth", [1.02, 1.5])
 def test_rewards_that_outgrow_the_discount_get_no_interval(growth):
     problem = dataclasses.replace(

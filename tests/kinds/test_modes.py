@@ -86,6 +86,7 @@ def plant_value(steps, start_cost=2):
     )
 
 
+@slow
 def test_a_plant_is_solved_saved_and_followed():
     plant, solution = models.power_plant(10), solved_plant()
     assert solution.converged and holds(solution, plant_value(10)) and solution.rights is None

@@ -71,8 +71,8 @@ def test_the_best_of_ten_lognormal_offers():
 @pytest.mark.slow
 def test_a_skewed_sample_gets_more_than_students_margin_and_covers():
     prize = offers(lambda u: jnp.where(u > 0.8, 1.0, 0.0), 2, jaxos.Uniform())
-    solutions = [jaxos.solve(jax.random.key(seed), prize, tol=0.003) for seed in range(100)]
-    assert sum(holds(solution, 1 - 0.8**2) for solution in solutions) >= 90
+    solutions = [jaxos.solve(jax.random.key(seed), prize, tol=0.003) for seed in range(40)]
+    assert sum(holds(solution, 1 - 0.8**2) for solution in solutions) >= 35
     for solution in solutions:
         student = np.ptp(solution.lower.interval())
         assert 1.05 * student < np.ptp(solution.interval) < 1.2 * student

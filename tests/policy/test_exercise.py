@@ -26,6 +26,7 @@ def test_the_profile_of_three_draws(three_draws_fit):
     assert len(jaxos.plot.exercise_profile(profile).lines) == 1
 
 
+@pytest.mark.slow
 def test_cash_that_has_been_paid_is_no_exposure():
     """Going on costs 1 at once and 2 more by a tab in the reward. The end costs a last draw."""
     problem = jaxos.Problem(
@@ -68,6 +69,7 @@ def test_the_past_delay_of_a_detection_is_no_exposure():
     assert near(profile.exposure, [false_alarm + 0.5 * changed[t:].sum() for t in range(4)] + [0])
 
 
+@pytest.mark.slow
 def test_a_mistake_in_paid_is_named(three_draws_fit):
     mistakes = {
         "paid gave NaN or infinity at date 2": lambda draw, t, params: jnp.log(2.0 - t),

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from known import KEY, near, put_value, solved_put
@@ -11,6 +12,7 @@ from scipy import optimize, special
 import jaxos
 from jaxos import models
 from jaxos.solver import duality
+from jaxos.solver.fit import fit
 
 pytestmark = pytest.mark.slow
 
@@ -69,3 +71,22 @@ def test_a_problem_that_no_fit_serves_is_refused(monkeypatch):
     monkeypatch.setattr(duality, "MOST_GAP", -1)
     with pytest.raises(ValueError, match="exercise_profile finds no fit"):
         jaxos.exercise_profile(KEY, models.put(vol=0.4, dates=4), solution.fit)
+
+
+def test_fit_replaces_a_grid_whose_nodes_lie_where_no_path_goes():
+    """The second number is always sin(20 x), and the reward is steep off that curve."""
+
+    def step(s, z, t, p):
+        x = s[0] + z
+        return jnp.stack([x, jnp.sin(20 * x) + s[1] - jnp.sin(20 * s[0])])
+
+    def reward(s, t, p):
+        return jnp.abs(s[0]) - 0.3 * t + 50 * (s[1] - jnp.sin(20 * s[0])) ** 2
+
+    x = np.linspace(-12, 12, 2401)
+    chances = np.exp(-(x**2) / 2)
+    value = np.abs(x) - 0.9
+    for t in (2, 1, 0):
+        value = np.maximum(np.abs(x) - 0.3 * t, np.convolve(value, chances / chances.sum(), "same"))
+    learned = fit(KEY, jaxos.Problem(np.zeros(2), step, reward, 3))
+    assert learned.value(np.zeros(2), 0) == pytest.approx(value[1200], rel=0.01)

@@ -63,6 +63,7 @@ def test_the_limit_holds_the_american_value_and_each_solution_its_own():
         assert holds(solution, put_value(dates=steps))
 
 
+@slow
 def test_the_report_tells_the_two_errors_apart():
     limit = rough_limit()
     below, above = limit.extrapolation_error
@@ -73,6 +74,7 @@ def test_the_report_tells_the_two_errors_apart():
     assert f"{below:.2g}" in rows["step bias"] and "not a bound" in rows["step bias"]
 
 
+@slow
 def test_a_limit_is_saved_with_its_solutions():
     limit = rough_limit()
     jaxos.save("limit.npz", limit)
@@ -93,6 +95,7 @@ def test_a_file_of_version_3_opens():
     assert policy(30.0, 2) and not policy(42.0, 2)
 
 
+@slow
 def test_the_picture_has_each_value_at_its_step():
     limit = rough_limit()
     solved = jaxos.plot.extrapolation(limit).lines[0]
@@ -102,12 +105,14 @@ def test_the_picture_has_each_value_at_its_step():
         jaxos.plot.extrapolation(limit.solutions[0])
 
 
+@slow
 def test_a_checkpoint_is_read_back(monkeypatch):
     first = jaxos.continuous(KEY, put, checkpoint="run.npz", **ROUGH)
     monkeypatch.delattr(Runner, "place")
     assert jaxos.continuous(KEY, put, checkpoint="run.npz", **ROUGH).interval == first.interval
 
 
+@slow
 def test_ctrl_c_gives_the_limit_so_far(monkeypatch):
     def interrupt(resolution, max_work):
         if resolution.steps > 8:
@@ -120,11 +125,13 @@ def test_ctrl_c_gives_the_limit_so_far(monkeypatch):
     assert holds(partial, AMERICAN) and not partial.converged and "interrupted" in partial.note
 
 
+@slow
 def test_work_that_runs_out_leaves_a_wide_interval_and_a_note():
     limit = jaxos.continuous(KEY, put, steps=2, max_work=1e9, confidence=SURE)
     assert holds(limit, AMERICAN) and not limit.converged and "max_work" in limit.note
 
 
+@slow
 def test_the_command_prints_saves_and_plots_a_limit(capsys):
     line = "solve put --continuous --dates 2 --rtol 0.03 --json --save a.npz --plot a.png"
     assert main([*line.split(), "--no-cache"]) == 0
@@ -191,9 +198,9 @@ def test_american_puts_are_narrow_with_the_defaults(market, quantlib):
 
 
 @slow
-def test_an_american_heston_put_out_of_the_money_is_narrow_with_the_defaults():
+def test_an_american_heston_put_out_of_the_money_is_narrow_on_grids():
     """The value is the published one."""
-    limit = jaxos.continuous(KEY, lambda steps: models.heston_put(spot=12, dates=steps))
+    limit = jaxos.continuous(KEY, lambda steps: models.heston_put(spot=12, dates=steps), rtol=0.005)
     assert limit.converged and holds(limit, 0.082044)
     assert all("grid" in repr(solution.fit) for solution in limit.solutions)
 

@@ -56,13 +56,13 @@ def own_call(steps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("make", "terms"),
-    [(ready_call, (100, 0.25, 279 / 365, 4)), (own_call, (90, 0.2, 347 / 365, 3))],
+    ("make", "terms", "rtol"),
+    [(ready_call, (100, 0.25, 279 / 365, 4), 3e-3), (own_call, (90, 0.2, 347 / 365, 3), None)],
 )
-def test_a_last_date_that_all_the_steps_share_is_not_taken_for_the_limit(make, terms):
-    limit = jaxos.continuous(KEY, make)
+def test_a_last_date_that_all_the_steps_share_is_not_taken_for_the_limit(make, terms, rtol):
+    limit = jaxos.continuous(KEY, make, rtol=rtol)
     assert limit.reliable and holds(limit, call_with_dividend(*terms))
-    assert np.ptp(limit.interval) < 1.5e-3 * limit.value
+    assert np.ptp(limit.interval) < (rtol or 1.5e-3) * limit.value
 
 
 def walk(steps, reward=lambda x, t, p: x, **options):

@@ -62,6 +62,7 @@ def searches(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_each_case_of_a_ladder_has_its_own_interval_and_policy(searches):
     book = jaxos.solve_many(KEY, PUT, TWO_LADDERS, confidence=SURE)
     for solution, strike, vol in zip(book, *TWO_LADDERS.values(), strict=True):

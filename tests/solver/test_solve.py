@@ -88,6 +88,7 @@ def test_with_no_randomness_the_width_is_the_floor_for_rounding():
     assert not jaxos.solve(KEY, models.put(vol=0, dates=4), tol=1e-12).converged
 
 
+@pytest.mark.slow
 def test_a_payoff_that_is_never_seen_supports_no_interval():
     problem = models.put(spot=100, strike=20, dates=4)
     solution = jaxos.solve(KEY, problem, max_work=2e10)
