@@ -15,7 +15,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxos.aliases import KeyData
-from jaxos.batching import archive, identity, older_checkpoints
+from jaxos.batching import archive, identity, written
 from jaxos.batching.files import File, FilePath
 from jaxos.batching.identity import Identity
 from jaxos.tracing.checked import CheckedProblem
@@ -76,10 +76,10 @@ class Checkpoint:
                 if format1_settings is not None:
                     in_its_format["set of options"] = identity.digest(format1_settings())
             self._check_same_run(in_its_format, problem)
-        self._arrays.pop("probes", None)  # Formats 2 and 3 kept them here.
+        self._arrays.pop("probes", None)
         self._header = {
             "kind": "checkpoint",
-            "identity": run,
+            "identity": run | {"problem": written.constants(problem)},
             "problem": dataclasses.asdict(Identity.of(problem)),
             "platform": problem.platform,
             "stages": self._header.get("stages", {}),
@@ -116,12 +116,14 @@ class Checkpoint:
             self._refuse("problem")
 
     def _is_for(self, problem: CheckedProblem) -> bool:
-        if "problem" in self._header:
-            return Identity(**self._header["problem"]).difference(problem) is None
         digest = self._header["identity"]["problem"]
         if self._header["version"] == 1:
-            return digest == older_checkpoints.digest_of_format_1(problem)
-        return older_checkpoints.is_for(problem, digest, self._arrays["probes"])
+            return digest == written.digest_of_format_1(problem)
+        if not written.has_constants(problem, digest):
+            return False
+        if "probes" in self._arrays:  # Formats 2 and 3 hold no more of the identity than these.
+            return identity.alike(self._arrays["probes"], identity.probes(problem))
+        return Identity(**self._header["problem"]).difference(problem) is None
 
     def _refuse(self, what: str) -> NoReturn:
         raise ValueError(f"The checkpoint {self._file} comes from another {what}. {_ADVICE}")

@@ -19,7 +19,7 @@ from jax.stages import Wrapped
 SHARE = 1 / 3
 """The subfolder's limit, relative to that of JAX's cache. The files used longest ago go first."""
 
-_MOST_BYTES = 2**26  # Where JAX's cache has no limit.
+_MOST_BYTES = 2**24  # Where JAX's cache has no limit.
 _SUFFIX = ".stablehlo"
 
 

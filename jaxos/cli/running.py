@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxos.aliases import Key
 
 _SECONDS_OF_COMPILING_WORTH_KEEPING = 0.05
-_MOST_CACHE_BYTES = 2**28
+_MOST_CACHE_BYTES = 2**26  # Some 250 problems. JAX lists the whole folder for each new entry.
 
 
 @dataclasses.dataclass

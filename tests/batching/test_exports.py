@@ -108,8 +108,7 @@ def test_the_exports_that_were_used_longest_ago_make_room(monkeypatch):
         return exports.program(folder, str(number), lambda x: x + number, shapes)
 
     keep(0)
-    room = 3.5 * (folder / "0.stablehlo").stat().st_size
-    monkeypatch.setattr(exports, "SHARE", room / jax.config.jax_compilation_cache_max_size)
+    monkeypatch.setattr(exports, "_MOST_BYTES", 3.5 * (folder / "0.stablehlo").stat().st_size)
     for number in range(1, 20):
         keep(number)
         os.utime(folder / f"{number}.stablehlo", (number, number))

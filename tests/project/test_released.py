@@ -13,7 +13,7 @@ from known import KEY, holds, put_value
 
 import jaxos
 from jaxos import models
-from jaxos.batching import older_checkpoints
+from jaxos.batching import written
 from jaxos.batching.runner import Runner
 from jaxos.kinds.checking import check_problem
 
@@ -67,7 +67,7 @@ def test_a_released_checkpoint_of_solve_is_accepted():
 def test_a_released_checkpoint_knows_every_released_model():
     released = json.loads((DATA / "programs.json").read_text())
     assert {
-        call: older_checkpoints.digest_of_format_1(check_problem(eval(call, dict(vars(models)))))
+        call: written.digest_of_format_1(check_problem(eval(call, dict(vars(models)))))
         for call in released
     } == released
 

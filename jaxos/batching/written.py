@@ -1,4 +1,4 @@
-"""Whether a checkpoint of format 1, 2 or 3 is for a given problem. Those hold no `Identity`."""
+"""Digests of what a user wrote, which checkpoints hold. A change here refuses released ones."""
 
 import jax
 import numpy as np
@@ -21,16 +21,13 @@ def digest_of_format_1(problem: CheckedProblem) -> str:
     return identity.digest(text, noise, problem.allowed, problem.minimize)
 
 
-def is_for(problem: CheckedProblem, digest: str, probes: Float[np.ndarray, "sums paths"]) -> bool:
-    """For the `digest` and the `probes` of a checkpoint of format 2 or 3.
+def has_constants(problem: CheckedProblem, digest: str) -> bool:
+    """Whether `digest` can be that of the `constants` of `problem`.
 
-    The probes do not show the dates or the sign. The digest does, but mixed with the numbers that
-    are written in the functions. Those of a ready model change between releases, so it is known by
-    its probes alone.
+    It tells a change that is too small for the probes. But the numbers that are written in a ready
+    model change between releases, so that passes any.
     """
-    if not identity.alike(probes, identity.probes(problem)):
-        return False
-    return _is_ready_model(problem) or digest == _digest_of_format_2(problem)
+    return _is_ready_model(problem) or digest == constants(problem)
 
 
 def _is_ready_model(problem: CheckedProblem) -> bool:
@@ -39,7 +36,8 @@ def _is_ready_model(problem: CheckedProblem) -> bool:
     return getattr(function, "__module__", "").startswith("jaxos.models.")
 
 
-def _digest_of_format_2(problem: CheckedProblem) -> str:
+def constants(problem: CheckedProblem) -> str:
+    """Of the numbers in the functions, the dates and the moves. JAX's version changes none."""
     return identity.digest(
         _numbers_in(_trace_one_step(problem, with_running=True)),
         identity.noise_names(problem),
