@@ -1,7 +1,7 @@
 """Pictures. Each draws on the matplotlib `Axes` that it is given, or on a new one, and returns it.
 
-Each picture has its own file. `style` has the colours and the one import of pyplot, and `scene`
-follows a rule along simulated paths.
+Each picture has its own file. `style` has the colours and the one import of pyplot, `scene`
+follows a rule along simulated paths, and `slices` asks it on a grid of states.
 """
 
 from jaxos.plot.bounds_by_depth import bounds

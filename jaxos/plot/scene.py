@@ -1,5 +1,6 @@
 """Simulated paths of a problem, with a rule to follow along them."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxos import checks
 from jaxos.aliases import Key, Tree
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.registry import kind_of
+from jaxos.plot import style
+from jaxos.policy.entries import Entries, Entry
 from jaxos.policy.rules import Policy, as_rule
 from jaxos.policy.tracks import Track, tracked
 from jaxos.problem.problem import Problem
@@ -19,8 +21,8 @@ from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.simulation import simulate
 
-Coordinate = int | Callable[[Tree], ArrayLike]
-"""An index into the flattened state, or a function of one state."""
+Coordinate = Entry | Callable[[Tree], ArrayLike]
+"""An entry of the state, by its name or index, or a function of one state."""
 
 # With an infinite horizon, a picture shows a few mean lifetimes of a path, up to a limit.
 _LIFETIMES_SHOWN = 3
@@ -51,17 +53,20 @@ class Scene:
             math.ceil(_LIFETIMES_SHOWN * kind_of(self.problem).mean_dates), _MOST_DATES_SHOWN
         )
         self.sample = simulate(key, problem, paths=paths, steps=self.steps)
-        self._key = streams.derive(streams.key_data(key), "plot")
+        self.key = streams.derive(streams.key_data(key), "plot")
+        self.entries = Entries(self.problem.facts.state)
+
+    @functools.cached_property
+    def numbers(self) -> Float[np.ndarray, "paths dates entries"]:
+        return self.entries.numbers(self.sample.states)
 
     @property
     def has_modes(self) -> bool:
         return self.problem.moves is not None
 
-    def track(self, states: Tree = None, held_mode: int | None = None) -> Track:
-        """The rule's decisions on the simulated paths, or on `states` of the same form."""
-        if states is None:
-            states = self.sample.states
-        return tracked(self.problem, self.rule, states, self._key, held_mode)
+    def track(self, held_mode: int | None = None) -> Track:
+        """The rule's decisions on the simulated paths."""
+        return tracked(self.problem, self.rule, self.sample.states, self.key, held_mode)
 
     def events(self) -> Bool[np.ndarray, "paths dates"]:
         """Where the rule acts: at each move, or at the first stop, which ends the path."""
@@ -78,7 +83,8 @@ class Scene:
         """The coordinate that the user gave as `argument`."""
         if callable(which):
             return _function_of_states(argument, which, self.sample.states)
-        return _entry_of_states(argument, which, self.sample.states)
+        index = self.entries.index(argument, which)
+        return Series(values=self.numbers[..., index], label=style.plain(self.entries.names[index]))
 
 
 def _function_of_states(
@@ -89,17 +95,3 @@ def _function_of_states(
         raise ValueError(f"{argument} must return a scalar, but returned shape {values.shape[2:]}.")
     label = getattr(function, "__name__", argument).replace("<lambda>", argument)
     return Series(values=values, label=label)
-
-
-def _entry_of_states(argument: str, position: int, states: Tree) -> Series:
-    entries = [
-        (path, leaf, index)
-        for path, leaf in jax.tree.leaves_with_path(states)
-        for index in np.ndindex(leaf.shape[2:])
-    ]
-    path, leaf, index = entries[checks.integer(argument, position, 0, len(entries) - 1)]
-    subscript = str(list(index)) if index else ""
-    return Series(
-        values=np.asarray(leaf, float)[:, :, *index],
-        label=f"state{jax.tree_util.keystr(path)}{subscript}",
-    )

@@ -4,18 +4,20 @@ It has three views: a coordinate against the date, against the mode, or against 
 Each colours a grid by the rule's action, which is as in `policy.tracks.Track`.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxos import checks
-from jaxos.aliases import AnyArray, Key, Tree
+from jaxos.aliases import AnyArray, Key
 from jaxos.kinds.registry import kind_of
 from jaxos.limits import ceil_div
 from jaxos.plot import style
 from jaxos.plot.scene import Coordinate, Scene
+from jaxos.plot.slices import Dates, Slice
+from jaxos.policy.entries import Entry, follows_the_date
 from jaxos.policy.rules import Policy
 from jaxos.policy.tracks import modes_per_right
 from jaxos.problem.moves import Moves
@@ -27,16 +29,15 @@ from jaxos.tracing.checked import CheckedProblem
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NODES = 300  # On each axis of the grid that is a coordinate.
 _MOST_DATES = 100
 _MOST_MODES = 40
-_TAIL = 0.001  # The share of the simulated states that the grid leaves out at each end.
-_REACH = 0.08  # A node is blank if no simulated state is this near, as a share of the axes.
 _LEAST_MODE = -(2**31)  # A user may label a mode with any 32-bit integer.
-_HALF_COLUMN = 0.49  # Just under a half, so that the columns of neighbouring modes do not touch.
+_HALF_CELL = 0.49  # Just under a half, so that the cells of neighbouring integers do not touch.
 
 _FILLS = {-1: style.PALE_GREEN, 0: style.PALE_BLUE, 1: style.PALE_RED}  # By action.
 _BETWEEN_ACTIONS = [-1.5, -0.5, 0.5, 1.5]  # The contour levels that part the actions -1, 0 and 1.
+
+At = Mapping[Entry, float] | None
 
 
 class _Grid(NamedTuple):
@@ -54,8 +55,9 @@ def region(
     policy: Policy,
     *,
     cancel_policy: Policy | None = None,
-    x: Coordinate = 0,
+    x: Coordinate | None = None,
     y: Coordinate | None = None,
+    at: Mapping[Entry, float] | None = None,
     t: int | None = None,
     mode: int | None = None,
     paths: int = 2000,
@@ -63,9 +65,15 @@ def region(
 ) -> "Axes":
     """Where `policy` acts, over the range of simulated states.
 
-    It shows `x` against the date or, with `y`, the two at date `t`. A coordinate is an index into
-    the flattened state, where a dict's keys are sorted, or a function of one state. `t` is by
-    default the middle one of the dates that allow stopping. With no last date, all are pooled.
+    It shows `x` against the date or, with `y`, the two at date `t`. By default `x` is the first
+    random entry that is left, and a state with just two such entries shows both. `t` is by default
+    the middle one of the dates that allow stopping. With no last date, all are pooled.
+
+    A coordinate is an entry of the state: a name such as "wage" or "spot.0", or an index into the
+    flattened state, where a dict's keys are sorted. The other entries are held at their values in
+    `at`, or else at their medians, and are named under the picture. A coordinate may also be a
+    function of one state. Then, and for a rule with a memory, each point shows what was done on
+    the nearest simulated path.
 
     With several decisions it shows `x` against every mode at date `t`, or the above for one `mode`.
     For `multiple`, a mode here is the number of rights used.
@@ -77,15 +85,31 @@ def region(
     ax = style.given_or_new(ax)
     scene = Scene(key, problem, policy, paths, cancel_policy)
     moves = scene.problem.moves
+    by_mode = moves is not None and mode is None
+    if x is None:
+        free = _free_entries(scene, y, at)
+        x = free[0]
+        if len(free) == 2 and y is None and not by_mode:
+            y = free[1]
     if y is not None:
-        _draw_plane(ax, scene, x, y, _dates_of_plane(scene, t), _check_mode(moves, mode))
-    elif moves is not None and mode is None:
-        _draw_by_mode(ax, scene, moves, x, _check_date(scene, t))
+        dates = _dates_of_plane(scene, t)
+        view = Slice(scene, {"x": x, "y": y}, at, dates)
+        _draw_plane(ax, scene, view, dates, _check_mode(moves, mode))
+    elif moves is not None and by_mode:
+        _draw_by_mode(ax, scene, moves, x, at, _check_date(scene, t))
     elif t is None:
-        _draw_by_date(ax, scene, x, _check_mode(moves, mode))
+        _draw_by_date(ax, scene, x, at, _check_mode(moves, mode))
     else:
         raise ValueError("t picks the date for two coordinates, so it needs y.")
     return ax
+
+
+def _free_entries(scene: Scene, y: Coordinate | None, at: At) -> list[int]:
+    """The random entries that neither `y` nor `at` names or, if there are none, the first entry."""
+    named = [] if y is None or callable(y) else [scene.entries.index("y", y)]
+    named += scene.entries.held(at, named)
+    random = np.flatnonzero(~follows_the_date(scene.numbers)).tolist()
+    return [index for index in random if index not in named] or [0]
 
 
 def _dates_with_a_choice(scene: Scene) -> Int[np.ndarray, " dates"]:
@@ -111,11 +135,11 @@ def _check_date(scene: Scene, t: int | None) -> int:
     return int(dates[len(dates) // 2])
 
 
-def _dates_of_plane(scene: Scene, t: int | None) -> list[int]:
+def _dates_of_plane(scene: Scene, t: int | None) -> Dates:
     """With no last date the rule is the same at every date, so by default all are pooled."""
     if t is None and kind_of(scene.problem).stationary:
-        return _thinned(_dates_with_a_choice(scene), _MOST_DATES).tolist()
-    return [_check_date(scene, t)]
+        return _thinned(_dates_with_a_choice(scene), _MOST_DATES)
+    return np.array([_check_date(scene, t)])
 
 
 def _check_mode(moves: Moves | None, mode: int | None) -> int | None:
@@ -133,104 +157,55 @@ def _check_mode(moves: Moves | None, mode: int | None) -> int | None:
     return int(np.searchsorted(moves.labels, label))
 
 
-def _draw_by_date(ax: "Axes", scene: Scene, x: Coordinate, held_mode: int | None) -> None:
-    series = scene.coordinate("x", x)
-    dates = _dates_with_a_choice(scene)
-    nodes = _nodes_over(series.values[:, dates])
-    dates = _thinned(dates, _MOST_DATES)
-    actions = _actions_along(scene, x, nodes, dates, held_mode)
-    _fill(ax, scene, _Grid(across=dates, up=nodes, actions=actions))
-    ax.set(xlabel="date", ylabel=series.label)
+def _cells(centres: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " edges"]:
+    """A whole number is drawn at both of its edges."""
+    return (centres[:, None] + np.array([-_HALF_CELL, _HALF_CELL])).ravel()
+
+
+def _with_cells(grid: _Grid, columns: bool, rows: bool) -> _Grid:
+    """`grid`, with cells in place of the nodes of its `columns` or its `rows`."""
+    if columns:
+        grid = grid._replace(across=_cells(grid.across), actions=np.repeat(grid.actions, 2, axis=1))
+    if rows:
+        grid = grid._replace(up=_cells(grid.up), actions=np.repeat(grid.actions, 2, axis=0))
+    return grid
+
+
+def _draw_by_date(ax: "Axes", scene: Scene, x: Coordinate, at: At, held_mode: int | None) -> None:
+    dates = _thinned(_dates_with_a_choice(scene), _MOST_DATES)
+    view = Slice(scene, {"x": x}, at, dates)
+    (up,) = view.axes
+    grid = _Grid(across=dates, up=up.nodes, actions=view.along_dates(held_mode))
+    # A contour needs two columns.
+    as_cells = len(dates) == 1 or (up.is_discrete and (np.diff(dates) == 1).all())
+    _fill(ax, scene, _with_cells(grid, as_cells, up.is_discrete), view.caption)
+    ax.set(xlabel="date", ylabel=up.label)
     style.integer_ticks(ax.xaxis)
 
 
-def _draw_by_mode(ax: "Axes", scene: Scene, moves: Moves, x: Coordinate, t: int) -> None:
-    series = scene.coordinate("x", x)
-    nodes = _nodes_over(series.values[:, t])
+def _draw_by_mode(ax: "Axes", scene: Scene, moves: Moves, x: Coordinate, at: At, t: int) -> None:
+    view = Slice(scene, {"x": x}, at, np.array([t]))
+    (up,) = view.axes
     rights_used, dates_to_wait = np.divmod(moves.labels, modes_per_right(moves))
     shown = _thinned(np.flatnonzero(dates_to_wait == 0), _MOST_MODES)
-    actions = np.hstack([_actions_along(scene, x, nodes, np.array([t]), mode) for mode in shown])
-    # Each mode is a column of its own, so it is drawn at both of its edges.
-    edges = rights_used[shown, None] + np.array([-_HALF_COLUMN, _HALF_COLUMN])
-    _fill(ax, scene, _Grid(across=edges.ravel(), up=nodes, actions=np.repeat(actions, 2, axis=1)))
+    actions = np.hstack([view.along_dates(int(mode)) for mode in shown])
+    grid = _Grid(across=rights_used[shown], up=up.nodes, actions=actions)
+    _fill(ax, scene, _with_cells(grid, True, up.is_discrete), view.caption)
     xlabel = "mode" if moves.rights is None else "rights used"
-    ax.set(xlabel=xlabel, ylabel=series.label, title=f"date {t}")
+    ax.set(xlabel=xlabel, ylabel=up.label, title=f"date {t}")
     style.integer_ticks(ax.xaxis)
 
 
-def _draw_plane(
-    ax: "Axes", scene: Scene, x: Coordinate, y: Coordinate, dates: list[int], held_mode: int | None
-) -> None:
-    across = scene.coordinate("x", x)
-    up = scene.coordinate("y", y)
-    points = [across.values[:, dates].ravel(), up.values[:, dates].ravel()]
-    columns, rows = (_nodes_over(values) for values in points)
-    taken = scene.track(held_mode=held_mode).actions[:, dates].ravel()
-    actions = _nearest_actions(points, taken, [columns, rows])
-    _fill(ax, scene, _Grid(across=columns, up=rows, actions=actions))
+def _draw_plane(ax: "Axes", scene: Scene, view: Slice, dates: Dates, held_mode: int | None) -> None:
+    across, up = view.axes
+    grid = _Grid(across=across.nodes, up=up.nodes, actions=view.on_plane(held_mode))
+    _fill(ax, scene, _with_cells(grid, across.is_discrete, up.is_discrete), view.caption)
     title = "any date" if len(dates) > 1 else f"date {dates[0]}"
     ax.set(xlabel=across.label, ylabel=up.label, title=title)
 
 
 def _thinned(items: np.ndarray, most: int) -> np.ndarray:
     return items[:: ceil_div(len(items), most)]
-
-
-def _nodes_over(values: Float[np.ndarray, "..."]) -> Float[np.ndarray, " nodes"]:
-    low, high = np.quantile(values[np.isfinite(values)], [_TAIL, 1 - _TAIL])
-    if high > low:
-        return np.linspace(low, high, _NODES)
-    return np.linspace(low - 0.5, high + 0.5, _NODES)
-
-
-def _actions_along(
-    scene: Scene,
-    x: Coordinate,
-    nodes: Float[np.ndarray, " nodes"],
-    dates: Int[np.ndarray, " dates"],
-    held_mode: int | None,
-) -> Float[AnyArray, "nodes dates"]:
-    """What the rule does where the coordinate `x` is at each of `nodes`."""
-    if _can_place_states(scene, x):
-        return scene.track(_constant_paths(scene, nodes), held_mode).actions[:, dates]
-    values = scene.coordinate("x", x).values
-    taken = scene.track(held_mode=held_mode).actions
-    columns = [_nearest_actions([values[:, t]], taken[:, t], [nodes]) for t in dates]
-    return np.stack(columns, axis=1)
-
-
-def _can_place_states(scene: Scene, x: Coordinate) -> bool:
-    """Whether `x` is all that the rule sees, so that it can be asked about any value of `x`."""
-    if scene.problem.facts.state_size != 1 or callable(x) or scene.rule.has_memory:
-        return False
-    return jax.tree.leaves(scene.sample.states)[0].dtype.kind == "f"
-
-
-def _constant_paths(scene: Scene, nodes: Float[np.ndarray, " nodes"]) -> Tree:
-    """For each node, a path whose state stays there."""
-
-    def constant_like(leaf: jax.Array) -> np.ndarray:
-        _, dates, *state_shape = leaf.shape
-        return np.repeat(nodes, dates).astype(leaf.dtype).reshape(len(nodes), dates, *state_shape)
-
-    return jax.tree.map(constant_like, scene.sample.states)
-
-
-def _nearest_actions(
-    points: list[Float[np.ndarray, " paths"]],
-    taken: Float[AnyArray, " paths"],
-    axes: list[Float[np.ndarray, " nodes"]],
-) -> Float[np.ndarray, "..."]:
-    """At each node of the grid on `axes`, the action taken at the nearest simulated state."""
-    from scipy.spatial import KDTree
-
-    in_unit_cube = [
-        (values - axis[0]) / (axis[-1] - axis[0]) for values, axis in zip(points, axes, strict=True)
-    ]
-    unit_axes = [np.linspace(0, 1, _NODES)] * len(axes)
-    nodes = np.stack(np.meshgrid(*unit_axes), axis=-1)
-    distance, nearest = KDTree(np.nan_to_num(np.stack(in_unit_cube, axis=-1))).query(nodes)
-    return np.where(distance < _REACH, taken[nearest], np.nan)
 
 
 def _action_names(problem: CheckedProblem) -> dict[int, str]:
@@ -244,14 +219,10 @@ def _action_names(problem: CheckedProblem) -> dict[int, str]:
     return {-1: "lower mode", 0: "stay", 1: "higher mode"}
 
 
-def _fill(ax: "Axes", scene: Scene, grid: _Grid) -> None:
+def _fill(ax: "Axes", scene: Scene, grid: _Grid, caption: str) -> None:
     """Colours the grid by action, with a line where that changes."""
     from matplotlib.patches import Patch
 
-    if len(grid.across) == 1:  # A contour needs two columns.
-        grid = grid._replace(
-            across=grid.across + np.array([-0.5, 0.5]), actions=np.repeat(grid.actions, 2, axis=1)
-        )
     known = np.ma.masked_invalid(grid.actions)
     ax.contourf(grid.across, grid.up, known, _BETWEEN_ACTIONS, colors=list(_FILLS.values()))
 
@@ -267,4 +238,5 @@ def _fill(ax: "Axes", scene: Scene, grid: _Grid) -> None:
             linestyles="solid",
         )
     names = _action_names(scene.problem)
-    style.legend_below(ax, [Patch(color=_FILLS[action], label=names[action]) for action in seen])
+    patches = [Patch(color=_FILLS[action], label=names[action]) for action in seen]
+    style.legend_below(ax, patches, caption)
