@@ -177,7 +177,7 @@ def _draw_by_date(ax: "Axes", scene: Scene, x: Coordinate, at: At, held_mode: in
     (up,) = view.axes
     grid = _Grid(across=dates, up=up.nodes, actions=view.along_dates(held_mode))
     # A contour needs two columns.
-    as_cells = len(dates) == 1 or (up.is_discrete and (np.diff(dates) == 1).all())
+    as_cells = len(dates) == 1 or (up.is_discrete and all(np.diff(dates) == 1))
     _fill(ax, scene, _with_cells(grid, as_cells, up.is_discrete), view.caption)
     ax.set(xlabel="date", ylabel=up.label)
     style.integer_ticks(ax.xaxis)

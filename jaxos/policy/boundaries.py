@@ -197,7 +197,7 @@ def _intervals_of_lines(
     entries = Entries(rule.problem.facts.state)
     if len(entries.names) == 1:  # A spline's edges are nearer to the truth than paths could show.
         return found
-    edges = sum(np.isfinite(intervals).sum() for intervals in found)
+    edges = sum(int(np.isfinite(intervals).sum()) for intervals in found)
     rollouts = Rollouts(rule, streams.derive(key, "rollouts"), edges)
     correct = functools.partial(_corrected, rollouts, entries, along)
     return list(map(correct, each_line, each_answer, found))
@@ -220,8 +220,8 @@ def check_scalar_state(call: str, problem: Problem) -> None:
 def _check_along(entries: Entries, along: Entry | None) -> int:
     if along is None and len(entries.names) > 1:
         raise ValueError(
-            f"The state is not one number, but has the entries {listed(entries.names)}. Name one "
-            "as along=, and give values for the others as at={name: value}."
+            "boundary needs along= and at={name: value} for a state that is not one number. "
+            f"This one has the entries {listed(entries.names)}."
         )
     return entries.index("along", 0 if along is None else along)
 

@@ -282,10 +282,11 @@ def _first_derivatives(
 
 def _by_leaf(found: list[tuple[Parameter, Estimate]]) -> dict[int, Estimate]:
     """Puts each estimate in its place within its leaf, whose other numbers are NaN."""
-    leaves = {each.leaf: np.full((3, *each.value.shape), np.nan) for each, _ in found}
+    leaves = {each.leaf: [np.full(each.value.shape, np.nan) for _ in range(3)] for each, _ in found}
     for parameter, estimate in found:
-        fields = np.broadcast_arrays(estimate.mean, estimate.stderr, estimate.dof)
-        leaves[parameter.leaf][:, *parameter.part] = fields
+        fields = (estimate.mean, estimate.stderr, estimate.dof)
+        for numbers, field in zip(leaves[parameter.leaf], fields, strict=True):
+            numbers[parameter.part] = field
     return {leaf: assemble(*fields) for leaf, fields in leaves.items()}
 
 

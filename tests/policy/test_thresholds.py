@@ -89,7 +89,7 @@ def test_an_integer_threshold_of_a_cost_while_another_entry_follows_the_date():
 
 
 MISTAKES = {
-    "has the entries benefit, wage. Name one as along=": {},
+    "needs along= .* has the entries benefit, wage": {},
     "along names 'pay', but the entries of the state are benefit, wage": {"along": "pay"},
     "but lacks benefit": {"along": "wage"},
     "wage still, since it is named twice": {"along": 1, "at": {"state.wage": 0.5}},
