@@ -42,22 +42,20 @@ def test_equal_payments_that_all_round_one_way_are_covered():
     assert holds(solution, 16.8)
 
 
+A, B = 100.2, 100.1
 CANCELLING = {
-    "a difference": lambda a, b: a - b,
-    "inside a floor": lambda a, b: jax.nn.relu(a - b),
-    "a log of a ratio": lambda a, b: jnp.log(a / b),
-    "a weighted sum": lambda a, b: jnp.array([1.0, -1.0]) @ jnp.stack([a, b]),
-    "in a branch": lambda a, b: jax.lax.cond(a > 0, lambda: a - b, lambda: b),
+    "a difference": (lambda a, b: a - b, A - B),
+    "inside a floor": (lambda a, b: jax.nn.relu(a - b), A - B),
+    "a log of a ratio": (lambda a, b: jnp.log(a / b), np.log(A / B)),
+    "a weighted sum": (lambda a, b: jnp.array([1.0, -1.0]) @ jnp.stack([a, b]), A - B),
+    "in a branch": (lambda a, b: jax.lax.cond(a > 0, lambda: a - b, lambda: b), A - B),
 }
 
 
 @pytest.mark.parametrize("name", CANCELLING)
 def test_the_error_of_an_expression_is_bounded_closely(name):
-    function = CANCELLING[name]
-    a, b = 100.2, 100.1
-    with jax.enable_x64(True):
-        right = float(function(np.float64(a), np.float64(b)))
-    value, epsilons = jax.jit(lambda *given: with_error(function, given, [1, 1]))(a, b)
+    function, right = CANCELLING[name]
+    value, epsilons = jax.jit(lambda *given: with_error(function, given, [1, 1]))(A, B)
     error = abs(float(value) - right)
     assert error < epsilons * np.finfo(np.float32).eps < 100 * error
 

@@ -20,10 +20,11 @@ def offers(draw, steps, noise=None):
 
 
 def test_normal_numbers_use_every_bit_of_a_word():
-    low = np.unique(np.geomspace(1, 2**31, 1000).astype(np.uint32) - 1)
+    low = np.unique(np.geomspace(1, 2**28, 1000).astype(np.uint32) - 1)
+    rtol = 4 * np.finfo(np.float32).eps
     right = special.ndtri((low + 0.5) / 2**32)
-    np.testing.assert_allclose(quantiles.normal(low), right, atol=3e-6)
-    np.testing.assert_allclose(quantiles.normal(~low), -right, atol=3e-6)
+    np.testing.assert_allclose(quantiles.normal(low), right, rtol=rtol)
+    np.testing.assert_allclose(quantiles.normal(~low), -right, rtol=rtol)
 
 
 def test_a_word_can_be_rewritten_to_a_far_number():

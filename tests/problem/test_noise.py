@@ -26,7 +26,9 @@ def test_noise_has_its_law_and_is_independent_across_paths_and_dates(noise, draw
 
 def test_every_normal_that_can_be_drawn_is_its_quantile():
     cells = np.arange(2**23, dtype=np.uint32)
-    drawn = np.asarray(law_of(jaxos.Normal()).draw(cells[None] << 9, None), np.float64)
+    # A cell has 512 words, and these two lie on either side of its centre.
+    draw = law_of(jaxos.Normal()).draw
+    drawn = sum(np.asarray(draw(cells[None] << 9 | word, None), float) for word in (255, 256)) / 2
     exact = stats.norm.ppf((cells + 0.5) / 2**23)
     assert np.abs(drawn / exact - 1).max() < 4 * np.finfo(np.float32).eps
     assert (drawn == -drawn[::-1]).all()
