@@ -8,7 +8,6 @@ from jaxos.version import __version__
 if TYPE_CHECKING:
     from jaxos import exact, guarantee, models, plot
     from jaxos.expansion.expanding import Expansion, expand
-    from jaxos.fitting.fit import fit
     from jaxos.fitting.result import Fit
     from jaxos.guarantee.certificate import Certificate, certify
     from jaxos.limits import TooExpensive
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
     from jaxos.sensitivity.optimum import Optimum, optimum
     from jaxos.sensitivity.pure import terms, value
     from jaxos.simulation import Simulation, simulate
+    from jaxos.solver.fit import fit
     from jaxos.solver.indices import Index, gittins
     from jaxos.solver.limit import Limit
     from jaxos.solver.many import Solutions, solve_many
@@ -126,7 +126,7 @@ _HOMES = {
     "solver.solution": "Solution",
     "solver.solving": "solve",
     "storage": "load save",
-    "fitting.fit": "fit",
+    "solver.fit": "fit",
     "fitting.result": "Fit",
 }
 
