@@ -230,4 +230,5 @@ class Slice:
 
 def _rounded(value: float, spread: float) -> float:
     """`value` to a few digits of its `spread`."""
-    return round(value, _DIGITS - int(np.ceil(np.log10(spread))))
+    decimals = _DIGITS - int(np.ceil(np.log10(spread)))
+    return round(value, decimals) + 0.0  # Adding 0 turns -0.0 into 0.0.

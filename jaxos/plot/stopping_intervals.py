@@ -87,11 +87,16 @@ def _draw_curve(ax: "Axes", across: Float[np.ndarray, " points"], points: list[I
     """Neighbouring points are joined as long as they have the same number of intervals."""
     all_ends = _ends(points)
     shown = _range_to_show(all_ends[np.isfinite(all_ends)])
-    for _, group in itertools.groupby(np.argsort(across), key=lambda point: len(points[point])):
+    order = np.argsort(across)
+    across, points = across[order], [points[point] for point in order]
+    half_way = np.convolve(np.pad(across, 1, "edge"), [0.5, 0.5], "valid")
+    for _, group in itertools.groupby(range(len(points)), key=lambda point: len(points[point])):
         run = list(group)
+        widened = [half_way[run[0]], *across[run], half_way[run[-1] + 1]]
         for intervals in zip(*(points[point] for point in run), strict=True):
             ends = np.transpose(intervals)
-            ax.fill_between(across[run], *np.clip(ends, *shown), color=style.PALE_RED, label="stop")
+            low, high = np.pad(np.clip(ends, *shown), ((0, 0), (1, 1)), "edge")
+            ax.fill_between(widened, low, high, color=style.PALE_RED, label="stop")
             for edge in ends[np.isfinite(ends).any(axis=1)]:
                 ax.plot(across[run], edge, ".-", color=style.CHARCOAL, label="boundary")
     ax.update_datalim([(across.min(), shown[0]), (across.max(), shown[1])])

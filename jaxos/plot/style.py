@@ -55,9 +55,11 @@ def plain(text: str) -> str:
 
 def legend_below(ax: "Axes", handles: "Sequence[Artist] | None" = None, caption: str = "") -> None:
     """A legend under the axes, where it hides nothing. A new title leaves its `caption` alone."""
+    unbroken = caption.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+    lines = textwrap.fill(unbroken, _CAPTION_WIDTH).replace("\N{NO-BREAK SPACE}", " ")
     ax.legend(
         handles=handles,
-        title=plain(textwrap.fill(caption, _CAPTION_WIDTH)),
+        title=plain(lines),
         loc="upper center",
         bbox_to_anchor=(0.5, -0.16),
         ncols=4,
