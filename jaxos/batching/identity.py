@@ -42,14 +42,9 @@ def digest(*trees: object) -> str:
 
 
 def build() -> str:
-    """A hash of all that decides what a function lowers to, apart from the function itself."""
+    """A hash of the library's source, of the versions that it runs on, and of the platform."""
     versions = [jax.__version__, jaxlib.__version__, np.__version__, jax.default_backend()]
-    settings = [
-        jax.config.jax_enable_x64,
-        jax.config.jax_default_matmul_precision,
-        jax.config.jax_threefry_partitionable,
-    ]
-    return digest(_source(), repr(versions + settings))
+    return digest(_source(), versions)
 
 
 @functools.cache
@@ -68,7 +63,7 @@ class Identity:
         terms: Digests of what neither the functions nor `params` say, by the words for each.
         leaves: Digests of `params` and `init`, by the name of each leaf.
         discount: The factor for one step.
-        build: A digest of the `build` and of the leaves' dtypes, for which `functions` holds.
+        build: A digest of the `build`, the dtypes and JAX's settings. `functions` holds for it.
         functions: The fingerprint of what the functions lower to.
         probes: What the functions give, for another build, or None where they were not probed.
     """
@@ -87,7 +82,7 @@ class Identity:
             terms=_terms(problem),
             leaves=_leaves(problem),
             discount=float(problem.path().discount()),
-            build=digest(build(), [str(leaf.dtype) for leaf in jax.tree.leaves(problem)]),
+            build=digest(build(), problem.facts.traced_with),
             functions=problem.facts.fingerprint,
             probes=probes(problem).tolist() if probed else None,
         )

@@ -7,8 +7,6 @@ its error. A date at which stopping really pays is left as it is, and so is its 
 """
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Tree
@@ -44,15 +42,7 @@ def raise_for_ties(
     stops = gains >= 0
     rounding = _ROUNDINGS * jnp.finfo(targets.dtype).eps * (jnp.abs(targets) + jnp.abs(data.offset))
     is_clear = gains > jnp.abs(targets - mean - predicted) + rounding
-    # Each reduction is a kernel to compile, so these three are one.
-    votes, spread, error = lax.reduce(
-        (
-            jnp.where(is_clear, -1, stops).astype(jnp.int32),
-            data.plain * jnp.abs(predicted),
-            jnp.where(stops, _RESERVE * gains + rounding, 0),
-        ),
-        (np.int32(0), *jnp.zeros(2, gains.dtype)),
-        lambda a, b: (a[0] + b[0], a[1] + b[1], jnp.maximum(a[2], b[2])),
-        dimensions=[0],
-    )
+    votes = jnp.where(is_clear, -1, stops).sum()
+    spread = data.plain @ jnp.abs(predicted)
+    error = jnp.where(stops, _RESERVE * gains + rounding, 0).max()
     return jnp.where(votes > 0, jnp.minimum(error, _MOST_RAISE * spread / data.steps), 0)

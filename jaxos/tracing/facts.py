@@ -69,6 +69,7 @@ class Facts:
             is tracing.
         fingerprint: A hash of what the functions lower to. Facts are static, so a function that has
             changed is compiled again.
+        traced_with: The dtypes and the settings for which the fingerprint holds.
         recording: The traced functions. None once the facts have been pickled.
         dynamic_leaves: The indices of the problem's leaves that its paths depend on.
     """
@@ -94,6 +95,7 @@ class Facts:
     jumps: frozenset[int]
     closes_over_tracers: bool
     fingerprint: str
+    traced_with: str
     recording: Recording | None = dataclasses.field(compare=False, repr=False)
     dynamic_leaves: frozenset[int]
 
@@ -152,6 +154,7 @@ class _Traced(NamedTuple):
 
 def _measure(recording: Recording) -> Facts:
     traced = _trace_problem(recording)
+    signature = recording.signature
     programs = recording.programs
     noise = traced.noise
     over_dates = _flow_over_dates(traced)
@@ -178,13 +181,14 @@ def _measure(recording: Recording) -> Facts:
         noise_work=flows.step.work(_NOISE, without=_STATE) + _WORK_PER_WORD * noise.own_words,
         feature_work=flows.features.work(_STATE),
         widest=max(state_size, noise.own_words, *(flow.widest(_STATE) for flow in flows)),
-        rounding=_coarsest_epsilon(traced, recording.signature.float_dtype),
+        rounding=_coarsest_epsilon(traced, signature.float_dtype),
         random=_NOISE in over_dates.rewards,
         random_jumps=_NOISE in over_dates.jumps or noise.outcomes > 1,
         thresholds=flows.step.compares(_NOISE, without=_STATE),
         jumps=frozenset(label for label in over_dates.jumps if label >= 0),
         closes_over_tracers=any(checks.is_traced(program.consts) for program in programs),
         fingerprint=recording.fingerprint,
+        traced_with=repr((signature.shapes, signature.float_dtype, signature.settings)),
         recording=None,
         dynamic_leaves=_dynamic_leaves(traced, over_dates.state),
     )

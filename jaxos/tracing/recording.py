@@ -36,17 +36,22 @@ class Signature(NamedTuple):
     structure: PyTreeDef  # It holds the functions, and all else that is static.
     shapes: tuple[ShapeDtypeStruct, ...]  # Of the leaves.
     float_dtype: np.dtype
-    threefry_partitionable: bool
+    settings: str  # The others of JAX that change a trace, with the mesh that is set.
 
     @staticmethod
     def of(problem: AnyProblem) -> "Signature":
         """For a problem that has arrays for leaves."""
         leaves, structure = jax.tree.flatten(problem)
+        settings = (
+            jax.config.jax_threefry_partitionable,
+            jax.config.jax_default_matmul_precision,
+            jax.sharding.get_abstract_mesh(),
+        )
         return Signature(
             structure=structure,
             shapes=tuple(ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves),
             float_dtype=jnp.result_type(float),
-            threefry_partitionable=jax.config.jax_threefry_partitionable,
+            settings=repr(settings),
         )
 
     def problem(self, leaves: Sequence[Tree]) -> AnyProblem:
@@ -244,7 +249,7 @@ class _RecordedPath(OnePath):
 
 def path_as_recorded(problem: AnyProblem, recording: Recording | None) -> OnePath:
     """The functions of `problem`, which mean what they did when `recording` was made."""
-    # The signature differs where the library has put other functions in, as `faults` does.
+    # The signature differs under the library's own mesh, and with the functions of `faults`.
     if recording is None or recording.signature != Signature.of(problem):
         return OnePath(problem)
     return _RecordedPath(recording, problem)
