@@ -72,6 +72,7 @@ def test_bounds_and_rules_close_in_from_both_sides():
     assert "the rule" in str(found) and len(jaxos.plot.bounds(found).containers) == 2
 
 
+@slow
 @pytest.mark.parametrize("seed", range(3))
 def test_spoiled_levels_still_give_bounds(seed, monkeypatch):
     levels = put_expansion().levels

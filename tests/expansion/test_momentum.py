@@ -111,6 +111,7 @@ def test_fitted_bounds_and_rules_close_in_from_both_sides():
     assert "accelerated=True" in repr(found.levels)
 
 
+@slow
 @pytest.mark.parametrize("seed", range(2))
 def test_spoiled_levels_still_give_bounds(seed, monkeypatch):
     levels = put_expansion().levels

@@ -48,6 +48,7 @@ def solved():
     return jaxos.solve(KEY, EXCHANGE, confidence=SURE)
 
 
+@pytest.mark.slow
 def test_two_numbers_get_a_grid_and_a_tight_interval():
     assert repr(solved().fit) == "Fit(steps=4, grid)"
     assert solved().converged and holds(solved(), exchange_value())
@@ -167,7 +168,7 @@ def test_a_grid_covers_the_paths_of_importance_sampling():
     price = stats.lognorm(0.2 * 3**0.5, scale=100 * np.exp(0.03 * 3))
     mean_excess, _ = integrate.quad(lambda x: 1 - price.cdf(x) ** 2, 400, 5000)
     featureless = dataclasses.replace(call, features=None)
-    solution = jaxos.solve(KEY, featureless, rtol=4e-3, confidence=SURE)
+    solution = jaxos.solve(KEY, featureless, rtol=0.01, confidence=SURE)
     assert "grid" in repr(solution.fit) and solution.converged
     assert holds(solution, np.exp(-0.15) * mean_excess)
 

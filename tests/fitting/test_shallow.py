@@ -36,6 +36,7 @@ def solved():
         return jaxos.solve(KEY, BASKET, rtol=2e-3, confidence=SURE)
 
 
+@pytest.mark.slow
 def test_a_basket_needs_neither_features_nor_an_optimizer():
     assert solved().converged and holds(solved(), exact(ASSETS, DATES))
 

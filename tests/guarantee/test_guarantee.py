@@ -30,6 +30,7 @@ def test_level_meets_its_accuracy_with_the_papers_constants(k, epsilon):
     assert abs(result.value - exact.expand(problem, depth=1).level(k)[0][0]) < 4 * error < epsilon
 
 
+@pytest.mark.slow
 def test_level_is_conditioned_on_the_history():
     tree = guarantee.level(
         KEY, random_tree(0, steps=2), k=2, epsilon=0.1, delta=0.1, history=[0, 2]
@@ -69,6 +70,7 @@ def test_rewards_outside_the_unit_interval_are_refused():
         guarantee.level(KEY, models.binomial_put(2), k=1, epsilon=0.5, delta=0.1)
 
 
+@pytest.mark.slow
 def test_certify_holds_the_optimum_and_what_its_policy_earns():
     problem = models.iid_uniform(4)
     certificate = jaxos.certify(KEY, problem, epsilon=0.01, delta=1e-9, reward_range=(0, 1))

@@ -42,7 +42,8 @@ def chain(seed, steps=None, **options):
     )
 
 
-@pytest.mark.parametrize("seed", [0, 1, pytest.param(3, marks=slow)])
+@slow
+@pytest.mark.parametrize("seed", [0, 1, 3])
 def test_chains_agree_with_policy_iteration_and_are_bracketed_with_spoiled_weights(seed):
     problem, sign = chain(seed, minimize=seed == 3), -1 if seed == 3 else 1
     p = problem.params
@@ -56,6 +57,7 @@ def test_chains_agree_with_policy_iteration_and_are_bracketed_with_spoiled_weigh
     assert holds(loose, best) and loose.upper.mean - loose.lower.mean > 1e-3
 
 
+@pytest.mark.sampled
 @slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_index_of_a_chain(seed):

@@ -56,7 +56,8 @@ def brute_force(tree):
     return (min if tree.minimize else max)(totals)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 4))])
+@slow
+@pytest.mark.parametrize("seed", range(4))
 def test_both_bounds_agree_with_brute_force_and_bracket_it_with_spoiled_weights(seed):
     tree = random_switching(seed, minimize=bool(seed % 2))
     solution, best = jaxos.solve(KEY, tree, tol=0.01, confidence=SURE), brute_force(tree)

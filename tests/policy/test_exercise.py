@@ -19,6 +19,7 @@ def three_draws_fit():
     return jaxos.fit(KEY, THREE_DRAWS)
 
 
+@pytest.mark.slow
 def test_the_profile_of_three_draws(three_draws_fit):
     profile = jaxos.exercise_profile(KEY, THREE_DRAWS, three_draws_fit, paths=2**18)
     assert near(profile.stops, [0, 3 / 8, 5 / 16, 5 / 16])

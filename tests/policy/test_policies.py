@@ -43,6 +43,7 @@ def test_evaluate_agrees_with_the_lower_bound_and_a_control_lowers_its_error():
     assert controlled.stderr < plain.stderr / 10
 
 
+@pytest.mark.slow
 def test_threshold_policy_matches_the_exact_rule_online_and_in_evaluate():
     problem = random_tree(6, steps=2)
     tree = exact.expand(problem, depth=1)

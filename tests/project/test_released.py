@@ -141,7 +141,7 @@ def resumed(version, problem):
     return jaxos.expand(KEY, problem, depth=1, paths=1024, checkpoint="run.npz")
 
 
-@pytest.mark.parametrize("version", [3])
+@pytest.mark.parametrize("version", [3, 4])
 def test_a_checkpoint_of_a_users_own_problem_resumes_for_that_problem_alone(version, monkeypatch):
     monkeypatch.setattr(Runner, "_chunks", lambda *_: pytest.fail("It sampled again."))
     assert resumed(version, own_put()).bounds.mean[0] > 4
@@ -157,3 +157,17 @@ def test_a_checkpoint_of_version_2_is_refused_for_another_model():
     doubled = dataclasses.replace(payer, reward=lambda *given: 2 * payer.reward(*given))
     with pytest.raises(ValueError, match="another problem"):
         jaxos.expand(KEY, doubled, depth=1, paths=1024, checkpoint="run.npz")
+
+
+def test_a_solution_of_version_4_decides_as_it_did_and_knows_its_problem():
+    folder = DATA.with_name("version-4")
+    answers = np.load(folder / "own-put-answers.npz")
+    solution = jaxos.load(folder / "own-put.npz", own_put())
+    assert list(solution.interval) == answers["interval"].tolist()
+    np.testing.assert_array_equal(solution.policy(answers["spots"], 3), answers["stops"])
+    np.testing.assert_allclose(
+        solution.fit.value(answers["spots"], 3), answers["values"], atol=2e-4
+    )
+    for fields in ({"strike": 41}, {"stop_at": [2]}, {"discount": 0.99}):
+        with pytest.raises(ValueError, match="another problem"):
+            jaxos.load(folder / "own-put.npz", own_put(**fields))

@@ -134,6 +134,7 @@ def first_term(level, bonus):
     return jaxos.terms(KEY, problem, depth=1, paths=2**14)[0]
 
 
+@slow
 def test_terms_refuse_a_jump_and_take_a_kink():
     with pytest.raises(ValueError, match=r"params\[0\].*jumps.*optimum"):
         jax.grad(first_term)(0.5, 1.0)

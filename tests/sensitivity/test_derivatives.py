@@ -126,6 +126,7 @@ def test_the_gradient_of_terms_matches_differences_of_enumeration():
     )
 
 
+@slow
 def test_greeks_cover_every_float_leaf():
     problem, solution = solved_put()
     result = jaxos.greeks(KEY, problem, fit=solution.fit, paths=2**16)

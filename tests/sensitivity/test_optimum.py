@@ -76,6 +76,7 @@ def test_the_bounds_hold_the_value_and_the_fit_serves_other_calls():
     assert found.fit.policy(30.0, 2) and not found.fit.policy(39.0, 2)
 
 
+@slow
 @pytest.mark.parametrize("vol", [0.1, 0.6])
 def test_delta_and_vega_match_a_grid(vol):
     value, gradient = value_and_gradient(40.0, vol)

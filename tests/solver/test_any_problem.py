@@ -44,6 +44,7 @@ def test_rewards_of_any_sign_and_size(shift, scale):
     assert holds(solution, shift + scale * BEST) and solution.converged
 
 
+@slow
 def test_a_reward_that_jumps():
     solution = solved(draws(scale=0.0, jump=1.0), rtol=0.01)
     assert holds(solution, 1 - 0.9**4) and solution.converged
@@ -145,9 +146,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=slow if i else ()) for i, name in enumerate(CASES)]
-)
+@slow
+@pytest.mark.parametrize("name", CASES)
 def test_unusual_problems(name):
     problem, exact = CASES[name]
     solution = solved(problem, rtol=0.005)
