@@ -171,6 +171,7 @@ def test_a_grid_covers_the_paths_of_importance_sampling():
     solution = jaxos.solve(KEY, featureless, rtol=0.01, confidence=SURE)
     assert "grid" in repr(solution.fit) and solution.converged
     assert holds(solution, np.exp(-0.15) * mean_excess)
+    assert solution.paths < 2**21  # With nodes that cover only plain paths, 4 million are too few.
 
 
 def storm_chances(state, p):
