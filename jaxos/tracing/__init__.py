@@ -13,6 +13,7 @@ each apply one primitive. This folder reads those jaxprs, and runs them again in
 | `draws`, `lineages` | find the random numbers that a step draws from keys, and replace them |
 | `source` | makes any step a function of uniform 32-bit words |
 | `inner_samples`, `importance` | choose those words: evenly spread, or with a drift shift |
+| `roundoff`, `breaks` | bound a function's rounding; find the dates of its abrupt changes |
 | `faults` | finds the function and the date behind a NaN |
 | `jaxprs`, `primitives` | the tools that the others share, and all that they assume of primitives |
 """

@@ -66,10 +66,10 @@ def test_a_released_checkpoint_of_solve_is_accepted():
 @same_jax
 def test_a_released_checkpoint_knows_every_released_model():
     released = json.loads((DATA / "programs.json").read_text())
-    assert {
-        call: written.digest_of_format_1(check_problem(eval(call, dict(vars(models)))))
-        for call in released
-    } == released
+    for call, digest in released.items():
+        # Release 1 allowed exercise today with any list of dates. That contract now lists 0.
+        model = eval(call.replace("dates=[", "dates=[0, "), dict(vars(models)))
+        assert written.digest_of_format_1(check_problem(model)) == digest, call
 
 
 SECOND = DATA.with_name("version-2")
