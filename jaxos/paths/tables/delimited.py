@@ -77,6 +77,9 @@ def read(content: bytes, spelling: Spelling) -> Table:
 
 def _as_utf8(content: bytes, encoding: str | None) -> bytes:
     """A table is mostly digits and marks, so no amount of those counts against an encoding."""
+    # ASCII is UTF-8 already. To decode and encode it took a quarter of the time to read a file.
+    if encoding is None and content.isascii() and b"\0" not in content:
+        return content
     candidates = [encoding] if encoding else _ENCODINGS
     found = charset_normalizer.from_bytes(content, cp_isolation=candidates, threshold=np.inf).best()
     if found is None:
