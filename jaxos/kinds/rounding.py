@@ -27,7 +27,7 @@ from jaxos.tracing.roundoff import with_error
 
 PAYMENTS = ("reward", "running", "cancel")
 _PROBE_PATHS = 64
-_PROBE_DATES = 256  # Where there is no last date.
+PROBE_DATES = 256  # Where there is no last date.
 _NUDGE = 2.0**-7  # The relative change in the state that an elasticity is measured with.
 _CANCELS = 16  # The terms of a payment cancel if its error is this many times its size.
 # How many units in the last place an operation may be off, by the tolerances in JAX's own tests.
@@ -126,7 +126,7 @@ def sensitivity_of_waiting(problem: CheckedProblem) -> Float[Array, ""]:
         so_far = so_far.after(sensitivities, state, t, t, dynamics.discount_factor(t), never)
         return (state, so_far), so_far.total.mean(axis=(-2, -1)).max()
 
-    dates = jnp.arange(1, (problem.steps or _PROBE_DATES) + 1, dtype=jnp.int32)
+    dates = jnp.arange(1, (problem.steps or PROBE_DATES) + 1, dtype=jnp.int32)
     _, totals = lax.scan(one_date, (dynamics.start(batch), Sensitivity.none(never.shape)), dates)
     return totals.max()
 

@@ -16,13 +16,13 @@ from jax import lax
 from jaxtyping import Array, Float, UInt32
 
 from jaxos.aliases import Date, Tree
+from jaxos.kinds.rounding import PROBE_DATES
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, branch
 from jaxos.tracing.source import Source, numbers
 
 _LEAST_PATHS = 64
-_PROBE_DATES = 256  # Where there is no last date.
 _CELL_WORDS = np.array([1, 2**9])  # The words in a cell of 32 bits, and in one of 23.
 _CELLS_FROM_END = np.array([0.5, 4.5, 40.5])
 _STEEPEST = 0.99  # From a power of 1 on, the mean is infinite.
@@ -67,7 +67,7 @@ def truncation_error(problem: CheckedProblem) -> Float[Array, ""]:
         state = jax.tree.map(lambda leaf: leaf[..., 0], following)
         return state, dynamics.discount_factor(t) * changes.mean(axis=0)
 
-    dates = jnp.arange(1, (problem.steps or _PROBE_DATES) + 1, dtype=jnp.int32)
+    dates = jnp.arange(1, (problem.steps or PROBE_DATES) + 1, dtype=jnp.int32)
     _, changes = lax.scan(one_date, dynamics.start((paths,)), dates)
     last, earlier = jnp.unstack(changes.sum(axis=0), axis=-1)
     power = jnp.clip(jnp.log(last / earlier) / math.log(9), 0, _STEEPEST)

@@ -95,7 +95,7 @@ def journal_of(
     return Journal(followed.memory.entries, followed.memory.fault, followed.diagnostics)
 
 
-class _Replay(Dynamics):
+class _AlongHistory(Dynamics):
     """Its paths are those of `history`, which is shaped `[dates, *one_path, *batch]`."""
 
     def __init__(self, problem: CheckedProblem, history: Tree) -> None:
@@ -131,7 +131,7 @@ def replayed(
         # Each path's memory comes from its own key, whatever group it is in.
         keys = streams.block_keys(key, index)
         memory = jax.tree.map(lambda leaf: leaf.swapaxes(-1, -2), batched.init(keys, 1))
-        dynamics = _Replay(problem, history)
+        dynamics = _AlongHistory(problem, history)
         journal = journal_of(dynamics, batched, keys[:, :1], lanes, memory, held_mode)
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0, :], -1, 0), journal)
 

@@ -19,17 +19,19 @@ from jaxos.aliases import Tree
 
 def call(function: Callable[..., Tree], *arguments: Tree) -> Tree:
     """`function(*arguments)`. Leaves of the result that are not traced come back as they are."""
-    untraced: list[Tree] = []
+    structure = jax.tree.structure(None)
+    untraced: list[Tree] = []  # The result's leaves, with None for each traced one.
 
-    def traced_leaves(*given: Tree) -> list[jax.Array | None]:
+    def traced_leaves(*given: Tree) -> list[jax.Array]:
+        nonlocal structure, untraced
         leaves, structure = jax.tree.flatten(function(*given))
-        untraced[:] = structure, [None if checks.is_traced(x) else _copy(x) for x in leaves]
-        return [leaf if checks.is_traced(leaf) else None for leaf in leaves]
+        untraced = [None if checks.is_traced(leaf) else _copy(leaf) for leaf in leaves]
+        return [leaf for leaf in leaves if checks.is_traced(leaf)]
 
     program = _snapshot(jax.make_jaxpr(traced_leaves)(*arguments))
     results = iter(jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(arguments)))
-    structure, leaves = untraced
-    return jax.tree.unflatten(structure, [next(results) if x is None else x for x in leaves])
+    leaves = [next(results) if leaf is None else leaf for leaf in untraced]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _copy(constant: Tree) -> Tree:
