@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxos import checks, limits
 from jaxos.aliases import AnyArray, Tree
-from jaxos.kinds.registry import kind_of
+from jaxos.kinds.registry import classify
 from jaxos.problem import host
 from jaxos.problem.conditioning import check_conditioning
 from jaxos.problem.oracle import OracleStep
@@ -93,8 +93,11 @@ def check_problem(problem: Problem | Switching) -> CheckedProblem:
     leaves, structure = jax.tree.flatten(problem)
     problem = jax.tree.unflatten(structure, map(_checked_leaf, leaf_names(problem), leaves))
     facts = profile(problem)
-    checked = CheckedProblem(problem, facts, may_forbid=_may_forbid_moves(problem, facts))
-    kind_of(checked).check()
+    checked = CheckedProblem(
+        problem, facts, classify(problem), may_forbid=_may_forbid_moves(problem, facts)
+    )
+    checked.horizon.check()
+    checked.decisions.check()
     if _is_concrete(checked):
         checked_discount(checked.discount, problem.steps)
         _check_randomness(checked)
@@ -126,7 +129,8 @@ def check_concrete(
             f"Use {instead} there."
         )
     check_params(checked.given)
-    kind_of(checked).check_concrete()
-    if needs_finite and (obstacle := kind_of(checked).obstacle()):
+    checked.horizon.check_concrete()
+    checked.decisions.check_concrete()
+    if needs_finite and (obstacle := checked.horizon.obstacle()):
         raise ValueError(f"{call} cannot take this problem. {obstacle.reason}")
     return checked

@@ -7,10 +7,10 @@ With a value function V, the martingale M starts at 0, and its increment over a 
 
     V(next state) - discount * E[V(next state) | state]
 
-where the first term is 0 if the path dies. A stop earns the running rewards so far, plus its
-reward, less M. A life that ends with no stop earns the same without the reward.
+where the first term is 0 if the path dies. A plan earns all that it is paid in its life, less M.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -19,17 +19,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxos.aliases import Batch, Date, KeyData, Tree
+from jaxos.aliases import Date, KeyData, Tree
 from jaxos.kinds import growth
-from jaxos.kinds.kind import Need, Obstacle, Step
+from jaxos.kinds.finite_horizon import FiniteHorizon
+from jaxos.kinds.kind import Horizon, Need, Obstacle, Step
 from jaxos.kinds.reliability import Diagnostics, state_checksum
-from jaxos.kinds.rounding import Sensitivity
-from jaxos.kinds.stopping import Stopping
-from jaxos.kinds.walk import Choice, Situation, Walk, WalkResult
+from jaxos.kinds.walk import Ledger, Situation, Visit, Walk, WalkResult
 from jaxos.sampling import streams
 from jaxos.tracing import faults
+from jaxos.tracing.batched import expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics, select_paths
+from jaxos.tracing.path import AnyProblem
 
 # Lives of unequal length follow each other in one lane, so that all lanes end at about one time.
 _LIVES_PER_LANE = 8
@@ -46,44 +47,10 @@ def survives(
     return streams.bits(keys, streams.LOTS, clock, 1, lanes)[0] >= dies_below
 
 
-class Prospects(NamedTuple):
-    """What one age of a life offers. Payoffs are net of the martingale and of the fit's centre."""
-
-    state: Tree
-    choice: Choice
-    may_stop: Bool[Array, "*batch"]
-    if_stopped: Float[Array, "*batch"]
-    if_dead: Float[Array, "*batch"]  # If the path goes on, and does not survive the step.
-    reward: Float[Array, "*batch"]  # The part of `if_stopped` that the reward function gave.
-
-
-class Score(NamedTuple):
-    """The fields of `WalkResult` for one life, if it were to end after its present age."""
-
-    earned: Float[Array, "*batch"]
-    best: Float[Array, "*batch"]
-    worst: Float[Array, "*batch"]
-    over: Bool[Array, "*batch"]  # Whether the rule has stopped.
-    stake: Float[Array, "*batch"]  # What ending now would pay, for the diagnostics.
-
-
-class _Record(NamedTuple):
-    """What the rule and the best date in hindsight have made of a life so far."""
-
-    stopped: Bool[Array, "*batch"]
-    earned: Float[Array, "*batch"]
-    best: Float[Array, "*batch"]
-
-
 class _Life(NamedTuple):
     state: Tree
     age: Int[Array, "*batch"]
-    # What it would have earned had it died in the last step: the running rewards less M, where M
-    # lacks this state's V.
-    carried: Float[Array, "*batch"]
-    record: Tree
-    over: Bool[Array, "*batch"]
-    rounding: Sensitivity
+    ledger: Ledger  # Its martingale lacks this state's value, all but the centre.
     memory: Tree
 
 
@@ -94,6 +61,7 @@ class _Outcome(NamedTuple):
     best: Float[Array, "*batch"]
     worst: Float[Array, "*batch"]
     rounding_sensitivity: Float[Array, "*batch"]
+    strayed: Float[Array, "*batch"]
     reward: Float[Array, "*batch"]  # This and the next are for the diagnostics.
     state: Float[Array, "*batch"]
 
@@ -114,16 +82,16 @@ def _compressed(reward: Array, scale: Array) -> Array:
     return jnp.where(scale > 0, scale * arcsinh, reward)
 
 
-class InfiniteHorizon(Stopping):
-    """One stop, at any age. No function reads the date, so each is called with `t = 1`."""
+class InfiniteHorizon(Horizon):
+    """One value function serves every age. No function reads the date, so each gets `t = 1`."""
 
     stationary = True
     paths_per_lane = _LIVES_PER_LANE
     largest_block = 4
 
     @staticmethod
-    def suits(problem: CheckedProblem) -> bool:
-        return problem.infinite_horizon
+    def suits(given: AnyProblem) -> bool:
+        return given.steps is None
 
     def check(self) -> None:
         if self.problem.facts.reads_date:
@@ -144,7 +112,6 @@ class InfiniteHorizon(Stopping):
                 f"{call} needs a last date, and this problem has steps=None. "
                 "Use jaxos.solve, or give steps."
             )
-        super().require(call, *needs)
 
     @property
     def mean_dates(self) -> float:
@@ -157,6 +124,12 @@ class InfiniteHorizon(Stopping):
     def is_last(self, t: Date) -> Bool[Array, ""]:
         return jnp.asarray(False)
 
+    def ending_by(self, date: int) -> CheckedProblem:
+        """All its paths pass through the same dates, and are discounted in place of dying."""
+        given = dataclasses.replace(self.problem.given, steps=date)
+        kind = dataclasses.replace(self.problem.kind, horizon=FiniteHorizon)
+        return dataclasses.replace(self.problem, given=given, kind=kind)
+
     def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
         """One row, of states at geometric ages."""
         newborn = dynamics.start((keys.shape[1], lanes))
@@ -168,28 +141,25 @@ class InfiniteHorizon(Stopping):
         states = lax.fori_loop(jnp.int32(1), passes + 1, grow_older, newborn)
         return jax.tree.map(lambda leaf: leaf[None], states)
 
-    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree = None) -> WalkResult:
+    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
         batch = (keys.shape[1], lanes)
-        any_date = jnp.int32(1)
-        newborn = _Life(
-            state=walk.dynamics.start(batch),
-            age=jnp.zeros(batch, jnp.int32),
-            carried=jnp.zeros(batch),
-            record=self._new_record(batch),
-            over=jnp.zeros(batch, bool),
-            rounding=Sensitivity.none(batch),
-            memory=memory,
-        )
-        centre = jnp.zeros(()) if walk.martingale is None else walk.martingale.centre(any_date)
+        decisions = self.problem.decisions
+        age = jnp.zeros(batch, jnp.int32)
+        newborn = _Life(walk.dynamics.start(batch), age, decisions.ledger(batch), memory)
+        centres = jnp.zeros(decisions.outputs)
+        if walk.martingale is not None:
+            centres = walk.martingale.centre(jnp.int32(1))
+        centre = decisions.initial_value(centres)
+        first_reward = walk.dynamics.reward(newborn.state, jnp.int32(1), batch)
         # A typical size of the rewards. `_compressed` shrinks only those far above it.
-        scale = jnp.abs(centre) + jnp.abs(walk.dynamics.reward(newborn.state, any_date, batch))
+        scale = jnp.abs(centre) + jnp.abs(decisions.reward_feature(first_reward))
         start = _Lanes(
             clock=jnp.int32(1),
             life=newborn,
             finished=jnp.zeros(batch, jnp.int32),
             totals=jnp.zeros((len(_Outcome._fields), *batch)),
         )
-        one_pass = functools.partial(self._pass, walk, keys, newborn, centre, scale)
+        one_pass = functools.partial(self._pass, walk, keys, newborn, centres, scale)
         end = lax.while_loop(lambda now: (now.finished < _LIVES_PER_LANE).any(), one_pass, start)
         mean = _Outcome(*(end.totals / _LIVES_PER_LANE))
         return WalkResult(
@@ -198,14 +168,15 @@ class InfiniteHorizon(Stopping):
             worst=centre + mean.worst,
             rounding_sensitivity=mean.rounding_sensitivity,
             diagnostics=Diagnostics(rewards=mean.reward, states=mean.state),
+            strayed=mean.strayed,
         )
 
     def _pass(
-        self, walk: Walk, keys: KeyData, newborn: _Life, centre: Array, scale: Array, now: _Lanes
+        self, walk: Walk, keys: KeyData, newborn: _Life, centres: Array, scale: Array, now: _Lanes
     ) -> _Lanes:
         """Take every lane one step on. Where a life ends, count it and start another."""
         batch = now.finished.shape
-        older, outcome, fault = self._live(walk, keys, centre, now.clock, now.life)
+        older, outcome, fault = self._live(walk, keys, centres, now.clock, now.life)
         outcome = outcome._replace(reward=_compressed(outcome.reward, scale))
         alive = survives(walk.dynamics, keys, now.clock, batch[1])
         counted = now.finished < _LIVES_PER_LANE  # Other lanes only wait for the slowest.
@@ -220,86 +191,46 @@ class InfiniteHorizon(Stopping):
         )
 
     def _live(
-        self, walk: Walk, keys: KeyData, centre: Array, clock: Date, life: _Life
+        self, walk: Walk, keys: KeyData, centres: Array, clock: Date, life: _Life
     ) -> tuple[_Life, _Outcome, Float[Array, "*batch"]]:
         """The life one step older, its outcome if it dies instead, and NaN after a fault."""
         dynamics = walk.dynamics
+        decisions = self.problem.decisions
         batch = life.age.shape
-        any_date = jnp.int32(1)
-        reward = dynamics.reward(life.state, any_date, batch)
-        running = dynamics.running(life.state, any_date, batch)
-        value = expected = jnp.zeros(batch)
+        t = jnp.int32(1)
+        ledger = life.ledger
+        reward = dynamics.reward(life.state, t, batch)
+        expected = jnp.zeros(decisions.outputs + batch)
         fitted_choice = None
         if walk.martingale is not None:
-            value, fitted_choice = walk.martingale.value(life.state, any_date, reward)
+            value, choices = walk.martingale.value(life.state, t, reward)
             expected = walk.martingale.expected(keys, life.state, clock, batch)
-        situation = Situation(life.state, life.age, reward, fitted_choice)
-        choice, memory, fault = walk.decide(life.memory, situation)
-
-        # M is 0 at birth. The payoffs below take `value` off, so a newborn carries it in.
-        carried = jnp.where(life.age > 0, life.carried, value)
-        # This is running + discount * E[V(next state)] - V(state). `expected` and `value` both
-        # leave out the centre, so the last term puts it back.
-        residual = running + dynamics.discount * expected - value + (dynamics.discount - 1) * centre
-        earliest_stop = 1 if self.problem.forced else 0
-        prospects = Prospects(
-            state=life.state,
-            choice=choice,
-            may_stop=life.age >= earliest_stop,
-            if_stopped=carried + (reward - centre - value),
-            if_dead=carried + residual,
-            reward=reward,
-        )
-        record, score = self._score(dynamics, life.record, prospects)
+            ledger = ledger.credited(jnp.where(life.age > 0, -value, 0))  # M is 0 at birth.
+            fitted_choice = decisions.in_mode(choices, ledger.mode)
+        now = Situation(life.state, life.age, reward, fitted_choice, ledger.mode)
+        choice, memory, fault = walk.decide(life.memory, now)
+        may_stop = life.age >= (1 if self.problem.forced else 0)
         # The chance to be alive at this age takes the place of a discount.
-        rounding = life.rounding.after(
-            walk.sensitivities, life.state, any_date, life.age, 1, life.over
-        )
-        state = dynamics.step(life.state, dynamics.noise(keys, clock, batch[1]), any_date)
-        older = _Life(
-            state=state,
-            age=life.age + 1,
-            carried=prospects.if_dead,
-            record=record,
-            over=score.over,
-            rounding=rounding,
-            memory=memory,
-        )
+        visit = Visit(walk, now, t, reward, choice, 1.0, may_stop, self.is_last(t))
+
+        # Values leave out their centre. That is paid back only at death, where the value is 0, so
+        # that the sums stay small.
+        centre = stretch(expand_to(centres, expected.ndim), expected.shape)
+        running = dynamics.running(life.state, t, batch)
+        onward = running + dynamics.discount * expected + (dynamics.discount - 1) * centre
+        ledger = ledger.after(visit).credited(onward)
+        score = ledger.credited(centre).lapsed().score
+        first_centre = decisions.initial_value(centres)
         outcome = _Outcome(
-            earned=score.earned,
-            best=score.best,
-            worst=score.worst,
-            rounding_sensitivity=rounding.total,
-            reward=score.stake + running,
+            earned=score.earned - first_centre,
+            best=score.best - first_centre,
+            worst=score.worst - first_centre,
+            rounding_sensitivity=score.rounding_sensitivity,
+            strayed=score.strayed.astype(float),
+            reward=decisions.stake(visit) + running,
             state=state_checksum(life.state, batch),
         )
+        state = dynamics.step(life.state, dynamics.noise(keys, clock, batch[1]), t)
         fault = fault + dynamics.step_fault(life.state, state, batch)
-        fault = faults.carry_nan(fault, prospects.if_stopped)
-        return older, outcome, fault
-
-    def _new_record(self, batch: Batch) -> Tree:
-        """What `_score` starts from at birth."""
-        return _Record(
-            stopped=jnp.zeros(batch, bool),
-            earned=jnp.zeros(batch),
-            best=jnp.full(batch, -jnp.inf, float),
-        )
-
-    def _score(self, dynamics: Dynamics, record: Tree, prospects: Prospects) -> tuple[Tree, Score]:
-        """The record after this age, and the score of a life that ends with it."""
-        stop = prospects.choice & prospects.may_stop
-        payoff = jnp.where(stop, prospects.if_stopped, prospects.if_dead)
-        on_offer = jnp.where(prospects.may_stop, prospects.if_stopped, -jnp.inf)
-        record = _Record(
-            stopped=record.stopped | stop,
-            earned=jnp.where(record.stopped, record.earned, payoff),
-            best=jnp.maximum(record.best, on_offer),
-        )
-        best = jnp.maximum(record.best, prospects.if_dead)  # Never to stop is a plan too.
-        return record, Score(
-            earned=record.earned,
-            best=best,
-            worst=record.earned,  # With no opponent, the lower bound is what the rule earns.
-            over=record.stopped,
-            stake=prospects.reward,
-        )
+        fault = faults.carry_nan(fault, outcome.reward + outcome.best)
+        return _Life(state, life.age + 1, ledger, memory), outcome, fault

@@ -1,21 +1,24 @@
-"""What a kind of problem must bring: its Bellman step, its walk and its training states.
+"""A kind of problem is a horizon and a way to decide. These are their two interfaces.
 
-Everything above this folder calls these methods, and does not ask which kind it has. All values are
-those of the rewards that the library maximises.
+The horizon takes paths through time, and knows nothing of what is decided on the way. The way to
+decide brings the Bellman step, and keeps a ledger of what the decisions earn. So any of one goes
+with any of the other. The folders above call `problem.horizon` and `problem.decisions`, and do not
+ask which they have. All values are those of the rewards that the library maximises.
 """
 
 import abc
+import dataclasses
 import enum
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
-from jaxos.kinds.walk import Backup, Choice, Entry, Situation, Walk, WalkResult
+from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Situation, Visit, Walk, WalkResult
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
@@ -47,7 +50,7 @@ class FittedDate(Protocol):
         """The mean of the next date's value given `state`, less `centre`."""
 
     def continuation(self, state: Tree, reward: Array) -> Array:
-        """This date's `Kind.continuation`."""
+        """This date's `Decisions.continuation`."""
 
 
 class Terminal(NamedTuple):
@@ -64,20 +67,8 @@ class Obstacle(NamedTuple):
     reason: str
 
 
-class Kind(abc.ABC):
-    """A kind of problem, made for one `problem`. The defaults suit a problem with a last date."""
-
-    expandable: ClassVar[bool] = False
-    """Whether the paper's expansion and importance sampling apply: one stop, and a last date."""
-
-    stationary: ClassVar[bool] = False
-    """Whether one value function serves all dates. It is then fitted by policy iteration."""
-
-    two_sided: ClassVar[bool] = False
-    """Whether another side decides too, and so has a rule of its own."""
-
-    paths_per_lane: ClassVar[int] = 1
-    """A lane is one place in a batch. This many paths follow each other through it."""
+class _Part(abc.ABC):
+    """One half of a kind, made for one `problem`."""
 
     largest_block: ClassVar[float] = math.inf
     """The most lanes that should share their inner samples in the bounds."""
@@ -87,16 +78,27 @@ class Kind(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def suits(problem: CheckedProblem) -> bool:
-        """Whether `problem` is of this kind."""
-
-    # What it refuses.
+    def suits(given: Any) -> bool:
+        """Whether this is for the user's problem."""
 
     def check(self) -> None:  # noqa: B027
-        """Refuse a problem that breaks this kind's contract. Its leaves may be traced."""
+        """Refuse a problem that breaks the contract. Its leaves may be traced."""
 
     def check_concrete(self) -> None:  # noqa: B027
         """The further checks that need the values of the leaves."""
+
+    def require(self, call: str, *needs: Need) -> None:  # noqa: B027
+        """Refuse `call`, by name, if this rules out one of its `needs`."""
+
+
+class Horizon(_Part):
+    """How long a problem lasts."""
+
+    stationary: ClassVar[bool]
+    """Whether one value function serves all dates."""
+
+    paths_per_lane: ClassVar[int] = 1
+    """A lane is one place in a batch. This many paths follow each other through it."""
 
     def obstacle(self) -> Obstacle | None:
         """What rules out any interval for this problem, whose leaves must be concrete."""
@@ -106,30 +108,54 @@ class Kind(abc.ABC):
         """The part of `obstacle` that can be found while the leaves are traced."""
         return False
 
-    def require(self, call: str, *needs: Need) -> None:
-        """Refuse `call`, by name, unless this problem has all that it needs."""
-        if Need.PLAIN_REWARD in needs and self.problem.has_running_or_discount:
-            raise ValueError(
-                f"{call} takes neither running nor discount. Use jaxos.solve, or keep the total so "
-                "far in the state and discount inside reward."
-            )
-
-    # Its sizes.
-
     @property
-    def outputs(self) -> tuple[int, ...]:
-        """The shape of one state's value."""
-        return ()
-
-    @property
+    @abc.abstractmethod
     def mean_dates(self) -> float:
         """How many dates a path visits, on average."""
-        return self.problem.steps + 1
 
     @property
     def dates_per_lane(self) -> float:
         """How many dates one lane visits, with those that it spends waiting for other lanes."""
         return self.mean_dates
+
+    @abc.abstractmethod
+    def is_last(self, t: Date) -> Bool[Array, ""]:
+        """Whether every path ends at date `t`."""
+
+    def ending_by(self, date: int) -> CheckedProblem:
+        """The problem, with `date` for its last if it has none."""
+        return self.problem
+
+    @abc.abstractmethod
+    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
+        """`Walk.follow`, with a ledger of the problem's `decisions`."""
+
+    @abc.abstractmethod
+    def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
+        """The states that a fit learns from, shaped `[rows, *one_path, blocks, lanes]`."""
+
+    def terminal(
+        self, rewards: Float[Array, " paths"], plain: Bool[np.ndarray, " paths"]
+    ) -> Terminal | None:
+        """What the last date's `rewards` tell a fit, if anything. `plain` marks unshifted paths."""
+        return None
+
+
+class Decisions(_Part):
+    """A way to decide."""
+
+    two_sided: ClassVar[bool] = False
+    """Whether another side decides too, and so has a rule of its own."""
+
+    @property
+    def expandable(self) -> bool:
+        """Whether the paper's expansion and importance sampling apply: one stop, by a last date."""
+        return False
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one state's value."""
+        return ()
 
     @property
     def advice_on_size(self) -> str:
@@ -150,19 +176,29 @@ class Kind(abc.ABC):
         """One number for each path that sums up `Dynamics.reward`, for a fit to read."""
         return reward
 
-    def is_last(self, t: Date) -> Bool[Array, ""]:
-        """Whether every path ends at date `t`."""
-        return t == self.problem.steps
-
     def ends(self, choice: Choice) -> Bool[Array, "*batch"]:
-        """Whether `choice` ends the path. Only a `stationary` kind is asked."""
-        return choice
+        """Whether `choice` ends the path."""
+        return jnp.zeros(choice.shape, bool)
+
+    def terminal(
+        self, rewards: Float[Array, " paths"], plain: Bool[np.ndarray, " paths"]
+    ) -> Terminal | None:
+        """`Horizon.terminal`, where there is a last date."""
+        return None
 
     # Its walk.
 
     @abc.abstractmethod
-    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree = None) -> WalkResult:
-        """Take `lanes` fresh lanes of each block to the end. `memory` is the rule's at first."""
+    def ledger(self, batch: Batch) -> Ledger:
+        """That of paths which have not visited date 0 yet."""
+
+    @abc.abstractmethod
+    def stake(self, visit: Visit) -> Float[Array, "*batch"]:
+        """One number that varies with what the date can pay, for the diagnostics."""
+
+    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
+        """`Walk.follow`. A way to decide whose plans cannot be found forwards brings its own."""
+        return self.problem.horizon.follow(walk, keys, lanes, memory)
 
     @property
     def first_stop_apart(self) -> bool:
@@ -180,19 +216,7 @@ class Kind(abc.ABC):
         """The one of `values` that belongs to the problem as it starts."""
         return values
 
-    # Its training states.
-
-    def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
-        """The states that a fit learns from, shaped `[rows, *one_path, blocks, lanes]`."""
-        return dynamics.trajectories(keys, lanes, dynamics.steps, step)
-
-    def terminal(
-        self, rewards: Float[Array, " paths"], plain: Bool[np.ndarray, " paths"]
-    ) -> Terminal | None:
-        """What the last date's `rewards` tell a fit, if anything. `plain` marks unshifted paths."""
-        return None
-
-    # Its decisions, as users see them.
+    # Its choices, as users see them.
 
     def mode_index(self, mode: Int[AnyArray, "..."] | int | None) -> Int[AnyArray, "..."] | int:
         """The library's index for the `mode` that a user gives to a policy."""
@@ -215,7 +239,7 @@ class Kind(abc.ABC):
         return choice
 
     def cancels(self, choice: Choice) -> Bool[Array, "*batch"] | None:
-        """The other side's part of `choice`, if the kind is `two_sided`."""
+        """The other side's part of `choice`, if there is one."""
         return None
 
     def mode_arguments(self, mode: Int[Array, "*batch"] | None) -> tuple[Array, ...]:
@@ -229,3 +253,11 @@ class Kind(abc.ABC):
     @abc.abstractmethod
     def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
         """What `choice` does and pays, on a path that is still going."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    """The two classes that a problem is of."""
+
+    horizon: type[Horizon]
+    decisions: type[Decisions]

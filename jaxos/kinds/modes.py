@@ -7,7 +7,7 @@ and a choice is the index of such a row.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,43 +16,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos import checks
-from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
-from jaxos.kinds.kind import FittedDate, Kind, Need
-from jaxos.kinds.reliability import diagnostics_of
-from jaxos.kinds.walk import (
-    Backup,
-    Choice,
-    Entry,
-    Situation,
-    Walk,
-    WalkResult,
-    every_date,
-    with_score,
-)
+from jaxos.aliases import AnyArray, Batch, Date, Tree
+from jaxos.kinds.kind import Decisions, FittedDate, Need
+from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit
 from jaxos.problem.moves import Moves
+from jaxos.problem.switching import Switching
 from jaxos.tracing.batched import expand_to
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.path import AnyProblem
 
 ILLEGAL = -1
 """The choice of a rule that wants a move which cannot be made."""
 
 _MOST_UNROLLED = 16  # With more moves out of a mode, that would take long to compile.
-
-
-class _Plans(NamedTuple):
-    """The best plans in hindsight, and the rule's own plan, up to some date."""
-
-    state: Tree
-    expected: Float[Array, " modes *batch"] | None  # Each mode's mean value at the next date.
-    best: Float[Array, " modes *batch"]  # The most that any plan has made on its way to each mode.
-    mode: Int[Array, "*batch"]  # The rule's.
-    earned: Float[Array, "*batch"]
-    rounding_sensitivity: Float[Array, "*batch"]
-    mean_reward: Float[Array, "*batch"]  # For the diagnostics.
-    strayed: Bool[Array, "*batch"]
-    likelihood: Float[Array, "*batch"] | None
-    memory: Tree
 
 
 def _row(rows: Array, index: Int[Array, "*batch"]) -> Array:
@@ -86,16 +63,61 @@ def _best_move(options: Float[Array, "degree modes *batch"]) -> Int[Array, " mod
     return move
 
 
-def _stake(options: Float[Array, "degree modes *batch"]) -> Float[Array, "*batch"]:
-    """One number that varies when the best or the worst move's reward does, for the diagnostics.
+def _options(visit: Visit) -> Float[Array, "degree modes *batch"]:
+    """What each move pays, or -inf where it cannot be made."""
+    payable = expand_to(visit.walk.dynamics.payable(visit.t), visit.reward.ndim)
+    return jnp.where(payable, visit.reward, -jnp.inf)
 
-    The best alone would be constant where staying is free and every move costs. The loss counts
-    half, so that it does not cancel a gain that moves the other way.
-    """
-    options = jnp.where(options == -jnp.inf, 0, options)
-    gain = jnp.maximum(options.max(axis=(0, 1)), 0)
-    loss = jnp.maximum(-options.min(axis=(0, 1)), 0)
-    return gain + loss / 2
+
+def _best_arrivals(
+    moves: Moves, best: Float[Array, " modes *batch"], options: Float[Array, "degree modes *batch"]
+) -> Float[Array, " modes *batch"]:
+    """The most that any plan has made on its way to each mode, one move later."""
+    arriving = (best[None] + options).reshape(-1, *best.shape[1:])[moves.sources]
+    return jnp.where(expand_to(moves.sources >= 0, arriving.ndim), arriving, -jnp.inf).max(axis=0)
+
+
+class _Plans(NamedTuple):
+    """The ledger. Each mode has its own martingale, and a plan pays that of the mode it is in."""
+
+    best: Float[Array, " modes *batch"]  # The most that any plan has made on its way to each mode.
+    mode: Int[Array, "*batch"]  # The rule's.
+    earned: Float[Array, "*batch"]
+    rounding_sensitivity: Float[Array, "*batch"]
+    strayed: Bool[Array, "*batch"]
+
+    @property
+    def over(self) -> Bool[Array, "*batch"]:
+        return jnp.zeros_like(self.strayed)
+
+    def credited(self, amount: Float[Array, " modes *batch"]) -> Self:
+        return self._replace(best=self.best + amount, earned=self.earned + _row(amount, self.mode))
+
+    def after(self, visit: Visit) -> Self:
+        moves = visit.walk.dynamics.moves
+        assert moves is not None
+        choice = visit.choice
+        paid = visit.worth * _of_move(visit.reward, choice, self.mode)
+        of_moves = visit.walk.sensitivities.of("reward", visit.now.state, visit.t, visit.now.t)
+        of_move = _of_move(jnp.broadcast_to(of_moves, visit.reward.shape), choice, self.mode)
+        # To add a payment rounds the total so far, by up to half an epsilon.
+        of_adding = jnp.where(paid != 0, jnp.abs(self.earned) / 2, 0)
+        sensitivity = jnp.maximum(visit.worth * of_move, of_adding)
+        return self._replace(
+            best=_best_arrivals(moves, self.best, visit.worth * _options(visit)),
+            mode=jnp.asarray(moves.targets)[choice, self.mode],
+            earned=self.earned + paid,
+            rounding_sensitivity=self.rounding_sensitivity + sensitivity,
+            strayed=self.strayed | (choice == ILLEGAL),
+        )
+
+    def lapsed(self) -> Self:
+        return self
+
+    @property
+    def score(self) -> Score:
+        best = self.best.max(axis=0)
+        return Score(self.earned, best, self.earned, self.rounding_sensitivity, self.strayed)
 
 
 @jax.jit
@@ -104,14 +126,14 @@ def _has_plan(problem: CheckedProblem) -> Bool[Array, ""]:
     return Dynamics(problem).payable(jnp.int32(0))[:, problem.moves.start].any()
 
 
-class Modes(Kind):
+class Modes(Decisions):
     """The best plan in hindsight is found by dynamic programming, forwards, so no path is kept."""
 
     largest_block = 4
 
     @staticmethod
-    def suits(problem: CheckedProblem) -> bool:
-        return problem.moves is not None
+    def suits(given: AnyProblem) -> bool:
+        return isinstance(given, Switching)
 
     @property
     def _moves(self) -> Moves:
@@ -149,7 +171,7 @@ class Modes(Kind):
     ) -> Float[Array, " modes *batch"]:
         onward = date.predict(state, reward).reshape(reward.shape[1:])
         nothing = -expand_to(date.centre, onward.ndim)  # A value of 0, less the centre.
-        return jnp.where(self.is_last(date.t), nothing, onward)
+        return jnp.where(self.problem.horizon.is_last(date.t), nothing, onward)
 
     def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:
         targets = self._moves.targets
@@ -164,87 +186,27 @@ class Modes(Kind):
         has_move = expand_to(usable.any(axis=0), onward.ndim)
         return Backup(jnp.where(has_move, _best_of(options), 0), _best_move(options))
 
-    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree = None) -> WalkResult:
-        batch = (keys.shape[1], lanes)
+    def ledger(self, batch: Batch) -> Ledger:
         first = self._moves.start
-        best = jnp.full((*self.outputs, *batch), -jnp.inf, float).at[first].set(0)
-        start = _Plans(
-            state=walk.dynamics.start(batch),
-            expected=None if walk.martingale is None else jnp.zeros_like(best),
-            best=best,
+        return _Plans(
+            best=jnp.full((*self.outputs, *batch), -jnp.inf, float).at[first].set(0),
             mode=jnp.full(batch, first, jnp.int32),
             earned=jnp.zeros(batch),
             rounding_sensitivity=jnp.zeros(batch),
-            mean_reward=jnp.zeros(batch),
             strayed=jnp.zeros(batch, bool),
-            likelihood=jnp.ones(batch) if walk.differentiable else None,
-            memory=memory,
-        )
-        arrive = functools.partial(self._arrive, walk, keys)
-        plans = every_date(walk.dynamics, arrive, functools.partial(self._visit, walk), start)
-        earned = with_score(plans.earned, plans.likelihood, walk.baseline)
-        return WalkResult(
-            earned=earned,
-            best=plans.best.max(axis=0),
-            worst=earned,
-            rounding_sensitivity=plans.rounding_sensitivity,
-            diagnostics=diagnostics_of(plans.mean_reward, plans.state),
-            strayed=plans.strayed,
-            memory=plans.memory,
         )
 
-    def _arrive(self, walk: Walk, keys: KeyData, t: Date, plans: _Plans) -> _Plans:
-        dynamics = walk.dynamics
-        batch = plans.mode.shape
-        noise = dynamics.noise(keys, t, batch[1])
-        state = dynamics.step(plans.state, noise, t)
-        if walk.martingale is not None:
-            plans = plans._replace(expected=walk.martingale.expected(keys, plans.state, t, batch))
-        if plans.likelihood is not None:
-            likelihood = plans.likelihood * dynamics.likelihood(noise, plans.state)
-            plans = plans._replace(likelihood=likelihood)
-        fault = dynamics.step_fault(plans.state, state, batch)
-        return plans._replace(state=state, mean_reward=plans.mean_reward + fault)
+    def stake(self, visit: Visit) -> Float[Array, "*batch"]:
+        """It varies when the best or the worst move's reward does.
 
-    def _visit(self, walk: Walk, t: Date, plans: _Plans) -> _Plans:
-        batch = plans.mode.shape
-        reward = walk.dynamics.reward(plans.state, t, batch)
-        fitted_choice = None
-        if walk.martingale is not None and plans.expected is not None:
-            # Each mode has its own martingale. A plan pays the increment of the mode that it is in.
-            value, choices = walk.martingale.value(plans.state, t, reward)
-            increments = jnp.where(t > 0, value - plans.expected, 0)
-            earned = plans.earned - _row(increments, plans.mode)
-            plans = plans._replace(best=plans.best - increments, earned=earned)
-            fitted_choice = _row(choices, plans.mode)
-
-        situation = Situation(plans.state, t, reward, fitted_choice, plans.mode)
-        choice, memory, fault = walk.decide(plans.memory, situation)
-        paid = _of_move(reward, choice, plans.mode)
-        of_moves = jnp.broadcast_to(
-            walk.sensitivities.of("reward", plans.state, t, t), reward.shape
-        )
-        # To add a payment rounds the total so far, by up to half an epsilon.
-        of_adding = jnp.where(paid != 0, jnp.abs(plans.earned) / 2, 0)
-        sensitivity = jnp.maximum(_of_move(of_moves, choice, plans.mode), of_adding)
-        options = jnp.where(expand_to(walk.dynamics.payable(t), reward.ndim), reward, -jnp.inf)
-        return plans._replace(
-            best=self._best_arrivals(plans.best, options),
-            mode=jnp.asarray(self._moves.targets)[choice, plans.mode],
-            earned=plans.earned + paid + fault,
-            rounding_sensitivity=plans.rounding_sensitivity + sensitivity,
-            mean_reward=plans.mean_reward + _stake(options) / self.mean_dates,
-            strayed=plans.strayed | (choice == ILLEGAL),
-            memory=memory,
-        )
-
-    def _best_arrivals(
-        self, best: Float[Array, " modes *batch"], options: Float[Array, "degree modes *batch"]
-    ) -> Float[Array, " modes *batch"]:
-        """The most that any plan has made on its way to each mode, one move later."""
-        sources = self._moves.sources
-        arriving = (best[None] + options).reshape(-1, *best.shape[1:])[sources]
-        return jnp.where(expand_to(sources >= 0, arriving.ndim), arriving, -jnp.inf).max(axis=0)
+        The best alone would be constant where staying is free and every move costs. The loss counts
+        half, so that it does not cancel a gain that moves the other way.
+        """
+        options = _options(visit)
+        options = jnp.where(options == -jnp.inf, 0, options)
+        gain = jnp.maximum(options.max(axis=(0, 1)), 0)
+        loss = jnp.maximum(-options.min(axis=(0, 1)), 0)
+        return gain + loss / 2
 
     def initial_reward(self, dynamics: Dynamics, batch: Batch) -> Float[Array, "*batch"]:
         return jnp.zeros(batch)

@@ -1,93 +1,107 @@
-"""The paper's own problem: one stop, by a last date."""
+"""The paper's own way to decide: when to stop, once.
 
-import functools
-from typing import NamedTuple
+    value = max(reward, running + discount * E[value at the next state])
+
+The best plan in hindsight is the date with the largest payoff, net of the martingale.
+"""
+
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxos.aliases import Date, KeyData, Tree
-from jaxos.kinds.kind import Terminal
-from jaxos.kinds.reward_process import Paths, RewardProcess, Seen
+from jaxos.aliases import Batch, Tree
+from jaxos.kinds.kind import Decisions, FittedDate, Terminal
 from jaxos.kinds.rounding import Sensitivity
-from jaxos.kinds.stopping import Stopping
-from jaxos.kinds.walk import Situation, Walk, WalkResult, with_score
-from jaxos.tracing.checked import CheckedProblem
+from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit, above_floor
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.path import AnyProblem
 
 _RAREST_FLOOR = 500  # The least reward is a floor if more than one path in this many gets just it.
 
 
-class _Progress(NamedTuple):
-    """What the rule has done so far on each path."""
-
-    stopped: Bool[Array, "*batch"]
+class _Ledger(NamedTuple):
+    carried: Float[Array, "*batch"]  # By a plan that has not stopped.
+    over: Bool[Array, "*batch"]
     earned: Float[Array, "*batch"]
+    best: Float[Array, "*batch"]
     rounding: Sensitivity
-    peak: Float[Array, "*batch"] | None
-    memory: Tree
-    fault: Float[Array, "*batch"]
+    mode: None = None
+
+    def credited(self, amount: Float[Array, "*batch"]) -> Self:
+        return self._replace(carried=self.carried + amount)
+
+    def after(self, visit: Visit) -> Self:
+        stops = visit.choice & visit.may_stop
+        if_stopped = self.carried + visit.worth * visit.reward
+        return self._replace(
+            over=self.over | stops,
+            earned=jnp.where(stops & ~self.over, if_stopped, self.earned),
+            best=jnp.maximum(self.best, stop_in_hindsight(self.carried, visit)),
+            rounding=rounding_after(self.rounding, visit, self.over),
+        )
+
+    def lapsed(self) -> Self:
+        earned = jnp.where(self.over, self.earned, self.carried)
+        return self._replace(earned=earned, best=jnp.maximum(self.best, self.carried))
+
+    @property
+    def score(self) -> Score:
+        strayed = jnp.zeros_like(self.over)
+        return Score(self.earned, self.best, self.earned, self.rounding.total, strayed)
 
 
-def _apply_rule(walk: Walk, progress: _Progress, paths: Paths, seen: Seen, t: Date) -> _Progress:
-    situation = Situation(paths.state, t, seen.raw, seen.fitted_choice)
-    stop, memory, fault = walk.decide(progress.memory, situation)
-    payoff = with_score(paths.net(seen.reward), paths.weight, walk.baseline)
-    discount = walk.dynamics.discount_factor(t)
-    peak = progress.peak
-    if peak is not None:
-        peak = jnp.where(walk.dynamics.allowed(t), jnp.maximum(peak, seen.reward), peak)
-    return _Progress(
-        stopped=progress.stopped | stop,
-        earned=jnp.where(stop & ~progress.stopped, payoff, progress.earned),
-        rounding=progress.rounding.after(
-            walk.sensitivities, paths.state, t, t, discount, progress.stopped
-        ),
-        peak=peak,
-        memory=memory,
-        fault=progress.fault + fault,
-    )
+def stop_in_hindsight(carried: Float[Array, "*batch"], visit: Visit) -> Float[Array, "*batch"]:
+    """What the upper bound counts for a stop at this date."""
+    payment = above_floor(visit.worth * visit.reward, visit.floor, visit.is_last)
+    return jnp.where(visit.may_stop, carried + payment, -jnp.inf)
 
 
-class OneStop(Stopping):
-    """The best plan in hindsight is the date with the largest Z - M."""
+def rounding_after(rounding: Sensitivity, visit: Visit, over: Bool[Array, "*batch"]) -> Sensitivity:
+    now = visit.now
+    return rounding.after(visit.walk.sensitivities, now.state, visit.t, now.t, visit.worth, over)
 
-    expandable = True
+
+class OneStop(Decisions):
+    """A choice is whether to stop."""
 
     @staticmethod
-    def suits(problem: CheckedProblem) -> bool:
+    def suits(given: AnyProblem) -> bool:
         return True
 
     @property
-    def first_stop_apart(self) -> bool:
-        return bool(self.problem.allowed[0])
+    def expandable(self) -> bool:
+        return not self.problem.horizon.stationary
 
-    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree = None) -> WalkResult:
-        batch = (keys.shape[1], lanes)
-        start = _Progress(
-            stopped=jnp.zeros(batch, bool),
-            earned=jnp.zeros(batch),
-            rounding=Sensitivity.none(batch),
-            peak=jnp.full(batch, -jnp.inf, float) if walk.importance else None,
-            memory=memory,
-            fault=jnp.zeros(batch),
-        )
-        process = RewardProcess(
-            walk.dynamics, walk.martingale, keys, walk.differentiable, walk.importance
-        )
-        walked = process.walk(lanes, functools.partial(_apply_rule, walk), start)
-        progress = walked.notes
-        earned = progress.earned + progress.fault
-        return WalkResult(
-            earned=earned,
-            best=walked.paths.maxima[0],
-            worst=earned,
-            rounding_sensitivity=progress.rounding.total,
-            diagnostics=walked.diagnostics,
-            peak=progress.peak,
-            shifted=walked.paths.shifted,
-            memory=progress.memory,
-        )
+    @property
+    def first_stop_apart(self) -> bool:
+        return self.expandable and bool(self.problem.allowed[0])
+
+    def continuation(self, date: FittedDate, state: Tree, reward: Array) -> Float[Array, "*batch"]:
+        dynamics = date.dynamics
+        onward = date.predict(state, reward).reshape(reward.shape)
+        if self.problem.has_running_or_discount:
+            # This is discount * (onward + centre) - centre, in an order that loses no digits.
+            discounted = dynamics.discount * onward + (dynamics.discount - 1) * date.centre
+            onward = dynamics.running(state, date.t, reward.shape) + discounted
+        low, high = date.limits
+        return jnp.clip(onward, low - date.centre, high - date.centre)
+
+    def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:
+        return self._stop_or(date.continuation(state, reward), date, reward)
+
+    def _stop_or(self, onward: Float[Array, "*batch"], date: FittedDate, reward: Array) -> Backup:
+        """The better of stopping and of `onward`, as far as the date leaves a choice."""
+        now = reward - date.centre
+        allowed = date.dynamics.allowed(date.t)
+        last = self.problem.horizon.is_last(date.t)
+        value = jnp.where(last, now, jnp.where(allowed, jnp.maximum(now, onward), onward))
+        worthwhile = (now >= onward) & (reward > date.floor)
+        return Backup(value, choice=last | (allowed & worthwhile))
+
+    def ends(self, choice: Choice) -> Bool[Array, "*batch"]:
+        return choice
 
     def terminal(
         self, rewards: Float[Array, " paths"], plain: Bool[np.ndarray, " paths"]
@@ -102,3 +116,24 @@ class OneStop(Stopping):
         # Differences from one of the rewards lose no digits to a large constant.
         centre = rewards[0] + jnp.where(plain, rewards - rewards[0], 0).sum() / plain.sum()
         return Terminal(centre=centre, floor=jnp.where(is_floor, least, -jnp.inf))
+
+    def ledger(self, batch: Batch) -> Ledger:
+        zeros = jnp.zeros(batch)
+        return _Ledger(zeros, zeros != 0, zeros, zeros - jnp.inf, Sensitivity.none(batch))
+
+    def stake(self, visit: Visit) -> Float[Array, "*batch"]:
+        return jnp.where(visit.may_stop, visit.reward, 0)
+
+    def legal_choice(
+        self, dynamics: Dynamics, wanted: Choice, now: Situation
+    ) -> Bool[Array, "*batch"]:
+        return (wanted & dynamics.allowed(now.t)) | self.problem.horizon.is_last(now.t)
+
+    def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
+        assert now.reward is not None
+        payment = jnp.where(choice, now.reward, dynamics.running(now.state, now.t, choice.shape))
+        return Entry(
+            action=choice.astype(float),
+            mode=jnp.zeros(choice.shape, jnp.int32),
+            cash=dynamics.discount_factor(now.t) * payment,
+        )

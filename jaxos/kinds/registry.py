@@ -1,21 +1,53 @@
-"""Every kind of problem. A new kind is one file in this folder, and one entry here."""
+"""Every horizon and every way to decide. A new one is a file in this folder, and an entry here."""
 
-from jaxos.kinds.game import Game, InfiniteGame
+from typing import Any
+
+from jaxos.kinds.finite_horizon import FiniteHorizon
+from jaxos.kinds.game import Game
 from jaxos.kinds.infinite_horizon import InfiniteHorizon
-from jaxos.kinds.kind import Kind, Need
+from jaxos.kinds.kind import Decisions, Horizon, Kind, Need
 from jaxos.kinds.modes import Modes
 from jaxos.kinds.one_stop import OneStop
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.path import AnyProblem
 
-# A problem is of the first kind that suits it.
-KINDS: tuple[type[Kind], ...] = (Modes, Game, InfiniteGame, InfiniteHorizon, OneStop)
+# A problem has the first of each that suits it.
+HORIZONS: tuple[type[Horizon], ...] = (FiniteHorizon, InfiniteHorizon)
+WAYS_TO_DECIDE: tuple[type[Decisions], ...] = (Modes, Game, OneStop)
 
 
-def kind_of(problem: CheckedProblem) -> Kind:
-    return next(kind(problem) for kind in KINDS if kind.suits(problem))
+def classify(given: AnyProblem) -> Kind:
+    return Kind(
+        horizon=next(horizon for horizon in HORIZONS if horizon.suits(given)),
+        decisions=next(decisions for decisions in WAYS_TO_DECIDE if decisions.suits(given)),
+    )
 
 
 def require(problem: CheckedProblem, call: str, *needs: Need) -> CheckedProblem:
     """`problem`, unless it lacks something that `call` needs."""
-    kind_of(problem).require(call, *needs)
+    problem.decisions.require(call, *needs)
+    problem.horizon.require(call, *needs)
+    if Need.PLAIN_REWARD in needs and problem.has_running_or_discount:
+        raise ValueError(
+            f"{call} takes neither running nor discount. Use jaxos.solve, or keep the total so "
+            "far in the state and discount inside reward."
+        )
     return problem
+
+
+class _BothParts:
+    def __init__(self, problem: CheckedProblem) -> None:
+        self._parts = (problem.horizon, problem.decisions)
+        self.largest_block = min(part.largest_block for part in self._parts)
+        self.check_concrete = problem.decisions.check_concrete
+
+    def follow(self, walk: Any, keys: Any, lanes: int, memory: Any = None) -> Any:
+        return self._parts[1].follow(walk, keys, lanes, memory)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._parts[not hasattr(type(self._parts[0]), name)], name)
+
+
+def kind_of(problem: CheckedProblem) -> Any:
+    """The members of `problem.horizon` and `problem.decisions` together."""
+    return _BothParts(problem)

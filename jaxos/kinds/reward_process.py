@@ -3,7 +3,7 @@
     Z_t = the running rewards before t + discount^t * reward_t        Z^1_t = Z_t - M_t
 
 The martingale M is that of a value function, or 0 if there is none. This module holds all that goes
-into Z^1 and that the paper has no need of: running rewards, the floor, importance sampling and
+into Z^1 and that the paper has no need of: running rewards, the floor and
 likelihood ratios. `jaxos.expansion.recursion` builds the deeper levels on it.
 """
 
@@ -14,11 +14,10 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
+from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.kinds.reliability import Diagnostics, diagnostics_of
-from jaxos.kinds.walk import Choice, Martingale, every_date
+from jaxos.kinds.walk import Choice, Martingale, above_floor, every_date
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.importance import ImportanceSampler, ShiftedPath
 
 Notes = TypeVar("Notes")
 Maxima = tuple[Float[Array, "*batch"], ...]
@@ -33,7 +32,6 @@ class Paths(NamedTuple):
     expected: Float[Array, "*batch"] | None  # The mean of the value at the date that comes next.
     weight: Float[Array, "*batch"] | None  # 1, with the derivative of the noise's likelihood.
     accrued: Float[Array, "*batch"] | None = None  # The running rewards so far, discounted.
-    shifted: ShiftedPath | None = None
 
     @property
     def batch(self) -> Batch:
@@ -83,13 +81,11 @@ class RewardProcess:
         martingale: Martingale | None,
         keys: KeyData,
         differentiable: bool = False,
-        importance: ImportanceSampler | None = None,
     ) -> None:
         self._dynamics = dynamics
         self._martingale = martingale
         self._keys = keys
         self._differentiable = differentiable
-        self._importance = importance
         # An oracle draws a whole future in one call. A martingale needs single steps instead.
         self._draw_future = dynamics.complete if martingale is None else None
 
@@ -104,7 +100,6 @@ class RewardProcess:
             expected=zero,
             weight=jnp.ones(batch) if self._differentiable else None,
             accrued=jnp.zeros(batch) if self._dynamics.problem.has_running_or_discount else None,
-            shifted=self._importance.start(self._keys, count) if self._importance else None,
         )
 
     def anticipate(self, paths: Paths, t: Date) -> Paths:
@@ -148,19 +143,9 @@ class RewardProcess:
             value, fitted_choice = self._martingale.value(paths.state, t, raw)
             increment = self._dynamics.discount_factor(t) * (value - paths.expected)
             paths = paths._replace(martingale=paths.martingale + jnp.where(t > 0, increment, 0))
-            z = paths.net(self._above_floor(reward, self._martingale.floor, t))
+            z = paths.net(above_floor(reward, self._martingale.floor, t == self._dynamics.steps))
         maxima, deepest = self._enter(paths, z, t)
         return paths._replace(maxima=maxima), Seen(reward, deepest, fitted_choice, raw)
-
-    def _above_floor(self, reward: Array, floor: AnyArray, t: Date) -> Float[Array, "*batch"]:
-        """`reward`, with the dates left out on which a stop cannot be best.
-
-        If the last date pays at least `floor`, no earlier date that pays no more need count, as
-        when an option is out of the money. Raising the last reward to `floor` makes that so, and
-        can only raise the upper bound.
-        """
-        earlier = jnp.where(reward <= floor, -jnp.inf, reward)
-        return jnp.where(t == self._dynamics.steps, jnp.maximum(reward, floor), earlier)
 
     def _enter(self, paths: Paths, z: Array, t: Date) -> tuple[Maxima, Float[Array, "*batch"]]:
         """The running maxima once Z^1_t is `z`, and the deepest level at this date."""
@@ -191,10 +176,7 @@ class RewardProcess:
 
     def _arrive(self, future_drawn: bool, t: Date, walking: _Walking[Notes]) -> _Walking[Notes]:
         paths = walking.paths
-        if self._importance and paths.shifted:
-            state, shifted = self._importance.step(self._keys, paths.state, paths.shifted, t)
-            paths = self.anticipate(paths, t)._replace(state=state, shifted=shifted)
-        elif not future_drawn:
+        if not future_drawn:
             paths = self.advance(paths, self._dynamics.noise(self._keys, t, paths.batch[1]), t)
         first, *deeper = paths.maxima
         first += self._dynamics.step_fault(walking.paths.state, paths.state, paths.batch)
@@ -204,9 +186,6 @@ class RewardProcess:
         self, observe: Observe[Notes] | None, t: Date, walking: _Walking[Notes]
     ) -> _Walking[Notes]:
         paths, seen = self.visit(walking.paths, t)
-        reward = seen.reward
-        if self._importance and paths.shifted:
-            reward = self._importance.weight(paths.shifted, t) * reward
-        share = jnp.where(self._dynamics.allowed(t), reward, 0) * (1 / self._dynamics.dates)
+        share = jnp.where(self._dynamics.allowed(t), seen.reward, 0) * (1 / self._dynamics.dates)
         notes = walking.notes if observe is None else observe(walking.notes, paths, seen, t)
         return _Walking(paths, notes, walking.mean_reward + share)

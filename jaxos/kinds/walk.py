@@ -1,4 +1,4 @@
-"""What goes into a walk, and what comes out. Each kind of problem has its own walk.
+"""What goes into a walk, and what comes out.
 
 A walk follows a rule and the best plan in hindsight along the same paths, and subtracts a
 martingale from both. That leaves the mean of the rule as it was, a lower bound on the optimum, and
@@ -7,11 +7,11 @@ makes the mean of the best plan an upper bound: the dual bound of Rogers, and of
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.reliability import Diagnostics
@@ -93,7 +93,7 @@ def fitted_rule(memory: Tree, now: Situation) -> Decision:
 
 @dataclasses.dataclass(frozen=True)
 class Walk:
-    """What `Kind.follow` is to do. Make it inside a traced function.
+    """What `follow` is to do. Make it inside a traced function.
 
     Attributes:
         martingale: The control variate. With none, the best plan is perfect foresight.
@@ -101,7 +101,7 @@ class Walk:
         sensitivities: Given only if the result should say how much rounding can move it.
         differentiable: Whether to carry the likelihood of the noise, for its derivative.
         baseline: A number near the value, which lowers the variance of that derivative.
-        importance: Shifts the noise. Only an `expandable` kind takes it.
+        importance: Shifts the noise. Only the paper's own problem takes it.
     """
 
     dynamics: Dynamics
@@ -112,6 +112,59 @@ class Walk:
     baseline: Float[Array, ""] | float = 0
     importance: ImportanceSampler | None = None
 
+    def follow(self, keys: KeyData, lanes: int, memory: Tree = None) -> "WalkResult":
+        """Take `lanes` fresh lanes of each block to the end. `memory` is the rule's at first."""
+        return self.dynamics.problem.decisions.follow(self, keys, lanes, memory)
+
+
+class Visit(NamedTuple):
+    """One date of a walk, as its horizon shows it to a ledger."""
+
+    walk: Walk
+    now: Situation
+    t: Date  # What the problem's functions are called with. `now.t` counts the path's steps.
+    reward: Array
+    choice: Choice  # The rule's.
+    worth: Float[Array, "..."] | float  # What a payment of 1 counts for.
+    may_stop: Bool[Array, "..."]
+    is_last: Bool[Array, ""]
+    floor: Float[AnyArray, ""] | float = -jnp.inf  # As in `Martingale`.
+
+
+class Score(NamedTuple):
+    """What the plans of a path have made. The fields are as in `WalkResult`."""
+
+    earned: Float[Array, "*batch"]
+    best: Float[Array, "*batch"]
+    worst: Float[Array, "*batch"]
+    rounding_sensitivity: Float[Array, "*batch"]
+    strayed: Bool[Array, "*batch"]
+
+
+class Ledger(Protocol):
+    """What the rule, and the best plans in hindsight, have made so far on each path. A pytree."""
+
+    @property
+    def mode(self) -> Int[Array, "*batch"] | None:
+        """The one that the rule is in, if there are modes."""
+
+    @property
+    def over(self) -> Bool[Array, "*batch"]:
+        """Whether the rule has ended the path."""
+
+    def credited(self, amount: Float[Array, "*outputs_and_batch"]) -> Self:
+        """With `amount` paid to each plan that still goes on, by the mode that it is in."""
+
+    def after(self, visit: Visit) -> Self:
+        """With the decisions of one more date."""
+
+    def lapsed(self) -> Self:
+        """If the path ends before any last date, so that a plan which goes on gets no more."""
+
+    @property
+    def score(self) -> Score:
+        """Of a path that has passed its last date, or `lapsed`."""
+
 
 class WalkResult(NamedTuple):
     """For each lane. All rewards are net of the martingale."""
@@ -121,7 +174,7 @@ class WalkResult(NamedTuple):
     worst: Float[Array, "*batch"]  # The lower bound. It is `earned` unless another side decides.
     rounding_sensitivity: Float[Array, "*batch"]  # See `jaxos.kinds.rounding`.
     diagnostics: Diagnostics
-    strayed: Bool[Array, "*batch"] | float = 0.0  # Whether the rule chose an illegal move.
+    strayed: Shaped[Array, "*batch"]  # Whether the rule chose an illegal move, or on what share.
     peak: Float[Array, "*batch"] | None = None  # With importance sampling, the largest raw reward,
     shifted: ShiftedPath | None = None  # and what was done to the noise.
     memory: Tree = None  # The rule's, after the last date.
@@ -158,3 +211,14 @@ def with_score(samples: Array, likelihood: Array | None, baseline: Array | float
     if likelihood is None:
         return samples
     return samples + (likelihood - 1) * lax.stop_gradient(samples - baseline)
+
+
+def above_floor(payoff: Array, floor: AnyArray | float, is_last: Bool[Array, ""]) -> Array:
+    """`payoff`, with the dates left out on which a stop cannot be best.
+
+    If the last date pays at least `floor`, no earlier date that pays no more need count, as when an
+    option is out of the money. Raising the last payoff to `floor` makes that so, and can only raise
+    the upper bound.
+    """
+    earlier = jnp.where(payoff <= floor, -jnp.inf, payoff)
+    return jnp.where(is_last, jnp.maximum(payoff, floor), earlier)

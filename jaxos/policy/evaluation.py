@@ -4,7 +4,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxos import limits
 from jaxos.aliases import SCALAR, Key, KeyData, Statistic
@@ -78,11 +77,8 @@ class EarningsKernel:
         walk = Walk(dynamics, martingale, rule.decide)
 
         def sample(keys: KeyData) -> Earnings:
-            followed = kind_of(self.problem).follow(
-                walk, keys, self.block, rule.init(keys, self.block)
-            )
-            # A walk without modes gives one 0 for all its paths.
-            strayed = followed.strayed + jnp.zeros_like(followed.earned)
+            followed = walk.follow(keys, self.block, rule.init(keys, self.block))
+            strayed = followed.strayed.astype(float)
             return path_means(
                 Earnings(
                     estimand=followed.earned, strayed=strayed, diagnostics=followed.diagnostics

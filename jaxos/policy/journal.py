@@ -1,6 +1,5 @@
 """What a rule does at each date. The kind's own walk follows it, and its memory takes the notes."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.expansion.term import recursion_cost
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import Decision, Entry, Situation, Walk
 from jaxos.limits import Cost, ceil_div
@@ -39,19 +37,9 @@ class _Notes(NamedTuple):
     fault: Float[Array, "*batch"]
 
 
-def _dated(problem: CheckedProblem, dates: int) -> CheckedProblem:
-    """`problem`, with a last date if it had none. That comes after `dates`, so it forces no stop.
-
-    All its paths then pass through the same dates, and are discounted where they would have died.
-    """
-    if not problem.infinite_horizon:
-        return problem
-    return dataclasses.replace(problem, given=dataclasses.replace(problem.given, steps=dates))
-
-
 def journal_cost(problem: CheckedProblem, rule: Rule, dates: int, paths: int) -> Cost:
     """The cost of `journal_of` for one block of `paths`."""
-    walk = recursion_cost(_dated(problem, dates), None, (), paths)
+    walk = recursion_cost(problem.horizon.ending_by(dates), None, (), paths)
     decisions = rule.cost(dates)
     entry_bytes = len(Entry._fields) * jnp.result_type(float).itemsize
     return Cost(
@@ -73,7 +61,7 @@ def journal_of(
 
     With `held_mode`, each path is put back in the mode with that index before every decision.
     """
-    kind = kind_of(dynamics.problem)
+    decisions = dynamics.problem.decisions
     dates = dynamics.steps + 1
     batch = (keys.shape[1], lanes)
 
@@ -81,7 +69,7 @@ def journal_of(
         if held_mode is not None:
             now = now._replace(mode=jnp.full(batch, held_mode, jnp.int32))
         choice, memory, fault = rule.decide(notes.memory, now)
-        entry = kind.entry(dynamics, choice, now)
+        entry = decisions.entry(dynamics, choice, now)
         entries = jax.tree.map(lambda rows, row: rows.at[now.t].set(row), notes.entries, entry)
         # An illegal move has its own mark in the entry.
         fault = notes.fault + jnp.where(jnp.isnan(entry.action), 0, fault)
@@ -89,7 +77,8 @@ def journal_of(
 
     zeros = jnp.zeros((dates, *batch))
     blank = Entry(action=zeros, mode=zeros.astype(jnp.int32), cash=zeros)
-    followed = kind_of(_dated(dynamics.problem, dates)).follow(
+    # A last date that is added comes after `dates`, so it forces no stop.
+    followed = dynamics.problem.horizon.ending_by(dates).decisions.follow(
         Walk(dynamics, None, decide), keys, lanes, _Notes(memory, blank, jnp.zeros(batch))
     )
     return Journal(followed.memory.entries, followed.memory.fault, followed.diagnostics)

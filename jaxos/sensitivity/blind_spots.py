@@ -17,7 +17,6 @@ from jaxtyping import Array, Bool, Float
 from jaxos import calls, checks
 from jaxos.aliases import KeyData, Tree
 from jaxos.batching.compiling import ANY_KEY
-from jaxos.kinds.registry import kind_of
 from jaxos.problem.problem import Partial
 from jaxos.problem.ranges import UNBOUNDED, Range, named_leaves, range_of
 from jaxos.sampling import streams
@@ -102,9 +101,7 @@ class Lookout:
 
 def with_last_date(problem: CheckedProblem, steps: int) -> CheckedProblem:
     """Reverse mode needs a loop of known length, so a problem with no last date is given one."""
-    if not kind_of(problem).stationary:
-        return problem
-    return dataclasses.replace(problem, given=dataclasses.replace(problem.given, steps=steps))
+    return problem.horizon.ending_by(steps)
 
 
 def _up_to(steps: int, function: Callable[..., Tree], problem: CheckedProblem, *rest: Tree) -> Tree:

@@ -1,6 +1,7 @@
 """A problem that has been checked, with the facts that were found on the way."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -15,6 +16,9 @@ from jaxos.tracing.facts import Facts
 from jaxos.tracing.path import AnyProblem, OnePath, moves_if_any
 from jaxos.tracing.recording import path_as_recorded
 
+if TYPE_CHECKING:
+    from jaxos.kinds.kind import Decisions, Horizon, Kind
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class CheckedProblem:
     Attributes:
         given: The user's problem, with arrays for leaves.
         facts: What tracing it showed.
+        kind: The classes of its `horizon` and its `decisions`.
         platform: That of the devices which the work is sized for.
         forced: With no last date, whether stopping at date 0 is ruled out.
         may_forbid: With modes, whether an infinite reward may forbid a move.
@@ -34,9 +39,20 @@ class CheckedProblem:
 
     given: AnyProblem
     facts: Facts = dataclasses.field(metadata={"static": True})
+    kind: "Kind" = dataclasses.field(metadata={"static": True})
     platform: str = dataclasses.field(default="cpu", metadata={"static": True})
     forced: bool = dataclasses.field(default=False, metadata={"static": True})
     may_forbid: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def horizon(self) -> "Horizon":
+        """How long it lasts."""
+        return self.kind.horizon(self)
+
+    @property
+    def decisions(self) -> "Decisions":
+        """What is decided in it."""
+        return self.kind.decisions(self)
 
     @property
     def steps(self) -> int:

@@ -15,8 +15,10 @@ def rows_of_the_architecture():
 
 
 def imported_parts(file):
-    """The folders and top-level modules of the package that `file` imports from."""
-    for node in ast.walk(ast.parse(file.read_text())):
+    """The folders and top-level modules of the package that `file` imports from when it runs."""
+    module = ast.parse(file.read_text())
+    module.body = [s for s in module.body if not ast.unparse(s).startswith("if TYPE_CHECKING:")]
+    for node in ast.walk(module):
         if not isinstance(node, ast.ImportFrom):
             continue
         match node.module.split("."):

@@ -1,0 +1,145 @@
+"""Problems with a last date. All the paths of a batch go through the dates together."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxos.aliases import Date, KeyData, Tree
+from jaxos.kinds.kind import Horizon, Step, Terminal
+from jaxos.kinds.reliability import diagnostics_of
+from jaxos.kinds.walk import Ledger, Situation, Visit, Walk, WalkResult, every_date, with_score
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.importance import ShiftedPath
+from jaxos.tracing.path import AnyProblem
+
+_Numbers = Float[Array, "*batch"]
+
+
+class _Paths(NamedTuple):
+    """All that a batch of paths remembers. Parts that a walk has no use for are None."""
+
+    state: Tree
+    ledger: Ledger
+    memory: Tree
+    expected: Float[Array, "*outputs_and_batch"] | None  # The mean of the next date's value.
+    likelihood: _Numbers | None  # 1, with the derivative of that of the noise which the rule met.
+    shifted: ShiftedPath | None
+    accrued: _Numbers | None  # The running rewards so far, discounted.
+    peak: _Numbers | None
+    mean_stake: _Numbers  # For the diagnostics. It is NaN after a fault in the problem,
+    rule_fault: _Numbers  # and this after one in the rule.
+
+
+class FiniteHorizon(Horizon):
+    """Each date has its own value function."""
+
+    stationary = False
+
+    @staticmethod
+    def suits(given: AnyProblem) -> bool:
+        return given.steps is not None
+
+    @property
+    def mean_dates(self) -> float:
+        return self.problem.steps + 1
+
+    def is_last(self, t: Date) -> Bool[Array, ""]:
+        return t == self.problem.steps
+
+    def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
+        return dynamics.trajectories(keys, lanes, dynamics.steps, step)
+
+    def terminal(
+        self, rewards: Float[Array, " paths"], plain: Bool[np.ndarray, " paths"]
+    ) -> Terminal | None:
+        return self.problem.decisions.terminal(rewards, plain)
+
+    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
+        batch = (keys.shape[1], lanes)
+        decisions = self.problem.decisions
+        start = _Paths(
+            state=walk.dynamics.start(batch),
+            ledger=decisions.ledger(batch),
+            memory=memory,
+            expected=None if walk.martingale is None else jnp.zeros(decisions.outputs + batch),
+            likelihood=jnp.ones(batch) if walk.differentiable else None,
+            shifted=walk.importance.start(keys, lanes) if walk.importance else None,
+            accrued=None if self.problem.given.running is None else jnp.zeros(batch),
+            peak=jnp.full(batch, -jnp.inf, float) if walk.importance else None,
+            mean_stake=jnp.zeros(batch),
+            rule_fault=jnp.zeros(batch),
+        )
+        arrive = functools.partial(self._arrive, walk, keys)
+        end = every_date(walk.dynamics, arrive, functools.partial(self._visit, walk), start)
+        score = end.ledger.score
+        fault = jnp.where(jnp.isnan(score.best) | jnp.isnan(end.mean_stake), jnp.nan, 0)
+        return WalkResult(
+            earned=with_score(score.earned, end.likelihood, walk.baseline) + end.rule_fault,
+            best=score.best + fault,
+            worst=score.worst + end.rule_fault,
+            rounding_sensitivity=score.rounding_sensitivity,
+            diagnostics=diagnostics_of(end.mean_stake + fault, end.state),
+            strayed=score.strayed,
+            peak=end.peak,
+            shifted=end.shifted,
+            memory=end.memory,
+        )
+
+    def _arrive(self, walk: Walk, keys: KeyData, t: Date, paths: _Paths) -> _Paths:
+        """Step to date `t`, and do all that it needs of the state one date earlier."""
+        dynamics = walk.dynamics
+        before = paths.state
+        batch = paths.mean_stake.shape
+        if paths.accrued is not None:
+            running = jnp.asarray(dynamics.running(before, t - 1, batch))
+            paid = dynamics.discount_factor(t - 1) * running
+            paths = paths._replace(ledger=paths.ledger.credited(paid), accrued=paths.accrued + paid)
+        if walk.martingale is not None:
+            paths = paths._replace(expected=walk.martingale.expected(keys, before, t, batch))
+        if walk.importance and paths.shifted:
+            state, shifted = walk.importance.step(keys, before, paths.shifted, t)
+            paths = paths._replace(shifted=shifted)
+        else:
+            noise = dynamics.noise(keys, t, batch[1])
+            state = dynamics.step(before, noise, t)
+            if paths.likelihood is not None:
+                factor = jnp.where(paths.ledger.over, 1, dynamics.likelihood(noise, before))
+                paths = paths._replace(likelihood=paths.likelihood * factor)
+        fault = dynamics.step_fault(before, state, batch)
+        return paths._replace(state=state, mean_stake=paths.mean_stake + fault)
+
+    def _visit(self, walk: Walk, t: Date, paths: _Paths) -> _Paths:
+        """Enter date `t` in the martingale, and let the rule decide."""
+        dynamics = walk.dynamics
+        decisions = self.problem.decisions
+        ledger = paths.ledger
+        reward = dynamics.reward(paths.state, t, paths.mean_stake.shape)
+        worth = dynamics.discount_factor(t)
+        fitted_choice = None
+        if walk.martingale is not None and paths.expected is not None:
+            value, choices = walk.martingale.value(paths.state, t, reward)
+            ledger = ledger.credited(jnp.where(t > 0, worth * (paths.expected - value), 0))
+            fitted_choice = decisions.in_mode(choices, ledger.mode)
+        now = Situation(paths.state, t, reward, fitted_choice, ledger.mode)
+        choice, memory, fault = walk.decide(paths.memory, now)
+        visit = Visit(walk, now, t, reward, choice, worth, dynamics.allowed(t), self.is_last(t))
+        if walk.martingale is not None and paths.accrued is None:
+            visit = visit._replace(floor=walk.martingale.floor)
+        return self._with_stake(paths, visit)._replace(
+            ledger=ledger.after(visit), memory=memory, rule_fault=paths.rule_fault + fault
+        )
+
+    def _with_stake(self, paths: _Paths, visit: Visit) -> _Paths:
+        """With all that an end at this date would have earned among the raw statistics."""
+        walk = visit.walk
+        stake = visit.worth * self.problem.decisions.stake(visit)
+        if paths.accrued is not None:
+            stake += jnp.where(visit.may_stop, paths.accrued, 0)
+        if walk.importance and paths.shifted and paths.peak is not None:
+            peak = jnp.where(visit.may_stop, jnp.maximum(paths.peak, stake), paths.peak)
+            stake *= walk.importance.weight(paths.shifted, visit.t)
+            paths = paths._replace(peak=peak)
+        return paths._replace(mean_stake=paths.mean_stake + stake * (1 / walk.dynamics.dates))
