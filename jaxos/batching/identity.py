@@ -136,7 +136,7 @@ def move_tables(problem: CheckedProblem) -> tuple[object, ...]:
 def probes(problem: CheckedProblem) -> Float[np.ndarray, "sums paths"]:
     """What the problem's functions give along a few fixed paths.
 
-    There is a sum of magnitudes for each leaf of the state, and for the reward, the running reward
+    There is a sum of magnitudes for each leaf of the state, and for the reward, the other payments
     and the features.
     """
     return np.asarray(_probe(problem.on("cpu")))
@@ -159,15 +159,13 @@ def _probe(problem: CheckedProblem) -> Float[Array, "sums paths"]:
     def add_date(carry: _Probing, t: Date) -> tuple[_Probing, None]:
         state = dynamics.step(carry.state, dynamics.noise(keys, t, _PROBED_PATHS), t)
         reward = dynamics.reward(state, t, batch)
-        running = jnp.broadcast_to(dynamics.running(state, t, batch), batch)
-        if problem.given.cancel is not None:  # It shares a sum, as released files have no other.
-            running += dynamics.cancel(state, t, batch).amount
-        leaves = jax.tree.leaves((state, reward, running, features(state, t)))
+        side = dynamics.side_total(state, t, batch)  # Released files have one sum for them all.
+        leaves = jax.tree.leaves((state, reward, side, features(state, t)))
         totals = carry.totals + jnp.stack([_magnitude(leaf) for leaf in leaves])
         return _Probing(state=state, totals=totals), None
 
     start = dynamics.start(batch)
-    sums = len(jax.tree.leaves(start)) + len(("reward", "running", "features"))
+    sums = len(jax.tree.leaves(start)) + len(("reward", "side", "features"))
     first = _Probing(state=start, totals=jnp.zeros((sums, _PROBED_PATHS)))
     dates = jnp.arange(1, (problem.steps or _PROBED_DATES) + 1, dtype=jnp.int32)
     last, _ = lax.scan(add_date, first, dates)

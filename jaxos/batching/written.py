@@ -8,9 +8,12 @@ from jaxtyping import Float
 from jaxos import format1
 from jaxos.aliases import Date, Tree
 from jaxos.batching import identity
+from jaxos.problem.functions import functions_of
 from jaxos.problem.problem import Partial
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.path import DATE, AnyProblem, OnePath
+from jaxos.tracing.path import DATE, AnyProblem, path_of
+
+_FIRST = ("reward", "running")  # The payments of release 1, whose places in the text are fixed.
 
 
 def digest_of_format_1(problem: CheckedProblem) -> str:
@@ -53,7 +56,7 @@ def _trace_one_step(problem: CheckedProblem, with_running: bool) -> Traced:
 
     # This function's name, its arguments and the nesting of its results are in the traced text.
     def one_step(problem: AnyProblem, state: Tree, noise: Tree, t: Date) -> Tree:
-        path = OnePath(problem)
+        path = path_of(problem)
         chances = path.law.constants(path.params)
         results = (
             path.init(),
@@ -62,13 +65,13 @@ def _trace_one_step(problem: CheckedProblem, with_running: bool) -> Traced:
             path.features(state, t),
             chances,
         )
-        if problem.cancel is not None:
-            return results, path.running(state, t), path.discount(), path.cancel(state, t)
-        if with_running:
-            return results, path.running(state, t), path.discount()
-        return results
+        if not with_running:
+            return results
+        later = [row.name for row in functions_of(problem) if row.pays and row.name not in _FIRST]
+        others = [getattr(path, name)(state, t) for name in later]
+        return results, path.running(state, t), path.discount(), *others
 
-    path = OnePath(problem.given)
+    path = path_of(problem.given)
     return jax.jit(one_step, keep_unused=True).trace(problem.given, path.state, path.noise, DATE)
 
 

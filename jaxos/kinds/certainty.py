@@ -8,6 +8,7 @@ from jax import ShapeDtypeStruct, lax
 from jaxtyping import Array, Bool
 
 from jaxos.aliases import Date, Tree
+from jaxos.problem.functions import PAYMENTS
 from jaxos.problem.noise import Choice, Poisson, Uniform
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
@@ -41,8 +42,8 @@ def _pays_one_amount(dynamics: Dynamics, state: Tree, t: Date) -> Bool[Array, ""
     path = dynamics.path
     date = Interval.exactly(t)
     reward = image(path.reward, state, date).is_point | ~dynamics.payable(t)
-    running = image(path.running, state, date).is_point
-    return reward.all() & running & image(path.cancel, state, date).is_point
+    others = [image(getattr(path, name), state, date) for name in PAYMENTS if name != "reward"]
+    return reward.all() & jnp.stack([amount.is_point for amount in others]).all()
 
 
 def _up_to_last_date(dynamics: Dynamics, state: Tree) -> Bool[Array, ""]:

@@ -60,7 +60,7 @@ def _may_forbid_moves(problem: Problem | Switching, facts: Facts) -> bool:
     if not isinstance(problem, Switching) or isinstance(problem, Multiple):
         return False
     assert facts.recording is not None
-    return holds_infinity(problem.params) or may_be_infinite(facts.recording.programs.reward)
+    return holds_infinity(problem.params) or may_be_infinite(facts.recording.programs["reward"])
 
 
 def _is_concrete(problem: CheckedProblem) -> bool:

@@ -94,8 +94,7 @@ class FiniteHorizon(Horizon):
         before = paths.state
         batch = paths.mean_stake.shape
         if paths.accrued is not None:
-            running = jnp.asarray(dynamics.running(before, t - 1, batch))
-            paid = dynamics.discount_factor(t - 1) * running
+            paid = dynamics.discount_factor(t - 1) * dynamics.running(before, t - 1, batch)
             paths = paths._replace(ledger=paths.ledger.credited(paid), accrued=paths.accrued + paid)
         if walk.martingale is not None:
             paths = paths._replace(expected=walk.martingale.expected(keys, before, t, batch))

@@ -18,7 +18,7 @@ from jaxos.kinds.kind import FittedDate, Need, Terminal
 from jaxos.kinds.one_stop import OneStop, rounding_after, stop_in_hindsight
 from jaxos.kinds.rounding import Sensitivity
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit
-from jaxos.tracing.dynamics import Cancellation, Dynamics
+from jaxos.tracing.dynamics import Dynamics, Payment
 from jaxos.tracing.path import AnyProblem
 
 _Paths = Float[Array, "*batch"]
@@ -31,7 +31,7 @@ class Stops(NamedTuple):
     other: Bool[Array, "*batch"]
 
 
-def _cancellation(dynamics: Dynamics, state: Tree, t: Date, reward: _Paths) -> Cancellation:
+def _cancellation(dynamics: Dynamics, state: Tree, t: Date, reward: _Paths) -> Payment:
     """What a cancellation pays. On a date that allows it, the holder may answer by stopping."""
     cancel = dynamics.cancel(state, t, reward.shape)
     answered = jnp.where(dynamics.allowed(t), jnp.maximum(cancel.amount, reward), cancel.amount)

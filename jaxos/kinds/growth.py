@@ -81,8 +81,7 @@ class _Probe:
         return self.dynamics.step(state, self.dynamics.noise(keys, t, 1), self._date)
 
     def running(self, state: Tree, batch: Batch) -> Float[Array, "*batch"]:
-        running = self.dynamics.running(state, self._date, batch)
-        return jnp.nan_to_num(jnp.broadcast_to(running, batch))
+        return jnp.nan_to_num(self.dynamics.running(state, self._date, batch))
 
     def gain(self, state: Tree, batch: Batch = (_PATHS, 1)) -> Float[Array, "*batch"]:
         reward = jnp.nan_to_num(self.dynamics.reward(state, self._date, batch))

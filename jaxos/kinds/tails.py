@@ -35,9 +35,8 @@ def _far_words() -> UInt32[np.ndarray, "ends resolutions distances"]:
 
 def _payments(dynamics: Dynamics, state: Tree, t: Date, batch: tuple[int, ...]) -> Array:
     """All that date `t` can pay, as `[payments, *batch]`."""
-    running = jnp.broadcast_to(dynamics.running(state, t, batch), batch)
-    others = jnp.stack([running, dynamics.cancel(state, t, batch).amount])
-    return jnp.concatenate([dynamics.reward(state, t, batch).reshape(-1, *batch), others])
+    side = [payment.amount[None] for payment in dynamics.side_payments(state, t, batch)]
+    return jnp.concatenate([dynamics.reward(state, t, batch).reshape(-1, *batch), *side])
 
 
 @jax.jit

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Sized
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from jaxos import checks, limits
 from jaxos.aliases import Date, Tree
+from jaxos.problem.functions import FUNCTIONS, functions_of
 from jaxos.problem.noise import Noise, Normal, check_noise, frozen
 from jaxos.problem.ranges import GivenRanges, checked_ranges
 
@@ -32,8 +33,15 @@ _StaticFields: TypeAlias = tuple[tuple[str, Hashable], ...]
 class Contract:
     """What every kind of problem shares. It is a pytree whose leaves are `params` and `init`."""
 
+    ARGUMENTS: ClassVar[dict[str, str]] = {
+        "step": "state, noise, t, params",
+        **dict.fromkeys(FUNCTIONS, "state, t, params"),
+    }
+    """What a user's function takes, by its name."""
+
     init: Tree
     step: StepFunction
+    reward: Callable[..., ArrayLike]
     steps: int | None
     noise: Noise
     params: Tree
@@ -49,9 +57,8 @@ class Contract:
     def _check_shared_fields(self) -> None:
         if callable(self.init):
             checks.function("init", self.init, "params")
-        checks.function("step", self.step, "state, noise, t, params")
-        if self.features is not None:
-            checks.function("features", self.features, "state, t, params")
+        for name in ("step", "reward", *(function.name for function in functions_of(self))):
+            checks.function(name, getattr(self, name), self.ARGUMENTS[name])
         if self.check is not None:
             checks.function("check", self.check, "params")
         check_noise(self.noise)
@@ -147,13 +154,6 @@ class Problem(Contract):
 
     def __post_init__(self) -> None:
         self._check_shared_fields()
-        checks.function("reward", self.reward, "state, t, params")
-        if self.running is not None:
-            checks.function("running", self.running, "state, t, params")
-        if self.cancel is not None:
-            checks.function("cancel", self.cancel, "state, t, params")
-        if self.paid is not None:
-            checks.function("paid", self.paid, "state, t, params")
         if self.steps is not None:
             self._store(steps=checks.integer("steps", self.steps))
         if callable(self.discount):

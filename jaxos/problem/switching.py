@@ -66,6 +66,8 @@ class Switching(Contract):
     ranges: GivenRanges | None = None
     check: Check | None = None
 
+    ARGUMENTS = Contract.ARGUMENTS | {"reward": "state, mode, next_mode, t, params"}
+
     # What a `Problem` has besides, with the values that change nothing.
     stop_at: ClassVar[None] = None
     running: ClassVar[None] = None
@@ -76,7 +78,6 @@ class Switching(Contract):
 
     def __post_init__(self) -> None:
         self._check_shared_fields()
-        checks.function("reward", self.reward, "state, mode, next_mode, t, params")
         if self.steps is None:
             raise ValueError("Switching needs a last date. Only a Problem takes steps=None.")
         self._store(

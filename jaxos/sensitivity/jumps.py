@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxos import limits
 from jaxos.aliases import Date, KeyData, Tree
+from jaxos.problem.functions import PAYMENTS
 from jaxos.problem.mistakes import call_user
 from jaxos.sampling import streams
 from jaxos.sensitivity.closures import Vector
@@ -61,8 +62,8 @@ def payments(problem: CheckedProblem, noise: Tree) -> _Payments:
     path = problem.path()
 
     def at_date(state: Tree, t: Date) -> Float[Array, ""]:
-        kinds = (path.reward(state, t), path.running(state, t), path.cancel(state, t))
-        amounts = jnp.concatenate([jnp.ravel(kind).astype(float) for kind in kinds])
+        each = [getattr(path, name)(state, t) for name in PAYMENTS]
+        amounts = jnp.concatenate([jnp.ravel(amount).astype(float) for amount in each])
         # Unequal weights keep the jumps of two payments from cancelling.
         weights = np.sqrt(np.arange(1, len(amounts) + 1))
         return (jnp.where(jnp.isinf(amounts), 0, amounts) * weights).sum()

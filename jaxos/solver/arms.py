@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxos.aliases import AnyArray, Date, Tree
 from jaxos.kinds.checking import check_problem
+from jaxos.problem.functions import functions_of
 from jaxos.problem.noise import Choice, Noise, Poisson, reads_state
 from jaxos.problem.problem import Partial, Problem
 from jaxos.tracing.checked import CheckedProblem
@@ -26,12 +27,9 @@ def charged_arm(checked: CheckedProblem) -> CheckedProblem:
     """An arm with a charge of 0, and a first pull that is forced."""
     arm = checked.given
     assert isinstance(arm, Problem)
+    names = ("init", "step", "discount", *(row.name for row in functions_of(arm)))
     charged = dataclasses.replace(
-        arm,
-        init=_on_own_params(arm.init),
-        step=_on_own_params(arm.step),
-        features=_on_own_params(arm.features),
-        discount=_on_own_params(arm.discount),
+        dataclasses.replace(arm, **{name: _on_own_params(getattr(arm, name)) for name in names}),
         noise=jax.tree.map(_noise_on_own_params, arm.noise),
         reward=_retire,
         running=Partial(_pull_less_charge, arm.running),

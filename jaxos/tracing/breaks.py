@@ -51,12 +51,11 @@ def _abrupt(problem: CheckedProblem) -> Bool[Array, "steps-2 results"]:
         now = jax.tree.map(lambda leaf: leaf[2], recent)
         noise = dynamics.noise(keys, t, _PATHS)
 
-        def results(clocks: Tree, date: Date) -> tuple[Tree, list[Array]]:
+        def results(clocks: Tree, date: Date) -> tuple[Tree, Tree]:
             reached = dynamics.step(as_of(before, clocks), noise, date)
             state = as_of(now, reached)
-            running = jnp.broadcast_to(dynamics.running(state, date, batch), batch)
-            cancel = dynamics.cancel(state, date, batch)
-            return reached, [dynamics.reward(state, date, batch), running, *cancel]
+            side = dynamics.side_payments(state, date, batch)
+            return reached, [dynamics.reward(state, date, batch), side]
 
         dates = jnp.maximum(t + jnp.arange(-1, 2, dtype=t.dtype), 1)
         found = jax.tree.leaves(lax.map(lambda pair: results(*pair), (recent, dates)))

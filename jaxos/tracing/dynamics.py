@@ -14,16 +14,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
+from jaxos.problem.functions import FUNCTIONS, functions_of
 from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched, StagedBatched, expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.forbidden import usable_moves
-from jaxos.tracing.path import DATE, rules_out_cancelling
+from jaxos.tracing.path import DATE
 
 
-class Cancellation(NamedTuple):
-    """What the other side can do at some date."""
+class Payment(NamedTuple):
+    """What one of a problem's functions pays at some date."""
 
     allowed: Bool[Array, "*batch"]
     amount: Float[Array, "*batch"]  # It is 0 where it is not allowed, and NaN after a fault.
@@ -52,10 +53,11 @@ class Dynamics:
         self.always_allowed = bool(self._allowed.all())
 
         self.step = StagedBatched(path.step, path.state, path.noise, DATE)
-        self._reward = Batched(path.reward, path.state, DATE)
-        has_running = problem.given.running is not None
-        self._running = Batched(path.running, path.state, DATE) if has_running else None
-        self._cancel = Batched(path.cancel, path.state, DATE)
+        self._functions = {
+            row.name: Batched(getattr(path, row.name), path.state, DATE)
+            for row in functions_of(problem.given)
+            if row.pays
+        }
         self.chances = Batched(path.chances, path.state) if problem.facts.conditional else None
         self._score = Batched(path.score, path.state, path.noise) if path.law.conditional else None
         self._has_law = None
@@ -101,7 +103,8 @@ class Dynamics:
         With modes, -inf stays. It forbids the move in this state, if another is left.
         """
         payable = self.payable(t)
-        reward = self._to_maximise(self._reward(state, t), payable.shape + batch)
+        reward = stretch(self._functions["reward"](state, t), payable.shape + batch)
+        reward = self.problem.sign * reward.astype(float)
         finite = jnp.isfinite(reward)
         fault = jnp.where(expand_to(payable, reward.ndim), jnp.nan, 0)
         if self._usable is not None and self.moves is not None:
@@ -112,22 +115,32 @@ class Dynamics:
             reward = jnp.where(has_plan, reward, jnp.nan)
         return jnp.where(finite, reward, fault)
 
-    def running(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "*batch"] | float:
-        """The reward for going on from date `t`. One that is not finite becomes NaN."""
-        if self._running is None:
-            return 0.0
-        running = self._to_maximise(self._running(state, t), batch)
-        return jnp.where(jnp.isfinite(running), running, jnp.nan)
-
-    def cancel(self, state: Tree, t: Date, batch: Batch) -> Cancellation:
-        """Whether the other side may stop at date `t`, and what the holder then gets."""
-        given = stretch(self._cancel(state, t), batch).astype(float)
-        allowed = ~rules_out_cancelling(given, self.problem.minimize)
+    def payment(self, name: str, state: Tree, t: Date, batch: Batch) -> Payment:
+        """Of the function with `name`, which gives a scalar. With `cancel`, to the holder."""
+        row = FUNCTIONS[name]
+        given = (
+            self._functions[name](state, t) if name in self._functions else jnp.array(row.absent)
+        )
+        given = stretch(given, batch).astype(float)
+        allowed = ~row.rules_out(given, self.problem.minimize)
         amount = jnp.where(jnp.isfinite(given), self.problem.sign * given, jnp.nan)
-        return Cancellation(allowed, amount=jnp.where(allowed, amount, 0))
+        return Payment(allowed, amount=jnp.where(allowed, amount, 0))
 
-    def _to_maximise(self, reward: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
-        return self.problem.sign * stretch(reward, shape).astype(float)
+    def running(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "*batch"]:
+        """The reward for going on from date `t`."""
+        return self.payment("running", state, t, batch).amount
+
+    def cancel(self, state: Tree, t: Date, batch: Batch) -> Payment:
+        """Whether the other side may stop at date `t`, and what the holder then gets."""
+        return self.payment("cancel", state, t, batch)
+
+    def side_payments(self, state: Tree, t: Date, batch: Batch) -> list[Payment]:
+        """All that the problem can pay but for its reward."""
+        return [self.payment(name, state, t, batch) for name in self._functions if name != "reward"]
+
+    def side_total(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "*batch"]:
+        """The sum of the `side_payments`, in which a fault in any of them shows."""
+        return sum((paid.amount for paid in self.side_payments(state, t, batch)), jnp.zeros(batch))
 
     def discount_factor(self, t: Date) -> Float[Array, ""] | float:
         """What 1 at date `t` is worth at date 0."""

@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxos import calls, checks
 from jaxos.aliases import Tree
+from jaxos.problem.functions import PAYMENTS
 from jaxos.problem.laws import KEY
 from jaxos.problem.noise import Choice
 from jaxos.tracing.draws import Draws, find
@@ -134,7 +134,6 @@ def _known_facts(signature: Signature, fingerprint: str) -> list[Facts]:
 class _Noise(NamedTuple):
     """What one step consumes. The fields that `Facts` has too are explained there."""
 
-    leaves: int
     own_words: int  # Those that the law of the noise takes.
     choices: int
     outcomes: int
@@ -143,82 +142,56 @@ class _Noise(NamedTuple):
     roles: str
 
 
-class _Traced(NamedTuple):
-    """All that tracing a problem gives. The facts are read from this."""
-
-    leaves: int  # Of the problem.
-    state: Tree  # Shapes and dtypes.
-    recording: Recording
-    noise: _Noise
-
-
 def _measure(recording: Recording) -> Facts:
-    traced = _trace_problem(recording)
     signature = recording.signature
     programs = recording.programs
-    noise = traced.noise
-    over_dates = _flow_over_dates(traced)
-    flows = _flows_within_date(traced)
-    state_size = _size(traced.state)
-    state_work = sum(
-        flow.work(_STATE) for flow in (flows.step, flows.reward, flows.running, flows.cancel)
-    )
-    paying = (programs.step, programs.reward, programs.running, programs.cancel)
+    state = recording.path.state
+    state_size = _size(state)
+    noise = signature.apply(lambda problem: _describe_noise(path_as_recorded(problem, recording)))
+    paying = ["step", *(name for name in PAYMENTS if name in programs)]
+    fitted = [*paying, *programs.keys() & {"features"}]
+    within = _flows(recording, fitted, _labelled(_STATE, state), date=frozenset({_DATE}))
+    at_state, across = _flows_over_dates(recording, paying)
+    at_payments = NO_LABELS.union(*(at for name in paying[1:] for at in across[name].results))
+    at_jumps = NO_LABELS.union(*(flow.jumps for flow in across.values()))
+    at_law = Flow(programs["noise"].jaxpr, _leaf_labels(recording)).results
+    has_features = "features" in programs
     return Facts(
-        state=traced.state,
-        features=programs.features.out_avals[0].size,
+        state=state,
+        features=programs["features"].out_avals[0].size if has_features else 0,
         choices=noise.choices,
         outcomes=noise.outcomes,
         conditional=noise.conditional,
         draws=noise.draws,
         roles=noise.roles,
-        moving=tuple(_NOISE in labels for labels in over_dates.state),
-        reads_date=tuple(
-            name for name, flow in flows._asdict().items() if flow.reaches_result(_DATE)
-        ),
-        operations=frozenset().union(*(primitives_in(program.jaxpr) for program in paying)),
-        path_work=state_work + state_size + _WORK_PER_DATE,
-        noise_work=flows.step.work(_NOISE, without=_STATE) + _WORK_PER_WORD * noise.own_words,
-        feature_work=flows.features.work(_STATE),
-        widest=max(state_size, noise.own_words, *(flow.widest(_STATE) for flow in flows)),
-        rounding=_coarsest_epsilon(traced, signature.float_dtype),
-        random=_NOISE in over_dates.rewards,
-        random_jumps=_NOISE in over_dates.jumps or noise.outcomes > 1,
-        thresholds=flows.step.compares(_NOISE, without=_STATE),
-        jumps=frozenset(label for label in over_dates.jumps if label >= 0),
-        closes_over_tracers=any(checks.is_traced(program.consts) for program in programs),
+        moving=tuple(_NOISE in labels for labels in at_state),
+        reads_date=tuple(name for name, flow in within.items() if flow.reaches_result(_DATE)),
+        operations=frozenset().union(*(primitives_in(programs[name].jaxpr) for name in paying)),
+        path_work=sum(within[name].work(_STATE) for name in paying) + state_size + _WORK_PER_DATE,
+        noise_work=within["step"].work(_NOISE, without=_STATE) + _WORK_PER_WORD * noise.own_words,
+        feature_work=within["features"].work(_STATE) if has_features else 0,
+        widest=max(state_size, noise.own_words, *(flow.widest(_STATE) for flow in within.values())),
+        rounding=_coarsest_epsilon(recording),
+        random=_NOISE in at_payments,
+        random_jumps=_NOISE in at_jumps or noise.outcomes > 1,
+        thresholds=within["step"].compares(_NOISE, without=_STATE),
+        jumps=frozenset(label for label in at_jumps if label >= 0),
+        closes_over_tracers=any(checks.is_traced(each.consts) for each in programs.values()),
         fingerprint=recording.fingerprint,
         traced_with=repr((signature.shapes, signature.float_dtype, signature.settings)),
         recording=None,
-        dynamic_leaves=_dynamic_leaves(traced, over_dates.state),
+        dynamic_leaves=NO_LABELS.union(*at_state, *at_law) - {_NOISE},
     )
-
-
-def _dynamic_leaves(traced: _Traced, at_state: list[Labels]) -> frozenset[int]:
-    """The leaves that reach the state, or the law of the noise."""
-    law = Flow(traced.recording.programs.noise.jaxpr, _leaf_labels(traced))
-    return NO_LABELS.union(*at_state, *law.results) - {_NOISE}
 
 
 def _size(shapes: Tree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
 
 
-def _coarsest_epsilon(traced: _Traced, float_dtype: np.dtype) -> float:
-    values = [*jax.tree.leaves(traced.state), *traced.recording.programs.reward.out_avals]
+def _coarsest_epsilon(recording: Recording) -> float:
+    values = [*jax.tree.leaves(recording.path.state), *recording.programs["reward"].out_avals]
     floats = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
-    return max(float(jnp.finfo(dtype).eps) for dtype in (float_dtype, *floats))
-
-
-def _trace_problem(recording: Recording) -> _Traced:
-    return _Traced(
-        leaves=len(recording.signature.shapes),
-        state=recording.path.state,
-        recording=recording,
-        noise=recording.signature.apply(
-            lambda problem: _describe_noise(path_as_recorded(problem, recording))
-        ),
-    )
+    return max(float(jnp.finfo(dtype).eps) for dtype in (recording.signature.float_dtype, *floats))
 
 
 def _describe_noise(path: OnePath) -> _Noise:
@@ -229,7 +202,6 @@ def _describe_noise(path: OnePath) -> _Noise:
     all_supplied = bool(draws.words) and not draws.needs_keys and set(law.roles) == {KEY}
     choices = 0 if table is None else table.size
     return _Noise(
-        leaves=len(jax.tree.leaves(path.noise)),
         own_words=law.words,
         choices=choices,
         outcomes=choices if isinstance(path.problem.noise, Choice) else 0,
@@ -239,69 +211,36 @@ def _describe_noise(path: OnePath) -> _Noise:
     )
 
 
-def _labelled(label: int, count: int = 1) -> list[Labels]:
-    """The labels of `count` inputs that all have the one `label`."""
-    return [frozenset({label})] * count
+def _labelled(label: int, tree: Tree) -> list[Labels]:
+    """The one `label` for each leaf of `tree`."""
+    return [frozenset({label})] * len(jax.tree.leaves(tree))
 
 
-def _leaf_labels(traced: _Traced) -> list[Labels]:
-    return [frozenset({index}) for index in range(traced.leaves)]
+def _leaf_labels(recording: Recording) -> list[Labels]:
+    return [frozenset({index}) for index in range(len(recording.signature.shapes))]
 
 
-class _FlowsWithinDate(NamedTuple):
-    """How the state, the noise and the date flow through one call of each function."""
-
-    step: Flow
-    reward: Flow
-    running: Flow
-    cancel: Flow
-    features: Flow
-
-
-def _flows_within_date(traced: _Traced) -> _FlowsWithinDate:
-    programs = traced.recording.programs
-    leaves = _leaf_labels(traced)
-    state = _labelled(_STATE, len(jax.tree.leaves(traced.state)))
-    noise = _labelled(_NOISE, traced.noise.leaves)
-    date = _labelled(_DATE)
-    return _FlowsWithinDate(
-        step=Flow(programs.step.jaxpr, leaves + state + noise + date),
-        reward=Flow(programs.reward.jaxpr, leaves + state + date),
-        running=Flow(programs.running.jaxpr, leaves + state + date),
-        cancel=Flow(programs.cancel.jaxpr, leaves + state + date),
-        features=Flow(programs.features.jaxpr, leaves + state + date),
-    )
+def _flows(
+    recording: Recording, names: list[str], state: list[Labels], date: Labels = NO_LABELS
+) -> dict[str, Flow]:
+    """Through one call of each of the functions with `names`."""
+    before = _leaf_labels(recording) + state
+    noise = {"step": _labelled(_NOISE, recording.path.noise)}
+    return {
+        name: Flow(recording.programs[name].jaxpr, [*before, *noise.get(name, ()), date])
+        for name in names
+    }
 
 
-class _FlowOverDates(NamedTuple):
-    """Where the leaves of the problem and the noise can arrive, after any number of steps."""
-
-    state: list[Labels]  # At each leaf of the state.
-    rewards: Labels  # At any payment.
-    jumps: Labels  # At an operation that can jump, anywhere on the way.
-
-
-def _flow_over_dates(traced: _Traced) -> _FlowOverDates:
-    programs = traced.recording.programs
-    leaves = _leaf_labels(traced)
-    noise = _labelled(_NOISE, traced.noise.leaves)
-    date = [NO_LABELS]
-
-    # Each step can bring a leaf of the state more labels. Take steps until none does.
-    init = Flow(programs.init.jaxpr, leaves)
+def _flows_over_dates(
+    recording: Recording, names: list[str]
+) -> tuple[list[Labels], dict[str, Flow]]:
+    """After any number of steps: the labels at each leaf of the state, and the flows from there."""
+    init = Flow(recording.programs["init"].jaxpr, _leaf_labels(recording))
     state = init.results
-    while True:
-        step = Flow(programs.step.jaxpr, leaves + state + noise + date)
+    while True:  # Each step can bring a leaf of the state more labels. Take steps until none does.
+        step = _flows(recording, ["step"], state)["step"]
         grown = [old | new for old, new in zip(state, step.results, strict=True)]
         if grown == state:
-            break
+            return state, {"init": init, **_flows(recording, names, state)}
         state = grown
-
-    reward = Flow(programs.reward.jaxpr, leaves + state + date)
-    running = Flow(programs.running.jaxpr, leaves + state + date)
-    cancel = Flow(programs.cancel.jaxpr, leaves + state + date)
-    return _FlowOverDates(
-        state=state,
-        rewards=NO_LABELS.union(*reward.results, *running.results, *cancel.results),
-        jumps=init.jumps | step.jumps | reward.jumps | running.jumps | cancel.jumps,
-    )

@@ -22,15 +22,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxos.aliases import Date, Tree
 from jaxos.problem import host
+from jaxos.problem.functions import FUNCTIONS, Function, functions_of
 from jaxos.problem.mending import mended
 from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Contract
 from jaxos.problem.switching import Multiple, Switching
-from jaxos.tracing.path import AnyProblem, rules_out_cancelling
+from jaxos.tracing.path import AnyProblem
 
-_OF_STATE = ("reward", "running", "cancel", "paid", "features")
 # The moments of one date, in the order in which a fault spreads.
-_FUNCTIONS = ("init", "step", "sample", *_OF_STATE)
+_MOMENTS = ("init", "step", "sample", *FUNCTIONS)
 # The moment before all others. With it, every fault is hidden.
 _BEFORE_ALL = -1
 _ON_FORBIDDING = " An infinite loss forbids a move, but no state may forbid every move from a mode."
@@ -93,8 +93,8 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
         )
     # If the result is spoiled with every fault hidden, or with none, no function is to blame.
     if 0 < first < len(moments):
-        date, function = divmod(moments[first], len(_FUNCTIONS))
-        name = _FUNCTIONS[function]
+        date, function = divmod(moments[first], len(_MOMENTS))
+        name = _MOMENTS[function]
         may_forbid = name == "reward" and _forbids_by_infinity(problem)
         raise Fault(name, None if steps is None else date, _ON_FORBIDDING if may_forbid else "")
     raise Diverged(
@@ -107,7 +107,7 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
 def _moment_of_laws(steps: int | None) -> int:
     """The moment after all others, at which bad chances and rates show. They have no date."""
     dates = 1 if steps is None else steps + 1
-    return dates * len(_FUNCTIONS)
+    return dates * len(_MOMENTS)
 
 
 def _forbids_by_infinity(problem: AnyProblem) -> bool:
@@ -146,9 +146,7 @@ class _Mask:
         """The problem with these functions."""
         given = self._given
         changes: dict[str, Any] = {
-            name: functools.partial(self._of_state, name)
-            for name in _OF_STATE
-            if getattr(given, name) is not None
+            row.name: functools.partial(self._of_state, row) for row in functions_of(given)
         }
         step: Callable[..., Tree] = self._step
         if isinstance(given.step, OracleStep):
@@ -159,7 +157,7 @@ class _Mask:
     def _shows(self, function: str, t: Int[Array, "..."] | int) -> Bool[Array, "..."]:
         """Whether a fault of `function` at date `t` comes no later than the moment."""
         date = 0 if self._given.steps is None else t
-        return date * len(_FUNCTIONS) + _FUNCTIONS.index(function) <= self._moment
+        return date * len(_MOMENTS) + _MOMENTS.index(function) <= self._moment
 
     def _init(self, params: Tree) -> Tree:
         init = self._given.init
@@ -168,9 +166,16 @@ class _Mask:
         # An infinity is no fault here, as a running maximum may start at -inf.
         return jax.tree.map(lambda leaf: _marked(leaf, jnp.isnan(leaf), shown), state)
 
-    def _step(self, state: Tree, noise: Tree, t: Date, params: Tree) -> Tree:
-        shown = self._shows("step", t) | _has_nan(state)
-        stepped = self._given.step(state, noise, t, params)
+    def _call(self, name: str, *arguments: Tree) -> tuple[Tree, Bool[Array, ""], Bool[Array, ""]]:
+        """What a function gives, whether its faults show, and whether a state has NaN already."""
+        named = dict(zip(self._given.ARGUMENTS[name].split(", "), arguments, strict=True))
+        shows = self._shows(name, named.get("t", self._given.steps or 0))
+        spoiled = _has_nan([value for key, value in named.items() if key.endswith("state")])
+        return getattr(self._given, name)(*arguments), shows, spoiled
+
+    def _step(self, *arguments: Tree) -> Tree:
+        stepped, shows, spoiled = self._call("step", *arguments)
+        shown = shows | spoiled
         return jax.tree.map(lambda leaf: _marked(leaf, ~jnp.isfinite(leaf), shown), stepped)
 
     def _sample(self, oracle: OracleStep, key: Array, path: Tree, t: Date, params: Tree) -> Tree:
@@ -183,17 +188,13 @@ class _Mask:
 
         return jax.tree.map(mark_rows, oracle.sample(key, path, t, params))
 
-    def _of_state(self, function: str, state: Tree, *others: Tree) -> Float[Array, "..."]:
-        """A reward or the features. With modes, those of a move come before `t` and `params`."""
-        *_, t, _ = others
-        result = jnp.asarray(getattr(self._given, function)(state, *others))
-        faulty = ~jnp.isfinite(result)
-        if function == "cancel":
-            faulty &= ~rules_out_cancelling(result, self._given.minimize)
-        shown = faulty & self._shows(function, t)
-        masked = jnp.where(shown | _has_nan(state), jnp.nan, 0.0)
-        if function != "reward" or not _forbids_by_infinity(self._given):
+    def _of_state(self, function: Function, *arguments: Tree) -> Float[Array, "..."]:
+        result, shows, spoiled = self._call(function.name, *arguments)
+        result = jnp.asarray(result)
+        faulty = ~jnp.isfinite(result) & ~function.rules_out(result, self._given.minimize)
+        masked = jnp.where((faulty & shows) | spoiled, jnp.nan, 0.0)
+        if function.name != "reward" or not _forbids_by_infinity(self._given):
             return masked
         # A forbidden move spoils the result only on the date at which it leaves no other.
         forbidding = jnp.inf if self._given.minimize else -jnp.inf
-        return jnp.where((result == forbidding) & self._shows(function, t), forbidding, masked)
+        return jnp.where((result == forbidding) & shows, forbidding, masked)

@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct, lax
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxos import checks
 from jaxos.aliases import Batch, Date, Tree
+from jaxos.problem.functions import FUNCTIONS
 from jaxos.problem.laws import law_of
 from jaxos.problem.mistakes import call_user, check_like, real_array
 from jaxos.problem.moves import Moves
@@ -34,11 +35,6 @@ DATE = ShapeDtypeStruct((), np.int32)
 def moves_if_any(problem: AnyProblem) -> Moves | None:
     """The moves between modes, or None for a problem with one stop."""
     return moves_of(problem) if isinstance(problem, Switching) else None
-
-
-def rules_out_cancelling(cancel: Array, minimize: bool) -> Bool[Array, "..."]:
-    """Where `cancel` is `inf`. For a cost, the formula suggests `-inf`, and that is taken too."""
-    return jnp.isinf(cancel) if minimize else cancel == jnp.inf
 
 
 def _call_for_scalar(
@@ -202,23 +198,14 @@ class OnePath:
         next_modes = labels[targets].ravel()
         return jax.vmap(of_move)(modes, next_modes).reshape(targets.shape)  # type: ignore[arg-type]
 
-    def running(self, state: Tree, t: Date) -> Shaped[Array, ""]:
-        """The reward for going on from date `t`."""
-        if self.problem.running is None:
-            return jnp.zeros(())
-        return _call_for_scalar("running", self.problem.running, state, t, self.params)
-
-    def cancel(self, state: Tree, t: Date) -> Shaped[Array, ""]:
-        """What the holder gets if the other side stops. It is infinite where that may not."""
-        if self.problem.cancel is None:
-            return jnp.full((), jnp.inf, float)
-        return _call_for_scalar("cancel", self.problem.cancel, state, t, self.params)
-
-    def paid(self, state: Tree, t: Date) -> Shaped[Array, ""]:
-        """The part of the reward that has changed hands by date `t`."""
-        if self.problem.paid is None:
-            return jnp.zeros(())
-        return _call_for_scalar("paid", self.problem.paid, state, t, self.params)
+    def __getattr__(self, name: str) -> Callable[[Tree, Date], Shaped[Array, ""]]:
+        """Any other of `FUNCTIONS`, such as `running(state, t)`. It gives a scalar."""
+        if name not in FUNCTIONS:
+            raise AttributeError(name)
+        function = getattr(self.problem, name, None)
+        if function is None:
+            return lambda state, t: jnp.full((), FUNCTIONS[name].absent, float)
+        return lambda state, t: _call_for_scalar(name, function, state, t, self.params)
 
     def discount(self) -> Float[Array, ""]:
         """The factor for one step."""
@@ -246,3 +233,8 @@ class OnePath:
                 f"features must return a 1-D array, but returned shape {features.shape}."
             )
         return features.reshape(-1).astype(float)
+
+
+def path_of(problem: AnyProblem) -> OnePath:
+    """The functions of `problem`, as they are now."""
+    return OnePath(problem)

@@ -9,6 +9,7 @@ A `Fit` outlives the call that made it. Its values belong to the functions as th
 keeps their recording.
 """
 
+import functools
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
@@ -21,11 +22,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.tree_util import PyTreeDef
 
 from jaxos import checks
-from jaxos.aliases import AnyArray, Date, Tree
+from jaxos.aliases import AnyArray, Tree
+from jaxos.problem.functions import functions_of
 from jaxos.tracing import primitives
 from jaxos.tracing.graphs import primitives_in
 from jaxos.tracing.jaxprs import dtype_of, shape_of
-from jaxos.tracing.path import DATE, AnyProblem, OnePath
+from jaxos.tracing.path import DATE, AnyProblem, OnePath, path_of
 
 _Result = TypeVar("_Result")
 
@@ -64,94 +66,81 @@ class Signature(NamedTuple):
         return results.pop()
 
 
-class Programs(NamedTuple):
-    """The user's functions, traced. Each takes the leaves of the problem, then its arguments."""
-
-    init: ClosedJaxpr
-    discount: ClosedJaxpr
-    noise: ClosedJaxpr  # The chances and rates that decide its law.
-    step: ClosedJaxpr  # Of the state, the noise and the date.
-    reward: ClosedJaxpr  # This and the rest are of the state and the date.
-    running: ClosedJaxpr
-    cancel: ClosedJaxpr
-    paid: ClosedJaxpr
-    features: ClosedJaxpr
-
-
-class _Function(NamedTuple):
-    """How to trace one of `Programs`."""
-
-    call: Callable[..., Tree]  # Of a `OnePath`, and then the arguments.
-    shapes: tuple[Tree, ...] = ()  # Of those arguments.
-
-
-def _functions(path: OnePath) -> dict[str, _Function]:
-    of_state = (path.state, DATE)
-    return {
-        "init": _Function(OnePath.init),
-        "discount": _Function(OnePath.discount),
-        "noise": _Function(lambda path: path.law.constants(path.params)),
-        "step": _Function(OnePath.step, (path.state, path.noise, DATE)),
-        "reward": _Function(OnePath.reward, of_state),
-        "running": _Function(OnePath.running, of_state),
-        "cancel": _Function(OnePath.cancel, of_state),
-        "paid": _Function(OnePath.paid, of_state),
-        "features": _Function(OnePath.features, of_state),
-    }
+def _function(path: OnePath, name: str) -> Callable[..., Tree]:
+    """`noise` stands for the chances and rates that decide its law."""
+    if name == "noise":
+        return functools.partial(path.law.constants, path.params)
+    function: Callable[..., Tree] = getattr(path, name)
+    return function
 
 
 class Recording:
-    """The functions of a problem with this `signature`, as they trace now."""
+    """The functions of a problem with this `signature`, as they trace now.
+
+    Attributes:
+        programs: By name. Each takes the leaves of the problem, and then its own arguments.
+    """
 
     def __init__(self, signature: Signature) -> None:
         self.signature = signature
         # Only the shapes are kept, as the leaves were tracers.
-        self.path = signature.apply(OnePath).with_problem(signature.problem(signature.shapes))
-        self._functions = _functions(self.path)
-        self.programs = Programs(**{name: self._trace(name) for name in self._functions})
-        for name, program in self.programs._asdict().items():
+        self.path = signature.apply(path_of).with_problem(signature.problem(signature.shapes))
+        self._arguments: dict[str, tuple[Tree, ...]] = {
+            "init": (),
+            "discount": (),
+            "noise": (),
+            "step": (self.path.state, self.path.noise, DATE),
+            **{row.name: (self.path.state, DATE) for row in functions_of(self.path.problem)},
+        }
+        self.programs = self._trace()
+        for name, program in self.programs.items():
             _refuse_mutation(name, program)
-        self.fingerprint = _fingerprint(*self.programs)
+        self.fingerprint = _fingerprint(self.programs)
 
-    def _trace(self, name: str) -> ClosedJaxpr:
-        function = self._functions[name]
-
-        # JAX remembers the trace of a function that it has seen. This one is new each time.
-        def call(leaves: tuple[Array, ...], *arguments: Tree) -> Tree:
+    def _trace(self) -> dict[str, ClosedJaxpr]:
+        def call(name: str, leaves: tuple[Array, ...], *arguments: Tree) -> Tree:
             path = self.path.with_problem(self.signature.problem(leaves))
-            return function.call(path, *arguments)
+            return _function(path, name)(*arguments)
 
-        return jax.make_jaxpr(call)(self.signature.shapes, *function.shapes)
+        # JAX remembers the trace of a function that it has seen. These are new each time.
+        return {
+            name: jax.make_jaxpr(functools.partial(call, name))(self.signature.shapes, *shapes)
+            for name, shapes in self._arguments.items()
+        }
 
     def refuse_impure(self) -> None:
         """Trace the functions again. They must give the same programs."""
-        again = Programs(**{name: self._trace(name) for name in self._functions})
-        if _fingerprint(*again) == self.fingerprint:
+        again = self._trace()
+        if _fingerprint(again) == self.fingerprint:
             return
-        for name, first, second in zip(Programs._fields, self.programs, again, strict=True):
-            if _fingerprint(first) != _fingerprint(second):
+        for name, program in self.programs.items():
+            if _fingerprint({name: program}) != _fingerprint({name: again[name]}):
                 raise ValueError(
                     f"{name} gave two different programs when traced twice. If it calls np.random "
                     "or random, one draw would be frozen into every path: take all randomness from "
                     "step's noise argument."
                 )
 
-    def replay(self, name: str, *arguments: Tree) -> list[Array]:
-        """The leaves of what the program `name` gives, for a problem and then its arguments."""
-        program = getattr(self.programs, name)
-        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(arguments))
+    def replay(self, name: str, *arguments: Tree) -> Tree:
+        """What the program `name` gives, for a problem and then its arguments."""
+        program = self.programs[name]
+        leaves = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(arguments))
+        if name not in ("init", "step"):
+            return jnp.asarray(*leaves)
+        return jax.tree.unflatten(jax.tree.structure(self.path.state), map(jnp.asarray, leaves))
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
         """A jaxpr cannot be pickled, so a pickled `Fit` has None here and calls the functions."""
         return type(None), ()
 
 
-def _fingerprint(*programs: ClosedJaxpr) -> str:
-    """A hash of what JAX lowers `programs` to, and of their constants.
+def _fingerprint(by_name: dict[str, ClosedJaxpr]) -> str:
+    """A hash of what JAX lowers some programs to, and of their names and constants.
 
     The text does not hold them all: JAX makes arguments of large ones. Those at the top are given
     as arguments here too, since an outer `jit` may be tracing them.
     """
+    programs = tuple(by_name.values())
 
     def run_all(constants: list[list[Array]], inputs: list[list[Array]]) -> list[list[Array]]:
         each = zip(programs, constants, inputs, strict=True)
@@ -164,7 +153,7 @@ def _fingerprint(*programs: ClosedJaxpr) -> str:
         [shapes(program.jaxpr.constvars) for program in programs],
         [shapes(program.jaxpr.invars) for program in programs],
     )
-    hasher = hashlib.sha256(lowered.as_text().encode())
+    hasher = hashlib.sha256(" ".join([*by_name, lowered.as_text()]).encode())
     for constant in _constants_in(programs):
         hasher.update(_content(constant))
     return hasher.hexdigest()
@@ -206,50 +195,13 @@ def _refuse_mutation(name: str, program: ClosedJaxpr) -> None:
         )
 
 
-class _RecordedPath(OnePath):
-    """The functions of `problem` as they were when `recording` was made."""
-
-    def __init__(self, recording: Recording, problem: AnyProblem) -> None:
-        vars(self).update(vars(recording.path.with_problem(problem)))
-        self.params = jax.tree.map(jnp.asarray, problem.params)
-        self._recording = recording
-
-    def _state_from(self, name: str, *arguments: Tree) -> Tree:
-        leaves = self._recording.replay(name, self.problem, *arguments)
-        return jax.tree.unflatten(jax.tree.structure(self.state), map(jnp.asarray, leaves))
-
-    def _array_from(self, name: str, *arguments: Tree) -> Array:
-        (result,) = self._recording.replay(name, self.problem, *arguments)
-        return jnp.asarray(result)
-
-    def init(self) -> Tree:
-        return self._state_from("init")
-
-    def step(self, state: Tree, noise: Tree, t: Date) -> Tree:
-        return self._state_from("step", state, noise, t)
-
-    def discount(self) -> Array:
-        return self._array_from("discount")
-
-    def reward(self, state: Tree, t: Date) -> Array:
-        return self._array_from("reward", state, t)
-
-    def running(self, state: Tree, t: Date) -> Array:
-        return self._array_from("running", state, t)
-
-    def cancel(self, state: Tree, t: Date) -> Array:
-        return self._array_from("cancel", state, t)
-
-    def paid(self, state: Tree, t: Date) -> Array:
-        return self._array_from("paid", state, t)
-
-    def features(self, state: Tree, t: Date) -> Array:
-        return self._array_from("features", state, t)
-
-
 def path_as_recorded(problem: AnyProblem, recording: Recording | None) -> OnePath:
     """The functions of `problem`, which mean what they did when `recording` was made."""
     # The signature differs under the library's own mesh, and with the functions of `faults`.
     if recording is None or recording.signature != Signature.of(problem):
-        return OnePath(problem)
-    return _RecordedPath(recording, problem)
+        return path_of(problem)
+    path = recording.path.with_problem(problem)
+    path.params = jax.tree.map(jnp.asarray, problem.params)
+    for name in recording.programs.keys() - {"noise"}:
+        setattr(path, name, functools.partial(recording.replay, name, problem))
+    return path

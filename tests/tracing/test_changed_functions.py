@@ -1,6 +1,5 @@
 """A function that reads something which has changed gives the new answer, through every cache."""
 
-import dataclasses
 import pickle
 import types
 
@@ -13,8 +12,7 @@ from known import KEY, SURE, compilations, holds, near, put_value
 import jaxos
 from jaxos import calls, models
 from jaxos.kinds.checking import check_problem
-from jaxos.tracing.path import OnePath
-from jaxos.tracing.recording import Programs
+from jaxos.problem.functions import FUNCTIONS
 
 MARKET = types.SimpleNamespace(strike=1.0)
 FEES = np.zeros(3, np.float32)
@@ -178,9 +176,10 @@ def test_a_changed_closure_cell_is_noticed_in_every_function(function):
     assert fingerprint(problem) == first
 
 
-def test_every_function_of_the_contract_is_recorded():
-    functions = {field.name for field in dataclasses.fields(jaxos.Problem)} & set(vars(OnePath))
-    assert functions <= set(Programs._fields)
+def test_one_function_in_two_roles_gives_two_fingerprints():
+    roles = [{name: put} for name in FUNCTIONS if name != "reward"]
+    found = {fingerprint(jaxos.Problem(0.0, draw, put, 2, **role)) for role in roles}
+    assert len(found) == len(roles)
 
 
 def test_a_state_of_another_shape_is_measured_again():
