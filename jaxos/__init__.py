@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxos.version import __version__
 
 if TYPE_CHECKING:
-    from jaxos import exact, guarantee, models, plot
+    from jaxos import exact, guarantee, methods, models, plot
     from jaxos.expansion.expanding import Expansion, expand
     from jaxos.fitting.result import Fit
     from jaxos.guarantee.certificate import Certificate, certify
@@ -80,6 +80,7 @@ __all__ = [
     "guarantee",
     "implied",
     "load",
+    "methods",
     "models",
     "multiple",
     "optimum",

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -142,6 +143,6 @@ jax.monitoring.register_event_duration_secs_listener(_listen)
 def spoiled(learned, seed=0):
     """`learned` with noise in its values, though not in a spline's knots or in the centres."""
     values, rng = learned._values, np.random.default_rng(seed)
-    table, part = values.table.copy(), slice(129, values.approximator.row_size)
+    table, part = values.table.copy(), slice(129, -math.prod(values.method.outputs))
     table[:, part] += 3 * (1 + table[:, part].std()) * rng.normal(size=table[:, part].shape)
     return dataclasses.replace(learned, _values=dataclasses.replace(values, table=table))

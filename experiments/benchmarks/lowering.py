@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import report
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+from jaxos.solver.search import Search
 
 import jaxos
 from jaxos.batching import chunks
@@ -19,7 +20,6 @@ from jaxos.fitting.schemes import Task
 from jaxos.kinds.checking import check_problem
 from jaxos.limits import ceil_div
 from jaxos.solver.confidence import Confidence
-from jaxos.solver.search import Search
 from jaxos.tracing.graphs import inner
 
 

@@ -12,6 +12,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Generator, Hashable, Iterable
+from concurrent import futures
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -79,6 +80,8 @@ class Runner:
         call_work: The operations that one call from the host should do.
         started: When the call began, by `time.monotonic`.
         timed: Whether there is a limit on the seconds.
+        seconds_compiling: Those spent within `compiling` so far.
+        shows_progress: Whether this process prints its progress.
     """
 
     def __init__(
@@ -97,7 +100,9 @@ class Runner:
         self.started = time.monotonic()
         self._seconds = math.inf if seconds is None else checks.limit("seconds", seconds)
         self.timed = self._seconds < math.inf
-        self._show_progress = checks.flag("progress", progress) and jax.process_index() == 0
+        self.seconds_compiling = 0.0
+        self._kept_back = 0.0
+        self.shows_progress = checks.flag("progress", progress) and jax.process_index() == 0
 
         self._devices = DeviceGroup(devices)
         self._compiler = Compiler(self._devices)
@@ -153,7 +158,6 @@ class Runner:
         total: int,
         cost: Cost,
         least: int = 0,
-        spare: float = 0,
         blocks: float = math.inf,
     ) -> tuple[int, Result]:
         """Do `total` units of work, and return the number done with their result.
@@ -164,7 +168,6 @@ class Runner:
             advance: Does the work. If memory runs out, it is called again with half the width.
             result: The result of no work.
             least: The units that are done even if time runs out.
-            spare: The seconds to leave for later stages. It ends early when no more are left.
             cost, blocks: The arguments of `width`.
         """
         stage = Stage(
@@ -173,11 +176,11 @@ class Runner:
             result,
             total,
             checkpoint=self.checkpoint,
-            show_progress=self._show_progress,
+            show_progress=self.shows_progress,
         )
 
         def out_of_time() -> bool:
-            return stage.done >= least and self.seconds_left() <= spare
+            return stage.done >= least and self.seconds_left() <= 0
 
         try:
             # One turn does all the work, unless memory runs out. The next then has half the width.
@@ -212,9 +215,35 @@ class Runner:
         return max(width // 2**self._times_out_of_memory, 1)
 
     def seconds_left(self) -> float:
+        """Compiling may take half of the limit. What it takes beyond that is not counted."""
         if not self.timed:
             return math.inf
-        return self.agreed(self._seconds - (time.monotonic() - self.started))
+        uncounted = max(self.seconds_compiling - self._seconds / 2, 0)
+        left = self._seconds + uncounted - (time.monotonic() - self.started)
+        return self.agreed(left - self._kept_back)
+
+    @contextlib.contextmanager
+    def sharing(self, parts: float) -> Generator[None, None, None]:
+        """Within it, only one of that many `parts` of the time is left. The rest is kept back."""
+        before = self._kept_back
+        if self.timed:
+            self._kept_back += max(self.seconds_left(), 0) * (1 - 1 / parts)
+        try:
+            yield
+        finally:
+            self._kept_back = before
+
+    @contextlib.contextmanager
+    def compiling(self) -> Generator[list[Compiling], None, None]:
+        """Gives a list for programs, waits for those that were added, and counts the time.
+
+        An error is left for the run itself, which tries a smaller batch if memory ran out.
+        """
+        started = time.monotonic()
+        programs: list[Compiling] = []
+        yield programs
+        futures.wait(programs)
+        self.seconds_compiling += time.monotonic() - started
 
     def agreed(self, value: float) -> float:
         """Process 0's `value`, so that a decision by the clock is the same in every process."""

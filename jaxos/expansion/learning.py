@@ -102,7 +102,7 @@ class Learning:
     @property
     def work(self) -> float:
         passes = sum(self._passes(index) for index in range(self._blank.depth))
-        descent = _UPDATE_WORK * UPDATES * MINIBATCH * self._network.dense.work
+        descent = _UPDATE_WORK * UPDATES * MINIBATCH * self._network.dense.work.value
         return self._paths * self._path_cost(passes).work + passes * descent
 
     @property

@@ -25,9 +25,9 @@ from jaxos.expansion.level_paths import LevelSampler, at_own_state
 from jaxos.expansion.levels import Level, first_level, increment_of, next_level, running_maximum
 from jaxos.expansion.series import Series
 from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.descent import Descent
-from jaxos.fitting.scaling import units
 from jaxos.kinds.reward_process import Paths
+from jaxos.methods.descent import Descent
+from jaxos.methods.scaling import units
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem

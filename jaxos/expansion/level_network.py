@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
-from jaxos.fitting.network import Network
+from jaxos.methods.method import having
+from jaxos.methods.network import Network
 from jaxos.tracing.checked import CheckedProblem
 
 # An embedding is a few learned numbers for each date, or for each pair of a date and an integer
@@ -56,12 +57,12 @@ class LevelNetwork:
 
     @staticmethod
     def of(problem: CheckedProblem, hidden: tuple[int, ...]) -> "LevelNetwork":
-        network = Network.for_problem(problem, hidden)
+        network = Network(hidden).for_problem(problem)
         embeddings = problem.steps + 1
         if _integer_leaves(problem.facts.state):
             embeddings = max(embeddings, _HASHED_EMBEDDINGS)
         return LevelNetwork(
-            dense=dataclasses.replace(network, inputs=network.inputs + _EXTRA_INPUTS),
+            dense=having(network, inputs=network.inputs + _EXTRA_INPUTS),
             steps=problem.steps,
             embeddings=embeddings,
         )
@@ -77,7 +78,7 @@ class LevelNetwork:
     def initial(self, key: KeyData) -> np.ndarray:
         """Random weights, and embeddings of zero."""
         weights = np.zeros(self.size, jnp.result_type(float))
-        weights[: self.dense.size] = self.dense.initial(np.random.default_rng(key))
+        weights[: self.dense.size] = self.dense.random_weights(np.random.default_rng(key))
         return weights
 
     def embedding_index(self, states: Tree, t: Date, batch: Batch) -> Int[Array, "*batch"]:

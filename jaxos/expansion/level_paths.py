@@ -30,10 +30,10 @@ from jaxos.expansion.levels import (
 )
 from jaxos.expansion.recursion import Recursion
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
-from jaxos.fitting.network import Network
 from jaxos.fitting.value_function import Inputs
 from jaxos.kinds.reward_process import Paths
 from jaxos.limits import Cost
+from jaxos.methods.network import Network
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.batched import stretch
@@ -77,7 +77,7 @@ class Observer:
 
     def __init__(self, dynamics: Dynamics, network: LevelNetwork) -> None:
         self._network = network
-        self._features = Inputs(dynamics, Network.for_problem(dynamics.problem))
+        self._features = Inputs(dynamics, Network().for_problem(dynamics.problem))
 
     def __call__(
         self, states: Tree, reward: Float[Array, "*batch"], z: Float[Array, "*batch"], t: Date
@@ -228,12 +228,14 @@ def level_cost(
     problem = levels.problem
     facts = problem.facts
     network = levels.network.dense
-    point_work = facts.path_work + facts.feature_work + depth * (network.work + _RECURSION_WORK)
+    point_work = (
+        facts.path_work + facts.feature_work + depth * (network.work.value + _RECURSION_WORK)
+    )
     date_work = points * point_work + facts.noise_work * math.sqrt(points)
     if control_variate is not None:
-        date_work += points * control_variate.values.approximator.work
+        date_work += points * control_variate.values.method.work.value
         date_work += control_variate.cost(problem, 1).work
-    cache_bytes = 8 * points * max(facts.widest, network.widest) + 40 * depth
+    cache_bytes = 8 * points * max(facts.widest, network.work.widest) + 40 * depth
     return Cost(
         work=(problem.steps + 1) * date_work, memory=4 * cache_bytes, cache_bytes=cache_bytes
     )

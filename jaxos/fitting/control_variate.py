@@ -16,17 +16,25 @@ from jaxtyping import Array, Float
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.walk import Backup
-from jaxos.limits import Cost
+from jaxos.limits import Cost, ceil_div
 from jaxos.sampling import sobol
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples, Integrand
 
+LEAST_INNER = 8
 _LARGEST_BLOCK = 16
 _NOISE_SHARE = 0.25  # A block is large enough once drawing its samples is this share of its work.
 # Each batch prepares the tables of all modes anew. With 400 modes, one that was small enough for
 # the cache spent half its time on that. So no more than this many numbers of a sample are counted.
 _WIDEST_WITH_MODES = 512
+
+
+def in_rounds(inner: int | None, most_points: int = POINTS) -> tuple[int, int]:
+    """The rounds, and the points in each, that hold at least `inner` samples."""
+    assert inner is not None
+    points = int(np.clip(2 ** (inner - 1).bit_length(), LEAST_INNER, most_points))
+    return min(ceil_div(inner, points), sobol.MAX_ROUNDS), points
 
 
 @jax.tree_util.register_dataclass
@@ -50,8 +58,12 @@ class ControlVariate:
 
         With `bounded`, their weights keep within `inner_samples.most_weight`.
         """
-        spherical = values.approximator.spherical_means and not bounded
-        return cls(values, InnerSamples.of(problem, rounds, points, spherical))
+        smooth = values.method.needs(problem).smooth and not bounded
+        return cls(values, InnerSamples.of(problem, rounds, points, smooth))
+
+    def with_static_rounds(self) -> Self:
+        """The driver traces the rounds on a CPU, but a pure call may be lowered for any device."""
+        return dataclasses.replace(self, samples=self.samples.with_static_rounds())
 
     def block(self, problem: CheckedProblem) -> int:
         """How many paths share their inner samples: a power of two, and no more than pays."""
@@ -62,7 +74,7 @@ class ControlVariate:
 
     def _work_per_sample(self, problem: CheckedProblem) -> float:
         facts = problem.facts
-        return facts.path_work + facts.feature_work + self.values.approximator.work
+        return facts.path_work + facts.feature_work + self.values.method.work.value
 
     def cost(self, problem: CheckedProblem, paths: int, rounds: int | None = None) -> Cost:
         """Of one date, for a block of `paths`. By default it has its own number of `rounds`."""
@@ -73,10 +85,10 @@ class ControlVariate:
         samples = in_one_round * mean_rounds + 2  # The path's own step counts as two.
         noise_work = self.samples.noise_work(problem)
         work = samples * (paths * self._work_per_sample(problem) + noise_work)
-        approximator = self.values.approximator
+        method = self.values.method
         bytes_per_number = 8 * paths * in_one_round
-        widest = max(facts.widest, approximator.widest)
-        in_cache = min(widest, _WIDEST_WITH_MODES) if approximator.outputs else widest
+        widest = max(facts.widest, method.work.widest)
+        in_cache = min(widest, _WIDEST_WITH_MODES) if method.outputs else widest
         return Cost(
             work=work, memory=4 * bytes_per_number * widest, cache_bytes=bytes_per_number * in_cache
         )
@@ -134,7 +146,7 @@ class FittedMartingale:
         def value(successors: Tree, batch: Batch) -> Array:
             return date(successors, self._dynamics.reward(successors, t, batch)).value
 
-        integrand = _on_one_axis(value) if self.function.values.approximator.outputs else value
+        integrand = _on_one_axis(value) if self.function.values.method.outputs else value
         mean = self.sampler.mean(integrand, keys, state, t, batch)
         if self._derivative_sampler is None:
             return mean

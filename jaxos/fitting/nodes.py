@@ -1,4 +1,4 @@
-"""Training states for an approximator that chooses its own, guided by a sample of paths."""
+"""Training states for a method that chooses its own, guided by a sample of paths."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Date, KeyData, Tree
-from jaxos.fitting.approximator import Approximator
-from jaxos.fitting.states import BLOCK, plain_paths, training_states
+from jaxos.fitting.states import plain_paths, training_states
 from jaxos.fitting.value_function import Inputs, ValueTable
 from jaxos.kinds.kind import Terminal
 from jaxos.kinds.registry import kind_of
+from jaxos.methods.method import packing
+from jaxos.methods.needs import BLOCK, Nodes
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.dynamics import Dynamics
@@ -25,7 +26,7 @@ _BLOCKS = 128  # Of paths. Every device follows the same ones.
 class Survey(NamedTuple):
     """What the paths show."""
 
-    values: ValueTable  # With each date's `layout` for its row.
+    values: ValueTable  # With each date's `layout` for its weights.
     first_path: Tree  # Its leaves are `[dates, *one_path]`.
     terminal: Terminal | None
 
@@ -43,12 +44,16 @@ def _fault(dynamics: Dynamics, state: Tree, t: Date, reward: Array) -> Float[Arr
 
 
 def survey(
-    dynamics: Dynamics, values: ValueTable, key: KeyData, drift_shift: Directions | None
+    dynamics: Dynamics,
+    nodes: Nodes,
+    values: ValueTable,
+    key: KeyData,
+    drift_shift: Directions | None,
 ) -> Survey:
     """With a `drift_shift`, the nodes also cover the states that importance sampling reaches."""
     kind = kind_of(dynamics.problem)
-    approximator = values.approximator
-    inputs = Inputs(dynamics, approximator)
+    flat = packing(values.method)
+    inputs = Inputs(dynamics, values.method)
     batch = (_BLOCKS, BLOCK)
     keys = streams.block_keys(streams.derive(key, "survey"), jnp.arange(_BLOCKS))
     states = training_states(dynamics, keys, drift_shift=drift_shift)
@@ -57,11 +62,11 @@ def survey(
         state = jax.tree.map(lambda leaf: leaf[t], states)
         reward = dynamics.reward(state, t, batch)
         # The inputs are 0 at date 0, but the nodes must be the state there.
-        row = approximator.layout(inputs(state, jnp.maximum(t, 1), reward))
+        row = flat.pack(nodes.layout(inputs(state, jnp.maximum(t, 1), reward)))
         return faults.carry_nan(jnp.nan_to_num(row), _fault(dynamics, state, t, reward))
 
     rows = lax.map(layout, jnp.arange(dynamics.steps + 1, dtype=jnp.int32))
-    table = jnp.pad(rows, ((0, 0), (0, values.table.shape[1] - approximator.row_size)))
+    table = jnp.pad(rows, ((0, 0), (0, values.table.shape[1] - flat.size)))
     last = jax.tree.map(lambda leaf: leaf[-1], states)
     rewards = kind.reward_feature(dynamics.reward(last, jnp.int32(dynamics.steps), batch))
     return Survey(
@@ -73,9 +78,15 @@ def survey(
     )
 
 
-def node_states(approximator: Approximator, found: Survey, index: Int[Array, "*batch"]) -> Tree:
+def node_states(nodes: Nodes, found: Survey, index: Int[Array, "*batch"]) -> Tree:
     """The nodes with these numbers at every date, shaped `[dates, *one_path, *batch]`."""
-    flat = jnp.minimum(index.reshape(-1), approximator.node_count - 1)
-    rows = jnp.asarray(found.values.table)[:, : approximator.row_size]
-    states = jax.vmap(approximator.node_states, in_axes=(0, 0, None))(rows, found.first_path, flat)
+    numbers = jnp.minimum(index.reshape(-1), nodes.size - 1)
+    flat = packing(found.values.method)
+
+    def at_one_date(row: Float[Array, " row_size"], like: Tree) -> Tree:
+        return nodes.states(flat.unpack(row), like, numbers)
+
+    states = jax.vmap(at_one_date)(
+        jnp.asarray(found.values.table)[:, : flat.size], found.first_path
+    )
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *index.shape), states)

@@ -18,17 +18,20 @@ from jaxtyping import Array, Float, Int
 from jaxos import limits
 from jaxos.aliases import AnyArray, Batch, KeyData, Tree
 from jaxos.batching.chunks import AXIS, device_index, from_all, on_every_device
-from jaxos.fitting import ladder, ties
-from jaxos.fitting.approximator import Regression
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
-from jaxos.fitting.descent import Descent, minibatch
 from jaxos.fitting.nodes import node_states, survey
-from jaxos.fitting.schemes import Task, scheme_for
-from jaxos.fitting.states import BLOCK, PLAIN, plain_paths, replace_unusable, training_states
-from jaxos.fitting.value_function import ValueTable
+from jaxos.fitting.schemes import Sampled, Task, scheme_for
+from jaxos.fitting.states import plain_paths, replace_unusable, training_states
+from jaxos.fitting.value_function import ValueAtDate, ValueTable
 from jaxos.kinds.kind import Terminal
 from jaxos.kinds.registry import kind_of
+from jaxos.methods import ladder
+from jaxos.methods.descent import Descent, minibatch
+from jaxos.methods.linear_algebra import product
+from jaxos.methods.method import Regression, packing
+from jaxos.methods.needs import BLOCK, PLAIN, Nodes
 from jaxos.sampling import streams
+from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.importance import Directions
@@ -45,7 +48,7 @@ _BatchedRows = Float[Array, "batches rows width BLOCK"]
 
 
 class FitInputs(NamedTuple):
-    """The traced arguments of the programs. None of them changes shape with the effort."""
+    """The traced arguments of the programs. None of them changes shape with the sizes."""
 
     problem: CheckedProblem
     control_variate: ControlVariate  # The values so far, and the inner samples for the targets.
@@ -72,7 +75,7 @@ class FitSizes(NamedTuple):
 
     `tasks` and `updates` are given on an accelerator, which would wait for the host to read a
     traced count. Otherwise they are None, and come from the span and the schedule, so that other
-    efforts compile nothing.
+    sizes compile nothing.
     """
 
     paths: int
@@ -111,16 +114,16 @@ def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, V
 
     The leaves of the states are shaped `[batches, dates, *one_path, width, BLOCK]`.
     """
-    if inputs.values.approximator.node_count:
-        return _at_nodes(inputs, sizes, devices)
+    needs = inputs.values.method.needs(inputs.problem)
+    if needs.nodes:
+        return _at_nodes(needs.nodes, inputs, sizes, devices)
     dynamics = Dynamics(inputs.problem)
     kind = kind_of(inputs.problem)
     values = inputs.values
-    exploration = values.approximator.exploration(inputs.problem)
 
     def one_batch(batch: Int[Array, ""]) -> tuple[Tree, Float[Array, "1 width BLOCK"]]:
         keys = streams.block_keys(inputs.key, sizes.blocks(batch, devices))
-        states = training_states(dynamics, keys, exploration, inputs.drift_shift)
+        states = training_states(dynamics, keys, needs.exploration, inputs.drift_shift)
         last = jax.tree.map(lambda leaf: leaf[-1], states)
         rewards = kind.reward_feature(dynamics.reward(last, jnp.int32(dynamics.steps), sizes.batch))
         return states, replace_unusable(jnp.isfinite(rewards), rewards)[None]
@@ -132,14 +135,15 @@ def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, V
     return states, _with_terminal(values, terminal)
 
 
-def _at_nodes(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, ValueTable]:
-    """`simulated` for an approximator that chooses its own states."""
-    approximator = inputs.values.approximator
-    found = survey(Dynamics(inputs.problem), inputs.values, inputs.key, inputs.drift_shift)
+def _at_nodes(
+    nodes: Nodes, inputs: FitInputs, sizes: FitSizes, devices: int
+) -> tuple[Tree, ValueTable]:
+    """`simulated` for a method that chooses its own states."""
+    found = survey(Dynamics(inputs.problem), nodes, inputs.values, inputs.key, inputs.drift_shift)
 
     def one_batch(batch: Int[Array, ""]) -> Tree:
         index = sizes.blocks(batch, devices)[:, None] * BLOCK + jnp.arange(BLOCK)[None]
-        return node_states(approximator, found, index)
+        return node_states(nodes, found, index)
 
     states = lax.map(one_batch, jnp.arange(sizes.batches(devices)))
     return states, _with_terminal(found.values, found.terminal)
@@ -163,20 +167,30 @@ def _without_outliers(rows: _BatchedRows, first_target: int, devices: int) -> _B
     return jax.vmap(replace_unusable)(usable, rows)
 
 
+def _hurdle(following: ValueAtDate, state: Tree, reward: Array) -> Float[Array, "*batch"]:
+    """The target below which the rule stops at the date before `following`. It is finite."""
+    dynamics = following.dynamics
+    t = following.t - 1
+    even = (reward - dynamics.running(state, t, reward.shape)) / dynamics.discount
+    may_stop = dynamics.allowed(t) & (reward > following.floor) & jnp.isfinite(even)
+    return jnp.where(may_stop, even - following.centre, jnp.finfo(even.dtype).min / 2)
+
+
 def _regress(
     inputs: FitInputs, dynamics: Dynamics, states: Tree, task: Task, sizes: FitSizes, devices: int
 ) -> Float[Array, " numbers"]:
     """The new line of the table for the date of `task`."""
-    approximator = inputs.values.approximator
-    scheme = scheme_for(inputs.problem, approximator)
+    method = inputs.values.method
+    scheme = scheme_for(inputs.problem, method)
+    nodes = scheme.needs.nodes
     martingale = FittedMartingale(dynamics, inputs.control_variate)
     t = jnp.asarray(task.t)
     following = martingale.function.at(t + 1)
-    checks_ties = approximator.waits_on_ties and kind_of(inputs.problem).expandable
+    has_hurdles = kind_of(inputs.problem).expandable
 
     def inputs_and_means(batch: Int[Array, ""]) -> Float[Array, "rows width BLOCK"]:
         blocks = sizes.blocks(batch, devices)
-        if approximator.node_count:  # Nodes share their inner samples, to get smooth targets.
+        if nodes:  # They share their inner samples, to get smooth targets.
             blocks = jnp.zeros_like(blocks)
         keys = streams.block_keys(inputs.key, blocks)
         state = jax.tree.map(lambda leaf: leaf[batch, t], states)
@@ -185,29 +199,39 @@ def _regress(
             martingale.function.inputs(state, t, reward),
             scheme.inner_means(martingale, following, keys, state, sizes.batch),
         ]
-        if checks_ties:
-            parts.append(ties.hurdle(following, state, reward))
+        if has_hurdles:
+            parts.append(_hurdle(following, state, reward))
         return jnp.concatenate([part.reshape(-1, *sizes.batch) for part in parts])
 
     rows = lax.map(inputs_and_means, jnp.arange(sizes.batches(devices)))
-    explores = approximator.exploration(inputs.problem) is not None
-    changed = explores or (inputs.drift_shift is not None and not approximator.node_count)
+    changed = not nodes and (bool(scheme.needs.exploration) or inputs.drift_shift is not None)
     if changed:
-        rows = _without_outliers(rows, approximator.inputs, devices)
-    ends = [approximator.inputs, approximator.inputs + math.prod(approximator.outputs)]
+        rows = _without_outliers(rows, method.inputs, devices)
+    ends = [method.inputs, method.inputs + math.prod(method.outputs)]
     x, targets, more = jnp.split(sizes.gathered(rows, devices), ends)
-    plain = plain_paths(sizes.paths, changed)
+    is_plain = plain_paths(sizes.paths, changed)
+    plain = jnp.asarray(is_plain / is_plain.sum(), float)
+    x = ladder.common(x)
+    targets = scheme.improved(Sampled(x, targets, more, plain), following)
+
+    weights = inputs.values.line(task.start).weights
+    if nodes:  # A node may be a state where the user's functions fail. `survey` finds true faults.
+        typical = jnp.nan_to_num(targets[:, nodes.middle(weights)], posinf=0, neginf=0)
+    else:
+        typical = faults.carry_nan(product(targets, plain), x.sum(axis=0).min())
+    offset = following.centre.reshape(-1)
+    centre = offset + typical
+    taken_off = centre - offset  # `centre` was rounded, so this is not quite `typical`.
     data = Regression(
-        inputs=ladder.common(x),
-        targets=targets,
-        offset=following.centre.reshape(-1),
-        plain=jnp.asarray(plain / plain.sum(), float),
-        hurdles=more[-1] if checks_ties else None,
+        inputs=x,
+        targets=targets - taken_off[:, None],
+        centre=centre,
+        plain=plain,
+        descent=sizes.descent(inputs.problem, task),
+        hurdles=more[-1] - taken_off if has_hurdles else None,
         steps=dynamics.steps,
     )
-    data = scheme.improved(data, more, following)
-    start = inputs.values.row(task.start).row
-    return jnp.concatenate(approximator.regress(data, start, sizes.descent(inputs.problem, task)))
+    return jnp.concatenate([packing(method).pack(method.regress(weights, data)), centre])
 
 
 def fitted(

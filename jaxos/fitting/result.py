@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from jaxos import calls, checks
 from jaxos.aliases import AnyArray, Tree
-from jaxos.fitting import state_summary
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.rule import FittedRule, Integers
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Choice
+from jaxos.methods import state_summary
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS
 
@@ -79,7 +79,9 @@ class Fit:
         return rule_inside(self).ask(state, t, mode).continuation
 
     def __repr__(self) -> str:
-        return f"Fit(steps={self._problem.given.steps}, {self._values.approximator})"
+        name, _, shape = repr(self._values.method).removesuffix(")").partition("(")
+        parts = [f"steps={self._problem.given.steps}", name.lower(), shape]
+        return f"Fit({', '.join(filter(None, parts))})"
 
 
 def _check_counts(name: str, counts: Integers | None, least: int, most: float) -> None:

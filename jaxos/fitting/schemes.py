@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxos import limits
 from jaxos.aliases import Batch, Date, KeyData, Tree
-from jaxos.fitting.approximator import Approximator, Effort, Regression
 from jaxos.fitting.control_variate import FittedMartingale
-from jaxos.fitting.linear_algebra import RIDGE, product
 from jaxos.fitting.value_function import ValueAtDate, ValueTable
 from jaxos.kinds.infinite_horizon import BURN_IN
 from jaxos.kinds.registry import kind_of
+from jaxos.methods.linear_algebra import RIDGE, product
+from jaxos.methods.method import Method
+from jaxos.methods.needs import Basis
 from jaxos.tracing.checked import CheckedProblem
 
 _EXTRA_DECAY = 1.5  # The extra updates fall as this power of the distance from the last date.
@@ -35,18 +36,28 @@ class Task(NamedTuple):
     updates: Int[Array, ""] | int
 
 
+class Sampled(NamedTuple):
+    """What the training states of one date give. The targets leave out the next date's centre."""
+
+    inputs: Float[Array, "inputs paths"]
+    targets: Float[Array, "outputs paths"]
+    more: Float[Array, "rows paths"]
+    plain: Float[Array, " paths"]  # As in `Regression`.
+
+
 class Scheme(abc.ABC):
-    """How to fit `approximator` to `problem`."""
+    """How to fit `method` to `problem`."""
 
     cache_share: float
     """The share of a block's bytes that counts against the cache, when batches are sized."""
 
-    def __init__(self, problem: CheckedProblem, approximator: Approximator) -> None:
+    def __init__(self, problem: CheckedProblem, method: Method) -> None:
         self.problem = problem
-        self.approximator = approximator
+        self.method = method
+        self.needs = method.needs(problem)
 
     @abc.abstractmethod
-    def schedule(self, effort: Effort, fresh: bool, fixed_loops: bool) -> list[Task]:
+    def schedule(self, updates: int, fresh: bool, fixed_loops: bool) -> list[Task]:
         """The regressions in turn. A `fresh` fit has no earlier weights to go on from.
 
         With `fixed_loops`, they all take the same number of updates.
@@ -63,9 +74,9 @@ class Scheme(abc.ABC):
         """For each state, the mean of the value at the `following` date, and then any more rows."""
         return martingale.expected(keys, state, following.t, batch)
 
-    def improved(self, data: Regression, more: Array, following: ValueAtDate) -> Regression:
-        """`data` with better targets, made with the `more` rows that `inner_means` gave."""
-        return data
+    def improved(self, data: Sampled, following: ValueAtDate) -> Float[Array, "outputs paths"]:
+        """The targets, made better with the `more` rows that `inner_means` gave."""
+        return data.targets
 
     @abc.abstractmethod
     def tasks_per_call(self, tasks: int, affordable: int) -> int:
@@ -92,25 +103,25 @@ class BackwardInduction(Scheme):
     # The bounds give each core its own batch. Here cores split one, which pays only if it is large.
     cache_share = 1 / 8
 
-    def schedule(self, effort: Effort, fresh: bool, fixed_loops: bool) -> list[Task]:
+    def schedule(self, updates: int, fresh: bool, fixed_loops: bool) -> list[Task]:
         steps = self.problem.steps
         # The first dates to be fitted start from random weights and lie near the reward's kinks.
-        extra = 0
-        if fresh and effort.updates:
-            extra = self.approximator.extra_updates(self.problem, effort)
+        extra = self.needs.extra_updates if fresh and updates else 0
         tasks = []
         for t in reversed(range(steps)):
-            start = t + 1 if fresh and self.approximator.carries_weights_over else t
-            updates = int(effort.updates + extra / (steps - t) ** _EXTRA_DECAY)
+            start = (
+                t + 1 if fresh and not self.needs.nodes else t
+            )  # Nodes have their date's layout.
+            wanted = int(updates + extra / (steps - t) ** _EXTRA_DECAY)
             if t == 0:  # There is only one state to learn from.
-                updates = 0
+                wanted = 0
             if not fixed_loops:
-                tasks.append(Task(t, start, updates))
+                tasks.append(Task(t, start, wanted))
                 continue
             # Every loop then has the same length, so more updates take more regressions.
-            repeats = max(math.floor(updates / max(effort.updates, 1) + 0.5), 1)
-            tasks.append(Task(t, start, effort.updates))
-            tasks += [Task(t, t, effort.updates)] * (repeats - 1)
+            repeats = max(math.floor(wanted / max(updates, 1) + 0.5), 1)
+            tasks.append(Task(t, start, updates))
+            tasks += [Task(t, t, updates)] * (repeats - 1)
         return tasks
 
     def tasks_per_call(self, tasks: int, affordable: int) -> int:
@@ -127,8 +138,13 @@ class PolicyIteration(Scheme):
 
     cache_share = 1
 
-    def schedule(self, effort: Effort, fresh: bool, fixed_loops: bool) -> list[Task]:
-        return [Task(t=0, start=0, updates=effort.updates)] * self.approximator.policy_iterations
+    @property
+    def _basis(self) -> Basis:
+        assert self.needs.basis is not None
+        return self.needs.basis
+
+    def schedule(self, updates: int, fresh: bool, fixed_loops: bool) -> list[Task]:
+        return [Task(t=0, start=0, updates=updates)] * self._basis.iterations
 
     def inner_means(
         self,
@@ -146,32 +162,33 @@ class PolicyIteration(Scheme):
             reward = dynamics.reward(successors, t, batch)
             backup = following(successors, reward)
             inputs = martingale.function.inputs(successors, t, reward)
-            basis = self.approximator.basis(following.row, inputs).reshape(-1, *batch)
+            basis = self._basis.at(following.weights, inputs).reshape(-1, *batch)
             ends = kind_of(self.problem).ends(backup.choice)
             onward_basis = jnp.where(ends[None], 0, dynamics.discount * basis)
             return jnp.concatenate([backup.value[None], onward_basis])
 
         return martingale.sampler.mean(value_and_basis, keys, state, t, batch)
 
-    def improved(
-        self, data: Regression, more: Float[Array, "terms paths"], following: ValueAtDate
-    ) -> Regression:
+    def improved(self, data: Sampled, following: ValueAtDate) -> Float[Array, "outputs paths"]:
         """The targets as they will be once the present rule has been followed for ever.
 
         A change of the coefficients moves the fit by `basis` times it, and the targets by `more`
         times it. The change at which they agree again is the solution of a linear system.
         """
         (targets,) = data.targets
-        basis = self.approximator.basis(following.row, data.inputs)
-        residuals = targets - self.approximator.function(following.row)(data.inputs)
-        weighted = basis * self.approximator.path_weights(basis, targets, data.plain)[None]
+        more = data.more
+        basis = self._basis.at(following.weights, data.inputs)
+        residuals = targets - self.method.function(following.weights)(data.inputs)
+        weighted = basis
+        if weigh := self._basis.path_weights:
+            weighted = basis * weigh(basis, targets, data.plain)[None]
         gain = lax.rsqrt(jnp.maximum((weighted * basis).sum(axis=1), 1e-30))[:, None]
         system = product(gain * weighted, (gain * (basis - more)).T)
         system += 10 * RIDGE * jnp.eye(len(basis))
         change = jnp.linalg.solve(system, product(gain * weighted, residuals))
         # Where the system is singular, this round is a plain regression.
         targets += jnp.nan_to_num(product(change, gain * more), posinf=0, neginf=0)
-        return data._replace(targets=targets[None])
+        return targets[None]
 
     def tasks_per_call(self, tasks: int, affordable: int) -> int:
         return _ITERATIONS_PER_CALL
@@ -181,7 +198,7 @@ class PolicyIteration(Scheme):
 
     @property
     def inner_work_factor(self) -> float:
-        return 1 + self.approximator.terms / _TERMS_PER_VALUE
+        return 1 + self._basis.terms / _TERMS_PER_VALUE
 
     @property
     def simulation_work(self) -> float:
@@ -198,8 +215,8 @@ class ValueIteration(Scheme):
     def _lifetime(self) -> int:
         return math.ceil(kind_of(self.problem).mean_dates)
 
-    def schedule(self, effort: Effort, fresh: bool, fixed_loops: bool) -> list[Task]:
-        return [Task(t=0, start=0, updates=effort.updates)] * (_MOST_LIFETIMES * self._lifetime)
+    def schedule(self, updates: int, fresh: bool, fixed_loops: bool) -> list[Task]:
+        return [Task(t=0, start=0, updates=updates)] * (_MOST_LIFETIMES * self._lifetime)
 
     def tasks_per_call(self, tasks: int, affordable: int) -> int:
         return self._lifetime
@@ -208,11 +225,11 @@ class ValueIteration(Scheme):
         return math.isclose(after.first_centre, before.first_centre, rel_tol=_SETTLED_IN_LIFETIME)
 
 
-def scheme_for(problem: CheckedProblem, approximator: Approximator) -> Scheme:
+def scheme_for(problem: CheckedProblem, method: Method) -> Scheme:
     if not kind_of(problem).stationary:
-        return BackwardInduction(problem, approximator)
-    scheme = PolicyIteration if approximator.has_basis else ValueIteration
-    return scheme(problem, approximator)
+        return BackwardInduction(problem, method)
+    scheme = PolicyIteration if method.needs(problem).basis else ValueIteration
+    return scheme(problem, method)
 
 
 def as_array(schedule: list[Task]) -> Int[np.ndarray, "tasks 3"]:

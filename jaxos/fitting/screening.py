@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Date, KeyData, Tree
-from jaxos.fitting.approximator import Approximator
-from jaxos.fitting.states import BLOCK
 from jaxos.fitting.value_function import Inputs
 from jaxos.limits import ceil_div
+from jaxos.methods.method import Method
+from jaxos.methods.needs import BLOCK
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
@@ -24,20 +24,20 @@ from jaxos.tracing.dynamics import Dynamics
 _PATHS = 1024
 
 
-def screen(problem: CheckedProblem, approximator: Approximator, key: KeyData, width: int) -> None:
+def screen(problem: CheckedProblem, method: Method, key: KeyData, width: int) -> None:
     """Raise the error for the first fault on some plain paths, `width` blocks at a time."""
     key = streams.derive(key, "screening")
-    run = functools.partial(_nan_after_fault, key=key, approximator=approximator, width=width)
+    run = functools.partial(_nan_after_fault, key=key, method=method, width=width)
     if not faults.all_finite(run(problem)):
         faults.explain(problem, run)
 
 
-@functools.partial(jax.jit, static_argnames=("approximator", "width"))
+@functools.partial(jax.jit, static_argnames=("method", "width"))
 def _nan_after_fault(
-    problem: CheckedProblem, key: KeyData, approximator: Approximator, width: int
+    problem: CheckedProblem, key: KeyData, method: Method, width: int
 ) -> Float[Array, ""]:
     dynamics = Dynamics(problem)
-    inputs = Inputs(dynamics, approximator)
+    inputs = Inputs(dynamics, method)
     batch = (width, BLOCK)
 
     def one_date(keys: KeyData, state: Tree, t: Date) -> tuple[Tree, Bool[Array, ""]]:

@@ -10,14 +10,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import Date, KeyData, Tree
-from jaxos.fitting.approximator import Exploration
 from jaxos.kinds.registry import kind_of
+from jaxos.methods.needs import BLOCK, PLAIN, Exploration
 from jaxos.problem.laws import COUNT
 from jaxos.tracing.dynamics import Dynamics, select_paths
 from jaxos.tracing.importance import Directions, NoiseShifter, draw_shifts
 
-BLOCK = 16  # The training paths that share their inner samples.
-PLAIN = 4  # The first paths of each block, whose noise is left as it is.
 # With wider noise behind a count, paths jump so often that they take a spline's knots far away. On
 # Merton's put that made the gap ten times as large.
 _WIDEST_FOR_COUNTS = 1.4

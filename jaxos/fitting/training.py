@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Callable, Generator, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,23 +17,23 @@ from jaxos.batching.compiling import ANY_KEY, ANY_SPAN, Compiling
 from jaxos.batching.devices import batch_width
 from jaxos.batching.runner import Runner
 from jaxos.batching.threads import in_background
-from jaxos.fitting.approximator import Approximator, Effort
-from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.effort import footprint
+from jaxos.fitting.control_variate import ControlVariate, in_rounds
 from jaxos.fitting.programs import ACROSS_DEVICES, FitInputs, FitSizes, fit_dates, simulate_states
 from jaxos.fitting.schemes import Task, as_array, scheme_for
 from jaxos.fitting.screening import screen
-from jaxos.fitting.states import BLOCK
+from jaxos.fitting.sizing import footprint
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
+from jaxos.methods.descent import minibatch
+from jaxos.methods.method import Method, first_weights, having, packing, shape_of
+from jaxos.methods.needs import BLOCK
+from jaxos.methods.own import has_user_code, probe
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.importance import Directions
 
-if TYPE_CHECKING:
-    import optax
-
 _SLOWER_THAN_BOUNDS = 1.6  # For the same operations: the bounds make better use of a CPU's cores.
+_UPDATE_OVERHEAD = 3e5  # The operations in an update, beside those for its paths.
 _LONGER_CALLS = 10  # One call of a fit does this many times the work of a chunk of the bounds.
 _LEAST_BATCHES = 8  # On a CPU, so that one width serves up to this many devices.
 # A fit of more work than this, about 10 s on two cores, is screened for faults first. A shorter one
@@ -52,10 +51,10 @@ class _Programs(NamedTuple):
 
 
 class Training:
-    """One fit of a checked problem.
+    """One fit of a checked problem, by a `method` that has all its sizes.
 
     Args:
-        earlier: Values of the same architecture. Each date starts from its weights there.
+        earlier: If these values have the method's shape, each date starts from its weights there.
         drift_shift: That of importance sampling, if the training paths should have it.
         fixed_loops: Whether no loop may have a traced length. That holds on any accelerator.
     """
@@ -63,47 +62,47 @@ class Training:
     def __init__(
         self,
         problem: CheckedProblem,
-        approximator: Approximator,
-        effort: Effort,
-        optimizer: "optax.GradientTransformation | None" = None,
+        method: Method,
         earlier: ValueTable | None = None,
         drift_shift: Directions | None = None,
         fixed_loops: bool = False,
     ) -> None:
         self._problem = problem
-        self.approximator = approximator
-        self._effort = effort
-        self._optimizer = optimizer
-        self._earlier = earlier
+        self.method = method
+        assert method.paths is not None and method.updates is not None
+        self._paths = method.paths
+        self._updates = method.updates
+        self._earlier = earlier if earlier and earlier.method == shape_of(method) else None
         self._drift_shift = drift_shift
-        self._scheme = scheme_for(problem, approximator)
+        self._scheme = scheme_for(problem, method)
         self._fixed_loops = fixed_loops or problem.for_accelerator
-        blank = self._control_variate(ValueTable.blank(approximator, 0))
+        blank = self._control_variate(ValueTable.blank(method, 0))
         block = blank.cost(problem, BLOCK)
         self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
 
     @functools.cached_property
     def _schedule(self) -> list[Task]:
         """It has an entry for each date, so it is not built for a fit that `check` refuses."""
-        return self._scheme.schedule(self._effort, self._earlier is None, self._fixed_loops)
+        return self._scheme.schedule(self._updates, self._earlier is None, self._fixed_loops)
 
     def _control_variate(self, values: ValueTable) -> ControlVariate:
-        usual = ControlVariate.of(self._problem, values, self._effort.rounds, self._effort.points)
+        usual = ControlVariate.of(self._problem, values, *in_rounds(self.method.inner))
         return dataclasses.replace(usual, samples=usual.samples.for_fitting())
 
     @property
     def work(self) -> float:
         """In the units of the bounds."""
-        approximator = self.approximator
+        work = self.method.work
         inner_means = self.block.work / BLOCK * self._scheme.inner_work_factor
-        per_task = inner_means + approximator.regression_work + approximator.work
+        per_task = inner_means + work.regression + work.value
         per_path = len(self._schedule) * per_task + self._scheme.simulation_work
-        per_update = approximator.update_work(self._problem, self._effort.paths)
+        paths_in_update = minibatch(self._problem) if work.minibatched else self._paths
         updates = sum(int(task.updates) for task in self._schedule)
-        return _SLOWER_THAN_BOUNDS * self._effort.paths * per_path + updates * per_update
+        of_updates = updates * (paths_in_update * work.update + _UPDATE_OVERHEAD)
+        return _SLOWER_THAN_BOUNDS * self._paths * per_path + of_updates
 
     def memory(self, devices: int) -> float:
-        return footprint(self._problem, self.approximator, self._effort.paths, devices)
+        return footprint(self._problem, self.method, devices)
 
     def check(self, runner: Runner, max_work: float) -> None:
         """Refuse a fit that is past the limits, before anything is compiled."""
@@ -130,15 +129,15 @@ class Training:
         return self._sizes(width, devices=1, tasks=len(self._schedule))
 
     def _sizes(self, width: int, devices: int, tasks: int) -> FitSizes:
-        paths = self._effort.paths
+        paths = self._paths
         least_batches = devices if self._problem.for_accelerator else _LEAST_BATCHES
         widest = max(paths // (BLOCK * least_batches), 1)
         fixed = self._fixed_loops
-        updates = self._effort.updates
+        updates = self._updates
         return FitSizes(
             paths=paths,
             width=min(width, widest),
-            optimizer=self._optimizer,
+            optimizer=getattr(self.method, "optimizer", None),
             tasks=tasks if fixed else None,
             updates=updates if fixed or updates == 0 else None,
         )
@@ -147,9 +146,10 @@ class Training:
         """The traced arguments of the programs, before the first regression."""
         values = self._earlier
         if values is None:
-            values = ValueTable.blank(self.approximator, self._problem.steps)
+            values = ValueTable.blank(self.method, self._problem.steps)
             table = np.array(values.table)
-            table[-1, : self.approximator.row_size] = self.approximator.initial_row(key)
+            flat = packing(values.method)
+            table[-1, : flat.size] = flat.pack(first_weights(values.method, key))
             values = dataclasses.replace(values, table=table)
         return FitInputs(
             problem=self._problem,
@@ -181,36 +181,36 @@ class Training:
     def run(
         self, runner: Runner, key: KeyData, meanwhile: Callable[[], object] = lambda: None
     ) -> ValueTable:
-        """The fitted values. The host calls `meanwhile` as the devices work on the first dates.
-
-        A fit takes at most half of the time that is left. Dates that it misses copy a later one.
-        """
+        """The whole fit, whatever the clock says. The host calls `meanwhile` as devices start."""
         inputs = self.inputs(key)
         # Only the first fit of a call asks. Once it has finished, it has visited every date.
         calls.once_per_call(
             ("screening", self._problem.facts),
             functools.partial(self._screen, runner, key, _SCREENED_BEFORE),
         )
-        seconds = runner.seconds_left()
-        done, values = runner.stage(
+        _, values = runner.stage(
             "fit",
-            (self._problem, inputs.values, self._effort.identity, key, self._drift_shift),
+            (self._problem, inputs.values, self.identity(runner), key, self._drift_shift),
             functools.partial(self._advance, runner, inputs, meanwhile),
             inputs.values,
             total=len(self._schedule),
             cost=self.block,
-            least=1,
-            spare=seconds / 2 if math.isfinite(seconds) else 0,
+            least=len(self._schedule),
         )
-        earliest_fitted = self._schedule[done - 1].t
-        rows = np.maximum(np.arange(self._problem.steps + 1), earliest_fitted)
-        return dataclasses.replace(values, table=values.table[rows])
+        return values
+
+    def identity(self, runner: Runner) -> list[str]:
+        """What a checkpoint tells methods apart by. It cannot see into a user's own code."""
+        identity = [repr(having(self.method, bounds_inner=None))]
+        if runner.checkpoint and has_user_code(self.method):
+            identity.append(np.array2string(probe(shape_of(self.method)), precision=3))
+        return identity
 
     def _screen(self, runner: Runner, key: KeyData, least_work: float) -> None:
         """Look for a fault, if the fit has `least_work`. A stationary one meets any at once."""
         is_long = self.work > limits.usual(least_work, self._problem.platform)
         if is_long and not kind_of(self._problem).stationary:
-            screen(self._problem, self.approximator, key, self.sizes(runner).width)
+            screen(self._problem, shape_of(self.method), key, self.sizes(runner).width)
 
     def _advance(
         self,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,19 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import AnyArray, Date, Tree
-from jaxos.fitting.approximator import Approximator, Fitted
 from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Backup
+from jaxos.methods.method import Method, packing, shape_of
 from jaxos.tracing.batched import Batched
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.path import DATE
+
+
+class Line(NamedTuple):
+    """One date of a table. It predicts `centre + method.function(weights)(inputs)`."""
+
+    weights: Tree
+    centre: Float[Array, "*outputs"]
 
 
 @jax.tree_util.register_dataclass
@@ -26,27 +33,28 @@ class ValueTable:
     """For each date, the fitted mean of the next date's value, in the rewards that are maximised.
 
     Attributes:
-        table: For each date, the approximator's row and then the centre of each output. One array
-            keeps the compiled programs small.
+        table: For each date, the method's packed weights and then the centre of each output.
         floor: The least reward at the last date, where many paths get exactly that. Else -inf.
         limits: The range that continuation values are clipped to.
+        method: Without its sizes, so that fits of any size share their compiled programs.
     """
 
     table: Float[AnyArray, "dates numbers"]
     floor: Float[AnyArray, ""]
     limits: Float[AnyArray, "2"]
-    approximator: Approximator = dataclasses.field(metadata={"static": True})
+    method: Method = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def blank(cls, approximator: Approximator, steps: int) -> Self:
+    def blank(cls, method: Method, steps: int) -> Self:
         """The value function that is 0 everywhere."""
         dtype = jnp.result_type(float)
-        numbers = approximator.row_size + math.prod(approximator.outputs)
+        method = shape_of(method)
+        numbers = packing(method).size + math.prod(method.outputs)
         return cls(
             table=np.zeros((steps + 1, numbers), dtype),
             floor=np.array(-np.inf, dtype),
             limits=np.array([-np.inf, np.inf], dtype),
-            approximator=approximator,
+            method=method,
         )
 
     @property
@@ -54,28 +62,30 @@ class ValueTable:
         """The centre of the last output at date 0. For one stop, it is near the optimal value."""
         return self.table[0, -1]
 
-    def row(self, t: Date | int) -> Fitted:
-        """The approximator's row for date `t`, and the centre that its outputs leave out."""
-        outputs = self.approximator.outputs
+    def line(self, t: Date | int) -> Line:
+        outputs = self.method.outputs
+        flat = packing(self.method)
         numbers = lax.dynamic_index_in_dim(
             self.table, t, keepdims=False, allow_negative_indices=False
         )
-        row, centre = lax.split(numbers, (self.approximator.row_size, math.prod(outputs)))
-        return Fitted(row, centre.reshape(outputs))
+        row, centre = lax.split(numbers, (flat.size, math.prod(outputs)))
+        return Line(flat.unpack(row), centre.reshape(outputs))
 
 
 class Inputs:
-    """What `approximator` reads of states. Make it inside a traced function, outside its loops."""
+    """What `method` reads of states. Make it inside a traced function, outside its loops."""
 
-    def __init__(self, dynamics: Dynamics, approximator: Approximator) -> None:
+    def __init__(self, dynamics: Dynamics, method: Method) -> None:
         self._kind = kind_of(dynamics.problem)
-        self._approximator = approximator
-        observe = functools.partial(approximator.observe, dynamics.path)
-        self._observe = Batched(observe, dynamics.path.state, DATE, stacks=True)
+        read = functools.partial(method.read, dynamics.path)
+        self._read = Batched(read, dynamics.path.state, DATE, 0.0, stacks=True)
 
     def __call__(self, state: Tree, t: Date, reward: Array) -> Float[Array, "inputs paths"]:
-        observed = self._observe(state, t)
-        rows = self._approximator.input_rows(observed, self._kind.reward_feature(reward))
+        feature = self._kind.reward_feature(reward)
+        parts = jax.tree.leaves(self._read(state, t, feature))
+        rows = jnp.concatenate(
+            [part.reshape(part.size // feature.size, feature.size) for part in parts], dtype=float
+        )
         if self._kind.stationary:
             return rows
         # All paths are alike at date 0, and their state may be infinite, as a running maximum is.
@@ -88,7 +98,7 @@ class ValueFunction:
     def __init__(self, dynamics: Dynamics, values: ValueTable) -> None:
         self.dynamics = dynamics
         self.values = values
-        self.inputs = Inputs(dynamics, values.approximator)
+        self.inputs = Inputs(dynamics, values.method)
 
     def at(self, t: Date) -> "ValueAtDate":
         return ValueAtDate(self, t)
@@ -105,11 +115,19 @@ class ValueAtDate:
         self.t = t
         self.floor = values.floor
         self.limits = values.limits
-        self.row, self.centre = values.row(0 if self._kind.stationary else t)
-        self._predict = values.approximator.function(self.row)
+        self.weights, self.centre = values.line(0 if self._kind.stationary else t)
+        self._predict = values.method.function(self.weights)
 
     def predict(self, state: Tree, reward: Array) -> Float[Array, "*outputs paths"]:
-        return self._predict(self._inputs(state, self.t, reward))
+        inputs = self._inputs(state, self.t, reward)
+        values = self._predict(inputs)
+        wanted = (*self.centre.shape, inputs.shape[1])
+        if values.size != math.prod(wanted):
+            raise TypeError(
+                f"A method's function must give the shape {wanted}, which is [*outputs, paths], "
+                f"but gave {values.shape}."
+            )
+        return values
 
     def continuation(self, state: Tree, reward: Array) -> Array:
         """The value of going on, less `centre`."""

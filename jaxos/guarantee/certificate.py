@@ -11,21 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxos import checks, limits
+from jaxos import checks
 from jaxos.aliases import Key
 from jaxos.batching.devices import Devices
 from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, rounding
-from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.result import Fit, FittedPolicy, check_fit
-from jaxos.fitting.value_function import ValueTable
+from jaxos.fitting.control_variate import ControlVariate, in_rounds
+from jaxos.fitting.result import Fit, FittedPolicy
 from jaxos.guarantee.ranges import confined, range_errors
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
+from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
-from jaxos.solver.search import TARGET_WORK, Search
+from jaxos.solver.budget import allowed_work, refusal_limit
+from jaxos.solver.candidates import Plan, Request
+from jaxos.solver.driver import Driver
+from jaxos.solver.solution import Solution
 from jaxos.solver.trial import Setting, Trial
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import most_weight
@@ -65,7 +68,7 @@ def bernstein(deviation: float, span: float, count: float, delta: float) -> floa
 
 @dataclasses.dataclass(frozen=True)
 class _CertifiedGoal:
-    """The search's `Goal` for `certify`. The rewards that it maximises lie in `[low, high]`."""
+    """The driver's `Goal` for `certify`. The rewards that it maximises lie in `[low, high]`."""
 
     problem: CheckedProblem
     low: float
@@ -78,17 +81,15 @@ class _CertifiedGoal:
     def width(self) -> float:
         return self.high - self.low
 
-    def rounds(self, values: ValueTable) -> int:
-        return 1  # The range term falls with the number of paths, so each should be cheap.
-
     def kernel(self, setting: Setting) -> BoundsKernel:
         """The value function is clipped to the range, and the bounds to one width beyond it."""
         ends = np.array([self.low, self.high], jnp.result_type(float))
         floor = np.minimum(setting.values.floor, ends.max())
         values = dataclasses.replace(setting.values, limits=ends, floor=floor)
+        rounds, points = in_rounds(setting.method.bounds_inner)
         return BoundsKernel(
             problem=self.problem,
-            control_variate=ControlVariate.of(self.problem, values, setting.rounds, bounded=True),
+            control_variate=ControlVariate.of(self.problem, values, rounds, points, bounded=True),
             block=1,  # The inequality needs independent paths, so they share no inner samples.
             cut=ends + np.array([-self.width, self.width]),
         )
@@ -99,6 +100,8 @@ class _CertifiedGoal:
     def margins(
         self, trial: Trial, blocks: Float[np.ndarray, " kernels"], attempt: int
     ) -> tuple[float, float]:
+        if not attempt:  # None of `delta` is spent on a pilot.
+            return math.inf, math.inf
         # An inner mean with uneven weights can overshoot the range, by the most that they sum to.
         span = (self.problem.steps * most_weight(self.problem) + 2) * self.width
         # These chances sum to `delta`, over both bounds of all attempts.
@@ -151,6 +154,8 @@ def certify(
     epsilon: float,
     delta: float,
     reward_range: Sequence[float],
+    method: Method | None = None,
+    start: Fit | Solution | None = None,
     fit: Fit | None = None,
     devices: Devices = None,
     memory: float | None = None,
@@ -179,19 +184,13 @@ def certify(
         epsilon=checks.positive("epsilon", epsilon),
         delta=checks.probability("delta", delta),
     )
-    values = None if fit is None else check_fit("fit", fit, checked)
-    if max_work is None:
-        budget = limits.usual(TARGET_WORK, runner.platform)
-        refused_past = limits.MAX_WORK
-    else:
-        budget = refused_past = checks.limit("max_work", max_work)
-
+    plan = Plan.of(goal.problem, Request.of(checked, method, start, fit), runner)._replace(depth=1)
     key_data = streams.derive(streams.key_data(key), "certify")
-    search = Search(goal.problem, key_data, goal, runner, budget, values, depth=1)
-    search.check(refused_past)
+    driver = Driver(goal, plan, key_data, runner, allowed_work(runner, max_work, has_target=True))
+    driver.check(refusal_limit(max_work))
     try:
         with range_errors(low, high, "Give a reward_range that holds every reward."):
-            trial = search.run()
+            trial = driver.run()
     except KeyboardInterrupt:
         raise KeyboardInterrupt from None  # A sample that was cut short certifies nothing.
-    return _certificate(checked, goal, trial, search.attempts)
+    return _certificate(checked, goal, trial, driver.pilots.attempts)

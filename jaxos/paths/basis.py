@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxos.aliases import AnyArray
-from jaxos.fitting.network import Network
+from jaxos.methods.method import having
+from jaxos.methods.network import Network
 
 # The sizes were tuned on the 12-date put, alone and with 20 useless columns, and on the 5-asset
 # max call. There, a network of its own for the extremes made the rule earn about 0.1% more.
@@ -74,7 +75,7 @@ class Basis:
     @staticmethod
     def drawn(columns: int) -> "Basis":
         rng = np.random.default_rng(0)  # Any draw would serve, so the user's key is left out of it.
-        weights = [network.initial(rng) for network in networks(columns)]
+        weights = [network.random_weights(rng) for network in networks(columns)]
         return Basis(tuple(part.astype(np.float32) for part in weights), columns)
 
     @property
@@ -100,8 +101,8 @@ class Basis:
 def networks(columns: int) -> tuple[Network, ...]:
     """One on the columns and the reward. For many columns, another on the extremes and reward."""
     if columns <= _FEW_COLUMNS:
-        return (Network(inputs=columns + 1, pooled=0, hidden=(_HIDDEN_FOR_FEW_COLUMNS,)),)
+        return (having(Network((_HIDDEN_FOR_FEW_COLUMNS,)), inputs=columns + 1, pooled=0),)
     return (
-        Network(inputs=columns + 1, pooled=columns, hidden=(_HIDDEN_FOR_MANY_COLUMNS,)),
-        Network(inputs=_LARGEST + 2, pooled=0, hidden=(_HIDDEN_FOR_EXTREMES,)),
+        having(Network((_HIDDEN_FOR_MANY_COLUMNS,)), inputs=columns + 1, pooled=columns),
+        having(Network((_HIDDEN_FOR_EXTREMES,)), inputs=_LARGEST + 2, pooled=0),
     )

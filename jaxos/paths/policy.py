@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxos import calls, checks
 from jaxos.aliases import AnyArray, Date
-from jaxos.fitting.linear_algebra import product
+from jaxos.methods.linear_algebra import product
 from jaxos.paths import basis
 from jaxos.paths.basis import Basis, Units
 from jaxos.paths.sample import check_sample

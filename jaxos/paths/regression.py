@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray
-from jaxos.fitting.linear_algebra import product
+from jaxos.methods.linear_algebra import product
 from jaxos.paths.basis import Basis
 from jaxos.paths.folds import FOLDS, Folds
 

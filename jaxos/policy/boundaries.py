@@ -77,7 +77,7 @@ def _reached_states(problem: CheckedProblem, values: ValueTable, key: KeyData) -
     """States like those that the fit learned from, shaped `[paths, dates, ...]`."""
     dynamics = Dynamics(problem)
     keys = streams.block_keys(key, jnp.arange(_BLOCKS_OF_STATES))
-    states = training_states(dynamics, keys, values.approximator.exploration(dynamics.problem))
+    states = training_states(dynamics, keys, values.method.needs(dynamics.problem).exploration)
     return jax.tree.map(lambda leaf: jnp.moveaxis(jax.lax.collapse(leaf, -2), -1, 0), states)
 
 
@@ -326,7 +326,7 @@ def boundary(
     limits.check_work("boundary", work, max_work, "Use fewer points or dates")
 
     values, _ = vetted("boundary", checked, given, key_data, runner, max_work, _GOOD_GAP)
-    if values.approximator != given.approximator:  # It may have explored further.
+    if values.method != given.method:  # It may have explored further.
         lines = _lines(entries, varied, held, _seen(checked, values, key_data), reached)
     found = iter(_intervals_of_lines(FittedRule(checked, values), lines, varied, key_data))
     table = np.empty(reached.shape, object)

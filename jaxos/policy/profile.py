@@ -174,11 +174,11 @@ class _ProfileKernel:
 
     def cost(self) -> Cost:
         walk = recursion_cost(self.problem, None, (), self.block)
-        approximator = self.values.approximator
+        method = self.values.method
         decisions = self.block * self.dates
-        cache_bytes = walk.cache_bytes + 8 * self.block * approximator.widest
+        cache_bytes = walk.cache_bytes + 8 * self.block * method.work.widest
         return Cost(
-            work=walk.work + decisions * (approximator.work + self.problem.facts.feature_work),
+            work=walk.work + decisions * (method.work.value + self.problem.facts.feature_work),
             memory=4 * cache_bytes + 8 * decisions,
             cache_bytes=cache_bytes,
         )

@@ -106,7 +106,7 @@ class Rollouts:
     def __init__(self, rule: FittedRule, key: KeyData, edges: int) -> None:
         facts = rule.problem.facts
         per_step = facts.path_work + facts.noise_work + facts.feature_work
-        per_step += rule.values.approximator.work
+        per_step += rule.values.method.work.value
         steps = min(rule.problem.given.steps or _MOST_STEPS, _MOST_STEPS)
         per_block = max(edges, 1) * _LANES * steps * per_step
         affordable = limits.usual(_WORK, rule.problem.platform) / per_block

@@ -78,10 +78,10 @@ class _FromFit(Rule):
         )
 
     def cost(self, dates: float) -> Cost:
-        approximator = self.fitted.values.approximator
-        cache_bytes = 8 * approximator.widest
+        method = self.fitted.values.method
+        cache_bytes = 8 * method.work.widest
         return Cost(
-            work=2 * approximator.work * dates, memory=4 * cache_bytes, cache_bytes=cache_bytes
+            work=2 * method.work.value * dates, memory=4 * cache_bytes, cache_bytes=cache_bytes
         )
 
 

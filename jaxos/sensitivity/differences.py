@@ -13,11 +13,12 @@ from jaxos import limits
 from jaxos.aliases import SCALAR, AnyArray, KeyData, Statistic
 from jaxos.batching.chunks import Sampler
 from jaxos.batching.runner import Runner
-from jaxos.fitting.effort import effort_at
+from jaxos.fitting.sizing import with_sizes
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.walk import Choice
 from jaxos.limits import Cost
+from jaxos.methods.method import having
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate, assemble
 from jaxos.sensitivity.earnings import (
@@ -39,16 +40,15 @@ from jaxos.sensitivity.stencils import (
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import carry_nan
 
-_REFIT_ROUNDS = 4  # The rounds of inner samples in a refit.
+_REFIT_INNER = 128  # The inner samples in a refit.
 # A kept rule's losses on the two sides may differ by this many standard errors of the difference.
 _MOST_UNEVEN_LOSS = 2
 
 
 def refit(problem: CheckedProblem, values: ValueTable, runner: Runner) -> Training:
     """A short fit of `problem` that starts from the `values` of one nearby."""
-    effort = effort_at(0, problem, values.approximator, runner.memory)
-    effort = effort._replace(rounds=_REFIT_ROUNDS)
-    return Training(problem, values.approximator, effort, earlier=values)
+    least, *_ = with_sizes(values.method, problem, runner.memory)
+    return Training(problem, having(least, inner=_REFIT_INNER), earlier=values)
 
 
 class Differences(NamedTuple):
@@ -196,7 +196,7 @@ class FiniteDifferences:
         values = training.run(self.runner, streams.derive(self.key, "refit"))
         inner_samples = INNER_SAMPLES
         if self.order == 2:
-            inner_samples = values.approximator.curvature_samples(problem)
+            inner_samples = values.method.needs(problem).curvature_inner
         first_choice = self.first_choice
         if at_edge and self.order == 1:  # An outcome that was never drawn may break a tie.
             followed = follow_rule(problem, values, self.runner, self.key, self.paths)

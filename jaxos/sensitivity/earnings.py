@@ -75,7 +75,7 @@ def overrules(problem: CheckedProblem, values: ValueTable, first_choice: Choice)
 
 def score_baseline(problem: CheckedProblem, values: ValueTable) -> Float[Array, ""]:
     """A number near the value, which lowers the variance of a likelihood ratio's derivative."""
-    _, centres = values.row(0)
+    _, centres = values.line(0)
     return kind_of(problem).initial_value(centres)
 
 

@@ -7,28 +7,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxos import limits
+from jaxos import core, limits
 from jaxos.aliases import KeyData, Statistic, Tree
-from jaxos.batching.compiling import ANY_KEY
-from jaxos.batching.devices import batch_width
 from jaxos.expansion.bounds import BoundsKernel
-from jaxos.fitting.approximator import Approximator, Effort
-from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.programs import fit_whole
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Choice
+from jaxos.methods.method import Method
 from jaxos.problem.problem import Discount, Partial, Problem
 from jaxos.problem.ranges import within_ranges
 from jaxos.sampling import streams
 from jaxos.sensitivity.earnings import Earnings, EarningsKernel, fitted_first_choice, overrules
-from jaxos.solver.confidence import Confidence
 from jaxos.solver.duality import gap_share
-from jaxos.solver.trial import Setting
 from jaxos.tracing.checked import CheckedProblem
 
 _LEAST_BLOCKS = 16  # Fewer give too rough a standard error.
@@ -46,13 +39,6 @@ def _capped_discount(
 def _with_discount(problem: CheckedProblem, discount: Discount) -> CheckedProblem:
     assert isinstance(problem.given, Problem)  # Modes have a last date.
     return dataclasses.replace(problem, given=dataclasses.replace(problem.given, discount=discount))
-
-
-def _with_static_rounds(control_variate: ControlVariate) -> ControlVariate:
-    """`solve` traces the rounds on a CPU, but this program may be lowered for any device."""
-    samples = control_variate.samples
-    static = samples.with_static_rounds()
-    return dataclasses.replace(control_variate, samples=static)
 
 
 class Rule(NamedTuple):
@@ -89,16 +75,13 @@ class FixedSolve:
     """The sizes of one solve. They are static, so equal ones share their compiled programs.
 
     Attributes:
-        approximator, effort: Of the fit.
+        method: With all its sizes.
         paths: The outer paths of the bounds.
-        rounds: Of inner samples, in the bounds.
         max_discount: With no last date, the largest discount that is solved for. Else None.
     """
 
-    approximator: Approximator
-    effort: Effort
+    method: Method
     paths: int
-    rounds: int
     max_discount: float | None
 
     def stand_in(self, problem: CheckedProblem) -> CheckedProblem:
@@ -109,13 +92,12 @@ class FixedSolve:
 
     def training(self, problem: CheckedProblem, start: ValueTable | None) -> Training:
         stand_in = self.stand_in(problem)
-        return Training(stand_in, self.approximator, self.effort, earlier=start, fixed_loops=True)
+        return Training(stand_in, self.method, earlier=start, fixed_loops=True)
 
     def kernel(self, problem: CheckedProblem, values: ValueTable) -> BoundsKernel:
         """The kernel of `solve`, for the stand-in."""
-        goal = Confidence.of(self.stand_in(problem), None, None, 0.95)
-        kernel = goal.kernel(Setting(values, self.rounds, depth=1))
-        control_variate = _with_static_rounds(kernel.control_variate)
+        kernel = core.bounds_kernel(self.stand_in(problem), self.method, values)
+        control_variate = kernel.control_variate.with_static_rounds()
         return dataclasses.replace(kernel, control_variate=control_variate)
 
     def blocks(self, kernel: _Kernel) -> int:
@@ -143,7 +125,7 @@ class FixedSolve:
         self, problem: CheckedProblem, key: KeyData, rule: Rule, kernel: _Kernel, in_range: Array
     ) -> Solved:
         """A fault, a number out of its range or an infinite value makes all the sample NaN."""
-        blocks = self._sample(problem, streams.derive(key, "bounds"), kernel)
+        blocks = core.bounds(streams.derive(key, "bounds"), problem, kernel, self.blocks(kernel))
         valid = in_range & within_ranges(problem.given)
         valid &= jnp.logical_not(kind_of(problem).may_be_infinite())
         earned = blocks.earned if isinstance(blocks, Earnings) else blocks.lower
@@ -163,18 +145,4 @@ class FixedSolve:
         return _with_discount(problem, capped), in_range
 
     def _fit(self, problem: CheckedProblem, key: KeyData, start: ValueTable | None) -> ValueTable:
-        training = self.training(problem, start)
-        inputs = training.inputs(ANY_KEY)  # So a network's first weights are the same for any key.
-        control_variate = _with_static_rounds(inputs.control_variate)
-        inputs = inputs._replace(problem=problem, control_variate=control_variate, key=key)
-        return fit_whole(jax.tree.map(jnp.asarray, inputs), training.whole_sizes())
-
-    def _sample(self, problem: CheckedProblem, key: KeyData, kernel: _Kernel) -> Statistic:
-        """The statistics of each block. `kernel` is for the stand-in."""
-        blocks = self.blocks(kernel)
-        batches = limits.ceil_div(blocks, batch_width(kernel.cost(), problem.platform))
-        width = limits.ceil_div(blocks, batches)
-        sample = jax.tree.map(jnp.asarray, dataclasses.replace(kernel, problem=problem)).sampler()
-        indices = jnp.arange(batches * width).reshape(batches, width)
-        found = lax.map(lambda index: sample(streams.block_keys(key, index)), indices)
-        return jax.tree.map(lambda part: part.reshape(-1)[:blocks], found)
+        return core.fit(key, problem, self.method, start, sized_for=self.stand_in(problem))

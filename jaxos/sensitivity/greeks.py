@@ -13,14 +13,13 @@ from jaxos.aliases import Key, KeyData, Tree
 from jaxos.batching.devices import Devices
 from jaxos.batching.identity import Identity
 from jaxos.batching.runner import Runner
-from jaxos.fitting.effort import effort_at
-from jaxos.fitting.registry import default_approximator
 from jaxos.fitting.result import Fit, check_fit, rule_inside
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.registry import kind_of
+from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import named_leaves
 from jaxos.problem.switching import Switching
@@ -31,7 +30,10 @@ from jaxos.sensitivity.earnings import EarningsKernel, Outcome, follow_rule
 from jaxos.sensitivity.parameters import Names, Parameter, select_parameters
 from jaxos.sensitivity.pathwise import PathwiseKernel, leaves_of_rare_outcomes, pathwise_derivatives
 from jaxos.sensitivity.stencils import CENTRAL, NEARLY_ZERO
+from jaxos.solver.candidates import Request
 from jaxos.solver.duality import GOOD_GAP, gap_of, gap_share, search
+from jaxos.solver.fit import unjudged_fit
+from jaxos.solver.solution import Solution
 from jaxos.tracing.checked import CheckedProblem
 
 if TYPE_CHECKING:
@@ -209,15 +211,6 @@ def _plan_paths(
     return plan
 
 
-def _fit_afresh(
-    problem: CheckedProblem, runner: Runner, key: KeyData, max_work: float
-) -> ValueTable:
-    approximator = default_approximator(problem)
-    training = Training(problem, approximator, effort_at(1, problem, approximator, runner.memory))
-    training.check(runner, max_work)
-    return training.run(runner, streams.derive(key, "fit"))
-
-
 def _values_if_for(fit: Fit | None, problem: CheckedProblem) -> ValueTable | None:
     """Those of the user's `fit`, unless it was made for another problem.
 
@@ -238,6 +231,7 @@ def _gap_share(outcome: Outcome) -> float:
 def _good_rule(
     problem: CheckedProblem,
     values: ValueTable,
+    wishes: Request,
     runner: Runner,
     key: KeyData,
     paths: int,
@@ -247,7 +241,7 @@ def _good_rule(
     outcome = follow_rule(problem, values, runner, key, paths)
     if _gap_share(outcome) <= GOOD_GAP:
         return values, outcome
-    solution = search("greeks", problem, key, outcome.spread, runner, max_work)
+    solution = search("greeks", problem, key, outcome.spread, runner, max_work, request=wishes)
     values = rule_inside(solution.fit).values
     outcome = follow_rule(problem, values, runner, key, paths)
     # The search may have used more inner samples, which tighten the upper bound.
@@ -324,6 +318,8 @@ def greeks(
     problem: Problem | Switching,
     *,
     second: Sequence[str] = (),
+    method: Method | None = None,
+    start: Fit | Solution | None = None,
     fit: Fit | None = None,
     first: Sequence[str] | None = None,
     paths: int | None = None,
@@ -355,7 +351,7 @@ def greeks(
         paths: By default some seconds' work.
         bump: Steps by name, which also force differences. By default 1% of the value, or 2.5% for
             a second derivative, with 1 standing in for a value of 0.
-        devices, memory, max_work, progress: As for `solve`.
+        method, start, devices, memory, max_work, progress: As for `solve`.
 
     >>> result = jaxos.greeks(jax.random.key(0), jaxos.models.put(spot=40, dates=4), paths=8192)
     >>> round(result.first["spot"].mean, 1)
@@ -370,10 +366,14 @@ def greeks(
     request = _check_request(checked, first, second, bump, key_data, paths)
 
     values = _values_if_for(fit, checked)
-    shape = values or ValueTable.blank(default_approximator(checked), 0)
+    wishes = Request.of(checked, method, start, fit)._replace(fit=None)
+    training = Training(checked, unjudged_fit(checked, wishes, runner.memory), wishes.start)
+    shape = values or ValueTable.blank(training.method, 0)
     plan = _plan_paths(checked, shape, request, paths, runner, max_work)
-    values = values or _fit_afresh(checked, runner, key_data, max_work)
-    values, outcome = _good_rule(checked, values, runner, key_data, plan.earnings, max_work)
+    if values is None:
+        training.check(runner, max_work)
+        values = training.run(runner, streams.derive(key_data, "fit"))
+    values, outcome = _good_rule(checked, values, wishes, runner, key_data, plan.earnings, max_work)
     differences = FiniteDifferences(
         problem=checked,
         values=values,

@@ -1,27 +1,36 @@
 """`implied`: the value of a parameter at which the optimum equals a given price."""
 
 import dataclasses
-import functools
+import itertools
+import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxos import checks
 from jaxos.aliases import Key
 from jaxos.batching.devices import Devices
+from jaxos.fitting.result import Fit
 from jaxos.kinds.checking import check_concrete
+from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import rounded
 from jaxos.sensitivity.bracketing import Bracket, Equation, Probe, find_bracket
 from jaxos.sensitivity.parameters import Parameter, select_parameters
+from jaxos.solver.candidates import Request
+from jaxos.solver.solution import Solution
 from jaxos.solver.solving import solve
 from jaxos.tracing.checked import CheckedProblem
 
 _MOST_SECANTS = 12
+# Under a deadline, each solve gets an even part of the time left: of so many in all, or at least so
+# many more.
+_USUAL_SOLVES = 16
+_LEAST_PARTS = 3
 # Each end of the result is first tried this many widths of a solve from the root, and then further.
 _FIRST_MARGIN = 0.8
 _WIDENING = 3
@@ -124,7 +133,10 @@ def implied(
     *,
     bounds: Sequence[float] | None = None,
     rtol: float = 1e-3,
+    seconds: float | None = None,
     confidence: float = 0.95,
+    method: Method | None = None,
+    start: Fit | Solution | None = None,
     devices: Devices = None,
     memory: float | None = None,
     max_work: float | None = None,
@@ -140,7 +152,8 @@ def implied(
         bounds: Where to look. By default from 1/16 to 16 times the present value, or from -1 to 1
             if that is 0. The search never leaves the range that the problem states.
         rtol: The width of each solve, relative to `price`.
-        confidence, devices, memory, max_work, progress: As for `solve`.
+        seconds: A cap on the time of all its solves together, of which there are 15 to 20.
+        confidence, method, start, devices, memory, max_work, progress: As for `solve`.
 
     >>> put = jaxos.models.put(vol=0.3, dates=4)
     >>> round(jaxos.implied(jax.random.key(0), put, "vol", 4.3616).value, 2)
@@ -149,6 +162,24 @@ def implied(
     started = time.monotonic()
     checked = check_concrete("implied", "jaxos.optimum", problem, key, needs_finite=False)
     confidence = checks.probability("confidence", confidence)
+    deadline = started + (math.inf if seconds is None else checks.limit("seconds", seconds))
+    Request.of(checked, method, start).fits(checked, math.inf)  # The scan would pass over an error.
+    solves = itertools.count()
+
+    def solve_once(*arguments: Any, **target: Any) -> Solution:
+        parts = max(_USUAL_SOLVES - next(solves), _LEAST_PARTS)
+        return solve(
+            *arguments,
+            **target,
+            seconds=max(deadline - time.monotonic(), 1e-3) / parts,
+            confidence=confidence,
+            method=method,
+            start=start,
+            devices=devices,
+            memory=memory,
+            progress=progress,
+        )
+
     equation = Equation(
         problem=checked,
         price=checks.real("price", price),
@@ -156,13 +187,7 @@ def implied(
         parameter=_unknown(name, checked),
         key=streams.key_data(key),
         max_work=max_work,
-        solve=functools.partial(
-            solve,
-            confidence=confidence,
-            devices=devices,
-            memory=memory,
-            progress=progress,
-        ),
+        solve=solve_once,
     )
     bracket = find_bracket(equation, bounds)
     root = _find_root(equation, bracket)

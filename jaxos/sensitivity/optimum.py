@@ -16,11 +16,12 @@ from jaxos import checks, limits
 from jaxos.aliases import Key, KeyData
 from jaxos.batching.devices import default_platform
 from jaxos.batching.runner import Runner
-from jaxos.fitting.result import Fit, check_fit, rule_inside
+from jaxos.fitting.result import Fit, rule_inside
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.certainty import is_certain
 from jaxos.kinds.checking import check_concrete, check_problem
+from jaxos.methods.method import Method, shape_of
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -31,8 +32,10 @@ from jaxos.sensitivity.envelope import zero_with_derivatives
 from jaxos.sensitivity.fixed_solve import Bound, FixedSolve, Rule, Solved, mean_of
 from jaxos.sensitivity.parameters import check_domain
 from jaxos.sensitivity.sizes import choose_sizes
+from jaxos.solver.candidates import Request
 from jaxos.solver.duality import GOOD_GAP, MOST_GAP, search
 from jaxos.solver.report import Report, Row
+from jaxos.solver.solution import Solution
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 
@@ -110,7 +113,9 @@ def _as_bound(estimate: Estimate) -> Bound:
     return Bound(jnp.asarray(estimate.mean, float), jnp.asarray(estimate.stderr, float))
 
 
-def _judged(problem: CheckedProblem, solved: Solved, key: KeyData, max_work: float) -> _Found:
+def _judged(
+    problem: CheckedProblem, request: Request, solved: Solved, key: KeyData, max_work: float
+) -> _Found:
     """On the host: `solved` or, if its fit is poor or its sample in doubt, what `solve` finds."""
     diagnostics = jax.tree.map(_moments, jax.device_get(solved.blocks.diagnostics))
     if solved.gap_share <= GOOD_GAP and not reliability.doubt(problem, diagnostics):
@@ -119,7 +124,15 @@ def _judged(problem: CheckedProblem, solved: Solved, key: KeyData, max_work: flo
         lower, upper = map(_as_bound, reliability.qualified(problem, diagnostics, bounds))
         return _Found(lower, upper, solved.rule)
 
-    solution = search("optimum", problem, key, float(solved.spread), Runner(), max_work)
+    solution = search(
+        "optimum",
+        problem,
+        key,
+        float(solved.spread),
+        Runner(),
+        max_work,
+        request=request._replace(start=None),
+    )
     bounds = [solution.lower, solution.upper]
     if not solution.reliable:
         warnings.warn(solution.note, RuntimeWarning, stacklevel=5)
@@ -179,7 +192,8 @@ def optimum(
     problem: Problem | Switching,
     *,
     paths: int | None = None,
-    start: Fit | None = None,
+    method: Method | None = None,
+    start: Fit | Solution | None = None,
     max_discount: float | None = None,
     max_work: float = limits.MAX_WORK,
 ) -> Optimum:
@@ -189,15 +203,17 @@ def optimum(
     `shard_map` (with `check_vma=False`). It has first and second derivatives in `params`, in `init`
     and in values that the problem's functions close over.
 
-    Where that fit is poor or the payoff rare, it turns to the search of `solve`. Under `jit` or
+    Where that fit is poor or the payoff rare, it turns to the driver of `solve`. Under `jit` or
     `vmap` it cannot, and `value` is NaN if the bounds lie more than 4% apart. Whatever is an error
     outside those, such as a fault or a number outside its range, is NaN inside them.
 
     Args:
         paths: The outer paths of the bounds: by default from 1,024 to 16,384, to suit the problem.
             Derivatives take more paths of their own, in proportion.
-        start: The `fit` of an earlier result, or any `Fit` of the same shape. A network goes on
-            from its weights.
+        method: One of `jaxos.methods`. With `solution.method` it is as tight as that solve. By
+            default it is the first that `solve` would try.
+        start: The `fit` of an earlier result, or any `Fit` or `Solution` of the same shape. A
+            network goes on from its weights.
         max_discount: With no last date, a number that the discount stays below. It is needed only
             if `jit` or `vmap` traces the discount. One that is far above it gives NaN.
         max_work: A limit on the operations for one value.
@@ -209,18 +225,18 @@ def optimum(
     """
     checked = _checked(problem).on(default_platform())
     key_data = streams.derive(streams.key_data(key), "optimum")
-    earlier = None if start is None else check_fit("start", start, checked)
-    sizes = choose_sizes(checked, paths, earlier, max_discount, max_work)
+    request = Request.of(checked, method, start)
+    sizes = choose_sizes(checked, paths, request, max_discount, max_work)
     held = _held(checked)
     check_domain(held)
 
-    solved = _held(_solve_or_explain(sizes.solve, held, key_data, _held(earlier)))
+    solved = _held(_solve_or_explain(sizes.solve, held, key_data, _held(request.start)))
     if checks.is_traced(solved):
         lower, upper, rule, too_far_apart = _as_solved(held, solved)
     else:
-        lower, upper, rule, too_far_apart = _judged(held, solved, key_data, max_work)
-    if rule.values.approximator != sizes.solve.approximator:
-        sizes = choose_sizes(checked, paths, rule.values, max_discount, max_work)
+        lower, upper, rule, too_far_apart = _judged(held, request, solved, key_data, max_work)
+    if rule.values.method != shape_of(sizes.solve.method):
+        sizes = choose_sizes(checked, paths, Request(start=rule.values), max_discount, max_work)
 
     middle = _middle(lower, upper, too_far_apart)
     maximised = middle._replace(mean=checked.sign * middle.mean)

@@ -79,11 +79,11 @@ class PathwiseKernel:
 
     def cost(self) -> Cost:
         facts = self.problem.facts
-        approximator = self.values.approximator
+        method = self.values.method
         dates = self.problem.steps + 1
         differentiated_work = _REVERSE_MODE_COST * (facts.path_work + facts.noise_work)
-        work_per_date = differentiated_work + facts.feature_work + approximator.work
-        cache_bytes = 8 * self.block * max(facts.widest, approximator.widest)
+        work_per_date = differentiated_work + facts.feature_work + method.work.value
+        cache_bytes = 8 * self.block * max(facts.widest, method.work.widest)
         saved_bytes = 8 * self.block * facts.widest * dates  # What reverse mode keeps.
         return Cost(
             work=self.block * dates * work_per_date,

@@ -9,14 +9,15 @@ import numpy as np
 
 from jaxos import checks, limits
 from jaxos.batching.devices import batch_width
-from jaxos.fitting.approximator import Approximator, Effort
-from jaxos.fitting.effort import effort_at, planned_fits
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.registry import kind_of
+from jaxos.methods.method import Method, having
+from jaxos.methods.state_summary import is_oracle
 from jaxos.problem.problem import checked_discount
 from jaxos.sensitivity.blind_spots import with_last_date
 from jaxos.sensitivity.fixed_solve import FixedSolve
 from jaxos.sensitivity.pathwise import PathwiseKernel
+from jaxos.solver.candidates import Request
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS
 
@@ -24,11 +25,11 @@ from jaxos.tracing.inner_samples import POINTS
 _BOUNDS_WORK = 5e9
 _LEAST_PATHS = 1024
 _MOST_PATHS = 2**14
-_LEAST_ROUNDS = 2  # The fewest rounds of inner samples in the bounds.
+_MORE_INNER = 2  # Than the bounds of `solve` start with, since no pilot can ask for more.
 # A second difference magnifies the noise of the inner means most, so its solves have this many
-# times more inner samples and fewer paths, and their fits this many rounds.
+# times more inner samples and fewer paths, and their fits this many.
 _NEARBY_FACTOR = 2
-_NEARBY_FIT_ROUNDS = 4
+_NEARBY_FIT_INNER = 128
 _MOST_SPARE = 8  # Work that is left over multiplies those inner samples by up to this.
 _LEAST_GRADIENT_BLOCK = 256  # The step of a second difference is chosen on one block.
 # With no last date, a gradient follows its paths for this many of the longest mean life that is
@@ -82,15 +83,19 @@ def _discount_cap(problem: CheckedProblem, max_discount: float | None) -> float 
     return 1 - 2 ** (-quarter_doublings / 4)
 
 
-def _first_fit(problem: CheckedProblem, start: ValueTable | None) -> tuple[Approximator, Effort]:
-    """The fit that `solve` would try first, of those that can go on from `start`."""
-    plan = planned_fits(problem, limits.MEMORY)
-    if start is None:
-        return next((each, effort) for each, effort in plan if each.sees_enough(problem))
-    for approximator, effort in plan:
-        if approximator == start.approximator:
-            return approximator, effort
-    return start.approximator, effort_at(0, problem, start.approximator, limits.MEMORY)
+def _first_fit(problem: CheckedProblem, request: Request) -> Method:
+    """The fit that `solve` would try first. Of a whole path, that reads only the present."""
+    first, *later = request.fits(problem, limits.MEMORY)
+    if (
+        is_oracle(problem)
+        and request.method is request.start is None
+        and later
+        and type(later[0]) is not type(first)
+    ):
+        first = later[0]
+    if not request.leaves_open("bounds_inner") or request.started_with:
+        return first
+    return having(first, bounds_inner=_MORE_INNER * (first.bounds_inner or 1))
 
 
 def _gradient_paths(problem: CheckedProblem, solve: FixedSolve, steps: int) -> float:
@@ -100,13 +105,14 @@ def _gradient_paths(problem: CheckedProblem, solve: FixedSolve, steps: int) -> f
     a local volatility. So the step is counted once for them all, which errs towards fewer paths.
     """
     facts = problem.facts
-    kernel = solve.kernel(problem, ValueTable.blank(solve.approximator, 0))
+    kernel = solve.kernel(problem, ValueTable.blank(solve.method, 0))
     samples = kernel.control_variate.samples
     inner_samples = samples.lanes(problem) * int(samples.rounds)
-    if solve.approximator.node_count:
+    needs = solve.method.needs(problem)
+    if needs.nodes:
         # A grid's bounds can do with fewer inner samples, but a gradient needs as many paths.
-        inner_samples *= POINTS // solve.approximator.inner_points(problem)
-    value_work = solve.approximator.work + facts.feature_work
+        inner_samples *= POINTS // needs.points
+    value_work = solve.method.work.value + facts.feature_work
     plain_work = facts.path_work + facts.noise_work + value_work
     dates = kind_of(solve.stand_in(problem)).mean_dates
     bounds_work = dates * (plain_work + inner_samples * value_work)
@@ -116,27 +122,27 @@ def _gradient_paths(problem: CheckedProblem, solve: FixedSolve, steps: int) -> f
 def _nearby(solve: FixedSolve, affordable_paths: float) -> FixedSolve:
     """Few dates leave work to spare, and need it: over a long step an inner mean is rougher."""
     spare = int(np.clip(affordable_paths / _MOST_PATHS, 1, _MOST_SPARE))
-    return dataclasses.replace(
-        solve,
-        effort=solve.effort._replace(rounds=max(solve.effort.rounds, _NEARBY_FIT_ROUNDS)),
-        paths=limits.ceil_div(solve.paths, _NEARBY_FACTOR),
-        rounds=_NEARBY_FACTOR * spare * solve.rounds,
+    method = having(
+        solve.method,
+        inner=max(solve.method.inner or 0, _NEARBY_FIT_INNER),
+        bounds_inner=_NEARBY_FACTOR * spare * (solve.method.bounds_inner or 1),
     )
+    paths = limits.ceil_div(solve.paths, _NEARBY_FACTOR)
+    return dataclasses.replace(solve, method=method, paths=paths)
 
 
 def choose_sizes(
     problem: CheckedProblem,
     paths: int | None,
-    start: ValueTable | None,
+    request: Request,
     max_discount: float | None,
     max_work: float,
 ) -> Sizes:
     """From a user's arguments. It refuses a solve that would pass a limit."""
-    approximator, effort = _first_fit(problem, start)
-    blank = ValueTable.blank(approximator, 0)
-    rounds = max(approximator.first_rounds(problem), _LEAST_ROUNDS)
+    method = _first_fit(problem, request)
+    blank = ValueTable.blank(method, 0)
     cap = _discount_cap(problem, max_discount)
-    solve = FixedSolve(approximator, effort, paths=0, rounds=rounds, max_discount=cap)
+    solve = FixedSolve(method, paths=0, max_discount=cap)
     kernel = solve.kernel(problem, blank)
     affordable = 2 ** round(math.log2(_BOUNDS_WORK * kernel.paths / kernel.cost().work))
     usual_paths = int(np.clip(affordable, _LEAST_PATHS, _MOST_PATHS))
@@ -144,7 +150,7 @@ def choose_sizes(
         paths = usual_paths
     solve = dataclasses.replace(solve, paths=checks.integer("paths", paths))
 
-    training = solve.training(problem, start)
+    training = solve.training(problem, request.start)
     work = training.work + solve.blocks(kernel) * kernel.cost().work
     limits.check_work("optimum", work, max_work, "Use fewer paths or steps")
     advice = "Use fewer steps, or a smaller state"

@@ -13,10 +13,11 @@ from jaxos.fitting.value_function import ValueTable
 from jaxos.sampling import streams
 from jaxos.sampling.estimate import Estimate
 from jaxos.solver.budget import allowed_work
+from jaxos.solver.candidates import Plan, Request
 from jaxos.solver.confidence import Confidence
-from jaxos.solver.search import Search
+from jaxos.solver.driver import Driver
 from jaxos.solver.solution import Solution
-from jaxos.solver.solving import run_search
+from jaxos.solver.solving import drive
 from jaxos.tracing.checked import CheckedProblem
 
 GOOD_GAP = 0.01
@@ -50,13 +51,15 @@ def search(
     runner: Runner,
     max_work: float,
     good_gap: float = GOOD_GAP,
+    request: Request = Request(),  # noqa: B008
 ) -> Solution:
     """What `solve` finds with its usual work. It refuses `call` if the gap stays large."""
     goal = Confidence.of(problem, tol=None, rtol=good_gap / 4, confidence=0.95)
     work = min(allowed_work(runner, None, has_target=False), max_work)
-    search = Search(problem, streams.derive(key, "search"), goal, runner, work)
-    search.check(max_work)
-    solution = run_search(goal, search, runner)
+    plan = Plan.of(problem, request, runner)
+    driver = Driver(goal, plan, streams.derive(key, "search"), runner, work)
+    driver.check(max_work)
+    solution = drive(driver)
     gap = gap_of(solution)
     if gap_share(gap.mean, gap.stderr, solution.value, spread) > MOST_GAP:
         raise ValueError(
@@ -85,7 +88,8 @@ def vetted(
 ) -> Vetted:
     """`values`, unless a pilot's `gap_share` passes `good_gap` and a search finds better ones."""
     goal = Confidence.of(problem, tol=None, rtol=None, confidence=0.95)
-    pilot = Search(problem, streams.derive(key, "pilot"), goal, runner, 0, values).first_pilot()
+    plan = Plan.of(problem, Request(fit=values), runner)
+    pilot = Driver(goal, plan, streams.derive(key, "pilot"), runner, work=0).first_round()
     gap = pilot.bracket.gap.estimate()
     spread = pilot.bracket.diagnostics.rewards.deviation * math.sqrt(pilot.bounds_kernel.paths)
     given = Vetted(values, max(gap.mean, 0))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import jax
 
-from jaxos.fitting.approximator import Approximator
 from jaxos.limits import ceil_div
+from jaxos.methods.method import Method
 from jaxos.tracing.checked import CheckedProblem
 
 # The work that a ladder does once, in units of what each of its cases adds. It is a rough figure
@@ -20,16 +20,15 @@ class Grouping(NamedTuple):
 
     groups: list[list[int]]
     size: int  # Of the programs. A smaller group is padded.
-    ladders: bool  # Whether each group is a ladder. See `jaxos.fitting.ladder`.
+    ladders: bool  # Whether each group is a ladder. See `jaxos.methods.ladder`.
 
 
-def grouped(
-    problems: Mapping[int, CheckedProblem], approximator: Approximator, most: int
-) -> Grouping:
-    """Groups of up to `most` of `problems`, for fits by `approximator`: ladders, if they pay."""
+def grouped(problems: Mapping[int, CheckedProblem], method: Method, most: int) -> Grouping:
+    """Groups of up to `most` of `problems`, for fits by `method`: ladders, if they pay."""
     first = next(iter(problems.values()))
     # An accelerator needs wide groups to be full. A callback need not work under `vmap`.
-    if approximator.common_in_ladders and not (first.for_accelerator or first.facts.calls_host):
+    can_be_ladders = method.needs(first).common_in_ladders
+    if can_be_ladders and not (first.for_accelerator or first.facts.calls_host):
         ladders = _ladders(problems)
         size = min(range(1, most + 1), key=lambda size: _work(ladders, size))
         if size > 1:

@@ -1,4 +1,4 @@
-"""Whether importance sampling pays, and the drift shift for it, by the cross-entropy method."""
+"""The drift shift for importance sampling, by the cross-entropy method."""
 
 import math
 
@@ -6,70 +6,51 @@ import numpy as np
 
 from jaxos.problem.laws import COUNT
 from jaxos.solver import tuning
-from jaxos.solver.budget import Budget
-from jaxos.solver.fits import Fits
-from jaxos.solver.forecast import Forecast
 from jaxos.solver.pilots import Pilots
-from jaxos.solver.trial import Trial
+from jaxos.solver.trial import Goal, Setting, Trial
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.importance import Directions
 from jaxos.tracing.source import numbers
 
-
-def shifted_pilot(plain: Trial, pilots: Pilots, fits: Fits, budget: Budget) -> Trial | None:
-    """A pilot on paths shifted towards the large rewards, or None if that does not pay."""
-    shifted = _cross_entropy_method(plain, pilots)
-    if shifted is None:
-        return None
-    if fits.allowed and plain.setting.values.approximator.refits_on_shifted_paths:
-        shifted = _refitted(shifted, pilots, fits, budget)
-    forecast = budget.forecast()
-    if forecast.goal.growth(shifted):  # The payoff is still too rare.
-        return None
-    if forecast.goal.growth(plain) or forecast.better(shifted, plain):
-        return shifted
-    return None
+ROUNDS = 3
+_FIRST_SHIFT = 2.0  # In standard deviations of a whole path.
+_MOST_AXES = 6  # With no more normal numbers in a step, each starts a direction of its own.
+_LEAST_MASS = 0.05  # A direction is dropped below this share of the mean direction's large rewards.
+_SIGNIFICANT = 2  # A number is shifted only if its weighted mean is so many standard errors from 0.
+_MOST_MASS_AT_EDGE = 0.01  # The share of the large rewards that may lie at the end of the noise.
+# Jumps make a tail that no shift reaches. With them, a sample that need grow by less is just grown.
+_LEAST_GROWTH_WITH_JUMPS = 16
 
 
-def worth_trying(plain: Trial, forecast: Forecast) -> bool:
-    """Whether the pilots are affordable, and the reward is rare or has a tail that costs much."""
-    problem = plain.bounds_kernel.problem
-    applies = forecast.goal.allows_importance_sampling and numbers(problem).any()
-    if not applies or plain.setting.depth > 1:
+def applies(goal: Goal, plain: Trial) -> bool:
+    """Whether the noise can be shifted, and the reward is rare or has a long tail."""
+    problem = goal.problem
+    if not (
+        goal.allows_importance_sampling and numbers(problem).any() and plain.setting.depth == 1
+    ):
         return False
-    if tuning.PAYBACK * tuning.CROSS_ENTROPY_ROUNDS * plain.work >= forecast.left:
-        return False
-    growth = forecast.goal.growth(plain)
     if COUNT in problem.facts.roles:
-        # Jumps make a tail that no shift reaches, so a larger pilot is the better way to see it.
-        return growth >= tuning.MOST_PILOT_GROWTH
-    if growth:
-        return True
-    trigger = plain.setting.values.approximator.importance_trigger
+        return goal.growth(plain) >= _LEAST_GROWTH_WITH_JUMPS
     rewards = plain.bracket.diagnostics.rewards
-    long_tail = rewards.blocks > trigger.kurtosis * rewards.events
-    # A shift does nothing for the gap, so the work that is due to that does not count.
-    return bool(long_tail and forecast.needed_for_aim(plain.without_gap()) > trigger.work)
+    return bool(goal.growth(plain) or rewards.blocks > tuning.LONG_TAIL * rewards.events)
 
 
-def _cross_entropy_method(plain: Trial, pilots: Pilots) -> Trial | None:
-    """The last of a few pilots, each shifted to where the one before found the large rewards."""
-    problem = plain.bounds_kernel.problem
-    drift_shift = _first_directions(problem) * tuning.FIRST_DRIFT_SHIFT / math.sqrt(problem.steps)
-    for _ in range(tuning.CROSS_ENTROPY_ROUNDS):
-        trial = pilots.pilot(plain.setting._replace(drift_shift=drift_shift))
-        better = _towards_large_rewards(trial)
-        if better is None:
-            return None
-        drift_shift = better
-    return trial
+def drift_shift(plain: Setting, pilots: Pilots) -> Directions | None:
+    """From a few pilots, each shifted to where the one before found the large rewards."""
+    problem = pilots.goal.problem
+    shift: Directions | None = _first_directions(problem) * _FIRST_SHIFT / math.sqrt(problem.steps)
+    for _ in range(ROUNDS):
+        shift = _towards_large_rewards(pilots.pilot(plain._replace(shift=shift)))
+        if shift is None:
+            break
+    return shift
 
 
 def _first_directions(problem: CheckedProblem) -> Directions:
     """Unit vectors, each both ways: for all the normal numbers together, and for each of a few."""
     shiftable = numbers(problem)
     directions = [shiftable / math.sqrt(shiftable.sum())]
-    if 1 < shiftable.sum() <= tuning.MOST_AXES:
+    if 1 < shiftable.sum() <= _MOST_AXES:
         directions += list(np.eye(len(shiftable))[shiftable])
     return np.concatenate([directions, np.negative(directions)])
 
@@ -85,23 +66,13 @@ def _towards_large_rewards(trial: Trial) -> Directions | None:
         return None
     mass = found.mass.mean
     # Where the largest rewards lie past what can be drawn, a shift would only hide the tail.
-    if found.edge.mean.sum() > tuning.MOST_MASS_AT_EDGE * mass.sum():
+    if found.edge.mean.sum() > _MOST_MASS_AT_EDGE * mass.sum():
         return None
     noise = found.noise.estimate()
-    significant = np.abs(noise.mean) > tuning.SIGNIFICANT_SHIFT * noise.stderr
-    useful = (mass > tuning.LEAST_MASS * mass.mean()) & significant.any(axis=1)
+    significant = np.abs(noise.mean) > _SIGNIFICANT * noise.stderr
+    useful = (mass > _LEAST_MASS * mass.mean()) & significant.any(axis=1)
     if not useful.any():
         return np.zeros_like(noise.mean)
     heaviest_first = [direction for direction in np.argsort(-mass) if useful[direction]]
     kept = np.resize(heaviest_first, len(mass))
     return np.where(significant, noise.mean, 0)[kept] / mass[kept, None]
-
-
-def _refitted(shifted: Trial, pilots: Pilots, fits: Fits, budget: Budget) -> Trial:
-    """A pilot of a new fit that has seen the shifted paths, if there is work enough for one."""
-    drift_shift = shifted.setting.drift_shift
-    if fits.exhausted:
-        return shifted
-    if fits.next_training(drift_shift).work >= tuning.MOST_FOR_REFIT * budget.left():
-        return shifted
-    return pilots.pilot(shifted.setting._replace(values=fits.run_next(drift_shift)))

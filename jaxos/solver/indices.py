@@ -19,19 +19,23 @@ from jaxos.batching.devices import Devices
 from jaxos.batching.files import FilePath
 from jaxos.batching.identity import Identity
 from jaxos.batching.runner import Interrupted, Runner
-from jaxos.fitting.result import rule_inside
+from jaxos.fitting.result import Fit, rule_inside
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import kind_of, require
+from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.solver import report, tuning
 from jaxos.solver.arms import charged_arm, with_charge
 from jaxos.solver.budget import allowed_work, refusal_limit
-from jaxos.solver.confidence import Confidence, missed_target, solution_of
-from jaxos.solver.search import Search
+from jaxos.solver.candidates import Plan, Request
+from jaxos.solver.confidence import Confidence
+from jaxos.solver.driver import Driver
+from jaxos.solver.notes import missed_target
 from jaxos.solver.solution import Solution
+from jaxos.solver.solving import solution_of
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
 
@@ -80,6 +84,8 @@ def gittins(
     *,
     tol: float = 1e-3,
     confidence: float = 0.95,
+    method: Method | None = None,
+    start: Fit | Solution | None = None,
     checkpoint: FilePath | None = None,
     devices: Devices = None,
     memory: float | None = None,
@@ -110,6 +116,7 @@ def gittins(
         level=checks.probability("confidence", confidence),
         arm=charged_arm(checked).on(runner.platform),
         made_for=Identity.of(checked, probed=False),
+        request=Request.of(checked, method, start),
         runner=runner,
         budget=allowed_work(runner, max_work, has_target=True),
     )
@@ -140,6 +147,7 @@ class _IndexFinder:
     level: float
     arm: CheckedProblem
     made_for: Identity  # Of the arm as the user gave it.
+    request: Request
     runner: Runner
     budget: float
 
@@ -150,7 +158,7 @@ class _IndexFinder:
 
     def check(self, max_work: float) -> None:
         """The work does not depend on the charge, so one check serves for all."""
-        self._search(self._goal(charge=0, width=self.tol), "").check(max_work)
+        self._driver(self._goal(charge=0, width=self.tol), "").check(max_work)
 
     def guess(self, first_pull: float) -> _Guess:
         """A charge near the index, from pilots alone.
@@ -163,7 +171,7 @@ class _IndexFinder:
         last_charge = charge
         last_worth = 0.0
         for _ in range(_MOST_SECANTS):
-            pilot = self._search(self._goal(charge, self.tol), "guess").first_pilot()
+            pilot = self._driver(self._goal(charge, self.tol), "guess").first_round()
             worth = float(pilot.bracket.lower.mean)
             if abs(charge - last_charge) > self.tol:  # A shorter secant would be mostly noise.
                 secant = (last_worth - worth) / (charge - last_charge)
@@ -207,25 +215,17 @@ class _IndexFinder:
     def _goal(self, charge: float, width: float) -> Confidence:
         return Confidence(with_charge(self.arm, charge), tol=width, rtol=0, level=self.level)
 
-    def _search(self, goal: Confidence, stream: str, values: ValueTable | None = None) -> Search:
+    def _driver(self, goal: Confidence, stream: str, values: ValueTable | None = None) -> Driver:
+        plan = Plan.of(goal.problem, Request(fit=values) if values else self.request, self.runner)
         key = streams.derive(self.key, stream)
-        return Search(
-            goal.problem,
-            key,
-            goal,
-            self.runner,
-            self.budget,
-            values,
-            pilot_blocks=tuning.REPEATED_PILOT_BLOCKS,
-        )
+        return Driver(goal, plan, key, self.runner, self.budget, tuning.REPEATED_PILOT_BLOCKS)
 
     def _worth(
         self, charge: float, width: float, stream: str, values: ValueTable | None = None
     ) -> Solution:
-        goal = self._goal(charge, width)
-        search = self._search(goal, stream, values)
-        trial = search.run()
-        return solution_of(goal, trial, self.runner, search.inner_share)
+        driver = self._driver(self._goal(charge, width), stream, values)
+        driver.run()
+        return solution_of(driver)
 
     def _offset(self, middle: Solution, slope: float) -> float:
         """How far from the guess the worth should have a clear sign."""

@@ -1,12 +1,14 @@
 """`solve_many`: one problem at many values of its `params`.
 
 The cases are fitted side by side, and their first runs share their paths and inner samples. Only
-those that are still too wide then get a search of their own.
+those that are still too wide then get a driver of their own.
 """
 
 import dataclasses
 import functools
+import itertools
 import math
+import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -20,21 +22,23 @@ from jaxos.batching.devices import Devices
 from jaxos.batching.files import FilePath
 from jaxos.batching.progress import Progress
 from jaxos.batching.runner import Interrupted, Runner
-from jaxos.fitting.value_function import ValueTable
+from jaxos.fitting.result import Fit
 from jaxos.kinds.checking import check_concrete, check_params, check_problem
 from jaxos.kinds.registry import kind_of
 from jaxos.limits import TooExpensive
+from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import check_ranges
 from jaxos.problem.switching import Switching
 from jaxos.sampling import frames, streams
 from jaxos.solver import report
 from jaxos.solver.budget import allowed_work, refusal_limit
-from jaxos.solver.confidence import Confidence, solution_of, unsolved
+from jaxos.solver.candidates import Plan, Request
+from jaxos.solver.confidence import Confidence
+from jaxos.solver.driver import Driver
 from jaxos.solver.groups import Grouping, grouped
-from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
-from jaxos.solver.solving import run_search
+from jaxos.solver.solving import drive, unsolved
 from jaxos.solver.together import bound_together, fit_together, prepare_bounds
 from jaxos.solver.trial import Trial
 from jaxos.tracing.checked import CheckedProblem
@@ -102,7 +106,10 @@ def solve_many(
     *,
     tol: float | None = None,
     rtol: float | None = None,
+    seconds: float | None = None,
     confidence: float = 0.95,
+    method: Method | None = None,
+    start: Fit | Solution | None = None,
     checkpoint: FilePath | None = None,
     devices: Devices = None,
     memory: float | None = None,
@@ -113,7 +120,8 @@ def solve_many(
 
     Each case has its own interval and policy, and its own `max_work`. One that fails, is refused by
     the problem's `ranges` or `check`, or costs too much has the value NaN, no interval and the
-    cause as its `note`. On Ctrl-C, `partial` has the finished cases.
+    cause as its `note`. `seconds` is for the whole book, whose cases share it evenly once each has
+    its first round. On Ctrl-C, `partial` has the finished cases.
 
     >>> put = jaxos.models.put(dates=4)
     >>> book = jaxos.solve_many(jax.random.key(0), put, {"strike": [40, 48]})
@@ -123,14 +131,14 @@ def solve_many(
     base = check_concrete(
         "solve_many", "jax.vmap of jaxos.optimum", problem, key, cases, needs_finite=False
     )
-    runner = Runner(devices, memory, progress=False, checkpoint=checkpoint)
+    runner = Runner(devices, memory, progress=False, seconds=seconds, checkpoint=checkpoint)
     key_data = streams.derive(streams.key_data(key), "solve")
     base = base.on(runner.platform)
     columns = _checked_columns(base, cases)
     shows_progress = checks.flag("progress", progress) and jax.process_index() == 0
     goal = Confidence.of(base, tol, rtol, confidence)
     budget = allowed_work(runner, max_work, has_target=tol is not None or rtol is not None)
-    book = _Book(key_data, goal, columns, runner, budget)
+    book = _Book(key_data, goal, Request.of(base, method, start), columns, runner, budget)
     book.check(refusal_limit(max_work))
     if runner.checkpoint:
         settings = (list(columns), list(columns.values()))
@@ -170,7 +178,13 @@ class _Book:
     """The cases of one call, known by their positions, and the solutions found so far."""
 
     def __init__(
-        self, key: KeyData, base_goal: Confidence, columns: Columns, runner: Runner, budget: float
+        self,
+        key: KeyData,
+        base_goal: Confidence,
+        request: Request,
+        columns: Columns,
+        runner: Runner,
+        budget: float,
     ) -> None:
         self._key = key
         self._base_goal = base_goal
@@ -179,7 +193,9 @@ class _Book:
         self._runner = runner
         self._budget = budget
         self._count = len(next(iter(columns.values())))
-        self._goals: dict[int, Confidence] = {}  # Of the cases that passed their checks.
+        with runner.sharing(self._count):
+            self._plan = Plan.of(self._base, request, runner)
+        self._drivers: dict[int, Driver] = {}  # Of the cases that passed their checks.
         self._solutions: dict[int, Solution] = {}
 
     def check(self, max_work: float) -> None:
@@ -197,15 +213,18 @@ class _Book:
 
     def solve(self, shows_progress: bool) -> Solutions:
         """The cases that passed `check`, group by group."""
-        if not self._goals:
+        if not self._drivers:
             return self._result()
         grouping = self._grouping()
         bar = Progress("cases", len(self._solutions), self._count, shows_progress)
+        # Under a deadline, every case has its first round before any goes on.
+        batches = [grouping.groups] if self._runner.timed else [[each] for each in grouping.groups]
         try:
-            for group in grouping.groups:
-                first_runs = self._first_runs(group, grouping)
-                for case in group:
-                    self._finish(case, first_runs.get(case))
+            for groups in batches:
+                for group in groups:
+                    self._first_rounds(group, grouping)
+                for case in itertools.chain(*groups):
+                    self._finish(case)
                     bar.reach(len(self._solutions))
         except KeyboardInterrupt:
             raise Interrupted(self._result() if self._solutions else None) from None
@@ -214,7 +233,7 @@ class _Book:
         return self._result()
 
     def _admit(self, case: int, max_work: float) -> None:
-        """Give `case` its goal, or raise the reason why it cannot be solved."""
+        """Give `case` its driver, or raise the reason why it cannot be solved."""
         params = dict(self._base.params)
         for name, column in self._columns.items():
             params[name] = column[case].astype(np.result_type(column, params[name]))
@@ -224,89 +243,66 @@ class _Book:
         check_ranges(problem.given)
         kind_of(problem).check_concrete()
         goal = dataclasses.replace(self._base_goal, problem=problem)
-        Search(problem, self._key, goal, self._runner, self._budget).check(max_work)
-        self._goals[case] = goal
+        key = streams.derive(self._key, f"case {case}")
+        driver = Driver(goal, self._plan, key, self._runner, self._budget)
+        driver.check(max_work)
+        self._drivers[case] = driver
 
     def _fail(self, case: int, error: ValueError) -> None:
-        goal = self._goals.get(case, self._base_goal)
+        driver = self._drivers.pop(case, None)
+        problem = driver.goal.problem if driver else self._base
+        goal = dataclasses.replace(self._base_goal, problem=problem)
         self._solutions[case] = unsolved(goal, self._runner, math.nan, f"It failed: {error}")
 
     def _grouping(self) -> Grouping:
-        search = Search(self._base, self._key, self._base_goal, self._runner, self._budget)
-        fits_in_memory = self._runner.memory / search.training().memory(1)
+        training = next(iter(self._drivers.values())).first_training()
         most = _GROUP_ON_ACCELERATOR if self._base.for_accelerator else _GROUP_ON_CPU
-        size = int(max(min(most, self._count, fits_in_memory), 1))
-        problems = {case: goal.problem for case, goal in self._goals.items()}
-        return grouped(problems, search.training().approximator, size)
+        size = int(max(min(most, self._count, self._runner.memory / training.memory(1)), 1))
+        problems = {case: driver.goal.problem for case, driver in self._drivers.items()}
+        return grouped(problems, training.method, size)
 
-    def _search(self, case: int, first_fit: ValueTable | None = None) -> Search:
-        goal = self._goals[case]
-        return Search(
-            goal.problem,
-            streams.derive(self._key, f"case {case}"),
-            goal,
-            self._runner,
-            self._budget,
-            values=first_fit,
-            fitted=first_fit is not None,
-        )
+    def _first_rounds(self, group: list[int], grouping: Grouping) -> None:
+        """Play the first round of each case in `group`, all on the same keys.
 
-    def _first_runs(self, group: list[int], grouping: Grouping) -> dict[int, Trial]:
-        """A run of a pilot's size for each case in `group`, all on the same keys.
-
-        A case with a fault gets none. Its own search will meet the fault again, and name it.
+        A case with a fault is left out. Its own driver will meet the fault again, and name it.
         """
         if kind_of(self._base).stationary:  # Each case's discount sets the length of its paths.
-            return {}
-        searches = {case: self._search(case) for case in group}
-        trainings = [search.training() for search in searches.values()]
-        first = group[0]
-        blocks = math.ceil(searches[first].first_blocks())
-        blank = self._goals[first].kernel(searches[first].first_setting())
+            return
+        drivers = [self._drivers[case] for case in group]
+        blank = drivers[0].first_setting()
+        blocks = math.ceil(drivers[0].pilots.blocks(blank)[0])
         fits = fit_together(
             self._runner,
-            trainings,
+            [driver.first_training() for driver in drivers],
             streams.derive(self._key, "fit"),
             grouping,
-            meanwhile=functools.partial(prepare_bounds, self._runner, blank, blocks, grouping),
+            meanwhile=functools.partial(
+                prepare_bounds, self._runner, drivers[0].goal.kernel(blank), blocks, grouping
+            ),
         )
-        settings = {
-            case: searches[case].first_setting(values)
-            for case, values in zip(group, fits, strict=True)
+        fitted = [
+            (driver, blank._replace(values=values))
+            for driver, values in zip(drivers, fits, strict=True)
             if values
-        }
-        if not settings:
-            return {}
-        kernels = {case: self._goals[case].kernel(settings[case]) for case in settings}
-        brackets = bound_together(
-            self._runner,
-            list(kernels.values()),
-            streams.derive(self._key, "first"),
-            blocks=blocks,
-            grouping=grouping,
-        )
-        return {
-            case: Trial(settings[case], [kernels[case]], bracket, deeper=[])
-            for case, bracket in zip(settings, brackets, strict=True)
-            if bracket is not None
-        }
+        ]
+        if not fitted:
+            return
+        kernels = [driver.goal.kernel(setting) for driver, setting in fitted]
+        started = time.monotonic()
+        key = streams.derive(self._key, "first")
+        brackets = bound_together(self._runner, kernels, key, blocks, grouping)
+        seconds = (time.monotonic() - started) / len(kernels)
+        for (driver, setting), kernel, bracket in zip(fitted, kernels, brackets, strict=True):
+            if bracket is not None:
+                driver.adopt(Trial(setting, [kernel], bracket, deeper=[]), seconds)
 
-    def _finish(self, case: int, first_run: Trial | None) -> None:
+    def _finish(self, case: int) -> None:
         try:
-            self._solutions[case] = self._solution(case, first_run)
+            with self._runner.sharing(len(self._drivers)):
+                self._solutions[case] = drive(self._drivers[case])
+            del self._drivers[case]
         except ValueError as error:
             self._fail(case, error)
-
-    def _solution(self, case: int, first_run: Trial | None) -> Solution:
-        """From the first run if that is narrow enough, and else from the case's own search."""
-        goal = self._goals[case]
-        if first_run is None:
-            return run_search(goal, self._search(case), self._runner)
-        solution = solution_of(goal, first_run, self._runner)
-        if solution.converged:
-            return solution
-        search = self._search(case, first_fit=first_run.setting.values)
-        return run_search(goal, search, self._runner, first_run)
 
     def _result(self) -> Solutions:
         finished = sorted(self._solutions)

@@ -1,15 +1,15 @@
-"""The runs of one search: small pilots that compare settings, and the long runs that follow."""
+"""The driver's runs of the bounds: pilots that compare settings, and attempts at a result."""
 
 import math
+import sys
 import time
-from concurrent import futures
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxos import limits
 from jaxos.aliases import KeyData, Statistic
 from jaxos.batching.chunks import Kernel
+from jaxos.batching.compiling import Compiling
 from jaxos.batching.runner import Interrupted, Runner
 from jaxos.expansion.bounds import BoundsKernel
 from jaxos.expansion.term import Term
@@ -17,110 +17,100 @@ from jaxos.sampling import streams
 from jaxos.sampling.estimate import Moments
 from jaxos.solver import tuning
 from jaxos.solver.budget import Budget
+from jaxos.solver.history import Round
 from jaxos.solver.trial import Goal, PerTerm, Setting, Trial, work_per_block
-from jaxos.tracing.checked import CheckedProblem
 
-
-class _Identity(NamedTuple):
-    """Tells settings apart. A kept trial keeps its setting alive, so no `id` here is reused."""
-
-    values: int
-    drift_shift: int
-    rounds: int
-    depth: int
-
-    @staticmethod
-    def of(setting: Setting) -> "_Identity":
-        return _Identity(id(setting.values), id(setting.drift_shift), setting.rounds, setting.depth)
+_NESTED_INNER_PATHS = 16  # The conditioned paths for each nested level past the first.
 
 
 def _deeper_kernel(bounds: BoundsKernel, depth: int) -> Kernel:
     """The kernel for the `depth`-th term, from the second on."""
-    inner = (tuning.NESTED_INNER_PATHS,) * (depth - 1)
-    return Term(bounds.problem, bounds.control_variate, inner, 1)
+    return Term(bounds.problem, bounds.control_variate, (_NESTED_INNER_PATHS,) * (depth - 1), 1)
 
 
 class Pilots:
     """Runs settings, and charges them to `budget`. A pilot usually has at most `most_blocks`.
 
     Attributes:
-        latest: The trial to report if the user interrupts, or None if there is none yet.
+        best: The largest run of the best setting so far, or None if there is none yet.
+        attempts: The runs on fresh keys that have been started.
+        history: A row for each finished run.
     """
 
     def __init__(
-        self,
-        problem: CheckedProblem,
-        key: KeyData,
-        goal: Goal,
-        runner: Runner,
-        budget: Budget,
-        most_blocks: int,
+        self, key: KeyData, goal: Goal, runner: Runner, budget: Budget, most_blocks: int
     ) -> None:
-        self._problem = problem
+        self.goal = goal
+        self.best: Trial | None = None
+        self.attempts = 0
+        self.history: list[Round] = []
         self._key = key
-        self._goal = goal
         self._runner = runner
         self._budget = budget
         self._most_blocks = most_blocks
-        self._largest: dict[_Identity, Trial] = {}  # Of the runs of each setting.
         self._blocks_for_rare_payoff = 0.0
-        self.latest: Trial | None = None
+        self._trials: list[Trial] = []
+        self._last_row = (time.monotonic(), budget.spent, budget.fits)
 
     def kernels(self, setting: Setting) -> list[Kernel]:
         """The kernel for both bounds, and then one for each deeper term."""
-        bounds = self._goal.kernel(setting)
+        bounds = self.goal.kernel(setting)
         deeper = [_deeper_kernel(bounds, depth) for depth in range(2, setting.depth + 1)]
         return [bounds, *deeper]
 
-    def blocks(self, setting: Setting, most_work: float = tuning.MOST_PILOT_WORK) -> PerTerm:
-        """The size of a pilot. It has fewer than `LEAST_PATHS` only if they pass `most_work`."""
-        bounds = self._goal.kernel(setting)
-        blocks_per_work = limits.usual(1, self._problem.platform) / bounds.cost().work
-        enough = min(tuning.LEAST_PATHS / bounds.paths, most_work * blocks_per_work)
-        usual = max(tuning.PILOT_WORK * blocks_per_work, enough, tuning.LEAST_BLOCKS)
+    def blocks(self, setting: Setting) -> PerTerm:
+        """The size of a pilot."""
+        bounds = self.goal.kernel(setting)
+        affordable = limits.usual(tuning.PILOT_WORK, bounds.problem.platform) / bounds.cost().work
+        usual = max(affordable, tuning.LEAST_PATHS / bounds.paths, tuning.LEAST_BLOCKS)
         first = max(min(usual, self._most_blocks), self._blocks_for_rare_payoff)
-        deeper = [2 * tuning.LEAST_BLOCKS] * (setting.depth - 1)
-        return np.array([first, *deeper])
+        return np.array([first, *[2 * tuning.LEAST_BLOCKS] * (setting.depth - 1)])
 
     def work(self, setting: Setting) -> float:
         """What a pilot would cost."""
         return float(self.blocks(setting) @ work_per_block(self.kernels(setting)))
 
-    def enlarge(self, blocks: float) -> None:
-        """Give every later run at least `blocks`, so that it sees a rare payoff."""
-        self._blocks_for_rare_payoff = blocks
+    def of_fit(self, setting: Setting) -> list[Trial]:
+        """The runs so far with the values, the depth and the shift of `setting`."""
+        return [
+            trial
+            for trial in self._trials
+            if trial.setting.values is setting.values
+            and trial.setting.shift is setting.shift
+            and trial.setting.depth == setting.depth
+        ]
 
-    def prepare(self, setting: Setting) -> None:
+    def has_run(self, setting: Setting) -> bool:
+        return any(trial.setting.method == setting.method for trial in self.of_fit(setting))
+
+    def prepare(self, setting: Setting) -> Compiling:
         """Start to compile the bounds for a pilot of any setting of this shape."""
-        self._runner.prepare(self._goal.kernel(setting), math.ceil(self.blocks(setting)[0]))
+        return self._runner.prepare(self.goal.kernel(setting), math.ceil(self.blocks(setting)[0]))
 
-    def pilot(self, setting: Setting, rival: Trial | None = None) -> Trial:
-        """A small run, to be compared with `rival`. An earlier run serves if it is as large.
+    def pilot(self, setting: Setting) -> Trial:
+        """A small run. All pilots follow the same outer paths, which sharpens their comparison."""
+        trial = self._measure(setting, self.blocks(setting), stream="pilot", name="pilot")
+        if self.best is None or self.best.setting.shift is not setting.shift:
+            return trial
+        return trial.with_diagnostics_of(self.best)
 
-        All pilots follow the same outer paths, which sharpens the comparison. With the same fit,
-        more paths than the rival's would add little to it.
-        """
-        blocks = self.blocks(setting)
-        if rival and setting.values is rival.setting.values:
-            blocks[0] = min(blocks[0], rival.bounds_blocks)
-        trial = self._largest.get(_Identity.of(setting))
-        if trial is None or trial.bounds_blocks < blocks[0]:
-            trial = self._measure(setting, blocks, name="pilot", stream="pilot")
-        return trial.with_diagnostics_of(rival) if rival else trial
+    def attempt(self, work: float) -> Trial:
+        """A run of the best setting on fresh keys, with about `work` operations."""
+        best = self.best
+        assert best is not None
+        self.attempts += 1
+        blocks = np.clip(
+            work * best.blocks_per_work(), self.blocks(best.setting), tuning.MOST_BLOCKS
+        )
+        if self.goal.growth(best):  # Later pilots must be as large, to see the payoff.
+            self._blocks_for_rare_payoff = blocks[0]
+        self.best = self._measure(best.setting, blocks, f"attempt {self.attempts}", name="bounds")
+        return self.best
 
-    def extend(self, trial: Trial, work: float, *, name: str, stream: str) -> Trial:
-        """A run of `trial`'s setting with about `work` operations.
-
-        `name` labels its progress. A `stream` that was not used before gives it fresh keys.
-        """
-        least = self.blocks(trial.setting, most_work=math.inf)
-        blocks = np.clip(work * trial.blocks_per_work(), least, tuning.MOST_BLOCKS)
-        self.latest = self._measure(trial.setting, blocks, name=name, stream=stream)
-        return self.latest
-
-    def _measure(self, setting: Setting, blocks: PerTerm, *, name: str, stream: str) -> Trial:
+    def _measure(self, setting: Setting, blocks: PerTerm, stream: str, name: str) -> Trial:
         kernels = self.kernels(setting)
-        self._compile(kernels, blocks)
+        with self._runner.compiling() as programs:
+            programs += map(self._runner.prepare, kernels, np.ceil(blocks))
         started = time.monotonic()
 
         def average(term: int, name: str) -> Statistic:
@@ -135,30 +125,28 @@ class Pilots:
         try:
             trial = Trial(setting, kernels, average(0, name), deeper)
         except Interrupted as interrupt:
-            if interrupt.partial:
-                self._keep_if_larger(Trial(setting, kernels, interrupt.partial, deeper))
+            to_beat = self.best.bounds_blocks if self.best else tuning.LEAST_BLOCKS
+            if interrupt.partial and interrupt.partial.lower.blocks > to_beat:
+                self.best = Trial(setting, kernels, interrupt.partial, deeper)
             raise
-        self._remember(trial)
-        self._budget.spend(trial.work)
-        self._budget.record_speed(trial.work, time.monotonic() - started)
+        self._budget.spend(trial.work, started)
+        self.record(trial, stage="pilot" if name == "pilot" else "run")
         return trial
 
-    def _remember(self, trial: Trial) -> None:
-        identity = _Identity.of(trial.setting)
-        known = self._largest.get(identity)
-        if known is None or trial.bounds_blocks > known.bounds_blocks:
-            self._largest[identity] = trial
-
-    def _compile(self, kernels: list[Kernel], blocks: PerTerm) -> None:
-        """Compile side by side and wait, so that a run's speed is measured without it."""
-        programs = [
-            self._runner.prepare(kernel, count)
-            for kernel, count in zip(kernels, np.ceil(blocks), strict=True)
-        ]
-        # An error is left for the run itself, which tries a smaller batch if memory ran out.
-        futures.wait(programs)
-
-    def _keep_if_larger(self, unfinished: Trial) -> None:
-        to_beat = self.latest.bounds_blocks if self.latest else tuning.LEAST_BLOCKS
-        if unfinished.bounds_blocks > to_beat:
-            self.latest = unfinished
+    def record(self, trial: Trial, stage: str) -> None:
+        """Add a row to the history, with all the work and the time since the last one."""
+        seconds, spent, fits = self._last_row
+        self._last_row = (time.monotonic(), self._budget.spent, self._budget.fits)
+        row = Round(
+            method=repr(trial.setting.method),
+            stage="fit" if self._budget.fits > fits else stage,
+            paths=int(trial.bounds_blocks) * trial.bounds_kernel.paths,
+            work=self._budget.spent - spent,
+            seconds=time.monotonic() - seconds,
+            gap=trial.gap,
+            width=trial.gap + sum(self.goal.margins(trial, trial.blocks, max(self.attempts, 1))),
+        )
+        self._trials.append(trial)
+        self.history.append(row)
+        if self._runner.shows_progress:
+            print(row, file=sys.stderr, flush=True)

@@ -17,14 +17,17 @@ from jaxos.aliases import Key, KeyData
 from jaxos.batching.devices import Devices
 from jaxos.batching.files import FilePath
 from jaxos.batching.runner import Interrupted, Runner
+from jaxos.fitting.result import Fit, rule_inside
 from jaxos.kinds.checking import check_concrete
 from jaxos.limits import TooExpensive
+from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.solver import tuning
 from jaxos.solver.budget import allowed_work, refusal_limit
-from jaxos.solver.confidence import Confidence, missed_target
+from jaxos.solver.candidates import Request
+from jaxos.solver.confidence import Confidence
 from jaxos.solver.events import Events, events_between_steps
 from jaxos.solver.extrapolation import (
     LEAST_VALUES,
@@ -36,12 +39,21 @@ from jaxos.solver.extrapolation import (
     usual_influence,
 )
 from jaxos.solver.limit import Limit
+from jaxos.solver.notes import missed_target
 from jaxos.solver.resolution import Resolution
 from jaxos.solver.solution import Solution
 from jaxos.tracing.checked import CheckedProblem
 
 Maker: TypeAlias = Callable[[int], Problem | Switching]
 """Gives the problem with a number of steps."""
+
+_MOST_RESOLUTIONS = 6  # The numbers of steps that one call may solve.
+_MOST_REFINEMENTS = 12  # The turns of adding steps or narrowing solutions.
+_FIRST_SHARE = 0.8  # Of the target, for a solution's width times its influence. Tuned on puts.
+_NARROWING = (1 / 3, 0.7)  # The range of the factor by which one turn narrows the solutions.
+# With the target out of reach, solutions are narrowed while this share of the width is theirs.
+_WORTH_NARROWING = 0.4
+_NEGLIGIBLE = 0.1  # Values that differ by less than this share of the target show no order.
 
 
 @streams.key_first
@@ -51,8 +63,11 @@ def continuous(
     *,
     tol: float | None = None,
     rtol: float | None = None,
+    seconds: float | None = None,
     steps: int = 16,
     confidence: float = 0.95,
+    method: Method | None = None,
+    start: Fit | Solution | Limit | None = None,
     checkpoint: FilePath | None = None,
     devices: Devices = None,
     memory: float | None = None,
@@ -72,7 +87,9 @@ def continuous(
         steps: The fewest steps. If a time that matters, such as a dividend's, falls between them,
             it starts from up to four times as many, and the interval allows for what is left.
         max_work: The operations for all the solves together. By default three times those of one.
-        confidence, checkpoint, devices, memory, progress: As for `solve`.
+        seconds: A cap on the time of all the solves together.
+        start: An earlier `Limit`, `Solution` or `Fit`. A solve with as many steps goes on from it.
+        confidence, method, checkpoint, devices, memory, progress: As for `solve`.
 
     >>> def put(steps):
     ...     return jaxos.models.put(dates=steps)
@@ -82,14 +99,14 @@ def continuous(
     """
     check_maker(make)
     steps = checks.integer("steps", steps)
-    runner = Runner(devices, memory, progress, checkpoint=checkpoint)
+    runner = Runner(devices, memory, progress, seconds, checkpoint)
     first = problem_with(make, steps, key).on(runner.platform)
     goal = Confidence.of(first, tol, rtol, confidence)
     budget = allowed_work(runner, max_work, has_target=tol is not None or rtol is not None)
     if max_work is None:
         budget *= LEAST_VALUES
     key_data = streams.derive(streams.key_data(key), "continuous")
-    refinement = _Refinement(key_data, make, goal, runner, budget)
+    refinement = _Refinement(key_data, make, goal, runner, budget, method, _by_steps(start))
     refinement.check(refusal_limit(max_work))
     if runner.checkpoint:
         runner.checkpoint.begin("continuous", key_data, first, None)
@@ -97,6 +114,17 @@ def continuous(
         return refinement.run()
     except KeyboardInterrupt:
         raise Interrupted(refinement.interrupted()) from None
+
+
+def _by_steps(start: Fit | Solution | Limit | None) -> dict[int, Fit | Solution]:
+    if isinstance(start, Limit):
+        return dict(zip(start.steps, start.solutions, strict=True))
+    if not isinstance(start, Fit | Solution | None):
+        raise TypeError(
+            f"start must be a Limit, a Solution or a Fit, but got {checks.describe(start)}."
+        )
+    fit = start.fit if isinstance(start, Solution) else start
+    return {rule_inside(fit).problem.steps: start} if start and fit else {}
 
 
 def check_maker(make: Maker) -> None:
@@ -134,14 +162,23 @@ class _Refinement:
     """
 
     def __init__(
-        self, key: KeyData, make: Maker, goal: Confidence, runner: Runner, budget: float
+        self,
+        key: KeyData,
+        make: Maker,
+        goal: Confidence,
+        runner: Runner,
+        budget: float,
+        method: Method | None,
+        starts: dict[int, Fit | Solution],
     ) -> None:
+        self._method = method
+        self._starts = starts
         self._key = key
         self._make = make
         self._goal = goal
         self._runner = runner
         self._work_left = budget
-        self._share = tuning.FIRST_SHARE
+        self._share = _FIRST_SHARE
         self._latest: Limit | None = None
         self._problem_with = functools.cache(self._checked_problem)
         self._resolutions = self._first_resolutions(goal.problem.steps)
@@ -161,7 +198,7 @@ class _Refinement:
         if self._events and not self._doubt():
             trials = self._events.trial_counts(self._counts[0])
             self._slope = max(self._slope_by_trial(self._events, steps) for steps in trials)
-        for _ in range(tuning.MOST_REFINEMENTS):
+        for _ in range(_MOST_REFINEMENTS):
             found = self._extrapolate()
             limit = self._limit(found)
             if self._latest and _spoiled_by_last_solve(limit, self._latest):
@@ -187,7 +224,8 @@ class _Refinement:
 
     def _resolution(self, steps: int) -> Resolution:
         goal = dataclasses.replace(self._goal, problem=self._problem_with(steps))
-        return Resolution(self._key, goal, self._runner)
+        request = Request.of(goal.problem, self._method, self._starts.get(steps))
+        return Resolution(self._key, goal, request, self._runner)
 
     def _first_resolutions(self, steps: int) -> list[Resolution]:
         return [self._resolution(steps * 2**doublings) for doublings in range(LEAST_VALUES)]
@@ -196,8 +234,7 @@ class _Refinement:
         """Of the value in the times of the `events`, from one more solve."""
         trial = self._resolution(steps)
         trial.follow(self._resolutions[0])
-        work = self._work_for(trial, [trial, *self._resolutions])
-        self._work_left -= trial.solve(self._share, work)
+        self._spend(trial.solve, self._share, _parts(trial, [trial, *self._resolutions]))
         readings = _readings([each.reading for each in (*self._resolutions, trial)])
         return events.slope((*self._counts, steps), readings)
 
@@ -209,15 +246,20 @@ class _Refinement:
             resolution = self._resolutions[index]
             if index:
                 resolution.follow(self._resolutions[index - 1])
-            work = self._work_for(resolution, self._resolutions[index:])
-            self._work_left -= resolution.solve(self._share / influence, work)
+            parts = _parts(resolution, self._resolutions[index:])
+            self._spend(resolution.solve, self._share / influence, parts)
 
-    def _work_for(self, resolution: Resolution, queue: list[Resolution]) -> float:
-        """Its part of the work left, which those in `queue` share in proportion to their steps."""
-        return max(self._work_left, 0) * resolution.steps / sum(other.steps for other in queue)
+    def _spend(self, solve: Callable[[float, float], float], share: float, parts: float) -> None:
+        """Solve to `share` of the target, with one of so many `parts` of the work and time left."""
+        with self._runner.sharing(parts):
+            self._work_left -= solve(share, max(self._work_left, 0) / parts)
 
     def _refine(self, found: Extrapolation) -> bool:
         """Narrow the interval in the way that should help most. False if none is left."""
+        # The next turn takes about as long as all the turns so far.
+        running = time.monotonic() - self._runner.started - self._runner.seconds_compiling
+        if self._runner.timed and self._runner.seconds_left() < self._runner.agreed(running):
+            return False
         if not found.settles or found.limited_by_bias:
             return self._add_resolution(found)
         if self._narrow_solutions(found):
@@ -227,7 +269,7 @@ class _Refinement:
         return values_move and self._add_resolution(found)
 
     def _add_resolution(self, found: Extrapolation) -> bool:
-        if len(self._resolutions) == tuning.MOST_RESOLUTIONS or self._work_left <= 0:
+        if len(self._resolutions) == _MOST_RESOLUTIONS or self._work_left <= 0:
             return False
         resolution = self._resolution(2 * self._counts[-1])
         resolution.follow(self._resolutions[-1])
@@ -237,12 +279,12 @@ class _Refinement:
             return False
         # Half is kept back, since the others may have to be narrowed after it.
         share = self._share / max(found.influence[-1], usual_influence()[-1])
-        self._work_left -= resolution.solve(share, self._work_left / 2)
+        self._spend(resolution.solve, share, parts=2)
         self._resolutions.append(resolution)
         return True
 
     def _narrow_solutions(self, found: Extrapolation) -> bool:
-        """Take further the searches whose widths count most. False if that would gain little."""
+        """Take further the solves whose widths count most. False if that would gain little."""
         target = self._target(found.value)
         factor = self._narrowing(found, target)
         effects = self._effects(found)
@@ -253,11 +295,11 @@ class _Refinement:
         chosen = np.flatnonzero(effects > self._share * target)
         queue = [self._resolutions[index] for index in chosen]
         if self._work_left < sum(each.last_work for each in queue) / factor:
-            return False  # A search starts its sample afresh, and this one could be no larger.
+            return False  # A driver starts its sample afresh, and this one could be no larger.
         for position, index in enumerate(chosen):
             resolution = self._resolutions[index]
-            work = self._work_for(resolution, queue[position:])
-            self._work_left -= resolution.narrow(self._share / found.influence[index], work)
+            parts = _parts(resolution, queue[position:])
+            self._spend(resolution.narrow, self._share / found.influence[index], parts)
         return True
 
     def _effects(self, found: Extrapolation) -> PerValue:
@@ -273,10 +315,10 @@ class _Refinement:
         if found.shows_bias:
             fixed += found.bias_width
         width = 2 * found.sampling_error + found.bias_width
-        if fixed >= target and width - fixed < tuning.WORTH_NARROWING * width:
+        if fixed >= target and width - fixed < _WORTH_NARROWING * width:
             return None
-        needed = (target - fixed) / (width - fixed) / tuning.RESERVE
-        return float(np.clip(needed, tuning.MOST_NARROWING, tuning.LEAST_NARROWING))
+        needed = (target - fixed) / (width - fixed) / tuning.SLACK
+        return float(np.clip(needed, *_NARROWING))
 
     def _target(self, value: float) -> float:
         return max(self._goal.tol, self._goal.rtol * abs(value))
@@ -290,7 +332,7 @@ class _Refinement:
 
     def _extrapolate(self) -> Extrapolation:
         solutions = [resolution.reading for resolution in self._resolutions]
-        negligible = tuning.NEGLIGIBLE * self._target(solutions[-1].value)
+        negligible = _NEGLIGIBLE * self._target(solutions[-1].value)
         readings = _readings(solutions)
         found = extrapolate(readings, negligible)
         if not found.settles:  # The offsets of events can make the values move up and down.
@@ -356,16 +398,24 @@ class _Refinement:
                 f"The problem changes abruptly at {len(self._events.times)} times between its "
                 "steps, which limits it: give steps that fall on them, such as one for each day."
             )
+        resource = "seconds" if self._runner.timed else "max_work"
         if found.limited_by_bias:
-            at_most = len(self._resolutions) == tuning.MOST_RESOLUTIONS
-            return f"The bias of the step limits it: raise {'steps' if at_most else 'max_work'}."
+            at_most = len(self._resolutions) == _MOST_RESOLUTIONS
+            return f"The bias of the step limits it: raise {'steps' if at_most else resource}."
         effects = self._effects(found)
         if self._rounding_width(found) > np.linalg.norm(effects):
             return "Rounding limits it, as extrapolation magnifies it: switch on jax_enable_x64."
         widest = self._resolutions[int(effects.argmax())]
         if widest.reading.converged:
-            return "Sampling error limits it, as extrapolation magnifies it: allow more max_work."
+            return (
+                f"Sampling error limits it, as extrapolation magnifies it: allow more {resource}."
+            )
         return f"The solve with {widest.steps} steps limits it: {widest.reading.note}"
+
+
+def _parts(resolution: Resolution, queue: list[Resolution]) -> float:
+    """Into how many parts like its own the `queue` divides what is left, by their steps."""
+    return sum(other.steps for other in queue) / resolution.steps
 
 
 def _spoiled_by_last_solve(limit: Limit, earlier: Limit) -> bool:

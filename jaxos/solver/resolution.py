@@ -1,22 +1,24 @@
-"""One number of steps within `continuous`: its problem, and a search that can be taken further."""
+"""One number of steps within `continuous`: its problem, and a driver that can be taken further."""
 
 import dataclasses
+from typing import Self
 
 from jaxos.aliases import KeyData
 from jaxos.batching.runner import Runner
-from jaxos.fitting.result import rule_inside
-from jaxos.fitting.value_function import ValueTable
 from jaxos.sampling import streams
 from jaxos.solver import tuning
+from jaxos.solver.candidates import Plan, Request
 from jaxos.solver.confidence import Confidence
+from jaxos.solver.driver import Driver
+from jaxos.solver.extrapolation import LEAST_VALUES
 from jaxos.solver.first_date import FirstDate, first_date, waiting_problem
 from jaxos.solver.forecast import rounding_width
-from jaxos.solver.lead import Lead
-from jaxos.solver.search import Search
 from jaxos.solver.solution import Solution
-from jaxos.solver.solving import run_search
+from jaxos.solver.solving import drive
 from jaxos.solver.trial import Trial
-from jaxos.tracing.checked import CheckedProblem
+
+# A solution's target is at least this many times its rounding, so that the driver keeps to it.
+_ABOVE_FLOOR = 1.05 * tuning.SLACK
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +27,7 @@ class _BeyondRounding(Confidence):
 
     def target(self, trial: Trial) -> float:
         rounding = rounding_width(self, trial)
-        return max(super().target(trial), (tuning.ABOVE_FLOOR - 1) * rounding) + rounding
+        return max(super().target(trial), (_ABOVE_FLOOR - 1) * rounding) + rounding
 
 
 class Resolution:
@@ -40,33 +42,31 @@ class Resolution:
     solution: Solution
     reading: Solution
 
-    def __init__(self, key: KeyData, goal: Confidence, runner: Runner) -> None:
+    def __init__(self, key: KeyData, goal: Confidence, request: Request, runner: Runner) -> None:
         self.steps = goal.problem.steps
         self.at_once: FirstDate | None = None
         self.at_once_error = 0.0  # Of its payments, from rounding.
         self._key = streams.derive(key, f"steps {self.steps}")
         self._runner = runner
         self._goal = _BeyondRounding(goal.problem, goal.tol, goal.rtol, goal.level)
-        self._search = self._new_search(self._key)
+        with runner.sharing(2 * LEAST_VALUES):  # The first three solves take half of the time.
+            self._driver = self._new_driver(self._key, Plan.of(goal.problem, request, runner))
 
     def check(self, max_work: float) -> None:
-        self._search.check(max_work)
+        self._driver.check(max_work)
 
     def prepare(self) -> None:
-        self._search.prepare()
+        self._driver.prepare()
 
-    def follow(self, coarser: "Resolution") -> None:
+    def follow(self, coarser: Self) -> None:
         """Start from the choices of a resolution that has been solved."""
-        if lead := coarser.lead_for(self._goal.problem):
-            self._search.follow(lead)
-
-    def lead_for(self, finer: CheckedProblem) -> Lead | None:
-        return self._search.lead_for(finer)
+        plan = coarser._driver.lead(self._goal.problem, self._driver.plan)
+        self._driver = self._new_driver(self._key, plan)
 
     @property
     def rounding(self) -> float:
         """The part of the width of `reading` that is due to rounding."""
-        trial = self._search.latest
+        trial = self._driver.pilots.best
         return float(rounding_width(self._goal, trial)) if trial else 0.0
 
     @property
@@ -78,7 +78,7 @@ class Resolution:
     @property
     def last_work(self) -> float:
         """The work of the run that gave `reading`."""
-        trial = self._search.latest
+        trial = self._driver.pilots.best
         return trial.work if trial else 0.0
 
     def solve(self, share: float, work: float) -> float:
@@ -93,32 +93,27 @@ class Resolution:
         return spent + self.narrow(share, max(work - spent, 0))
 
     def narrow(self, share: float, work: float) -> float:
-        """Take the search on to `share` of the goal's target. Returns the work spent."""
+        """Take the driver on to `share` of the goal's target. Returns the work spent."""
         goal = dataclasses.replace(
             self._goal, tol=share * self._goal.tol, rtol=share * self._goal.rtol
         )
-        spent_before = self._search.spent
-        self._search.retarget(goal, work)
-        self.reading = run_search(goal, self._search, self._runner)
+        spent_before = self._driver.budget.spent
+        self._driver.retarget(goal, work)
+        self.reading = drive(self._driver)
         if self.at_once is None:
             self.solution = self.reading
-        return self._search.spent - spent_before
+        return self._driver.budget.spent - spent_before
 
     def _switch_to_waiting(self) -> None:
         """Bar stopping at date 0. The fit still serves, as no other date changes."""
         waiting = waiting_problem(self._goal.problem)
         self._goal = dataclasses.replace(self._goal, problem=waiting)
-        values = rule_inside(self.solution.fit).values
-        self._search = self._new_search(streams.derive(self._key, "waiting"), values)
-
-    def _new_search(self, key: KeyData, first_fit: ValueTable | None = None) -> Search:
-        return Search(
-            self._goal.problem,
-            key,
-            self._goal,
-            self._runner,
-            budget=0,  # Each run is given its own.
-            values=first_fit,
-            fitted=first_fit is not None,
-            pilot_blocks=tuning.REPEATED_PILOT_BLOCKS,
+        method, values, _, shift = self._driver.best.setting
+        plan = self._driver.plan._replace(
+            fits=[method, *self._driver.later_fits], first_values=values, shift=shift
         )
+        self._driver = self._new_driver(streams.derive(self._key, "waiting"), plan)
+
+    def _new_driver(self, key: KeyData, plan: Plan) -> Driver:
+        """Each of its runs is given its own work."""
+        return Driver(self._goal, plan, key, self._runner, 0, tuning.REPEATED_PILOT_BLOCKS)

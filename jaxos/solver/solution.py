@@ -7,8 +7,10 @@ import numpy as np
 from jaxos import calls
 from jaxos.expansion.expanding import Expansion
 from jaxos.fitting.result import CancelPolicy, Fit, FittedPolicy, rule_inside
+from jaxos.methods.method import Method
 from jaxos.sampling.estimate import Estimate
 from jaxos.solver import report
+from jaxos.solver.history import History
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +31,8 @@ class Solution(report.Report):
         confidence: The interval's level.
         paths: The outer paths behind `lower` and `upper`.
         seconds: The time taken, compilation included.
+        method: What was used, with its sizes. It prints as the code that makes it.
+        history: A row for each round.
 
     >>> solution = jaxos.solve(jax.random.key(0), jaxos.models.iid_uniform(4))
     >>> print(solution)
@@ -49,6 +53,8 @@ class Solution(report.Report):
     confidence: float
     paths: int
     seconds: float
+    method: Method
+    history: History
 
     @property
     def policy(self) -> FittedPolicy:
@@ -89,6 +95,7 @@ class Solution(report.Report):
         if rights is not None:
             rows.append(("rights", f"{_sum_text(rights)}, by the fit"))
         depth = len(self.expansion.terms.mean)
+        rows.append(("method", repr(self.method)))
         rows.append(("work", f"{self.paths:,} paths, depth {depth}, {self.seconds:.1f} s"))
         rows.append(("converged", report.converged_text(self.converged, self.note)))
         return rows

@@ -16,11 +16,11 @@ from jaxos.aliases import AnyArray, KeyData, Statistic
 from jaxos.batching.chunks import AXIS, Sampler, from_all, on_every_device
 from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
-from jaxos.fitting import ladder
 from jaxos.fitting.programs import FitInputs, FitSizes, fit_whole
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import Cost, ceil_div
+from jaxos.methods import ladder
 from jaxos.sampling.estimate import Moments
 from jaxos.solver.groups import Grouping
 from jaxos.tracing import faults
@@ -138,7 +138,7 @@ def fit_together(
     jobs = [training.inputs(key) for training in trainings]
     _, tables = runner.stage(
         "ladder" if grouping.ladders else "fits",
-        ([job.problem for job in jobs], key),
+        ([job.problem for job in jobs], key, trainings[0].identity(runner), jobs[0].values),
         functools.partial(_fit_in_calls, runner, trainings[0], jobs, grouping, meanwhile),
         [job.control_variate.values for job in jobs],
         len(jobs),
@@ -146,17 +146,18 @@ def fit_together(
         least=len(jobs),
     )
     fits = [values if faults.all_finite(values.table) else None for values in tables]
-    return _still_a_ladder(fits) if grouping.ladders else fits
+    shared = trainings[0].method.needs(jobs[0].problem).common_in_ladders
+    return _still_a_ladder(fits, shared) if grouping.ladders else fits
 
 
-def _still_a_ladder(fits: list[ValueTable | None]) -> list[ValueTable | None]:
-    """`fits`, with None for each that differs from the first in what a ladder has in common.
+def _still_a_ladder(fits: list[ValueTable | None], shared: int) -> list[ValueTable | None]:
+    """`fits`, with None for each that differs from the first in its `shared` first weights.
 
     That happens if one call had to leave out training states that another kept.
     """
 
     def common(values: ValueTable) -> AnyArray:
-        return values.table[:, : values.approximator.common_in_ladders]
+        return values.table[:, :shared]
 
     first = next((common(values) for values in fits if values), np.empty(0))
     return [values if values and np.array_equal(common(values), first) else None for values in fits]

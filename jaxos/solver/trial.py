@@ -1,4 +1,4 @@
-"""One run of the bounds, and what a search for a narrow interval is aiming at."""
+"""One run of the bounds, and what the driver is aiming at."""
 
 import dataclasses
 import functools
@@ -11,21 +11,27 @@ from jaxtyping import Float
 from jaxos.batching.chunks import Kernel
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
 from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.registry import kind_of
+from jaxos.methods.method import Method, having
+from jaxos.sampling import sobol
 from jaxos.sampling.estimate import Moments
 from jaxos.solver import tuning
+from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.importance import Directions
 
 PerTerm: TypeAlias = Float[np.ndarray, " terms"]
 """A number for each term of the expansion. The first term's run gives both bounds."""
 
+_LEAST_SHARE = 1e-3  # Added to each term's relative deviation, so that all terms get some paths.
+
 
 class Setting(NamedTuple):
-    """All that the search chooses about a run, but its size."""
+    """All that the driver chooses about a run, but its size."""
 
+    method: Method  # With its sizes.
     values: ValueTable
-    rounds: int  # How many rounds of inner samples each step draws.
-    depth: int  # The terms of the expansion.
-    drift_shift: Directions | None = None
+    depth: int = 1  # The terms of the expansion.
+    shift: Directions | None = None  # The drift shift of importance sampling.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,12 +83,30 @@ class Trial:
         """The upper bound less the lower."""
         return float(self.bracket.gap.mean + sum(moments.mean for moments in self.deeper))
 
-    def with_perfect_martingale(self) -> "Trial":
-        """This run as it would be with no gap and no variance."""
+    def with_more_inner(self) -> Setting | None:
+        """Its setting with more exact inner means, unless they are exact sums or at their limit."""
+        samples = self.bounds_kernel.control_variate.samples
+        if samples.design is None or tuning.GROWTH * samples.rounds > sobol.MAX_ROUNDS:
+            return None
+        inner = tuning.GROWTH * (self.setting.method.bounds_inner or 1)
+        return self.setting._replace(method=having(self.setting.method, bounds_inner=inner))
+
+    def with_one_more_term(self) -> Setting | None:
+        """Its setting with one more term of the expansion, if there can be one."""
+        setting = self.setting
+        has_expansion = kind_of(self.bounds_kernel.problem).expandable and setting.shift is None
+        if not has_expansion or setting.depth >= tuning.DEEPEST:
+            return None
+        return setting._replace(depth=setting.depth + 1)
+
+    def with_perfect_martingale(self, kernel: Kernel) -> "Trial":
+        """This run as it would be with no gap and no variance, at the cost of `kernel`."""
         perfect = self.bracket._replace(
             lower=_without_variance(self.bracket.lower), upper=_without_variance(self.bracket.upper)
         )
-        return dataclasses.replace(self, bracket=perfect).without_gap()
+        assert isinstance(kernel, BoundsKernel)
+        kernel = dataclasses.replace(kernel, block=self.bounds_kernel.block)
+        return Trial(self.setting, [kernel], perfect, deeper=[]).without_gap()
 
     def without_gap(self) -> "Trial":
         """This run as it would be if sampling noise were all of its width."""
@@ -104,7 +128,7 @@ class Trial:
         deviations[0] += self.bracket.lower.deviation
         if deviations.max() > 0:
             deviations /= deviations.max()
-        shares = (deviations + tuning.LEAST_SHARE) / np.sqrt(self.work_per_block)
+        shares = (deviations + _LEAST_SHARE) / np.sqrt(self.work_per_block)
         return shares / (shares @ self.work_per_block)
 
 
@@ -120,11 +144,11 @@ class Goal(Protocol):
     """A kind of interval, and the width that it should reach."""
 
     @property
+    def problem(self) -> CheckedProblem: ...
+
+    @property
     def allows_importance_sampling(self) -> bool:
         """Whether its paths may be weighted."""
-
-    def rounds(self, values: ValueTable) -> int:
-        """The rounds of inner samples to start with."""
 
     def kernel(self, setting: Setting) -> BoundsKernel:
         """The kernel for both bounds."""
@@ -133,7 +157,10 @@ class Goal(Protocol):
         """The width to reach, which may depend on the value that `trial` found."""
 
     def margins(self, trial: Trial, blocks: PerTerm, attempt: int) -> tuple[float, float]:
-        """How far the interval would reach below and above the bounds, with this many blocks."""
+        """How far the interval would reach below and above the bounds, with this many blocks.
+
+        `attempt` counts the runs on fresh keys. It is 0 for the first pilot.
+        """
 
     def growth(self, trial: Trial) -> float:
         """The factor by which the sample must grow before it can be trusted, or 0."""

@@ -47,7 +47,9 @@ def _read_inner(record: Record, index: int, make: Maker) -> Solution:
         for name, array in record.arrays.items()
         if name.startswith(prefix)
     }
-    inner = Record(record.file, record.header["solutions"][index], arrays, record.verify)
+    inner = Record(
+        record.file, record.header["solutions"][index], arrays, record.verify, record.method
+    )
     return read_solution(inner, problem)
 
 

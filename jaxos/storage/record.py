@@ -9,6 +9,7 @@ import numpy as np
 from jaxos.batching import archive
 from jaxos.batching.identity import Identity
 from jaxos.kinds.checking import check_concrete
+from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling.estimate import Estimate, assemble
@@ -25,6 +26,7 @@ class Record:
     header: archive.Header = dataclasses.field(default_factory=dict)
     arrays: dict[str, Any] = dataclasses.field(default_factory=dict)
     verify: bool = True  # Whether a reader refuses another problem than the one that was solved.
+    method: Method | None = None  # For a reader, the user's own, whose code no file holds.
 
     def put_identity(self, identity: Identity | None) -> None:
         """Say which problem the numbers are for. What came from an older file may not know."""

@@ -7,6 +7,7 @@ from typing import Any
 from jaxos import calls, checks, format1
 from jaxos.batching import archive
 from jaxos.batching.files import File, FilePath
+from jaxos.methods.method import Method, check_method
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.solver.refinement import Maker
@@ -52,7 +53,11 @@ def save(path: FilePath, fit_or_solution: object) -> None:
 
 @calls.public
 def load(
-    path: FilePath, problem: Problem | Switching | Maker | None = None, *, verify: bool = True
+    path: FilePath,
+    problem: Problem | Switching | Maker | None = None,
+    *,
+    verify: bool = True,
+    method: Method | None = None,
 ) -> Any:
     """What `save` wrote to `path`. Given the same `problem`, its policy makes the same decisions.
 
@@ -60,7 +65,8 @@ def load(
     needs neither.
 
     A result that holds a value is refused for another problem, unless `verify` is false. A `Fit`
-    and levels open for any problem of their shape.
+    and levels open for any problem of their shape. A fit by `Custom` or another method with code of
+    your own needs the same `method` again.
 
     >>> problem = jaxos.models.iid_uniform(4)
     >>> jaxos.save("uniform.npz", jaxos.fit(jax.random.key(0), problem))
@@ -78,7 +84,13 @@ def load(
         if header["version"] == 1:
             header = format1.upgrade_header(header, arrays)
         codec = _BY_KIND[header["kind"]]
-    record = Record(file=str(source), header=header, arrays=arrays, verify=verify)
+    record = Record(
+        file=str(source),
+        header=header,
+        arrays=arrays,
+        verify=verify,
+        method=None if method is None else check_method(method),
+    )
     checked = codec.check_problem(problem)
     with _reporting_damage(source):
         return codec.read(record, checked)

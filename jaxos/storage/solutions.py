@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxos.batching.identity import Identity
 from jaxos.fitting.result import rule_inside
+from jaxos.methods.method import as_given
+from jaxos.solver.history import History, Round
 from jaxos.solver.indices import Index
 from jaxos.solver.solution import Solution
 from jaxos.storage import expansions, fits
@@ -18,6 +20,9 @@ _OF_AN_INDEX = ("value", "interval", "converged", "reliable", "note", "confidenc
 
 def write_solution(record: Record, solution: Solution) -> None:
     record.header["solution"] = {name: getattr(solution, name) for name in _SCALARS}
+    record.header["sizes"] = fits.plain_fields(solution.method)
+    record.header["history"] = [row[:3] for row in solution.history]
+    record.arrays["history"] = np.array([row[3:] for row in solution.history])
     record.arrays["interval"] = np.array(solution.interval)  # JSON has no infinity.
     record.put_estimate("lower", solution.lower)
     record.put_estimate("upper", solution.upper)
@@ -28,8 +33,14 @@ def write_solution(record: Record, solution: Solution) -> None:
 
 
 def read_solution(record: Record, problem: CheckedProblem) -> Solution:
+    """A file from before version 0.2.0 has neither sizes nor a history."""
+    fit = fits.read_fit(record, problem)
+    method = fits.with_fields(rule_inside(fit).values.method, record.header.get("sizes", {}))
+    rows = zip(record.header.get("history", []), record.arrays.get("history", []), strict=True)
     return Solution(
-        fit=fits.read_fit(record, problem),
+        fit=fit,
+        method=as_given(method),
+        history=History(Round(*labels, *numbers.tolist()) for labels, numbers in rows),
         expansion=expansions.read_expansion(record, problem),
         interval=tuple(record.arrays["interval"].tolist()),
         lower=record.estimate("lower"),

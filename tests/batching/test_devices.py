@@ -22,10 +22,10 @@ from jaxos.expansion.fitted_bounds import LevelsKernel
 from jaxos.expansion.levels import Levels
 from jaxos.expansion.term import Term
 from jaxos.fitting.control_variate import ControlVariate
-from jaxos.fitting.network import Network
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_problem
 from jaxos.limits import Cost
+from jaxos.methods.network import Network
 
 slow = pytest.mark.slow
 

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxos.fitting.registry import default_approximator
 from known import KEY, near
 
 import jaxos
 from jaxos.batching import compiling, exports, program_keys
 from jaxos.batching.chunks import chunk
 from jaxos.expansion.term import Term
-from jaxos.fitting.registry import default_approximator
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_problem
 from jaxos.solver.confidence import Confidence

@@ -9,7 +9,7 @@ from known import KEY, SURE, holds, on_a_grid, put_value, solved_put
 
 import jaxos
 from jaxos import models
-from jaxos.fitting.descent import Descent
+from jaxos.methods.descent import Descent
 
 # The geometric mean of four independent assets is one asset with half their volatility.
 MEAN_OF_FOUR = models.geometric_put(4, correlation=0, dates=4)
@@ -34,7 +34,7 @@ def test_features_that_sum_up_many_assets_need_no_optimizer(monkeypatch):
         solution = jaxos.solve(KEY, MEAN_OF_FOUR, rtol=3e-3, confidence=SURE)
     assert solution.converged and holds(solution, ITS_VALUE)
     deeper = jaxos.fit(KEY, MEAN_OF_FOUR, start=solution.fit, hidden=(32, 32), updates=0, inner=32)
-    assert deeper._values.approximator.hidden == (32, 32)
+    assert deeper._values.method.hidden == (32, 32)
     assert deeper.value(np.full(4, 100.0), 0) == pytest.approx(ITS_VALUE, rel=0.01)
 
 
@@ -44,7 +44,7 @@ def test_features_that_sum_up_nothing_still_reach_the_target():
         KEY, dataclasses.replace(MEAN_OF_FOUR, features=lambda x, t, p: x), confidence=SURE
     )
     assert solution.converged and holds(solution, ITS_VALUE)
-    assert solution.fit._values.approximator.name == "shallow"
+    assert solution.fit._values.method.name == "shallow"
 
 
 def test_a_fitted_policy_can_be_traced():

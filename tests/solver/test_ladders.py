@@ -9,8 +9,8 @@ from known import KEY, SURE, holds, put_value
 
 import jaxos
 from jaxos import models
-from jaxos.fitting.spline import Spline
 from jaxos.kinds.checking import check_problem
+from jaxos.methods.spline import Spline
 from jaxos.solver import many
 from jaxos.solver.groups import grouped
 

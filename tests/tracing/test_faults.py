@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxos.fitting.registry import default_approximator
 from known import KEY
 
 import jaxos
 from jaxos.batching.progress import Progress
 from jaxos.fitting import training
-from jaxos.fitting.registry import default_approximator
 from jaxos.fitting.screening import screen
 from jaxos.kinds.checking import check_problem
 from jaxos.tracing.faults import Fault

@@ -12,7 +12,7 @@ Such a node takes the target of a neighbour.
 import dataclasses
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,20 +21,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxos import checks
-from jaxos.aliases import Date, Tree
-from jaxos.fitting.approximator import (
-    Approximator,
-    Effort,
-    Fitted,
-    ImportanceTrigger,
-    Predict,
-    Regression,
-)
-from jaxos.fitting.descent import Descent
-from jaxos.fitting.frame import Frame, frame_of, positions
-from jaxos.fitting.linear_algebra import look_up
-from jaxos.fitting.state_summary import is_oracle
+from jaxos.aliases import Date, Key, Tree
 from jaxos.kinds.registry import kind_of
+from jaxos.methods.frame import Frame, frame_of, positions
+from jaxos.methods.linear_algebra import look_up
+from jaxos.methods.method import Method, Predict, Regression, Sizes, Unsuitable, found, having
+from jaxos.methods.needs import Needs, Nodes, Work
+from jaxos.methods.state_summary import Varying, is_oracle
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS, fewest_points
 from jaxos.tracing.path import OnePath
@@ -44,8 +37,7 @@ _NODES = {1: 128, 2: 64, 3: 28}  # On each axis.
 _INTEGER_VALUES = {1: 8, 2: 4}  # An integer's values past this many share the last grid.
 _MOST_GRIDS = {1: 32, 2: 4, 3: 2}
 _FINER = 1.5  # The factor for the nodes in the last attempt.
-# With no last date a grid is fitted by value iteration, whose work grows with the mean lifetime.
-_LONGEST_LIFE = 300
+_LEAST_NODES = 5  # The ends of the spline rest on this many.
 _MOST_CONTROLS = 2**26  # Over all dates and modes. The table then takes 256 MB.
 _CELL_CONTROLS = 4  # On each axis, this many control points shape a cell.
 _OUTLIER = 1e8  # A target this many times the usual one would ring through the whole spline.
@@ -105,91 +97,89 @@ class _Row(NamedTuple):
     controls: Float[Array, "*outputs controls"]
 
 
-@dataclasses.dataclass(frozen=True)
-class Grid(Approximator):
-    """Its inputs are the numbers and then the labels. A row holds the fields of `_Row`, in turn."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class Grid(Method):
+    """Dynamic programming on a grid, for a state of up to three floats, flags and a small integer.
 
-    leaves: tuple[int, ...]  # Of the state, which hold the numbers.
-    dimension: int
-    labels: tuple[int, ...]  # The leaves that are labels,
-    label_sizes: tuple[int, ...]  # and how many values of each have a grid.
-    nodes: int  # On each axis.
-    outputs: tuple[int, ...] = ()
+    Attributes:
+        nodes: On each axis. By default 128, 64 or 28 for one, two or three floats, and then more.
+        inner, bounds_inner: As in `Method`.
 
-    name: ClassVar[str] = "grid"
-    has_basis: ClassVar[bool] = False
-    spherical_means: ClassVar[bool] = True
-    refits_on_shifted_paths: ClassVar[bool] = True
-    # Shifted paths need a program of their own, which a shorter run would not repay.
-    importance_trigger: ClassVar[ImportanceTrigger] = ImportanceTrigger(kurtosis=8, work=1.5e11)
+    >>> jaxos.methods.Grid(nodes=96)
+    Grid(nodes=96)
+    """
 
-    @classmethod
-    def for_problem(cls, problem: CheckedProblem) -> "Grid | None":
-        kind = kind_of(problem)
-        # A function on the host may raise an error at a node, where a traced one gives NaN.
-        if is_oracle(problem) or "pure_callback" in problem.facts.operations:
-            return None
-        if kind.stationary and (checks.is_traced(problem) or kind.mean_dates > _LONGEST_LIFE):
-            return None
-        state = jax.tree.leaves(problem.facts.state)
-        varying = [i for i, moving in enumerate(problem.facts.moving) if moving or kind.stationary]
-        leaves = [i for i in varying if jnp.issubdtype(state[i].dtype, jnp.floating)]
-        labels = [i for i in varying if i not in leaves]
-        integers = [i for i in labels if state[i].dtype != np.bool_]
-        dimension = sum(state[i].size for i in leaves)
-        if dimension not in _NODES or any(state[i].size != 1 for i in labels):
-            return None
-        if problem.given.features is not None and dimension != 2:
-            return None
-        if (dimension == 1 and not integers) or (integers and dimension not in _INTEGER_VALUES):
-            return None
-        sizes = tuple(_INTEGER_VALUES[dimension] if i in integers else 2 for i in labels)
-        grid = cls(tuple(leaves), dimension, tuple(labels), sizes, _NODES[dimension], kind.outputs)
-        is_affordable = grid.grids <= _MOST_GRIDS[dimension] and grid.fits_in_memory(problem)
-        return grid if is_affordable else None
+    nodes: int | None = None
+    paths: int | None = found(None)
+    leaves: tuple[int, ...] = found(())  # Of the state, which hold the numbers.
+    dimension: int = found(0)
+    labels: tuple[int, ...] = found(())  # The leaves that are labels,
+    label_sizes: tuple[int, ...] = found(())  # and how many values of each have a grid.
 
-    def comes_second(self, problem: CheckedProblem) -> bool:
-        """Features ask for a fit that reads them, which also starts sooner."""
-        return problem.given.features is not None
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nodes is not None:
+            object.__setattr__(self, "nodes", checks.integer("nodes", self.nodes, _LEAST_NODES))
 
-    def _finer(self) -> "Grid":
-        return dataclasses.replace(self, nodes=int(self.nodes * _FINER))
+    def for_problem(self, problem: CheckedProblem) -> Self:
+        if is_oracle(problem):
+            raise Unsuitable(self, "its state is a whole path")
+        if "pure_callback" in problem.facts.operations:  # A traced function would give NaN.
+            raise Unsuitable(self, "a NumPy function may raise an error where no path goes")
+        varying = Varying.of(problem)
+        dimension = varying.numbers(varying.floats)
+        labels = tuple(sorted(varying.integers + varying.flags))
+        sizes = tuple(
+            _INTEGER_VALUES.get(dimension, 0) if i in varying.integers else 2 for i in labels
+        )
+        are_scalars = varying.numbers(labels) == len(labels)
+        if not (are_scalars and 0 < math.prod(sizes) <= _MOST_GRIDS.get(dimension, 0)):
+            raise Unsuitable(self, f"it takes one to three floats and few labels, and {varying}")
+        grid = having(
+            self,
+            leaves=varying.floats,
+            dimension=dimension,
+            labels=labels,
+            label_sizes=sizes,
+            inputs=dimension + len(labels),
+            outputs=kind_of(problem).outputs,
+        )
+        if not Grid._fits_in_memory(grid, problem, self.nodes or _NODES[dimension]):
+            raise Unsuitable(self, f"its dates would need over {_MOST_CONTROLS:,} numbers in all")
+        return grid
 
-    def fits_in_memory(self, problem: CheckedProblem) -> bool:
-        return (problem.steps + 1) * self.row_size <= _MOST_CONTROLS
-
-    @property
-    def inputs(self) -> int:  # type: ignore[override]
-        return self.dimension + len(self.labels)
-
-    def observe(self, path: OnePath, state: Tree, t: Date) -> list[Float[Array, ""]]:
+    def read(self, path: OnePath, state: Tree, t: Date, reward: Float[Array, ""]) -> Tree:
+        """The numbers, and then the labels."""
         leaves = jax.tree.leaves(state)
         read = [leaves[i].reshape(-1).astype(float) for i in (*self.leaves, *self.labels)]
         return [number for leaf in read for number in leaf]
 
-    def input_rows(
-        self, observed: list[Float[Array, "*batch"]], reward: Float[Array, "*batch"]
-    ) -> Float[Array, "inputs paths"]:
-        return jnp.stack([row.reshape(-1) for row in observed])
-
-    # Its rows.
+    # Its weights are one row, with the fields of `_Row` in turn.
 
     @property
-    def grids(self) -> int:
+    def _side(self) -> int:
+        return self.nodes or _NODES[self.dimension]
+
+    @property
+    def _grids(self) -> int:
         return math.prod(self.label_sizes)
 
     @property
     def _node_shape(self) -> tuple[int, ...]:
-        return (*self.label_sizes, *[self.nodes] * self.dimension)
+        return (*self.label_sizes, *[self._side] * self.dimension)
 
     @property
     def _header_size(self) -> int:
         return Frame.size(self.dimension) + 2 * len(self.labels)
 
-    @property
-    def row_size(self) -> int:
-        controls = self.grids * (self.nodes + 2) ** self.dimension
-        return self._header_size + math.prod(self.outputs) * controls
+    def _controls(self, nodes: int) -> int:
+        return math.prod(self.outputs) * self._grids * (nodes + 2) ** self.dimension
+
+    def _fits_in_memory(self, problem: CheckedProblem, nodes: int) -> bool:
+        return (problem.steps + 1) * self._controls(nodes) <= _MOST_CONTROLS
+
+    def initial(self, key: Key) -> Float[np.ndarray, " row_size"]:
+        return np.zeros(self._header_size + self._controls(self._side))
 
     def _unpack(self, row: Float[Array, " row_size"]) -> _Row:
         frame_size = Frame.size(self.dimension)
@@ -203,23 +193,19 @@ class Grid(Approximator):
 
     # Its nodes.
 
-    @property
-    def node_count(self) -> int:
-        return math.prod(self._node_shape)
-
-    def layout(self, sample: Float[Array, "inputs paths"]) -> Float[Array, " row_size"]:
+    def _layout(self, sample: Float[Array, "inputs paths"]) -> Float[Array, " row_size"]:
         labels = sample[self.dimension :]
         frame = frame_of(sample[: self.dimension])
         header = jnp.concatenate([frame.pack(), labels.min(axis=1), labels.max(axis=1)])
-        return jnp.pad(header, (0, self.row_size - self._header_size))
+        return jnp.pad(header, (0, self._controls(self._side)))
 
-    def node_states(
+    def _node_states(
         self, row: Float[Array, " row_size"], like: Tree, index: Int[Array, " paths"]
     ) -> Tree:
         parts = self._unpack(row)
         places = jnp.stack(jnp.unravel_index(index, self._node_shape)).astype(float)
         of_labels, on_axes = jnp.split(places, [len(self.labels)])
-        numbers = parts.frame.numbers(on_axes / (self.nodes - 1))
+        numbers = parts.frame.numbers(on_axes / (self._side - 1))
         # A label past those that were seen might index the user's tables out of range.
         labels = jnp.minimum(parts.least_labels[:, None] + of_labels, parts.most_labels[:, None])
         rows = jnp.concatenate([numbers, labels])
@@ -230,6 +216,10 @@ class Grid(Approximator):
             own, rows = jnp.split(rows, [leaves[i].size])
             states[i] = own.reshape(states[i].shape).astype(leaves[i].dtype)
         return jax.tree.unflatten(structure, states)
+
+    def _middle_node(self, row: Float[Array, " row_size"]) -> Int[Array, ""]:
+        place = jnp.round(self._unpack(row).frame.middle * (self._side - 1)).astype(jnp.int32)
+        return jnp.ravel_multi_index(tuple(place), [self._side] * self.dimension, mode="clip")
 
     # Its function.
 
@@ -250,11 +240,11 @@ class Grid(Approximator):
         for i, size in enumerate(self.label_sizes):
             label = (inputs[self.dimension + i] - row.least_labels[i]).astype(jnp.int32)
             corner = corner * size + jnp.clip(label, 0, size - 1)
-        on_axes = positions(frame, inputs[: self.dimension]) * (self.nodes - 1)
+        on_axes = positions(frame, inputs[: self.dimension]) * (self._side - 1)
         weights = []
         for in_cells in lax.optimization_barrier(on_axes):
-            cell = jnp.clip(in_cells.astype(jnp.int32), 0, self.nodes - 2)
-            corner = corner * (self.nodes + 2) + cell
+            cell = jnp.clip(in_cells.astype(jnp.int32), 0, self._side - 2)
+            corner = corner * (self._side + 2) + cell
             weights.append(_cubic_weights(in_cells - cell.astype(float)))
         # Where the sum has several uses, XLA would give each look-up a kernel of its own.
         return lax.optimization_barrier(self._weighted_controls(row.controls, corner, weights))
@@ -265,7 +255,7 @@ class Grid(Approximator):
         """The sum over the control points from `corner`, on the axes that still have `weights`."""
         if not weights:
             return look_up(controls, corner)
-        stride = (self.nodes + 2) ** (len(weights) - 1)
+        stride = (self._side + 2) ** (len(weights) - 1)
         starts = [control * stride for control in range(_CELL_CONTROLS)]
         kept = controls.shape[-1] - starts[-1]
         # The table is shifted, and not the index. On a CPU that made the look-ups twice as fast.
@@ -278,53 +268,46 @@ class Grid(Approximator):
 
     # One date's fit.
 
-    def regress(
-        self, data: Regression, start: Float[Array, " row_size"], descent: Descent | None
-    ) -> Fitted:
-        targets = self._usable(data.targets)
-        middle = jnp.round(self._unpack(start).frame.middle * (self.nodes - 1)).astype(jnp.int32)
-        centre = data.offset + targets[:, 0, *middle]
-        controls = targets - lax.expand_dims(centre - data.offset, range(1, targets.ndim))
-        matrix = jnp.asarray(_interpolation(self.nodes), float)
+    def regress(self, row: Float[Array, " row_size"], data: Regression) -> Array:
+        controls = self._usable(data.targets)
+        matrix = jnp.asarray(_interpolation(self._side), float)
         for _ in range(self.dimension):  # Each product moves the axis that it has done to the end.
             controls = jnp.tensordot(controls, matrix, axes=(2, 1), precision="highest")
-        return Fitted(jnp.concatenate([start[: self._header_size], controls.reshape(-1)]), centre)
+        return jnp.concatenate([row[: self._header_size], controls.reshape(-1)])
 
     def _usable(self, targets: Float[Array, "outputs paths"]) -> Float[Array, "outputs grids ..."]:
         """The targets on their grids, with neighbours in place of those that make no sense."""
         sizes = jnp.where(jnp.isfinite(targets), jnp.abs(targets), 0)
         usual = jnp.exp(jnp.log(sizes + 1e-6 * sizes.mean() + 1e-30).mean())
         sensible = jnp.isfinite(targets) & (sizes <= _OUTLIER * usual)
-        shape = (len(targets), self.grids, *[self.nodes] * self.dimension)
+        shape = (len(targets), self._grids, *[self._side] * self.dimension)
         targets = jnp.where(sensible, targets, jnp.nan).reshape(shape)
         return jnp.nan_to_num(functools.reduce(_filled_along, range(2, targets.ndim), targets))
 
-    # Its cost and its levels of effort.
+    def sizes(self, problem: CheckedProblem) -> list[Sizes]:
+        usual = _NODES[self.dimension]
+        finer = int(usual * _FINER)
+        return [
+            {"nodes": usual, "inner": _first_points(problem)},
+            {"nodes": usual, "inner": 128},
+            {"nodes": finer if self._fits_in_memory(problem, finer) else usual, "inner": 128},
+        ]
 
     @property
-    def work(self) -> float:
-        return 40 * self.dimension + 8 * _CELL_CONTROLS**self.dimension * math.prod(self.outputs)
+    def work(self) -> Work:
+        outputs = math.prod(self.outputs)
+        return Work(
+            value=40 * self.dimension + 8 * _CELL_CONTROLS**self.dimension * outputs,
+            regression=(50 + self._side) * self.dimension * outputs,
+            widest=4 * self.dimension + 4 * outputs,
+        )
 
-    @property
-    def regression_work(self) -> float:
-        return (50 + self.nodes) * self.dimension * math.prod(self.outputs)
-
-    @property
-    def widest(self) -> int:
-        return 4 * self.dimension + 4 * math.prod(self.outputs)
-
-    def efforts(self, problem: CheckedProblem) -> list[Effort]:
-        least = Effort(self.node_count, updates=0, rounds=1, points=_first_points(problem))
-        return [least, Effort(self.node_count, updates=0, rounds=4)]
-
-    def inner_points(self, problem: CheckedProblem) -> int:
+    def needs(self, problem: CheckedProblem) -> Needs:
         """With modes or no last date, the errors of a path's inner means add more to the gap."""
         is_one_stop = not self.outputs and not kind_of(problem).stationary
-        return _first_points(problem) if is_one_stop else POINTS
-
-    def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
-        attempts = super().attempts(problem, first)
-        finer = self._finer()
-        if finer.fits_in_memory(problem):
-            attempts.append((finer, finer.efforts(problem)[-1]))
-        return attempts
+        count = math.prod(self._node_shape)
+        return Needs(
+            nodes=Nodes(count, self._layout, self._node_states, self._middle_node),
+            smooth=True,
+            points=_first_points(problem) if is_one_stop else POINTS,
+        )

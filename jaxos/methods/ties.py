@@ -9,9 +9,7 @@ its error. A date at which stopping really pays is left as it is, and so is its 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxos.aliases import Tree
-from jaxos.fitting.approximator import Regression
-from jaxos.fitting.value_function import ValueAtDate
+from jaxos.methods.method import Regression
 
 _ROUNDINGS = 8  # A gain of fewer epsilons of the values is a tie.
 _RESERVE = 2  # The raise is this many times the largest gain, since other states may have more.
@@ -20,28 +18,17 @@ _RESERVE = 2  # The raise is this many times the largest gain, since other state
 _MOST_RAISE = 0.02
 
 
-def hurdle(following: ValueAtDate, state: Tree, reward: Array) -> Float[Array, "*batch"]:
-    """The target below which the rule stops at the date before `following`. It is finite."""
-    dynamics = following.dynamics
-    t = following.t - 1
-    even = (reward - dynamics.running(state, t, reward.shape)) / dynamics.discount
-    may_stop = dynamics.allowed(t) & (reward > following.floor) & jnp.isfinite(even)
-    return jnp.where(may_stop, even - following.centre, jnp.finfo(even.dtype).min)
-
-
-def raise_for_ties(
-    data: Regression, predicted: Float[Array, " paths"], mean: Float[Array, " 1"]
-) -> Float[Array, ""]:
-    """What to add to a fit of the targets, which is `mean + predicted`.
+def raise_for_ties(data: Regression, predicted: Float[Array, " paths"]) -> Float[Array, ""]:
+    """What to add to a fit of the targets, which is `predicted`.
 
     It is 0 unless most stops gain less than their own residual.
     """
     assert data.hurdles is not None
     (targets,) = data.targets
-    gains = data.hurdles - mean - predicted
+    gains = data.hurdles - predicted
     stops = gains >= 0
-    rounding = _ROUNDINGS * jnp.finfo(targets.dtype).eps * (jnp.abs(targets) + jnp.abs(data.offset))
-    is_clear = gains > jnp.abs(targets - mean - predicted) + rounding
+    rounding = _ROUNDINGS * jnp.finfo(targets.dtype).eps * (jnp.abs(targets) + jnp.abs(data.centre))
+    is_clear = gains > jnp.abs(targets - predicted) + rounding
     votes = jnp.where(is_clear, -1, stops).sum()
     spread = data.plain @ jnp.abs(predicted)
     error = jnp.where(stops, _RESERVE * gains + rounding, 0).max()

@@ -11,29 +11,29 @@ or the worst of many. Where each of the many has several numbers, a pool weighs 
 import dataclasses
 import itertools
 import math
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxos.aliases import Date, KeyData, Tree
-from jaxos.fitting import state_summary
-from jaxos.fitting.approximator import (
-    Approximator,
-    Effort,
-    Fitted,
-    ImportanceTrigger,
-    Predict,
-    Regression,
-)
-from jaxos.fitting.descent import ACCELERATOR_FEWER_UPDATES, Descent, minibatch
-from jaxos.fitting.linear_algebra import RIDGE, linear_combination, product, solve_positive
-from jaxos.fitting.scaling import units
+from jaxos import checks
+from jaxos.aliases import Date, Key, Tree
 from jaxos.kinds.registry import kind_of
+from jaxos.methods import descent, state_summary
+from jaxos.methods.descent import Descent
+from jaxos.methods.linear_algebra import RIDGE, linear_combination, product, solve_positive
+from jaxos.methods.method import Method, Predict, Regression, Sizes, found, having
+from jaxos.methods.needs import Basis, Needs, Work
+from jaxos.methods.scaling import units
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
+
+if TYPE_CHECKING:
+    import optax
 
 HIDDEN = (32, 32)
 
@@ -43,20 +43,10 @@ _POOL_THRESHOLDS = np.array([-0.5, 0.5, 1.2, 1.9, 2.7, 3.6, 0.0, 1.2])  # In sta
 _MANY = 8  # More pooled inputs than this are scaled down before the dense layers.
 _KNEE = 0.1  # How far the activation is rounded off from a ramp. Late values have sharp bends.
 
-# Factors for the paths and the updates, and the rounds. The first two share compiled programs.
-_LEVELS = (
-    Effort(paths=1, updates=1, rounds=1),
-    Effort(paths=1, updates=3, rounds=4),
-    Effort(paths=4, updates=9, rounds=2),
-    Effort(paths=4, updates=27, rounds=8),
-    Effort(paths=8, updates=81, rounds=16),
-)
 _MANY_POOLED = 12  # With more pooled inputs, the paths and the updates are doubled.
 _UPDATES_FOR_CHANNELS = 6  # How the numbers of one thing act together is this much slower to learn.
-_LEAST_EXTRA_UPDATES = 600  # For the first date of a fresh fit, whose weights are random.
-_PASSES_PER_UPDATE = 6  # A gradient step costs this many evaluations for each path in it,
-_UPDATE_OVERHEAD = 3e5  # and this many operations besides.
-_FEW_STEPS = 128  # Up to here, a search starts with four rounds of inner samples.
+_FEW_STEPS = 128  # Up to here, the bounds start with twice the usual inner samples.
+_POLICY_ITERATIONS = 16
 
 
 class Layers(NamedTuple):
@@ -98,45 +88,49 @@ def with_ridge(gram: Float[Array, "terms terms"]) -> Float[Array, "terms terms"]
     return gram + jnp.eye(len(gram), dtype=gram.dtype) * RIDGE * (gram + len(gram) / 8)
 
 
-@dataclasses.dataclass(frozen=True)
-class Network(Approximator):
-    """Its weights are one flat vector, so that an optimizer's update is a few operations.
+@dataclasses.dataclass(frozen=True, repr=False)
+class Network(Method):
+    """A neural network for each date, trained by an optimizer. It suits any problem.
 
-    A row is the weights, the centre and the gain of each input, and the scale of each output.
+    Attributes:
+        hidden: The widths of the hidden layers.
+        updates: The optimizer's steps for each date. Dates near the end get more in a fresh fit.
+        optimizer: Any optax optimizer, by default Adam. Its steps are ramped up and down within
+            each date.
+        paths, inner, bounds_inner: As in `Method`.
+
+    >>> jaxos.methods.Network(hidden=(64, 64), updates=500)
+    Network(hidden=(64, 64), updates=500)
     """
 
-    inputs: int
-    pooled: int  # How many of the inputs, from the first, feed the pools.
-    hidden: tuple[int, ...]
-    outputs: tuple[int, ...] = ()
-    channels: int = 1  # The pooled inputs are this many arrays, whose entries belong together.
+    hidden: tuple[int, ...] = HIDDEN
+    updates: int | None = dataclasses.field(default=None, kw_only=True)
+    optimizer: "optax.GradientTransformation | None" = dataclasses.field(default=None, kw_only=True)
+    pooled: int = found(0)  # How many of the inputs, from the first, feed the pools.
+    channels: int = found(1)  # The pooled inputs are so many arrays, whose entries belong together.
 
-    name: ClassVar[str] = "network"
-    trains_by_descent: ClassVar[bool] = True
-    carries_weights_over: ClassVar[bool] = True
-    policy_iterations: ClassVar[int] = 16
-    refits_on_shifted_paths: ClassVar[bool] = True
-    # That refit is dear, and a network's small pilots show long tails by chance.
-    importance_trigger: ClassVar[ImportanceTrigger] = ImportanceTrigger(kurtosis=8, work=1.5e11)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        descent.check_optimizer(self.optimizer)
+        if not isinstance(self.hidden, Sequence) or not self.hidden:
+            raise TypeError(
+                f"hidden must be a list of layer widths, but got {checks.describe(self.hidden)}."
+            )
+        widths = tuple(checks.integer("Each width in hidden", width) for width in self.hidden)
+        object.__setattr__(self, "hidden", widths)
 
-    @classmethod
-    def for_problem(cls, problem: CheckedProblem, hidden: tuple[int, ...] = HIDDEN) -> "Network":
+    def for_problem(self, problem: CheckedProblem) -> Self:
         layout = state_summary.layout_of(problem)
-        inputs = layout.size + 1  # The reward comes last.
-        return cls(inputs, layout.pooled, hidden, kind_of(problem).outputs, layout.channels)
-
-    def __str__(self) -> str:
-        return f"inputs={self.inputs}, hidden={self.hidden}"
-
-    def observe(self, path: OnePath, state: Tree, t: Date) -> Float[Array, " summary"]:
-        return state_summary.summary(self.channels, path, state, t)
-
-    def input_rows(
-        self, observed: Float[Array, " summary *batch"], reward: Float[Array, "*batch"]
-    ) -> Float[Array, "inputs paths"]:
-        return jnp.concatenate(
-            [observed.reshape(len(observed), reward.size), reward.reshape(1, -1)]
+        return having(
+            self,
+            inputs=layout.size + 1,
+            outputs=kind_of(problem).outputs,
+            pooled=layout.pooled,
+            channels=layout.channels,
         )
+
+    def read(self, path: OnePath, state: Tree, t: Date, reward: Float[Array, ""]) -> Tree:
+        return [state_summary.summary(self.channels, path, state, t), reward]
 
     # The shapes of its weights.
 
@@ -171,14 +165,10 @@ class Network(Approximator):
 
     @property
     def size(self) -> int:
-        """How many weights it has."""
+        """How many weights it has. They are one flat vector, so an update is a few operations."""
         return sum(map(math.prod, self._shapes))
 
-    @property
-    def row_size(self) -> int:
-        return self.size + 2 * self.inputs + math.prod(self.outputs)
-
-    def initial(self, rng: np.random.Generator) -> Float[np.ndarray, " size"]:
+    def random_weights(self, rng: np.random.Generator) -> Float[np.ndarray, " size"]:
         """Weights to start from. The last layer is 0."""
         pools = [np.zeros(shape) for shape in self._pool_shapes]
         for weights in pools:
@@ -195,9 +185,10 @@ class Network(Approximator):
         last = np.zeros((*self.outputs, self.terms))
         return np.concatenate([part.ravel() for part in (*pools, *dense, last)])
 
-    def initial_row(self, key: KeyData) -> Float[np.ndarray, " row_size"]:
-        weights = self.initial(np.random.default_rng(np.asarray(key)))
-        return np.pad(weights, (0, self.row_size - self.size))
+    def initial(self, key: Key) -> Float[np.ndarray, " row_size"]:
+        """One row: the weights, the centre and the gain of each input, and each output's scale."""
+        weights = self.random_weights(np.random.default_rng(np.asarray(jax.random.key_data(key))))
+        return np.pad(weights, (0, 2 * self.inputs + math.prod(self.outputs)))
 
     def unpack(self, weights: Float[Array, " size"]) -> Layers:
         flat = lax.split(weights, [math.prod(shape) for shape in self._shapes])
@@ -254,7 +245,7 @@ class Network(Approximator):
 
         return predict
 
-    def basis(
+    def _basis(
         self, row: Float[Array, " row_size"], inputs: Float[Array, "inputs paths"]
     ) -> Float[Array, "terms paths"]:
         parts = self._unpack_row(row)
@@ -262,32 +253,25 @@ class Network(Approximator):
 
     # Its regression.
 
-    def regress(
-        self, data: Regression, start: Float[Array, " row_size"], descent: Descent | None
-    ) -> Fitted:
-        of_inputs = slice(self.inputs)
-        of_targets = slice(self.inputs, None)
+    def regress(self, row: Float[Array, " row_size"], data: Regression) -> Array:
         rows = jnp.concatenate([data.inputs, data.targets])  # One array, for fewer kernels.
-        found = units(rows)
-        gain = found.gain
-        standardised = (rows - found.centre[:, None]) * gain[:, None]
-        centre = data.offset + found.centre[of_targets]
-        # What was lost in rounding that sum, the network learns.
-        rounded_off = (centre - data.offset) - found.centre[of_targets]
-        x = standardised[of_inputs]
-        y = standardised[of_targets] - (rounded_off * gain[of_targets])[:, None]
-        y = y.reshape(*self.outputs, -1)
-
-        weights = self.trained(start[: self.size], x, y, descent)
-        row = [weights, found.centre[of_inputs], gain[of_inputs], found.deviation[of_targets]]
-        return Fitted(jnp.concatenate(row), centre)
+        measured = units(rows)
+        centre = measured.centre[: self.inputs]
+        # The targets are centred already.
+        standardised = (rows - jnp.pad(centre, (0, len(data.targets)))[:, None]) * measured.gain[
+            :, None
+        ]
+        x, y = jnp.split(standardised, [self.inputs])
+        weights = self.trained(row[: self.size], x, y.reshape(*self.outputs, -1), data.descent)
+        scale = measured.deviation[self.inputs :]
+        return jnp.concatenate([weights, centre, measured.gain[: self.inputs], scale])
 
     def trained(
-        self, weights: Float[Array, " size"], x: Array, y: Array, descent: Descent | None
+        self, weights: Float[Array, " size"], x: Array, y: Array, steps: Descent | None
     ) -> Float[Array, " size"]:
         """`weights`, moved so that the standardised inputs `x` predict the targets `y`."""
-        if descent is not None:
-            weights = descent.run(self._loss, weights, x, y)
+        if steps is not None:
+            weights = steps.run(self._loss, weights, x, y)
         return self._with_last_layer_solved(weights, x, y)
 
     def _loss(self, weights: Array, x: Array, y: Array) -> Float[Array, ""]:
@@ -303,46 +287,31 @@ class Network(Approximator):
         correction = solve_positive(gram, product(basis, residuals.T) / paths).T.reshape(-1)
         return weights + jnp.pad(correction, (len(weights) - len(correction), 0))
 
-    # Its cost and its levels of effort.
+    def sizes(self, problem: CheckedProblem) -> list[Sizes]:
+        breadth = 2 if self.pooled > _MANY_POOLED else 1
+        more_updates = _UPDATES_FOR_CHANNELS if self.channels > 1 else breadth
+        for_bounds = {"bounds_inner": 64 if problem.steps <= _FEW_STEPS else 32}
+        return [each | for_bounds for each in descent.usual_sizes(problem, breadth, more_updates)]
 
     @property
-    def work(self) -> float:
+    def work(self) -> Work:
         # A product counts a third of an operation for each weight, and an activation eight.
         dense = sum(math.prod(shape) / 3 + 8 * shape[0] for shape in self._dense_shapes)
         last = sum(self.outputs) * self.terms / 3
         pools = (4 + self.channels) * len(_POOL_SLOPES) * self.pooled
-        return dense + last + 6 * self.inputs + pools
-
-    @property
-    def regression_work(self) -> float:
-        return self.terms**2 / 2
-
-    @property
-    def widest(self) -> int:
+        value = dense + last + 6 * self.inputs + pools
         pooling = self.pooled * len(_POOL_SLOPES) // 4
-        return max(self._entering, *self.hidden, *self.outputs, pooling)
+        return Work(
+            value=value,
+            regression=self.terms**2 / 2,
+            widest=max(self._entering, *self.hidden, *self.outputs, pooling),
+            held=2 * self.terms,
+            update=descent.PASSES * value,
+            minibatched=True,
+        )
 
-    def efforts(self, problem: CheckedProblem) -> list[Effort]:
-        # Over many dates the value moves little from one to the next, and the weights carry over.
-        paths = 2048
-        if problem.steps <= 256:
-            paths = 8192 if problem.steps <= 64 else 4096
-        updates = int(np.clip(1000 / max(problem.steps, 1) ** 0.5, 30, 300))
-        breadth = 2 if self.pooled > _MANY_POOLED else 1
-        paths *= breadth
-        updates *= _UPDATES_FOR_CHANNELS if self.channels > 1 else breadth
-        return [Effort(paths * by.paths, updates * by.updates, by.rounds) for by in _LEVELS]
-
-    def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
-        trained = super().attempts(problem, first)
-        return trained if first else trained[1:]  # The least would not beat the fit before it.
-
-    def extra_updates(self, problem: CheckedProblem, effort: Effort) -> int:
-        fewer = ACCELERATOR_FEWER_UPDATES if problem.for_accelerator else 1
-        return max(2 * effort.updates, _LEAST_EXTRA_UPDATES // fewer)
-
-    def update_work(self, problem: CheckedProblem, paths: int) -> float:
-        return _PASSES_PER_UPDATE * minibatch(problem) * self.work + _UPDATE_OVERHEAD
-
-    def first_rounds(self, problem: CheckedProblem) -> int:
-        return 4 if problem.steps <= _FEW_STEPS else 1
+    def needs(self, problem: CheckedProblem) -> Needs:
+        return Needs(
+            basis=Basis(self.terms, self._basis, _POLICY_ITERATIONS),
+            extra_updates=descent.extra_updates(problem, self.updates),
+        )

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxos.fitting.frame import frame_of, positions
-from jaxos.fitting.grid import _filled_along
+from jaxos.methods.frame import frame_of, positions
+from jaxos.methods.grid import _filled_along
 
 SAMPLES = 200
 PATHS = 512

@@ -1,4 +1,4 @@
-"""What a network reads of a state. The order of these numbers gives saved weights their meaning."""
+"""What methods read of a state. The order of these numbers gives saved weights their meaning."""
 
 import math
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Date, Tree
+from jaxos.kinds.registry import kind_of
 from jaxos.problem.oracle import OracleStep
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
@@ -41,6 +42,40 @@ def present_leaves(path: OnePath, state: Tree, t: Date) -> list[Array]:
     """The leaves of `state`. Where that is a whole path, their rows for date `t`."""
     leaves = jax.tree.leaves(state)
     return [leaf[t] for leaf in leaves] if isinstance(path.problem.step, OracleStep) else leaves
+
+
+class Varying(NamedTuple):
+    """The leaves of a state that the date alone does not tell, by their places among all."""
+
+    floats: tuple[int, ...]
+    integers: tuple[int, ...]
+    flags: tuple[int, ...]
+    sizes: tuple[int, ...]  # Of every leaf.
+
+    @staticmethod
+    def of(problem: CheckedProblem) -> "Varying":
+        # A leaf that the noise does not reach is known from the date, where dates are fitted apart.
+        is_stationary = kind_of(problem).stationary
+        leaves = jax.tree.leaves(problem.facts.state)
+        varying = [i for i, moving in enumerate(problem.facts.moving) if moving or is_stationary]
+
+        def of_type(dtype: type) -> tuple[int, ...]:
+            return tuple(i for i in varying if jnp.issubdtype(leaves[i].dtype, dtype))
+
+        return Varying(
+            floats=of_type(jnp.floating),
+            integers=of_type(jnp.integer),
+            flags=of_type(np.bool_),
+            sizes=tuple(map(math.prod, present_shapes(problem))),
+        )
+
+    def numbers(self, leaves: tuple[int, ...]) -> int:
+        """How many numbers those `leaves` hold."""
+        return sum(self.sizes[i] for i in leaves)
+
+    def __str__(self) -> str:
+        floats, integers, flags = map(self.numbers, (self.floats, self.integers, self.flags))
+        return f"this state has {floats} floats, {integers} integers and {flags} flags that vary"
 
 
 def _channels(arrays: list[tuple[int, ...]]) -> int:

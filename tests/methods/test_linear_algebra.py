@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxos.fitting import linear_algebra
+from jaxos.methods import linear_algebra
 
 
 @pytest.mark.parametrize("terms", [1, 7, 210])

@@ -7,13 +7,13 @@ import factors
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxos.fitting.effort import planned_fits
 from known import KEY, SURE, holds, near, on_a_grid
 
 import jaxos
 from jaxos import models
-from jaxos.fitting.descent import Descent
-from jaxos.fitting.effort import planned_fits
 from jaxos.kinds.checking import check_problem
+from jaxos.methods.descent import Descent
 from jaxos.tracing.moneyness import moneyness
 
 ASSETS = 4
@@ -77,7 +77,7 @@ def test_the_moneyness_is_what_the_reward_floors(reward, expected):
 )
 def test_the_order_in_which_a_search_tries_the_kinds_of_fit(problem, order):
     plan = planned_fits(check_problem(problem), memory=2**31)
-    assert list(dict.fromkeys(approximator.name for approximator, _ in plan)) == order
+    assert list(dict.fromkeys(method.name for method, _ in plan)) == order
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from scipy import integrate, stats
 
 import jaxos
 from jaxos import models
-from jaxos.fitting.grid import Grid
+from jaxos.methods.grid import Grid
 
 DATES = 4
 OTHERS_VOL = 0.2

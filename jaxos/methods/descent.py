@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxos import checks
 from jaxos.aliases import Tree
 from jaxos.tracing.checked import CheckedProblem
 
@@ -27,6 +28,37 @@ _MINIBATCH = 256
 _ACCELERATOR_MINIBATCH = 4096
 ACCELERATOR_FEWER_UPDATES = 4
 
+PASSES = 6  # A gradient step costs this many evaluations for each path in it.
+_LEAST_EXTRA_UPDATES = 600  # For the first date of a fresh fit, whose weights are random.
+
+# Factors for the paths and the updates, and the inner samples. The first two share their programs.
+_LEVELS = ((1, 1, 32), (1, 3, 128), (4, 9, 64), (4, 27, 256), (8, 81, 512))
+
+
+def usual_sizes(
+    problem: CheckedProblem, more_paths: int = 1, more_updates: int = 1
+) -> list[dict[str, int]]:
+    """`Method.sizes` for a model that an optimizer trains."""
+    # Over many dates the value moves little from one to the next, and the weights carry over.
+    paths = 2048
+    if problem.steps <= 256:
+        paths = 8192 if problem.steps <= 64 else 4096
+    updates = int(np.clip(1000 / max(problem.steps, 1) ** 0.5, 30, 300))
+    return [
+        {
+            "paths": paths * more_paths * by_paths,
+            "updates": updates * more_updates * by_updates,
+            "inner": inner,
+        }
+        for by_paths, by_updates, inner in _LEVELS
+    ]
+
+
+def extra_updates(problem: CheckedProblem, updates: int | None) -> int:
+    """`Needs.extra_updates` for such a model."""
+    fewer = ACCELERATOR_FEWER_UPDATES if problem.for_accelerator else 1
+    return max(2 * (updates or 0), _LEAST_EXTRA_UPDATES // fewer)
+
 
 def minibatch(problem: CheckedProblem) -> int:
     """The paths in one step of an optimizer."""
@@ -38,6 +70,14 @@ def default_optimizer() -> "optax.GradientTransformation":
     import optax
 
     return optax.adam(1e-2, b2=0.99)
+
+
+def check_optimizer(optimizer: object) -> None:
+    if not (optimizer is None or (hasattr(optimizer, "init") and hasattr(optimizer, "update"))):
+        raise TypeError(
+            "optimizer must be an optax optimizer, as optax.adam(0.01), "
+            f"but got {checks.describe(optimizer)}."
+        )
 
 
 def _estimates_curvature(optimizer_state: Tree) -> bool:

@@ -10,29 +10,20 @@ three neighbouring ones shape each cell.
 
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxos.aliases import Date, Tree
-from jaxos.fitting import ladder, ties
-from jaxos.fitting.approximator import (
-    Approximator,
-    Effort,
-    Exploration,
-    Fitted,
-    Predict,
-    Regression,
-)
-from jaxos.fitting.descent import Descent
-from jaxos.fitting.linear_algebra import look_up, look_up_rows, product, solve_banded
-from jaxos.fitting.state_summary import is_oracle, present_leaves, present_shapes
-from jaxos.fitting.states import BLOCK, PLAIN
+from jaxos.aliases import Date, Key, Tree
 from jaxos.kinds.registry import kind_of
+from jaxos.methods import ladder, ties
+from jaxos.methods.linear_algebra import look_up, look_up_rows, product, solve_banded
+from jaxos.methods.method import Method, Predict, Regression, Sizes, Unsuitable, found, having
+from jaxos.methods.needs import BLOCK, PLAIN, Basis, Exploration, Needs, Work
+from jaxos.methods.state_summary import Varying, present_leaves
 from jaxos.problem.laws import NUMBER
 from jaxos.tracing import faults
 from jaxos.tracing.batched import expand_to
@@ -65,6 +56,7 @@ _SOLVES = 2  # Each further solve fits the residuals, which undoes most of the p
 # From this many modes on, the fit is most of the time of a solve, and the first one takes fewer
 # samples. The gap of a store with 400 levels is still a small part of the default target.
 _MANY_MODES = 128
+_POLICY_ITERATIONS = 40
 
 _Knots = Float[Array, " knots"]
 _Inputs = Float[Array, "inputs paths"]
@@ -208,43 +200,71 @@ def _least_squares(
     return controls
 
 
-@dataclasses.dataclass(frozen=True)
-class Spline(Approximator):
-    """A row is knots, then control points.
+def _path_weights(
+    basis: _Basis, targets: Float[Array, "*outputs paths"], plain: Float[Array, " paths"]
+) -> Float[Array, " paths"]:
+    """Every cell counts alike, and errors count relative to the values around them."""
+    size = jnp.abs(targets).reshape(-1, targets.shape[-1]).max(axis=0)
+    usual_size = (size * plain).sum()
+    relative_size = size / jnp.where(usual_size > 0, usual_size, 1)
+    counts = jnp.maximum(basis.sum(axis=1), _LEAST_COUNT)
+    local_size = 1 + (basis * relative_size[None]).sum(axis=1) / counts
+    paths_nearby = product(counts, basis)
+    size_nearby = product(local_size, basis)
+    return 1 / (paths_nearby * size_nearby**2)
 
-    Its inputs are the number and, if there are flags, the index of the curve.
+
+def _exploration(problem: CheckedProblem) -> Exploration | None:
+    """A spline has knots to spare for the tails, so most of its paths are sent there.
+
+    A block has its plain paths, then paths with ever wider noise. With a last date, it ends
+    with paths that are shifted far out on each side.
+    """
+    if NUMBER not in problem.facts.roles:  # There is no normal or uniform number to change.
+        return None
+    plain = np.ones(PLAIN)
+    if kind_of(problem).stationary:
+        wider = np.geomspace(1.1, 2, BLOCK - PLAIN)
+        return Exploration(factor=np.concatenate([plain, wider]), shift=np.zeros(BLOCK))
+    shifts = np.array([-8, -5.5, -3, 3, 5.5, 8])
+    wider = np.geomspace(1.3, 3.5, BLOCK - PLAIN - len(shifts))
+    return Exploration(
+        factor=np.concatenate([plain, wider, np.full(len(shifts), 1.4)]),
+        shift=np.pad(shifts, (BLOCK - len(shifts), 0)),
+    )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Spline(Method):
+    """A spline with 128 cells, for a state that is one number and up to two flags.
+
+    Attributes:
+        paths, inner, bounds_inner: As in `Method`.
+
+    >>> jaxos.methods.Spline(paths=4096)
+    Spline(paths=4096)
     """
 
-    leaf: int  # Of the state, which holds the number.
-    flags: tuple[int, ...]  # The leaves that select the curve.
-    outputs: tuple[int, ...] = ()
+    leaf: int = found(0)  # Of the state, which holds the number.
+    flags: tuple[int, ...] = found(())  # The leaves that select the curve.
 
-    name: ClassVar[str] = "spline"
-    waits_on_ties: ClassVar[bool] = True
+    def for_problem(self, problem: CheckedProblem) -> Self:
+        varying = Varying.of(problem)
+        leaves = (*varying.floats, *varying.integers, *varying.flags)  # The first is the number.
+        are_scalars = all(varying.sizes[i] == 1 for i in leaves)
+        numbers = len(leaves) - len(varying.flags)
+        if not (are_scalars and numbers <= 1 and 1 <= len(leaves) <= 1 + _MOST_FLAGS):
+            raise Unsuitable(self, f"it takes one number and up to two flags, and {varying}")
+        return having(
+            self,
+            leaf=leaves[0],
+            flags=leaves[1:],
+            inputs=min(len(leaves), 2),
+            outputs=kind_of(problem).outputs,
+        )
 
-    @classmethod
-    def for_problem(cls, problem: CheckedProblem) -> "Spline | None":
-        """A spline, if all that varies in the state is one number and a few flags."""
-        kind = kind_of(problem)
-        dtypes = [leaf.dtype for leaf in jax.tree.leaves(problem.facts.state)]
-        shapes = present_shapes(problem)
-        # A leaf that the noise does not reach is known from the date, where dates are fitted apart.
-        varying = [i for i, moving in enumerate(problem.facts.moving) if moving or kind.stationary]
-        if not varying or any(math.prod(shapes[i]) != 1 for i in varying):
-            return None
-        # Booleans sort last, so the first leaf is the number.
-        number, *flags = sorted(varying, key=lambda i: dtypes[i] == np.bool_)
-        if len(flags) > _MOST_FLAGS or any(dtypes[i] != np.bool_ for i in flags):
-            return None
-        # An integer that comes with features may be a label, which has no order.
-        if dtypes[number].kind in "iu" and problem.given.features is not None:
-            return None
-        return cls(number, tuple(flags), kind.outputs)
-
-    def sees_enough(self, problem: CheckedProblem) -> bool:
-        return not is_oracle(problem)  # Of a whole path, it reads only the present.
-
-    def observe(self, path: OnePath, state: Tree, t: Date) -> list[Float[Array, ""]]:
+    def read(self, path: OnePath, state: Tree, t: Date, reward: Float[Array, ""]) -> Tree:
+        """The number and, if there are flags, the index of the curve."""
         leaves = present_leaves(path, state, t)
         number = leaves[self.leaf].reshape(()).astype(float)
         if not self.flags:
@@ -254,28 +274,13 @@ class Spline(Approximator):
             curve += jnp.where(leaves[flag].reshape(()), 2.0**bit, 0)
         return [number, curve]
 
-    def input_rows(
-        self, observed: list[Float[Array, "*batch"]], reward: Float[Array, "*batch"]
-    ) -> _Inputs:
-        # Without the barrier, XLA would repeat the step in each kernel that reads them.
-        return lax.optimization_barrier(jnp.stack([row.reshape(-1) for row in observed]))
-
     @property
-    def inputs(self) -> int:  # type: ignore[override]
-        return 2 if self.flags else 1
-
-    @property
-    def common_in_ladders(self) -> int:
-        """The knots. With modes, the cases have too little of their work in common to gain."""
-        return 0 if self.outputs else _KNOTS
-
-    @property
-    def terms(self) -> int:
+    def _terms(self) -> int:
         return 2 ** len(self.flags) * _CONTROLS
 
-    @property
-    def row_size(self) -> int:
-        return _KNOTS + math.prod(self.outputs) * self.terms
+    def initial(self, key: Key) -> Float[np.ndarray, " row_size"]:
+        """One row: the knots, and then the control points."""
+        return np.zeros(_KNOTS + math.prod(self.outputs) * self._terms)
 
     def _curve(self, inputs: _Inputs) -> Int[Array, " paths"] | int:
         return inputs[1].astype(jnp.int32) if self.flags else 0
@@ -298,6 +303,8 @@ class Spline(Approximator):
         inverse_widths = _inverse_widths(knots)
 
         def predict(inputs: _Inputs) -> Float[Array, "*outputs paths"]:
+            # Without the barrier, XLA would repeat the step in each kernel that reads the inputs.
+            inputs = lax.optimization_barrier(inputs)
             place = _locate(knots, inverse_widths, inputs[0])
             cell = first_cell + place.cell + CELLS * self._curve(inputs)
             level, slope, bend = (look_up_rows(table, cell) for table in tables)
@@ -307,7 +314,7 @@ class Spline(Approximator):
 
         return predict
 
-    def basis(self, row: Float[Array, " row_size"], inputs: _Inputs) -> _Basis:
+    def _basis(self, row: Float[Array, " row_size"], inputs: _Inputs) -> _Basis:
         """The B-splines, of which three are not 0 on each path. It reads only the row's knots."""
         knots = row[:_KNOTS]
         place = _locate(knots, _inverse_widths(knots), inputs[0])
@@ -318,102 +325,54 @@ class Spline(Approximator):
         leftmost = place.cell + _CONTROLS * self._curve(inputs)
         # Without the barrier, XLA would work these out again for each term.
         leftmost, *values = lax.optimization_barrier((leftmost, left, 1 - left - right, right))
-        past_leftmost = jnp.arange(self.terms)[:, None] - leftmost[None]
+        past_leftmost = jnp.arange(self._terms)[:, None] - leftmost[None]
         basis = jnp.zeros(past_leftmost.shape)
         for offset, value in enumerate(values):
             basis = jnp.where(past_leftmost == offset, value[None], basis)
         return basis
 
-    def path_weights(
-        self, basis: _Basis, targets: Float[Array, "*outputs paths"], plain: Float[Array, " paths"]
-    ) -> Float[Array, " paths"]:
-        """Every cell counts alike, and errors count relative to the values around them."""
-        size = jnp.abs(targets).reshape(-1, targets.shape[-1]).max(axis=0)
-        usual_size = (size * plain).sum()
-        relative_size = size / jnp.where(usual_size > 0, usual_size, 1)
-        counts = jnp.maximum(basis.sum(axis=1), _LEAST_COUNT)
-        local_size = 1 + (basis * relative_size[None]).sum(axis=1) / counts
-        paths_nearby = product(counts, basis)
-        size_nearby = product(local_size, basis)
-        return 1 / (paths_nearby * size_nearby**2)
-
-    def regress(
-        self, data: Regression, start: Float[Array, " row_size"], descent: Descent | None
-    ) -> Fitted:
-        centre = data.offset + product(data.targets, data.plain)
-        # `centre` was rounded, so this takes off what it really holds, and not the mean itself.
-        targets = data.targets - (centre - data.offset)[:, None]
+    def regress(self, row: Float[Array, " row_size"], data: Regression) -> Array:
         knots = _choose_knots(data.inputs[0])
-        basis = self.basis(knots, data.inputs)
-        controls = _least_squares(basis, self.path_weights(basis, targets, data.plain), targets)
-        controls = _clip_to_targets(controls, basis, targets)
-        if data.hurdles is not None:
-            (predicted,) = product(controls, basis)
-            centre += ties.raise_for_ties(data, predicted, centre - data.offset)
-        row = jnp.concatenate([knots, controls.reshape(-1)])
-        all_inputs = data.inputs.sum(axis=0).min()  # It is NaN if any input is.
-        return Fitted(row, faults.carry_nan(centre, all_inputs))
+        basis = self._basis(knots, data.inputs)
+        weights = _path_weights(basis, data.targets, data.plain)
+        controls = _least_squares(basis, weights, data.targets)
+        controls = _clip_to_targets(controls, basis, data.targets)
+        if data.hurdles is not None:  # The B-splines sum to 1, so this raises the whole curve.
+            controls += ties.raise_for_ties(data, product(controls, basis)[0])
+        return jnp.concatenate([knots, controls.reshape(-1)])
 
-    def exploration(self, problem: CheckedProblem) -> Exploration | None:
-        """A spline has knots to spare for the tails, so most of its paths are sent there.
-
-        A block has its plain paths, then paths with ever wider noise. With a last date, it ends
-        with paths that are shifted far out on each side.
-        """
-        if NUMBER not in problem.facts.roles:  # There is no normal or uniform number to change.
-            return None
-        plain = np.ones(PLAIN)
-        if kind_of(problem).stationary:
-            wider = np.geomspace(1.1, 2, BLOCK - PLAIN)
-            return Exploration(factor=np.concatenate([plain, wider]), shift=np.zeros(BLOCK))
-        shifts = np.array([-8, -5.5, -3, 3, 5.5, 8])
-        wider = np.geomspace(1.3, 3.5, BLOCK - PLAIN - len(shifts))
-        return Exploration(
-            factor=np.concatenate([plain, wider, np.full(len(shifts), 1.4)]),
-            shift=np.pad(shifts, (BLOCK - len(shifts), 0)),
-        )
-
-    @property
-    def work(self) -> float:
-        return 100 + 30 * math.prod(self.outputs)  # The bisection, and the look-ups of each output.
-
-    @property
-    def regression_work(self) -> float:
-        return self.terms * (20 + sum(self.outputs))
-
-    @property
-    def widest(self) -> int:
-        return 4 * math.prod(self.outputs)
-
-    def efforts(self, problem: CheckedProblem) -> list[Effort]:
-        paths = 1024 * 2 ** len(self.flags)
-        if kind_of(problem).stationary:  # One fit serves every date, and its error compounds.
-            paths *= 4
-        first = Effort(paths, updates=0, rounds=1)
-        if math.prod(self.outputs) >= _MANY_MODES and problem.facts.roles == NUMBER:
-            first = first._replace(paths=paths // 2, points=POINTS // 4)
-        return [
-            first,
-            Effort(paths, updates=0, rounds=4),
-            Effort(4 * paths, updates=0, rounds=16),
-        ]
-
-    def attempts(self, problem: CheckedProblem, first: bool) -> list[tuple[Approximator, Effort]]:
+    def sizes(self, problem: CheckedProblem) -> list[Sizes]:
         """With flags, the second fit takes more paths in place of more inner samples.
 
         Few paths may have a flag's value. On a call near its barrier with 256 dates, four times the
         paths left a seventh of the error, and four times the samples nearly all of it.
         """
-        attempts = super().attempts(problem, first)
-        if self.flags and self.sees_enough(problem):
-            least, _, most = self.efforts(problem)
-            attempts[1] = (self, least._replace(paths=most.paths))
-        return attempts
+        paths = 1024 * 2 ** len(self.flags)
+        if kind_of(problem).stationary:  # One fit serves every date, and its error compounds.
+            paths *= 4
+        first = {"paths": paths, "inner": 32}
+        if math.prod(self.outputs) >= _MANY_MODES and problem.facts.roles == NUMBER:
+            first = {"paths": paths // 2, "inner": 8}
+        second = {"paths": 4 * paths, "inner": 32} if self.flags else {"paths": paths, "inner": 128}
+        return [first, second, {"paths": 4 * paths, "inner": 512}]
 
-    def inner_points(self, problem: CheckedProblem) -> int:
-        """On a single random number, its inner means are nearly exact with half as many."""
+    @property
+    def work(self) -> Work:
+        outputs = math.prod(self.outputs)
+        return Work(
+            value=100 + 30 * outputs,  # The bisection, and the look-ups of each output.
+            regression=self._terms * (20 + sum(self.outputs)),
+            widest=4 * outputs,
+            held=2 * self._terms,
+        )
+
+    def needs(self, problem: CheckedProblem) -> Needs:
         draws_one_number = problem.facts.roles == NUMBER  # There is a letter for each random word.
-        return POINTS // 2 if draws_one_number else POINTS
-
-    def curvature_samples(self, problem: CheckedProblem) -> int:
-        return 2 * POINTS if kind_of(problem).stationary else 8 * POINTS
+        return Needs(
+            exploration=_exploration(problem),
+            basis=Basis(self._terms, self._basis, _POLICY_ITERATIONS, _path_weights),
+            points=POINTS // 2 if draws_one_number else POINTS,  # Its means are then nearly exact.
+            curvature_inner=2 * POINTS if kind_of(problem).stationary else 8 * POINTS,
+            # With modes, the cases of a ladder have too little of their work in common to gain.
+            common_in_ladders=0 if self.outputs else _KNOTS,
+        )

@@ -1,0 +1,19 @@
+"""The ways to fit a value function. Every call that fits takes one as `method=`."""
+
+from jaxos.methods.custom import Custom
+from jaxos.methods.grid import Grid
+from jaxos.methods.method import Method, Regression, Unsuitable
+from jaxos.methods.network import Network
+from jaxos.methods.shallow import Shallow
+from jaxos.methods.spline import Spline
+
+__all__ = [
+    "Custom",
+    "Grid",
+    "Method",
+    "Network",
+    "Regression",
+    "Shallow",
+    "Spline",
+    "Unsuitable",
+]
