@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Shaped
 from jaxos import checks, limits
 from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.kinds.checking import check_params, check_problem
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Entry
 from jaxos.policy.history import check_history
 from jaxos.policy.journal import group_size, journal_cost
@@ -96,15 +95,6 @@ def columns_of(simulation: Simulation) -> list[frames.Column]:
     ]
 
 
-def _best_reward(dynamics: Dynamics, state: Tree, t: Date, paths: int) -> Float[Array, "paths 1"]:
-    """The reward of stopping or, with several decisions, the most that any move pays."""
-    reward = dynamics.reward(state, t, (paths, 1))
-    if dynamics.moves is None:
-        return reward
-    usable = dynamics.payable(t)[..., None, None]
-    return jnp.where(usable, reward, -jnp.inf).max(axis=(0, 1))
-
-
 def _paths_first(leaf: Array) -> Array:
     """From the library's `[dates, ..., paths, 1]` to the user's `[paths, dates, ...]`."""
     return jnp.moveaxis(leaf[..., 0], -1, 0)
@@ -129,7 +119,7 @@ def _sampled(
 
     def reward_at(row: tuple[Tree, Date]) -> Float[Array, "paths 1"]:
         state, t = row
-        reward = _best_reward(dynamics, state, t, paths)
+        reward = problem.decisions.best_reward(dynamics, dynamics.reward(state, t, (paths, 1)), t)
         # No step leaves the last date, so its chances need not be valid.
         return jnp.where(t < steps, dynamics.with_law_fault(reward, state), reward)
 
@@ -168,7 +158,7 @@ def checked_steps(problem: CheckedProblem, steps: int | None, has_rule: bool) ->
         raise ValueError(
             "This problem has no last date, so give the number of dates to simulate, as steps=100."
         )
-    steps = math.ceil(_LIFETIMES * kind_of(problem).mean_dates)
+    steps = math.ceil(_LIFETIMES * problem.horizon.mean_dates)
     limits.check_count(steps, "steps", streams.MAX_DATES)
     return steps
 

@@ -12,7 +12,6 @@ from jaxtyping import Float
 from jaxos.aliases import SCALAR, AnyArray, KeyData, Statistic
 from jaxos.batching.chunks import path_means
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.rounding import Sensitivities, rounding_error
 from jaxos.kinds.walk import Walk, WalkResult
@@ -49,7 +48,7 @@ def rounding(problem: CheckedProblem, statistics: BoundStatistics) -> float:
     """How far rounding may have moved either bound."""
     return rounding_error(
         problem,
-        mean_dates=kind_of(problem).mean_dates,
+        mean_dates=problem.horizon.mean_dates,
         value=statistics.lower.mean,
         sensitivity=statistics.rounding_sensitivity.mean,
     )
@@ -88,11 +87,11 @@ class BoundsKernel:
     @property
     def paths(self) -> int:
         """In one block."""
-        return self.block * kind_of(self.problem).paths_per_lane
+        return self.block * self.problem.horizon.paths_per_lane
 
     def cost(self) -> Cost:
         date = self.control_variate.cost(self.problem, self.block)
-        work = date.work * kind_of(self.problem).dates_per_lane
+        work = date.work * self.problem.horizon.dates_per_lane
         one_round = self.control_variate.cost(self.problem, self.block, rounds=1)
         return date._replace(work=work, least_work=work * one_round.work / date.work)
 
@@ -109,7 +108,7 @@ class BoundsKernel:
         )
 
         def sample(keys: KeyData) -> BoundStatistics:
-            result = kind_of(self.problem).follow(walk, keys, self.block)
+            result = walk.follow(keys, self.block)
             least_upper, most_lower = self.cut
             lower = jnp.minimum(result.worst, most_lower)
             upper = jnp.maximum(result.best, least_upper)

@@ -13,7 +13,6 @@ from jaxos.aliases import SCALAR, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
 from jaxos.expansion.recursion import Recursion, visits
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import with_score
 from jaxos.limits import Cost, ceil_div
@@ -70,7 +69,7 @@ class Term:
 
         def sample(keys: KeyData) -> Sampled:
             recursion = Recursion(dynamics, martingale, keys, self.inner, self.differentiable)
-            paths, _, diagnostics = recursion.walk(self.block)
+            paths, diagnostics = recursion.walk(self.block)
             maximum = with_score(paths.maxima[-1], paths.weight)
             return path_means(Sampled(estimand=maximum, diagnostics=diagnostics))
 
@@ -98,12 +97,10 @@ def recursion_cost(
     """The cost of one block over all the dates, with conditioned paths of the sizes `inner`."""
     facts = problem.facts
     date = _date_cost(problem, control_variate, len(inner) + 1, block)
-    if problem.infinite_horizon:
-        dates_visited = kind_of(problem).dates_per_lane
-        dates_drawn = dates_visited
-    else:
+    dates_visited = problem.horizon.dates_per_lane
+    if inner:
         dates_visited = min(visits(problem.steps, inner), _MOST_VISITS)
-        dates_drawn = problem.steps or dates_visited
+    dates_drawn = problem.steps or dates_visited
 
     # Each level draws one bank of noise, which all the block's paths and dates share.
     noise_work = facts.noise_work * dates_drawn * (block + sum(inner))

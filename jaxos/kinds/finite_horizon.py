@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxos.aliases import Date, KeyData, Tree
+from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.kinds.kind import Horizon, Step, Terminal
 from jaxos.kinds.reliability import diagnostics_of
 from jaxos.kinds.walk import Ledger, Situation, Visit, Walk, WalkResult, every_date, with_score
@@ -48,6 +48,9 @@ class FiniteHorizon(Horizon):
 
     def is_last(self, t: Date) -> Bool[Array, ""]:
         return t == self.problem.steps
+
+    def row(self, t: Int[AnyArray, "..."]) -> Int[AnyArray, "..."]:
+        return t
 
     def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
         return dynamics.trajectories(keys, lanes, dynamics.steps, step)
@@ -122,7 +125,7 @@ class FiniteHorizon(Horizon):
             value, choices = walk.martingale.value(paths.state, t, reward)
             ledger = ledger.credited(jnp.where(t > 0, worth * (paths.expected - value), 0))
             fitted_choice = decisions.in_mode(choices, ledger.mode)
-        now = Situation(paths.state, t, reward, fitted_choice, ledger.mode)
+        now = Situation(paths.state, t, reward, fitted_choice, ledger.mode, worth)
         choice, memory, fault = walk.decide(paths.memory, now)
         visit = Visit(walk, now, t, reward, choice, worth, dynamics.allowed(t), self.is_last(t))
         if walk.martingale is not None and paths.accrued is None:

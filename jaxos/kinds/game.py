@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import Batch, Date, Tree
-from jaxos.kinds.kind import FittedDate, Need, Terminal
+from jaxos.kinds.kind import FittedDate, Need, Terminal, Words
 from jaxos.kinds.one_stop import OneStop, rounding_after, stop_in_hindsight
 from jaxos.kinds.rounding import Sensitivity
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit
@@ -108,7 +108,7 @@ class Game(OneStop):
         return False
 
     def require(self, call: str, *needs: Need) -> None:
-        if Need.ONE_STOP in needs:
+        if Need.ONE_STOP in needs or Need.ONE_SIDE in needs:
             raise TypeError(
                 f"{call} is for one side's stop, and with cancel both sides may stop. "
                 "Use jaxos.solve."
@@ -149,6 +149,13 @@ class Game(OneStop):
     def stake(self, visit: Visit) -> _Paths:
         cancel = _cancellation(visit.walk.dynamics, visit.now.state, visit.t, visit.reward)
         return super().stake(visit) + jnp.where(cancel.allowed & ~visit.is_last, cancel.amount, 0)
+
+    @property
+    def words(self) -> Words:
+        return Words("stop", {-1: "the other side stops", 0: "go on", 1: "the holder stops"})
+
+    def reported(self, entry: Entry) -> Array:
+        return entry.action.astype(jnp.int32)
 
     def user_choice(self, choice: Choice, mode: Array | None) -> Choice:
         return choice.holder

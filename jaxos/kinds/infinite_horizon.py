@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxos.aliases import Date, KeyData, Tree
+from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.kinds import growth
 from jaxos.kinds.finite_horizon import FiniteHorizon
 from jaxos.kinds.kind import Horizon, Need, Obstacle, Step
@@ -123,6 +123,9 @@ class InfiniteHorizon(Horizon):
 
     def is_last(self, t: Date) -> Bool[Array, ""]:
         return jnp.asarray(False)
+
+    def row(self, t: Int[AnyArray, "..."]) -> int:
+        return 0
 
     def ending_by(self, date: int) -> CheckedProblem:
         """All its paths pass through the same dates, and are discounted in place of dying."""

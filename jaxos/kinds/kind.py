@@ -30,6 +30,7 @@ class Need(enum.Enum):
     """What a call may need of a problem. A kind refuses the call if it cannot give that."""
 
     ONE_STOP = enum.auto()  # The only decision is when the holder stops.
+    ONE_SIDE = enum.auto()  # Only the holder decides.
     LAST_DATE = enum.auto()
     PLAIN_REWARD = enum.auto()  # There is neither `running` nor `discount`.
 
@@ -65,6 +66,14 @@ class Obstacle(NamedTuple):
 
     value: float  # Infinity, or NaN if it is unknown.
     reason: str
+
+
+class Words(NamedTuple):
+    """What pictures call the decisions."""
+
+    act: str  # Any of them.
+    actions: dict[int, str]  # By the sign of `Entry.action`.
+    mode: str = "mode"
 
 
 class _Part(abc.ABC):
@@ -121,6 +130,10 @@ class Horizon(_Part):
     @abc.abstractmethod
     def is_last(self, t: Date) -> Bool[Array, ""]:
         """Whether every path ends at date `t`."""
+
+    @abc.abstractmethod
+    def row(self, t: Int[AnyArray, "..."]) -> Int[AnyArray, "..."] | int:
+        """Which value function serves date `t`."""
 
     def ending_by(self, date: int) -> CheckedProblem:
         """The problem, with `date` for its last if it has none."""
@@ -201,12 +214,17 @@ class Decisions(_Part):
         return self.problem.horizon.follow(walk, keys, lanes, memory)
 
     @property
+    def optional_stops(self) -> Bool[np.ndarray, " dates"]:
+        """The dates whose own value is just the larger of the reward and that of waiting."""
+        return np.zeros(self.problem.steps + 1, bool)
+
+    @property
     def first_stop_apart(self) -> bool:
-        """Whether the value is the larger of `initial_reward` and the value of not stopping then.
+        """Whether date 0 is one of those.
 
         A fit has seen only one state at date 0, so derivatives make that decision apart from it.
         """
-        return False
+        return bool(self.optional_stops[0])
 
     def initial_reward(self, dynamics: Dynamics, batch: Batch) -> Float[Array, "*batch"]:
         """The reward for a stop at date 0."""
@@ -217,6 +235,38 @@ class Decisions(_Part):
         return values
 
     # Its choices, as users see them.
+
+    @property
+    @abc.abstractmethod
+    def words(self) -> Words: ...
+
+    @property
+    def open_dates(self) -> Bool[np.ndarray, " dates"]:
+        """Those on which the holder may act."""
+        return self.problem.allowed
+
+    @property
+    def first_mode(self) -> int | None:
+        """The index of the one that every path starts in."""
+        return None
+
+    @property
+    def shown_modes(self) -> dict[int, int]:
+        """The index of a mode for each number that `Entry.mode` can hold, in rising order."""
+        return {}
+
+    @property
+    def changes(self) -> Int[np.ndarray, " changes"]:
+        """All that a choice can add to `Entry.mode`, in rising order."""
+        return np.zeros(0, int)
+
+    def best_reward(self, dynamics: Dynamics, reward: Array, t: Date) -> Float[Array, "*batch"]:
+        """The most of `Dynamics.reward` that any choice is paid."""
+        return reward
+
+    def reported(self, entry: Entry) -> Array:
+        """What `Simulation.decisions` holds for `entry`."""
+        return entry.mode
 
     def mode_index(self, mode: Int[AnyArray, "..."] | int | None) -> Int[AnyArray, "..."] | int:
         """The library's index for the `mode` that a user gives to a policy."""

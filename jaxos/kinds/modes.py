@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxos import checks
 from jaxos.aliases import AnyArray, Batch, Date, Tree
-from jaxos.kinds.kind import Decisions, FittedDate, Need
+from jaxos.kinds.kind import Decisions, FittedDate, Need, Words
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit
 from jaxos.problem.moves import Moves
 from jaxos.problem.switching import Switching
@@ -213,6 +213,34 @@ class Modes(Decisions):
 
     def initial_value(self, values: Float[Array, " modes"]) -> Float[Array, ""]:
         return values[self._moves.start]
+
+    @property
+    def words(self) -> Words:
+        if self._moves.rights is not None:
+            return Words("move", {0: "wait", 1: "use a right"}, mode="rights used")
+        return Words("move", {-1: "lower mode", 0: "stay", 1: "higher mode"})
+
+    @property
+    def open_dates(self) -> Bool[np.ndarray, " dates"]:
+        return self._moves.allowed
+
+    @property
+    def first_mode(self) -> int:
+        return self._moves.start
+
+    @property
+    def shown_modes(self) -> dict[int, int]:
+        """For `multiple`, the first mode with so many rights used is the one with no wait left."""
+        shown, first = np.unique(self._moves.shown, return_index=True)
+        return dict(zip(shown.tolist(), first.tolist(), strict=True))
+
+    @property
+    def changes(self) -> Int[np.ndarray, " changes"]:
+        return np.unique(self._moves.shown[self._moves.targets] - self._moves.shown)
+
+    def best_reward(self, dynamics: Dynamics, reward: Array, t: Date) -> Float[Array, "*batch"]:
+        usable = expand_to(dynamics.payable(t), reward.ndim)
+        return jnp.where(usable, reward, -jnp.inf).max(axis=(0, 1))
 
     def mode_index(self, mode: Int[AnyArray, "..."] | int | None) -> Int[AnyArray, "..."]:
         labels = self._moves.labels

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import Batch, Tree
-from jaxos.kinds.kind import Decisions, FittedDate, Terminal
+from jaxos.kinds.kind import Decisions, FittedDate, Terminal, Words
 from jaxos.kinds.rounding import Sensitivity
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit, above_floor
 from jaxos.tracing.dynamics import Dynamics
@@ -75,8 +75,8 @@ class OneStop(Decisions):
         return not self.problem.horizon.stationary
 
     @property
-    def first_stop_apart(self) -> bool:
-        return self.expandable and bool(self.problem.allowed[0])
+    def optional_stops(self) -> Bool[np.ndarray, " dates"]:
+        return self.problem.allowed & self.expandable
 
     def continuation(self, date: FittedDate, state: Tree, reward: Array) -> Float[Array, "*batch"]:
         dynamics = date.dynamics
@@ -124,6 +124,13 @@ class OneStop(Decisions):
     def stake(self, visit: Visit) -> Float[Array, "*batch"]:
         return jnp.where(visit.may_stop, visit.reward, 0)
 
+    @property
+    def words(self) -> Words:
+        return Words("stop", {0: "go on", 1: "stop"})
+
+    def reported(self, entry: Entry) -> Array:
+        return entry.action != 0
+
     def legal_choice(
         self, dynamics: Dynamics, wanted: Choice, now: Situation
     ) -> Bool[Array, "*batch"]:
@@ -135,5 +142,5 @@ class OneStop(Decisions):
         return Entry(
             action=choice.astype(float),
             mode=jnp.zeros(choice.shape, jnp.int32),
-            cash=dynamics.discount_factor(now.t) * payment,
+            cash=payment,
         )

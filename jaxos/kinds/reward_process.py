@@ -7,19 +7,16 @@ into Z^1 and that the paper has no need of: running rewards, the floor and
 likelihood ratios. `jaxos.expansion.recursion` builds the deeper levels on it.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.kinds.reliability import Diagnostics, diagnostics_of
-from jaxos.kinds.walk import Choice, Martingale, above_floor, every_date
+from jaxos.kinds.walk import Martingale, above_floor, every_date
 from jaxos.tracing.dynamics import Dynamics
 
-Notes = TypeVar("Notes")
 Maxima = tuple[Float[Array, "*batch"], ...]
 
 
@@ -47,25 +44,18 @@ class Seen(NamedTuple):
 
     reward: Float[Array, "*batch"]  # Z: all that a stop now has earned, as of date 0.
     deepest: Float[Array, "*batch"]  # The deepest Z^k, or -inf at a date that does not count.
-    fitted_choice: Choice | None  # That of the martingale's value function.
     raw: Float[Array, "*batch"]  # What the reward function gave.
 
 
-Observe = Callable[[Notes, Paths, Seen, Date], Notes]
-"""Updates an observer's notes at each date of a walk."""
-
-
-class Walked(NamedTuple, Generic[Notes]):
+class Walked(NamedTuple):
     """Paths that have reached the last date."""
 
     paths: Paths
-    notes: Notes
     diagnostics: Diagnostics
 
 
-class _Walking(NamedTuple, Generic[Notes]):
+class _Walking(NamedTuple):
     paths: Paths
-    notes: Notes
     mean_reward: Float[Array, "*batch"]  # Over the dates that allow stopping, as far as visited.
 
 
@@ -126,26 +116,21 @@ class RewardProcess:
             paths = paths._replace(weight=paths.weight * likelihood)
         return paths._replace(state=state)
 
-    def payoff(self, paths: Paths, payment: Array, t: Date) -> Float[Array, "*batch"]:
-        """All that a path has earned if it ends at date `t` with `payment`, as of date 0."""
-        if paths.accrued is None:
-            return payment
-        return paths.accrued + self._dynamics.discount_factor(t) * payment
-
     def visit(self, paths: Paths, t: Date) -> tuple[Paths, Seen]:
         """Enter date `t` in the martingale and in the running maxima."""
         raw = self._dynamics.reward(paths.state, t, paths.batch)
-        reward = self.payoff(paths, raw, t)
+        reward = raw
+        if paths.accrued is not None:
+            reward = paths.accrued + self._dynamics.discount_factor(t) * raw
         z = reward
-        fitted_choice = None
         if self._martingale is not None:
             assert paths.martingale is not None and paths.expected is not None
-            value, fitted_choice = self._martingale.value(paths.state, t, raw)
+            value = self._martingale.value(paths.state, t, raw).value
             increment = self._dynamics.discount_factor(t) * (value - paths.expected)
             paths = paths._replace(martingale=paths.martingale + jnp.where(t > 0, increment, 0))
             z = paths.net(above_floor(reward, self._martingale.floor, t == self._dynamics.steps))
         maxima, deepest = self._enter(paths, z, t)
-        return paths._replace(maxima=maxima), Seen(reward, deepest, fitted_choice, raw)
+        return paths._replace(maxima=maxima), Seen(reward, deepest, raw)
 
     def _enter(self, paths: Paths, z: Array, t: Date) -> tuple[Maxima, Float[Array, "*batch"]]:
         """The running maxima once Z^1_t is `z`, and the deepest level at this date."""
@@ -153,39 +138,27 @@ class RewardProcess:
             z = jnp.where(self._dynamics.allowed(t), z, -jnp.inf)
         return (jnp.maximum(paths.maxima[0], z),), z
 
-    def walk(
-        self, count: int, observe: Observe[Notes] | None = None, notes: Tree = None
-    ) -> Walked[Notes]:
-        """Take `count` fresh paths of each block to the end. `observe` keeps `notes` on the way."""
+    def walk(self, count: int) -> Walked:
+        """Take `count` fresh paths of each block to the end."""
         paths = self.start(count)
-        future_drawn = False
-        if self._draw_future is not None and observe is None:  # No observer may see the future.
+        if self._draw_future is not None:
             first = jnp.int32(0)
             noise = self._dynamics.noise(self._keys, first, count)
             paths = paths._replace(state=self._draw_future(paths.state, noise, first))
-            future_drawn = True
-        walked = every_date(
-            self._dynamics,
-            functools.partial(self._arrive, future_drawn),
-            functools.partial(self._observed_visit, observe),
-            _Walking(paths, notes, mean_reward=jnp.zeros(paths.batch)),
-        )
-        paths = walked.paths
+        start = _Walking(paths, mean_reward=jnp.zeros(paths.batch))
+        paths, mean_reward = every_date(self._dynamics, self._arrive, self._visit_and_add, start)
         fault = jnp.where(jnp.isnan(paths.maxima[0]), jnp.nan, 0)
-        return Walked(paths, walked.notes, diagnostics_of(walked.mean_reward + fault, paths.state))
+        return Walked(paths, diagnostics_of(mean_reward + fault, paths.state))
 
-    def _arrive(self, future_drawn: bool, t: Date, walking: _Walking[Notes]) -> _Walking[Notes]:
+    def _arrive(self, t: Date, walking: _Walking) -> _Walking:
         paths = walking.paths
-        if not future_drawn:
+        if self._draw_future is None:
             paths = self.advance(paths, self._dynamics.noise(self._keys, t, paths.batch[1]), t)
         first, *deeper = paths.maxima
         first += self._dynamics.step_fault(walking.paths.state, paths.state, paths.batch)
         return walking._replace(paths=paths._replace(maxima=(first, *deeper)))
 
-    def _observed_visit(
-        self, observe: Observe[Notes] | None, t: Date, walking: _Walking[Notes]
-    ) -> _Walking[Notes]:
+    def _visit_and_add(self, t: Date, walking: _Walking) -> _Walking:
         paths, seen = self.visit(walking.paths, t)
         share = jnp.where(self._dynamics.allowed(t), seen.reward, 0) * (1 / self._dynamics.dates)
-        notes = walking.notes if observe is None else observe(walking.notes, paths, seen, t)
-        return _Walking(paths, notes, walking.mean_reward + share)
+        return _Walking(paths, walking.mean_reward + share)

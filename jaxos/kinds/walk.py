@@ -57,6 +57,7 @@ class Situation(NamedTuple):
     reward: Array | None
     fitted_choice: Choice  # That of the martingale's value function, or None if there is none.
     mode: Int[Array, "*batch"] | None = None
+    worth: Float[Array, "..."] | float = 1.0  # What a payment of 1 counts for at date 0.
 
 
 class Decision(NamedTuple):
@@ -74,7 +75,7 @@ class Entry(NamedTuple):
         action: 1 for the holder's stop, -1 for the other side's, and else 0. With modes, the change
             in `mode`, or NaN for a move that cannot be made.
         mode: After the move, as in `Moves.shown`. Without modes, 0.
-        cash: As of date 0.
+        cash: As of this date.
     """
 
     action: Float[Array, "*batch"]

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxos.aliases import Key
+from jaxos.kinds.checking import check_problem
 from jaxos.plot import style
 from jaxos.plot.scene import Scene
 from jaxos.policy.rules import Policy
-from jaxos.problem.switching import Multiple, Switching
+from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 
 if TYPE_CHECKING:
@@ -26,13 +27,14 @@ def modes(
     >>> plant = jaxos.models.power_plant()
     >>> ax = jaxos.plot.modes(jax.random.key(0), plant, lambda x, t, mode: x > 0)
     """
-    if not isinstance(problem, Switching):
+    decisions = check_problem(problem).decisions
+    if not decisions.shown_modes:
         raise TypeError("plot.modes is for a problem with several decisions. Use plot.paths.")
     ax = style.given_or_new(ax)
     held = Scene(key, problem, policy, paths).track().modes
     offsets = np.linspace(-_LARGEST_OFFSET, _LARGEST_OFFSET, paths)
     ax.plot(held.T + offsets, drawstyle="steps-post", linewidth=1.2)
-    ax.set(xlabel="date", ylabel="rights used" if isinstance(problem, Multiple) else "mode")
+    ax.set(xlabel="date", ylabel=decisions.words.mode)
     style.integer_ticks(ax.xaxis)
     style.integer_ticks(ax.yaxis, at_least=2)
     return ax

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Real
 
-from jaxos.aliases import Key
+from jaxos.aliases import AnyArray, Key
 from jaxos.plot import style
 from jaxos.plot.scene import Coordinate, Scene
 from jaxos.policy.rules import Policy
@@ -37,9 +37,10 @@ def paths(
     """
     ax = style.given_or_new(ax)
     scene = Scene(key, problem, policy, paths, cancel_policy)
-    events = scene.events()
+    track = scene.track()
     series = scene.rewards() if y is None else scene.coordinate("y", y)
-    draw_paths(ax, series.values, events, series.label, scene.has_modes)
+    act = scene.problem.decisions.words.act
+    draw_paths(ax, series.values, track.events, track.reached, series.label, act)
     return ax
 
 
@@ -47,20 +48,17 @@ def draw_paths(
     ax: "Axes",
     values: Real[np.ndarray, "paths dates"],
     events: Bool[np.ndarray, "paths dates"],
+    reached: Bool[AnyArray, "paths dates"],
     name: str,
-    has_modes: bool,
+    act: str,
 ) -> None:
     """A line for each path, with a dot at each of its stops or moves."""
-    held = values
-    if not has_modes:  # After its stop, a path goes on only in grey.
-        stopped_earlier = events.cumsum(axis=1) > events
-        held = np.where(stopped_earlier, np.nan, held)
+    held = np.where(reached, values, np.nan)  # After its stop, a path goes on only in grey.
     ax.plot(values.T, color="0.88", linewidth=0.7, zorder=1)
     ax.plot(held.T, color=style.BLUE, linewidth=1, zorder=2)
 
     _, dates = events.nonzero()
-    label = "move" if has_modes else "stop"
-    ax.scatter(dates, values[events], color=style.RED, s=24, zorder=3, label=label)
+    ax.scatter(dates, values[events], color=style.RED, s=24, zorder=3, label=act)
     ax.set(xlabel="date", ylabel=name)
     style.integer_ticks(ax.xaxis)
     style.legend_below(ax)

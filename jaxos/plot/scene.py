@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxos.aliases import Key, Tree
 from jaxos.kinds.checking import check_concrete
-from jaxos.kinds.registry import kind_of
 from jaxos.plot import style
 from jaxos.policy.entries import Entries, Entry
 from jaxos.policy.rules import Policy, as_rule
@@ -50,7 +49,7 @@ class Scene:
         self.problem = check_concrete("A plot", "jaxos.simulate", problem, key, needs_finite=False)
         self.rule = as_rule(policy, self.problem, cancel_policy)
         self.steps = problem.steps or min(
-            math.ceil(_LIFETIMES_SHOWN * kind_of(self.problem).mean_dates), _MOST_DATES_SHOWN
+            math.ceil(_LIFETIMES_SHOWN * self.problem.horizon.mean_dates), _MOST_DATES_SHOWN
         )
         self.sample = simulate(key, problem, paths=paths, steps=self.steps)
         self.key = streams.derive(streams.key_data(key), "plot")
@@ -60,20 +59,9 @@ class Scene:
     def numbers(self) -> Float[np.ndarray, "paths dates entries"]:
         return self.entries.numbers(self.sample.states)
 
-    @property
-    def has_modes(self) -> bool:
-        return self.problem.moves is not None
-
     def track(self, held_mode: int | None = None) -> Track:
         """The rule's decisions on the simulated paths."""
         return tracked(self.problem, self.rule, self.sample.states, self.key, held_mode)
-
-    def events(self) -> Bool[np.ndarray, "paths dates"]:
-        """Where the rule acts: at each move, or at the first stop, which ends the path."""
-        acts = np.nan_to_num(self.track().actions) != 0
-        if self.has_modes:
-            return acts
-        return acts & (acts.cumsum(axis=1) == 1)
 
     def rewards(self) -> Series:
         label = "cost" if self.problem.minimize else "reward"

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray, Date, KeyData
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Situation
 from jaxos.plot.scene import Coordinate, Scene
 from jaxos.policy.batched_rule import BatchedRule
@@ -74,7 +73,7 @@ def _asked(
     reward = dynamics.reward(state, t, batch)
     now = Situation(state, t, reward, fitted_choice=None, mode=jnp.full(batch, mode, jnp.int32))
     choice, _, fault = batched.decide(batched.init(key[:, None], len(nodes)), now)
-    return (jnp.sign(kind_of(problem).entry(dynamics, choice, now).action) + fault)[0]
+    return (jnp.sign(problem.decisions.entry(dynamics, choice, now).action) + fault)[0]
 
 
 class Slice:

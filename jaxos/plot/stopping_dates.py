@@ -32,6 +32,6 @@ def stopping_times(
     >>> ax = jaxos.plot.stopping_times(jax.random.key(0), put, lambda spot, t: spot < 33)
     """
     ax = style.given_or_new(ax)
-    events = Scene(key, problem, policy, paths, cancel_policy).events()
+    events = Scene(key, problem, policy, paths, cancel_policy).track().events
     style.bars_by_date(ax, events.mean(axis=0), style.BLUE)
     return ax

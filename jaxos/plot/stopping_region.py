@@ -12,19 +12,15 @@ from jaxtyping import Float, Int
 
 from jaxos import checks
 from jaxos.aliases import AnyArray, Key
-from jaxos.kinds.registry import kind_of
 from jaxos.limits import ceil_div
 from jaxos.plot import style
 from jaxos.plot.scene import Coordinate, Scene
 from jaxos.plot.slices import Dates, Slice
 from jaxos.policy.entries import Entry, follows_the_date
 from jaxos.policy.rules import Policy
-from jaxos.policy.tracks import modes_per_right
-from jaxos.problem.moves import Moves
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
-from jaxos.tracing.checked import CheckedProblem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,8 +80,7 @@ def region(
     """
     ax = style.given_or_new(ax)
     scene = Scene(key, problem, policy, paths, cancel_policy)
-    moves = scene.problem.moves
-    by_mode = moves is not None and mode is None
+    by_mode = bool(scene.problem.decisions.shown_modes) and mode is None
     if x is None:
         free = _free_entries(scene, y, at)
         x = free[0]
@@ -94,11 +89,11 @@ def region(
     if y is not None:
         dates = _dates_of_plane(scene, t)
         view = Slice(scene, {"x": x, "y": y}, at, dates)
-        _draw_plane(ax, scene, view, dates, _check_mode(moves, mode))
-    elif moves is not None and by_mode:
-        _draw_by_mode(ax, scene, moves, x, at, _check_date(scene, t))
+        _draw_plane(ax, scene, view, dates, _check_mode(scene, mode))
+    elif by_mode:
+        _draw_by_mode(ax, scene, x, at, _check_date(scene, t))
     elif t is None:
-        _draw_by_date(ax, scene, x, at, _check_mode(moves, mode))
+        _draw_by_date(ax, scene, x, at, _check_mode(scene, mode))
     else:
         raise ValueError("t picks the date for two coordinates, so it needs y.")
     return ax
@@ -115,12 +110,7 @@ def _free_entries(scene: Scene, y: Coordinate | None, at: At) -> list[int]:
 def _dates_with_a_choice(scene: Scene) -> Int[np.ndarray, " dates"]:
     """The dates that allow a decision, without the last and date 0 as long as another is left."""
     problem = scene.problem
-    if problem.infinite_horizon:
-        dates = np.arange(scene.steps + 1)
-    elif problem.moves is None:
-        dates = np.flatnonzero(problem.allowed)
-    else:
-        dates = np.flatnonzero(problem.moves.allowed)
+    dates = np.flatnonzero(np.resize(problem.decisions.open_dates, scene.steps + 1))
     if len(dates) > 1:
         dates = dates[:-1]  # Every path stops at the last date.
     if len(dates) > 1 and dates[0] == 0:
@@ -136,25 +126,24 @@ def _check_date(scene: Scene, t: int | None) -> int:
 
 
 def _dates_of_plane(scene: Scene, t: int | None) -> Dates:
-    """With no last date the rule is the same at every date, so by default all are pooled."""
-    if t is None and kind_of(scene.problem).stationary:
-        return _thinned(_dates_with_a_choice(scene), _MOST_DATES)
-    return np.array([_check_date(scene, t)])
+    """By default the middle date, pooled with all that share its rule."""
+    if t is not None:
+        return np.array([_check_date(scene, t)])
+    dates = _dates_with_a_choice(scene)
+    rows = np.broadcast_to(scene.problem.horizon.row(dates), dates.shape)
+    return _thinned(dates[rows == rows[len(dates) // 2]], _MOST_DATES)
 
 
-def _check_mode(moves: Moves | None, mode: int | None) -> int | None:
+def _check_mode(scene: Scene, mode: int | None) -> int | None:
     """The index of the mode in which to hold every path: by default the one at the start."""
-    if moves is None:
-        if mode is not None:
-            raise ValueError("mode is for a problem with several decisions.")
-        return None
+    decisions = scene.problem.decisions
     if mode is None:
-        return moves.start
-    # For `multiple`, `mode` counts the rights used, and means the mode with no wait left.
-    label = checks.integer("mode", mode, _LEAST_MODE) * modes_per_right(moves)
-    if label not in moves.labels:
+        return decisions.first_mode
+    if not decisions.shown_modes:
+        raise ValueError("mode is for a problem with several decisions.")
+    if checks.integer("mode", mode, _LEAST_MODE) not in decisions.shown_modes:
         raise ValueError(f"mode must be in one of the moves, but got {mode}.")
-    return int(np.searchsorted(moves.labels, label))
+    return decisions.shown_modes[int(mode)]
 
 
 def _cells(centres: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " edges"]:
@@ -183,16 +172,15 @@ def _draw_by_date(ax: "Axes", scene: Scene, x: Coordinate, at: At, held_mode: in
     style.integer_ticks(ax.xaxis)
 
 
-def _draw_by_mode(ax: "Axes", scene: Scene, moves: Moves, x: Coordinate, at: At, t: int) -> None:
+def _draw_by_mode(ax: "Axes", scene: Scene, x: Coordinate, at: At, t: int) -> None:
     view = Slice(scene, {"x": x}, at, np.array([t]))
     (up,) = view.axes
-    rights_used, dates_to_wait = np.divmod(moves.labels, modes_per_right(moves))
-    shown = _thinned(np.flatnonzero(dates_to_wait == 0), _MOST_MODES)
-    actions = np.hstack([view.along_dates(int(mode)) for mode in shown])
-    grid = _Grid(across=rights_used[shown], up=up.nodes, actions=actions)
+    decisions = scene.problem.decisions
+    shown, indices = _thinned(np.array([*decisions.shown_modes.items()]), _MOST_MODES).T
+    actions = np.hstack([view.along_dates(int(mode)) for mode in indices])
+    grid = _Grid(across=shown, up=up.nodes, actions=actions)
     _fill(ax, scene, _with_cells(grid, True, up.is_discrete), view.caption)
-    xlabel = "mode" if moves.rights is None else "rights used"
-    ax.set(xlabel=xlabel, ylabel=up.label, title=f"date {t}")
+    ax.set(xlabel=decisions.words.mode, ylabel=up.label, title=f"date {t}")
     style.integer_ticks(ax.xaxis)
 
 
@@ -206,17 +194,6 @@ def _draw_plane(ax: "Axes", scene: Scene, view: Slice, dates: Dates, held_mode: 
 
 def _thinned(items: np.ndarray, most: int) -> np.ndarray:
     return items[:: ceil_div(len(items), most)]
-
-
-def _action_names(problem: CheckedProblem) -> dict[int, str]:
-    moves = problem.moves
-    if kind_of(problem).two_sided:
-        return {-1: "the other side stops", 0: "go on", 1: "the holder stops"}
-    if moves is None:
-        return {0: "go on", 1: "stop"}
-    if moves.rights is not None:
-        return {0: "wait", 1: "use a right"}
-    return {-1: "lower mode", 0: "stay", 1: "higher mode"}
 
 
 def _fill(ax: "Axes", scene: Scene, grid: _Grid, caption: str) -> None:
@@ -237,6 +214,6 @@ def _fill(ax: "Axes", scene: Scene, grid: _Grid, caption: str) -> None:
             linewidths=1.2,
             linestyles="solid",
         )
-    names = _action_names(scene.problem)
+    names = scene.problem.decisions.words.actions
     patches = [Patch(color=_FILLS[action], label=names[action]) for action in seen]
     style.legend_below(ax, patches, caption)

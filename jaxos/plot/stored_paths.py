@@ -39,5 +39,6 @@ def stops(
     dates = policy.stopping_dates(sample.states[shown], sample.rewards[shown])
     events = dates[:, None] == np.arange(sample.dates)
     ax = style.given_or_new(ax)
-    draw_paths(ax, sample.rewards[shown], events, "discounted reward", has_modes=False)
+    reached = events.cumsum(axis=1) <= events
+    draw_paths(ax, sample.rewards[shown], events, reached, "discounted reward", "stop")
     return ax

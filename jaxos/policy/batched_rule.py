@@ -3,7 +3,6 @@
 import jax
 
 from jaxos.aliases import Date, Key, KeyData, Tree
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Situation
 from jaxos.policy.online import Decision, nan_or_zero
 from jaxos.policy.rules import Mode, Rule
@@ -23,10 +22,10 @@ class BatchedRule:
 
     def __init__(self, dynamics: Dynamics, rule: Rule) -> None:
         self._dynamics = dynamics
-        self._kind = kind_of(dynamics.problem)
+        self._decisions = dynamics.problem.decisions
         self._rule = rule
         key = law_of(Keys()).shape(None)
-        modes = jax.eval_shape(self._kind.mode_arguments, _MODE)
+        modes = jax.eval_shape(self._decisions.mode_arguments, _MODE)
         situation = (dynamics.path.state, DATE, *modes)
         # A memory may start as an integer and become a float. A loop needs one type throughout.
         self._memory = settled(
@@ -43,8 +42,8 @@ class BatchedRule:
 
     def decide(self, memory: Tree, now: Situation) -> Decision:
         """Whether each path stops or, with modes, the index of its move. `fault` is NaN or 0."""
-        wish = self._decide(memory, now.state, now.t, *self._kind.mode_arguments(now.mode))
-        return wish._replace(choice=self._kind.legal_choice(self._dynamics, wish.choice, now))
+        wish = self._decide(memory, now.state, now.t, *self._decisions.mode_arguments(now.mode))
+        return wish._replace(choice=self._decisions.legal_choice(self._dynamics, wish.choice, now))
 
     def _init_one(self, key: Key) -> Tree:
         return self._cast(self._rule.init(key))

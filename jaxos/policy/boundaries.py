@@ -26,7 +26,7 @@ from jaxos.fitting.states import training_states
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
-from jaxos.kinds.registry import kind_of, require
+from jaxos.kinds.registry import require
 from jaxos.policy.boundary_result import Boundary, Intervals
 from jaxos.policy.entries import Entries, Entry, follows_the_date, is_reached, listed
 from jaxos.policy.lookahead import Lookahead, work_per_state
@@ -120,7 +120,7 @@ def _ask_line(rule: FittedRule, lookahead: Lookahead, along: int, line: _Line) -
         )
 
     cells = jax.lax.fori_loop(0, _HALVINGS, halve, _Cells(low=nodes[:-1], high=nodes[1:]))
-    is_last = kind_of(problem).is_last(t)  # No step follows it, so it borrows the one before.
+    is_last = problem.horizon.is_last(t)  # No step follows it, so it borrows the one before.
     one_block = jax.tree.map(lambda leaf: leaf[..., None, :], states_at(nodes))
     gains = lookahead.gains(one_block, t - is_last, len(nodes))
     reward = lookahead.function.dynamics.reward(one_block, t, (1, len(nodes)))

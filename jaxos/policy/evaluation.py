@@ -15,7 +15,6 @@ from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import Walk
 from jaxos.limits import Cost, ceil_div
@@ -59,11 +58,11 @@ class EarningsKernel:
     @property
     def paths(self) -> int:
         """In one block."""
-        return self.block * kind_of(self.problem).paths_per_lane
+        return self.block * self.problem.horizon.paths_per_lane
 
     def cost(self) -> Cost:
         walk = recursion_cost(self.problem, self.control_variate, (), self.block)
-        rule = self.rule.cost(kind_of(self.problem).dates_per_lane)
+        rule = self.rule.cost(self.problem.horizon.dates_per_lane)
         return Cost(
             work=walk.work + self.block * rule.work,
             memory=walk.memory + self.block * rule.memory,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.expansion.term import recursion_cost
@@ -15,25 +15,44 @@ from jaxos.limits import Cost, ceil_div
 from jaxos.policy.batched_rule import BatchedRule
 from jaxos.policy.rules import Rule
 from jaxos.sampling import streams
+from jaxos.tracing.batched import Batched, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.path import DATE
 
 # A replay takes its paths in groups that stay in the cache, and are long enough to vectorise.
 _GROUP_BYTES = 2**22
 _LEAST_IN_A_GROUP = 16
 
 
-class Journal(NamedTuple):
-    """The rule is asked at every date, as if no stop ended a path."""
+class Line(NamedTuple):
+    """One date of a journal. The rule is asked at every date, as if no stop ended a path.
 
-    entries: Entry  # Each field has an axis for the dates.
+    Attributes:
+        entry: Its cash is as of date 0, and is 0 once the path has ended. What the problem says is
+            `paid` counts on the dates on which it changes hands, and not at the stop.
+        reached: Whether the path had not ended before this date.
+        running: The part of the cash that is for going on, if the problem has any.
+    """
+
+    entry: Entry
+    reached: Bool[Array, "*batch"]
+    running: Float[Array, "*batch"] | None
+
+
+class Journal(NamedTuple):
+    """What a rule did on a batch of paths."""
+
+    lines: Line  # Each leaf has an axis for the dates.
     fault: Float[Array, "*batch"]  # NaN after a fault in the rule, and else 0.
     diagnostics: Diagnostics  # The walk's. A fault in the problem shows in them.
 
 
 class _Notes(NamedTuple):
     memory: Tree  # The rule's own.
-    entries: Entry
+    lines: Line
+    over: Bool[Array, "*batch"]
+    paid: Float[Array, "*batch"]  # Early, by a path that goes on.
     fault: Float[Array, "*batch"]
 
 
@@ -57,31 +76,43 @@ def journal_of(
     memory: Tree,
     held_mode: int | None = None,
 ) -> Journal:
-    """Follow `rule` from its first `memory`. Entries are shaped `[dates, blocks, lanes]`.
+    """Follow `rule` from its first `memory`. Lines are shaped `[dates, blocks, lanes]`.
 
     With `held_mode`, each path is put back in the mode with that index before every decision.
     """
-    decisions = dynamics.problem.decisions
+    problem = dynamics.problem
     dates = dynamics.steps + 1
     batch = (keys.shape[1], lanes)
+    paid_by = Batched(dynamics.path.paid, dynamics.path.state, DATE)
+    has_running = problem.given.running is not None
 
     def decide(notes: _Notes, now: Situation) -> Decision:
         if held_mode is not None:
             now = now._replace(mode=jnp.full(batch, held_mode, jnp.int32))
         choice, memory, fault = rule.decide(notes.memory, now)
-        entry = decisions.entry(dynamics, choice, now)
-        entries = jax.tree.map(lambda rows, row: rows.at[now.t].set(row), notes.entries, entry)
+        entry = problem.decisions.entry(dynamics, choice, now)
+        over = notes.over | problem.decisions.ends(choice)
+        cash = jnp.where(notes.over, 0, now.worth * entry.cash)
+        paid = problem.sign * stretch(paid_by(now.state, now.t), batch).astype(float)
+        paid = jnp.where(over, 0, now.worth * paid)
+        line = Line(
+            entry=entry._replace(cash=cash + (paid - notes.paid)),
+            reached=~notes.over,
+            running=jnp.where(over, 0, cash) if has_running else None,
+        )
+        lines = jax.tree.map(lambda rows, row: rows.at[now.t].set(row), notes.lines, line)
         # An illegal move has its own mark in the entry.
         fault = notes.fault + jnp.where(jnp.isnan(entry.action), 0, fault)
-        return Decision(choice, _Notes(memory, entries, fault), fault=0.0)
+        return Decision(choice, _Notes(memory, lines, over, paid, fault), fault=0.0)
 
     zeros = jnp.zeros((dates, *batch))
-    blank = Entry(action=zeros, mode=zeros.astype(jnp.int32), cash=zeros)
+    entries = Entry(action=zeros, mode=zeros.astype(jnp.int32), cash=zeros)
+    blank = Line(entries, reached=zeros != 0, running=zeros if has_running else None)
+    notes = _Notes(memory, blank, over=zeros[0] != 0, paid=zeros[0], fault=zeros[0])
     # A last date that is added comes after `dates`, so it forces no stop.
-    followed = dynamics.problem.horizon.ending_by(dates).decisions.follow(
-        Walk(dynamics, None, decide), keys, lanes, _Notes(memory, blank, jnp.zeros(batch))
-    )
-    return Journal(followed.memory.entries, followed.memory.fault, followed.diagnostics)
+    decisions = problem.horizon.ending_by(dates).decisions
+    followed = decisions.follow(Walk(dynamics, None, decide), keys, lanes, notes)
+    return Journal(followed.memory.lines, followed.memory.fault, followed.diagnostics)
 
 
 class _AlongHistory(Dynamics):
@@ -110,7 +141,7 @@ def group_size(problem: CheckedProblem, rule: Rule, dates: int, paths: int) -> i
 def replayed(
     problem: CheckedProblem, rule: Rule, states: Tree, key: KeyData, held_mode: int | None = None
 ) -> Journal:
-    """`journal_of` along `states`. They and the entries are shaped `[paths, dates, ...]`."""
+    """`journal_of` along `states`. They and the lines are shaped `[paths, dates, ...]`."""
     paths, dates = jax.tree.leaves(states)[0].shape[:2]
     lanes = group_size(problem, rule, dates, paths)
     batched = BatchedRule(Dynamics(problem), rule)

@@ -6,38 +6,37 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jax import lax
+from jaxtyping import Bool
 
 from jaxos import limits
-from jaxos.aliases import AnyArray, Batch, Date, Key, KeyData, Statistic
-from jaxos.batching.chunks import Sampler
+from jaxos.aliases import AnyArray, Date, Key, KeyData, Statistic, Tree
+from jaxos.batching.chunks import Sampler, path_means
 from jaxos.batching.devices import Devices
 from jaxos.batching.runner import Runner
-from jaxos.expansion.recursion import Recursion
-from jaxos.expansion.term import block_size, recursion_cost
-from jaxos.fitting.result import Fit, check_fit
-from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.expansion.term import block_size
+from jaxos.fitting.result import Fit, FittedPolicy, check_fit
+from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
 from jaxos.kinds.reliability import Diagnostics
-from jaxos.kinds.reward_process import Paths, Seen
 from jaxos.limits import Cost, ceil_div
+from jaxos.policy.batched_rule import BatchedRule
 from jaxos.policy.budget import check_paths
+from jaxos.policy.journal import journal_cost, journal_of
 from jaxos.policy.lookahead import tied_dates
-from jaxos.policy.mode_profile import ModeKernel, ModeStatistics
+from jaxos.policy.online import Decision
+from jaxos.policy.rules import Mode, Rule, as_rule
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import frames, streams
 from jaxos.sampling.estimate import Estimate, assemble, scaled
 from jaxos.solver.duality import vetted
 from jaxos.tracing import faults
-from jaxos.tracing.batched import Batched, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.path import DATE
 
 if TYPE_CHECKING:
     import pandas
@@ -103,108 +102,79 @@ class ExerciseProfile:
         return "\n".join([row("date", *means), *rows])
 
 
-class _ProfileStatistics(NamedTuple):
-    stops: Statistic  # By date, as is `exposure`.
+class _Statistics(NamedTuple):
+    """The fields of `ExerciseProfile`, by date. `actions` has a row for each change of mode."""
+
+    stops: Statistic
     exposure: Statistic
+    mode: Statistic
+    cash: Statistic
+    actions: Statistic
     diagnostics: Diagnostics = Diagnostics()
 
 
-class _Record(NamedTuple):
-    """What the rule has done so far."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _WaitsOnTies(Rule):
+    """`rule`, but that it goes on at the `tied` dates."""
 
-    stop_date: Int[Array, "blocks paths"]  # Past the last date, for a path that is still going.
-    earned: Float[Array, "blocks paths"]  # In all, discounted, for a path that has stopped.
-    paid: Float[Array, "dates blocks"]  # The mean of what the paths still going had been paid.
+    rule: Rule
+    tied: Bool[AnyArray, " dates"]
 
-
-class _Recorder:
-    """Follows a fit's rule. Make it inside a traced function, and outside its loops."""
-
-    def __init__(
-        self, dynamics: Dynamics, values: ValueTable, tied: Bool[AnyArray, " dates"]
-    ) -> None:
-        self._tied = jnp.asarray(tied)
-        self._dynamics = dynamics
-        self._function = ValueFunction(dynamics, values)
-        self._paid = Batched(dynamics.path.paid, dynamics.path.state, DATE)
-
-    def observe(self, record: _Record, paths: Paths, seen: Seen, t: Date) -> _Record:
-        value, wants_to_stop = self._function.at(t)(paths.state, seen.raw)
-        stops = wants_to_stop & ~self._tied[t] & (record.stop_date > t)
-        stop_date = jnp.where(stops, t, record.stop_date)
-        # `where` would hide a NaN in the fitted value or in `paid`, so both are carried on.
-        earned = faults.carry_nan(jnp.where(stops, seen.reward, record.earned), value)
-        paid = self._paid_so_far(paths, t, stop_date.shape)
-        to_those_going_on = faults.carry_nan(jnp.where(stop_date > t, paid, 0), paid)
-        return _Record(
-            stop_date=stop_date,
-            earned=earned,
-            paid=record.paid.at[t].set(to_those_going_on.mean(axis=-1)),
-        )
-
-    def _paid_so_far(self, paths: Paths, t: Date, batch: Batch) -> Float[Array, "blocks paths"]:
-        """The running rewards before date `t`, and what the problem says is `paid`, discounted."""
-        dynamics = self._dynamics
-        paid = dynamics.problem.sign * stretch(self._paid(paths.state, t), batch).astype(float)
-        discounted = dynamics.discount_factor(t) * paid
-        return discounted if paths.accrued is None else paths.accrued + discounted
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        decision = self.rule.decide(memory, state, t)
+        return decision._replace(choice=decision.choice & ~jnp.asarray(self.tied)[t])
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _ProfileKernel:
-    """Follows the rule on blocks of paths, and gives the stops and the exposure at each date.
+    """Follows the rule of `values` on blocks of paths, and averages its journal.
 
-    The exposure after a date is the mean of what the paths still going earn in the end, less what
-    they have been paid already. So the fitted values enter it only through the rule.
+    The exposure after a date is the mean of the cash that is still to come. So the fitted values
+    enter it only through the rule.
     """
 
     problem: CheckedProblem
     values: ValueTable
-    tied: Bool[AnyArray, " dates"]  # The rule's stops at these dates are not taken.
     block: int = dataclasses.field(metadata={"static": True})
+    tied: Bool[AnyArray, " dates"] | None = None  # The rule's stops at these dates are not taken.
 
     @property
-    def dates(self) -> int:
-        return self.problem.steps + 1
+    def layout(self) -> _Statistics:
+        by_date = np.zeros(self.problem.steps + 1)
+        actions = np.zeros((len(self.problem.decisions.changes), len(by_date)))
+        return _Statistics(by_date, by_date, by_date, by_date, actions)
 
-    @property
-    def layout(self) -> _ProfileStatistics:
-        return _ProfileStatistics(stops=np.zeros(self.dates), exposure=np.zeros(self.dates))
+    def _rule(self) -> Rule:
+        return as_rule(FittedPolicy(self.problem, self.values), self.problem)
 
     def cost(self) -> Cost:
-        walk = recursion_cost(self.problem, None, (), self.block)
-        method = self.values.method
-        decisions = self.block * self.dates
-        cache_bytes = walk.cache_bytes + 8 * self.block * method.work.widest
-        return Cost(
-            work=walk.work + decisions * (method.work.value + self.problem.facts.feature_work),
-            memory=4 * cache_bytes + 8 * decisions,
-            cache_bytes=cache_bytes,
-        )
+        cost = journal_cost(self.problem, self._rule(), self.problem.steps + 1, self.block)
+        counts = self.block * np.size(self.layout.actions)
+        return cost._replace(work=cost.work + counts, memory=cost.memory + 4 * counts)
 
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
-        recorder = _Recorder(dynamics, self.values, self.tied)
-        each_date = jnp.arange(self.dates)[:, None, None]
+        rule = self._rule() if self.tied is None else _WaitsOnTies(self._rule(), self.tied)
+        batched = BatchedRule(dynamics, rule)
+        changes = jnp.asarray(self.problem.decisions.changes, float)[:, None, None, None]
 
-        def sample(keys: KeyData) -> _ProfileStatistics:
-            _, blocks = keys.shape
-            blank = _Record(
-                stop_date=jnp.full((blocks, self.block), self.dates, jnp.int32),
-                earned=jnp.zeros((blocks, self.block)),
-                paid=jnp.zeros((self.dates, blocks)),
-            )
-            recursion = Recursion(dynamics, None, keys)
-            _, record, diagnostics = recursion.walk(self.block, recorder.observe, blank)
-            stop_date = record.stop_date[None]
-            earned_in_the_end = jnp.where(stop_date > each_date, record.earned[None], 0)
-            exposure = earned_in_the_end.mean(axis=-1) - record.paid
-            return _ProfileStatistics(
-                stops=(stop_date == each_date).mean(axis=-1, dtype=float),
-                # A path that stops at date 0 has no exposure through which a fault could show.
-                exposure=faults.carry_nan(exposure, record.earned.mean(axis=-1)[None]),
-                diagnostics=jax.tree.map(lambda by_path: by_path.mean(axis=-1), diagnostics),
+        def sample(keys: KeyData) -> _Statistics:
+            memory = batched.init(keys, self.block)
+            lines, fault, diagnostics = journal_of(dynamics, batched, keys, self.block, memory)
+            entry = lines.entry
+            cash = faults.carry_nan(entry.cash + fault[None], entry.action).mean(axis=-1)
+            exposure = lax.cumsum(jnp.pad(cash[1:], ((0, 1), (0, 0))), reverse=True)
+            if lines.running is not None:
+                exposure += lines.running.mean(axis=-1)
+            return _Statistics(
+                stops=(lines.reached & (entry.action != 0)).mean(axis=-1, dtype=float),
+                exposure=exposure,
+                mode=entry.mode.mean(axis=-1, dtype=float),
+                cash=cash,
+                actions=(entry.action[None] == changes).mean(axis=-1, dtype=float),
+                diagnostics=path_means(diagnostics),
             )
 
         return sample
@@ -212,8 +182,7 @@ class _ProfileKernel:
 
 def check_kind(call: str, problem: CheckedProblem) -> None:
     """Refuse `call` for a problem that has no profile."""
-    if problem.moves is None:
-        require(problem, call, Need.ONE_STOP, Need.LAST_DATE)
+    require(problem, call, Need.ONE_SIDE, Need.LAST_DATE)
 
 
 @streams.key_first
@@ -245,11 +214,7 @@ def exercise_profile(
     runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
     values = check_fit("fit", fit, checked)
-    kernel: _ProfileKernel | ModeKernel
-    if checked.moves is None:
-        kernel = _ProfileKernel(checked, values, np.zeros(checked.steps + 1, bool), _LARGEST_BLOCK)
-    else:
-        kernel = ModeKernel(checked, values, _LARGEST_BLOCK)
+    kernel = _ProfileKernel(checked, values, _LARGEST_BLOCK)
 
     paths = check_paths(
         paths,
@@ -265,21 +230,19 @@ def exercise_profile(
     key_data = streams.derive(streams.key_data(key), "profile")
     values, gap = vetted("exercise_profile", checked, values, key_data, runner, max_work)
     kernel = dataclasses.replace(kernel, values=values, block=block)
-    if isinstance(kernel, _ProfileKernel):
+    if checked.decisions.optional_stops.any():
         tied = np.asarray(tied_dates(checked, values, streams.derive(key_data, "ties")))
         kernel = dataclasses.replace(kernel, tied=tied)
     sample = runner.average("profile", kernel, key_data, ceil_div(paths, block))
 
-    estimates = [sample.stops.estimate(), scaled(sample.exposure.estimate(), checked.sign)]
-    if isinstance(sample, ModeStatistics):
-        cash = scaled(sample.cash.estimate(), checked.sign)
-        estimates += [sample.mode.estimate(), cash, sample.actions.estimate()]
-    stops, exposure, *of_modes = reliability.qualified(checked, sample.diagnostics, estimates)
+    estimates = [moments.estimate() for moments in sample[:-1]]
+    stops, exposure, mode, cash, chances = reliability.qualified(
+        checked, sample.diagnostics, estimates
+    )
     # The best rule may earn more by up to the gap, on paths that go on.
     stderr = np.hypot(exposure.stderr, np.where(exposure.stderr > 0, gap / 2, 0))
-    exposure = assemble(exposure.mean, stderr, exposure.dof)
-    if isinstance(kernel, _ProfileKernel):
+    exposure = assemble(checked.sign * exposure.mean, stderr, exposure.dof)
+    actions = {int(change): chances[row] for row, change in enumerate(checked.decisions.changes)}
+    if not actions:
         return ExerciseProfile(stops, exposure)
-    mode, cash, chances = of_modes
-    actions = {int(change): chances[row] for row, change in enumerate(kernel.changes)}
-    return ExerciseProfile(stops, exposure, mode, cash, actions)
+    return ExerciseProfile(stops, exposure, mode, scaled(cash, checked.sign), actions)

@@ -18,7 +18,6 @@ from jaxos import limits
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.fitting.rule import FittedRule
 from jaxos.fitting.value_function import ValueFunction
-from jaxos.kinds.registry import kind_of
 from jaxos.policy.entries import Entries
 from jaxos.sampling import streams
 from jaxos.tracing.dynamics import Dynamics
@@ -61,7 +60,7 @@ def _going_on(
         reward = dynamics.reward(state, now, batch)
         date = function.at(now)
         value, stops = date(state, reward)
-        stops |= kind_of(dynamics.problem).is_last(now)
+        stops |= dynamics.problem.horizon.is_last(now)
         cash = running + jnp.where(stops, dynamics.discount * reward, 0)
         weight = jnp.where(stops, 0, dynamics.discount * paths.weight)
         return _Paths(

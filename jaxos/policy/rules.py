@@ -17,7 +17,6 @@ from jaxos.aliases import Date, Key, Tree
 from jaxos.fitting.result import CancelPolicy, Fit, FittedPolicy, check_values, rule_inside
 from jaxos.fitting.rule import FittedRule
 from jaxos.kinds.game import Stops
-from jaxos.kinds.registry import kind_of
 from jaxos.limits import Cost
 from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
 from jaxos.problem.mistakes import blame, call_user
@@ -202,7 +201,7 @@ def check_legal(strayed: float) -> None:
 
 def as_rule(policy: Policy, problem: CheckedProblem, cancel_policy: Policy | None = None) -> Rule:
     """A user's `policy`, checked against `problem`. In a game, a fit's brings its own opponent."""
-    if not kind_of(problem).two_sided:
+    if not problem.decisions.two_sided:
         if cancel_policy is not None:
             raise ValueError("cancel_policy is for a problem with cancel, and this has none.")
         return _one_side(policy, problem)

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxos.aliases import AnyArray, KeyData, Tree
 from jaxos.policy.journal import replayed
 from jaxos.policy.rules import Rule
-from jaxos.problem.moves import Moves
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 
@@ -24,15 +23,17 @@ class Track(NamedTuple):
             one, or a stop by the other side; 0 for none of these; and NaN where the rule asked for
             a move that cannot be made.
         modes: The user's mode after each date's move or, for `multiple`, the rights used.
+        reached: Whether no earlier decision had ended the path.
     """
 
     actions: Float[AnyArray, "paths dates"]
     modes: Int[AnyArray, "paths dates"]
+    reached: Bool[AnyArray, "paths dates"]
 
-
-def modes_per_right(moves: Moves) -> int:
-    """A mode divided by this is what a picture shows: for `multiple`, the rights used."""
-    return 1 if moves.rights is None else moves.rights.wait
+    @property
+    def events(self) -> Bool[np.ndarray, "paths dates"]:
+        """Where the rule acts: at each move, or at the first stop, which ends the path."""
+        return np.asarray(self.reached) & (np.nan_to_num(self.actions) != 0)
 
 
 @jax.jit
@@ -40,8 +41,8 @@ def _follow(
     problem: CheckedProblem, rule: Rule, states: Tree, key: KeyData, held_mode: int | None
 ) -> tuple[Track, Float[Array, ""]]:
     """The track, and a number that is NaN after a fault."""
-    entries, fault, _ = replayed(problem, rule, states, key, held_mode)
-    return Track(actions=jnp.sign(entries.action), modes=entries.mode), fault.sum()
+    (entry, reached, _), fault, _ = replayed(problem, rule, states, key, held_mode)
+    return Track(jnp.sign(entry.action), entry.mode, reached), fault.sum()
 
 
 def tracked(

@@ -11,7 +11,6 @@ from known import KEY, SURE, holds
 import jaxos
 from jaxos import models
 from jaxos.kinds.checking import check_problem
-from jaxos.kinds.registry import kind_of
 
 
 def lognormal_step(price, z, t, p):
@@ -52,7 +51,7 @@ def pareto(index):
 
 
 def obstacle(problem):
-    return kind_of(check_problem(problem)).obstacle()
+    return check_problem(problem).horizon.obstacle()
 
 
 @pytest.mark.parametrize(
