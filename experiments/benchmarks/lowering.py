@@ -4,12 +4,10 @@ Nothing here runs on one. The programs are only traced and lowered.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import report
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
-from jaxos.solver.search import Search
 
 import jaxos
 from jaxos.batching import chunks
@@ -19,38 +17,33 @@ from jaxos.fitting.programs import fit_dates, simulate_states
 from jaxos.fitting.schemes import Task
 from jaxos.kinds.checking import check_problem
 from jaxos.limits import ceil_div
+from jaxos.solver.candidates import Plan, Request
 from jaxos.solver.confidence import Confidence
+from jaxos.solver.driver import Driver
 from jaxos.tracing.graphs import inner
 
 
-class Start(NamedTuple):
-    """A default solve, before it has run anything."""
-
-    search: Search
-    goal: Confidence
-    runner: Runner
-
-
-def start_for(problem, platform):
+def driver_for(problem, platform):
+    """That of a default solve, before it has run anything."""
     checked = check_problem(problem).on(platform)
     runner = Runner()
     if platform != "cpu":
         runner.call_work *= 100
     goal = Confidence.of(checked, None, None, 0.95)
-    return Start(Search(checked, ANY_KEY, goal, runner, 1e12), goal, runner)
+    return Driver(goal, Plan.of(checked, Request(), runner), ANY_KEY, runner, 1e12)
 
 
 def programs(problem, platform, devices=1):
     """Each program, traced with the sizes for `platform`."""
-    search, goal, runner = start_for(problem, platform)
+    driver = driver_for(problem, platform)
     mesh = AbstractMesh((devices,), (chunks.AXIS,), (AxisType.Auto,))
-    inputs = search.training().inputs(ANY_KEY)
-    sizes = search.training().sizes(runner, width=16)
+    inputs = driver.first_training().inputs(ANY_KEY)
+    sizes = driver.first_training().sizes(driver.runner, width=16)
 
     states, _ = simulate_states.eval_shape(inputs, mesh=mesh, sizes=sizes)
     spread = NamedSharding(mesh, PartitionSpec(chunks.AXIS))
     states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=spread), states)
-    kernel = goal.kernel(search.first_setting())
+    kernel = driver.goal.kernel(driver.first_setting())
     room = 8 if platform == "cpu" else 1
     return {
         "simulation": simulate_states.trace(inputs, mesh=mesh, sizes=sizes),
@@ -79,10 +72,10 @@ def waits(jaxpr):
 def cells(problem, platform):
     traced = programs(problem, platform).values()
     assert all(text(program, platform) for program in traced)
-    search, _, runner = start_for(problem, platform)
-    training = search.training()
+    driver = driver_for(problem, platform)
+    training = driver.first_training()
     tasks = [Task(*row) for row in training.inputs(ANY_KEY).schedule]
-    tasks_per_call = training.sizes(runner).tasks
+    tasks_per_call = training.sizes(driver.runner).tasks
     # One more call simulates the states.
     calls = "" if tasks_per_call is None else 1 + ceil_div(len(tasks), tasks_per_call)
     updates = sum(task.updates for task in tasks)

@@ -14,6 +14,7 @@ import numpy as np
 import jaxos
 from jaxos.batching.files import File
 from jaxos.sampling.estimate import Estimate
+from jaxos.solver.history import Round
 
 # These fields hold what was learned, and for which problem. `--save` keeps them.
 _NOT_IN_JSON = ("fit", "levels", "policy", "made_for")
@@ -34,6 +35,10 @@ def _as_json(value: object) -> Any:
         return _as_json({"mean": value.mean, "stderr": value.stderr})
     if isinstance(value, jaxos.Solutions):
         return _as_json({"cases": value.cases, "solutions": list(value)})
+    if isinstance(value, jaxos.methods.Method):
+        return repr(value)
+    if isinstance(value, Round):
+        return _as_json(value._asdict())
     if dataclasses.is_dataclass(value):
         return _as_json(_shown_fields(value))
     if isinstance(value, dict):

@@ -83,14 +83,17 @@ def _ready_model(name: str, /, **arguments: object) -> object:
     return getattr(jaxos.models, name.replace("-", "_"))(**arguments)
 
 
-def _from_file(source: str) -> tuple[object, dict[str, str]]:
-    if source.endswith(".py"):
-        source = f"{source}:problem"
+def named_in_file(source: str) -> object:
+    """What `file.py:name` stands for."""
     file, _, name = source.rpartition(":")
     module = _run_file(file)
     if not hasattr(module, name):
         raise ValueError(f"{file} has no name {name!r}.{nearest(name, vars(module))}")
-    found = getattr(module, name)
+    return getattr(module, name)
+
+
+def _from_file(source: str) -> tuple[object, dict[str, str]]:
+    found = named_in_file(f"{source}:problem" if source.endswith(".py") else source)
     parameters = inspect.signature(found).parameters.values() if callable(found) else []
     flags = {
         flag(parameter.name): REQUIRED if parameter.default is parameter.empty else ""

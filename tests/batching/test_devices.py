@@ -36,7 +36,7 @@ def test_the_expansion_lowers_for_accelerators_and_only_its_sums_cross_devices(p
     problem = check_problem(models.max_call(20, vol=np.linspace(0.1, 0.3, 20))).on(platform)
     mesh = AbstractMesh((4,), (chunks.AXIS,), (AxisType.Auto,))
     warm_start = ControlVariate.of(
-        problem, ValueTable.blank(Network.for_problem(problem, (32, 32)), problem.steps), 2
+        problem, ValueTable.blank(Network().for_problem(problem), problem.steps), 2
     )
     for kernel in (
         Term(problem, warm_start, (8, 8), 16),

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxos.fitting.registry import default_approximator
 from known import KEY, near
 
 import jaxos
@@ -20,6 +19,7 @@ from jaxos.batching.chunks import chunk
 from jaxos.expansion.term import Term
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_problem
+from jaxos.solver.candidates import usual_fits
 from jaxos.solver.confidence import Confidence
 from jaxos.solver.trial import Setting
 
@@ -36,8 +36,9 @@ def walk(drift=0.0, table=(0.0, 1.0, 2.0, 3.0), **fields):
 
 
 def key_of(checked, **static):
-    values = ValueTable.blank(default_approximator(checked), checked.steps)
-    kernel = Confidence.of(checked, None, None, 0.95).kernel(Setting(values, rounds=1, depth=1))
+    method, *_ = usual_fits(checked, 2**31)
+    values = ValueTable.blank(method, checked.steps)
+    kernel = Confidence.of(checked, None, None, 0.95).kernel(Setting(method, values))
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.asarray(x).dtype), kernel)
     return program_keys.key_of(chunk, (shapes,), static)
 

@@ -44,7 +44,7 @@ def test_features_that_sum_up_nothing_still_reach_the_target():
         KEY, dataclasses.replace(MEAN_OF_FOUR, features=lambda x, t, p: x), confidence=SURE
     )
     assert solution.converged and holds(solution, ITS_VALUE)
-    assert solution.fit._values.method.name == "shallow"
+    assert isinstance(solution.method, jaxos.methods.Shallow)
 
 
 def test_a_fitted_policy_can_be_traced():

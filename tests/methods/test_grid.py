@@ -126,7 +126,7 @@ def test_three_numbers():
 
 
 @pytest.mark.slow
-def test_the_search_gives_up_a_grid_that_cannot_follow_a_thin_curve():
+def test_the_driver_gives_up_a_grid_that_cannot_follow_a_thin_curve():
     def step(state, z, t, p):
         walk = state[0] + z
         return jnp.stack([walk, jnp.sin(20 * walk)])

@@ -7,11 +7,9 @@ import factors
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxos.fitting.effort import planned_fits
 from known import KEY, SURE, holds, near, on_a_grid
 
 import jaxos
-from jaxos import models
 from jaxos.kinds.checking import check_problem
 from jaxos.methods.descent import Descent
 from jaxos.tracing.moneyness import moneyness
@@ -64,20 +62,6 @@ def test_the_moneyness_is_what_the_reward_floors(reward, expected):
     problem = jaxos.Problem(np.zeros(3), lambda x, z, t, p: x + z, reward, 3)
     found = moneyness(check_problem(problem).path(), jnp.array([1.0, 2.0, 3.0]), jnp.int32(2))
     assert found == expected
-
-
-@pytest.mark.parametrize(
-    ("problem", "order"),
-    [
-        (BASKET, ["shallow", "network"]),
-        (models.heston_put(), ["shallow", "grid", "network"]),
-        (factors.heston(4), ["grid", "shallow", "network"]),
-        (jaxos.multiple(models.max_call(), 2), ["network"]),
-    ],
-)
-def test_the_order_in_which_a_search_tries_the_kinds_of_fit(problem, order):
-    plan = planned_fits(check_problem(problem), memory=2**31)
-    assert list(dict.fromkeys(method.name for method, _ in plan)) == order
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ import jaxos
 from jaxos import models
 from jaxos.batching.runner import Runner
 from jaxos.cli import main
-from jaxos.solver import tuning
+from jaxos.solver import refinement
 from jaxos.solver.refinement import _spoiled_by_last_solve
 from jaxos.solver.resolution import Resolution
 
@@ -247,7 +247,7 @@ def test_a_step_that_is_not_scaled_has_no_reliable_limit(monkeypatch):
     def make(steps):
         return jaxos.Problem(0.0, lambda x, z, t, p: x + z, lambda x, t, p: jnp.abs(x), steps)
 
-    monkeypatch.setattr(tuning, "MOST_RESOLUTIONS", 4)  # Each one more only compiles.
+    monkeypatch.setattr(refinement, "_MOST_RESOLUTIONS", 4)  # Each one more only compiles.
     limit = jaxos.continuous(KEY, make, steps=1, rtol=0.05)
     assert not limit.reliable and limit.interval[1] == np.inf and "do not settle" in limit.note
 

@@ -150,7 +150,7 @@ def test_a_missed_target_names_its_cause():
         features=lambda queue, t, p: jnp.zeros(1),
     )
     note = jaxos.solve(KEY, blind, rtol=1e-4, depth=1, max_work=3e10).note
-    assert "inner samples put" in note and "the cause is the fit" in note
+    assert "It comes from the fit" in note
 
 
 @slow

@@ -11,7 +11,7 @@ import jaxos
 from jaxos import models
 from jaxos.kinds.checking import check_problem
 from jaxos.methods.spline import Spline
-from jaxos.solver import many
+from jaxos.solver import groups
 from jaxos.solver.groups import grouped
 
 PUT = models.put(dates=4)
@@ -21,7 +21,7 @@ TWO_LADDERS = {"strike": [36, 40, 44, 36, 40, 44], "vol": [0.2, 0.3, 0.2, 0.3, 0
 def grouping(problem, name, values, most=8, platform="cpu"):
     changed = [dataclasses.replace(problem, params=problem.params | {name: x}) for x in values]
     checked = [check_problem(case).on(platform) for case in changed]
-    return grouped(dict(enumerate(checked)), Spline.for_problem(checked[0]), most)
+    return grouped(dict(enumerate(checked)), Spline().for_problem(checked[0]), most)
 
 
 def test_strikes_are_a_ladder_on_a_cpu_and_what_moves_the_paths_is_not():
@@ -48,33 +48,18 @@ def test_a_ladder_is_split_evenly_and_cases_keep_to_their_own():
     assert grouping(PUT, "vol", [0.2, 0.3, 0.2, 0.3]).groups == [[0, 2], [1, 3]]
 
 
-@pytest.fixture
-def searches(monkeypatch):
-    """The cases that got a search of their own. Each entry says whether it had a first run."""
-    seen = []
-    run_search = many.run_search
-
-    def noted(goal, search, runner, first=None):
-        seen.append(first is not None)
-        return run_search(goal, search, runner, first)
-
-    monkeypatch.setattr(many, "run_search", noted)
-    return seen
-
-
 @pytest.mark.slow
-def test_each_case_of_a_ladder_has_its_own_interval_and_policy(searches):
+def test_each_case_of_a_ladder_has_its_own_interval_and_policy():
     book = jaxos.solve_many(KEY, PUT, TWO_LADDERS, confidence=SURE)
     for solution, strike, vol in zip(book, *TWO_LADDERS.values(), strict=True):
         assert solution.converged and holds(solution, put_value(strike=strike, vol=vol))
         assert solution.policy(0.5 * strike, 3) and not solution.policy(1.1 * strike, 3)
-    assert all(searches)
 
 
 @pytest.mark.slow
 def test_a_ladder_gives_what_its_cases_give_in_turn(monkeypatch):
     together = jaxos.solve_many(KEY, PUT, TWO_LADDERS, rtol=0.1)
-    monkeypatch.setattr(Spline, "common_in_ladders", 0)
+    monkeypatch.setattr(groups, "_COMMON_WORK", 0)  # Then no ladder pays.
     in_turn = jaxos.solve_many(KEY, PUT, TWO_LADDERS, rtol=0.1)
     for ours, theirs in zip(together, in_turn, strict=True):
         assert ours.interval == pytest.approx(theirs.interval, rel=1e-5)

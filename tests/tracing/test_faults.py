@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxos.fitting.registry import default_approximator
 from known import KEY
 
 import jaxos
@@ -90,7 +89,7 @@ def test_screening_passes_what_is_never_used():
         running=lambda x, t, p: nan_at(3, t),
     )
     checked = check_problem(problem)
-    screen(checked, default_approximator(checked), np.zeros(2, np.uint32), width=64)
+    screen(checked, jaxos.methods.Network().for_problem(checked), np.zeros(2, np.uint32), width=64)
 
 
 COUNT = jaxos.Problem(

@@ -3,7 +3,7 @@
 import argparse
 
 import jaxos
-from jaxos.cli import flags, running
+from jaxos.cli import flags, running, steering
 
 ABOUT = "the value of a parameter that gives a price"
 
@@ -20,12 +20,17 @@ def add_flags(parser: flags.Parser) -> None:
     parser.add_argument(
         "--rtol", type=float, default=1e-3, help="the relative width of each solve (default 0.001)"
     )
+    parser.add_yielding("--seconds", help="a cap on the time")
     flags.add_confidence(parser)
+    steering.add_flags(parser)
 
 
 def run(options: argparse.Namespace) -> int:
     task = running.start(options)
     arguments = task.arguments("bounds", "rtol", "confidence")
+    if options.seconds is not None:
+        arguments["seconds"] = float(options.seconds)
     with task.working():
+        arguments |= steering.arguments(options, task.problem)
         task.keep(jaxos.implied(task.key, task.problem, options.name, options.quote, **arguments))
     return 0

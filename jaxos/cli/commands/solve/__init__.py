@@ -4,7 +4,7 @@ import argparse
 from typing import Protocol
 
 import jaxos
-from jaxos.cli import flags, running
+from jaxos.cli import flags, running, steering
 from jaxos.cli.commands.solve import cases, continuous, extras, rights
 
 ABOUT = "the optimal value inside an interval"
@@ -33,6 +33,7 @@ def add_flags(parser: flags.Parser) -> None:
     parser.add_argument("--seconds", type=float, help="a cap on the time")
     parser.add_argument("--depth", type=int, help="the terms of the expansion (default: as needed)")
     flags.add_confidence(parser)
+    steering.add_flags(parser)
     rights.add_flags(parser)
     extras.add_flags(parser)
     for variant in VARIANTS:
@@ -57,4 +58,5 @@ def _solve(task: running.Task) -> object:
     if chosen:
         return chosen[0].solve(task)
     arguments = task.arguments("tol", "rtol", "seconds", "confidence", "depth", "checkpoint")
+    arguments |= steering.arguments(task.options, task.problem)
     return jaxos.solve(task.key, task.problem, **arguments)

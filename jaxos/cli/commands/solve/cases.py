@@ -1,6 +1,7 @@
 """`--vary`: one solution for each of several values of `params`."""
 
 import jaxos
+from jaxos.cli import steering
 from jaxos.cli.commands.solve import extras
 from jaxos.cli.flags import Parser, flag, given
 from jaxos.cli.running import Task
@@ -18,9 +19,10 @@ def add_flags(parser: Parser) -> None:
 
 
 def solve(task: Task) -> "jaxos.Solutions":
-    for name in given(task.options, "seconds", "depth", "save", *extras.OPTIONS):
+    for name in given(task.options, "depth", "save", *extras.OPTIONS):
         raise ValueError(f"{flag(name)} is for one case, so it cannot go with --vary.")
-    arguments = task.arguments("tol", "rtol", "confidence", "checkpoint")
+    arguments = task.arguments("tol", "rtol", "seconds", "confidence", "checkpoint")
+    arguments |= steering.arguments(task.options, task.problem)
     return jaxos.solve_many(task.key, task.problem, _cases(task.options.vary), **arguments)
 
 

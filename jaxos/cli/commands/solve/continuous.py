@@ -3,6 +3,7 @@
 import dataclasses
 
 import jaxos
+from jaxos.cli import steering
 from jaxos.cli.commands.solve import extras, rights
 from jaxos.cli.flags import Parser, flag, given
 from jaxos.cli.running import Task
@@ -19,7 +20,7 @@ def add_flags(parser: Parser) -> None:
 
 
 def solve(task: Task) -> "jaxos.Limit":
-    for name in given(task.options, "seconds", "depth", "wait", *extras.OPTIONS):
+    for name in given(task.options, "depth", "wait", *extras.OPTIONS):
         raise ValueError(
             f"{flag(name)} is for one number of steps. Leave out --continuous, and give many steps."
         )
@@ -30,7 +31,8 @@ def solve(task: Task) -> "jaxos.Limit":
         rights.apply(remade)
         return remade.problem
 
-    arguments = task.arguments("tol", "rtol", "confidence", "checkpoint")
+    arguments = task.arguments("tol", "rtol", "seconds", "confidence", "checkpoint")
+    arguments |= steering.arguments(task.options, make)
     if count in task.model.texts:
         text = task.model.texts[count]
         if not text.isdigit():
