@@ -80,7 +80,7 @@ class Runner:
         call_work: The operations that one call from the host should do.
         started: When the call began, by `time.monotonic`.
         timed: Whether there is a limit on the seconds.
-        seconds_compiling: Those spent within `compiling` so far.
+        seconds_compiling: Those spent in `compile` and `wait` so far.
         shows_progress: Whether this process prints its progress.
     """
 
@@ -233,18 +233,6 @@ class Runner:
         finally:
             self._kept_back = before
 
-    @contextlib.contextmanager
-    def compiling(self) -> Generator[list[Compiling], None, None]:
-        """Gives a list for programs, waits for those that were added, and counts the time.
-
-        An error is left for the run itself, which tries a smaller batch if memory ran out.
-        """
-        started = time.monotonic()
-        programs: list[Compiling] = []
-        yield programs
-        futures.wait(programs)
-        self.seconds_compiling += time.monotonic() - started
-
     def agreed(self, value: float) -> float:
         """Process 0's `value`, so that a decision by the clock is the same in every process."""
         return self._devices.agreed(value)
@@ -264,7 +252,17 @@ class Runner:
 
         If the first of them is `reusable`, `returns` must have the structure of the result.
         """
-        return self._compiler.start(program, arguments, static, returns)
+        started = time.monotonic()
+        compiling = self._compiler.start(program, arguments, static, returns)
+        self.seconds_compiling += time.monotonic() - started
+        return compiling
+
+    def wait(self, programs: Iterable[Compiling]) -> None:
+        """An error is left for the run itself, which tries a smaller batch if memory ran out."""
+        programs = list(programs)
+        started = time.monotonic()
+        futures.wait(programs)
+        self.seconds_compiling += time.monotonic() - started
 
     def prepare(
         self, kernel: Kernel[object], blocks: float = math.inf, width: int | None = None

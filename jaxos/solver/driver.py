@@ -192,8 +192,7 @@ class Driver:
         training = self._training(setting, earlier)
         prepare_pilot = functools.partial(self.pilots.prepare, setting)
         if self.runner.timed:  # Its speed must be measured without any compiling.
-            with self.runner.compiling() as programs:
-                programs += [*training.prepare(self.runner), prepare_pilot()]
+            self.runner.wait([*training.prepare(self.runner), prepare_pilot()])
         key = streams.derive(self._key, f"fit {len(self.pilots.history)}")
         with self.budget.spending_on_fit(training.work):
             return training.run(self.runner, key, meanwhile=prepare_pilot)

@@ -40,7 +40,7 @@ class History(tuple[Round, ...]):
     after a new fit, "pilot" for another small run, and "run" for one on fresh keys.
 
     >>> print(jaxos.solve(jax.random.key(0), jaxos.models.iid_uniform(4)).history)
-    stage ...  paths     work  seconds  ...  width  method
+    stage  paths     work  seconds ... gap ... width  method
       fit ... Spline(paths=1024, inner=32, bounds_inner=16)...
     """
 

@@ -109,8 +109,7 @@ class Pilots:
 
     def _measure(self, setting: Setting, blocks: PerTerm, stream: str, name: str) -> Trial:
         kernels = self.kernels(setting)
-        with self._runner.compiling() as programs:
-            programs += map(self._runner.prepare, kernels, np.ceil(blocks))
+        self._runner.wait(map(self._runner.prepare, kernels, np.ceil(blocks)))
         started = time.monotonic()
 
         def average(term: int, name: str) -> Statistic:

@@ -146,7 +146,7 @@ def test_the_command_prints_saves_and_plots_a_limit(capsys):
     ("words", "message"),
     [
         ("perpetual-put", "takes dates or steps"),
-        ("put --seconds 3", "--seconds is for one number of steps"),
+        ("put --depth 2", "--depth is for one number of steps"),
         ("put --rights 2 --wait 2", "--wait is for one number of steps"),
         ("put --dates [0.5,1]", "count to start from"),
         ("put --vary strike=40", "cannot go together"),
