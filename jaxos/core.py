@@ -20,7 +20,6 @@ from jaxos.fitting.control_variate import ControlVariate, in_rounds
 from jaxos.fitting.programs import fit_whole
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.method import Method
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem
@@ -53,7 +52,8 @@ def bounds_kernel(
     """Both bounds from `values`, with the `bounds_inner` of their `method`."""
     rounds, points = in_rounds(method.bounds_inner, method.needs(problem).points)
     control_variate = ControlVariate.of(problem, values, rounds, points)
-    block = int(min(control_variate.block(problem), kind_of(problem).largest_block))
+    largest = min(problem.horizon.largest_block, problem.decisions.largest_block)
+    block = int(min(control_variate.block(problem), largest))
     return BoundsKernel(problem, control_variate, block, drift_shift=shift)
 
 

@@ -12,7 +12,6 @@ from jaxos.aliases import Date, KeyData, Tree
 from jaxos.fitting.states import plain_paths, training_states
 from jaxos.fitting.value_function import Inputs, ValueTable
 from jaxos.kinds.kind import Terminal
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.method import packing
 from jaxos.methods.needs import BLOCK, Nodes
 from jaxos.sampling import streams
@@ -34,10 +33,9 @@ class Survey(NamedTuple):
 def _fault(dynamics: Dynamics, state: Tree, t: Date, reward: Array) -> Float[Array, ""]:
     """NaN if the user's functions fail on a path. A fault at a node would not show."""
     batch = (_BLOCKS, BLOCK)
-    of_going_on = dynamics.running(state, t, batch) + dynamics.cancel(state, t, batch).amount
-    of_going_on = dynamics.with_law_fault(of_going_on, state)
+    of_going_on = dynamics.with_law_fault(dynamics.side_total(state, t, batch), state)
     faulty = jnp.isnan(reward).reshape(-1, *batch).any(axis=0)  # With modes, it has more axes.
-    faulty |= ~kind_of(dynamics.problem).is_last(t) & jnp.isnan(of_going_on)
+    faulty |= ~dynamics.problem.horizon.is_last(t) & jnp.isnan(of_going_on)
     may_be_infinite = (t == 0) & (dynamics.steps > 0)  # As a running maximum is at first.
     faulty |= ~may_be_infinite & jnp.isnan(dynamics.nan_unless_finite(state, batch))
     return jnp.where(faulty.any(), jnp.nan, 0)
@@ -51,7 +49,7 @@ def survey(
     drift_shift: Directions | None,
 ) -> Survey:
     """With a `drift_shift`, the nodes also cover the states that importance sampling reaches."""
-    kind = kind_of(dynamics.problem)
+    problem = dynamics.problem
     flat = packing(values.method)
     inputs = Inputs(dynamics, values.method)
     batch = (_BLOCKS, BLOCK)
@@ -68,11 +66,13 @@ def survey(
     rows = lax.map(layout, jnp.arange(dynamics.steps + 1, dtype=jnp.int32))
     table = jnp.pad(rows, ((0, 0), (0, values.table.shape[1] - flat.size)))
     last = jax.tree.map(lambda leaf: leaf[-1], states)
-    rewards = kind.reward_feature(dynamics.reward(last, jnp.int32(dynamics.steps), batch))
+    rewards = problem.decisions.reward_feature(
+        dynamics.reward(last, jnp.int32(dynamics.steps), batch)
+    )
     return Survey(
         values=dataclasses.replace(values, table=table),
         first_path=jax.tree.map(lambda leaf: leaf[..., 0, 0], states),
-        terminal=kind.terminal(
+        terminal=problem.horizon.terminal(
             rewards.reshape(-1), plain_paths(rewards.size, drift_shift is not None)
         ),
     )

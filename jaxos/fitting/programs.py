@@ -24,7 +24,6 @@ from jaxos.fitting.schemes import Sampled, Task, scheme_for
 from jaxos.fitting.states import plain_paths, replace_unusable, training_states
 from jaxos.fitting.value_function import ValueAtDate, ValueTable
 from jaxos.kinds.kind import Terminal
-from jaxos.kinds.registry import kind_of
 from jaxos.methods import ladder
 from jaxos.methods.descent import Descent, minibatch
 from jaxos.methods.linear_algebra import product
@@ -118,18 +117,20 @@ def simulated(inputs: FitInputs, sizes: FitSizes, devices: int) -> tuple[Tree, V
     if needs.nodes:
         return _at_nodes(needs.nodes, inputs, sizes, devices)
     dynamics = Dynamics(inputs.problem)
-    kind = kind_of(inputs.problem)
+    problem = inputs.problem
     values = inputs.values
 
     def one_batch(batch: Int[Array, ""]) -> tuple[Tree, Float[Array, "1 width BLOCK"]]:
         keys = streams.block_keys(inputs.key, sizes.blocks(batch, devices))
         states = training_states(dynamics, keys, needs.exploration, inputs.drift_shift)
         last = jax.tree.map(lambda leaf: leaf[-1], states)
-        rewards = kind.reward_feature(dynamics.reward(last, jnp.int32(dynamics.steps), sizes.batch))
+        rewards = problem.decisions.reward_feature(
+            dynamics.reward(last, jnp.int32(dynamics.steps), sizes.batch)
+        )
         return states, replace_unusable(jnp.isfinite(rewards), rewards)[None]
 
     states, last_rewards = lax.map(one_batch, jnp.arange(sizes.batches(devices)))
-    terminal = kind.terminal(
+    terminal = problem.horizon.terminal(
         sizes.gathered(last_rewards, devices)[0], plain_paths(sizes.paths, changed=True)
     )
     return states, _with_terminal(values, terminal)
@@ -186,7 +187,7 @@ def _regress(
     martingale = FittedMartingale(dynamics, inputs.control_variate)
     t = jnp.asarray(task.t)
     following = martingale.function.at(t + 1)
-    has_hurdles = kind_of(inputs.problem).expandable
+    has_hurdles = inputs.problem.decisions.optional_stops.any()
 
     def inputs_and_means(batch: Int[Array, ""]) -> Float[Array, "rows width BLOCK"]:
         blocks = sizes.blocks(batch, devices)

@@ -14,7 +14,6 @@ from jaxos.aliases import AnyArray, Tree
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.fitting.rule import FittedRule, Integers
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Choice
 from jaxos.methods import state_summary
 from jaxos.tracing.checked import CheckedProblem
@@ -49,7 +48,7 @@ class Fit:
     @property
     def cancel_policy(self) -> "CancelPolicy | None":
         """The other side's rule `cancel_policy(state, t) -> bool`, or None without `cancel`."""
-        if not kind_of(self._problem).two_sided:
+        if self._problem.given.cancel is None:
             return None
         return CancelPolicy(self._problem, self._values)
 

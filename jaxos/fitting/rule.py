@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxos import calls, checks
 from jaxos.aliases import AnyArray, Date, Tree
 from jaxos.fitting.value_function import ValueFunction, ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Choice
 from jaxos.problem import host
 from jaxos.tracing.checked import CheckedProblem
@@ -42,12 +41,12 @@ class FittedRule(NamedTuple):
     @calls.public
     def ask(self, state: Tree, t: Integers | None, mode: Integers | None = None) -> Answer:
         """What the fit says of `state` at date `t`. All three may have leading batch axes."""
-        kind = kind_of(self.problem)
-        if t is None and not kind.stationary:
+        horizon = self.problem.horizon
+        if t is None and not horizon.stationary:
             raise TypeError("Give the date t. Only a problem with no last date can leave it out.")
-        mode = kind.mode_index(mode)
+        mode = self.problem.decisions.mode_index(mode)
         t = _checked_dates(
-            0 if t is None else t, _OLDEST if kind.stationary else self.problem.steps
+            0 if t is None else t, _OLDEST if horizon.stationary else self.problem.steps
         )
         state = as_arrays("The state", state, self.problem.facts.state)
         host.forget_error()
@@ -78,7 +77,7 @@ def _at_one_date(
 ) -> Answer:
     """For states shaped `[*one_path, paths]`."""
     dynamics = function.dynamics
-    kind = kind_of(dynamics.problem)
+    kind = dynamics.problem.decisions
     reward = dynamics.reward(state, t, mode.shape)
     date = function.at(t)
     backup = date(state, reward)
@@ -89,7 +88,9 @@ def _at_one_date(
     sign = dynamics.problem.sign
     return Answer(
         value=sign * (value + centre),
-        continuation=jnp.where(kind.is_last(t), 0, sign * (continuation + centre)),
+        continuation=jnp.where(
+            dynamics.problem.horizon.is_last(t), 0, sign * (continuation + centre)
+        ),
         choice=kind.user_choice(kind.in_mode(backup.choice, mode), mode),
         cancels=kind.cancels(backup.choice),
     )

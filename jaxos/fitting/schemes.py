@@ -14,7 +14,6 @@ from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.fitting.control_variate import FittedMartingale
 from jaxos.fitting.value_function import ValueAtDate, ValueTable
 from jaxos.kinds.infinite_horizon import BURN_IN
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.linear_algebra import RIDGE, product
 from jaxos.methods.method import Method
 from jaxos.methods.needs import Basis
@@ -163,7 +162,7 @@ class PolicyIteration(Scheme):
             backup = following(successors, reward)
             inputs = martingale.function.inputs(successors, t, reward)
             basis = self._basis.at(following.weights, inputs).reshape(-1, *batch)
-            ends = kind_of(self.problem).ends(backup.choice)
+            ends = self.problem.decisions.ends(backup.choice)
             onward_basis = jnp.where(ends[None], 0, dynamics.discount * basis)
             return jnp.concatenate([backup.value[None], onward_basis])
 
@@ -203,7 +202,7 @@ class PolicyIteration(Scheme):
     @property
     def simulation_work(self) -> float:
         facts = self.problem.facts
-        return BURN_IN * kind_of(self.problem).mean_dates * (facts.path_work + facts.noise_work)
+        return BURN_IN * self.problem.horizon.mean_dates * (facts.path_work + facts.noise_work)
 
 
 class ValueIteration(Scheme):
@@ -213,7 +212,7 @@ class ValueIteration(Scheme):
 
     @property
     def _lifetime(self) -> int:
-        return math.ceil(kind_of(self.problem).mean_dates)
+        return math.ceil(self.problem.horizon.mean_dates)
 
     def schedule(self, updates: int, fresh: bool, fixed_loops: bool) -> list[Task]:
         return [Task(t=0, start=0, updates=updates)] * (_MOST_LIFETIMES * self._lifetime)
@@ -226,7 +225,7 @@ class ValueIteration(Scheme):
 
 
 def scheme_for(problem: CheckedProblem, method: Method) -> Scheme:
-    if not kind_of(problem).stationary:
+    if not problem.horizon.stationary:
         return BackwardInduction(problem, method)
     scheme = PolicyIteration if method.needs(problem).basis else ValueIteration
     return scheme(problem, method)

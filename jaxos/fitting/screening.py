@@ -45,8 +45,7 @@ def _nan_after_fault(
         following = dynamics.step(state, dynamics.noise(keys, t + 1, BLOCK), t + 1)
         # These count only before the last date.
         onward = [
-            dynamics.running(state, t, batch),
-            dynamics.cancel(state, t, batch).amount,
+            dynamics.side_total(state, t, batch),
             inputs(state, t, reward),
             dynamics.nan_unless_finite(following, batch),
         ]

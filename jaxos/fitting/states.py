@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import Date, KeyData, Tree
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.needs import BLOCK, PLAIN, Exploration
 from jaxos.problem.laws import COUNT
 from jaxos.tracing.dynamics import Dynamics, select_paths
@@ -60,7 +59,7 @@ def training_states(
     drift_shift: Directions | None = None,
 ) -> Tree:
     """Shaped `[rows, *one_path, blocks, BLOCK]`. A `drift_shift` overrules `exploration`."""
-    kind = kind_of(dynamics.problem)
+    horizon = dynamics.problem.horizon
     if drift_shift is not None:
         shifts = draw_shifts(drift_shift, keys, BLOCK)
         is_plain = np.arange(BLOCK)[None, None] < PLAIN
@@ -68,7 +67,7 @@ def training_states(
     elif exploration is not None:
         change = functools.partial(_explored, exploration, dynamics.problem.facts.roles)
     else:
-        return kind.training_states(
+        return horizon.training_states(
             dynamics,
             keys,
             BLOCK,
@@ -81,4 +80,4 @@ def training_states(
         finite = dynamics.nan_unless_finite(state, (keys.shape[1], BLOCK)) == 0
         return replace_unusable(finite, state)
 
-    return kind.training_states(dynamics, keys, BLOCK, changed_step)
+    return horizon.training_states(dynamics, keys, BLOCK, changed_step)

@@ -23,7 +23,6 @@ from jaxos.fitting.schemes import Task, as_array, scheme_for
 from jaxos.fitting.screening import screen
 from jaxos.fitting.sizing import footprint
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.descent import minibatch
 from jaxos.methods.method import Method, first_weights, having, packing, shape_of
 from jaxos.methods.needs import BLOCK
@@ -106,7 +105,7 @@ class Training:
 
     def check(self, runner: Runner, max_work: float) -> None:
         """Refuse a fit that is past the limits, before anything is compiled."""
-        advice = kind_of(self._problem).advice_on_size
+        advice = self._problem.decisions.advice_on_size
         needed = self.memory(runner.mesh.size)
         limits.check_memory(
             "The fit", needed, runner.memory, f"{advice} or paths, or a smaller state"
@@ -207,9 +206,9 @@ class Training:
         return identity
 
     def _screen(self, runner: Runner, key: KeyData, least_work: float) -> None:
-        """Look for a fault, if the fit has `least_work`. A stationary one meets any at once."""
+        """Look for a fault, if the fit has `least_work`. With one date, it meets any at once."""
         is_long = self.work > limits.usual(least_work, self._problem.platform)
-        if is_long and not kind_of(self._problem).stationary:
+        if is_long and self._problem.steps > 1:
             screen(self._problem, shape_of(self.method), key, self.sizes(runner).width)
 
     def _advance(

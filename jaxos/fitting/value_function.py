@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import AnyArray, Date, Tree
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Backup
 from jaxos.methods.method import Method, packing, shape_of
 from jaxos.tracing.batched import Batched
@@ -62,7 +61,7 @@ class ValueTable:
         """The centre of the last output at date 0. For one stop, it is near the optimal value."""
         return self.table[0, -1]
 
-    def line(self, t: Date | int) -> Line:
+    def line(self, t: AnyArray | int) -> Line:
         outputs = self.method.outputs
         flat = packing(self.method)
         numbers = lax.dynamic_index_in_dim(
@@ -76,17 +75,17 @@ class Inputs:
     """What `method` reads of states. Make it inside a traced function, outside its loops."""
 
     def __init__(self, dynamics: Dynamics, method: Method) -> None:
-        self._kind = kind_of(dynamics.problem)
+        self._problem = dynamics.problem
         read = functools.partial(method.read, dynamics.path)
         self._read = Batched(read, dynamics.path.state, DATE, 0.0, stacks=True)
 
     def __call__(self, state: Tree, t: Date, reward: Array) -> Float[Array, "inputs paths"]:
-        feature = self._kind.reward_feature(reward)
+        feature = self._problem.decisions.reward_feature(reward)
         parts = jax.tree.leaves(self._read(state, t, feature))
         rows = jnp.concatenate(
             [part.reshape(part.size // feature.size, feature.size) for part in parts], dtype=float
         )
-        if self._kind.stationary:
+        if self._problem.horizon.stationary:
             return rows
         # All paths are alike at date 0, and their state may be infinite, as a running maximum is.
         return jnp.where(t > 0, rows, 0)
@@ -109,13 +108,13 @@ class ValueAtDate:
 
     def __init__(self, function: ValueFunction, t: Date) -> None:
         values = function.values
-        self._kind = kind_of(function.dynamics.problem)
+        self._decisions = function.dynamics.problem.decisions
         self._inputs = function.inputs
         self.dynamics = function.dynamics
         self.t = t
         self.floor = values.floor
         self.limits = values.limits
-        self.weights, self.centre = values.line(0 if self._kind.stationary else t)
+        self.weights, self.centre = values.line(self.dynamics.problem.horizon.row(t))
         self._predict = values.method.function(self.weights)
 
     def predict(self, state: Tree, reward: Array) -> Float[Array, "*outputs paths"]:
@@ -131,8 +130,8 @@ class ValueAtDate:
 
     def continuation(self, state: Tree, reward: Array) -> Array:
         """The value of going on, less `centre`."""
-        return self._kind.continuation(self, state, reward)
+        return self._decisions.continuation(self, state, reward)
 
     def __call__(self, state: Tree, reward: Array) -> Backup:
         """The value less `centre`, and the choice that earns it."""
-        return self._kind.bellman(self, state, reward)
+        return self._decisions.bellman(self, state, reward)

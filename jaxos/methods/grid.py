@@ -22,7 +22,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxos import checks
 from jaxos.aliases import Date, Key, Tree
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.frame import Frame, frame_of, positions
 from jaxos.methods.linear_algebra import look_up
 from jaxos.methods.method import Method, Predict, Regression, Sizes, Unsuitable, found, having
@@ -142,7 +141,7 @@ class Grid(Method):
             labels=labels,
             label_sizes=sizes,
             inputs=dimension + len(labels),
-            outputs=kind_of(problem).outputs,
+            outputs=problem.decisions.outputs,
         )
         if not Grid._fits_in_memory(grid, problem, self.nodes or _NODES[dimension]):
             raise Unsuitable(self, f"its dates would need over {_MOST_CONTROLS:,} numbers in all")
@@ -304,7 +303,7 @@ class Grid(Method):
 
     def needs(self, problem: CheckedProblem) -> Needs:
         """With modes or no last date, the errors of a path's inner means add more to the gap."""
-        is_one_stop = not self.outputs and not kind_of(problem).stationary
+        is_one_stop = not self.outputs and not problem.horizon.stationary
         count = math.prod(self._node_shape)
         return Needs(
             nodes=Nodes(count, self._layout, self._node_states, self._middle_node),

@@ -19,7 +19,6 @@ from jaxtyping import Array, Float
 from jaxos import checks
 from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.batching.compiling import ANY_KEY
-from jaxos.kinds.registry import kind_of
 from jaxos.methods import state_summary
 from jaxos.methods.descent import Descent
 from jaxos.methods.needs import Needs, Work
@@ -168,7 +167,7 @@ class Method(abc.ABC):
 
     def for_problem(self, problem: CheckedProblem) -> Self:
         """A copy with `inputs` and `outputs` set. It raises `Unsuitable` if there can be none."""
-        return having(self, inputs=inputs_of(self, problem), outputs=kind_of(problem).outputs)
+        return having(self, inputs=inputs_of(self, problem), outputs=problem.decisions.outputs)
 
     def sizes(self, problem: CheckedProblem) -> list[Sizes]:
         """Values for the fields that are None, in turn. Each is about four times as dear."""

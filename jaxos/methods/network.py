@@ -22,7 +22,6 @@ from jaxtyping import Array, Float
 
 from jaxos import checks
 from jaxos.aliases import Date, Key, Tree
-from jaxos.kinds.registry import kind_of
 from jaxos.methods import descent, state_summary
 from jaxos.methods.descent import Descent
 from jaxos.methods.linear_algebra import RIDGE, linear_combination, product, solve_positive
@@ -124,7 +123,7 @@ class Network(Method):
         return having(
             self,
             inputs=layout.size + 1,
-            outputs=kind_of(problem).outputs,
+            outputs=problem.decisions.outputs,
             pooled=layout.pooled,
             channels=layout.channels,
         )

@@ -16,7 +16,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Date, Tree
-from jaxos.kinds.registry import kind_of
 from jaxos.methods import state_summary
 from jaxos.methods.descent import Descent
 from jaxos.methods.linear_algebra import linear_combination, product, solve_positive
@@ -63,7 +62,7 @@ class Shallow(Network):
             raise ValueError(f"Shallow has one layer, but hidden is {self.hidden}. Use Network.")
 
     def for_problem(self, problem: CheckedProblem) -> Self:
-        if kind_of(problem).outputs:
+        if problem.decisions.outputs:
             raise Unsuitable(self, "it has several decisions")
         if state_summary.is_oracle(problem) or not problem.facts.state_size:
             raise Unsuitable(self, "its state is a whole path, or empty")

@@ -18,7 +18,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Date, Key, Tree
-from jaxos.kinds.registry import kind_of
 from jaxos.methods import ladder, ties
 from jaxos.methods.linear_algebra import look_up, look_up_rows, product, solve_banded
 from jaxos.methods.method import Method, Predict, Regression, Sizes, Unsuitable, found, having
@@ -223,7 +222,7 @@ def _exploration(problem: CheckedProblem) -> Exploration | None:
     if NUMBER not in problem.facts.roles:  # There is no normal or uniform number to change.
         return None
     plain = np.ones(PLAIN)
-    if kind_of(problem).stationary:
+    if problem.horizon.stationary:
         wider = np.geomspace(1.1, 2, BLOCK - PLAIN)
         return Exploration(factor=np.concatenate([plain, wider]), shift=np.zeros(BLOCK))
     shifts = np.array([-8, -5.5, -3, 3, 5.5, 8])
@@ -260,7 +259,7 @@ class Spline(Method):
             leaf=leaves[0],
             flags=leaves[1:],
             inputs=min(len(leaves), 2),
-            outputs=kind_of(problem).outputs,
+            outputs=problem.decisions.outputs,
         )
 
     def read(self, path: OnePath, state: Tree, t: Date, reward: Float[Array, ""]) -> Tree:
@@ -348,7 +347,7 @@ class Spline(Method):
         paths left a seventh of the error, and four times the samples nearly all of it.
         """
         paths = 1024 * 2 ** len(self.flags)
-        if kind_of(problem).stationary:  # One fit serves every date, and its error compounds.
+        if problem.horizon.stationary:  # One fit serves every date, and its error compounds.
             paths *= 4
         first = {"paths": paths, "inner": 32}
         if math.prod(self.outputs) >= _MANY_MODES and problem.facts.roles == NUMBER:
@@ -372,7 +371,7 @@ class Spline(Method):
             exploration=_exploration(problem),
             basis=Basis(self._terms, self._basis, _POLICY_ITERATIONS, _path_weights),
             points=POINTS // 2 if draws_one_number else POINTS,  # Its means are then nearly exact.
-            curvature_inner=2 * POINTS if kind_of(problem).stationary else 8 * POINTS,
+            curvature_inner=2 * POINTS if problem.horizon.stationary else 8 * POINTS,
             # With modes, the cases of a ladder have too little of their work in common to gain.
             common_in_ladders=0 if self.outputs else _KNOTS,
         )

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Date, Tree
-from jaxos.kinds.registry import kind_of
 from jaxos.problem.oracle import OracleStep
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
@@ -55,7 +54,7 @@ class Varying(NamedTuple):
     @staticmethod
     def of(problem: CheckedProblem) -> "Varying":
         # A leaf that the noise does not reach is known from the date, where dates are fitted apart.
-        is_stationary = kind_of(problem).stationary
+        is_stationary = problem.horizon.stationary
         leaves = jax.tree.leaves(problem.facts.state)
         varying = [i for i, moving in enumerate(problem.facts.moving) if moving or is_stationary]
 

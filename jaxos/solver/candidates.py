@@ -10,7 +10,6 @@ from jaxos.fitting.result import Fit, check_fit
 from jaxos.fitting.sizing import footprint, with_sizes
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.limits import usual
 from jaxos.methods import Grid, Network, Shallow, Spline, state_summary
 from jaxos.methods.method import LEAST_PATHS, Method, Unsuitable, check_method, having, shape_of
@@ -28,7 +27,7 @@ def usual_fits(problem: CheckedProblem, memory: float) -> list[Method]:
     has_features = problem.given.features is not None
     state = state_summary.Varying.of(problem)
     floats = state.numbers(state.floats)
-    kind = kind_of(problem)
+    horizon = problem.horizon
 
     def if_(wanted: object, method: Method) -> list[Method]:
         return _if_suitable(method, problem, memory) if wanted else []
@@ -38,8 +37,8 @@ def usual_fits(problem: CheckedProblem, memory: float) -> list[Method]:
     if state_summary.is_oracle(problem):  # Of a whole path, a spline reads only the present.
         spline = spline[:1]
 
-    is_long_lived = kind.stationary and (
-        checks.is_traced(problem) or kind.mean_dates > _LONGEST_LIFE
+    is_long_lived = horizon.stationary and (
+        checks.is_traced(problem) or horizon.mean_dates > _LONGEST_LIFE
     )
     adds_something = floats == 2 if has_features else floats > 1 or state.integers
     grid = if_(adds_something and not is_long_lived, Grid())
@@ -50,7 +49,7 @@ def usual_fits(problem: CheckedProblem, memory: float) -> list[Method]:
     shallow = if_(not needs_pools, Shallow())[:2]
     # With no last date the deep network costs little, as one fit serves every date. On a Bernoulli
     # arm at a discount of 0.99 it cut the gap to a fifth, and a wider shallow one did not cut it.
-    wider = if_(not needs_pools and not kind.stationary, Shallow(hidden=(32,)))[-1:]
+    wider = if_(not needs_pools and not horizon.stationary, Shallow(hidden=(32,)))[-1:]
     network = with_sizes(Network().for_problem(problem), problem, memory)
 
     # The least sizes of a regression would not beat the regression before it.

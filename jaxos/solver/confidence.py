@@ -7,7 +7,6 @@ import math
 from jaxos import checks, core
 from jaxos.expansion.bounds import BoundsKernel, rounding
 from jaxos.kinds import reliability
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.tails import truncation_error
 from jaxos.sampling.estimate import Estimate, Moments, partial_sums, stacked
 from jaxos.solver.trial import PerTerm, Setting, Trial
@@ -50,7 +49,7 @@ class Confidence:
 
     @property
     def allows_importance_sampling(self) -> bool:
-        return kind_of(self.problem).expandable
+        return self.problem.decisions.expandable
 
     def kernel(self, setting: Setting) -> BoundsKernel:
         return core.bounds_kernel(self.problem, setting.method, setting.values, setting.shift)

@@ -105,7 +105,7 @@ def _doubled(steps: int, least: int) -> int:
 
 
 def _size(problem: CheckedProblem) -> int:
-    return problem.facts.state_size + (0 if problem.moves is None else len(problem.moves.labels))
+    return problem.facts.state_size + sum(problem.decisions.outputs)
 
 
 def events_between_steps(

@@ -23,7 +23,7 @@ from jaxos.fitting.result import Fit, rule_inside
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
-from jaxos.kinds.registry import kind_of, require
+from jaxos.kinds.registry import require
 from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
@@ -104,7 +104,7 @@ def gittins(
     """
     checked = check_concrete("gittins", "an index found outside", arm, key, needs_finite=False)
     checked = require(checked, "gittins", Need.ONE_STOP)
-    if not checked.infinite_horizon or arm.running is None or arm.minimize:
+    if arm.steps is not None or arm.running is None or arm.minimize:
         raise ValueError(
             "gittins takes an arm. An arm needs steps=None, a discount, and running: "
             "the mean reward of a pull, to be maximised."
@@ -123,7 +123,7 @@ def gittins(
     finder.check(refusal_limit(max_work))
     if runner.checkpoint:
         runner.checkpoint.begin("gittins", finder.key, finder.arm, None)
-    if obstacle := kind_of(finder.arm).obstacle():
+    if obstacle := finder.arm.horizon.obstacle():
         return finder.no_interval(obstacle.value, obstacle.reason)
     path = OnePath(checked.given)
     first_pull = float(path.running(path.init(), jnp.int32(0)))
@@ -154,7 +154,7 @@ class _IndexFinder:
     @property
     def steepest(self) -> float:
         """The slope of an arm that is pulled for ever."""
-        return kind_of(self.arm).mean_dates
+        return self.arm.horizon.mean_dates
 
     def check(self, max_work: float) -> None:
         """The work does not depend on the charge, so one check serves for all."""

@@ -24,7 +24,6 @@ from jaxos.batching.progress import Progress
 from jaxos.batching.runner import Interrupted, Runner
 from jaxos.fitting.result import Fit
 from jaxos.kinds.checking import check_concrete, check_params, check_problem
-from jaxos.kinds.registry import kind_of
 from jaxos.limits import TooExpensive
 from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
@@ -241,7 +240,7 @@ class _Book:
         problem = check_problem(given).on(self._runner.platform)
         check_params(problem.given)
         check_ranges(problem.given)
-        kind_of(problem).check_concrete()
+        problem.decisions.check_concrete()
         goal = dataclasses.replace(self._base_goal, problem=problem)
         key = streams.derive(self._key, f"case {case}")
         driver = Driver(goal, self._plan, key, self._runner, self._budget)
@@ -266,7 +265,7 @@ class _Book:
 
         A case with a fault is left out. Its own driver will meet the fault again, and name it.
         """
-        if kind_of(self._base).stationary:  # Each case's discount sets the length of its paths.
+        if self._base.horizon.stationary:  # Each case's discount sets the length of its paths.
             return
         drivers = [self._drivers[case] for case in group]
         blank = drivers[0].first_setting()

@@ -14,7 +14,6 @@ from jaxos.fitting.result import Fit
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.method import Method, as_given
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
@@ -95,7 +94,7 @@ def solve(
 def _checked_depth(depth: int, problem: CheckedProblem) -> int:
     depth = checks.integer("depth", depth)
     check_depth(depth)
-    if depth > 1 and not kind_of(problem).expandable:
+    if depth > 1 and not problem.decisions.expandable:
         raise ValueError(
             "The expansion is for one stop and a last date, so this problem takes only depth=1."
         )
@@ -105,11 +104,13 @@ def _checked_depth(depth: int, problem: CheckedProblem) -> int:
 def drive(driver: Driver) -> Solution:
     """The solution that `driver` finds. Its goal must be a `Confidence`."""
     problem = driver.goal.problem
-    kind = kind_of(problem)
+    horizon = problem.horizon
     try:
-        if kind.stationary and not driver.runner.checkpoint:  # A resumed run may need no program.
+        if (
+            horizon.stationary and not driver.runner.checkpoint
+        ):  # A resumed run may need no program.
             driver.prepare()  # Its programs then compile beside the probe for an infinite value.
-        if obstacle := kind.obstacle():
+        if obstacle := horizon.obstacle():
             assert isinstance(driver.goal, Confidence)
             value = problem.sign * obstacle.value
             return unsolved(driver.goal, driver.runner, value, obstacle.reason)

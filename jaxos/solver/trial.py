@@ -11,7 +11,6 @@ from jaxtyping import Float
 from jaxos.batching.chunks import Kernel
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.method import Method, having
 from jaxos.sampling import sobol
 from jaxos.sampling.estimate import Moments
@@ -94,7 +93,7 @@ class Trial:
     def with_one_more_term(self) -> Setting | None:
         """Its setting with one more term of the expansion, if there can be one."""
         setting = self.setting
-        has_expansion = kind_of(self.bounds_kernel.problem).expandable and setting.shift is None
+        has_expansion = self.bounds_kernel.problem.decisions.expandable and setting.shift is None
         if not has_expansion or setting.depth >= tuning.DEEPEST:
             return None
         return setting._replace(depth=setting.depth + 1)

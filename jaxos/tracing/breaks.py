@@ -71,7 +71,6 @@ def _abrupt(problem: CheckedProblem) -> Bool[Array, "steps-2 results"]:
 
 def breaks(problem: CheckedProblem) -> Bool[np.ndarray, "dates causes"]:
     """Whether each function, or what is allowed, changes abruptly on either side of each date."""
-    allowed = problem.allowed if problem.moves is None else problem.moves.allowed
-    changes = np.diff(allowed)
+    changes = np.diff(problem.decisions.open_dates)
     of_allowed = np.append(changes, False) | np.append(False, changes)
     return np.column_stack([np.pad(_abrupt(problem), ((2, 1), (0, 0))), of_allowed])
