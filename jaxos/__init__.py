@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxos.policy.evaluation import evaluate
     from jaxos.policy.profile import ExerciseProfile, exercise_profile
     from jaxos.policy.threshold import threshold_policy
+    from jaxos.problem.control import Control
     from jaxos.problem.noise import Choice, Keys, Normal, Poisson, Uniform
     from jaxos.problem.numpy_problem import from_numpy
     from jaxos.problem.oracle import from_paths
@@ -43,6 +44,7 @@ __all__ = [
     "Boundary",
     "Certificate",
     "Choice",
+    "Control",
     "Estimate",
     "ExerciseProfile",
     "Expansion",
@@ -109,6 +111,7 @@ _HOMES = {
     "policy.evaluation": "evaluate",
     "policy.profile": "ExerciseProfile exercise_profile",
     "policy.threshold": "threshold_policy",
+    "problem.control": "Control",
     "problem.noise": "Choice Keys Normal Poisson Uniform",
     "problem.numpy_problem": "from_numpy",
     "problem.oracle": "from_paths",

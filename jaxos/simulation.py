@@ -14,6 +14,8 @@ from jaxtyping import Array, Float, Shaped
 from jaxos import checks, limits
 from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.kinds.checking import check_params, check_problem
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.kinds.walk import Entry
 from jaxos.policy.history import check_history
 from jaxos.policy.journal import group_size, journal_cost
@@ -137,7 +139,7 @@ def _with_schedule(
         if not faults.all_finite(fault):
             with rule.errors():
                 faults.explain((problem, rule), lambda work: run(*work).fault)
-        check_legal(np.asarray(strayed).mean())
+        check_legal(problem, np.asarray(strayed).mean())
     return dataclasses.replace(simulation, decisions=decisions, cash=cash, total=total)
 
 
@@ -217,7 +219,7 @@ def simulate(
     >>> states.shape, rewards.shape
     ((100, 10, 5), (100, 10))
     """
-    checked = check_problem(problem)
+    checked = require(check_problem(problem), "simulate", Need.OWN_PATHS)
     check_params(checked.given)
     if policy is None and cancel_policy is not None:
         raise ValueError("cancel_policy needs the holder's rule too, as policy.")

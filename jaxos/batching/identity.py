@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Date, Tree
+from jaxos.problem.control import Control
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem, leaf_names
 from jaxos.tracing.dynamics import Dynamics
@@ -107,12 +108,15 @@ class Identity:
 
 
 def _terms(problem: CheckedProblem) -> dict[str, str]:
-    return {
+    terms = {
         "dates": digest(problem.allowed, problem.infinite_horizon),
         "sign": digest(problem.minimize),
         "noise": digest(noise_names(problem)),
         "moves": digest(move_tables(problem)),
     }
+    if isinstance(given := problem.given, Control):
+        terms |= {"actions": digest(given.actions), "grid": digest(*given.grid.values())}
+    return terms
 
 
 def _leaves(problem: CheckedProblem) -> dict[str, str]:

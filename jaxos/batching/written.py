@@ -11,7 +11,8 @@ from jaxos.batching import identity
 from jaxos.problem.functions import functions_of
 from jaxos.problem.problem import Partial
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.path import DATE, AnyProblem, path_of
+from jaxos.tracing.path import DATE, AnyProblem
+from jaxos.tracing.turns import path_of
 
 _FIRST = ("reward", "running")  # The payments of release 1, whose places in the text are fixed.
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.kinds.kind import Load
 from jaxos.kinds.walk import Backup
 from jaxos.limits import Cost, ceil_div
 from jaxos.sampling import sobol
@@ -25,9 +26,6 @@ from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples, Inte
 LEAST_INNER = 8
 _LARGEST_BLOCK = 16
 _NOISE_SHARE = 0.25  # A block is large enough once drawing its samples is this share of its work.
-# Each batch prepares the tables of all modes anew. With 400 modes, one that was small enough for
-# the cache spent half its time on that. So no more than this many numbers of a sample are counted.
-_WIDEST_WITH_MODES = 512
 
 
 def in_rounds(inner: int | None, most_points: int = POINTS) -> tuple[int, int]:
@@ -67,30 +65,32 @@ class ControlVariate:
 
     def block(self, problem: CheckedProblem) -> int:
         """How many paths share their inner samples: a power of two, and no more than pays."""
+        if lanes := problem.decisions.lanes(self.values.method.work.value):
+            return lanes
         if self.samples.design is None:  # Outcomes are enumerated, so sharing adds no variance.
             return _LARGEST_BLOCK
-        ideal = self.samples.noise_work(problem) / (_NOISE_SHARE * self._work_per_sample(problem))
+        ideal = self.samples.noise_work(problem) / (
+            _NOISE_SHARE * self._load(problem, 1).per_sample
+        )
         return int(np.clip(2 ** np.round(np.log2(ideal)), 1, _LARGEST_BLOCK))
 
-    def _work_per_sample(self, problem: CheckedProblem) -> float:
-        facts = problem.facts
-        return facts.path_work + facts.feature_work + self.values.method.work.value
+    def _load(self, problem: CheckedProblem, paths: int, in_fit: bool = False) -> Load:
+        work = self.values.method.work
+        return problem.decisions.load(work.value, work.widest, paths, in_fit)
 
-    def cost(self, problem: CheckedProblem, paths: int, rounds: int | None = None) -> Cost:
+    def cost(
+        self, problem: CheckedProblem, paths: int, rounds: int | None = None, in_fit: bool = False
+    ) -> Cost:
         """Of one date, for a block of `paths`. By default it has its own number of `rounds`."""
-        facts = problem.facts
         in_one_round = self.samples.lanes(problem)
         rounds = rounds or int(self.samples.rounds)
         mean_rounds = rounds * self.samples.mean_factor(problem.steps)
         samples = in_one_round * mean_rounds + 2  # The path's own step counts as two.
-        noise_work = self.samples.noise_work(problem)
-        work = samples * (paths * self._work_per_sample(problem) + noise_work)
-        method = self.values.method
-        bytes_per_number = 8 * paths * in_one_round
-        widest = max(facts.widest, method.work.widest)
-        in_cache = min(widest, _WIDEST_WITH_MODES) if method.outputs else widest
+        load = self._load(problem, paths, in_fit)
         return Cost(
-            work=work, memory=4 * bytes_per_number * widest, cache_bytes=bytes_per_number * in_cache
+            work=samples * (load.per_sample + self.samples.noise_work(problem)) + load.once,
+            memory=32 * in_one_round * load.held,
+            cache_bytes=8 * in_one_round * load.cached,
         )
 
 
@@ -123,7 +123,9 @@ class FittedMartingale:
     ) -> None:
         self._dynamics = dynamics
         self.function = ValueFunction(dynamics, control_variate.values)
-        self.sampler = InnerSampler(dynamics, control_variate.samples)
+        self.at = self.function.at
+        self.samples = control_variate.samples
+        self.sampler = InnerSampler(dynamics, self.samples)
         self._derivative_sampler = None
         if differentiated and control_variate.samples.design is not None:
             every_draw = np.ones(len(dynamics.problem.facts.roles), bool)
@@ -142,6 +144,9 @@ class FittedMartingale:
 
     def expected(self, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
         date = self.function.at(t)
+        own = self._dynamics.problem.decisions.targets(date, self.samples, keys, state, batch)
+        if own is not None:
+            return own
 
         def value(successors: Tree, batch: Batch) -> Array:
             return date(successors, self._dynamics.reward(successors, t, batch)).value

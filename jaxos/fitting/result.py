@@ -94,7 +94,7 @@ def _check_counts(name: str, counts: Integers | None, least: int, most: float) -
 class FittedPolicy:
     """Stops once the reward is as good as the learned value of going on.
 
-    With modes, it gives the best next one.
+    With modes, it gives the best next one, and for a `Control` the best action.
     """
 
     _problem: CheckedProblem
@@ -103,7 +103,7 @@ class FittedPolicy:
     def __call__(
         self, state: Tree, t: Integers | None = None, mode: Integers | None = None
     ) -> Choice:
-        return rule_inside(self).ask(state, t, mode).choice
+        return rule_inside(self).ask(state, t, mode, to_act=True).choice
 
     @calls.public
     def stops(
@@ -149,17 +149,18 @@ def outline(problem: CheckedProblem) -> Outline:
         "state shapes": [list(leaf.shape) for leaf in jax.tree.leaves(problem.facts.state)],
         "features": state_summary.layout_of(problem).size,
         "modes": None if moves is None else moves.labels.tolist(),
+        "levels": problem.split and [list(axis.values) for axis in problem.split.lattice.axes],
     }
 
 
 def check_outline(name: str, fitted: Outline, problem: CheckedProblem) -> None:
     """Refuse the argument `name`, which was `fitted` to some outline, unless `problem` has that."""
     for what, ours in outline(problem).items():
-        if fitted[what] != ours:
+        if fitted.get(what) != ours:
             raise ValueError(
                 f"{name} was fitted to a problem of another shape: its {what} are "
-                f"{checks.describe(fitted[what])}, and this problem's are {checks.describe(ours)}. "
-                "Fit this problem afresh."
+                f"{checks.describe(fitted.get(what))}, and this problem's are "
+                f"{checks.describe(ours)}. Fit this problem afresh."
             )
 
 

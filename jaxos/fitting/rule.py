@@ -39,16 +39,18 @@ class FittedRule(NamedTuple):
     values: ValueTable
 
     @calls.public
-    def ask(self, state: Tree, t: Integers | None, mode: Integers | None = None) -> Answer:
+    def ask(
+        self, state: Tree, t: Integers | None, mode: Integers | None = None, to_act: bool = False
+    ) -> Answer:
         """What the fit says of `state` at date `t`. All three may have leading batch axes."""
         horizon = self.problem.horizon
         if t is None and not horizon.stationary:
             raise TypeError("Give the date t. Only a problem with no last date can leave it out.")
         mode = self.problem.decisions.mode_index(mode)
-        t = _checked_dates(
-            0 if t is None else t, _OLDEST if horizon.stationary else self.problem.steps
-        )
-        state = as_arrays("The state", state, self.problem.facts.state)
+        # An action needs a date after it.
+        last = self.problem.steps - (to_act and self.problem.decisions.moves_state)
+        t = _checked_dates(0 if t is None else t, _OLDEST if horizon.stationary else last)
+        state = as_arrays("The state", state, self.problem.given_state)
         host.forget_error()
         answer = _answer(self, state, t, mode)
         if checks.is_traced(answer):
@@ -56,11 +58,9 @@ class FittedRule(NamedTuple):
         answer = jax.device_get(answer)
         if np.isnan(answer.value).any():
             host.raise_recorded_error()
-            raise ValueError(
-                f"The state, its reward or its features hold NaN or infinity at date {t}."
-            )
+            raise ValueError(f"{self.problem.decisions.reply.no_value} at date {t}.")
         if np.isinf(answer.value).any():
-            raise ValueError(f"No plan can reach end from that mode at date {t}.")
+            raise ValueError(f"{self.problem.decisions.reply.no_plan} at date {t}.")
         return jax.tree.map(lambda part: part.item() if part.ndim == 0 else part, answer)
 
 
@@ -78,21 +78,11 @@ def _at_one_date(
     """For states shaped `[*one_path, paths]`."""
     dynamics = function.dynamics
     kind = dynamics.problem.decisions
-    reward = dynamics.reward(state, t, mode.shape)
-    date = function.at(t)
-    backup = date(state, reward)
-    centre = kind.in_mode(jnp.broadcast_to(date.centre[..., None], backup.value.shape), mode)
-    value = jnp.where(kind.reachable(dynamics, t, mode), kind.in_mode(backup.value, mode), -jnp.inf)
+    value, continuation, choice = kind.verdict(function.at(t), state, mode.shape, mode)
     value += jnp.where(t > 0, dynamics.nan_unless_finite(state, mode.shape), 0)
-    continuation = kind.in_mode(date.continuation(state, reward), mode)
     sign = dynamics.problem.sign
     return Answer(
-        value=sign * (value + centre),
-        continuation=jnp.where(
-            dynamics.problem.horizon.is_last(t), 0, sign * (continuation + centre)
-        ),
-        choice=kind.user_choice(kind.in_mode(backup.choice, mode), mode),
-        cancels=kind.cancels(backup.choice),
+        sign * value, sign * continuation, kind.user_choice(choice, mode), kind.cancels(choice)
     )
 
 
@@ -113,4 +103,5 @@ def _answer(rule: FittedRule, state: Tree, t: Int[Array, "..."], mode: Int[Array
     else:  # Each path reads the weights of its own date.
         each = jax.vmap(functools.partial(_of_one_path, function), in_axes=(-1, 0, 0))
         answer = each(state, jnp.broadcast_to(t, batch).reshape(-1), mode)
-    return jax.tree.map(lambda part: part.reshape(batch), answer)
+    # An action may be an array, whose axes come last.
+    return jax.tree.map(lambda part: part.reshape(batch + part.shape[1 + (t.ndim > 0) :]), answer)

@@ -76,7 +76,7 @@ class Training:
         self._scheme = scheme_for(problem, method)
         self._fixed_loops = fixed_loops or problem.for_accelerator
         blank = self._control_variate(ValueTable.blank(method, 0))
-        block = blank.cost(problem, BLOCK)
+        block = blank.cost(problem, BLOCK, in_fit=True)
         self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
 
     @functools.cached_property

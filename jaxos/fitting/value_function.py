@@ -109,7 +109,7 @@ class ValueAtDate:
     def __init__(self, function: ValueFunction, t: Date) -> None:
         values = function.values
         self._decisions = function.dynamics.problem.decisions
-        self._inputs = function.inputs
+        self._function = function
         self.dynamics = function.dynamics
         self.t = t
         self.floor = values.floor
@@ -117,8 +117,12 @@ class ValueAtDate:
         self.weights, self.centre = values.line(self.dynamics.problem.horizon.row(t))
         self._predict = values.method.function(self.weights)
 
+    @property
+    def following(self) -> "ValueAtDate":
+        return self._function.at(self.t + 1)
+
     def predict(self, state: Tree, reward: Array) -> Float[Array, "*outputs paths"]:
-        inputs = self._inputs(state, self.t, reward)
+        inputs = self._function.inputs(state, self.t, reward)
         values = self._predict(inputs)
         wanted = (*self.centre.shape, inputs.shape[1])
         if values.size != math.prod(wanted):

@@ -80,6 +80,8 @@ def _at_every_age(dynamics: Dynamics, state: Tree) -> Bool[Array, ""]:
 @jax.jit
 def is_certain(problem: CheckedProblem) -> Bool[Array, ""]:
     """True only if no noise can change what any plan is paid. False if that cannot be shown."""
+    if problem.decisions.moves_state:
+        return jnp.asarray(False)
     dynamics = Dynamics(problem)
     state = jax.tree.map(Interval.exactly, dynamics.path.init())
     prove = _at_every_age if problem.infinite_horizon else _up_to_last_date

@@ -1,5 +1,6 @@
 """Where a problem enters the library. Every public call passes through here."""
 
+import dataclasses
 import math
 
 import jax
@@ -11,13 +12,16 @@ from jaxos.aliases import AnyArray, Tree
 from jaxos.kinds.registry import classify
 from jaxos.problem import host
 from jaxos.problem.conditioning import check_conditioning
+from jaxos.problem.control import Control
 from jaxos.problem.oracle import OracleStep
-from jaxos.problem.problem import Problem, checked_discount
+from jaxos.problem.problem import checked_discount
 from jaxos.problem.switching import Multiple, Switching
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem, leaf_names
 from jaxos.tracing.facts import Facts, profile
 from jaxos.tracing.forbidden import holds_infinity, may_be_infinite
+from jaxos.tracing.path import AnyProblem
+from jaxos.tracing.splitting import exogenous_facts, split_of
 
 _MOST_RANDOM_NUMBERS = 2**16  # In one step. Each has its own tables of Sobol points.
 
@@ -56,7 +60,7 @@ def _checked_leaf(name: str, value: Tree) -> AnyArray:
     return cast
 
 
-def _may_forbid_moves(problem: Problem | Switching, facts: Facts) -> bool:
+def _may_forbid_moves(problem: AnyProblem, facts: Facts) -> bool:
     if not isinstance(problem, Switching) or isinstance(problem, Multiple):
         return False
     assert facts.recording is not None
@@ -73,18 +77,22 @@ def _check_randomness(problem: CheckedProblem) -> None:
     # This runs at once, even under a user's `jit`. JAX 0.7.2 cannot trace a loop under
     # `ensure_compile_time_eval`.
     with jax.core.eval_context():
-        needs_start = problem.law.conditional or isinstance(step, OracleStep)
+        # With actions, the chances count only where a plan can be.
+        needs_start = (problem.law.conditional and not problem.split) or isinstance(
+            step, OracleStep
+        )
         start = problem.path().init() if needs_start else None
         problem.law.check(problem.params, start)
         if isinstance(step, OracleStep):
             check_conditioning(step, start, problem.params, problem.steps)
 
 
-def check_problem(problem: Problem | Switching) -> CheckedProblem:
+def check_problem(problem: AnyProblem) -> CheckedProblem:
     """A user's `problem`, checked and measured. Its leaves may be traced."""
-    if not isinstance(problem, Problem | Switching):
+    if not isinstance(problem, AnyProblem):
         raise TypeError(
-            f"problem must be a jaxos.Problem or Switching, but got {checks.describe(problem)}."
+            "problem must be a jaxos.Problem, Switching or Control, "
+            f"but got {checks.describe(problem)}."
         )
     limits.check_count(problem.steps or 0, "steps", streams.MAX_DATES)
     numbers = sum(math.prod(getattr(part, "shape", ())) for part in jax.tree.leaves(problem.noise))
@@ -96,6 +104,10 @@ def check_problem(problem: Problem | Switching) -> CheckedProblem:
     checked = CheckedProblem(
         problem, facts, classify(problem), may_forbid=_may_forbid_moves(problem, facts)
     )
+    if isinstance(problem, Control):
+        split = split_of(problem, facts)
+        exogenous = exogenous_facts(facts, split)
+        checked = dataclasses.replace(checked, facts=exogenous, split=split, whole_facts=facts)
     checked.horizon.check()
     checked.decisions.check()
     if _is_concrete(checked):
@@ -104,7 +116,7 @@ def check_problem(problem: Problem | Switching) -> CheckedProblem:
     return checked
 
 
-def check_params(problem: Problem | Switching) -> None:
+def check_params(problem: AnyProblem) -> None:
     """Run the problem's own `check`, unless its `params` are traced."""
     if problem.check is not None and not checks.is_traced(problem.params):
         problem.check(problem.params)
@@ -113,7 +125,7 @@ def check_params(problem: Problem | Switching) -> None:
 def check_concrete(
     call: str,
     instead: str,
-    problem: Problem | Switching,
+    problem: AnyProblem,
     *others: object,
     needs_finite: bool = True,
 ) -> CheckedProblem:

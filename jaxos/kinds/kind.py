@@ -19,8 +19,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Situation, Visit, Walk, WalkResult
+from jaxos.tracing.batched import stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.inner_samples import InnerSamples
+
+# Each batch prepares the tables of all modes anew. With 400 modes, one that was small enough for
+# the cache spent half its time on that. So no more than this many numbers of a sample are counted.
+_WIDEST_WITH_MODES = 512
 
 Step = Callable[[Tree, Date], Tree]
 """`(states, t) -> states`: takes a batch of training paths to date `t`."""
@@ -31,6 +37,7 @@ class Need(enum.Enum):
 
     ONE_STOP = enum.auto()  # The only decision is when the holder stops.
     ONE_SIDE = enum.auto()  # Only the holder decides.
+    OWN_PATHS = enum.auto()  # No decision moves the state.
     LAST_DATE = enum.auto()
     PLAIN_REWARD = enum.auto()  # There is neither `running` nor `discount`.
 
@@ -47,11 +54,32 @@ class FittedDate(Protocol):
     limits: Float[AnyArray, "2"]
     """The range that continuation values are clipped to."""
 
+    @property
+    def following(self) -> "FittedDate":
+        """The next date."""
+
     def predict(self, state: Tree, reward: Array) -> Float[Array, "*outputs paths"]:
         """The mean of the next date's value given `state`, less `centre`."""
 
     def continuation(self, state: Tree, reward: Array) -> Array:
         """This date's `Decisions.continuation`."""
+
+
+class Verdict(NamedTuple):
+    """What a fit says of some states, each in its own mode. The values include their centre."""
+
+    value: Float[Array, "*batch"]
+    continuation: Float[Array, "*batch"]
+    choice: Choice
+
+
+class Load(NamedTuple):
+    """What one date takes for a block of paths, apart from drawing its noise."""
+
+    per_sample: float  # The operations for each inner sample,
+    once: float  # and those that do not grow with the samples.
+    held: float  # The numbers that are held for each sample of a round,
+    cached: float  # and those of them that should stay in the cache.
 
 
 class Terminal(NamedTuple):
@@ -74,6 +102,17 @@ class Words(NamedTuple):
     act: str  # Any of them.
     actions: dict[int, str]  # By the sign of `Entry.action`.
     mode: str = "mode"
+
+
+class Reply(NamedTuple):
+    """What a user's policy must return, and the words for what can go wrong with any policy."""
+
+    what: str = "bool"
+    dtype_kinds: str = "b"
+    shape: tuple[int, ...] = ()
+    illegal: str = ""  # What it chose, if that cannot be done.
+    no_value: str = "The state, its reward or its features hold NaN or infinity"
+    no_plan: str = "No plan can reach end from that mode"
 
 
 class _Part(abc.ABC):
@@ -160,6 +199,12 @@ class Decisions(_Part):
     two_sided: ClassVar[bool] = False
     """Whether another side decides too, and so has a rule of its own."""
 
+    moves_state: ClassVar[bool] = False
+    """Whether the state depends on the decisions, so that no path shows all that can be paid."""
+
+    advice_on_gap = ""
+    """What else may narrow the gap between the bounds, as the start of a list."""
+
     @property
     def expandable(self) -> bool:
         """Whether the paper's expansion and importance sampling apply: one stop, by a last date."""
@@ -175,15 +220,49 @@ class Decisions(_Part):
         """What to tell a user whose problem is past the limits on work or memory."""
         return "Use fewer steps"
 
+    def load(self, value: float, widest: int, paths: int, in_fit: bool) -> Load:
+        """Where a prediction takes `value` operations, and holds `widest` numbers."""
+        facts = self.problem.facts
+        held = paths * max(facts.widest, widest)
+        cached = min(held, paths * _WIDEST_WITH_MODES) if self.outputs else held
+        return Load(paths * (facts.path_work + facts.feature_work + value), 0, held, cached)
+
+    def lanes(self, value: float) -> int | None:
+        """The paths in a block, if anything but the cost of their noise should decide that."""
+        return None
+
+    def rule_work(self, value: float) -> float:
+        """The operations in one decision of a fit's rule."""
+        return value
+
     # Its Bellman step.
 
-    @abc.abstractmethod
+    def targets(
+        self, following: FittedDate, samples: InnerSamples, keys: KeyData, state: Tree, batch: Batch
+    ) -> Array | None:
+        """What a fit learns of each state, if that is not the mean of the `following` value."""
+        return None
+
     def continuation(self, date: FittedDate, state: Tree, reward: Array) -> Array:
         """The value of going on from each state, less the date's centre: `[*outputs, *batch]`."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:
         """The value of each state, less the date's centre, and the choice that earns it."""
+
+    def verdict(self, date: FittedDate, state: Tree, batch: Batch, mode: Array | None) -> Verdict:
+        """For states as users give them. The value is -inf where no plan can be completed."""
+        reward = date.dynamics.reward(state, date.t, batch)
+        value, choice = self.bellman(date, state, reward)
+        centre = self.in_mode(stretch(date.centre, value.shape), mode)
+        value = self.in_mode(value, mode) + centre
+        continuation = self.in_mode(self.continuation(date, state, reward), mode) + centre
+        return Verdict(
+            value=jnp.where(self.reachable(date.dynamics, date.t, mode), value, -jnp.inf),
+            continuation=jnp.where(self.problem.horizon.is_last(date.t), 0, continuation),
+            choice=self.in_mode(choice, mode),
+        )
 
     def reward_feature(self, reward: Array) -> Float[Array, "*batch"]:
         """One number for each path that sums up `Dynamics.reward`, for a fit to read."""
@@ -201,13 +280,13 @@ class Decisions(_Part):
 
     # Its walk.
 
-    @abc.abstractmethod
     def ledger(self, batch: Batch) -> Ledger:
-        """That of paths which have not visited date 0 yet."""
+        """That of paths which have not visited date 0 yet. The horizon's own walk needs it."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def stake(self, visit: Visit) -> Float[Array, "*batch"]:
-        """One number that varies with what the date can pay, for the diagnostics."""
+        """One number that varies with what the date can pay, for that walk's diagnostics."""
+        raise NotImplementedError
 
     def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
         """`Walk.follow`. A way to decide whose plans cannot be found forwards brings its own."""
@@ -226,6 +305,10 @@ class Decisions(_Part):
         """
         return bool(self.optional_stops[0])
 
+    def first_state(self, dynamics: Dynamics, batch: Batch) -> Tree:
+        """As users see it."""
+        return dynamics.start(batch)
+
     def initial_reward(self, dynamics: Dynamics, batch: Batch) -> Float[Array, "*batch"]:
         """The reward for a stop at date 0."""
         return dynamics.reward(dynamics.start(batch), jnp.int32(0), batch)
@@ -239,6 +322,10 @@ class Decisions(_Part):
     @property
     @abc.abstractmethod
     def words(self) -> Words: ...
+
+    @property
+    def reply(self) -> Reply:
+        return Reply()
 
     @property
     def open_dates(self) -> Bool[np.ndarray, " dates"]:
@@ -300,9 +387,9 @@ class Decisions(_Part):
     def legal_choice(self, dynamics: Dynamics, wanted: Choice, now: Situation) -> Choice:
         """The library's choice for what a user's policy `wanted`, within the problem's rules."""
 
-    @abc.abstractmethod
     def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
-        """What `choice` does and pays, on a path that is still going."""
+        """What `choice` does and pays, on a path that is still going. It needs `OWN_PATHS`."""
+        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True)

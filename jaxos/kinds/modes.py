@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxos import checks
 from jaxos.aliases import AnyArray, Batch, Date, Tree
-from jaxos.kinds.kind import Decisions, FittedDate, Need, Words
+from jaxos.kinds.kind import Decisions, FittedDate, Need, Reply, Words
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit
 from jaxos.problem.moves import Moves
 from jaxos.problem.switching import Switching
@@ -61,6 +61,18 @@ def _best_move(options: Float[Array, "degree modes *batch"]) -> Int[Array, " mod
     for index in reversed(range(len(options))):
         move = jnp.where(options[index] == best, index, move)
     return move
+
+
+def stake_of(options: Float[Array, "degree modes *batch"]) -> Float[Array, "*batch"]:
+    """A number that varies when the best or the worst move's reward does.
+
+    The best alone would be constant where staying is free and every move costs. The loss counts
+    half, so that it does not cancel a gain that moves the other way.
+    """
+    options = jnp.where(options == -jnp.inf, 0, options)
+    gain = jnp.maximum(options.max(axis=(0, 1)), 0)
+    loss = jnp.maximum(-options.min(axis=(0, 1)), 0)
+    return gain + loss / 2
 
 
 def _options(visit: Visit) -> Float[Array, "degree modes *batch"]:
@@ -197,16 +209,7 @@ class Modes(Decisions):
         )
 
     def stake(self, visit: Visit) -> Float[Array, "*batch"]:
-        """It varies when the best or the worst move's reward does.
-
-        The best alone would be constant where staying is free and every move costs. The loss counts
-        half, so that it does not cancel a gain that moves the other way.
-        """
-        options = _options(visit)
-        options = jnp.where(options == -jnp.inf, 0, options)
-        gain = jnp.maximum(options.max(axis=(0, 1)), 0)
-        loss = jnp.maximum(-options.min(axis=(0, 1)), 0)
-        return gain + loss / 2
+        return stake_of(_options(visit))
 
     def initial_reward(self, dynamics: Dynamics, batch: Batch) -> Float[Array, "*batch"]:
         return jnp.zeros(batch)
@@ -219,6 +222,11 @@ class Modes(Decisions):
         if self._moves.rights is not None:
             return Words("move", {0: "wait", 1: "use a right"}, mode="rights used")
         return Words("move", {-1: "lower mode", 0: "stay", 1: "higher mode"})
+
+    @property
+    def reply(self) -> Reply:
+        illegal = "a next mode that is not one of the moves, or from which end cannot be reached"
+        return Reply("integer, the next mode", "iub", illegal=illegal)
 
     @property
     def open_dates(self) -> Bool[np.ndarray, " dates"]:

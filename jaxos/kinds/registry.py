@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxos.kinds.actions import Actions
 from jaxos.kinds.finite_horizon import FiniteHorizon
 from jaxos.kinds.game import Game
 from jaxos.kinds.infinite_horizon import InfiniteHorizon
@@ -13,7 +14,7 @@ from jaxos.tracing.path import AnyProblem
 
 # A problem has the first of each that suits it.
 HORIZONS: tuple[type[Horizon], ...] = (FiniteHorizon, InfiniteHorizon)
-WAYS_TO_DECIDE: tuple[type[Decisions], ...] = (Modes, Game, OneStop)
+WAYS_TO_DECIDE: tuple[type[Decisions], ...] = (Actions, Modes, Game, OneStop)
 
 
 def classify(given: AnyProblem) -> Kind:

@@ -7,7 +7,7 @@ makes the mean of the best plan an upper bound: the dual bound of Rogers, and of
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,6 +18,10 @@ from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.rounding import Sensitivities
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.importance import ImportanceSampler, ShiftedPath
+from jaxos.tracing.inner_samples import InnerSamples
+
+if TYPE_CHECKING:
+    from jaxos.kinds.kind import FittedDate
 
 Choice: TypeAlias = PyTree[Array]
 """A decision for each path, in its kind's own form: whether to stop, or the index of a move."""
@@ -38,6 +42,13 @@ class Martingale(Protocol):
     @property
     def floor(self) -> Float[AnyArray, ""]:
         """No reward at or below this is worth stopping for."""
+
+    @property
+    def samples(self) -> InnerSamples:
+        """How its inner means are taken."""
+
+    def at(self, t: Date) -> "FittedDate":
+        """The value function behind it."""
 
     def centre(self, t: Date) -> Array:
         """The constant that `value` and `expected` leave out at date `t`."""

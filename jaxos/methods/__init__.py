@@ -2,6 +2,7 @@
 
 from jaxos.methods.custom import Custom
 from jaxos.methods.grid import Grid
+from jaxos.methods.mean import Mean
 from jaxos.methods.method import Method, Regression, Unsuitable
 from jaxos.methods.network import Network
 from jaxos.methods.shallow import Shallow
@@ -10,6 +11,7 @@ from jaxos.methods.spline import Spline
 __all__ = [
     "Custom",
     "Grid",
+    "Mean",
     "Method",
     "Network",
     "Regression",

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxos.aliases import Key
 from jaxos.kinds.checking import check_problem
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.plot import style
 from jaxos.plot.scene import Scene
 from jaxos.policy.rules import Policy
@@ -27,7 +29,7 @@ def modes(
     >>> plant = jaxos.models.power_plant()
     >>> ax = jaxos.plot.modes(jax.random.key(0), plant, lambda x, t, mode: x > 0)
     """
-    decisions = check_problem(problem).decisions
+    decisions = require(check_problem(problem), "plot.modes", Need.OWN_PATHS).decisions
     if not decisions.shown_modes:
         raise TypeError("plot.modes is for a problem with several decisions. Use plot.paths.")
     ax = style.given_or_new(ax)

@@ -11,14 +11,16 @@ from jaxtyping import ArrayLike, Float
 
 from jaxos.aliases import Key, Tree
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.plot import style
-from jaxos.policy.entries import Entries, Entry
 from jaxos.policy.rules import Policy, as_rule
 from jaxos.policy.tracks import Track, tracked
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.simulation import simulate
+from jaxos.tracing.entries import Entries, Entry
 
 Coordinate = Entry | Callable[[Tree], ArrayLike]
 """An entry of the state, by its name or index, or a function of one state."""
@@ -47,6 +49,7 @@ class Scene:
         cancel_policy: Policy | None = None,
     ) -> None:
         self.problem = check_concrete("A plot", "jaxos.simulate", problem, key, needs_finite=False)
+        require(self.problem, "This plot", Need.OWN_PATHS)
         self.rule = as_rule(policy, self.problem, cancel_policy)
         self.steps = problem.steps or min(
             math.ceil(_LIFETIMES_SHOWN * self.problem.horizon.mean_dates), _MOST_DATES_SHOWN

@@ -17,10 +17,10 @@ from jaxos.aliases import AnyArray, Date, KeyData
 from jaxos.kinds.walk import Situation
 from jaxos.plot.scene import Coordinate, Scene
 from jaxos.policy.batched_rule import BatchedRule
-from jaxos.policy.entries import Entries, Entry, follows_the_date, is_reached, listed
 from jaxos.policy.rules import Rule
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.entries import Entries, Entry, follows_the_date, is_reached, listed
 
 _NODES = 300  # On each axis of the grid that is a coordinate.
 _NUMBERS_AT_ONCE = 2**20  # In the states that the rule is asked about.

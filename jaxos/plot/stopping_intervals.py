@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxos import checks
 from jaxos.plot import style
 from jaxos.policy.boundary_result import Boundary, Intervals
-from jaxos.policy.entries import listed
+from jaxos.tracing.entries import listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,11 +16,11 @@ from jaxos.limits import ceil_div
 from jaxos.plot import style
 from jaxos.plot.scene import Coordinate, Scene
 from jaxos.plot.slices import Dates, Slice
-from jaxos.policy.entries import Entry, follows_the_date
 from jaxos.policy.rules import Policy
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
+from jaxos.tracing.entries import Entry, follows_the_date
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -26,7 +26,7 @@ class BatchedRule:
         self._rule = rule
         key = law_of(Keys()).shape(None)
         modes = jax.eval_shape(self._decisions.mode_arguments, _MODE)
-        situation = (dynamics.path.state, DATE, *modes)
+        situation = (dynamics.problem.given_state, DATE, *modes)
         # A memory may start as an integer and become a float. A loop needs one type throughout.
         self._memory = settled(
             jax.eval_shape(rule.init, key),

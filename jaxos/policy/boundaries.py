@@ -28,7 +28,6 @@ from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
 from jaxos.policy.boundary_result import Boundary, Intervals
-from jaxos.policy.entries import Entries, Entry, follows_the_date, is_reached, listed
 from jaxos.policy.lookahead import Lookahead, work_per_state
 from jaxos.policy.rollouts import Rollouts, continuation_of, edge_move
 from jaxos.problem.problem import Problem
@@ -37,6 +36,7 @@ from jaxos.solver.duality import vetted
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.entries import Entries, Entry, follows_the_date, is_reached, listed
 
 _BLOCKS_OF_STATES = 64
 _NODES = 1024

@@ -21,6 +21,7 @@ from jaxos.limits import Cost, ceil_div
 from jaxos.policy.batched_rule import BatchedRule
 from jaxos.policy.budget import check_paths
 from jaxos.policy.rules import Policy, Rule, as_rule, check_legal
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -103,7 +104,7 @@ def _sample(runner: Runner, kernel: EarningsKernel, key: KeyData, paths: int) ->
 @streams.key_first
 def evaluate(
     key: Key,
-    problem: Problem | Switching,
+    problem: Problem | Switching | Control,
     policy: Policy,
     *,
     cancel_policy: Policy | None = None,
@@ -120,7 +121,7 @@ def evaluate(
         policy: One of ours, a function `(state, t) -> bool` for one path, or an object with
             `init(key) -> memory` and `decide(memory, state, t) -> (stop, memory)`. Its stops count
             only on dates that allow them. For several decisions, it is a function
-            `(state, t, mode) -> next_mode`.
+            `(state, t, mode) -> next_mode`. For a `Control`, it gives the action, and not `stop`.
         cancel_policy: The other side's rule, in the same forms, for a problem with `cancel`. By
             default it is that of the fit which `policy` came from.
         paths: By default some seconds' work, and at most 262,144.
@@ -157,7 +158,7 @@ def evaluate(
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
 
     sample = _sample(runner, kernel, streams.derive(streams.key_data(key), "evaluate"), paths)
-    check_legal(sample.strayed.mean)
+    check_legal(checked, sample.strayed.mean)
     earned = scaled(sample.estimand.estimate(), checked.sign)
     (earned,) = reliability.qualified(checked, sample.diagnostics, [earned])
     return earned

@@ -182,7 +182,7 @@ class _ProfileKernel:
 
 def check_kind(call: str, problem: CheckedProblem) -> None:
     """Refuse `call` for a problem that has no profile."""
-    require(problem, call, Need.ONE_SIDE, Need.LAST_DATE)
+    require(problem, call, Need.ONE_SIDE, Need.OWN_PATHS, Need.LAST_DATE)
 
 
 @streams.key_first

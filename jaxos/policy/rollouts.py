@@ -18,9 +18,9 @@ from jaxos import limits
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.fitting.rule import FittedRule
 from jaxos.fitting.value_function import ValueFunction
-from jaxos.policy.entries import Entries
 from jaxos.sampling import streams
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.entries import Entries
 
 _LANES = 1024
 _MOST_BLOCKS = 64

@@ -17,6 +17,7 @@ from jaxos.aliases import Date, Key, Tree
 from jaxos.fitting.result import CancelPolicy, Fit, FittedPolicy, check_values, rule_inside
 from jaxos.fitting.rule import FittedRule
 from jaxos.kinds.game import Stops
+from jaxos.kinds.kind import Reply
 from jaxos.limits import Cost
 from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
 from jaxos.problem.mistakes import blame, call_user
@@ -80,7 +81,9 @@ class _FromFit(Rule):
         method = self.fitted.values.method
         cache_bytes = 8 * method.work.widest
         return Cost(
-            work=2 * method.work.value * dates, memory=4 * cache_bytes, cache_bytes=cache_bytes
+            work=2 * self.fitted.problem.decisions.rule_work(method.work.value) * dates,
+            memory=4 * cache_bytes,
+            cache_bytes=cache_bytes,
         )
 
 
@@ -113,6 +116,8 @@ class _UserRule(Rule):
     and sees any attribute or global that has changed since the last.
     """
 
+    reply: Reply
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,9 +126,7 @@ class _UserFunction(_UserRule):
 
     def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
         arguments = (state, t) if mode is None else (state, t, mode)
-        choice = _checked_choice(
-            call_user("policy", self.function, *arguments), is_mode=mode is not None
-        )
+        choice = _checked_choice(call_user("policy", self.function, *arguments), self.reply)
         return Decision(choice=choice, memory=memory, fault=jnp.zeros(()))
 
 
@@ -140,7 +143,7 @@ class _UserObject(_UserRule):
         answer = call_user("policy", self.policy.decide, memory, state, t)
         with blame("policy"):
             stop, memory = answer
-        choice = _checked_choice(stop, is_mode=False)
+        choice = _checked_choice(stop, self.reply)
         return Decision(choice=choice, memory=_as_arrays(memory), fault=jnp.zeros(()))
 
 
@@ -177,26 +180,22 @@ def _as_arrays(memory: Tree) -> Tree:
     return jax.tree.map(jnp.asarray, memory)
 
 
-def _checked_choice(answer: ArrayLike, is_mode: bool) -> Array:
+def _checked_choice(answer: ArrayLike, reply: Reply) -> Array:
     with blame("policy"):
         choice = jnp.asarray(answer)
-    dtype_kinds = "iub" if is_mode else "b"
-    if choice.shape != () or choice.dtype.kind not in dtype_kinds:
-        wanted = "integer, the next mode" if is_mode else "bool"
+    if choice.shape != reply.shape or choice.dtype.kind not in reply.dtype_kinds:
         raise ValueError(
-            f"policy must return one {wanted}, but returned shape {choice.shape} "
+            f"policy must return one {reply.what}, but returned shape {choice.shape} "
             f"and dtype {choice.dtype}."
         )
     return choice
 
 
-def check_legal(strayed: float) -> None:
+def check_legal(problem: CheckedProblem, strayed: float) -> None:
     """Refuse a policy that made an illegal move on the share `strayed` of the paths."""
     if strayed > 0:
-        raise ValueError(
-            f"On {100 * strayed:.3g}% of the paths, policy chose a next mode that is "
-            "not one of the moves, or from which end cannot be reached."
-        )
+        illegal = problem.decisions.reply.illegal
+        raise ValueError(f"On {100 * strayed:.3g}% of the paths, policy chose {illegal}.")
 
 
 def as_rule(policy: Policy, problem: CheckedProblem, cancel_policy: Policy | None = None) -> Rule:
@@ -222,20 +221,20 @@ def _one_side(policy: Policy, problem: CheckedProblem) -> Rule:
         check_values("policy", fitted, problem)
         return _FromFit(fitted, of_other_side=isinstance(policy, CancelPolicy))
     if problem.moves is not None:
-        return _check_function(policy, "state, t, mode")
+        return _check_function(policy, problem, "state, t, mode")
     if isinstance(policy, OnlinePolicy):
         return _check_online(rule_of(policy), problem)
     if hasattr(policy, "init") and hasattr(policy, "decide"):
         checks.function("policy.init", policy.init, "key")
         checks.function("policy.decide", policy.decide, "memory, state, t")
-        return _UserObject(cast(PolicyWithMemory, policy))
-    return _check_function(policy, "state, t")
+        return _UserObject(problem.decisions.reply, cast(PolicyWithMemory, policy))
+    return _check_function(policy, problem, "state, t")
 
 
-def _check_function(policy: Policy, arguments: str) -> Rule:
+def _check_function(policy: Policy, problem: CheckedProblem, arguments: str) -> Rule:
     function = cast(Callable[..., ArrayLike], policy)
     checks.function("policy", function, arguments)
-    return _UserFunction(function)
+    return _UserFunction(problem.decisions.reply, function)
 
 
 def _check_online(online: OnlineRule, problem: CheckedProblem) -> Rule:

@@ -40,6 +40,8 @@ FUNCTIONS = {
         Function("cancel", absent=math.inf, pays=True, never=math.inf),
         Function("paid"),
         Function("features"),
+        Function("allowed", absent=True),
+        Function("final"),  # It is paid as a part of the last reward.
     )
 }
 """In the order in which a fault spreads within a date."""

@@ -25,7 +25,7 @@ from jaxos.problem.noise import (
     Uniform,
     checked_probabilities,
     checked_rate,
-    reads_state,
+    count_arguments,
 )
 from jaxos.sampling import counts, quantiles, streams
 
@@ -298,7 +298,7 @@ def law_of(noise: Noise) -> Law:
             return _Continuous(noise.shape, quantiles.normal)
         case Uniform():
             return _Continuous(noise.shape, quantiles.unit)
-        case Choice(probabilities=chances) if callable(chances) and reads_state(chances):
+        case Choice(probabilities=chances) if callable(chances) and count_arguments(chances) > 1:
             return _ConditionalChoice(chances)
         case Choice():
             return _Choice(noise)

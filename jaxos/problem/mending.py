@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import Tree
-from jaxos.problem.noise import MAX_RATE, Choice, Noise, NoiseLeaf, Poisson, reads_state
+from jaxos.problem.noise import MAX_RATE, Choice, Noise, NoiseLeaf, Poisson, count_arguments
 
 
 def _nearest_chances(table: Float[Array, " outcomes"]) -> Float[Array, " outcomes"]:
@@ -25,8 +25,11 @@ def _mended_choice(mend: Bool[Array, ""], probabilities: Tree) -> Choice:
     def of_state(state: Tree, params: Tree) -> Float[Array, " outcomes"]:
         return of_params(state, params)
 
-    # A `Choice` tells the two apart by their signatures.
-    return Choice(of_state if reads_state(probabilities) else of_params)
+    def of_action(state: Tree, action: Array, params: Tree) -> Float[Array, " outcomes"]:
+        return of_params(state, action, params)
+
+    # A `Choice` tells them apart by their signatures.
+    return Choice({2: of_state, 3: of_action}.get(count_arguments(probabilities), of_params))
 
 
 def _mended_rate(mend: Bool[Array, ""], rate: Tree, params: Tree) -> Float[Array, "..."]:

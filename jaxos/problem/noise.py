@@ -18,6 +18,7 @@ MAX_RATE = 5000
 """The largest rate of `Poisson`. A function of `params` gets a table that is sized for it."""
 
 _SUM_TOLERANCE = 1e-5
+_ARGUMENTS = {2: "state, params", 3: "state, action, params"}
 
 
 def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
@@ -66,17 +67,16 @@ def checked_probabilities(values: object) -> Float[np.ndarray, " outcomes"]:
     return table / table.sum()
 
 
-def reads_state(probabilities: object) -> bool:
-    """Whether `probabilities` is a function of `(state, params)`, and not of `params` alone."""
+def count_arguments(probabilities: object) -> int:
+    """How many a `Choice`'s function needs: 2 with the state, and 3 with the action too."""
     if not callable(probabilities):
-        return False
+        return 0
     try:
         parameters = inspect.signature(probabilities).parameters.values()
     except (TypeError, ValueError):
-        return False
+        return 1
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    required = [p for p in parameters if p.default is p.empty and p.kind in positional]
-    return len(required) == 2
+    return sum(p.default is p.empty and p.kind in positional for p in parameters)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -84,7 +84,7 @@ class Choice:
     """An integer `i`, drawn with probability `probabilities[i]`.
 
     `probabilities` may be a function of `params`, or of `(state, params)` for the state before the
-    step. Derivatives then account for it.
+    step, or in a `Control` of `(state, action, params)`. Derivatives then account for it.
 
     >>> jaxos.Choice([0.25, 0.75])
     Choice(probabilities=(0.25, 0.75))
@@ -94,7 +94,7 @@ class Choice:
 
     def __init__(self, probabilities: Sequence[float] | ArrayLike | Callable[..., Tree]) -> None:
         if callable(probabilities):
-            arguments = "state, params" if reads_state(probabilities) else "params"
+            arguments = _ARGUMENTS.get(count_arguments(probabilities), "params")
             checks.function("probabilities", probabilities, arguments)
         else:
             probabilities = tuple(checked_probabilities(probabilities).tolist())
@@ -154,13 +154,18 @@ Noise: TypeAlias = Tree
 """A `NoiseLeaf`, or a pytree of them."""
 
 
-def check_noise(noise: Noise) -> None:
+def check_noise(noise: Noise, has_actions: bool = False) -> None:
     """Refuse anything but noise, and a pytree with none in it."""
     for leaf in jax.tree.leaves(noise) or [noise]:
         if not isinstance(leaf, NoiseLeaf):
             raise TypeError(
                 "noise must be jaxos.Normal(shape), Uniform(shape), Choice(probabilities), "
                 f"Poisson(rate), Keys() or a pytree of them, but got {checks.describe(leaf)}."
+            )
+        if isinstance(leaf, Choice) and count_arguments(leaf.probabilities) > 2 + has_actions:
+            raise TypeError(
+                "probabilities must take (params) or (state, params). Only in a jaxos.Control can "
+                "they read an action."
             )
 
 

@@ -49,6 +49,8 @@ class Contract:
     features: StateFunction | None
     ranges: GivenRanges | None
     check: Check | None
+    discount: Discount
+    assume_finite: bool
 
     def _store(self, **fields: object) -> None:
         """Set fields of a frozen dataclass, while it is being built."""
@@ -61,9 +63,16 @@ class Contract:
             checks.function(name, getattr(self, name), self.ARGUMENTS[name])
         if self.check is not None:
             checks.function("check", self.check, "params")
-        check_noise(self.noise)
+        check_noise(self.noise, has_actions="action" in self.ARGUMENTS["step"])
         self._store(minimize=checks.flag("minimize", self.minimize))
         self._store(ranges=checked_ranges(self.ranges))
+        if self.steps is not None:
+            self._store(steps=checks.integer("steps", self.steps))
+        if callable(self.discount):
+            checks.function("discount", self.discount, "params")
+        else:
+            self._store(discount=checked_discount(self.discount, self.steps))
+        self._store(assume_finite=checks.flag("assume_finite", self.assume_finite))
 
     def tree_flatten(self) -> tuple[tuple[Tree, Tree], _StaticFields]:
         static = vars(self) | {"noise": frozen(self.noise)}
@@ -154,15 +163,8 @@ class Problem(Contract):
 
     def __post_init__(self) -> None:
         self._check_shared_fields()
-        if self.steps is not None:
-            self._store(steps=checks.integer("steps", self.steps))
-        if callable(self.discount):
-            checks.function("discount", self.discount, "params")
-        else:
-            self._store(discount=checked_discount(self.discount, self.steps))
         if self.stop_at is not None:
             self._store(stop_at=_checked_stop_at(self.stop_at, self.steps))
-        self._store(assume_finite=checks.flag("assume_finite", self.assume_finite))
 
 
 def _checked_stop_at(stop_at: Iterable[int], steps: int | None) -> tuple[int, ...]:

@@ -37,6 +37,9 @@ DECISIONS = 2
 BANKS = 3
 """Level `k` of the expansion has the stream `BANKS + k`."""
 
+ROUNDING = STREAMS - 4
+"""Which of two nodes a level between them goes to."""
+
 LOTS = STREAMS - 3
 """A path's lifetime, or its multiple of the drift shift."""
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxos.aliases import AnyArray, Date, Tree
 from jaxos.kinds.checking import check_problem
 from jaxos.problem.functions import functions_of
-from jaxos.problem.noise import Choice, Noise, Poisson, reads_state
+from jaxos.problem.noise import Choice, Noise, Poisson, count_arguments
 from jaxos.problem.problem import Partial, Problem
 from jaxos.tracing.checked import CheckedProblem
 
@@ -88,6 +88,6 @@ def _noise_on_own_params(noise: Noise) -> Noise:
         return Poisson(_on_own_params(noise.rate), noise.shape)
     if not isinstance(noise, Choice):
         return noise
-    if callable(noise.probabilities) and reads_state(noise.probabilities):
+    if callable(noise.probabilities) and count_arguments(noise.probabilities) > 1:
         return Choice(_ChancesOfState(noise.probabilities))
     return Choice(_on_own_params(noise.probabilities))

@@ -11,7 +11,7 @@ from jaxos.fitting.sizing import footprint, with_sizes
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import usual
-from jaxos.methods import Grid, Network, Shallow, Spline, state_summary
+from jaxos.methods import Grid, Mean, Network, Shallow, Spline, state_summary
 from jaxos.methods.method import LEAST_PATHS, Method, Unsuitable, check_method, having, shape_of
 from jaxos.solver import tuning
 from jaxos.solver.solution import Solution
@@ -24,6 +24,8 @@ _LONGEST_LIFE = 300
 
 def usual_fits(problem: CheckedProblem, memory: float) -> list[Method]:
     """The fits to try where the user names no method. Each method comes with its rising sizes."""
+    if problem.split and not problem.split.exogenous:
+        return with_sizes(Mean().for_problem(problem), problem, memory)
     has_features = problem.given.features is not None
     state = state_summary.Varying.of(problem)
     floats = state.numbers(state.floats)
@@ -67,7 +69,8 @@ def unjudged_method(problem: CheckedProblem, memory: float) -> Method:
     trusted = (Spline, Network) if problem.given.features is not None else (Spline, Grid, Network)
     if state_summary.is_oracle(problem):
         trusted = (Network,)  # type: ignore[assignment]
-    return next(type(fit)() for fit in usual_fits(problem, memory) if type(fit) in trusted)
+    fits = usual_fits(problem, memory)
+    return next(type(fit)() for fit in fits if type(fit) in (Mean, *trusted))
 
 
 def _if_suitable(method: Method, problem: CheckedProblem, memory: float) -> list[Method]:

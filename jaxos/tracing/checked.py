@@ -15,6 +15,7 @@ from jaxos.problem.problem import allowed_dates, checked_discount
 from jaxos.tracing.facts import Facts
 from jaxos.tracing.path import AnyProblem, OnePath, moves_if_any
 from jaxos.tracing.recording import path_as_recorded
+from jaxos.tracing.turns import ExogenousPath, Split
 
 if TYPE_CHECKING:
     from jaxos.kinds.kind import Decisions, Horizon, Kind
@@ -35,6 +36,9 @@ class CheckedProblem:
         platform: That of the devices which the work is sized for.
         forced: With no last date, whether stopping at date 0 is ruled out.
         may_forbid: With modes, whether an infinite reward may forbid a move.
+        split: For a `Control`, how its state falls apart. `facts` and `path` are then those of the
+            exogenous part,
+        whole_facts: and these are those of the `whole`.
     """
 
     given: AnyProblem
@@ -43,6 +47,18 @@ class CheckedProblem:
     platform: str = dataclasses.field(default="cpu", metadata={"static": True})
     forced: bool = dataclasses.field(default=False, metadata={"static": True})
     may_forbid: bool = dataclasses.field(default=False, metadata={"static": True})
+    split: Split | None = dataclasses.field(default=None, metadata={"static": True})
+    whole_facts: Facts | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def whole(self) -> "CheckedProblem":
+        """The process with all of its state, for a `Dynamics`."""
+        return dataclasses.replace(self, facts=self.whole_facts or self.facts, split=None)
+
+    @property
+    def given_state(self) -> Tree:
+        """The shapes and dtypes of the state, as the user's functions get it."""
+        return self.whole_facts.state.state if self.whole_facts else self.facts.state
 
     @property
     def horizon(self) -> "Horizon":
@@ -109,7 +125,8 @@ class CheckedProblem:
 
     def path(self) -> OnePath:
         """The functions for one path, which mean what they did when the problem was checked."""
-        return path_as_recorded(self.given, self.facts.recording)
+        path = path_as_recorded(self.given, self.facts.recording)
+        return path if self.split is None else ExogenousPath(path, self.split)
 
     def with_params(self, params: Tree) -> "CheckedProblem":
         """The same problem with other values in `params`."""

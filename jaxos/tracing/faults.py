@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxos.aliases import Date, Tree
 from jaxos.problem import host
+from jaxos.problem.control import Control
 from jaxos.problem.functions import FUNCTIONS, Function, functions_of
 from jaxos.problem.mending import mended
 from jaxos.problem.oracle import OracleStep
@@ -97,6 +98,12 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
         name = _MOMENTS[function]
         may_forbid = name == "reward" and _forbids_by_infinity(problem)
         raise Fault(name, None if steps is None else date, _ON_FORBIDDING if may_forbid else "")
+    if first == 0 and isinstance(problem, Control):
+        raise ValueError(
+            "On a rare path, a plan came to a state in which allowed leaves no action, or took one "
+            f"of {', '.join(map(str, problem.grid))} off its grid. Allow an action in every state, "
+            "and keep each integer entry on its grid."
+        )
     raise Diverged(
         "The result is not finite, although every state and reward is. Either a derivative of step "
         "or reward is not finite (as that of sqrt at 0), the optimizer diverged, or the rewards "
@@ -191,6 +198,8 @@ class _Mask:
     def _of_state(self, function: Function, *arguments: Tree) -> Float[Array, "..."]:
         result, shows, spoiled = self._call(function.name, *arguments)
         result = jnp.asarray(result)
+        if function.name == "allowed":  # It has no faults, and decides which others count.
+            return result
         faulty = ~jnp.isfinite(result) & ~function.rules_out(result, self._given.minimize)
         masked = jnp.where((faulty & shows) | spoiled, jnp.nan, 0.0)
         if function.name != "reward" or not _forbids_by_infinity(self._given):

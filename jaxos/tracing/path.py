@@ -19,14 +19,15 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from jaxos import checks
 from jaxos.aliases import Batch, Date, Tree
+from jaxos.problem.control import Control
 from jaxos.problem.functions import FUNCTIONS
-from jaxos.problem.laws import law_of
+from jaxos.problem.laws import Law, law_of
 from jaxos.problem.mistakes import call_user, check_like, real_array
 from jaxos.problem.moves import Moves
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching, moves_of
 
-AnyProblem: TypeAlias = Problem | Switching
+AnyProblem: TypeAlias = Problem | Switching | Control
 
 DATE = ShapeDtypeStruct((), np.int32)
 """The shape and dtype of `t`, to trace a function with."""
@@ -37,7 +38,7 @@ def moves_if_any(problem: AnyProblem) -> Moves | None:
     return moves_of(problem) if isinstance(problem, Switching) else None
 
 
-def _call_for_scalar(
+def call_for_scalar(
     name: str, function: Callable[..., Tree], *arguments: Tree
 ) -> Shaped[Array, ""]:
     result = real_array(name, call_user(name, function, *arguments))
@@ -49,7 +50,7 @@ def _call_for_scalar(
     return result
 
 
-def _real_arrays(name: str, state: Tree) -> Tree:
+def real_arrays(name: str, state: Tree) -> Tree:
     return jax.tree.map(lambda leaf: real_array(name, leaf), state)
 
 
@@ -58,7 +59,7 @@ def as_arrays(name: str, state: Tree, like: Tree) -> Tree:
     # A state with another structure passes here. `check_like` explains that mistake.
     with contextlib.suppress(TypeError, ValueError):
         state = jax.tree.map(lambda _, part: jnp.asarray(part), like, state)
-    state = _real_arrays(name, state)
+    state = real_arrays(name, state)
     for leaf, expected in zip(jax.tree.leaves(state), jax.tree.leaves(like), strict=False):
         _check_castable(name, leaf, expected.dtype)
     return state
@@ -101,13 +102,16 @@ class OnePath:
 
     def __init__(self, problem: AnyProblem) -> None:
         self.problem = problem
-        self.law = law_of(problem.noise)
+        self.law = self._law()
         self.params = jax.tree.map(jnp.asarray, problem.params)
         self.moves = moves_if_any(problem)
         self.noise = self.law.shape(self.params)
         # The step's result is checked against the shapes from `init`, so those are set first.
         self.state = jax.eval_shape(self._uncast_init)
         self.state = settled(self.state, self._shapes_after_step)
+
+    def _law(self) -> Law:
+        return law_of(self.problem.noise)
 
     def with_problem(self, problem: AnyProblem) -> "OnePath":
         """The functions of a problem that differs only in the values of its leaves."""
@@ -119,12 +123,12 @@ class OnePath:
     def _uncast_init(self) -> Tree:
         init = self.problem.init
         state = call_user("init", init, self.params) if callable(init) else init
-        return _real_arrays("init", state)
+        return real_arrays("init", state)
 
     def _uncast_step(self, state: Tree, noise: Tree, t: Date) -> Tree:
         noise = self.law.resolve(noise, state, self.params)
         stepped = call_user("step", self.problem.step, state, noise, t, self.params)
-        stepped = _real_arrays("step", stepped)
+        stepped = real_arrays("step", stepped)
         check_like("step", stepped, self.state)
         return stepped
 
@@ -186,11 +190,11 @@ class OnePath:
     def reward(self, state: Tree, t: Date) -> Shaped[Array, "*moves"]:
         """The reward for stopping or, with modes, for each move, as `[degree, modes]`."""
         if self.moves is None:
-            return _call_for_scalar("reward", self.problem.reward, state, t, self.params)
+            return call_for_scalar("reward", self.problem.reward, state, t, self.params)
 
         def of_move(mode: Int[Array, ""], next_mode: Int[Array, ""]) -> Shaped[Array, ""]:
             reward = self.problem.reward
-            return _call_for_scalar("reward", reward, state, mode, next_mode, t, self.params)
+            return call_for_scalar("reward", reward, state, mode, next_mode, t, self.params)
 
         labels = self.moves.labels
         targets = self.moves.targets
@@ -205,13 +209,13 @@ class OnePath:
         function = getattr(self.problem, name, None)
         if function is None:
             return lambda state, t: jnp.full((), FUNCTIONS[name].absent, float)
-        return lambda state, t: _call_for_scalar(name, function, state, t, self.params)
+        return lambda state, t: call_for_scalar(name, function, state, t, self.params)
 
     def discount(self) -> Float[Array, ""]:
         """The factor for one step."""
         discount = self.problem.discount
         if callable(discount):
-            return jnp.asarray(_call_for_scalar("discount", discount, self.params), float)
+            return jnp.asarray(call_for_scalar("discount", discount, self.params), float)
         return jnp.asarray(discount, float)
 
     def chances(self, state: Tree) -> Float[Array, " outcomes"] | None:
@@ -233,8 +237,3 @@ class OnePath:
                 f"features must return a 1-D array, but returned shape {features.shape}."
             )
         return features.reshape(-1).astype(float)
-
-
-def path_of(problem: AnyProblem) -> OnePath:
-    """The functions of `problem`, as they are now."""
-    return OnePath(problem)

@@ -27,7 +27,8 @@ from jaxos.problem.functions import functions_of
 from jaxos.tracing import primitives
 from jaxos.tracing.graphs import primitives_in
 from jaxos.tracing.jaxprs import dtype_of, shape_of
-from jaxos.tracing.path import DATE, AnyProblem, OnePath, path_of
+from jaxos.tracing.path import DATE, AnyProblem, OnePath
+from jaxos.tracing.turns import path_of
 
 _Result = TypeVar("_Result")
 

@@ -1,0 +1,194 @@
+"""Decisions that move the state: at each date the holder takes one of a few actions.
+
+    value(x, level) = max over actions of E[reward + discount * value(next x, next level)]
+
+With modes the next level is known at once, so a fit learns the mean of the next value. Here it is
+not, so a fit learns each date's own value, and the rule looks one step ahead of that. A choice is
+the index of an action.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxos.aliases import Batch, KeyData, Tree
+from jaxos.kinds.action_walk import ActionWalk
+from jaxos.kinds.kind import Decisions, FittedDate, Load, Need, Reply, Verdict, Words
+from jaxos.kinds.modes import ILLEGAL
+from jaxos.kinds.outlook import Outlook, rule_samples
+from jaxos.kinds.reach import check_reach
+from jaxos.kinds.walk import Backup, Choice, Situation, Walk, WalkResult
+from jaxos.problem.control import Control
+from jaxos.tracing.batched import expand_to, stretch
+from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples
+from jaxos.tracing.path import AnyProblem
+from jaxos.tracing.turns import Split, action_table
+
+_WORK_PER_AXIS = 8  # To find an entry's place,
+_WORK_PER_LOOKUP = 6  # and to look a value up.
+_MOST_LANES = 256
+_SAME_ACTION = 1e-6  # A policy's float is an action if it lies within this share of their size.
+
+
+class Actions(Decisions):
+    """The values of one exogenous state are those at all the levels, and last at that of `init`."""
+
+    moves_state = True
+
+    @staticmethod
+    def suits(given: AnyProblem) -> bool:
+        return isinstance(given, Control)
+
+    @property
+    def _given(self) -> Control:
+        assert isinstance(self.problem.given, Control)
+        return self.problem.given
+
+    @property
+    def _split(self) -> Split:
+        assert self.problem.split is not None
+        return self.problem.split
+
+    def check_concrete(self) -> None:
+        check_reach(self.problem)
+
+    def require(self, call: str, *needs: Need) -> None:
+        if Need.ONE_STOP in needs or Need.OWN_PATHS in needs:
+            raise TypeError(
+                f"{call} does not take a jaxos.Control, whose actions move the state. "
+                "Use jaxos.solve, or jaxos.evaluate for a rule of your own."
+            )
+
+    # Its sizes.
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return (self._split.lattice.size + 1,)
+
+    @property
+    def _count(self) -> int:
+        return len(tuple(self._given.actions))
+
+    @property
+    def advice_on_size(self) -> str:
+        return (
+            f"It has {self._split.lattice.size:,} levels and {self._count:,} actions. "
+            "Use a coarser grid, or fewer actions or steps"
+        )
+
+    @property
+    def advice_on_gap(self) -> str:
+        floats = [axis.name for axis in self._split.lattice.axes if not axis.is_label]
+        return f"a finer or longer grid for {', '.join(floats)}, " if floats else ""
+
+    def _sample_work(self, value: float, options: int) -> float:
+        """For one inner sample of one exogenous state, with so many pairs of level and action."""
+        lattice = self._split.lattice
+        facts = self.problem.facts
+        reading = _WORK_PER_AXIS * len(lattice.axes) + _WORK_PER_LOOKUP * lattice.lookups
+        of_fit = value + facts.feature_work if self._split.exogenous else 0
+        return of_fit + options * (facts.path_work + reading)
+
+    def rule_work(self, value: float) -> float:
+        samples = rule_samples(self.problem)
+        return samples.lanes(self.problem) * samples.fixed * self._sample_work(value, self._count)
+
+    def load(self, value: float, widest: int, paths: int, in_fit: bool) -> Load:
+        pairs = self._count * math.prod(self.outputs)
+        states = paths if self._split.exogenous else 1
+        every_level = self._sample_work(value, pairs)
+        if in_fit:
+            return Load(states * every_level, 0, *[states * (pairs + widest)] * 2)
+        held = pairs + paths * self._count + states * widest
+        per_sample = every_level + paths * self._sample_work(value, 1)
+        return Load(per_sample, paths * self.rule_work(value), held, held)
+
+    def lanes(self, value: float) -> int:
+        """So many paths of the rule cost about half as much as one best plan."""
+        of_plan = POINTS * self._sample_work(value, self._count * math.prod(self.outputs))
+        of_rule = self.rule_work(value) + POINTS * self._sample_work(value, 1)
+        return int(np.clip(2 ** np.floor(np.log2(of_plan / of_rule / 2)), 1, _MOST_LANES))
+
+    # Its Bellman step.
+
+    def reward_feature(self, reward: Array) -> Float[Array, "*batch"]:
+        return jnp.zeros_like(reward)
+
+    def targets(
+        self, following: FittedDate, samples: InnerSamples, keys: KeyData, state: Tree, batch: Batch
+    ) -> Float[Array, " levels blocks lanes"]:
+        outlook = Outlook(following.dynamics)
+        # With no exogenous state, all the paths of a block are the same.
+        turn = outlook.at_every_level(state, batch if self._split.exogenous else (batch[0], 1))
+        sampler = InnerSampler(outlook.whole, samples)
+        best = outlook.options(sampler, following, keys, turn, following.t).max(2, keepdims=True)
+        values = jnp.moveaxis(outlook.sound(best, best)[:, :, 0], -1, 0)
+        left_out = outlook.whole.discount * outlook.offset(following) - following.centre
+        # No plan comes to a level that has no value, or else the bounds say so.
+        is_kept = jnp.isfinite(values) | ~jnp.isfinite(values).any(axis=0)
+        values = jnp.where(is_kept, values + expand_to(left_out, 3), 0)
+        return stretch(values, (len(values), *batch))
+
+    def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:
+        """The rule's step. It takes whole states, and its value leaves out no centre."""
+        return Outlook(date.dynamics).rule(date.following, state, reward.shape)
+
+    def verdict(self, date: FittedDate, state: Tree, batch: Batch, mode: Array | None) -> Verdict:
+        outlook = Outlook(date.dynamics)
+        lanes = (1, *batch)[-2:]
+        state = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[: -len(batch)], *lanes), state)
+        value, choice = outlook.rule(date.following, state, lanes)
+        is_last = self.problem.horizon.is_last(date.t)
+        value = jnp.where(is_last, outlook.final(state, lanes), value).reshape(batch)
+        return Verdict(value, jnp.where(is_last, 0, value), choice.reshape(batch))
+
+    # Its walk.
+
+    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
+        return ActionWalk(walk, keys, lanes).follow(memory)
+
+    def first_state(self, dynamics: Dynamics, batch: Batch) -> Tree:
+        return Dynamics(self.problem.whole).start(batch).state
+
+    def initial_reward(self, dynamics: Dynamics, batch: Batch) -> Float[Array, "*batch"]:
+        return jnp.zeros(batch)
+
+    def initial_value(self, values: Float[Array, " levels"]) -> Float[Array, ""]:
+        return values[-1]
+
+    # Its choices, as users see them.
+
+    @property
+    def words(self) -> Words:
+        return Words("action", {index: str(each) for index, each in enumerate(self._given.actions)})
+
+    @property
+    def reply(self) -> Reply:
+        shape = np.shape(next(iter(self._given.actions)))
+        return Reply(
+            what=f"action, of shape {shape}",
+            dtype_kinds="biuf",
+            shape=shape,
+            illegal="an action that is not one of actions, or that allowed forbids",
+            no_value="The state or a reward holds NaN, or an action leads from it off the grid,",
+            no_plan="allowed leaves no action in that state",
+        )
+
+    def user_choice(self, choice: Choice, mode: Array | None) -> Choice:
+        return action_table(self._given)[choice]
+
+    def legal_choice(
+        self, dynamics: Dynamics, wanted: Choice, now: Situation
+    ) -> Int[Array, "blocks lanes"]:
+        outlook = Outlook(dynamics)
+        batch = wanted.shape[-2:]
+        actions = outlook.actions.reshape(self._count, -1, 1, 1).astype(float)
+        distance = jnp.abs(actions - wanted.reshape(1, -1, *batch).astype(float)).max(axis=1)
+        is_same = distance <= _SAME_ACTION * jnp.abs(actions).max(axis=1)
+        allowed = outlook.allowed(outlook.turns(now.state, batch), now.t)[..., 0]
+        matches = jnp.moveaxis(is_same, 0, -1) & allowed
+        return jnp.where(matches.any(axis=-1), matches.argmax(axis=-1), ILLEGAL)
