@@ -5,7 +5,6 @@ from jaxtyping import Array, Float
 
 from jaxos.aliases import KeyData
 from jaxos.fitting.value_function import ValueFunction
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Decision, Situation
 from jaxos.problem.problem import Partial
 from jaxos.sensitivity.blind_spots import lookout_for, with_last_date
@@ -31,7 +30,7 @@ def _earnings(
             return decision
         # A rule for no last date must be made to stop at the one that it was given.
         return decision._replace(
-            choice=kind_of(finite).legal_choice(dynamics, decision.choice, now)
+            choice=finite.decisions.legal_choice(dynamics, decision.choice, now)
         )
 
     return plain_earnings(finite, rule.values, decide, key, sizes.gradient_block)
@@ -45,7 +44,7 @@ def envelope_at(
     earnings = lifter.lift(Partial(_earnings, sizes), key, rule)
     nearby = lifter.lift(Partial(FixedSolve.rerun, sizes.nearby), key, rule)
     plain_paths = sizes.gradient_blocks * sizes.gradient_block
-    mean_dates = kind_of(sizes.solve.stand_in(problem)).mean_dates
+    mean_dates = sizes.solve.stand_in(problem).horizon.mean_dates
     lookout = lookout_for(lifter, plain_paths, sizes.gradient_steps, mean_dates)
     envelope = Envelope(
         earnings=earnings,

@@ -21,7 +21,6 @@ from jaxos.batching.runner import Runner
 from jaxos.expansion.term import recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.value_function import ValueFunction, ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import Choice, Situation, Walk
 from jaxos.limits import Cost
@@ -45,7 +44,7 @@ class Earnings(NamedTuple):
 
 def decides_date_0_apart(problem: CheckedProblem) -> bool:
     """Whether the decision at date 0 is given from outside, and not taken by the fit."""
-    return kind_of(problem).first_stop_apart
+    return problem.decisions.first_stop_apart
 
 
 def rule_choice(first_choice: Choice | None, now: Situation) -> Choice:
@@ -63,8 +62,8 @@ def fitted_first_choice(problem: CheckedProblem, values: ValueTable) -> Choice:
     t = jnp.int32(0)
     state = dynamics.start(batch)
     choices = ValueFunction(dynamics, values).at(t)(state, dynamics.reward(state, t, batch)).choice
-    mode = None if problem.moves is None else jnp.full(batch, problem.moves.start, jnp.int32)
-    return jax.tree.map(jnp.squeeze, kind_of(problem).in_mode(choices, mode))
+    mode = jnp.full(batch, problem.decisions.first_mode or 0, jnp.int32)
+    return jax.tree.map(jnp.squeeze, problem.decisions.in_mode(choices, mode))
 
 
 def overrules(problem: CheckedProblem, values: ValueTable, first_choice: Choice) -> Bool[Array, ""]:
@@ -76,7 +75,7 @@ def overrules(problem: CheckedProblem, values: ValueTable, first_choice: Choice)
 def score_baseline(problem: CheckedProblem, values: ValueTable) -> Float[Array, ""]:
     """A number near the value, which lowers the variance of a likelihood ratio's derivative."""
     _, centres = values.line(0)
-    return kind_of(problem).initial_value(centres)
+    return problem.decisions.initial_value(centres)
 
 
 def blocks_for(paths: int, paths_per_block: int) -> int:
@@ -120,7 +119,7 @@ class EarningsKernel:
     @property
     def paths(self) -> int:
         """In one block."""
-        return self.block * kind_of(self.problem).paths_per_lane
+        return self.block * self.problem.horizon.paths_per_lane
 
     def cost(self) -> Cost:
         return recursion_cost(self.problem, self.control_variate, (), self.block)
@@ -140,11 +139,11 @@ class EarningsKernel:
         )
 
         def sample(keys: KeyData) -> Earnings:
-            followed = kind_of(self.problem).follow(walk, keys, self.block)
+            followed = walk.follow(keys, self.block)
             each_path = Earnings(
                 earned=followed.earned,
                 gap=followed.best - followed.worst,
-                immediate=kind_of(self.problem).initial_reward(dynamics, followed.earned.shape),
+                immediate=self.problem.decisions.initial_reward(dynamics, followed.earned.shape),
                 diagnostics=followed.diagnostics,
             )
             return path_means(each_path)

@@ -14,7 +14,6 @@ from jaxos.aliases import KeyData, Statistic, Tree
 from jaxos.expansion.bounds import BoundsKernel
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.walk import Choice
 from jaxos.methods.method import Method
 from jaxos.problem.problem import Discount, Partial, Problem
@@ -127,7 +126,7 @@ class FixedSolve:
         """A fault, a number out of its range or an infinite value makes all the sample NaN."""
         blocks = core.bounds(streams.derive(key, "bounds"), problem, kernel, self.blocks(kernel))
         valid = in_range & within_ranges(problem.given)
-        valid &= jnp.logical_not(kind_of(problem).may_be_infinite())
+        valid &= jnp.logical_not(problem.horizon.may_be_infinite())
         earned = blocks.earned if isinstance(blocks, Earnings) else blocks.lower
         for part in (earned, blocks.gap, blocks.diagnostics.rewards, rule.values.table):
             valid &= jnp.isfinite(part).all()

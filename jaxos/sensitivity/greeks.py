@@ -18,7 +18,6 @@ from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import named_leaves
@@ -172,7 +171,7 @@ def _check_request(
     for parameter in wanted:
         pathwise_fails = parameter.leaf in problem.facts.jumps or parameter.leaf in rare
         has_bump = parameter.leaf in bumps and bumps[parameter.leaf][parameter.part].any()
-        if pathwise_fails or has_bump or kind_of(problem).stationary:
+        if pathwise_fails or has_bump or problem.horizon.stationary:
             request.bumped.append(parameter)
         else:
             request.pathwise.append(parameter)
@@ -193,7 +192,7 @@ def _plan_paths(
     earnings_work = earnings.cost().work / earnings.paths
     pathwise_work = pathwise.cost().work
     if paths is None:
-        budget = _INFINITE_HORIZON_BUDGET if kind_of(problem).stationary else _EARNINGS_BUDGET
+        budget = _INFINITE_HORIZON_BUDGET if problem.horizon.stationary else _EARNINGS_BUDGET
         plan = _Paths(
             earnings=budget.paths(earnings_work, runner.platform),
             pathwise=_PATHWISE_BUDGET.paths(pathwise_work, runner.platform),

@@ -19,7 +19,6 @@ from jaxos.batching.devices import batch_width
 from jaxos.batching.runner import Runner
 from jaxos.expansion.term import block_size
 from jaxos.fitting.value_function import ValueFunction, ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.kinds.reliability import EVENTS
 from jaxos.kinds.walk import Choice, Decide, Decision, Situation, Walk
 from jaxos.limits import Cost
@@ -45,9 +44,9 @@ def fitted_decision(
     assert now.reward is not None
     state, reward = lax.stop_gradient((now.state, now.reward))
     backup = function.at(now.t)(state, reward)
-    kind = kind_of(function.dynamics.problem)
-    fault = carry_nan(jnp.zeros(()), kind.in_mode(backup.value, now.mode))
-    now = now._replace(fitted_choice=kind.in_mode(backup.choice, now.mode))
+    decisions = function.dynamics.problem.decisions
+    fault = carry_nan(jnp.zeros(()), decisions.in_mode(backup.value, now.mode))
+    now = now._replace(fitted_choice=decisions.in_mode(backup.choice, now.mode))
     return Decision(rule_choice(first_choice, now), memory, fault)
 
 
@@ -57,7 +56,7 @@ def plain_earnings(
     """What `decide` earns on each path of one block. It can be differentiated in `problem`."""
     baseline = score_baseline(problem, values)
     walk = Walk(Dynamics(problem), None, decide, differentiable=True, baseline=baseline)
-    followed = kind_of(problem).follow(walk, key[:, None], paths)
+    followed = walk.follow(key[:, None], paths)
     return carry_nan(followed.earned, followed.diagnostics.rewards)[0]
 
 
@@ -146,6 +145,6 @@ def leaves_of_rare_outcomes(
     """Those of `leaves` that move the chance of an outcome which `paths` would seldom draw."""
     if not (problem.law.can_be_invalid and leaves):
         return set()
-    rare = EVENTS / (paths * kind_of(problem).mean_dates)
+    rare = EVENTS / (paths * problem.horizon.mean_dates)
     found = np.asarray(_moves_rare_chances(problem, key, rare, leaves))
     return {leaf for leaf, is_rare in zip(leaves, found, strict=True) if is_rare}

@@ -10,7 +10,6 @@ import numpy as np
 from jaxos import checks, limits
 from jaxos.batching.devices import batch_width
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds.registry import kind_of
 from jaxos.methods.method import Method, having
 from jaxos.methods.state_summary import is_oracle
 from jaxos.problem.problem import checked_discount
@@ -63,7 +62,7 @@ def _known_discount(problem: CheckedProblem) -> float | None:
 
 def _discount_cap(problem: CheckedProblem, max_discount: float | None) -> float | None:
     """The largest discount to be ready for. Nearby discounts share one, and so their programs."""
-    if not kind_of(problem).stationary:
+    if not problem.horizon.stationary:
         return None
     known = _known_discount(problem)
     if known is not None:
@@ -114,7 +113,7 @@ def _gradient_paths(problem: CheckedProblem, solve: FixedSolve, steps: int) -> f
         inner_samples *= POINTS // needs.points
     value_work = solve.method.work.value + facts.feature_work
     plain_work = facts.path_work + facts.noise_work + value_work
-    dates = kind_of(solve.stand_in(problem)).mean_dates
+    dates = solve.stand_in(problem).horizon.mean_dates
     bounds_work = dates * (plain_work + inner_samples * value_work)
     return solve.paths * max(bounds_work / ((steps + 1) * plain_work), 1)
 

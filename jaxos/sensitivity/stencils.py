@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxos.aliases import AnyArray
-from jaxos.kinds.registry import kind_of
 from jaxos.sensitivity.parameters import Parameter, with_value
 from jaxos.tracing.checked import CheckedProblem
 
@@ -90,7 +89,7 @@ def _moved(
     value = parameter.value.copy()
     value[element] += by
     moved = with_value(problem, parameter, value)
-    life_factor = kind_of(moved).mean_dates / kind_of(problem).mean_dates
+    life_factor = moved.horizon.mean_dates / problem.horizon.mean_dates
     if not 1 / _MOST_LIFE_FACTOR <= life_factor <= _MOST_LIFE_FACTOR:
         raise ValueError("The discount lies too near to 1.")
     return moved
@@ -98,7 +97,7 @@ def _moved(
 
 def _check_finite(problems: list[CheckedProblem]) -> None:
     for problem in problems:
-        if obstacle := kind_of(problem).obstacle():
+        if obstacle := problem.horizon.obstacle():
             raise ValueError(obstacle.reason)
 
 
