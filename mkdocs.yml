@@ -30,6 +30,7 @@ nav:
   - Guides:
       - problems.md
       - intervals.md
+      - methods.md
       - models.md
       - continuous.md
       - factors.md
@@ -61,6 +62,7 @@ nav:
   - Reference:
       - reference/problems.md
       - reference/solving.md
+      - reference/methods.md
       - reference/derivatives.md
       - reference/expansion.md
       - reference/models.md

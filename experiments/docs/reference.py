@@ -30,7 +30,8 @@ PAGES = {
         "The reference is made from the docstrings, which `help(jaxos.Problem)` and the like also "
         "show. Its examples assume\n`import jax, jaxos` and `import jax.numpy as jnp`. "
         "`jaxos.__version__` is the installed version.\n\n"
-        "Its other pages are [solvers and rules](solving.md), [derivatives](derivatives.md), "
+        "Its other pages are [solvers and rules](solving.md), [methods](methods.md), "
+        "[derivatives](derivatives.md), "
         "[the expansion](expansion.md),\n[models](models.md) and [pictures](plot.md).",
         {
             "Problems": "Problem Switching multiple from_numpy from_paths",
@@ -48,6 +49,9 @@ PAGES = {
             "Files": "save load",
             "Shared types": "Estimate TooExpensive",
         },
+    ),
+    "methods.md": Page(
+        "Methods", "The guide is [how to choose a method](../methods.md).", {"Methods": "methods"}
     ),
     "derivatives.md": Page(
         "Derivatives and implied values",

@@ -29,7 +29,10 @@ _ACCELERATOR_MINIBATCH = 4096
 ACCELERATOR_FEWER_UPDATES = 4
 
 PASSES = 6  # A gradient step costs this many evaluations for each path in it.
-_LEAST_EXTRA_UPDATES = 600  # For the first date of a fresh fit, whose weights are random.
+# The first date of a fresh fit has random weights. It gets this many more updates, within a range of
+# multiples of the others' own.
+_EXTRA_UPDATES = 600
+_EXTRA_MULTIPLES = (2, 20)
 
 # Factors for the paths and the updates, and the inner samples. The first two share their programs.
 _LEVELS = ((1, 1, 32), (1, 3, 128), (4, 9, 64), (4, 27, 256), (8, 81, 512))
@@ -57,7 +60,8 @@ def usual_sizes(
 def extra_updates(problem: CheckedProblem, updates: int | None) -> int:
     """`Needs.extra_updates` for such a model."""
     fewer = ACCELERATOR_FEWER_UPDATES if problem.for_accelerator else 1
-    return max(2 * (updates or 0), _LEAST_EXTRA_UPDATES // fewer)
+    least, most = (multiple * (updates or 0) for multiple in _EXTRA_MULTIPLES)
+    return min(max(_EXTRA_UPDATES // fewer, least), most)
 
 
 def minibatch(problem: CheckedProblem) -> int:

@@ -6,6 +6,7 @@ import american_greeks
 import calibration
 import gas_storage
 import interval_coverage
+import own_model
 import pytest
 import real_option
 import sequential_test
@@ -37,6 +38,13 @@ def test_the_learned_treatment_rule_beats_a_fixed_threshold():
     _, costs = treatment.compare(thresholds=[1.5])
     learned, *others = costs.values()
     assert all(learned.mean + 4 * (learned.stderr + other.stderr) < other.mean for other in others)
+
+
+def test_an_equinox_module_is_trained_saved_and_loaded():
+    """Andersen and Broadie (2004) give [13.892, 13.934], and a binomial tree 13.902."""
+    loaded = own_model.main(rtol=0.01)
+    assert loaded.converged and loaded.interval[0] < 13.902 < loaded.interval[1]
+    assert loaded.policy([160.0, 90.0], 4) and not loaded.policy([110.0, 108.0], 4)
 
 
 def test_the_american_put_has_quantlibs_value():
