@@ -14,12 +14,11 @@ from jaxos.fitting.value_function import Inputs, ValueTable
 from jaxos.kinds.kind import Terminal
 from jaxos.methods.method import packing
 from jaxos.methods.needs import BLOCK, Nodes
+from jaxos.methods.reach import PLAIN_BLOCKS, SCOUTS
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.importance import Directions
-
-_BLOCKS = 128  # Of paths. Every device follows the same ones.
 
 
 class Survey(NamedTuple):
@@ -32,7 +31,7 @@ class Survey(NamedTuple):
 
 def _fault(dynamics: Dynamics, state: Tree, t: Date, reward: Array) -> Float[Array, ""]:
     """NaN if the user's functions fail on a path. A fault at a node would not show."""
-    batch = (_BLOCKS, BLOCK)
+    batch = (PLAIN_BLOCKS, BLOCK)
     of_going_on = dynamics.with_law_fault(dynamics.side_total(state, t, batch), state)
     faulty = jnp.isnan(reward).reshape(-1, *batch).any(axis=0)  # With modes, it has more axes.
     faulty |= ~dynamics.problem.horizon.is_last(t) & jnp.isnan(of_going_on)
@@ -52,15 +51,21 @@ def survey(
     problem = dynamics.problem
     flat = packing(values.method)
     inputs = Inputs(dynamics, values.method)
-    batch = (_BLOCKS, BLOCK)
-    keys = streams.block_keys(streams.derive(key, "survey"), jnp.arange(_BLOCKS))
+    batch = (PLAIN_BLOCKS, BLOCK)
+    keys = streams.block_keys(streams.derive(key, "survey"), jnp.arange(PLAIN_BLOCKS))
     states = training_states(dynamics, keys, drift_shift=drift_shift)
+    scouts = nodes.scouts(dynamics) if nodes.scouts else None
 
     def layout(t: Date) -> Float[Array, " row_size"]:
         state = jax.tree.map(lambda leaf: leaf[t], states)
         reward = dynamics.reward(state, t, batch)
-        # The inputs are 0 at date 0, but the nodes must be the state there.
-        row = flat.pack(nodes.layout(inputs(state, jnp.maximum(t, 1), reward)))
+        later = jnp.maximum(t, 1)  # The inputs are 0 at date 0, but the nodes must be the state.
+        sample = inputs(state, later, reward)
+        if scouts is not None:
+            far = jax.tree.map(lambda leaf: leaf[t], scouts)
+            far_reward = dynamics.reward(far, t, (SCOUTS // BLOCK, BLOCK))
+            sample = jnp.hstack([sample, inputs(far, later, far_reward)])
+        row = flat.pack(nodes.layout(sample))
         return faults.carry_nan(jnp.nan_to_num(row), _fault(dynamics, state, t, reward))
 
     rows = lax.map(layout, jnp.arange(dynamics.steps + 1, dtype=jnp.int32))

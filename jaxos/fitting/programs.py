@@ -191,14 +191,15 @@ def _regress(
 
     def inputs_and_means(batch: Int[Array, ""]) -> Float[Array, "rows width BLOCK"]:
         blocks = sizes.blocks(batch, devices)
-        if nodes:  # They share their inner samples, to get smooth targets.
-            blocks = jnp.zeros_like(blocks)
+        shape = sizes.batch
+        if nodes:  # They share their inner samples, to get smooth targets. So they are one block.
+            blocks, shape = jnp.zeros(1, blocks.dtype), (1, math.prod(shape))
         keys = streams.block_keys(inputs.key, blocks)
-        state = jax.tree.map(lambda leaf: leaf[batch, t], states)
-        reward = dynamics.reward(state, t, sizes.batch)
+        state = jax.tree.map(lambda leaf: leaf[batch, t].reshape(leaf.shape[2:-2] + shape), states)
+        reward = dynamics.reward(state, t, shape)
         parts = [
             martingale.function.inputs(state, t, reward),
-            scheme.inner_means(martingale, following, keys, state, sizes.batch),
+            scheme.inner_means(martingale, following, keys, state, shape),
         ]
         if has_hurdles:
             parts.append(_hurdle(following, state, reward))

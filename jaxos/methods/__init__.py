@@ -7,6 +7,7 @@ from jaxos.methods.method import Method, Regression, Unsuitable
 from jaxos.methods.network import Network
 from jaxos.methods.shallow import Shallow
 from jaxos.methods.spline import Spline
+from jaxos.methods.table import Table
 
 __all__ = [
     "Custom",
@@ -17,5 +18,6 @@ __all__ = [
     "Regression",
     "Shallow",
     "Spline",
+    "Table",
     "Unsuitable",
 ]

@@ -2,8 +2,8 @@
 
 A simulator can be started from any state, so this is dynamic programming and needs no regression:
 the training states are the nodes, and the spline passes through their targets. It has no
-optimizer's noise to add up over the dates. Flags and one small integer in the state, such as a
-regime, are its *labels*. Each of their values gets a grid of its own.
+optimizer's noise to add up over the dates. Flags and integers in the state, such as a regime or a
+count of days, are its *labels*. Each of their values gets a grid of its own.
 
 A node may be a state that the process never reaches, where the user's functions need not be finite.
 Such a node takes the target of a neighbour.
@@ -22,19 +22,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxos import checks
 from jaxos.aliases import Date, Key, Tree
+from jaxos.methods import reach
 from jaxos.methods.frame import Frame, frame_of, positions
 from jaxos.methods.linear_algebra import look_up
 from jaxos.methods.method import Method, Predict, Regression, Sizes, Unsuitable, found, having
 from jaxos.methods.needs import Needs, Nodes, Work
-from jaxos.methods.state_summary import Varying, is_oracle
+from jaxos.methods.state_summary import Varying
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS, fewest_points
 from jaxos.tracing.path import OnePath
 
 # By the count of numbers. They were tuned on the problems of experiments/benchmarks/factors.py.
 _NODES = {1: 128, 2: 64, 3: 28}  # On each axis.
-_INTEGER_VALUES = {1: 8, 2: 4}  # An integer's values past this many share the last grid.
-_MOST_GRIDS = {1: 32, 2: 4, 3: 2}
+_MOST_GRIDS = {1: 512, 2: 16, 3: 2}
+_GUESSED_VALUES = {1: 8, 2: 4, 3: 4}  # Of an integer whose paths cannot be surveyed.
 _FINER = 1.5  # The factor for the nodes in the last attempt.
 _LEAST_NODES = 5  # The ends of the spline rest on this many.
 _MOST_CONTROLS = 2**26  # Over all dates and modes. The table then takes 256 MB.
@@ -89,6 +90,18 @@ def _first_points(problem: CheckedProblem) -> int:
     return fewest_points(problem) if problem.given.features is None else POINTS
 
 
+def _label_sizes(
+    problem: CheckedProblem, varying: Varying, labels: tuple[int, ...]
+) -> tuple[int, ...]:
+    """How many values each number in `labels` takes. Any past those share the last grid."""
+    is_flag = [i in varying.flags for i in labels for _ in range(varying.sizes[i])]
+    counts = _GUESSED_VALUES[varying.numbers(varying.floats)]
+    if varying.integers and (known := reach.for_survey(problem)):
+        with jax.core.eval_context():
+            counts = np.maximum(reach.counts_of_values(known, labels), 2)
+    return tuple(map(int, np.where(is_flag, 2, counts)))
+
+
 class _Row(NamedTuple):
     frame: Frame
     least_labels: Float[Array, " labels"]
@@ -98,7 +111,7 @@ class _Row(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Grid(Method):
-    """Dynamic programming on a grid, for a state of up to three floats, flags and a small integer.
+    """Dynamic programming on a grid, for a state of up to three floats, with flags and counters.
 
     Attributes:
         nodes: On each axis. By default 128, 64 or 28 for one, two or three floats, and then more.
@@ -121,26 +134,24 @@ class Grid(Method):
             object.__setattr__(self, "nodes", checks.integer("nodes", self.nodes, _LEAST_NODES))
 
     def for_problem(self, problem: CheckedProblem) -> Self:
-        if is_oracle(problem):
-            raise Unsuitable(self, "its state is a whole path")
-        if "pure_callback" in problem.facts.operations:  # A traced function would give NaN.
-            raise Unsuitable(self, "a NumPy function may raise an error where no path goes")
+        reach.check_any_state(self, problem)
         varying = Varying.of(problem)
         dimension = varying.numbers(varying.floats)
         labels = tuple(sorted(varying.integers + varying.flags))
-        sizes = tuple(
-            _INTEGER_VALUES.get(dimension, 0) if i in varying.integers else 2 for i in labels
-        )
-        are_scalars = varying.numbers(labels) == len(labels)
-        if not (are_scalars and 0 < math.prod(sizes) <= _MOST_GRIDS.get(dimension, 0)):
+        most = _MOST_GRIDS.get(dimension, 0)
+        if 2 ** varying.numbers(labels) > most:
             raise Unsuitable(self, f"it takes one to three floats and few labels, and {varying}")
+        sizes = _label_sizes(problem, varying, labels)
+        if math.prod(sizes) > most:
+            wanted = " x ".join(map(str, sizes))
+            raise Unsuitable(self, f"its labels take {wanted} values, and there is room for {most}")
         grid = having(
             self,
             leaves=varying.floats,
             dimension=dimension,
             labels=labels,
             label_sizes=sizes,
-            inputs=dimension + len(labels),
+            inputs=dimension + len(sizes),
             outputs=problem.decisions.outputs,
         )
         if not Grid._fits_in_memory(grid, problem, self.nodes or _NODES[dimension]):
@@ -169,7 +180,7 @@ class Grid(Method):
 
     @property
     def _header_size(self) -> int:
-        return Frame.size(self.dimension) + 2 * len(self.labels)
+        return Frame.size(self.dimension) + 2 * len(self.label_sizes)
 
     def _controls(self, nodes: int) -> int:
         return math.prod(self.outputs) * self._grids * (nodes + 2) ** self.dimension
@@ -182,7 +193,7 @@ class Grid(Method):
 
     def _unpack(self, row: Float[Array, " row_size"]) -> _Row:
         frame_size = Frame.size(self.dimension)
-        least, most = row[frame_size : self._header_size].reshape(2, len(self.labels))
+        least, most = row[frame_size : self._header_size].reshape(2, len(self.label_sizes))
         return _Row(
             frame=Frame.unpack(row[:frame_size], self.dimension),
             least_labels=least,
@@ -203,18 +214,12 @@ class Grid(Method):
     ) -> Tree:
         parts = self._unpack(row)
         places = jnp.stack(jnp.unravel_index(index, self._node_shape)).astype(float)
-        of_labels, on_axes = jnp.split(places, [len(self.labels)])
+        of_labels, on_axes = jnp.split(places, [len(self.label_sizes)])
         numbers = parts.frame.numbers(on_axes / (self._side - 1))
         # A label past those that were seen might index the user's tables out of range.
         labels = jnp.minimum(parts.least_labels[:, None] + of_labels, parts.most_labels[:, None])
         rows = jnp.concatenate([numbers, labels])
-
-        leaves, structure = jax.tree.flatten(like)
-        states = [jnp.broadcast_to(leaf[..., None], (*leaf.shape, len(index))) for leaf in leaves]
-        for i in (*self.leaves, *self.labels):
-            own, rows = jnp.split(rows, [leaves[i].size])
-            states[i] = own.reshape(states[i].shape).astype(leaves[i].dtype)
-        return jax.tree.unflatten(structure, states)
+        return reach.with_numbers(like, (*self.leaves, *self.labels), rows)
 
     def _middle_node(self, row: Float[Array, " row_size"]) -> Int[Array, ""]:
         place = jnp.round(self._unpack(row).frame.middle * (self._side - 1)).astype(jnp.int32)

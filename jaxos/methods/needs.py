@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Tree
+from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.inner_samples import POINTS
 
 BLOCK = 16  # The training paths that share their inner samples.
@@ -45,12 +46,14 @@ class Nodes(NamedTuple):
         states: `(layout, like, index)` gives the nodes with these numbers. What the method does not
             read of a state is as in `like`.
         middle: From a layout, the number of a node that is typical of the paths.
+        scouts: Gives the states of more paths, which `layout` gets after the plain ones.
     """
 
     size: int
     layout: Callable[[_Inputs], Tree]
     states: Callable[[Tree, Tree, Int[Array, " paths"]], Tree]
     middle: Callable[[Tree], Int[Array, ""]]
+    scouts: Callable[[Dynamics], Tree] | None = None
 
 
 class Basis(NamedTuple):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxos.aliases import Date, Tree
 from jaxos.problem.oracle import OracleStep
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.graphs import NO_LABELS, Flow, Labels
 from jaxos.tracing.path import OnePath
 
 _FEW_FEATURES = 12  # More features than this are taken for many like things, and are pooled.
@@ -43,8 +44,21 @@ def present_leaves(path: OnePath, state: Tree, t: Date) -> list[Array]:
     return [leaf[t] for leaf in leaves] if isinstance(path.problem.step, OracleStep) else leaves
 
 
+def _read_by_step(problem: CheckedProblem) -> Labels:
+    """The places of the leaves that can reach the next state, or the chances of its noise."""
+    recording = problem.facts.recording
+    assert recording is not None
+    step = recording.programs["step"].jaxpr
+    first = len(recording.signature.shapes)  # The problem's own leaves come before the state's.
+    places = [frozenset({i - first}) for i in range(len(step.invars))]
+    return NO_LABELS.union(*Flow(step, places).results)
+
+
 class Varying(NamedTuple):
-    """The leaves of a state that the date alone does not tell, by their places among all."""
+    """The leaves of a state that the next date's value depends on, by their places among all.
+
+    The others are told by the date, or are not read by the step, as an offer that is drawn afresh.
+    """
 
     floats: tuple[int, ...]
     integers: tuple[int, ...]
@@ -57,6 +71,8 @@ class Varying(NamedTuple):
         is_stationary = problem.horizon.stationary
         leaves = jax.tree.leaves(problem.facts.state)
         varying = [i for i, moving in enumerate(problem.facts.moving) if moving or is_stationary]
+        if not problem.decisions.moves_state:  # With actions, a fit learns the date's own value.
+            varying = sorted(_read_by_step(problem).intersection(varying)) or varying
 
         def of_type(dtype: type) -> tuple[int, ...]:
             return tuple(i for i in varying if jnp.issubdtype(leaves[i].dtype, dtype))

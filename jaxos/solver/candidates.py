@@ -11,14 +11,14 @@ from jaxos.fitting.sizing import footprint, with_sizes
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import usual
-from jaxos.methods import Grid, Mean, Network, Shallow, Spline, state_summary
+from jaxos.methods import Grid, Mean, Network, Shallow, Spline, Table, state_summary
 from jaxos.methods.method import LEAST_PATHS, Method, Unsuitable, check_method, having, shape_of
 from jaxos.solver import tuning
 from jaxos.solver.solution import Solution
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.importance import Directions
 
-# With no last date a grid is fitted by value iteration, whose work grows with the mean lifetime.
+# With no last date nodes are fitted by value iteration, whose work grows with the mean lifetime.
 _LONGEST_LIFE = 300
 
 
@@ -44,6 +44,7 @@ def usual_fits(problem: CheckedProblem, memory: float) -> list[Method]:
     )
     adds_something = floats == 2 if has_features else floats > 1 or state.integers
     grid = if_(adds_something and not is_long_lived, Grid())
+    table = if_(not is_long_lived, Table())
 
     # Only the deep network has pools, which learn the best or the worst of many things.
     takes_extremes = has_features or {"reduce_max", "reduce_min"} & problem.facts.operations
@@ -60,17 +61,16 @@ def usual_fits(problem: CheckedProblem, memory: float) -> list[Method]:
     if spline:
         shallow = shallow[1:]
     if has_features:  # They ask for a fit that reads them, which also starts sooner.
-        return spline + shallow + grid + wider + network
-    return spline + grid + shallow + wider + network
+        return table + spline + shallow + grid + wider + network
+    return table + spline + grid + shallow + wider + network
 
 
 def unjudged_method(problem: CheckedProblem, memory: float) -> Method:
     """For a fit that no pilot will judge: one that reads all of the state, and seldom fails."""
-    trusted = (Spline, Network) if problem.given.features is not None else (Spline, Grid, Network)
+    trusted = {Mean, Table, Spline, Network} | ({Grid} if problem.given.features is None else set())
     if state_summary.is_oracle(problem):
-        trusted = (Network,)  # type: ignore[assignment]
-    fits = usual_fits(problem, memory)
-    return next(type(fit)() for fit in fits if type(fit) in (Mean, *trusted))
+        trusted = {Network}
+    return next(type(fit)() for fit in usual_fits(problem, memory) if type(fit) in trusted)
 
 
 def _if_suitable(method: Method, problem: CheckedProblem, memory: float) -> list[Method]:

@@ -203,8 +203,8 @@ def test_the_derivative_in_the_chance_of_a_regime(chances, mean_storms):
     walk = jaxos.Problem(
         (0.0, 0), step, lambda state, t, p: state[0] ** 2, 4, noise, {"onset": 0.1}
     )
-    solution = jaxos.solve(KEY, walk, rtol=0.01, confidence=SURE)
-    assert "grid" in repr(solution.fit) and holds(solution, 4 + 8 * mean_storms(0.1))
+    solution = jaxos.solve(KEY, walk, method=Grid(), rtol=0.01, confidence=SURE)
+    assert holds(solution, 4 + 8 * mean_storms(0.1))
     slope = jaxos.greeks(KEY, walk, fit=solution.fit, paths=2**16).first["onset"]
     assert near(slope, 8 * (mean_storms(0.1001) - mean_storms(0.0999)) / 0.0002)
     assert slope.stderr < 0.05 * slope.mean
