@@ -24,6 +24,7 @@ _ITERATIONS_PER_CALL = 3
 _SETTLED = 2e-6  # Policy iteration ends once a call moves the mean value by less than this share.
 _MOST_LIFETIMES = 10  # Of value iteration. Each takes at least a factor of e off the error.
 _SETTLED_IN_LIFETIME = 1e-3  # It ends once a lifetime moves the value by less than this share.
+_RELATIVE_PER_CALL = 16
 _TERMS_PER_VALUE = 30  # The inner means of this many basis functions cost as much as the value's.
 
 
@@ -224,9 +225,35 @@ class ValueIteration(Scheme):
         return math.isclose(after.first_centre, before.first_centre, rel_tol=_SETTLED_IN_LIFETIME)
 
 
+class RelativeValueIteration(ValueIteration):
+    """For several decisions, which never end a path. A constant error then fades only by the
+    discount, so each step takes it off outright, after MacQueen. The rest fades as paths mix.
+    """
+
+    def improved(self, data: Sampled, following: ValueAtDate) -> Float[Array, "outputs paths"]:
+        residuals = data.targets - self.method.function(following.weights)(data.inputs)
+        typical = product(jnp.where(jnp.isfinite(residuals), residuals, 0), data.plain)
+        discount = following.dynamics.discount
+        shift = discount / (1 - discount) * self.problem.decisions.initial_value(typical)
+        return data.targets + shift
+
+    def tasks_per_call(self, tasks: int, affordable: int) -> int:
+        return min(self._lifetime, _RELATIVE_PER_CALL)
+
+    def settled(self, before: ValueTable, after: ValueTable) -> bool:
+        """By the centres and, unless an optimizer keeps them moving, by the weights."""
+        outputs = math.prod(self.method.outputs)
+        change = np.abs(after.table - before.table)[0, -outputs if self.method.updates else 0 :]
+        in_lifetime = change.max() * self._lifetime / self.tasks_per_call(0, 0)
+        size = abs(self.problem.decisions.initial_value(after.table[0, -outputs:]))
+        return bool(in_lifetime <= _SETTLED_IN_LIFETIME * size)
+
+
 def scheme_for(problem: CheckedProblem, method: Method) -> Scheme:
     if not problem.horizon.stationary:
         return BackwardInduction(problem, method)
+    if method.outputs:
+        return RelativeValueIteration(problem, method)
     scheme = PolicyIteration if method.needs(problem).basis else ValueIteration
     return scheme(problem, method)
 

@@ -84,7 +84,9 @@ class _Probe:
         return jnp.nan_to_num(self.dynamics.running(state, self._date, batch))
 
     def gain(self, state: Tree, batch: Batch = (_PATHS, 1)) -> Float[Array, "*batch"]:
-        reward = jnp.nan_to_num(self.dynamics.reward(state, self._date, batch))
+        dynamics = self.dynamics
+        rewards = jnp.nan_to_num(dynamics.reward(state, self._date, batch))
+        reward = dynamics.problem.decisions.best_reward(dynamics, rewards, self._date)
         gain = jnp.maximum(reward, 0) + jnp.maximum(self.running(state, batch), 0)
         # Nothing can grow for ever where the other side may end it.
         return jnp.where(self.dynamics.cancel(state, self._date, batch).allowed, 0, gain)

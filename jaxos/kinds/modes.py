@@ -1,6 +1,6 @@
 """Problems with modes: at each date the holder makes one of a few moves.
 
-    value(mode) = max over moves of (reward of the move + E[value(next mode) at the next state])
+    value(mode) = max over moves of (reward + discount * E[value(next mode) at the next state])
 
 `Dynamics.reward` is then shaped `[degree, modes, *batch]`, with a row for each move out of a mode,
 and a choice is the index of such a row.
@@ -183,6 +183,8 @@ class Modes(Decisions):
     ) -> Float[Array, " modes *batch"]:
         onward = date.predict(state, reward).reshape(reward.shape[1:])
         nothing = -expand_to(date.centre, onward.ndim)  # A value of 0, less the centre.
+        if self.problem.has_running_or_discount:
+            onward = date.dynamics.discount * onward + (1 - date.dynamics.discount) * nothing
         return jnp.where(self.problem.horizon.is_last(date.t), nothing, onward)
 
     def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:

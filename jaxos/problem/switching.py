@@ -37,13 +37,15 @@ class Switching(Contract):
     one of `moves`.
 
     Attributes:
-        init, step, steps, noise, params, features, minimize, ranges, check: As in `Problem`.
-        reward: `reward(state, mode, next_mode, t, params)` is the discounted scalar that a move
-            pays. Both modes are traced integers.
+        init, step, steps, noise, params, features, minimize: As in `Problem`.
+        reward: `reward(state, mode, next_mode, t, params)` is the scalar that a move pays. Either
+            discount it yourself, or give `discount`. Both modes are traced integers.
         moves: The pairs `(mode, next_mode)` that can be made. Staying is a move only if it is
             listed.
         start: The mode before date 0.
         end: The modes that are allowed after the last date, by default all.
+        discount: The factor for each step: a number, or a function of `params`.
+        ranges, check, assume_finite: As in `Problem`.
 
     >>> plant = jaxos.Switching(
     ...     init=0.0, step=lambda x, z, t, p: 0.9 * x + z,
@@ -54,7 +56,7 @@ class Switching(Contract):
     init: Tree
     step: StepFunction
     reward: Callable[[Tree, Array, Array, Date, Tree], ArrayLike]
-    steps: int
+    steps: int | None
     noise: Noise = dataclasses.field(default_factory=Normal)
     params: Tree = None
     features: StateFunction | None = None
@@ -63,8 +65,10 @@ class Switching(Contract):
     moves: Iterable[tuple[int, int]]
     start: int = 0
     end: Iterable[int] | None = None
+    discount: Discount = 1
     ranges: GivenRanges | None = None
     check: Check | None = None
+    assume_finite: bool = False
 
     ARGUMENTS = Contract.ARGUMENTS | {"reward": "state, mode, next_mode, t, params"}
 
@@ -73,16 +77,13 @@ class Switching(Contract):
     running: ClassVar[None] = None
     cancel: ClassVar[None] = None
     paid: ClassVar[None] = None
-    discount: ClassVar[int] = 1
-    assume_finite: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._check_shared_fields()
-        if self.steps is None:
-            raise ValueError("Switching needs a last date. Only a Problem takes steps=None.")
+        if self.steps is None and self.end is not None:
+            raise ValueError("end needs a last date, and this problem has steps=None.")
         self._store(
             moves=_checked_moves(self.moves),
-            steps=checks.integer("steps", self.steps),
             start=_checked_mode("start", self.start),
             end=_checked_end(self.end),
         )
@@ -126,7 +127,8 @@ def moves_of(problem: Switching) -> Moves:
     """The tables of the moves of `problem`. They are cached."""
     rights = problem.rights if isinstance(problem, Multiple) else None
     end = None if problem.end is None else tuple(problem.end)
-    return tabulate(tuple(problem.moves), problem.start, end, problem.steps, rights)
+    steps = problem.steps or 1  # With no last date, date 1 stands for all.
+    return tabulate(tuple(problem.moves), problem.start, end, steps, rights)
 
 
 def _reward_of_right(

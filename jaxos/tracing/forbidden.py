@@ -53,6 +53,16 @@ def usable_moves(path: OnePath, moves: Moves) -> Bool[Array, "dates degree modes
         usable = moves.usable(t) & can_finish[moves.targets] & ~forbidden
         return usable.any(axis=0), usable
 
+    if path.problem.steps is None:
+        # A plan must be able to go on for ever, so go back until no more modes drop out.
+        def one_more(found: tuple[Array, Array]) -> tuple[Array, Array]:
+            return found[1], one_date_back(found[1], jnp.int32(1))[0]
+
+        every = jnp.asarray(moves.viable[-1])
+        _, lasting = lax.while_loop(
+            lambda found: (found[0] != found[1]).any(), one_more, (~every, every)
+        )
+        return lax.broadcast(one_date_back(lasting, jnp.int32(1))[1], (len(moves.allowed),))
     dates = jnp.arange(len(moves.allowed), dtype=jnp.int32)
     _, usable = lax.scan(one_date_back, jnp.asarray(moves.viable[-1]), dates, reverse=True)
     return usable
