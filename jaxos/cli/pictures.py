@@ -82,6 +82,11 @@ def _values_by_step(limit: jaxos.Limit, task: Task) -> "Figure":
 
 @_figure.register(jaxos.Solution)
 def _bounds_and_rule(solution: jaxos.Solution, task: Task) -> "Figure":
+    if isinstance(task.problem, jaxos.Control):
+        figure, [bounds_ax, region_ax] = panels(2)
+        plot.bounds(solution, ax=bounds_ax)
+        plot.region(task.key, task.problem, solution.policy, ax=region_ax)
+        return figure
     extras = [name for name in _EXTRA_PANELS if name in task.extras]
     figure, [bounds_ax, region_ax, paths_ax, times_ax, *extra_axes] = panels(4 + len(extras))
     state_size = rule_inside(solution.fit).problem.facts.state_size

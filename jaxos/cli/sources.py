@@ -30,13 +30,13 @@ class Model:
     flags: dict[str, str]  # Those of the function, as in `catalog.Entry`.
     texts: dict[str, str]  # The arguments that the command line gave it.
 
-    def make(self, **overrides: object) -> "jaxos.Problem | jaxos.Switching":
+    def make(self, **overrides: object) -> "jaxos.Problem | jaxos.Switching | jaxos.Control":
         """The problem, with `overrides` in place of the command line's arguments."""
         problem = self.found
         if callable(self.found):
             arguments = {name: _literal(text) for name, text in self.texts.items()}
             problem = self.found(**arguments | overrides)
-        if not isinstance(problem, jaxos.Problem | jaxos.Switching):
+        if not isinstance(problem, jaxos.Problem | jaxos.Switching | jaxos.Control):
             raise TypeError(
                 f"{self.source} must be a jaxos.Problem or return one, "
                 f"but gave a {type(problem).__name__}."

@@ -24,6 +24,7 @@ from jaxos.kinds.walk import Backup, Choice, Situation, Walk, WalkResult
 from jaxos.problem.control import Control
 from jaxos.tracing.batched import expand_to, stretch
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.entries import listed
 from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples
 from jaxos.tracing.path import AnyProblem
 from jaxos.tracing.turns import Split, action_table
@@ -83,7 +84,9 @@ class Actions(Decisions):
     @property
     def advice_on_gap(self) -> str:
         floats = [axis.name for axis in self._split.lattice.axes if not axis.is_label]
-        return f"a finer or longer grid for {', '.join(floats)}, " if floats else ""
+        if not floats:
+            return ""
+        return f" It holds the grid's error too: try a finer or longer one for {listed(floats)}."
 
     def _sample_work(self, value: float, options: int) -> float:
         """For one inner sample of one exogenous state, with so many pairs of level and action."""

@@ -202,9 +202,6 @@ class Decisions(_Part):
     moves_state: ClassVar[bool] = False
     """Whether the state depends on the decisions, so that no path shows all that can be paid."""
 
-    advice_on_gap = ""
-    """What else may narrow the gap between the bounds, as the start of a list."""
-
     @property
     def expandable(self) -> bool:
         """Whether the paper's expansion and importance sampling apply: one stop, by a last date."""
@@ -219,6 +216,11 @@ class Decisions(_Part):
     def advice_on_size(self) -> str:
         """What to tell a user whose problem is past the limits on work or memory."""
         return "Use fewer steps"
+
+    @property
+    def advice_on_gap(self) -> str:
+        """A further sentence on a gap between the bounds that the driver could not close."""
+        return ""
 
     def load(self, value: float, widest: int, paths: int, in_fit: bool) -> Load:
         """Where a prediction takes `value` operations, and holds `widest` numbers."""

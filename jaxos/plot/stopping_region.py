@@ -14,9 +14,11 @@ from jaxos import checks
 from jaxos.aliases import AnyArray, Key
 from jaxos.limits import ceil_div
 from jaxos.plot import style
+from jaxos.plot.chosen_actions import draw_actions
 from jaxos.plot.scene import Coordinate, Scene
 from jaxos.plot.slices import Dates, Slice
 from jaxos.policy.rules import Policy
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -47,7 +49,7 @@ class _Grid(NamedTuple):
 @streams.key_first
 def region(
     key: Key,
-    problem: Problem | Switching,
+    problem: Problem | Switching | Control,
     policy: Policy,
     *,
     cancel_policy: Policy | None = None,
@@ -76,9 +78,17 @@ def region(
 
     With `cancel` it shows where each side stops. `cancel_policy` is as for `evaluate`.
 
+    For a `Control` it shows the action. `x` is then by default the first entry on the grid, and the
+    entries that are not shown or in `at` are as in `init`.
+
     >>> ax = jaxos.plot.region(jax.random.key(0), jaxos.models.put(), lambda spot, t: spot < 33)
     """
     ax = style.given_or_new(ax)
+    if isinstance(problem, Control):
+        if mode is not None or cancel_policy is not None:
+            raise ValueError("A Control has neither a mode nor a cancel_policy.")
+        draw_actions(ax, key, problem, policy, {"x": x, "y": y}, at, t, paths)
+        return ax
     scene = Scene(key, problem, policy, paths, cancel_policy)
     by_mode = bool(scene.problem.decisions.shown_modes) and mode is None
     if x is None:

@@ -42,7 +42,7 @@ def chances(problem: CheckedProblem, key: KeyData, below: float) -> Float[Array,
 
     Chances that read the state are averaged over the states of a few paths.
     """
-    law = problem.law
+    law = problem.path().law
     if not law.conditional:
         return law.edge(problem.params, None, below)
     keys = streams.block_keys(key, jnp.arange(1))
@@ -73,7 +73,8 @@ class Lookout:
     """The static part of a search for blind spots. Its functions take the inputs first.
 
     Attributes:
-        draws, payments: Those of `jumps`.
+        draws, payments: Those of `jumps`. There are no payments where they depend on what was done
+            before, and every comparison then counts as a jump.
         chances: That of this module.
         paths: For a search for jumps.
         rare: The largest chance in one step that counts as rare.
@@ -83,7 +84,7 @@ class Lookout:
     """
 
     draws: Callable[[Inputs, KeyData], Tree]
-    payments: Callable[[Inputs, Tree], Float[Array, " dates"]]
+    payments: Callable[[Inputs, Tree], Float[Array, " dates"]] | None
     chances: Callable[[Inputs, KeyData, float], Float[Array, " numbers"]]
     paths: int
     rare: float
@@ -114,7 +115,9 @@ def lookout_for(lifter: Lifter, plain_paths: int, steps: int, mean_dates: float)
     facts = problem.facts
     draws = lifter.lift(Partial(_up_to, steps, jumps.draws), ANY_KEY)
     noise = jax.eval_shape(draws, lifter.inputs, ANY_KEY) if facts.closes_over_tracers else None
-    payments = lifter.lift(Partial(_up_to, steps, jumps.payments), noise)
+    payments = None
+    if not problem.decisions.moves_state:
+        payments = lifter.lift(Partial(_up_to, steps, jumps.payments), noise)
     chances_of = lifter.lift(Partial(_up_to, steps, chances), ANY_KEY, 0.0)
 
     names = leaf_names(problem.given)
@@ -152,8 +155,11 @@ class BlindSpots(NamedTuple):
 def _jumps_with(
     lookout: Lookout, varied: tuple[int, ...], inputs: Inputs, key: KeyData
 ) -> Bool[Array, ""]:
+    if (payments := lookout.payments) is None:
+        return jnp.asarray(True)
+
     def payments_at(vector: Vector, noise: Tree) -> Float[Array, " dates"]:
-        return lookout.payments(replaced(inputs, varied, vector), noise)
+        return payments(replaced(inputs, varied, vector), noise)
 
     noise_of = functools.partial(lookout.draws, inputs)
     key = streams.derive(key, "jumps")

@@ -59,11 +59,11 @@ def fitted_first_choice(problem: CheckedProblem, values: ValueTable) -> Choice:
     """What the fit decides at date 0."""
     dynamics = Dynamics(problem)
     batch = (1, 1)
-    t = jnp.int32(0)
-    state = dynamics.start(batch)
-    choices = ValueFunction(dynamics, values).at(t)(state, dynamics.reward(state, t, batch)).choice
-    mode = jnp.full(batch, problem.decisions.first_mode or 0, jnp.int32)
-    return jax.tree.map(jnp.squeeze, problem.decisions.in_mode(choices, mode))
+    decisions = problem.decisions
+    date = ValueFunction(dynamics, values).at(jnp.int32(0))
+    mode = jnp.full(batch, decisions.first_mode or 0, jnp.int32)
+    verdict = decisions.verdict(date, decisions.first_state(dynamics, batch), batch, mode)
+    return jax.tree.map(jnp.squeeze, verdict.choice)
 
 
 def overrules(problem: CheckedProblem, values: ValueTable, first_choice: Choice) -> Bool[Array, ""]:

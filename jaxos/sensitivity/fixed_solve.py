@@ -16,7 +16,7 @@ from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.walk import Choice
 from jaxos.methods.method import Method
-from jaxos.problem.problem import Discount, Partial, Problem
+from jaxos.problem.problem import Discount, Partial
 from jaxos.problem.ranges import within_ranges
 from jaxos.sampling import streams
 from jaxos.sensitivity.earnings import Earnings, EarningsKernel, fitted_first_choice, overrules
@@ -36,7 +36,6 @@ def _capped_discount(
 
 
 def _with_discount(problem: CheckedProblem, discount: Discount) -> CheckedProblem:
-    assert isinstance(problem.given, Problem)  # Modes have a last date.
     return dataclasses.replace(problem, given=dataclasses.replace(problem.given, discount=discount))
 
 

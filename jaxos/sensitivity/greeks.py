@@ -19,6 +19,7 @@ from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
 from jaxos.methods.method import Method
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import named_leaves
 from jaxos.problem.switching import Switching
@@ -314,7 +315,7 @@ def _shaped_like(params: Tree, slopes: dict[int, Estimate]) -> Tree:
 @streams.key_first
 def greeks(
     key: Key,
-    problem: Problem | Switching,
+    problem: Problem | Switching | Control,
     *,
     second: Sequence[str] = (),
     method: Method | None = None,

@@ -15,6 +15,7 @@ from jaxos.batching.devices import Devices
 from jaxos.fitting.result import Fit
 from jaxos.kinds.checking import check_concrete
 from jaxos.methods.method import Method
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -127,7 +128,7 @@ def _unknown(name: str, problem: CheckedProblem) -> Parameter:
 @streams.key_first
 def implied(
     key: Key,
-    problem: Problem | Switching,
+    problem: Problem | Switching | Control,
     name: str,
     price: float,
     *,

@@ -22,6 +22,7 @@ from jaxos.kinds import reliability
 from jaxos.kinds.certainty import is_certain
 from jaxos.kinds.checking import check_concrete, check_problem
 from jaxos.methods.method import Method, shape_of
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -172,7 +173,7 @@ def _middle(lower: Bound, upper: Bound, refused: Bool[Array, ""] | bool) -> Boun
     return Bound(jnp.where(refused, jnp.nan, (lower.mean + upper.mean) / 2), stderr)
 
 
-def _checked(problem: Problem | Switching) -> CheckedProblem:
+def _checked(problem: Problem | Switching | Control) -> CheckedProblem:
     """With all the checks of `solve`, unless something in `problem` is traced."""
     checked = check_problem(problem)
     if checks.is_traced(checked) or checked.facts.closes_over_tracers:
@@ -189,7 +190,7 @@ def _held(tree: PyTree) -> PyTree:
 @streams.key_first
 def optimum(
     key: Key,
-    problem: Problem | Switching,
+    problem: Problem | Switching | Control,
     *,
     paths: int | None = None,
     method: Method | None = None,

@@ -81,7 +81,8 @@ class PathwiseKernel:
         method = self.values.method
         dates = self.problem.steps + 1
         differentiated_work = _REVERSE_MODE_COST * (facts.path_work + facts.noise_work)
-        work_per_date = differentiated_work + facts.feature_work + method.work.value
+        deciding = facts.feature_work + self.problem.decisions.rule_work(method.work.value)
+        work_per_date = differentiated_work + deciding
         cache_bytes = 8 * self.block * max(facts.widest, method.work.widest)
         saved_bytes = 8 * self.block * facts.widest * dates  # What reverse mode keeps.
         return Cost(

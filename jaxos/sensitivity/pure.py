@@ -94,7 +94,9 @@ def value(
     >>> round(float(jax.grad(price)(40.0)), 1)
     -0.4
     """
-    checked = require(check_problem(problem), "value", Need.LAST_DATE).on(default_platform())
+    checked = require(check_problem(problem), "value", Need.OWN_PATHS, Need.LAST_DATE).on(
+        default_platform()
+    )
     check_domain(checked)
     paths = checks.integer("paths", paths)
     kernel = EarningsKernel.of(checked, check_fit("fit", fit, checked))

@@ -112,7 +112,7 @@ def _gradient_paths(problem: CheckedProblem, solve: FixedSolve, steps: int) -> f
         # A grid's bounds can do with fewer inner samples, but a gradient needs as many paths.
         inner_samples *= POINTS // needs.points
     value_work = solve.method.work.value + facts.feature_work
-    plain_work = facts.path_work + facts.noise_work + value_work
+    plain_work = facts.path_work + facts.noise_work + problem.decisions.rule_work(value_work)
     dates = solve.stand_in(problem).horizon.mean_dates
     bounds_work = dates * (plain_work + inner_samples * value_work)
     return solve.paths * max(bounds_work / ((steps + 1) * plain_work), 1)

@@ -14,6 +14,7 @@ from jaxos.fitting.training import Training
 from jaxos.kinds.checking import check_concrete
 from jaxos.methods.method import Method, Sizes, as_given, having, shape_of
 from jaxos.methods.network import Network
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -70,7 +71,7 @@ def _descends(method: Method, options: Sizes) -> bool:
 @streams.key_first
 def fit(
     key: Key,
-    problem: Problem | Switching,
+    problem: Problem | Switching | Control,
     *,
     method: Method | None = None,
     paths: int | None = None,

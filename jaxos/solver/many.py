@@ -26,6 +26,7 @@ from jaxos.fitting.result import Fit
 from jaxos.kinds.checking import check_concrete, check_params, check_problem
 from jaxos.limits import TooExpensive
 from jaxos.methods.method import Method
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import check_ranges
 from jaxos.problem.switching import Switching
@@ -100,7 +101,7 @@ class Solutions(tuple[Solution, ...]):
 @streams.key_first
 def solve_many(
     key: Key,
-    problem: Problem | Switching,
+    problem: Problem | Switching | Control,
     cases: Mapping[str, ArrayLike],
     *,
     tol: float | None = None,

@@ -29,7 +29,8 @@ def cause_of_miss(goal: Confidence, driver: Driver, trial: Trial, low: float, hi
         return "The value may be 0, where no relative width can be met: give tol."
     needed = driver.forecast().needed(trial, goal.target(trial))
     if needed == math.inf:
-        return f"The gap between the bounds is {trial.gap:.3g}. {_cause_of_gap(driver, trial)}"
+        cause = _cause_of_gap(driver, trial) + goal.problem.decisions.advice_on_gap
+        return f"The gap between the bounds is {trial.gap:.3g}. {cause}"
     rewards = trial.bracket.diagnostics.rewards
     has_long_tail = rewards.blocks > _LONG_TAIL_KURTOSIS * rewards.events > 0
     noise = "Sampling noise from a long tail" if has_long_tail else "Sampling noise"

@@ -19,6 +19,8 @@ from jaxos.batching.files import FilePath
 from jaxos.batching.runner import Interrupted, Runner
 from jaxos.fitting.result import Fit, rule_inside
 from jaxos.kinds.checking import check_concrete
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.limits import TooExpensive
 from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
@@ -43,6 +45,7 @@ from jaxos.solver.notes import missed_target
 from jaxos.solver.resolution import Resolution
 from jaxos.solver.solution import Solution
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.path import AnyProblem
 
 Maker: TypeAlias = Callable[[int], Problem | Switching]
 """Gives the problem with a number of steps."""
@@ -128,7 +131,7 @@ def _by_steps(start: Fit | Solution | Limit | None) -> dict[int, Fit | Solution]
 
 
 def check_maker(make: Maker) -> None:
-    if isinstance(make, Problem | Switching):
+    if isinstance(make, AnyProblem):
         raise TypeError(
             "make must be a function that gives the problem for a number of steps, such as "
             "lambda steps: jaxos.models.put(dates=steps), but got a problem."
@@ -139,7 +142,7 @@ def check_maker(make: Maker) -> None:
 def problem_with(make: Maker, steps: int, *others: object) -> CheckedProblem:
     """`make(steps)`, checked. Neither it nor `others` may be traced."""
     made = make(steps)
-    if not isinstance(made, Problem | Switching):
+    if not isinstance(made, AnyProblem):
         raise TypeError(
             f"make({steps}) must give a jaxos.Problem or Switching, "
             f"but gave {checks.describe(made)}."
@@ -152,7 +155,8 @@ def problem_with(make: Maker, steps: int, *others: object) -> CheckedProblem:
         raise ValueError(
             f"make({steps}) must give a problem with {steps} steps, but gave one with {made.steps}."
         )
-    return check_concrete("continuous", "jaxos.value", made, *others)
+    checked = check_concrete("continuous", "jaxos.value", made, *others)
+    return require(checked, "continuous", Need.OWN_PATHS)
 
 
 class _Refinement:

@@ -15,6 +15,7 @@ from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
 from jaxos.methods.method import Method, as_given
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
@@ -32,7 +33,7 @@ from jaxos.tracing.checked import CheckedProblem
 @streams.key_first
 def solve(
     key: Key,
-    problem: Problem | Switching,
+    problem: Problem | Switching | Control,
     *,
     tol: float | None = None,
     rtol: float | None = None,

@@ -10,6 +10,7 @@ from jaxos.batching import archive
 from jaxos.batching.identity import Identity
 from jaxos.kinds.checking import check_concrete
 from jaxos.methods.method import Method
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling.estimate import Estimate, assemble
@@ -59,7 +60,7 @@ class Record:
         return assemble(*self.arrays[name])
 
 
-def check_problem_to_load(problem: Problem | Switching | None) -> CheckedProblem:
+def check_problem_to_load(problem: Problem | Switching | Control | None) -> CheckedProblem:
     if problem is None:
         raise TypeError("A file holds no code. Give the problem too, as in load(path, problem).")
     under_jit_use = "a Fit loaded outside"  # The advice in the error for a traced problem.

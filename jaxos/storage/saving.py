@@ -8,6 +8,7 @@ from jaxos import calls, checks, format1
 from jaxos.batching import archive
 from jaxos.batching.files import File, FilePath
 from jaxos.methods.method import Method, check_method
+from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.solver.refinement import Maker
@@ -54,7 +55,7 @@ def save(path: FilePath, fit_or_solution: object) -> None:
 @calls.public
 def load(
     path: FilePath,
-    problem: Problem | Switching | Maker | None = None,
+    problem: Problem | Switching | Control | Maker | None = None,
     *,
     verify: bool = True,
     method: Method | None = None,

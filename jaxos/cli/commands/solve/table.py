@@ -47,9 +47,12 @@ def _check_file(task: Task) -> None:
 def _check_size(task: Task) -> None:
     from jaxos import limits, simulation
     from jaxos.kinds.checking import check_concrete
+    from jaxos.kinds.kind import Need
+    from jaxos.kinds.registry import require
 
     # This refuses a problem whose value may be infinite, for which a solve finds no rule.
     problem = check_concrete("--simulate", "jaxos.simulate", task.problem)
+    require(problem, "--simulate", Need.OWN_PATHS)
     rows = _paths(task) * (simulation.checked_steps(problem, None, has_rule=True) + 1)
     needed = rows * (problem.facts.state_size + _OTHER_COLUMNS) * _BYTES_PER_CELL
     memory = limits.MEMORY if task.options.memory is None else task.options.memory
