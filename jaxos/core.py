@@ -21,6 +21,7 @@ from jaxos.fitting.programs import fit_whole
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.methods.method import Method
+from jaxos.methods.needs import OWN_STEP
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.importance import Directions
@@ -47,11 +48,21 @@ def fit(
 
 
 def bounds_kernel(
-    problem: CheckedProblem, method: Method, values: ValueTable, shift: Directions | None = None
+    problem: CheckedProblem,
+    method: Method,
+    values: ValueTable,
+    shift: Directions | None = None,
+    depth: int = 1,
 ) -> BoundsKernel:
-    """Both bounds from `values`, with the `bounds_inner` of their `method`."""
-    rounds, points = in_rounds(method.bounds_inner, method.needs(problem).points)
+    """Both bounds from `values`, with the `bounds_inner` of their `method`.
+
+    A hedge is for a plain path's own step, so it goes with no `shift` and no further `depth`.
+    """
+    needs = method.needs(problem)
+    rounds, points = in_rounds(method.bounds_inner, needs.points)
     control_variate = ControlVariate.of(problem, values, rounds, points)
+    if needs.hedge and method.bounds_inner == OWN_STEP and shift is None and depth == 1:
+        control_variate = dataclasses.replace(control_variate, hedged=True)
     largest = min(problem.horizon.largest_block, problem.decisions.largest_block)
     block = int(min(control_variate.block(problem), largest))
     return BoundsKernel(problem, control_variate, block, drift_shift=shift)

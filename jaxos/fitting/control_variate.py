@@ -18,7 +18,7 @@ from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.kind import Load
 from jaxos.kinds.walk import Backup
 from jaxos.limits import Cost, ceil_div
-from jaxos.sampling import sobol
+from jaxos.sampling import quantiles, sobol, streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples, Integrand
@@ -38,10 +38,14 @@ def in_rounds(inner: int | None, most_points: int = POINTS) -> tuple[int, int]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ControlVariate:
-    """A value function, and how its inner means are taken."""
+    """A value function, and how its inner means are taken.
+
+    If it is `hedged`, each is only the value after the path's own step, less the method's hedge.
+    """
 
     values: ValueTable
     samples: InnerSamples
+    hedged: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def of(
@@ -67,7 +71,7 @@ class ControlVariate:
         """How many paths share their inner samples: a power of two, and no more than pays."""
         if lanes := problem.decisions.lanes(self.values.method.work.value):
             return lanes
-        if self.samples.design is None:  # Outcomes are enumerated, so sharing adds no variance.
+        if self.hedged or self.samples.design is None:  # Sharing then adds no variance.
             return _LARGEST_BLOCK
         ideal = self.samples.noise_work(problem) / (
             _NOISE_SHARE * self._load(problem, 1).per_sample
@@ -82,16 +86,25 @@ class ControlVariate:
         self, problem: CheckedProblem, paths: int, rounds: int | None = None, in_fit: bool = False
     ) -> Cost:
         """Of one date, for a block of `paths`. By default it has its own number of `rounds`."""
-        in_one_round = self.samples.lanes(problem)
+        in_one_round = 1 if self.hedged else self.samples.lanes(problem)
         rounds = rounds or int(self.samples.rounds)
         mean_rounds = rounds * self.samples.mean_factor(problem.steps)
         samples = in_one_round * mean_rounds + 2  # The path's own step counts as two.
         load = self._load(problem, paths, in_fit)
+        if self.hedged:
+            samples = 2
+            load = load._replace(once=load.once + paths * problem.facts.noise_work)
         return Cost(
             work=samples * (load.per_sample + self.samples.noise_work(problem)) + load.once,
             memory=32 * in_one_round * load.held,
             cache_bytes=8 * in_one_round * load.cached,
         )
+
+
+def moves_of(dynamics: Dynamics, keys: KeyData, t: Date, paths: int) -> Float[Array, "moves _"]:
+    """The normal score of each word behind `dynamics.noise`. Their mean is 0, whatever the law."""
+    words = streams.bits(keys, streams.PATHS, t, dynamics.problem.law.words, paths)
+    return quantiles.normal(words.reshape(len(words), keys.shape[1] * paths))
 
 
 def _with_derivative_of(value: Array, other: Array) -> Array:
@@ -122,6 +135,7 @@ class FittedMartingale:
         self, dynamics: Dynamics, control_variate: ControlVariate, differentiated: int | None = None
     ) -> None:
         self._dynamics = dynamics
+        self._hedged = control_variate.hedged
         self.function = ValueFunction(dynamics, control_variate.values)
         self.at = self.function.at
         self.samples = control_variate.samples
@@ -143,6 +157,8 @@ class FittedMartingale:
         return self.function.at(t)(state, reward)
 
     def expected(self, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
+        if self._hedged:
+            return self._less_hedge(keys, state, t, batch)
         date = self.function.at(t)
         own = self._dynamics.problem.decisions.targets(date, self.samples, keys, state, batch)
         if own is not None:
@@ -157,6 +173,18 @@ class FittedMartingale:
             return mean
         rough_mean = self._derivative_sampler.mean(integrand, keys, state, t, batch)
         return _with_derivative_of(mean, rough_mean)
+
+    def _less_hedge(self, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
+        """It takes the step that the walk takes, so that the increment is just the hedge."""
+        dynamics = self._dynamics
+        values = self.function.values
+        reached = dynamics.step(state, dynamics.noise(keys, t, batch[1]), t)
+        value = self.value(reached, t, dynamics.reward(reached, t, batch)).value
+        inputs = self.function.inputs(state, t - 1, dynamics.reward(state, t - 1, batch))
+        hedge = values.method.needs(dynamics.problem).hedge
+        assert hedge is not None
+        gain = hedge(values.line(t - 1).weights, inputs, moves_of(dynamics, keys, t, batch[1]))
+        return value - gain.reshape(batch)
 
 
 def martingale_of(

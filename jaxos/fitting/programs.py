@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from jaxos import limits
 from jaxos.aliases import AnyArray, Batch, KeyData, Tree
 from jaxos.batching.chunks import AXIS, device_index, from_all, on_every_device
+from jaxos.fitting.cash_flows import fitted_to_cash_flows
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.nodes import node_states, survey
 from jaxos.fitting.schemes import Sampled, Task, scheme_for
@@ -241,6 +242,11 @@ def fitted(
 ) -> _Table:
     """The table after a `span` of the schedule: the first task, and the one after the last."""
     dynamics = Dynamics(inputs.problem)
+    if inputs.control_variate.hedged:  # Its one span is the whole schedule.
+        blocks = jax.vmap(sizes.blocks, (0, None))(jnp.arange(sizes.batches(devices)), devices)
+        keys = streams.block_keys(inputs.key, blocks.reshape(-1))
+        gathered = functools.partial(sizes.gathered, devices=devices)
+        return fitted_to_cash_flows(dynamics, inputs.values, states, keys, gathered)
     first, end = span
 
     def run_task(i: Int[Array, ""], table: _Table) -> _Table:

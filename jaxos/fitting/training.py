@@ -72,8 +72,9 @@ class Training:
         self._paths = method.paths
         self._updates = method.updates
         self._earlier = earlier if earlier and earlier.method == shape_of(method) else None
-        self._drift_shift = drift_shift
         self._scheme = scheme_for(problem, method)
+        self._hedged = self._scheme.needs.hedge is not None
+        self._drift_shift = None if self._hedged else drift_shift  # It would bias the cash flows.
         self._fixed_loops = fixed_loops or problem.for_accelerator
         blank = self._control_variate(ValueTable.blank(method, 0))
         block = blank.cost(problem, BLOCK, in_fit=True)
@@ -86,7 +87,7 @@ class Training:
 
     def _control_variate(self, values: ValueTable) -> ControlVariate:
         usual = ControlVariate.of(self._problem, values, *in_rounds(self.method.inner))
-        return dataclasses.replace(usual, samples=usual.samples.for_fitting())
+        return dataclasses.replace(usual, samples=usual.samples.for_fitting(), hedged=self._hedged)
 
     @property
     def work(self) -> float:
@@ -114,6 +115,8 @@ class Training:
 
     def _tasks_per_call(self, runner: Runner) -> int:
         tasks = len(self._schedule)
+        if self._hedged:  # The paths' cash flows do not outlast a call.
+            return tasks
         affordable = int(_LONGER_CALLS * runner.call_work * tasks / self.work)
         return self._scheme.tasks_per_call(tasks, affordable)
 
@@ -202,7 +205,8 @@ class Training:
         """What a checkpoint tells methods apart by. It cannot see into a user's own code."""
         identity = [repr(having(self.method, bounds_inner=None))]
         if runner.checkpoint and has_user_code(self.method):
-            identity.append(np.array2string(probe(shape_of(self.method)), precision=3))
+            sample = probe(shape_of(self.method), self._problem)
+            identity.append(np.array2string(sample, precision=3))
         return identity
 
     def _screen(self, runner: Runner, key: KeyData, least_work: float) -> None:

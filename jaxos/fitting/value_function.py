@@ -1,5 +1,6 @@
 """The learned value function: its weights for every date, and its values on batches of states."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -131,6 +132,12 @@ class ValueAtDate:
                 f"but gave {values.shape}."
             )
         return values
+
+    def predicting(self, values: Float[Array, "*outputs paths"]) -> Self:
+        """This date, with `values` in place of what the method predicts for one batch."""
+        changed = copy.copy(self)
+        changed._predict = lambda inputs: values  # noqa: SLF001
+        return changed
 
     def continuation(self, state: Tree, reward: Array) -> Array:
         """The value of going on, less `centre`."""

@@ -2,6 +2,7 @@
 
 from jaxos.methods.custom import Custom
 from jaxos.methods.grid import Grid
+from jaxos.methods.least_squares import LeastSquares
 from jaxos.methods.mean import Mean
 from jaxos.methods.method import Method, Regression, Unsuitable
 from jaxos.methods.network import Network
@@ -12,6 +13,7 @@ from jaxos.methods.table import Table
 __all__ = [
     "Custom",
     "Grid",
+    "LeastSquares",
     "Mean",
     "Method",
     "Network",

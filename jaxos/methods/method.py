@@ -65,6 +65,7 @@ class Regression(NamedTuple):
         descent: For a method with `updates`, an optimizer's run of that many. Else None.
         hurdles: With one stop, the target below which each state stops. Else None.
         steps: Of the problem.
+        moves: For a method with a hedge, the normal scores of each path's next noise. Else None.
 
     >>> jaxos.methods.Regression._fields[:2]
     ('inputs', 'targets')
@@ -77,6 +78,7 @@ class Regression(NamedTuple):
     descent: Descent | None = None
     hurdles: Float[Array, " paths"] | None = None
     steps: int = 0
+    moves: Float[Array, "moves paths"] | None = None
 
 
 def found(default: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxos.tracing.inner_samples import POINTS
 
 BLOCK = 16  # The training paths that share their inner samples.
 PLAIN = 4  # The first paths of each block, whose noise is left as it is.
+OWN_STEP = 1  # As a number of inner samples: only the step that the path takes, less a hedge.
 
 _Inputs = Float[Array, "inputs paths"]
 _Terms = Float[Array, "terms paths"]
@@ -87,6 +88,8 @@ class Needs(NamedTuple):
         curvature_inner: Those for a second derivative. More pay only where the fit is very close.
         common_in_ladders: How many weights, from the first, are the same for the cases of a
             `ladder`. With any, its inputs must depend on the state alone.
+        hedge: `(weights, inputs, moves)` gives each path's gain, linear in `Regression.moves`.
+            With one, the targets are the paths' own cash flows, and there are no inner samples.
     """
 
     nodes: Nodes | None = None
@@ -97,3 +100,4 @@ class Needs(NamedTuple):
     points: int = POINTS
     curvature_inner: int = 2 * POINTS
     common_in_ladders: int = 0
+    hedge: Callable[[Tree, _Inputs, Float[Array, "moves paths"]], _Weights] | None = None

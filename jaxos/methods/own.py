@@ -5,9 +5,12 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
+from jaxos.aliases import AnyArray
 from jaxos.methods.method import Method, packing
+from jaxos.tracing.checked import CheckedProblem
 
 _PROBE_PATHS = 8
 
@@ -17,15 +20,24 @@ def has_user_code(method: Method) -> bool:
     return not type(method).__module__.startswith("jaxos.") or any(map(callable, fields))
 
 
-def probe(method: Method) -> Float[np.ndarray, " numbers"]:
-    """What `method` predicts with fixed weights and inputs, which are both of a modest size."""
+def _modest(like: AnyArray | jax.ShapeDtypeStruct, phase: int = 0) -> jax.Array:
+    """Fixed numbers from 1 to 2."""
+    numbers = 1.5 + np.cos(np.arange(like.size) + phase).reshape(like.shape) / 2
+    return jnp.asarray(numbers, like.dtype)
+
+
+def probe(method: Method, problem: CheckedProblem) -> Float[np.ndarray, " numbers"]:
+    """What `method` reads of a fixed state with fixed `params`, and predicts with fixed weights."""
     flat = packing(method)
     row = np.sin(np.arange(1, flat.size + 1)) / 2
-    inputs = 1.5 + np.cos(np.arange(method.inputs * _PROBE_PATHS)).reshape(-1, _PROBE_PATHS) / 2
+    inputs = jax.ShapeDtypeStruct((method.inputs, _PROBE_PATHS), jnp.result_type(float))
 
     @jax.jit
-    def predict(row: jax.Array, inputs: jax.Array) -> jax.Array:
-        return method.function(flat.unpack(row))(inputs)
+    def sample(row: jax.Array) -> jax.Array:
+        path = problem.with_params(jax.tree.map(lambda x: _modest(x, 2), problem.params)).path()
+        read = method.read(path, jax.tree.map(_modest, path.state), jnp.int32(1), jnp.ones(()))
+        predicted = method.function(flat.unpack(row))(_modest(inputs))
+        return ravel_pytree((predicted, read))[0]
 
     with jax.default_matmul_precision("highest"):
-        return np.nan_to_num(predict(jnp.asarray(row, float), jnp.asarray(inputs, float))).ravel()
+        return np.nan_to_num(sample(jnp.asarray(row, float)))

@@ -20,10 +20,6 @@ from jaxos.paths.folds import FOLDS, Folds
 from jaxos.paths.policy import DateRule, Rule, stack_dates
 from jaxos.paths.sample import Sample
 
-# Targets forget the paths' own future at this rate over the whole horizon. On the 5-asset max call,
-# targets that remembered all of it gave a rule that earned a little less.
-_FORGETTING = 4
-
 
 class Outcomes(NamedTuple):
     """For each judged path, in the rewards that the library maximises."""
@@ -50,7 +46,6 @@ class BackwardPass:
         self._sign = sign
         self._basis = Basis.drawn(sample.columns)
         self._dtype = jnp.result_type(float)
-        self._memory = max(1 - _FORGETTING / (sample.dates - 1), 0.0)
 
         some_rewards = sign * sample.rewards[folds.first].astype(np.float64)
         self._centre = float(some_rewards.mean())
@@ -109,7 +104,7 @@ class BackwardPass:
             fold=folds.fold,
         )
         fits = regression.fit(self._basis, blocks, folds, self._standard(self._floor))
-        decided = regression.decide(self._basis, blocks, fits, self._memory)
+        decided = regression.decide(self._basis, blocks, fits, self._sample.dates - 1)
 
         gains = self._scale * np.asarray(decided.ratios, np.float64).swapaxes(0, 1) * moves
         hedge = gains.sum(axis=0)

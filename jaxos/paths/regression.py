@@ -1,8 +1,6 @@
 """One date of the backward pass, for the fits of all folds at once.
 
-A fit explains the next date's value as `continuation(x) + sum of ratio_j(x) * move_j`, where
-`move_j` is the gain of martingale j. Both parts are linear in the basis. The second is the hedge:
-it takes noise out of the regression, and out of both bounds.
+It is the regression of `methods.least_squares`, whose moves are the gains of the martingales.
 """
 
 from typing import NamedTuple
@@ -14,16 +12,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray
+from jaxos.methods.least_squares import Sums, onward_value, ridge_regression, sums
 from jaxos.methods.linear_algebra import product
 from jaxos.paths.basis import Basis
 from jaxos.paths.folds import FOLDS, Folds
 
 # With many martingales, each ratio gets only the first terms of the basis.
 _MOST_HEDGE_TERMS = 320
-# Penalties for each path. Below the first, the rounding of float32 sums would decide the fit.
-_RIDGES = np.logspace(-5, 2, 22)
-# Generalised cross-validation overfits on small samples unless it counts parameters a little more.
-_COST_OF_A_PARAMETER = 1.4
 
 
 class Blocks(NamedTuple):
@@ -49,12 +44,6 @@ class Decided(NamedTuple):
     ratios: Float[Array, "blocks martingales size"]
 
 
-class _Sums(NamedTuple):
-    gram: Float[AnyArray, "blocks regressors regressors"]
-    with_targets: Float[AnyArray, "blocks fits regressors"]
-    squares: Float[AnyArray, "blocks fits"]
-
-
 def hedge_terms(basis: Basis, martingales: int) -> int:
     """How many terms of the basis each hedge ratio has."""
     return max(min(basis.terms, _MOST_HEDGE_TERMS // max(martingales, 1)), 1)
@@ -67,73 +56,33 @@ def regressors(basis: Basis, martingales: int) -> int:
 def fit(basis: Basis, blocks: Blocks, folds: Folds, floor: Float[np.ndarray, " fits"]) -> Fits:
     """Each fit, by ridge regression on its own folds."""
     of_blocks = _block_sums(basis, blocks)
-    sums = [folds.for_each_fit(np.add, np.asarray(part, np.float64)) for part in of_blocks]
-    if not all(np.isfinite(part).all() for part in sums):
+    of_fits = [folds.for_each_fit(np.add, np.asarray(part, np.float64)) for part in of_blocks]
+    if not all(np.isfinite(part).all() for part in of_fits):
         raise ValueError(
             "The regression overflowed: a few rewards or moves of a martingale are vastly larger "
             "than the rest. Look for wrong values in the paths."
         )
-    gram, with_targets, squares = sums
+    gram, with_targets, squares = of_fits
     solutions = [
-        _ridge_regression(gram[k], with_targets[k, k], squares[k, k]) for k in range(FOLDS)
+        ridge_regression(Sums(gram[k], with_targets[k, k], squares[k, k])) for k in range(FOLDS)
     ]
     means, coefficients = zip(*solutions, strict=True)
     return Fits(mean=np.array(means), coefficients=np.array(coefficients), floor=floor)
 
 
 @jax.jit
-def _block_sums(basis: Basis, blocks: Blocks) -> _Sums:
-    def of_block(block: Blocks) -> _Sums:
-        terms = basis(block.inputs)
-        hedged = terms[None, : hedge_terms(basis, len(block.moves))] * block.moves[:, None]
-        rows = jnp.concatenate([terms, hedged.reshape(-1, terms.shape[1])])
-        rows = jnp.where(block.is_taken[None], rows, 0)
+def _block_sums(basis: Basis, blocks: Blocks) -> Sums:
+    def of_block(block: Blocks) -> Sums:
+        terms = jnp.where(block.is_taken[None], basis(block.inputs), 0)
         targets = jnp.where(block.is_taken[None], block.targets, 0)
-        return _Sums(
-            gram=product(rows, rows.T),
-            with_targets=product(targets, rows.T),
-            squares=jnp.square(targets).sum(axis=1),
-        )
+        return sums(terms, hedge_terms(basis, len(block.moves)), block.moves, targets)
 
     return lax.map(of_block, blocks)
 
 
-def _ridge_regression(
-    gram: Float[np.ndarray, "regressors regressors"],
-    with_targets: Float[np.ndarray, " regressors"],
-    squares: float,
-) -> tuple[float, Float[np.ndarray, " regressors"]]:
-    """The targets' mean, and the coefficients that explain the rest.
-
-    Generalised cross-validation sets the ridge. The first regressor is the constant 1, so its sums
-    give the count and the mean.
-    """
-    count = gram[0, 0]
-    mean = with_targets[0] / count
-    variation = squares - count * mean**2
-    eigenvalues, directions = np.linalg.eigh(gram)
-    eigenvalues = np.maximum(eigenvalues, 0)
-    projections = directions.T @ (with_targets - mean * gram[0])
-
-    penalties = count * _RIDGES[:, None]
-    solutions = projections / (eigenvalues + penalties)
-    residual = variation - (solutions**2 * (eigenvalues + 2 * penalties)).sum(axis=1)
-    parameters = (eigenvalues / (eigenvalues + penalties)).sum(axis=1)
-    spare = count - _COST_OF_A_PARAMETER * parameters
-    is_supported = spare > 0
-    if not is_supported.any():
-        return mean, np.zeros(len(gram))
-    scores = residual[is_supported] / spare[is_supported] ** 2
-    return mean, directions @ solutions[is_supported][scores.argmin()]
-
-
 @jax.jit
-def decide(basis: Basis, blocks: Blocks, fits: Fits, memory: float) -> Decided:
-    """Apply every fit to every path.
-
-    Where a path goes on, its value is a blend of what it goes on to earn, less the hedge, and of
-    the fitted continuation. `memory` is the weight of the former, which is unbiased but noisy.
-    """
+def decide(basis: Basis, blocks: Blocks, fits: Fits, steps: int) -> Decided:
+    """Apply every fit to every path."""
     martingales = blocks.moves.shape[1]
     per_ratio = hedge_terms(basis, martingales)
     of_continuation, of_ratios = jnp.split(fits.coefficients, [basis.terms], axis=1)
@@ -145,7 +94,7 @@ def decide(basis: Basis, blocks: Blocks, fits: Fits, memory: float) -> Decided:
         continuation = jnp.maximum(fitted, fits.floor[:, None])
         ratios = product(of_ratios, terms[:per_ratio]).reshape(FOLDS, *block.moves.shape)
         hedge = (ratios * block.moves[None]).sum(axis=1)
-        going_on = memory * (block.targets - hedge) + (1 - memory) * continuation
+        going_on = onward_value(continuation, block.targets - hedge, steps)
         stops = block.rewards[None] > continuation
         judge = jnp.maximum(block.fold - 1, 0)
         return Decided(

@@ -16,6 +16,7 @@ from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.walk import Choice
 from jaxos.methods.method import Method
+from jaxos.methods.needs import OWN_STEP
 from jaxos.problem.problem import Discount, Partial
 from jaxos.problem.ranges import within_ranges
 from jaxos.sampling import streams
@@ -82,6 +83,11 @@ class FixedSolve:
     paths: int
     max_discount: float | None
 
+    @property
+    def by_rule_alone(self) -> bool:
+        """Whether there are no inner samples, so that the gap says little of the rule."""
+        return self.method.inner == self.method.bounds_inner == OWN_STEP
+
     def stand_in(self, problem: CheckedProblem) -> CheckedProblem:
         """`problem` with a discount that is known while tracing, for costs to be counted on."""
         if self.max_discount is None:
@@ -131,7 +137,8 @@ class FixedSolve:
             valid &= jnp.isfinite(part).all()
         blocks = jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), blocks)
         spread = blocks.diagnostics.rewards.std() * math.sqrt(kernel.paths)
-        return Solved(rule, blocks, spread, gap_share(*mean_of(blocks.gap), earned.mean(), spread))
+        share = gap_share(*mean_of(blocks.gap), earned.mean(), spread)
+        return Solved(rule, blocks, spread, jnp.zeros(()) if self.by_rule_alone else share)
 
     def _with_finite_lives(self, problem: CheckedProblem) -> tuple[CheckedProblem, Bool[Array, ""]]:
         """A traced discount of 1 would keep the walk going for ever, so it is replaced."""

@@ -49,7 +49,8 @@ class Optimum(Report):
     `value` and the mean of each bound all have the derivatives of the optimal value.
 
     Attributes:
-        value: The middle of the two bounds, or NaN if they lie too far apart.
+        value: The middle of the two bounds, or NaN if they lie too far apart. With `LeastSquares`
+            and no inner samples, it is what the rule earns.
         lower, upper: Each has a `mean` and a `stderr`. For a reward, `lower` is what the fit's rule
             earns; for a cost, `upper` is.
         fit: The learned value function, which `start=` takes.
@@ -239,7 +240,9 @@ def optimum(
     if rule.values.method != shape_of(sizes.solve.method):
         sizes = choose_sizes(checked, paths, Request(start=rule.values), max_discount, max_work)
 
-    middle = _middle(lower, upper, too_far_apart)
+    of_rule = upper if checked.minimize else lower
+    ends = (of_rule, of_rule) if sizes.solve.by_rule_alone else (lower, upper)
+    middle = _middle(*ends, too_far_apart)
     maximised = middle._replace(mean=checked.sign * middle.mean)
     zero = checked.sign * zero_with_derivatives(
         *envelope_at(checked, sizes, rule, maximised, key_data)

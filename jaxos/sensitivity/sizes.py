@@ -11,6 +11,7 @@ from jaxos import checks, limits
 from jaxos.batching.devices import batch_width
 from jaxos.fitting.value_function import ValueTable
 from jaxos.methods.method import Method, having
+from jaxos.methods.needs import OWN_STEP
 from jaxos.methods.state_summary import is_oracle
 from jaxos.problem.problem import checked_discount
 from jaxos.sensitivity.blind_spots import with_last_date
@@ -20,6 +21,7 @@ from jaxos.solver.candidates import Request
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS
 
+_FIT_WORK = 3e10  # Past this, a dear step gets a fit with no inner samples.
 # By default the bounds get as many paths as this work buys, within limits.
 _BOUNDS_WORK = 5e9
 _LEAST_PATHS = 1024
@@ -84,7 +86,10 @@ def _discount_cap(problem: CheckedProblem, max_discount: float | None) -> float 
 
 def _first_fit(problem: CheckedProblem, request: Request) -> Method:
     """The fit that `solve` would try first. Of a whole path, that reads only the present."""
-    first, *later = request.fits(problem, limits.MEMORY)
+    fits = request.fits(problem, limits.MEMORY, limits.usual(_FIT_WORK, problem.platform))
+    if request.method is request.started_with is None:  # Only inner samples can vouch for a rule.
+        fits = [fit for fit in fits if fit.bounds_inner != OWN_STEP]
+    first, *later = fits
     if (
         is_oracle(problem)
         and request.method is request.start is None
@@ -92,7 +97,8 @@ def _first_fit(problem: CheckedProblem, request: Request) -> Method:
         and type(later[0]) is not type(first)
     ):
         first = later[0]
-    if not request.leaves_open("bounds_inner") or request.started_with:
+    is_settled = request.started_with or first.bounds_inner == OWN_STEP
+    if is_settled or not request.leaves_open("bounds_inner"):
         return first
     return having(first, bounds_inner=_MORE_INNER * (first.bounds_inner or 1))
 
@@ -103,6 +109,8 @@ def _gradient_paths(problem: CheckedProblem, solve: FixedSolve, steps: int) -> f
     The inner samples of a path share what the step computes from its state, such as a network for
     a local volatility. So the step is counted once for them all, which errs towards fewer paths.
     """
+    if solve.by_rule_alone:
+        return solve.paths
     facts = problem.facts
     kernel = solve.kernel(problem, ValueTable.blank(solve.method, 0))
     samples = kernel.control_variate.samples

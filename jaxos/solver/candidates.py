@@ -11,7 +11,7 @@ from jaxos.fitting.sizing import footprint, with_sizes
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import usual
-from jaxos.methods import Grid, Mean, Network, Shallow, Spline, Table, state_summary
+from jaxos.methods import Grid, LeastSquares, Mean, Network, Shallow, Spline, Table, state_summary
 from jaxos.methods.method import LEAST_PATHS, Method, Unsuitable, check_method, having, shape_of
 from jaxos.solver import tuning
 from jaxos.solver.solution import Solution
@@ -20,10 +20,26 @@ from jaxos.tracing.importance import Directions
 
 # With no last date nodes are fitted by value iteration, whose work grows with the mean lifetime.
 _LONGEST_LIFE = 300
+# A step is dear from this many operations on, unless they come from the mere size of its state.
+_DEAR_STEP = 800
+_DEAR_FOR_A_NUMBER = 16
 
 
-def usual_fits(problem: CheckedProblem, memory: float) -> list[Method]:
-    """The fits to try where the user names no method. Each method comes with its rising sizes."""
+def usual_fits(
+    problem: CheckedProblem, memory: float, affordable: float = math.inf
+) -> list[Method]:
+    """The fits to try where the user names no method. Each method comes with its rising sizes.
+
+    If a dear step puts the first past the `affordable` work, one with no inner samples goes before.
+    """
+    fits = _fits_to_inner_means(problem, memory)
+    facts = problem.facts
+    is_dear = facts.path_work > max(_DEAR_STEP, _DEAR_FOR_A_NUMBER * facts.state_size)
+    quick = _if_suitable(LeastSquares(), problem, memory)[:2] if is_dear else []
+    return quick + fits if quick and Training(problem, fits[0]).work > affordable else fits
+
+
+def _fits_to_inner_means(problem: CheckedProblem, memory: float) -> list[Method]:
     if problem.split and not problem.split.exogenous:
         return with_sizes(Mean().for_problem(problem), problem, memory)
     has_features = problem.given.features is not None
@@ -113,7 +129,9 @@ class Request(NamedTuple):
             fit=None if fit is None else check_fit("fit", fit, problem),
         )
 
-    def fits(self, problem: CheckedProblem, memory: float) -> list[Method]:
+    def fits(
+        self, problem: CheckedProblem, memory: float, affordable: float = math.inf
+    ) -> list[Method]:
         """The fits to try in turn, with all their sizes."""
         if self.fit is not None:
             first, *_ = with_sizes(self.fit.method, problem, memory)
@@ -121,11 +139,11 @@ class Request(NamedTuple):
         if self.method is not None:
             return with_sizes(self.method.for_problem(problem), problem, memory)
         if self.start is None:
-            return usual_fits(problem, memory)
+            return usual_fits(problem, memory, affordable)
         own = with_sizes(self.start.method, problem, memory)
         if self.started_with and self.started_with.bounds_inner:
             own[0] = having(own[0], bounds_inner=self.started_with.bounds_inner)
-        return own + after(usual_fits(problem, memory), self.start.method)
+        return own + after(usual_fits(problem, memory, affordable=0), self.start.method)
 
     def leaves_open(self, size: str) -> bool:
         return self.method is None or getattr(self.method, size) is None
@@ -150,8 +168,9 @@ class Plan(NamedTuple):
     @staticmethod
     def of(problem: CheckedProblem, request: Request, runner: Runner) -> "Plan":
         """Under a deadline, smaller fits go before the first until one should finish in time."""
-        fits = request.fits(problem, runner.memory)
         affordable = usual(tuning.SLOW_SPEED, problem.platform) * max(runner.seconds_left(), 0)
+        usual_work = usual(tuning.USUAL_WORK, problem.platform)
+        fits = request.fits(problem, runner.memory, min(affordable, usual_work))
         while affordable < math.inf and request.fit is None:
             smaller = _smaller(fits[0], request)
             if smaller == fits[0] or Training(problem, fits[0]).work <= affordable:

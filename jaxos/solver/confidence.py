@@ -52,7 +52,8 @@ class Confidence:
         return self.problem.decisions.expandable
 
     def kernel(self, setting: Setting) -> BoundsKernel:
-        return core.bounds_kernel(self.problem, setting.method, setting.values, setting.shift)
+        method, values, depth, shift = setting
+        return core.bounds_kernel(self.problem, method, values, shift, depth)
 
     def target(self, trial: Trial) -> float:
         return self._asked_width(trial)

@@ -14,7 +14,7 @@ _LEVEL_ARRAYS = ("units", "weights", "scales", "thresholds")
 def write_levels(record: Record, levels: Levels) -> None:
     fits.write_outline(record, levels.problem)
     if levels.warm is not None:
-        fits.write_values(record, levels.warm)
+        fits.write_values(record, levels.warm, levels.problem)
     record.put_arrays(levels, _LEVEL_ARRAYS)
     if levels.accelerated:
         record.header["accelerated"] = True

@@ -50,13 +50,13 @@ def with_fields(method: Method, fields: dict[str, object]) -> Method:
     return having(method, **{name: _hashable(value) for name, value in fields.items()})
 
 
-def write_values(record: Record, values: ValueTable) -> None:
+def write_values(record: Record, values: ValueTable, problem: CheckedProblem) -> None:
     """The method's fields go in the header, under its name. A user's code cannot."""
     method = values.method
     fields = {k: v for k, v in plain_fields(method).items() if k not in TRAINING_FIELDS}
     if has_user_code(method):
         record.header[_OWN] = {"name": type(method).__name__, "fields": fields}
-        record.arrays["method probe"] = probe(method)
+        record.arrays["method probe"] = probe(method, problem)
     else:
         record.header[type(method).__name__.lower()] = fields
     record.put_arrays(values, _ARRAYS)
@@ -72,7 +72,7 @@ def _own_method(record: Record, problem: CheckedProblem) -> Method:
         )
     if type(record.method).__name__ == saved["name"]:
         method = shape_of(with_fields(record.method.for_problem(problem), saved["fields"]))
-        then, now = record.arrays["method probe"], probe(method)
+        then, now = record.arrays["method probe"], probe(method, problem)
         if then.shape == now.shape and np.allclose(then, now, 1e-3, 1e-3 * np.abs(then).max()):
             return method
     raise ValueError(f"{record.file} was fitted by another method than {record.method}.")
@@ -104,7 +104,7 @@ def _hashable(value: object) -> object:
 def write_fit(record: Record, fit: Fit) -> None:
     rule = rule_inside(fit)
     write_outline(record, rule.problem)
-    write_values(record, rule.values)
+    write_values(record, rule.values, rule.problem)
 
 
 def read_fit(record: Record, problem: CheckedProblem) -> Fit:

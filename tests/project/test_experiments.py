@@ -10,6 +10,7 @@ import own_model
 import pytest
 import real_option
 import sequential_test
+import training
 import treatment
 import tuning
 
@@ -28,6 +29,11 @@ def test_the_coverage_check_catches_errors_taken_over_paths_that_share_noise():
 
 def test_calibration_recovers_the_volatility():
     assert calibration.calibrate() == pytest.approx(0.2, abs=0.002)
+
+
+def test_training_through_the_optimum_raises_it():
+    values = training.train(steps=40, size=8, dates=6, paths=512)
+    assert values[-5:].mean() > values[:5].mean() + 0.05
 
 
 def test_tuning_finds_the_best_effort():
