@@ -131,7 +131,7 @@ class Custom(Method):
         def predict(inputs: Float[Array, "inputs paths"]) -> Float[Array, "*outputs paths"]:
             scale = weights.scale[:, None]
             varying = jnp.where(scale == 0, 0, scale * self._outputs(weights.model, inputs))
-            return (weights.level[:, None] + varying).reshape(*self.outputs, -1)
+            return (varying + weights.level[:, None]).reshape(*self.outputs, -1)
 
         return predict
 

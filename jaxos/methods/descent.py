@@ -29,8 +29,8 @@ _ACCELERATOR_MINIBATCH = 4096
 ACCELERATOR_FEWER_UPDATES = 4
 
 PASSES = 6  # A gradient step costs this many evaluations for each path in it.
-# The first date of a fresh fit has random weights. It gets this many more updates, within a range of
-# multiples of the others' own.
+# The first date of a fresh fit has random weights. It gets this many more updates, within a range
+# of multiples of the others' own.
 _EXTRA_UPDATES = 600
 _EXTRA_MULTIPLES = (2, 20)
 

@@ -9,37 +9,36 @@ work and not on the clock, so a key decides the result, unless there is a deadli
 target width, or a larger one if rounding alone rules the target out.
 """
 
+import contextlib
 import functools
-import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxos import limits
 from jaxos.aliases import KeyData
 from jaxos.batching.runner import Runner
+from jaxos.expansion import cross_entropy
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.methods.method import Method, having, shape_of
 from jaxos.sampling import streams
-from jaxos.solver import importance, tuning
+from jaxos.solver import tuning
 from jaxos.solver.budget import Budget
 from jaxos.solver.candidates import Plan
 from jaxos.solver.forecast import Forecast
 from jaxos.solver.pilots import Pilots
 from jaxos.solver.trial import Goal, Setting, Trial, work_per_block
 from jaxos.tracing import faults
-from jaxos.tracing.checked import CheckedProblem
 
 
 class Candidate(NamedTuple):
     """A round that could follow the best so far."""
 
-    setting: Setting  # If it `fits`, its values are blanks.
+    setting: Setting  # Its values are blanks if it needs a fit.
     saving: float  # The most work that it could save.
-    preparation: float = 0  # The work before its pilot.
-    fits: bool = False
-    shifts: bool = False  # Whether it first looks for a drift shift, for importance sampling.
+    prepare: Callable[[Setting], Setting] = lambda ready: ready  # Fits, or finds a drift shift.
+    preparation: float = 0  # The work of that.
 
 
 class Driver:
@@ -47,6 +46,7 @@ class Driver:
 
     Attributes:
         later_fits: Those of the plan that have not been tried, in order.
+        may_shift: Whether importance sampling is still to be tried.
         pilots: All that has been run. Its `best` is the trial to report if the user interrupts.
     """
 
@@ -67,7 +67,7 @@ class Driver:
         self.later_fits = plan.fits[1:]
         self._problem = goal.problem
         self._key = key
-        self._may_shift = plan.may_shift and plan.shift is None
+        self.may_shift = goal.allows_importance_sampling and plan.may_shift and plan.shift is None
 
     @property
     def best(self) -> Trial:
@@ -90,8 +90,8 @@ class Driver:
         return trial
 
     def _meets_aim(self, trial: Trial) -> bool:
-        width = trial.gap + sum(self.goal.margins(trial, trial.blocks, self.pilots.attempts))
-        return width <= self.forecast().aim(trial) and not self.goal.growth(trial)
+        is_narrow = self.pilots.width(trial) <= self.forecast().aim(trial)
+        return is_narrow and not self.goal.growth(trial)
 
     def first_round(self) -> Trial:
         """The first fit and its pilot, unless they have been run."""
@@ -113,19 +113,28 @@ class Driver:
             self._play(candidate)
 
     def _could_repay(self, candidate: Candidate) -> bool:
-        is_new = candidate.fits or candidate.shifts or not self.pilots.has_run(candidate.setting)
+        is_new = candidate.preparation > 0 or not self.pilots.has_run(candidate.setting)
         return is_new and tuning.PAYBACK * self.cost(candidate) < candidate.saving
 
     def cost(self, candidate: Candidate) -> float:
         return candidate.preparation + self.pilots.work(candidate.setting)
 
+    def _play(self, candidate: Candidate) -> None:
+        with contextlib.suppress(faults.Diverged):  # That is a round which did not help.
+            trial = self.pilots.pilot(candidate.prepare(candidate.setting))
+            if self.forecast().better(trial, self.best):
+                self.pilots.best = trial
+        if type(candidate.setting.method) is not type(self.best.setting.method):
+            self._give_up_on(candidate.setting.method)
+
     def _candidates(self) -> Iterator[Candidate]:
         """The cheap ones come first. Each differs from the best round in one way."""
         best = self.best
         forecast = self.forecast()
-        if self._may_shift and importance.applies(self.goal, best):
-            yield self._shifted(forecast)
-        if self.goal.growth(best):  # Until the payoff has been seen, a pilot misjudges everything.
+        growth = self.goal.growth(best)
+        if self.may_shift and best.could_gain_by_shift(growth):
+            yield self._importance_sampling(forecast)
+        if growth:  # Until the payoff has been seen, a pilot misjudges everything.
             return
         if self.plan.request.leaves_open("bounds_inner") and (more := best.with_more_inner()):
             yield Candidate(more, forecast.most_saving(best, self.pilots.kernels(more)))
@@ -146,40 +155,37 @@ class Driver:
         if shape_of(method) != now.values.method and forecast.reachable(self.best):
             preparation += limits.usual(tuning.COMPILING_WORK, self._problem.platform)
         saving = forecast.most_saving(self.best, self.pilots.kernels(setting))
-        return Candidate(setting, saving, preparation, fits=True)
+        return Candidate(setting, saving, self._fit_next, preparation)
 
-    def _shifted(self, forecast: Forecast) -> Candidate:
-        """A fit whose paths have not explored the tails must be made again on the shifted ones."""
+    def _fit_next(self, setting: Setting) -> Setting:
+        del self.later_fits[0]
+        return setting._replace(values=self._fit(setting, self.best.setting.values))
+
+    def _importance_sampling(self, forecast: Forecast) -> Candidate:
         now = self.best.setting
-        saving = forecast.left
-        preparation = importance.ROUNDS * self.pilots.work(now)
-        fits = self.plan.request.fit is None and not now.method.needs(self._problem).exploration
-        if not self.goal.growth(self.best):  # A shift does nothing for the gap.
-            saving = min(saving, forecast.needed_for_aim(self.best.without_gap()))
-            compiling = limits.usual(tuning.COMPILING_WORK, self._problem.platform) / 2
-            preparation += fits * (self._training(now, now.values).work + compiling)
-        return Candidate(now, saving, preparation, fits, shifts=True)
+        preparation = cross_entropy.ROUNDS * self.pilots.work(now)
+        if self.goal.growth(self.best):  # Plain paths have given nothing to compare it with.
+            return Candidate(now, forecast.left, self._shift, preparation)
+        compiling = limits.usual(tuning.COMPILING_WORK, self._problem.platform) / 2
+        preparation += self._refits_if_shifted * (self._training(now, now.values).work + compiling)
+        for_noise = forecast.needed_for_aim(self.best.without_gap())  # It cannot close the gap.
+        return Candidate(now, min(for_noise, forecast.left), self._shift, preparation)
 
-    def _play(self, candidate: Candidate) -> None:
-        best = self.best
-        setting = candidate.setting
-        if candidate.shifts:
-            self._may_shift = False
-            setting = setting._replace(shift=importance.drift_shift(setting, self.pilots))
-            if setting.shift is None:
-                return
-        elif candidate.fits:
-            del self.later_fits[0]
-        try:
-            if candidate.fits:
-                setting = setting._replace(values=self._fit(setting, best.setting.values))
-            trial = self.pilots.pilot(setting)
-            if self.forecast().better(trial, best):
-                self.pilots.best = trial
-        except faults.Diverged:
-            pass  # It counts as a round that did not help.
-        if type(setting.method) is not type(self.best.setting.method):
-            self._give_up_on(setting.method)
+    @property
+    def _refits_if_shifted(self) -> bool:
+        """A fit whose paths have not explored the tails must be made again on the shifted ones."""
+        explores = self.best.setting.method.needs(self._problem).exploration is not None
+        return self.plan.request.fit is None and not explores
+
+    def _shift(self, plain: Setting) -> Setting:
+        self.may_shift = False
+        shift = cross_entropy.drift_shift(
+            self._problem, lambda shift: self.pilots.pilot(plain._replace(shift=shift)).bracket
+        )
+        shifted = plain._replace(shift=shift)
+        if shift is None or not self._refits_if_shifted:
+            return shifted
+        return shifted._replace(values=self._fit(shifted, plain.values))
 
     def _give_up_on(self, method: Method) -> None:
         """Another method has to be compiled. If its first try did not help, its like will not."""
@@ -193,7 +199,7 @@ class Driver:
         prepare_pilot = functools.partial(self.pilots.prepare, setting)
         if self.runner.timed:  # Its speed must be measured without any compiling.
             self.runner.wait([*training.prepare(self.runner), prepare_pilot()])
-        key = streams.derive(self._key, f"fit {len(self.pilots.history)}")
+        key = streams.derive(self._key, f"fit {len(self.pilots.log.rows)}")
         with self.budget.spending_on_fit(training.work):
             return training.run(self.runner, key, meanwhile=prepare_pilot)
 
@@ -237,14 +243,3 @@ class Driver:
         """Let the next `run` spend `work` on `goal`, which may differ only in its target."""
         self.goal = self.pilots.goal = goal
         self.budget.renew(work)
-
-    def lead(self, finer: CheckedProblem, plan: Plan) -> Plan:
-        """`plan`, for the same problem with more steps, with the choices that were dear to find."""
-        method, _, _, shift = self.best.setting
-        shapes = [shape_of(fit) for fit in plan.fits]
-        first = shapes.index(shape_of(method)) if shape_of(method) in shapes else 0
-        plan = plan._replace(fits=plan.fits[first:], may_shift=self._may_shift or shift is not None)
-        if shift is None or finer.facts.roles != self._problem.facts.roles:
-            return plan
-        # A Brownian path then ends as many deviations from its mean as it did.
-        return plan._replace(shift=shift * math.sqrt(self._problem.steps / finer.steps))

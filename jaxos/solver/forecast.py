@@ -1,5 +1,6 @@
 """What a pilot says of longer runs. Nothing here runs a kernel or reads the clock."""
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -11,7 +12,6 @@ from jaxos.solver import tuning
 from jaxos.solver.trial import Goal, Trial
 
 _PRECISION = 1.02  # The factor to which a forecast of work is found.
-_HALVINGS = math.ceil(math.log2(math.log(tuning.UNLIMITED_WORK) / math.log(_PRECISION)))
 
 
 def rounding_width(goal: Goal, trial: Trial) -> float:
@@ -43,17 +43,10 @@ class Forecast:
 
         No run has less than `LEAST_BLOCKS`, so the answer is not sought below that.
         """
-        too_little = trial.work * min(tuning.LEAST_BLOCKS / trial.bounds_blocks, 1) / _PRECISION
-        enough = tuning.UNLIMITED_WORK
-        if self.width(trial, enough) > width:
-            return math.inf
-        for _ in range(_HALVINGS):
-            middle = math.sqrt(too_little * enough)
-            if self.width(trial, middle) > width:
-                too_little = middle
-            else:
-                enough = middle
-        return enough
+        least = trial.work * min(tuning.LEAST_BLOCKS / trial.bounds_blocks, 1)
+        works = np.exp(np.arange(*np.log([least, tuning.UNLIMITED_WORK, _PRECISION])))
+        place = bisect.bisect(works, False, key=lambda work: self.width(trial, work) <= width)
+        return float(np.append(works, math.inf)[place])
 
     def aim(self, trial: Trial) -> float:
         """The goal's target, unless rounding alone rules it out."""

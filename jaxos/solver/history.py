@@ -1,9 +1,13 @@
 """The rounds of a solve, as users see them."""
 
+import sys
+import time
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxos.sampling import frames
 from jaxos.solver import report
+from jaxos.solver.budget import Budget
+from jaxos.solver.trial import Trial
 
 if TYPE_CHECKING:
     import pandas
@@ -53,3 +57,30 @@ class History(tuple[Round, ...]):
         return frames.data_frame(
             (name, [getattr(row, name) for row in self]) for name in Round._fields
         )
+
+
+class Log:
+    """Writes the `rows` of a history, and prints them if they are `shown`."""
+
+    def __init__(self, budget: Budget, shown: bool) -> None:
+        self.rows: list[Round] = []
+        self._budget = budget
+        self._shown = shown
+        self._last = (time.monotonic(), budget.spent, budget.fits)
+
+    def add(self, trial: Trial, stage: str, width: float) -> None:
+        """A row with all the work and the time since the last one."""
+        seconds, spent, fits = self._last
+        self._last = (time.monotonic(), self._budget.spent, self._budget.fits)
+        row = Round(
+            method=repr(trial.setting.method),
+            stage="fit" if self._budget.fits > fits else stage,
+            paths=int(trial.bounds_blocks) * trial.bounds_kernel.paths,
+            work=self._budget.spent - spent,
+            seconds=time.monotonic() - seconds,
+            gap=trial.gap,
+            width=width,
+        )
+        self.rows.append(row)
+        if self._shown:
+            print(row, file=sys.stderr, flush=True)

@@ -1,7 +1,6 @@
 """The driver's runs of the bounds: pilots that compare settings, and attempts at a result."""
 
 import math
-import sys
 import time
 
 import numpy as np
@@ -17,7 +16,7 @@ from jaxos.sampling import streams
 from jaxos.sampling.estimate import Moments
 from jaxos.solver import tuning
 from jaxos.solver.budget import Budget
-from jaxos.solver.history import Round
+from jaxos.solver.history import Log
 from jaxos.solver.trial import Goal, PerTerm, Setting, Trial, work_per_block
 
 _NESTED_INNER_PATHS = 16  # The conditioned paths for each nested level past the first.
@@ -34,7 +33,7 @@ class Pilots:
     Attributes:
         best: The largest run of the best setting so far, or None if there is none yet.
         attempts: The runs on fresh keys that have been started.
-        history: A row for each finished run.
+        log: A row for each finished run.
     """
 
     def __init__(
@@ -43,14 +42,13 @@ class Pilots:
         self.goal = goal
         self.best: Trial | None = None
         self.attempts = 0
-        self.history: list[Round] = []
+        self.log = Log(budget, runner.shows_progress)
         self._key = key
         self._runner = runner
         self._budget = budget
         self._most_blocks = most_blocks
         self._blocks_for_rare_payoff = 0.0
         self._trials: list[Trial] = []
-        self._last_row = (time.monotonic(), budget.spent, budget.fits)
 
     def kernels(self, setting: Setting) -> list[Kernel]:
         """The kernel for both bounds, and then one for each deeper term."""
@@ -90,6 +88,7 @@ class Pilots:
     def pilot(self, setting: Setting) -> Trial:
         """A small run. All pilots follow the same outer paths, which sharpens their comparison."""
         trial = self._measure(setting, self.blocks(setting), stream="pilot", name="pilot")
+        self.record(trial, stage="pilot")
         if self.best is None or self.best.setting.shift is not setting.shift:
             return trial
         return trial.with_diagnostics_of(self.best)
@@ -105,6 +104,7 @@ class Pilots:
         if self.goal.growth(best):  # Later pilots must be as large, to see the payoff.
             self._blocks_for_rare_payoff = blocks[0]
         self.best = self._measure(best.setting, blocks, f"attempt {self.attempts}", name="bounds")
+        self.record(self.best, stage="run")
         return self.best
 
     def _measure(self, setting: Setting, blocks: PerTerm, stream: str, name: str) -> Trial:
@@ -129,23 +129,12 @@ class Pilots:
                 self.best = Trial(setting, kernels, interrupt.partial, deeper)
             raise
         self._budget.spend(trial.work, started)
-        self.record(trial, stage="pilot" if name == "pilot" else "run")
         return trial
 
+    def width(self, trial: Trial) -> float:
+        """That of its interval, were it the latest attempt."""
+        return trial.gap + sum(self.goal.margins(trial, trial.blocks, self.attempts))
+
     def record(self, trial: Trial, stage: str) -> None:
-        """Add a row to the history, with all the work and the time since the last one."""
-        seconds, spent, fits = self._last_row
-        self._last_row = (time.monotonic(), self._budget.spent, self._budget.fits)
-        row = Round(
-            method=repr(trial.setting.method),
-            stage="fit" if self._budget.fits > fits else stage,
-            paths=int(trial.bounds_blocks) * trial.bounds_kernel.paths,
-            work=self._budget.spent - spent,
-            seconds=time.monotonic() - seconds,
-            gap=trial.gap,
-            width=trial.gap + sum(self.goal.margins(trial, trial.blocks, max(self.attempts, 1))),
-        )
         self._trials.append(trial)
-        self.history.append(row)
-        if self._runner.shows_progress:
-            print(row, file=sys.stderr, flush=True)
+        self.log.add(trial, stage, self.width(trial))

@@ -1,10 +1,12 @@
 """One number of steps within `continuous`: its problem, and a driver that can be taken further."""
 
 import dataclasses
+import math
 from typing import Self
 
 from jaxos.aliases import KeyData
 from jaxos.batching.runner import Runner
+from jaxos.methods.method import shape_of
 from jaxos.sampling import streams
 from jaxos.solver import tuning
 from jaxos.solver.candidates import Plan, Request
@@ -16,6 +18,7 @@ from jaxos.solver.forecast import rounding_width
 from jaxos.solver.solution import Solution
 from jaxos.solver.solving import drive
 from jaxos.solver.trial import Trial
+from jaxos.tracing.checked import CheckedProblem
 
 # A solution's target is at least this many times its rounding, so that the driver keeps to it.
 _ABOVE_FLOOR = 1.05 * tuning.SLACK
@@ -28,6 +31,19 @@ class _BeyondRounding(Confidence):
     def target(self, trial: Trial) -> float:
         rounding = rounding_width(self, trial)
         return max(super().target(trial), (_ABOVE_FLOOR - 1) * rounding) + rounding
+
+
+def _following(coarser: Driver, plan: Plan, problem: CheckedProblem) -> Plan:
+    """`plan` for `problem`, with the choices that were dear to find for one with fewer steps."""
+    method, _, _, shift = coarser.best.setting
+    shapes = [shape_of(fit) for fit in plan.fits]
+    first = shapes.index(shape_of(method)) if shape_of(method) in shapes else 0
+    plan = plan._replace(fits=plan.fits[first:], may_shift=coarser.may_shift or shift is not None)
+    earlier = coarser.goal.problem
+    if shift is None or problem.facts.roles != earlier.facts.roles:
+        return plan
+    # A Brownian path then ends as many deviations from its mean as it did.
+    return plan._replace(shift=shift * math.sqrt(earlier.steps / problem.steps))
 
 
 class Resolution:
@@ -60,7 +76,7 @@ class Resolution:
 
     def follow(self, coarser: Self) -> None:
         """Start from the choices of a resolution that has been solved."""
-        plan = coarser._driver.lead(self._goal.problem, self._driver.plan)
+        plan = _following(coarser._driver, self._driver.plan, self._goal.problem)
         self._driver = self._new_driver(self._key, plan)
 
     @property

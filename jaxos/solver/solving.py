@@ -107,9 +107,8 @@ def drive(driver: Driver) -> Solution:
     problem = driver.goal.problem
     horizon = problem.horizon
     try:
-        if (
-            horizon.stationary and not driver.runner.checkpoint
-        ):  # A resumed run may need no program.
+        # A run that resumes from a checkpoint may need no program.
+        if horizon.stationary and not driver.runner.checkpoint:
             driver.prepare()  # Its programs then compile beside the probe for an infinite value.
         if obstacle := horizon.obstacle():
             assert isinstance(driver.goal, Confidence)
@@ -160,7 +159,7 @@ def solution_of(driver: Driver, interrupted: bool = False) -> Solution:
         paths=int(trial.bracket.lower.blocks) * trial.bounds_kernel.paths,
         seconds=time.monotonic() - driver.runner.started,
         method=as_given(trial.setting.method),
-        history=History(driver.pilots.history),
+        history=History(driver.pilots.log.rows),
     )
 
 

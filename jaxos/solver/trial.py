@@ -12,11 +12,13 @@ from jaxos.batching.chunks import Kernel
 from jaxos.expansion.bounds import BoundsKernel, BoundStatistics
 from jaxos.fitting.value_function import ValueTable
 from jaxos.methods.method import Method, having
+from jaxos.problem.laws import COUNT
 from jaxos.sampling import sobol
 from jaxos.sampling.estimate import Moments
 from jaxos.solver import tuning
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.importance import Directions
+from jaxos.tracing.source import numbers
 
 PerTerm: TypeAlias = Float[np.ndarray, " terms"]
 """A number for each term of the expansion. The first term's run gives both bounds."""
@@ -81,6 +83,16 @@ class Trial:
     def gap(self) -> float:
         """The upper bound less the lower."""
         return float(self.bracket.gap.mean + sum(moments.mean for moments in self.deeper))
+
+    def could_gain_by_shift(self, growth: float) -> bool:
+        """Whether its reward has a long tail or is rare, so that it needs that much `growth`."""
+        problem = self.bounds_kernel.problem
+        rewards = self.bracket.diagnostics.rewards
+        has_tail = growth > 0 or rewards.blocks > tuning.LONG_TAIL * rewards.events
+        # Jumps make a tail that no shift reaches, so a larger sample is tried first.
+        is_beyond_jumps = COUNT not in problem.facts.roles or growth >= tuning.GROWTH**2
+        can_shift = numbers(problem).any() and self.setting.depth == 1
+        return bool(can_shift and has_tail and is_beyond_jumps)
 
     def with_more_inner(self) -> Setting | None:
         """Its setting with more exact inner means, unless they are exact sums or at their limit."""

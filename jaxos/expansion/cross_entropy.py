@@ -1,13 +1,11 @@
 """The drift shift for importance sampling, by the cross-entropy method."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxos.problem.laws import COUNT
-from jaxos.solver import tuning
-from jaxos.solver.pilots import Pilots
-from jaxos.solver.trial import Goal, Setting, Trial
+from jaxos.expansion.bounds import BoundStatistics, CrossEntropy
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.importance import Directions
 from jaxos.tracing.source import numbers
@@ -18,50 +16,37 @@ _MOST_AXES = 6  # With no more normal numbers in a step, each starts a direction
 _LEAST_MASS = 0.05  # A direction is dropped below this share of the mean direction's large rewards.
 _SIGNIFICANT = 2  # A number is shifted only if its weighted mean is so many standard errors from 0.
 _MOST_MASS_AT_EDGE = 0.01  # The share of the large rewards that may lie at the end of the noise.
-# Jumps make a tail that no shift reaches. With them, a sample that need grow by less is just grown.
-_LEAST_GROWTH_WITH_JUMPS = 16
 
 
-def applies(goal: Goal, plain: Trial) -> bool:
-    """Whether the noise can be shifted, and the reward is rare or has a long tail."""
-    problem = goal.problem
-    if not (
-        goal.allows_importance_sampling and numbers(problem).any() and plain.setting.depth == 1
-    ):
-        return False
-    if COUNT in problem.facts.roles:
-        return goal.growth(plain) >= _LEAST_GROWTH_WITH_JUMPS
-    rewards = plain.bracket.diagnostics.rewards
-    return bool(goal.growth(plain) or rewards.blocks > tuning.LONG_TAIL * rewards.events)
-
-
-def drift_shift(plain: Setting, pilots: Pilots) -> Directions | None:
-    """From a few pilots, each shifted to where the one before found the large rewards."""
-    problem = pilots.goal.problem
-    shift: Directions | None = _first_directions(problem) * _FIRST_SHIFT / math.sqrt(problem.steps)
+def drift_shift(
+    problem: CheckedProblem, run: Callable[[Directions], BoundStatistics]
+) -> Directions | None:
+    """From a few runs, each shifted to where the one before found the large rewards."""
+    shift = _first_shift(problem)
     for _ in range(ROUNDS):
-        shift = _towards_large_rewards(pilots.pilot(plain._replace(shift=shift)))
-        if shift is None:
-            break
+        better = _towards_large_rewards(run(shift).cross_entropy)
+        if better is None:
+            return None
+        shift = better
     return shift
 
 
-def _first_directions(problem: CheckedProblem) -> Directions:
-    """Unit vectors, each both ways: for all the normal numbers together, and for each of a few."""
+def _first_shift(problem: CheckedProblem) -> Directions:
+    """Both ways along all the normal numbers together, and along each of a few."""
     shiftable = numbers(problem)
     directions = [shiftable / math.sqrt(shiftable.sum())]
     if 1 < shiftable.sum() <= _MOST_AXES:
         directions += list(np.eye(len(shiftable))[shiftable])
-    return np.concatenate([directions, np.negative(directions)])
+    both_ways = np.concatenate([directions, np.negative(directions)])
+    return both_ways * _FIRST_SHIFT / math.sqrt(problem.steps)
 
 
-def _towards_large_rewards(trial: Trial) -> Directions | None:
+def _towards_large_rewards(found: CrossEntropy | None) -> Directions | None:
     """For each direction, the mean noise of its paths, weighted by their excess reward.
 
     A direction that found nearly no reward gives its place to one that did. It returns None if no
     shift will serve.
     """
-    found = trial.bracket.cross_entropy
     if found is None or not found.mass.mean.sum() > 0:
         return None
     mass = found.mass.mean
