@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, UInt32
+from scipy import special
 
 from jaxos.sampling import quantiles, sobol
 
@@ -28,9 +29,6 @@ FINITE_VARIANCE_FROM = 3  # In fewer dimensions, the weight d / r^2 has an infin
 DIRECTIONS = 8  # The points on each sphere.
 _WIDEST_SCORE = 6.4  # No word gives a normal number beyond this, even with x64.
 _DEGREE = 12  # Of the polynomial for the log radius. Its error is below 5e-5, and spares cubics.
-_LOG_RADIUS_RANGE = (-8.0, 2.1)  # It holds the radii of all scores up to the widest.
-_HALVINGS = 45
-_GAMMA_TERMS = 120  # Enough for float64 in that range.
 # Taylor's series for sin(x) / x in x^2, highest power first. Up to pi / 8 it is exact in float64.
 _SINE_SERIES = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(7))])
 
@@ -133,31 +131,15 @@ class Centred(Spherical):
         return (middles * 2.0**32).astype(jnp.uint32)
 
 
-def _chi_square_below(x: Float[np.ndarray, " nodes"], freedom: int) -> Float[np.ndarray, " nodes"]:
-    """The chi-square distribution function, by the series of the incomplete gamma function.
-
-    SciPy has that, but its import would add a tenth of a second to a short run.
-    """
-    powers = freedom / 2 + np.arange(_GAMMA_TERMS)[:, None]
-    log_factorials = np.vectorize(math.lgamma)(powers + 1)
-    return np.exp(powers * np.log(x / 2) - x / 2 - log_factorials).sum(axis=0)
-
-
 @functools.cache
 def _log_radius(dimension: int) -> Float[np.ndarray, " coefficients"]:
     """The log of a radius as a polynomial in its normal score over `_WIDEST_SCORE`."""
 
-    def by_bisection(scaled_scores: np.ndarray) -> np.ndarray:
-        chances = np.vectorize(math.erfc)(-scaled_scores * _WIDEST_SCORE / math.sqrt(2)) / 2
-        low, high = (np.full(len(chances), end) for end in _LOG_RADIUS_RANGE)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            is_low = _chi_square_below(np.exp(2 * middle), dimension + 2) < chances
-            low = np.where(is_low, middle, low)
-            high = np.where(is_low, high, middle)
-        return low
+    def exactly(scaled_scores: np.ndarray) -> np.ndarray:
+        chances_above = special.ndtr(-scaled_scores * _WIDEST_SCORE)
+        return np.log(special.chdtri(dimension + 2, chances_above)) / 2
 
-    polynomial = np.polynomial.Chebyshev.interpolate(by_bisection, _DEGREE)
+    polynomial = np.polynomial.Chebyshev.interpolate(exactly, _DEGREE)
     return np.polynomial.chebyshev.cheb2poly(polynomial.coef)[::-1]
 
 
