@@ -27,7 +27,6 @@ from jaxos.tracing.jaxprs import (
     Atom,
     Environment,
     as_function,
-    environment_of,
     is_jit,
     read,
     shape_of,
@@ -192,7 +191,8 @@ def _apply(
     """The results of one equation on batched operands."""
     if is_jit(equation):
         called = equation.params["jaxpr"]
-        environment = environment_of(called, operands)
+        inputs = [*called.jaxpr.constvars, *called.jaxpr.invars]
+        environment = dict(zip(inputs, [*called.consts, *operands], strict=True))
         _replay(called.jaxpr, called.jaxpr.eqns, environment, stacks)
         return [read(atom, environment) for atom in called.jaxpr.outvars]
 

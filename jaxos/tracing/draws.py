@@ -23,24 +23,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxos.aliases import AnyArray, Tree
 from jaxos.problem.laws import COUNT, NUMBER
 from jaxos.sampling import counts
-from jaxos.tracing.jaxprs import (
-    Atom,
-    Shape,
-    as_function,
-    dtype_of,
-    environment_of,
-    is_jit,
-    read,
-    shape_of,
-    size_of,
-    variables_among,
-)
+from jaxos.tracing import jaxprs
+from jaxos.tracing.jaxprs import Shape, dtype_of, interpret, is_jit, is_key, shape_of
 from jaxos.tracing.lineages import Lineage, Word, replaceable
 
 # A Poisson count with a larger rate is left to JAX.
@@ -96,15 +86,9 @@ def supplied(
     return state, jnp.asarray(replay.weight, float)
 
 
-class _Results(NamedTuple):
-    """The results of an equation or a jaxpr."""
-
-    values: Sequence[AnyArray]
-    key_ids: Sequence[_KeyIds | None]  # For each value. None unless it holds followed keys.
-
-
-def _without_keys(values: Sequence[AnyArray]) -> _Results:
-    return _Results(values, key_ids=[None] * len(values))
+class _Value(NamedTuple):
+    array: AnyArray
+    key_ids: _KeyIds | None = None  # None unless it holds keys that are followed.
 
 
 class _Replay:
@@ -132,13 +116,12 @@ class _Replay:
     def call(self, step: Callable[..., Tree], *arguments: Tree) -> Tree:
         # JAX remembers the trace of a function that it has seen, so it gets a new one.
         closed, result = jax.make_jaxpr(lambda *given: step(*given), return_shape=True)(*arguments)
-        leaves = jax.tree.leaves(arguments)
-        key_ids = [
-            self._register([(index,)], shape=()) if _is_key(leaf) else None
-            for index, leaf in enumerate(leaves)
+        inputs = [
+            _Value(leaf, self._register([(index,)], shape=()) if is_key(leaf) else None)
+            for index, leaf in enumerate(jax.tree.leaves(arguments))
         ]
-        results = self._run(closed, leaves, key_ids)
-        return jax.tree.unflatten(jax.tree.structure(result), results.values)
+        results = interpret(closed, inputs, _Value, self._apply)
+        return jax.tree.unflatten(jax.tree.structure(result), [each.array for each in results])
 
     def _register(self, lineages: list[Lineage], shape: Shape) -> _KeyIds:
         """The ids for a new array of keys, which have these `lineages`."""
@@ -146,55 +129,26 @@ class _Replay:
         self._lineages += lineages
         return np.arange(first, len(self._lineages)).reshape(shape)
 
-    def _run(
-        self, closed: ClosedJaxpr, operands: Sequence[AnyArray], key_ids: Sequence[_KeyIds | None]
-    ) -> _Results:
-        jaxpr = closed.jaxpr
-        environment = environment_of(closed, operands)
-        followed: dict[Var, _KeyIds | None] = dict(zip(jaxpr.invars, key_ids, strict=True))
-
-        def ids_in(atom: Atom) -> _KeyIds | None:
-            return None if isinstance(atom, Literal) else followed.get(atom)
-
-        for equation in jaxpr.eqns:
-            arguments = [environment[variable] for variable in variables_among(equation.invars)]
-            results = self._apply(
-                equation,
-                operands=[read(atom, environment) for atom in equation.invars],
-                key_ids=[ids_in(atom) for atom in equation.invars],
-                original=functools.partial(as_function(jaxpr, equation), *arguments),
-            )
-            environment.update(zip(equation.outvars, results.values, strict=True))
-            followed.update(zip(equation.outvars, results.key_ids, strict=True))
-        return _Results(
-            values=[read(atom, environment) for atom in jaxpr.outvars],
-            key_ids=[ids_in(atom) for atom in jaxpr.outvars],
-        )
-
-    def _apply(
-        self,
-        equation: JaxprEqn,
-        operands: Sequence[AnyArray],
-        key_ids: Sequence[_KeyIds | None],
-        original: _Original,
-    ) -> _Results:
+    def _apply(self, jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         """One equation. It draws from keys, or makes keys from keys, or has no use for them."""
-        lineages = [self._lineages[i] for ids in key_ids if ids is not None for i in ids.flat]
+        arrays = [operand.array for operand in operands]
+        original = functools.partial(jaxprs.results_of, jaxpr, equation, arrays)
+        lineages = [self._lineages[i] for _, ids in operands if ids is not None for i in ids.flat]
         if not lineages:
-            return _without_keys(original())
+            return list(map(_Value, original()))
         if _is_poisson(equation) and len(lineages) == 1:
             _, rate = operands
-            return _without_keys(self._poisson(equation, lineages[0], rate, original))
+            return list(map(_Value, self._poisson(equation, lineages[0], rate.array, original)))
         if is_jit(equation):
-            return self._run(equation.params["jaxpr"], operands, key_ids)
+            return interpret(equation.params["jaxpr"], operands, _Value, self._apply)
         if equation.primitive.name == "random_bits" and equation.params["bit_width"] >= 32:
-            return _without_keys(self._bits(equation, lineages, original))
+            return list(map(_Value, self._bits(equation, lineages, original)))
         # Each primitive that can be followed takes its keys as its first operand.
-        derived = self._derived_keys(equation, key_ids[0], lineages)
+        derived = self._derived_keys(equation, operands[0].key_ids, lineages)
         if derived is None:
             self.lost += lineages
-            return _without_keys(original())
-        return _Results(values=original(), key_ids=derived)
+            return list(map(_Value, original()))
+        return list(map(_Value, original(), derived))
 
     def _derived_keys(
         self, equation: JaxprEqn, key_ids: _KeyIds | None, lineages: list[Lineage]
@@ -246,7 +200,7 @@ class _Replay:
         """`jax.random.poisson`. The rate may be traced, so the choice of sampler is traced too."""
         (result,) = equation.outvars
         self.needs_keys = True  # A large rate falls back on JAX's own sampler.
-        words = self._take([Word(key, i, COUNT) for i in range(size_of(result))])
+        words = self._take([Word(key, i, COUNT) for i in range(jaxprs.size_of(result))])
         if words is None:
             return original()
         rates = jnp.broadcast_to(rate, shape_of(result)).reshape(-1)
@@ -259,10 +213,6 @@ class _Replay:
             return [drawn.reshape(shape_of(result)).astype(dtype_of(result))]
 
         return lax.cond(all_small, from_words, original)
-
-
-def _is_key(leaf: Array) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _is_poisson(equation: JaxprEqn) -> bool:

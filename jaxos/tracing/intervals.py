@@ -12,12 +12,20 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 from jax import ShapeDtypeStruct, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Bool
 
 from jaxos.aliases import Tree
 from jaxos.tracing import primitives
-from jaxos.tracing.jaxprs import Atom, as_function, dtype_of, is_jit, read, shape_of
+from jaxos.tracing.jaxprs import (
+    Atom,
+    dtype_of,
+    interpret,
+    is_jit,
+    is_key,
+    results_of,
+    shape_of,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -38,7 +46,7 @@ class Interval:
 
     @staticmethod
     def anything(like: ShapeDtypeStruct) -> "Interval":
-        if _is_key(like):  # Keys have no order, and are never `is_point`.
+        if is_key(like):  # Keys have no order, and are never `is_point`.
             key = jnp.broadcast_to(jax.random.key(0, impl="threefry2x32"), like.shape)
             return Interval(key, key)
         if jnp.issubdtype(like.dtype, jnp.integer):
@@ -51,13 +59,9 @@ class Interval:
     @property
     def is_point(self) -> Bool[Array, "..."]:
         """Whether each entry has only one possible value."""
-        if _is_key(self.low):
+        if is_key(self.low):
             return jnp.zeros(self.low.shape, bool)
         return self.low == self.high
-
-
-def _is_key(array: Array | ShapeDtypeStruct) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _is_interval(node: object) -> bool:
@@ -177,18 +181,20 @@ def _like(atom: Atom) -> ShapeDtypeStruct:
 def _or_anything(holds: Bool[Array, "..."], found: Interval, result: Atom) -> Interval:
     """`found` where it `holds` and is not NaN."""
     unknown = Interval.anything(_like(result))
-    if _is_key(found.low):
+    if is_key(found.low):
         return unknown
     holds &= ~(jnp.isnan(found.low) | jnp.isnan(found.high))
     return jax.tree.map(functools.partial(jnp.where, holds), found, unknown)
 
 
-def _apply(closed: ClosedJaxpr, equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
+def _apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
     name = equation.primitive.name
+    if equation.effects:  # Such as a print. It must not run on made-up values.
+        return [Interval.anything(_like(result)) for result in equation.outvars]
     if is_jit(equation):
-        return _evaluate(equation.params["jaxpr"], operands)
+        return interpret(equation.params["jaxpr"], operands, Interval.exactly, _apply)
     always = jnp.asarray(True)
-    if operands and not any(_is_key(operand.low) for operand in operands):
+    if operands and not any(is_key(operand.low) for operand in operands):
         on_floats = jnp.issubdtype(operands[0].low.dtype, jnp.floating)
         rule = _RULES.get(name) or (_FLOAT_RULES.get(name) if on_floats else None)
         if name == "integer_pow" and on_floats:
@@ -197,47 +203,25 @@ def _apply(closed: ClosedJaxpr, equation: JaxprEqn, operands: list[Interval]) ->
             rule = _FLOAT_RULES["square"]
             operands = operands[:1]
         if rule is not None:
-            aligned = [_broadcast(operand, shape_of(equation.outvars[0])) for operand in operands]
+            shape = shape_of(equation.outvars[0])
+            aligned = jax.tree.map(lambda end: jnp.broadcast_to(end, shape), operands)
             return [_or_anything(always, rule(*aligned), equation.outvars[0])]
 
-    pairs = zip(equation.invars, operands, strict=True)
-    variables = {atom: operand for atom, operand in pairs if isinstance(atom, Var)}
-    function = as_function(closed.jaxpr, equation)
-    lows = function(*(operand.low for operand in variables.values()))
+    lows = results_of(jaxpr, equation, [operand.low for operand in operands])
     highs = lows
     must_be_points = operands
     if operands and _is_increasing(equation):
-        highs = function(*(operand.high for operand in variables.values()))
+        highs = results_of(jaxpr, equation, [operand.high for operand in operands])
         must_be_points = operands[1:] if name in primitives.INDEXED else []
     holds = functools.reduce(jnp.logical_and, (x.is_point.all() for x in must_be_points), always)
     results = zip(lows, highs, equation.outvars, strict=True)
     return [_or_anything(holds, Interval(low, high), result) for low, high, result in results]
 
 
-def _broadcast(interval: Interval, shape: tuple[int, ...]) -> Interval:
-    return jax.tree.map(lambda end: jnp.broadcast_to(end, shape), interval)
-
-
-def _evaluate(closed: ClosedJaxpr, operands: Sequence[Interval]) -> list[Interval]:
-    jaxpr = closed.jaxpr
-    given = [*map(Interval.exactly, closed.consts), *operands]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-    def interval_of(atom: Atom) -> Interval:
-        return Interval.exactly(read(atom, {})) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        if equation.effects:  # Such as a print. It must not run on made-up values.
-            results = [Interval.anything(_like(result)) for result in equation.outvars]
-        else:
-            results = _apply(closed, equation, [interval_of(atom) for atom in equation.invars])
-        known.update(zip(equation.outvars, results, strict=True))
-    return [interval_of(atom) for atom in jaxpr.outvars]
-
-
 def image(function: Callable[..., Tree], *arguments: Tree) -> Tree:
     """Bounds on `function(*arguments)`. Each leaf, given or returned, is an `Interval`."""
     lows = jax.tree.map(lambda interval: interval.low, arguments, is_leaf=_is_interval)
-    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*lows)
-    results = _evaluate(closed, jax.tree.leaves(arguments, is_leaf=_is_interval))
+    closed, shapes = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*lows)
+    given = jax.tree.leaves(arguments, is_leaf=_is_interval)
+    results = interpret(closed, given, Interval.exactly, _apply)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

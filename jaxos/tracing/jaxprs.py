@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ Environment: TypeAlias = dict[Var, AnyArray]
 """The value of each variable that has been evaluated so far."""
 
 Shape: TypeAlias = tuple[int, ...]
+_Value = TypeVar("_Value")
 
 
 def _array_type(atom: Atom) -> Any:
@@ -44,18 +45,14 @@ def variables_among(atoms: Iterable[Atom]) -> list[Var]:
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
 
 
+def _as_array(atom: Atom, value: Any) -> AnyArray:
+    """A jaxpr may hold a constant as a Python number."""
+    return value if isinstance(value, jax.Array) else np.asarray(value, dtype_of(atom))
+
+
 def read(atom: Atom, environment: Environment) -> AnyArray:
-    """The value of `atom` as an array. A jaxpr may hold a constant as a Python number."""
-    value = atom.val if isinstance(atom, Literal) else environment[atom]
-    if isinstance(value, jax.Array):
-        return value
-    return np.asarray(value, dtype_of(atom))
-
-
-def environment_of(closed: ClosedJaxpr, operands: Sequence[AnyArray]) -> Environment:
-    """What is known before the first equation of `closed` runs: its constants and its inputs."""
-    variables = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    return dict(zip(variables, [*closed.consts, *operands], strict=True))
+    """The value of `atom` as an array."""
+    return _as_array(atom, atom.val if isinstance(atom, Literal) else environment[atom])
 
 
 def is_jit(equation: JaxprEqn) -> bool:
@@ -77,3 +74,37 @@ def as_function(jaxpr: Jaxpr, equation: JaxprEqn) -> Callable[..., list[Array]]:
         debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
     )
     return functools.partial(jax.core.eval_jaxpr, single, [])
+
+
+def results_of(jaxpr: Jaxpr, equation: JaxprEqn, operands: Sequence[AnyArray]) -> list[Array]:
+    """The results of one `equation` of `jaxpr`. `operands` has a value for each of its atoms."""
+    pairs = zip(equation.invars, operands, strict=True)
+    variables = {atom: operand for atom, operand in pairs if isinstance(atom, Var)}
+    return as_function(jaxpr, equation)(*variables.values())
+
+
+def interpret(
+    closed: ClosedJaxpr,
+    inputs: Sequence[_Value],
+    constant: Callable[[AnyArray], _Value],
+    apply: Callable[[Jaxpr, JaxprEqn, list[_Value]], Sequence[_Value]],
+) -> list[_Value]:
+    """Runs `closed` on another kind of value than arrays, such as intervals.
+
+    `constant` makes such a value of an array, and `apply` gives the results of one equation.
+    """
+    jaxpr = closed.jaxpr
+    constants = map(constant, map(_as_array, jaxpr.constvars, closed.consts))
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def value_of(atom: Atom) -> _Value:
+        return constant(read(atom, {})) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = apply(jaxpr, equation, [value_of(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [value_of(atom) for atom in jaxpr.outvars]
+
+
+def is_key(array: AnyArray | jax.ShapeDtypeStruct) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)

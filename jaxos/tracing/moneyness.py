@@ -4,8 +4,7 @@ Out of the money such a reward is flat, and says nothing of how far off a paymen
 inside it does. For an option on a basket it is often nearly all that the value depends on.
 """
 
-import functools
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,52 +12,32 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Float
 
 from jaxos.aliases import AnyArray, Date, Tree
-from jaxos.tracing.jaxprs import (
-    Environment,
-    as_function,
-    environment_of,
-    is_jit,
-    read,
-    shape_of,
-    variables_among,
-)
+from jaxos.tracing.jaxprs import interpret, is_jit, results_of, shape_of
 from jaxos.tracing.path import OnePath
+
+
+class _Value(NamedTuple):
+    array: AnyArray
+    varies: bool = False  # With the state.
 
 
 def moneyness(path: OnePath, state: Tree, t: Date) -> Float[Array, ""]:
     """The last scalar that depends on the state and meets a floor or a cap in the reward, or 0."""
-    closed = jax.make_jaxpr(path.reward)(state, t)
-    leaves = jax.tree.leaves(state)
-    found: list[AnyArray] = []
-    varies = [True] * len(leaves) + [False]
-    _follow(closed.jaxpr, environment_of(closed, [*leaves, t]), varies, found)
-    last = jnp.asarray(found[-1] if found else 0, float)
-    return jnp.where(jnp.isfinite(last), last, 0)
+    floored: list[AnyArray] = []
 
-
-def _follow(
-    jaxpr: Jaxpr, environment: Environment, varies: Sequence[bool], found: list[AnyArray]
-) -> list[AnyArray]:
-    """Evaluate `jaxpr`, whose inputs may vary with the state. Adds what is floored to `found`."""
-    varying = {variable for variable, flag in zip(jaxpr.invars, varies, strict=True) if flag}
-    value_of = functools.partial(read, environment=environment)
-    for equation in jaxpr.eqns:
-        variables = variables_among(equation.invars)
-        moving = [variable for variable in variables if variable in varying]
-        if moving:
-            varying.update(equation.outvars)
-        if len(moving) == 1 and _is_scalar_floor(equation):
-            found.append(value_of(moving[0]))
+    def apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        pairs = zip(equation.invars, operands, strict=True)
+        varying = {atom: operand.array for atom, operand in pairs if operand.varies}
+        is_floor = equation.primitive.name in ("max", "min") and shape_of(equation.outvars[0]) == ()
+        if is_floor and len(varying) == 1:
+            floored.extend(varying.values())
         if is_jit(equation):
-            called = equation.params["jaxpr"]
-            inside = environment_of(called, [value_of(atom) for atom in equation.invars])
-            flags = [any(atom is variable for variable in moving) for atom in equation.invars]
-            results = _follow(called.jaxpr, inside, flags, found)
-        else:
-            results = [*as_function(jaxpr, equation)(*map(value_of, variables))]
-        environment.update(zip(equation.outvars, results, strict=True))
-    return [value_of(atom) for atom in jaxpr.outvars]
+            results = interpret(equation.params["jaxpr"], operands, _Value, apply)
+            return [result._replace(varies=bool(varying)) for result in results]
+        arrays = results_of(jaxpr, equation, [operand.array for operand in operands])
+        return [_Value(array, bool(varying)) for array in arrays]
 
-
-def _is_scalar_floor(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in ("max", "min") and shape_of(equation.outvars[0]) == ()
+    inputs = [*(_Value(leaf, varies=True) for leaf in jax.tree.leaves(state)), _Value(t)]
+    interpret(jax.make_jaxpr(path.reward)(state, t), inputs, _Value, apply)
+    last = jnp.asarray(floored[-1] if floored else 0, float)
+    return jnp.where(jnp.isfinite(last), last, 0)

@@ -78,17 +78,13 @@ OPAQUE = _names("random_poisson pure_callback io_callback")
 MUTATING = _names("new_ref mutable_array get swap addupdate")
 
 # For interval arithmetic. These only pick numbers by index, so their indices must be known.
-INDEXED = frozenset({"dynamic_slice", "gather"})
+INDEXED = _names("dynamic_slice gather")
 # No result of these falls when an operand grows. A missing name only loosens the bounds.
-INCREASING = INDEXED | {
-    *("broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "unstack"),
-    *("split", "transpose", "rev", "copy", "stop_gradient"),
-    *("max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"),
-}
-INCREASING_ON_FLOATS = frozenset(
-    {
-        *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "tanh", "logistic", "erf", "atan"),
-        *("floor", "ceil", "round", "sign", "reduce_sum", "cumsum"),
-    }
-)
-INCREASING_ON_BOOLS = frozenset({"and", "or", "reduce_and", "reduce_or"})
+INCREASING = INDEXED | _names("""
+    broadcast_in_dim reshape squeeze slice concatenate stack unstack split transpose rev copy
+    stop_gradient max min clamp reduce_max reduce_min cummax cummin
+""")
+INCREASING_ON_FLOATS = _names("""
+    exp exp2 expm1 log log1p sqrt tanh logistic erf atan floor ceil round sign reduce_sum cumsum
+""")
+INCREASING_ON_BOOLS = _names("and or reduce_and reduce_or")

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array
 
-from jaxos.aliases import Tree
+from jaxos.aliases import AnyArray, Tree
 from jaxos.tracing import primitives
-from jaxos.tracing.jaxprs import Atom, as_function, is_jit, read, variables_among
+from jaxos.tracing.jaxprs import as_function, interpret, is_jit, variables_among
 
 # These only pick among their operands, so they round nothing, and no slope is negative.
 _PICKING = primitives.INCREASING | {"select_n"}
@@ -32,7 +32,7 @@ class _Rounded(NamedTuple):
     error: Array | None  # None unless the value is a float.
 
 
-def _rounded(value: Array, times: Array | int = 1) -> _Rounded:
+def _rounded(value: AnyArray, times: Array | int = 1) -> _Rounded:
     """`value`, as if it had been rounded so many `times`."""
     value = jnp.asarray(value)
     if not jnp.issubdtype(value.dtype, jnp.floating):
@@ -52,7 +52,7 @@ def _changes(
     return changes
 
 
-def _apply(closed: ClosedJaxpr, equation: JaxprEqn, operands: list[_Rounded]) -> list[_Rounded]:
+def _apply(jaxpr: Jaxpr, equation: JaxprEqn, operands: list[_Rounded]) -> list[_Rounded]:
     name = equation.primitive.name
     if is_jit(equation):
         return _evaluate(equation.params["jaxpr"], operands)
@@ -66,7 +66,7 @@ def _apply(closed: ClosedJaxpr, equation: JaxprEqn, operands: list[_Rounded]) ->
     of_atom = dict(zip(map(id, equation.invars), operands, strict=True))
     variables = [of_atom[id(variable)] for variable in variables_among(equation.invars)]
     values = [variable.value for variable in variables]
-    function = as_function(closed.jaxpr, equation)
+    function = as_function(jaxpr, equation)
     results = [_rounded(result, int(name not in _PICKING)) for result in function(*values)]
     errors = {place: each.error for place, each in enumerate(variables) if each.error is not None}
     if name not in _DIFFERENTIABLE or not errors or all(each.error is None for each in results):
@@ -84,17 +84,7 @@ def _apply(closed: ClosedJaxpr, equation: JaxprEqn, operands: list[_Rounded]) ->
 
 
 def _evaluate(closed: ClosedJaxpr, operands: Sequence[_Rounded]) -> list[_Rounded]:
-    jaxpr = closed.jaxpr
-    given = [*map(_rounded, closed.consts), *operands]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-    def rounded(atom: Atom) -> _Rounded:
-        return _rounded(jnp.asarray(read(atom, {}))) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(closed, equation, [rounded(atom) for atom in equation.invars])
-        known.update(zip(equation.outvars, results, strict=True))
-    return [rounded(atom) for atom in jaxpr.outvars]
+    return interpret(closed, operands, _rounded, _apply)
 
 
 def with_error(
