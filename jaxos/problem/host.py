@@ -24,9 +24,12 @@ from jaxtyping import Bool, Shaped
 from jaxos import checks
 from jaxos.aliases import Batch, Date, Tree
 from jaxos.problem.generator import DrawPlan, StepGenerator, StepNoise, bits_from
+from jaxos.problem.problem import Partial
 
 Rows: TypeAlias = list[Shaped[np.ndarray, " paths *one_path"]]
 """The leaves of a batch of states or results, with the paths on the first axis."""
+
+_Shapes: TypeAlias = tuple[ShapeDtypeStruct, ...]
 
 _ONE_AT_A_TIME = threading.RLock()
 """Held during every call of a user's function. Two problems may share a library that is not safe
@@ -93,13 +96,13 @@ class Layout(NamedTuple):
             dtypes=tuple(leaf.dtype for leaf in leaves),
         )
 
-    def on_device(self) -> list[ShapeDtypeStruct]:
+    def on_device(self) -> _Shapes:
         """Each leaf as JAX holds it. If none is a float then all are, so that NaN can mark one."""
         has_float = np.dtype(float) in self.dtypes
-        return [
+        return tuple(
             ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype if has_float else float))
             for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
-        ]
+        )
 
     def tree(self, rows: Rows) -> Tree:
         """`rows` as the user's pytree. The arrays are copies, which a function may write to."""
@@ -143,11 +146,11 @@ def _store(name: str, leaves: Rows, like: Layout, into: Rows, where: slice | np.
         target[where] = stored
 
 
-def _faulty(results: tuple[ShapeDtypeStruct, ...], paths: int) -> Rows:
+def _faulty(shapes: _Shapes, paths: int) -> Rows:
     """Results that are marked as faults, until they are written."""
     return [
         np.full((paths, *leaf.shape), np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype)
-        for leaf in results
+        for leaf in shapes
     ]
 
 
@@ -231,40 +234,39 @@ def _from_words(words: Array, like: ShapeDtypeStruct) -> Array:
     return lax.bitcast_convert_type(low | high << 32, like.dtype)
 
 
-@dataclasses.dataclass(frozen=True)
-class _InWords:
-    """A callback whose 64-bit numbers travel as pairs of 32-bit words, on a last axis.
+def _in_words(function: Callable[[Tree], Rows], dtypes: tuple[np.dtype, ...], words: Tree) -> Rows:
+    """`function` of leaves with these `dtypes`, where 64-bit numbers travel as pairs of words.
 
     JAX would round them otherwise: a callback's thread does not see `with jax.enable_x64()`.
     """
-
-    function: Callable[[Tree], Rows]
-    dtypes: tuple[np.dtype, ...]  # Of the leaves of its argument.
-
-    def __call__(self, words: Tree) -> Rows:
-        leaves, structure = jax.tree.flatten(words)
-        given = [
-            np.ascontiguousarray(leaf).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(leaf)
-            for leaf, dtype in zip(leaves, self.dtypes, strict=True)
-        ]
-        results = self.function(jax.tree.unflatten(structure, given))
-        return [x[..., None].view(np.uint32) if _is_wide(x.dtype) else x for x in results]
+    leaves, structure = jax.tree.flatten(words)
+    given = [
+        np.ascontiguousarray(leaf).view(dtype)[..., 0] if _is_wide(dtype) else np.asarray(leaf)
+        for leaf, dtype in zip(leaves, dtypes, strict=True)
+    ]
+    results = function(jax.tree.unflatten(structure, given))
+    return [x[..., None].view(np.uint32) if _is_wide(x.dtype) else x for x in results]
 
 
 def _callback(
-    function: Callable[[Tree], Rows], result: Layout, vmap_method: str, argument: Tree
+    function: Callable[[_Shapes, Tree], Rows], result: Layout, vmap_method: str, argument: Tree
 ) -> Tree:
-    """`function(argument)` on the host, whose leaves come back in the form of `result`."""
+    """`function(shapes, argument)` on the host. It gives the leaves of `result`, in `shapes`."""
     argument = jax.tree.map(lambda leaf: _refusing_derivatives(jnp.asarray(leaf)), argument)
-    in_words = _InWords(function, tuple(leaf.dtype for leaf in jax.tree.leaves(argument)))
+    dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(argument))
     shapes = result.on_device()
     words = jax.pure_callback(
-        in_words,
+        Partial(_in_words, Partial(function, shapes), dtypes),  # Equal ones share compiled code.
         [jax.eval_shape(_as_words, shape) for shape in shapes],
         jax.tree.map(_as_words, argument),
         vmap_method=vmap_method,
     )
     return jax.tree.unflatten(result.structure, map(_from_words, words, shapes))
+
+
+def at_date(t: int | None) -> str:
+    """For a message. With no last date, there is none to name."""
+    return "" if t is None else f" at date {t}"
 
 
 @contextlib.contextmanager
@@ -274,8 +276,7 @@ def running_user_code(name: str, t: int | None) -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            when = "" if t is None else f" at date {t}"
-            error.add_note(f"This was raised in the {name} function{when}.")
+            error.add_note(f"This was raised in the {name} function{at_date(t)}.")
             raise
 
 
@@ -320,24 +321,14 @@ class HostFunction:
     def _on_paths(self, arguments: _Arguments) -> Tree:
         # A loop of the library may compute a date past either end, and discard it.
         t = None if self.dates is None else jnp.clip(arguments.t, self.dates[0], self.dates[-1])
-        on_batch = _OnBatch(self, results=tuple(self.result.on_device()))
-        return _callback(on_batch, self.result, "expand_dims", arguments._replace(t=t))
+        on_host = Partial(HostFunction._on_host, self)
+        return _callback(on_host, self.result, "expand_dims", arguments._replace(t=t))
 
-
-@dataclasses.dataclass(frozen=True)
-class _OnBatch:
-    """The callback of a `HostFunction`. Equal ones share compiled code.
-
-    Each `vmap` has put one axis in front of every argument. It has size 1 where paths share it.
-    """
-
-    host: HostFunction
-    results: tuple[ShapeDtypeStruct, ...]
-
-    def __call__(self, arguments: _Arguments) -> Rows:
-        rank = arguments.state[0].ndim - len(self.host.state.shapes[0])
+    def _on_host(self, shapes: _Shapes, arguments: _Arguments) -> Rows:
+        """Each `vmap` has put an axis in front of every argument, of size 1 if paths share it."""
+        rank = arguments.state[0].ndim - len(self.state.shapes[0])
         batch = np.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(arguments)))
-        results = _faulty(self.results, paths=math.prod(batch))
+        results = _faulty(shapes, paths=math.prod(batch))
         with _recording_errors():
             self._fill(results, arguments, batch)
         return [leaf.reshape(batch + leaf.shape[1:]) for leaf in results]
@@ -354,10 +345,10 @@ class _OnBatch:
             if arguments.noise is not None:
                 bits = bits_from(arguments.noise, group.t)
                 supplied = _rows(arguments.noise._replace(key=None), batch, where)
-                rng = StepGenerator(bits, self.host.plan, supplied)
+                rng = StepGenerator(bits, self.plan, supplied)
             states = _rows(arguments.state, batch, where)
-            given = self.host.call(states, group.t, group.params, rng)
-            _store(self.host.name, given, self.host.result, results, where)
+            given = self.call(states, group.t, group.params, rng)
+            _store(self.name, given, self.result, results, where)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -369,22 +360,11 @@ class HostConstant:
     result: Layout
 
     def __call__(self, params: Tree) -> Tree:
-        on_params = _OnParams(self, results=tuple(self.result.on_device()))
-        return _callback(on_params, self.result, "sequential", params)
+        return _callback(Partial(HostConstant._on_host, self), self.result, "sequential", params)
 
-
-@dataclasses.dataclass(frozen=True)
-class _OnParams:
-    """The callback of a `HostConstant`."""
-
-    host: HostConstant
-    results: tuple[ShapeDtypeStruct, ...]
-
-    def __call__(self, params: Tree) -> Rows:
-        name = self.host.name
-        results = _faulty(self.results, paths=1)
-        with _recording_errors(), running_user_code(name, t=None):
-            given = self.host.function(plain_params(params))
-            leaves = self.host.result.leaves(name, given, batch=())
-            _store(name, [leaf[None] for leaf in leaves], self.host.result, results, slice(None))
+    def _on_host(self, shapes: _Shapes, params: Tree) -> Rows:
+        results = _faulty(shapes, paths=1)
+        with _recording_errors(), running_user_code(self.name, t=None):
+            leaves = self.result.leaves(self.name, self.function(plain_params(params)), batch=())
+            _store(self.name, [leaf[None] for leaf in leaves], self.result, results, slice(None))
         return [leaf[0, ...] for leaf in results]

@@ -21,7 +21,7 @@ from jaxos.problem.host import (
 )
 from jaxos.problem.problem import Check, Partial, Problem, StateFunction
 from jaxos.problem.ranges import GivenRanges
-from jaxos.problem.rehearsal import Visit
+from jaxos.problem.rehearsal import Rehearsed
 
 _HostDate: TypeAlias = Any
 """An int, or None with no last date. As `Any`, it lets users annotate the one that they get."""
@@ -63,7 +63,7 @@ def _first_state(init: Tree, params: Tree) -> Tree:
 
 def _rehearsed_step(
     step: NumpyStep, steps: int | None, first_state: Tree, params: Tree
-) -> tuple[HostFunction, list[Visit]]:
+) -> tuple[HostFunction, list[Rehearsed]]:
     layout = Layout.of(first_state)
     dates = None if steps is None else range(1, steps + 1)
     untried = HostFunction(name="step", function=step, dates=dates, state=layout, result=layout)
@@ -79,7 +79,7 @@ class _Process:
 
     steps: int | None
     state: Layout
-    visits: list[Visit]
+    visits: list[Rehearsed]
     params: Tree
 
     def adopt(self, name: str, function: NumpyFunction) -> StateFunction:

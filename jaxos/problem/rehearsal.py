@@ -17,8 +17,8 @@ import jax
 import numpy as np
 
 from jaxos.aliases import Tree
-from jaxos.problem.generator import DrawPlan, Request, StepGenerator, StepNoise
-from jaxos.problem.host import HostFunction, Rows
+from jaxos.problem.generator import DrawPlan, StepGenerator, StepNoise
+from jaxos.problem.host import HostFunction, Rows, at_date
 from jaxos.sampling import signs
 
 PATHS = 37
@@ -34,7 +34,7 @@ _TOLERANCE = 1e-6
 """Results that should be equal may differ by this share, as a library sums in any order."""
 
 
-class Visit(NamedTuple):
+class Rehearsed(NamedTuple):
     """The states of the rehearsal at one date. With no last date, `t` is None."""
 
     t: int | None
@@ -55,36 +55,36 @@ def _global_generators() -> tuple[object, ...]:
     return tuple(np.asarray(part).tobytes() for part in numpy_state.values()), random.getstate()
 
 
-def _repeatable(name: str, t: int | None, call: Callable[[], Rows]) -> Rows:
-    """The result of `call`, which must be the same twice.
+def _repeatable(
+    function: HostFunction, states: Rows, t: int | None, params: Tree, seed: int | None = None
+) -> Rows:
+    """The result of `function`, which must be the same twice. A step needs a `seed`.
 
     A draw may decide an event that is too rare to show, so the global generators are watched too.
     A function that seeds one from `rng` leaves it in the same state each time, and passes.
     """
+    name = function.name
+
+    def call() -> Rows:
+        rng = None if seed is None else np.random.default_rng(seed)
+        return function.call(states, t, params, rng)
+
     first = call()
     generators = _global_generators()
     second = call()
     if _agree(first, second) and generators == _global_generators():
         return first
-    when = "" if t is None else f" at date {t}"
     advice = "Only step may be random: keep the draw in the state."
     if name == "step":
         advice = "Write rng.normal for np.random.normal, and give scipy.stats random_state=rng."
     source = "something other than its rng" if name == "step" else "a random generator"
     raise ValueError(
-        f"{name} draws from {source}{when}, or remembers earlier calls: two calls with the same "
-        f"arguments did not do the same. {advice}"
+        f"{name} draws from {source}{at_date(t)}, or remembers earlier calls: two calls with the "
+        f"same arguments did not do the same. {advice}"
     )
 
 
-def _stepped(step: HostFunction, states: Rows, t: int | None, params: Tree, seed: int) -> Rows:
-    def call() -> Rows:
-        return step.call(states, t, params, np.random.default_rng(seed))
-
-    return _repeatable("step", t, call)
-
-
-def walk(step: HostFunction, start: Rows, params: Tree) -> tuple[HostFunction, list[Visit]]:
+def walk(step: HostFunction, start: Rows, params: Tree) -> tuple[HostFunction, list[Rehearsed]]:
     """Follow a few paths from `start`, for as long as they are finite.
 
     It returns `step` with the dtypes that it leads to: `init=0` with a step that adds floats is a
@@ -132,22 +132,22 @@ def _loses_fractions(step: HostFunction, leaf: int, start: Rows, params: Tree) -
     return any((visit.states[leaf] % 1).any() for visit in visits)
 
 
-def _follow(step: HostFunction, start: Rows, params: Tree) -> tuple[HostFunction, list[Visit]]:
+def _follow(step: HostFunction, start: Rows, params: Tree) -> tuple[HostFunction, list[Rehearsed]]:
     dates: Sequence[int | None] = [None] * _DATES_WITH_NO_LAST
     if step.dates is not None:
         dates = step.dates[:_MOST_DATES]
-    visits = [Visit(t=None if step.dates is None else 0, states=start)]
+    visits = [Rehearsed(t=None if step.dates is None else 0, states=start)]
     for seed, t in enumerate(dates):
-        states = _stepped(step, visits[-1].states, t, params, seed)
+        states = _repeatable(step, visits[-1].states, t, params, seed)
         dtypes = map(np.promote_types, step.state.dtypes, (leaf.dtype for leaf in states))
         step = _with_dtypes(step, dtypes)
         if not all(np.isfinite(leaf).all() for leaf in states):
             break  # The first call on the problem names this fault.
-        visits.append(Visit(t=t, states=states))
+        visits.append(Rehearsed(t=t, states=states))
     return step, visits
 
 
-def _spread_out(visits: list[Visit]) -> list[int]:
+def _spread_out(visits: list[Rehearsed]) -> list[int]:
     """The indices of the first two visits, the middle one and the last."""
     last = len(visits) - 1
     return sorted({0, min(1, last), last // 2, last}) if visits else []
@@ -159,7 +159,6 @@ def _check_copies(step: HostFunction, state: Rows, t: int | None, params: Tree, 
     first_rng, second_rng = np.random.default_rng(seed).spawn(2)
     firsts = step.call(copies, t, params, first_rng)
     seconds = step.call(copies, t, params, second_rng)
-    when = "" if t is None else f" at date {t}"
     for first, second in zip(firsts, seconds, strict=True):
         # In float32, rounding that depends on the place in the batch becomes a tie.
         with np.errstate(over="ignore"):
@@ -167,17 +166,17 @@ def _check_copies(step: HostFunction, state: Rows, t: int | None, params: Tree, 
             second = second.astype(np.float32)
         if signs.are_lopsided(signs.signs_of_difference(first, second)).any():
             raise ValueError(
-                f"step gives all paths the same draw{when}. Each needs its own: give every draw "
-                "a size, as in rng.normal(size=len(states))."
+                f"step gives all paths the same draw{at_date(t)}. Each needs its own: give every "
+                "draw a size, as in rng.normal(size=len(states))."
             )
         if signs.are_lopsided(signs.concordance(first, second)).any():
             raise ValueError(
-                f"step draws from something other than its rng{when}: another rng gave the paths "
-                "much the same moves. Do not give a generator a fixed seed inside step."
+                f"step draws from something other than its rng{at_date(t)}: another rng gave the "
+                "paths much the same moves. Do not give a generator a fixed seed inside step."
             )
 
 
-def check_independent_draws(step: HostFunction, visits: list[Visit], params: Tree) -> None:
+def check_independent_draws(step: HostFunction, visits: list[Rehearsed], params: Tree) -> None:
     """Refuse a `step` whose paths share a draw, or whose draws do not change with `rng`."""
     for index in _spread_out(visits[:-1]):
         state = [leaf[:1] for leaf in visits[index].states]
@@ -211,23 +210,18 @@ def _keeps_to_own_row(
     return True
 
 
-class _Replay:
+class _Supplying:
     """Steps of the rehearsal, repeated with a `StepGenerator` on the same bits each time.
 
     Attributes:
         used_bits: Whether any call so far made a draw that was not supplied.
     """
 
-    def __init__(self, step: HostFunction, params: Tree, plan: DrawPlan | None) -> None:
+    def __init__(self, step: HostFunction, params: Tree, plan: DrawPlan) -> None:
         self._step = step
         self._params = params
         self._plan = plan
         self.used_bits = False
-
-    def requests(self, states: Rows, t: int | None) -> list[Request]:
-        rng = StepGenerator(np.random.PCG64(t or 0))
-        self._step.call(states, t, self._params, rng)
-        return rng.requests
 
     def step(self, states: Rows, t: int | None, noise: StepNoise) -> Rows:
         bits = np.random.PCG64(t or 0)
@@ -237,12 +231,15 @@ class _Replay:
         return result
 
 
-def _check_paths_apart(replay: _Replay, states: Rows, t: int | None, noise: StepNoise) -> None:
+def _half(rows: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[PATHS // 2 :], rows)
+
+
+def _check_paths_apart(replay: _Supplying, states: Rows, t: int | None, noise: StepNoise) -> None:
     """With the same draws, half of the paths must go where they went beside the others."""
-    half = PATHS // 2
     whole = replay.step(states, t, noise)
-    part = replay.step([x[half:] for x in states], t, jax.tree.map(lambda x: x[half:], noise))
-    if not replay.used_bits and not _agree([leaf[half:] for leaf in whole], part):
+    part = replay.step(_half(states), t, _half(noise))
+    if not replay.used_bits and not _agree(_half(whole), part):
         raise _mixing_paths("step")
 
 
@@ -253,36 +250,32 @@ def _mixing_paths(name: str) -> ValueError:
     )
 
 
-def plan_draws(step: HostFunction, visits: list[Visit], params: Tree) -> DrawPlan:
+def plan_draws(step: HostFunction, visits: list[Rehearsed], params: Tree) -> DrawPlan:
     """Find the draws of `step` that the library can safely supply."""
     calls = [(before.states, after.t) for before, after in itertools.pairwise(visits)]
-    listening = _Replay(step, params, plan=None)
-    plan = DrawPlan.of((listening.requests(states, t) for states, t in calls), PATHS)
+    listeners = [StepGenerator(np.random.PCG64(t or 0)) for _, t in calls]
+    for (states, t), listener in zip(calls, listeners, strict=True):
+        step.call(states, t, params, listener)
+    plan = DrawPlan.of((listener.requests for listener in listeners), PATHS)
     if not plan.draws:
         return plan
-    supplying = _Replay(step, params, plan)
+    supplying = _Supplying(step, params, plan)
     rng = np.random.default_rng(0)
     for states, t in calls:
         if not _keeps_to_own_row(functools.partial(supplying.step, states, t), plan, rng):
             return DrawPlan()
     if not supplying.used_bits:  # Else a path's draws depend on how many the others have made.
         for index in _spread_out(visits[:-1]):
-            _check_paths_apart(_Replay(step, params, plan), *calls[index], _fresh_noise(plan, rng))
+            _check_paths_apart(
+                _Supplying(step, params, plan), *calls[index], _fresh_noise(plan, rng)
+            )
     return plan._replace(needs_key=supplying.used_bits)
 
 
-def _check_at(function: HostFunction, visit: Visit, params: Tree) -> None:
-    whole = _repeatable(
-        function.name, visit.t, lambda: function.call(visit.states, visit.t, params)
-    )
-    half = PATHS // 2
-    part = function.call([leaf[half:] for leaf in visit.states], visit.t, params)
-    if not _agree([leaf[half:] for leaf in whole], part):
-        raise _mixing_paths(function.name)
-
-
-def check_function_of_state(function: HostFunction, visits: list[Visit], params: Tree) -> None:
+def check_function_of_state(function: HostFunction, visits: list[Rehearsed], params: Tree) -> None:
     """Refuse a reward or features that are random, or that mix the paths."""
-    for visit in visits:
-        if function.dates is None or visit.t in function.dates:
-            _check_at(function, visit, params)
+    for t, states in visits:
+        if function.dates is None or t in function.dates:
+            whole = _repeatable(function, states, t, params)
+            if not _agree(_half(whole), function.call(_half(states), t, params)):
+                raise _mixing_paths(function.name)
