@@ -129,3 +129,13 @@ def function(name: str, value: object, arguments: str) -> None:
             f"{name} must take {count}, {name}({arguments}), "
             f"but takes ({', '.join(signature.parameters)})."
         ) from None
+
+
+def required_arguments(value: object) -> int:
+    """How many positional arguments `value` needs, or 0 if that is unknown or it is no function."""
+    try:
+        parameters = inspect.signature(value).parameters.values()  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return 0
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(p.default is p.empty and p.kind in positional for p in parameters)

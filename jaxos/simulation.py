@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 
 DEFAULT_PATHS = 1000
 
-# With no last date, a rule is followed for this many times 1 / (1 - discount) dates. The discount
-# has then fallen below 0.00005.
+# With no last date, a rule is followed for this many lifetimes of 1 / (1 - discount) dates. The
+# discount has then fallen below 0.00005.
 _LIFETIMES = 10
 _ADVICE = "Use fewer paths or steps"
 
@@ -122,6 +122,7 @@ def _sampled(
     def reward_at(row: tuple[Tree, Date]) -> Float[Array, "paths 1"]:
         state, t = row
         reward = problem.decisions.best_reward(dynamics, dynamics.reward(state, t, (paths, 1)), t)
+        reward -= jnp.where(dynamics.forbids_stop(state, t, (paths, 1)), jnp.inf, 0)
         # No step leaves the last date, so its chances need not be valid.
         return jnp.where(t < steps, dynamics.with_law_fault(reward, state), reward)
 
@@ -144,9 +145,13 @@ def _with_schedule(
 
 
 def _must_be_finite(simulation: Simulation) -> Simulation:
-    """All but the state at date 0, where a running maximum may start at `-inf`."""
+    """All but the state at date 0, where a running maximum may start at `-inf`.
+
+    A reward is infinite only where it forbids a stop. A fault makes it NaN.
+    """
     later_states = jax.tree.map(lambda leaf: leaf[:, 1:], simulation.states)
-    return dataclasses.replace(simulation, states=later_states)
+    rewards = jnp.where(jnp.isinf(simulation.rewards), 0, simulation.rewards)
+    return dataclasses.replace(simulation, states=later_states, rewards=rewards)
 
 
 def checked_steps(problem: CheckedProblem, steps: int | None, has_rule: bool) -> int:

@@ -142,7 +142,8 @@ def test_a_fault_on_one_path_in_a_million_is_found():
 
 
 def test_an_infinite_reward_is_found_though_no_maximum_would_show_it():
-    problem = walk(reward=lambda s, t, p: jnp.where((t == 1) & (s > 2), -jnp.inf, s))
+    """It comes of a division by 0, so it is not meant to forbid a stop."""
+    problem = walk(reward=lambda s, t, p: s - 1 / jnp.where((t == 1) & (s > 2), 0.0, 1.0))
     with pytest.raises(ValueError, match="reward gave NaN or infinity at date 1"):
         jaxos.simulate(KEY, problem)
     with pytest.raises(ValueError, match="reward gave NaN or infinity at date 1"):

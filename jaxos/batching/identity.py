@@ -109,7 +109,7 @@ class Identity:
 
 def _terms(problem: CheckedProblem) -> dict[str, str]:
     terms = {
-        "dates": digest(problem.allowed, problem.infinite_horizon),
+        "dates": digest(problem.allowed, problem.given.steps is None),
         "sign": digest(problem.minimize),
         "noise": digest(noise_names(problem)),
         "moves": digest(move_tables(problem)),

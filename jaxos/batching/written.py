@@ -47,7 +47,7 @@ def constants(problem: CheckedProblem) -> str:
         identity.noise_names(problem),
         problem.allowed,
         problem.minimize,
-        problem.infinite_horizon,
+        problem.given.steps is None,
         identity.move_tables(problem),
     )
 

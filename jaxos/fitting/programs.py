@@ -173,8 +173,10 @@ def _hurdle(following: ValueAtDate, state: Tree, reward: Array) -> Float[Array, 
     """The target below which the rule stops at the date before `following`. It is finite."""
     dynamics = following.dynamics
     t = following.t - 1
-    even = (reward - dynamics.running(state, t, reward.shape)) / dynamics.discount
-    may_stop = dynamics.allowed(t) & (reward > following.floor) & jnp.isfinite(even)
+    discount = dynamics.discount_at(state, t, reward.shape)
+    even = (reward - dynamics.running(state, t, reward.shape)) / discount
+    may_stop, must_stop = dynamics.leeway(state, t, reward.shape)
+    may_stop = may_stop & ~must_stop & (reward > following.floor) & jnp.isfinite(even)
     return jnp.where(may_stop, even - following.centre, jnp.finfo(even.dtype).min / 2)
 
 

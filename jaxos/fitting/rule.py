@@ -20,8 +20,6 @@ from jaxos.tracing.path import as_arrays
 Integers = Int[AnyArray, "..."] | int
 """Dates or modes from a user: one, or an array with the batch axes first."""
 
-_OLDEST = 2**31 - 1
-
 
 class Answer(NamedTuple):
     """In the problem's own sign. For one state on the host, each is a Python scalar."""
@@ -43,13 +41,10 @@ class FittedRule(NamedTuple):
         self, state: Tree, t: Integers | None, mode: Integers | None = None, to_act: bool = False
     ) -> Answer:
         """What the fit says of `state` at date `t`. All three may have leading batch axes."""
-        horizon = self.problem.horizon
-        if t is None and not horizon.stationary:
-            raise TypeError("Give the date t. Only a problem with no last date can leave it out.")
-        mode = self.problem.decisions.mode_index(mode)
+        decisions = self.problem.decisions
         # An action needs a date after it.
-        last = self.problem.steps - (to_act and self.problem.decisions.moves_state)
-        t = _checked_dates(0 if t is None else t, _OLDEST if horizon.stationary else last)
+        t = self.problem.horizon.checked_dates(t, following=to_act and decisions.moves_state)
+        mode = decisions.mode_index(mode)
         state = as_arrays("The state", state, self.problem.given_state)
         host.forget_error()
         answer = _answer(self, state, t, mode)
@@ -62,14 +57,6 @@ class FittedRule(NamedTuple):
         if np.isinf(answer.value).any():
             raise ValueError(f"{self.problem.decisions.reply.no_plan} at date {t}.")
         return jax.tree.map(lambda part: part.item() if part.ndim == 0 else part, answer)
-
-
-def _checked_dates(t: Integers, last: int) -> Integers:
-    if checks.is_traced(t):
-        return t
-    for date in (np.min(t), np.max(t)) if np.ndim(t) else (t,):
-        checks.integer("t", date, 0, last)
-    return np.asarray(t, np.int32)
 
 
 def _at_one_date(

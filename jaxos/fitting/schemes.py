@@ -164,7 +164,8 @@ class PolicyIteration(Scheme):
             inputs = martingale.function.inputs(successors, t, reward)
             basis = self._basis.at(following.weights, inputs).reshape(-1, *batch)
             ends = self.problem.decisions.ends(backup.choice)
-            onward_basis = jnp.where(ends[None], 0, dynamics.discount * basis)
+            discount = jnp.broadcast_to(dynamics.discount_at(successors, t, batch), batch)
+            onward_basis = jnp.where(ends[None], 0, discount[None] * basis)
             return jnp.concatenate([backup.value[None], onward_basis])
 
         return martingale.sampler.mean(value_and_basis, keys, state, t, batch)

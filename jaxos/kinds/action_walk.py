@@ -137,7 +137,7 @@ class ActionWalk:
 
         def one_pass(now: _Lanes) -> _Lanes:
             paths, best, ended = self._step(now.paths, now.best, now.clock, worth=1.0)
-            alive = survives(self._whole, self._keys, now.clock, self._batch[1])
+            alive = survives(self._whole.discount, self._keys, now.clock, self._batch[1])
             ends = ~alive & (now.finished < lives)  # Other lanes only wait for the slowest.
 
             def added(total: Array, part: Array) -> Array:

@@ -84,5 +84,5 @@ def is_certain(problem: CheckedProblem) -> Bool[Array, ""]:
         return jnp.asarray(False)
     dynamics = Dynamics(problem)
     state = jax.tree.map(Interval.exactly, dynamics.path.init())
-    prove = _at_every_age if problem.infinite_horizon else _up_to_last_date
+    prove = _at_every_age if problem.horizon.stationary else _up_to_last_date
     return prove(dynamics, state)

@@ -14,8 +14,6 @@ from jaxos.problem import host
 from jaxos.problem.conditioning import check_conditioning
 from jaxos.problem.control import Control
 from jaxos.problem.oracle import OracleStep
-from jaxos.problem.problem import checked_discount
-from jaxos.problem.switching import Multiple, Switching
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem, leaf_names
 from jaxos.tracing.facts import Facts, profile
@@ -60,11 +58,13 @@ def _checked_leaf(name: str, value: Tree) -> AnyArray:
     return cast
 
 
-def _may_forbid_moves(problem: AnyProblem, facts: Facts) -> bool:
-    if not isinstance(problem, Switching) or isinstance(problem, Multiple):
-        return False
+def _may_forbid(problem: AnyProblem, facts: Facts) -> bool:
     assert facts.recording is not None
-    return holds_infinity(problem.params) or may_be_infinite(facts.recording.programs["reward"])
+    programs = facts.recording.programs
+    return any(
+        holds_infinity(problem.params) or may_be_infinite(programs[name])
+        for name in programs.keys() & problem.FORBIDDING
+    )
 
 
 def _is_concrete(problem: CheckedProblem) -> bool:
@@ -102,7 +102,7 @@ def check_problem(problem: AnyProblem) -> CheckedProblem:
     problem = jax.tree.unflatten(structure, map(_checked_leaf, leaf_names(problem), leaves))
     facts = profile(problem)
     checked = CheckedProblem(
-        problem, facts, classify(problem), may_forbid=_may_forbid_moves(problem, facts)
+        problem, facts, classify(problem), may_forbid=_may_forbid(problem, facts)
     )
     if isinstance(problem, Control):
         split = split_of(problem, facts)
@@ -111,8 +111,10 @@ def check_problem(problem: AnyProblem) -> CheckedProblem:
     checked.horizon.check()
     checked.decisions.check()
     if _is_concrete(checked):
-        checked_discount(checked.discount, problem.steps)
+        checked.discount  # noqa: B018  # It refuses one that is out of range.
         _check_randomness(checked)
+        with jax.core.eval_context():
+            return checked.horizon.measured()
     return checked
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
-from jaxos.kinds.kind import Horizon, Step, Terminal
+from jaxos.kinds.kind import Dates, Horizon, Step, Terminal, dates_up_to
 from jaxos.kinds.reliability import diagnostics_of
 from jaxos.kinds.walk import Ledger, Situation, Visit, Walk, WalkResult, every_date, with_score
 from jaxos.tracing.dynamics import Dynamics
@@ -27,16 +27,22 @@ class _Paths(NamedTuple):
     expected: Float[Array, "*outputs_and_batch"] | None  # The mean of the next date's value.
     likelihood: _Numbers | None  # 1, with the derivative of that of the noise which the rule met.
     shifted: ShiftedPath | None
+    worth: _Numbers | None  # The discount so far, if it reads the state.
     accrued: _Numbers | None  # The running rewards so far, discounted.
     peak: _Numbers | None
     mean_stake: _Numbers  # For the diagnostics. It is NaN after a fault in the problem,
     rule_fault: _Numbers  # and this after one in the rule.
+
+    def worth_at(self, dynamics: Dynamics, t: Date) -> Float[Array, "..."] | float:
+        """What 1 is worth at date 0, if it is paid at their present date `t`."""
+        return dynamics.discount_factor(t) if self.worth is None else self.worth
 
 
 class FiniteHorizon(Horizon):
     """Each date has its own value function."""
 
     stationary = False
+    fixed_length = True
 
     @staticmethod
     def suits(given: AnyProblem) -> bool:
@@ -46,11 +52,28 @@ class FiniteHorizon(Horizon):
     def mean_dates(self) -> float:
         return self.problem.steps + 1
 
+    @property
+    def dates_per_row(self) -> float:
+        return 1
+
+    @property
+    def varying_leaves(self) -> tuple[bool, ...]:
+        """A leaf that the noise does not reach is known from the date."""
+        return self.problem.facts.moving
+
     def is_last(self, t: Date) -> Bool[Array, ""]:
         return t == self.problem.steps
 
     def row(self, t: Int[AnyArray, "..."]) -> Int[AnyArray, "..."]:
         return t
+
+    def is_first(self, t: Date) -> Bool[Array, ""]:
+        return t == 0
+
+    def checked_dates(self, t: Dates | None, following: int = 0) -> Dates:
+        if t is None:
+            raise TypeError("Give the date t. Only a problem with no last date can leave it out.")
+        return dates_up_to(self.problem.steps - following, t)
 
     def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
         return dynamics.trajectories(keys, lanes, dynamics.steps, step)
@@ -70,6 +93,7 @@ class FiniteHorizon(Horizon):
             expected=None if walk.martingale is None else jnp.zeros(decisions.outputs + batch),
             likelihood=jnp.ones(batch) if walk.differentiable else None,
             shifted=walk.importance.start(keys, lanes) if walk.importance else None,
+            worth=jnp.ones(batch) if self.problem.given.state_discount else None,
             accrued=None if self.problem.given.running is None else jnp.zeros(batch),
             peak=jnp.full(batch, -jnp.inf, float) if walk.importance else None,
             mean_stake=jnp.zeros(batch),
@@ -97,8 +121,10 @@ class FiniteHorizon(Horizon):
         before = paths.state
         batch = paths.mean_stake.shape
         if paths.accrued is not None:
-            paid = dynamics.discount_factor(t - 1) * dynamics.running(before, t - 1, batch)
+            paid = paths.worth_at(dynamics, t - 1) * dynamics.running(before, t - 1, batch)
             paths = paths._replace(ledger=paths.ledger.credited(paid), accrued=paths.accrued + paid)
+        if paths.worth is not None:
+            paths = paths._replace(worth=paths.worth * dynamics.discount_at(before, t - 1, batch))
         if walk.martingale is not None:
             paths = paths._replace(expected=walk.martingale.expected(keys, before, t, batch))
         if walk.importance and paths.shifted:
@@ -119,7 +145,7 @@ class FiniteHorizon(Horizon):
         decisions = self.problem.decisions
         ledger = paths.ledger
         reward = dynamics.reward(paths.state, t, paths.mean_stake.shape)
-        worth = dynamics.discount_factor(t)
+        worth = paths.worth_at(dynamics, t)
         fitted_choice = None
         if walk.martingale is not None and paths.expected is not None:
             value, choices = walk.martingale.value(paths.state, t, reward)
@@ -127,7 +153,8 @@ class FiniteHorizon(Horizon):
             fitted_choice = decisions.in_mode(choices, ledger.mode)
         now = Situation(paths.state, t, reward, fitted_choice, ledger.mode, worth)
         choice, memory, fault = walk.decide(paths.memory, now)
-        visit = Visit(walk, now, t, reward, choice, worth, dynamics.allowed(t), self.is_last(t))
+        may_stop, must_stop = dynamics.leeway(paths.state, t, paths.mean_stake.shape)
+        visit = Visit(walk, now, t, reward, choice, worth, may_stop, must_stop, self.is_last(t))
         if walk.martingale is not None and paths.accrued is None:
             visit = visit._replace(floor=walk.martingale.floor)
         return self._with_stake(paths, visit)._replace(

@@ -32,9 +32,10 @@ class Stops(NamedTuple):
 
 
 def _cancellation(dynamics: Dynamics, state: Tree, t: Date, reward: _Paths) -> Payment:
-    """What a cancellation pays. On a date that allows it, the holder may answer by stopping."""
+    """What a cancellation pays. Where a stop is allowed, the holder may answer by stopping."""
     cancel = dynamics.cancel(state, t, reward.shape)
-    answered = jnp.where(dynamics.allowed(t), jnp.maximum(cancel.amount, reward), cancel.amount)
+    may_stop = dynamics.leeway(state, t, reward.shape).may_stop
+    answered = jnp.where(may_stop, jnp.maximum(cancel.amount, reward), cancel.amount)
     return cancel._replace(amount=answered)
 
 
@@ -58,7 +59,7 @@ class _Ledger(NamedTuple):
         return self._replace(carried=self.carried + amount)
 
     def after(self, visit: Visit) -> Self:
-        stops = visit.choice.holder
+        stops = visit.choice.holder | visit.must_stop
         cancel = _cancellation(visit.walk.dynamics, visit.now.state, visit.t, visit.reward)
         may_cancel = cancel.allowed & ~visit.is_last
         cancels = visit.choice.other & may_cancel
@@ -71,6 +72,7 @@ class _Ledger(NamedTuple):
         other_can_force = jnp.where(stops | may_cancel, ending, jnp.inf)
         earned = jnp.where(~self.over & (stops | cancels), ending, self.earned)
         return self._offered(holder_can_get, other_can_force)._replace(
+            carried=jnp.where(visit.must_stop, -jnp.inf, self.carried),
             stopped=self.stopped | stops,
             cancelled=self.cancelled | cancels,
             earned=earned,
@@ -97,15 +99,13 @@ class _Ledger(NamedTuple):
 class Game(OneStop):
     """A choice is `Stops`. At a last date the holder gets the reward."""
 
-    two_sided = True
-
     @staticmethod
     def suits(given: AnyProblem) -> bool:
         return given.cancel is not None
 
     @property
-    def expandable(self) -> bool:
-        return False
+    def optional_stops(self) -> Bool[np.ndarray, " dates"]:
+        return np.zeros_like(self.problem.allowed)
 
     def require(self, call: str, *needs: Need) -> None:
         if Need.ONE_STOP in needs or Need.ONE_SIDE in needs:
@@ -118,7 +118,7 @@ class Game(OneStop):
         onward = date.continuation(state, reward)
         cancel = date.dynamics.cancel(state, date.t, reward.shape)
         if_cancelled = jnp.where(cancel.allowed, cancel.amount - date.centre, jnp.inf)
-        value, stop = self._stop_or(jnp.minimum(if_cancelled, onward), date, reward)
+        value, stop = self._stop_or(jnp.minimum(if_cancelled, onward), date, state, reward)
         cancels = cancel.allowed & (if_cancelled <= onward) & ~self.problem.horizon.is_last(date.t)
         return Backup(value, Stops(holder=stop, other=cancels))
 
@@ -130,7 +130,7 @@ class Game(OneStop):
     ) -> Terminal:
         """A holder who cannot answer a cancellation may get less than the last date's floor."""
         terminal = super().terminal(rewards, plain)
-        if self.problem.allowed.all():
+        if self.problem.allowed.all() and not self.problem.may_forbid:
             return terminal
         return terminal._replace(floor=jnp.full_like(terminal.floor, -jnp.inf))
 

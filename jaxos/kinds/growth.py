@@ -66,7 +66,7 @@ class _Probe:
 
     def __init__(self, problem: CheckedProblem) -> None:
         self.dynamics = Dynamics(problem)
-        self.rate = -jnp.log(self.dynamics.discount)
+        self.rate = -jnp.log(self.dynamics.usual_discount)
         self._date = jnp.int32(1)
 
     def keys(self, purpose: str, paths: int = _PATHS) -> KeyData:
@@ -88,8 +88,11 @@ class _Probe:
         rewards = jnp.nan_to_num(dynamics.reward(state, self._date, batch))
         reward = dynamics.problem.decisions.best_reward(dynamics, rewards, self._date)
         gain = jnp.maximum(reward, 0) + jnp.maximum(self.running(state, batch), 0)
-        # Nothing can grow for ever where the other side may end it.
-        return jnp.where(self.dynamics.cancel(state, self._date, batch).allowed, 0, gain)
+        # Nothing can grow for ever where it must end, or where the other side may end it.
+        must_stop = self.dynamics.leeway(state, self._date, batch).must_stop
+        return jnp.where(
+            must_stop | self.dynamics.cancel(state, self._date, batch).allowed, 0, gain
+        )
 
 
 class _Selection(NamedTuple):
@@ -150,7 +153,7 @@ def _ratio(problem: CheckedProblem, state: Tree) -> Float[Array, ""]:
         state = so_far.state
         next_gain = sampler.mean(probe.gain, keys, state, t, batch)
         cost_of_waiting = jnp.minimum(probe.running(state, batch), 0)
-        waiting = (dynamics.discount * next_gain + cost_of_waiting).sum()
+        waiting = (dynamics.discount_at(state, t, batch) * next_gain + cost_of_waiting).sum()
         now = probe.gain(state).sum()
         in_range = (now > 0) & (now < _LARGEST_COMPARED)
         usable = in_range & (next_gain.sum() > 0) & jnp.isfinite(waiting)
@@ -232,7 +235,7 @@ def outgrows_discount(problem: CheckedProblem) -> Bool[Array, ""]:
     """The verdict of the first probe alone, for a `problem` that may be traced."""
     found = _findings(problem)
     ratio = _ratio(problem, found.selected)
-    return found.ran_away & _keeps_up(ratio, Dynamics(problem).discount)
+    return found.ran_away & _keeps_up(ratio, Dynamics(problem).usual_discount)
 
 
 def obstacle(problem: CheckedProblem) -> Obstacle | None:
@@ -240,7 +243,7 @@ def obstacle(problem: CheckedProblem) -> Obstacle | None:
     found = jax.device_get(_findings(problem))
     if found.ran_away:
         ratio = jax.device_get(_ratio(problem, found.selected))
-        if _keeps_up(ratio, problem.discount):
+        if _keeps_up(ratio, 1 - 1 / problem.horizon.mean_dates):
             growing = "running" if found.by_running else "reward"
             return Obstacle(
                 math.inf,

@@ -8,10 +8,15 @@ With a value function V, the martingale M starts at 0, and its increment over a 
     V(next state) - discount * E[V(next state) | state]
 
 where the first term is 0 if the path dies. A plan earns all that it is paid in its life, less M.
+
+A discount that reads the state may reach 1, or pass it. The chance to survive stays below 1, and
+the rest of the discount is a weight on all that the life is paid later.
 """
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,12 +24,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxos import checks
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
-from jaxos.kinds import growth
+from jaxos.kinds import growth, lifetimes
 from jaxos.kinds.finite_horizon import FiniteHorizon
-from jaxos.kinds.kind import Horizon, Need, Obstacle, Step
+from jaxos.kinds.kind import Dates, Horizon, Need, Obstacle, Step, dates_up_to
 from jaxos.kinds.reliability import Diagnostics, state_checksum
-from jaxos.kinds.walk import Ledger, Situation, Visit, Walk, WalkResult
+from jaxos.kinds.walk import Ledger, Score, Situation, Visit, Walk, WalkResult
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.batched import expand_to, stretch
@@ -35,16 +41,25 @@ from jaxos.tracing.path import AnyProblem
 # Lives of unequal length follow each other in one lane, so that all lanes end at about one time.
 _LIVES_PER_LANE = 8
 _SLOWEST_TO_MEAN = 1.8  # About how much longer than the mean lane the slowest of a batch takes.
+_SUREST_SURVIVAL = 1 - 2.0**-16
+_OLDEST = 2**31 - 1
 BURN_IN = 8  # Training paths are run for this many mean lifetimes, to forget that they began new.
 
 
 def survives(
-    dynamics: Dynamics, keys: KeyData, clock: Date, lanes: int
+    chance: Float[Array, "..."] | float, keys: KeyData, clock: Date, lanes: int
 ) -> Bool[Array, "blocks lanes"]:
     """Which paths outlive this step. `clock` counts a loop's passes, and picks the random word."""
     largest = 2.0**32 - 256  # The largest float32 that a uint32 can hold.
-    dies_below = jnp.minimum((1 - dynamics.discount) * 2.0**32, largest).astype(jnp.uint32)
+    dies_below = jnp.minimum((1 - chance) * 2.0**32, largest).astype(jnp.uint32)
     return streams.bits(keys, streams.LOTS, clock, 1, lanes)[0] >= dies_below
+
+
+class Fate(NamedTuple):
+    """Which lives go on after a visit, and what those that end have made."""
+
+    alive: Bool[Array, "*batch"]
+    score: Score
 
 
 class _Life(NamedTuple):
@@ -52,6 +67,7 @@ class _Life(NamedTuple):
     age: Int[Array, "*batch"]
     ledger: Ledger  # Its martingale lacks this state's value, all but the centre.
     memory: Tree
+    weight: Float[Array, "*batch"] | None  # The part of a discount that dying does not stand for.
 
 
 class _Outcome(NamedTuple):
@@ -82,10 +98,18 @@ def _compressed(reward: Array, scale: Array) -> Array:
     return jnp.where(scale > 0, scale * arcsinh, reward)
 
 
+class _CutOff(FiniteHorizon):
+    """The first dates of a problem that has no last one."""
+
+    def is_due(self, t: Date) -> Bool[Array, ""]:
+        return jnp.asarray(False)
+
+
 class InfiniteHorizon(Horizon):
     """One value function serves every age. No function reads the date, so each gets `t = 1`."""
 
     stationary = True
+    fixed_length = False
     paths_per_lane = _LIVES_PER_LANE
     largest_block = 4
 
@@ -100,7 +124,13 @@ class InfiniteHorizon(Horizon):
                 "all dates. Keep an age in the state, and leave discounting to discount=."
             )
 
-    def obstacle(self) -> Obstacle | None:
+    def measured(self) -> CheckedProblem:
+        if not self.problem.given.state_discount:
+            return self.problem
+        return dataclasses.replace(self.problem, lifetime=lifetimes.of_discount(self.problem))
+
+    def obstacle(self, meanwhile: Callable[[], object] = lambda: None) -> Obstacle | None:
+        meanwhile()
         return None if self.problem.given.assume_finite else growth.obstacle(self.problem)
 
     def may_be_infinite(self) -> Bool[Array, ""] | bool:
@@ -112,10 +142,24 @@ class InfiniteHorizon(Horizon):
                 f"{call} needs a last date, and this problem has steps=None. "
                 "Use jaxos.solve, or give steps."
             )
+        given = self.problem.given
+        if Need.KNOWN_LIFETIME in needs and (given.state_discount or given.undiscounted):
+            raise ValueError(
+                f"With no last date, {call} needs a discount below 1 that is the same in all "
+                "states. jaxos.solve and jaxos.greeks need none."
+            )
 
     @property
     def mean_dates(self) -> float:
-        return 1 / (1 - self.problem.discount)
+        return self.problem.lifetime or 1 / (1 - self.problem.discount)
+
+    @property
+    def dates_per_row(self) -> float:
+        return math.inf if checks.is_traced(self.problem) else self.mean_dates
+
+    @property
+    def varying_leaves(self) -> tuple[bool, ...]:
+        return (True,) * len(self.problem.facts.moving)
 
     @property
     def dates_per_lane(self) -> float:
@@ -127,20 +171,28 @@ class InfiniteHorizon(Horizon):
     def row(self, t: Int[AnyArray, "..."]) -> int:
         return 0
 
+    def is_first(self, t: Date) -> Bool[Array, ""]:
+        return jnp.asarray(False)
+
+    def checked_dates(self, t: Dates | None, following: int = 0) -> Dates:
+        return dates_up_to(_OLDEST, 0 if t is None else t)
+
     def ending_by(self, date: int) -> CheckedProblem:
         """All its paths pass through the same dates, and are discounted in place of dying."""
         given = dataclasses.replace(self.problem.given, steps=date)
-        kind = dataclasses.replace(self.problem.kind, horizon=FiniteHorizon)
+        kind = dataclasses.replace(self.problem.kind, horizon=_CutOff)
         return dataclasses.replace(self.problem, given=given, kind=kind)
 
     def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
         """One row, of states at geometric ages."""
         newborn = dynamics.start((keys.shape[1], lanes))
 
-        def grow_older(t: Date, state: Tree) -> Tree:
-            return select_paths(survives(dynamics, keys, t, lanes), step(state, t), newborn)
+        discount = dynamics.usual_discount
 
-        passes = jnp.ceil(BURN_IN / (1 - dynamics.discount)).astype(jnp.int32)
+        def grow_older(t: Date, state: Tree) -> Tree:
+            return select_paths(survives(discount, keys, t, lanes), step(state, t), newborn)
+
+        passes = jnp.ceil(BURN_IN / (1 - discount)).astype(jnp.int32)
         states = lax.fori_loop(jnp.int32(1), passes + 1, grow_older, newborn)
         return jax.tree.map(lambda leaf: leaf[None], states)
 
@@ -148,7 +200,8 @@ class InfiniteHorizon(Horizon):
         batch = (keys.shape[1], lanes)
         decisions = self.problem.decisions
         age = jnp.zeros(batch, jnp.int32)
-        newborn = _Life(walk.dynamics.start(batch), age, decisions.ledger(batch), memory)
+        weight = jnp.ones(batch) if self.problem.given.state_discount else None
+        newborn = _Life(walk.dynamics.start(batch), age, decisions.ledger(batch), memory, weight)
         centres = jnp.zeros(decisions.outputs)
         if walk.martingale is not None:
             centres = walk.martingale.centre(jnp.int32(1))
@@ -163,7 +216,12 @@ class InfiniteHorizon(Horizon):
             totals=jnp.zeros((len(_Outcome._fields), *batch)),
         )
         one_pass = functools.partial(self._pass, walk, keys, newborn, centres, scale)
-        end = lax.while_loop(lambda now: (now.finished < _LIVES_PER_LANE).any(), one_pass, start)
+
+        def goes_on(now: _Lanes) -> Bool[Array, ""]:
+            gives_up = self._gives_up(walk, _Outcome(*now.totals).strayed.any())
+            return (now.finished < _LIVES_PER_LANE).any() & ~gives_up
+
+        end = lax.while_loop(goes_on, one_pass, start)
         mean = _Outcome(*(end.totals / _LIVES_PER_LANE))
         return WalkResult(
             earned=centre + mean.earned,
@@ -178,10 +236,8 @@ class InfiniteHorizon(Horizon):
         self, walk: Walk, keys: KeyData, newborn: _Life, centres: Array, scale: Array, now: _Lanes
     ) -> _Lanes:
         """Take every lane one step on. Where a life ends, count it and start another."""
-        batch = now.finished.shape
-        older, outcome, fault = self._live(walk, keys, centres, now.clock, now.life)
+        older, alive, outcome, fault = self._live(walk, keys, centres, now.clock, now.life)
         outcome = outcome._replace(reward=_compressed(outcome.reward, scale))
-        alive = survives(walk.dynamics, keys, now.clock, batch[1])
         counted = now.finished < _LIVES_PER_LANE  # Other lanes only wait for the slowest.
         ends = counted & ~alive
         added = jnp.where(ends[None], jnp.stack(outcome), 0)
@@ -195,34 +251,44 @@ class InfiniteHorizon(Horizon):
 
     def _live(
         self, walk: Walk, keys: KeyData, centres: Array, clock: Date, life: _Life
-    ) -> tuple[_Life, _Outcome, Float[Array, "*batch"]]:
-        """The life one step older, its outcome if it dies instead, and NaN after a fault."""
+    ) -> tuple[_Life, Bool[Array, "*batch"], _Outcome, Float[Array, "*batch"]]:
+        """The life one step older, whether it gets there, its outcome if not, and any fault."""
         dynamics = walk.dynamics
         decisions = self.problem.decisions
         batch = life.age.shape
         t = jnp.int32(1)
         ledger = life.ledger
+        weight = 1.0 if life.weight is None else life.weight
         reward = dynamics.reward(life.state, t, batch)
         expected = jnp.zeros(decisions.outputs + batch)
         fitted_choice = None
         if walk.martingale is not None:
             value, choices = walk.martingale.value(life.state, t, reward)
             expected = walk.martingale.expected(keys, life.state, clock, batch)
-            ledger = ledger.credited(jnp.where(life.age > 0, -value, 0))  # M is 0 at birth.
+            ledger = ledger.credited(
+                jnp.where(life.age > 0, -weight * value, 0)
+            )  # M is 0 at birth.
             fitted_choice = decisions.in_mode(choices, ledger.mode)
         now = Situation(life.state, life.age, reward, fitted_choice, ledger.mode)
         choice, memory, fault = walk.decide(life.memory, now)
-        may_stop = life.age >= (1 if self.problem.forced else 0)
+        may_stop, must_stop = dynamics.leeway(life.state, t, batch)
+        if self.problem.forced:
+            may_stop &= life.age > 0
         # The chance to be alive at this age takes the place of a discount.
-        visit = Visit(walk, now, t, reward, choice, 1.0, may_stop, self.is_last(t))
+        visit = Visit(walk, now, t, reward, choice, weight, may_stop, must_stop, self.is_last(t))
+        decided = ledger.after(visit)
 
+        discount = dynamics.discount_at(life.state, t, batch)
+        factor = 1.0 if life.weight is None else jnp.maximum(discount / _SUREST_SURVIVAL, 1)
         # Values leave out their centre. That is paid back only at death, where the value is 0, so
         # that the sums stay small.
         centre = stretch(expand_to(centres, expected.ndim), expected.shape)
         running = dynamics.running(life.state, t, batch)
-        onward = running + dynamics.discount * expected + (dynamics.discount - 1) * centre
-        ledger = ledger.after(visit).credited(onward)
-        score = ledger.credited(centre).lapsed().score
+        onward = running + discount * expected + (discount - factor) * centre
+        ledger = decided.credited(weight * onward)
+        alive = survives(discount / factor, keys, clock, batch[1])
+        by_chance = Fate(alive, ledger.credited(weight * factor * centre).lapsed().score)
+        alive, score = self._fate(by_chance, decided, visit)
         first_centre = decisions.initial_value(centres)
         outcome = _Outcome(
             earned=score.earned - first_centre,
@@ -230,10 +296,19 @@ class InfiniteHorizon(Horizon):
             worst=score.worst - first_centre,
             rounding_sensitivity=score.rounding_sensitivity,
             strayed=score.strayed.astype(float),
-            reward=decisions.stake(visit) + running,
+            reward=weight * (decisions.stake(visit) + running),
             state=state_checksum(life.state, batch),
         )
         state = dynamics.step(life.state, dynamics.noise(keys, clock, batch[1]), t)
         fault = fault + dynamics.step_fault(life.state, state, batch)
         fault = faults.carry_nan(fault, outcome.reward + outcome.best)
-        return _Life(state, life.age + 1, ledger, memory), outcome, fault
+        heavier = None if life.weight is None else life.weight * factor
+        return _Life(state, life.age + 1, ledger, memory, heavier), alive, outcome, fault
+
+    def _fate(self, by_chance: Fate, ledger: Ledger, visit: Visit) -> Fate:
+        """Of lives whose `ledger` has the decisions of `visit`."""
+        return by_chance
+
+    def _gives_up(self, walk: Walk, strayed: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether `walk` ends before all its lives have, given whether its rule has `strayed`."""
+        return jnp.asarray(False)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxos import checks
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Situation, Visit, Walk, WalkResult
 from jaxos.tracing.batched import stretch
@@ -31,6 +32,17 @@ _WIDEST_WITH_MODES = 512
 Step = Callable[[Tree, Date], Tree]
 """`(states, t) -> states`: takes a batch of training paths to date `t`."""
 
+Dates = Int[AnyArray, "..."] | int
+"""From a user: one, or an array with the batch axes first."""
+
+
+def dates_up_to(last: int, t: Dates) -> Dates:
+    if checks.is_traced(t):
+        return t
+    for date in (np.min(t), np.max(t)) if np.ndim(t) else (t,):
+        checks.integer("t", date, 0, last)
+    return np.asarray(t, np.int32)
+
 
 class Need(enum.Enum):
     """What a call may need of a problem. A kind refuses the call if it cannot give that."""
@@ -39,6 +51,7 @@ class Need(enum.Enum):
     ONE_SIDE = enum.auto()  # Only the holder decides.
     OWN_PATHS = enum.auto()  # No decision moves the state.
     LAST_DATE = enum.auto()
+    KNOWN_LIFETIME = enum.auto()  # There is a last date, or one discount for all states.
     PLAIN_REWARD = enum.auto()  # There is neither `running` nor `discount`.
 
 
@@ -145,12 +158,25 @@ class Horizon(_Part):
     stationary: ClassVar[bool]
     """Whether one value function serves all dates."""
 
+    fixed_length: ClassVar[bool]
+    """Whether the walk is a loop of known length, which reverse mode and a `vmap` of cases need."""
+
     paths_per_lane: ClassVar[int] = 1
     """A lane is one place in a batch. This many paths follow each other through it."""
 
-    def obstacle(self) -> Obstacle | None:
-        """What rules out any interval for this problem, whose leaves must be concrete."""
+    def measured(self) -> CheckedProblem:
+        """The problem, with its `lifetime` if it needs one. Its leaves must be concrete."""
+        return self.problem
+
+    def obstacle(self, meanwhile: Callable[[], object] = lambda: None) -> Obstacle | None:
+        """What rules out any interval for this problem, whose leaves must be concrete.
+
+        If that takes a program to find, `meanwhile` may first set others compiling beside it.
+        """
         return None
+
+    def check_followed(self, strayed: float) -> None:
+        """Refuse a user's rule, if it was the horizon that made it stray on this share of paths."""
 
     def may_be_infinite(self) -> Bool[Array, ""] | bool:
         """The part of `obstacle` that can be found while the leaves are traced."""
@@ -165,6 +191,28 @@ class Horizon(_Part):
     def dates_per_lane(self) -> float:
         """How many dates one lane visits, with those that it spends waiting for other lanes."""
         return self.mean_dates
+
+    @property
+    @abc.abstractmethod
+    def dates_per_row(self) -> float:
+        """How many dates of a path one value function serves. Infinity if that is unknown."""
+
+    @property
+    @abc.abstractmethod
+    def varying_leaves(self) -> tuple[bool, ...]:
+        """Whether each leaf of the state can differ among the paths that one row serves."""
+
+    @abc.abstractmethod
+    def checked_dates(self, t: Dates | None, following: int = 0) -> Dates:
+        """The dates that a user asks a fit about. So many more must be `following` each."""
+
+    @abc.abstractmethod
+    def is_first(self, t: Date) -> Bool[Array, ""]:
+        """Whether date `t` has no state but the first."""
+
+    def is_due(self, t: Date) -> Bool[Array, ""]:
+        """Whether the problem pays its reward at date `t`, whatever the holder wants."""
+        return self.is_last(t)
 
     @abc.abstractmethod
     def is_last(self, t: Date) -> Bool[Array, ""]:
@@ -196,16 +244,18 @@ class Horizon(_Part):
 class Decisions(_Part):
     """A way to decide."""
 
-    two_sided: ClassVar[bool] = False
-    """Whether another side decides too, and so has a rule of its own."""
-
     moves_state: ClassVar[bool] = False
     """Whether the state depends on the decisions, so that no path shows all that can be paid."""
 
     @property
-    def expandable(self) -> bool:
-        """Whether the paper's expansion and importance sampling apply: one stop, by a last date."""
-        return False
+    def most_terms(self) -> float:
+        """Of the paper's expansion. Any problem has the first, which is the dual bound."""
+        return 1
+
+    @property
+    def can_shift(self) -> bool:
+        """Whether importance sampling can seek out the paths on which a stop pays much."""
+        return bool(self.optional_stops.any())
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -301,11 +351,11 @@ class Decisions(_Part):
 
     @property
     def first_stop_apart(self) -> bool:
-        """Whether date 0 is one of those.
+        """Whether date 0 is one of those, in any state.
 
         A fit has seen only one state at date 0, so derivatives make that decision apart from it.
         """
-        return bool(self.optional_stops[0])
+        return bool(self.optional_stops[0]) and not self.problem.may_forbid
 
     def first_state(self, dynamics: Dynamics, batch: Batch) -> Tree:
         """As users see it."""

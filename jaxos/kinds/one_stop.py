@@ -5,6 +5,7 @@
 The best plan in hindsight is the date with the largest payoff, net of the martingale.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -33,9 +34,10 @@ class _Ledger(NamedTuple):
         return self._replace(carried=self.carried + amount)
 
     def after(self, visit: Visit) -> Self:
-        stops = visit.choice & visit.may_stop
+        stops = (visit.choice & visit.may_stop) | visit.must_stop
         if_stopped = self.carried + visit.worth * visit.reward
         return self._replace(
+            carried=jnp.where(visit.must_stop, -jnp.inf, self.carried),
             over=self.over | stops,
             earned=jnp.where(stops & ~self.over, if_stopped, self.earned),
             best=jnp.maximum(self.best, stop_in_hindsight(self.carried, visit)),
@@ -71,34 +73,38 @@ class OneStop(Decisions):
         return True
 
     @property
-    def expandable(self) -> bool:
-        return not self.problem.horizon.stationary
+    def most_terms(self) -> float:
+        return (
+            math.inf if self.optional_stops.any() and not self.problem.given.state_discount else 1
+        )
 
     @property
     def optional_stops(self) -> Bool[np.ndarray, " dates"]:
-        return self.problem.allowed & self.expandable
+        return self.problem.allowed & (not self.problem.horizon.stationary)
 
     def continuation(self, date: FittedDate, state: Tree, reward: Array) -> Float[Array, "*batch"]:
         dynamics = date.dynamics
         onward = date.predict(state, reward).reshape(reward.shape)
         if self.problem.has_running_or_discount:
             # This is discount * (onward + centre) - centre, in an order that loses no digits.
-            discounted = dynamics.discount * onward + (dynamics.discount - 1) * date.centre
+            discount = dynamics.discount_at(state, date.t, reward.shape)
+            discounted = discount * onward + (discount - 1) * date.centre
             onward = dynamics.running(state, date.t, reward.shape) + discounted
         low, high = date.limits
-        return jnp.clip(onward, low - date.centre, high - date.centre)
+        onward = jnp.clip(onward, low - date.centre, high - date.centre)
+        return jnp.where(dynamics.leeway(state, date.t, reward.shape).must_stop, -jnp.inf, onward)
 
     def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:
-        return self._stop_or(date.continuation(state, reward), date, reward)
+        return self._stop_or(date.continuation(state, reward), date, state, reward)
 
-    def _stop_or(self, onward: Float[Array, "*batch"], date: FittedDate, reward: Array) -> Backup:
-        """The better of stopping and of `onward`, as far as the date leaves a choice."""
+    def _stop_or(self, onward: Array, date: FittedDate, state: Tree, reward: Array) -> Backup:
+        """The better of stopping and of `onward`, where there is a choice."""
         now = reward - date.centre
-        allowed = date.dynamics.allowed(date.t)
+        may_stop, must_stop = date.dynamics.leeway(state, date.t, reward.shape)
         last = self.problem.horizon.is_last(date.t)
-        value = jnp.where(last, now, jnp.where(allowed, jnp.maximum(now, onward), onward))
+        value = jnp.where(last, now, jnp.where(may_stop, jnp.maximum(now, onward), onward))
         worthwhile = (now >= onward) & (reward > date.floor)
-        return Backup(value, choice=last | (allowed & worthwhile))
+        return Backup(value, choice=last | must_stop | (may_stop & worthwhile))
 
     def ends(self, choice: Choice) -> Bool[Array, "*batch"]:
         return choice
@@ -134,7 +140,8 @@ class OneStop(Decisions):
     def legal_choice(
         self, dynamics: Dynamics, wanted: Choice, now: Situation
     ) -> Bool[Array, "*batch"]:
-        return (wanted & dynamics.allowed(now.t)) | self.problem.horizon.is_last(now.t)
+        may_stop, must_stop = dynamics.leeway(now.state, now.t, wanted.shape)
+        return (wanted & may_stop) | must_stop | self.problem.horizon.is_last(now.t)
 
     def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
         assert now.reward is not None

@@ -1,7 +1,5 @@
 """Every horizon and every way to decide. A new one is a file in this folder, and an entry here."""
 
-from typing import Any
-
 from jaxos.kinds.actions import Actions
 from jaxos.kinds.finite_horizon import FiniteHorizon
 from jaxos.kinds.game import Game
@@ -9,11 +7,12 @@ from jaxos.kinds.infinite_horizon import InfiniteHorizon
 from jaxos.kinds.kind import Decisions, Horizon, Kind, Need
 from jaxos.kinds.modes import Modes
 from jaxos.kinds.one_stop import OneStop
+from jaxos.kinds.undiscounted import Undiscounted
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import AnyProblem
 
 # A problem has the first of each that suits it.
-HORIZONS: tuple[type[Horizon], ...] = (FiniteHorizon, InfiniteHorizon)
+HORIZONS: tuple[type[Horizon], ...] = (FiniteHorizon, Undiscounted, InfiniteHorizon)
 WAYS_TO_DECIDE: tuple[type[Decisions], ...] = (Actions, Modes, Game, OneStop)
 
 
@@ -33,22 +32,12 @@ def require(problem: CheckedProblem, call: str, *needs: Need) -> CheckedProblem:
             f"{call} takes neither running nor discount. Use jaxos.solve, or keep the total so "
             "far in the state and discount inside reward."
         )
-    return problem
-
-
-class _BothParts:
-    def __init__(self, problem: CheckedProblem) -> None:
-        self._parts = (problem.horizon, problem.decisions)
-        self.largest_block = min(part.largest_block for part in self._parts)
-        self.check_concrete = problem.decisions.check_concrete
-
-    def follow(self, walk: Any, keys: Any, lanes: int, memory: Any = None) -> Any:
-        return self._parts[1].follow(walk, keys, lanes, memory)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._parts[not hasattr(type(self._parts[0]), name)], name)
-
-
-def kind_of(problem: CheckedProblem) -> Any:
-    """The members of `problem.horizon` and `problem.decisions` together."""
-    return _BothParts(problem)
+    if Need.ONE_STOP not in needs or Need.LAST_DATE not in needs:
+        return problem
+    # The calls that need both run the paper's expansion.
+    if problem.given.state_discount:
+        raise ValueError(
+            f"{call} needs a discount that is the same in all states. Use jaxos.solve, or keep its "
+            "product so far in the state and discount inside reward."
+        )
+    return problem.without_forbidding()

@@ -66,7 +66,7 @@ def _varies(problem: CheckedProblem, moments: Moments) -> bool:
 def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
     """What is wrong with the sample behind `diagnostics`, if anything."""
     # With no last date, a path's lifetime is random even if nothing else is.
-    if not (problem.facts.random or problem.infinite_horizon):
+    if not (problem.facts.random or problem.horizon.stationary):
         return None
     rewards = diagnostics.rewards
     if not _varies(problem, rewards):
@@ -93,7 +93,7 @@ def doubt(problem: CheckedProblem, diagnostics: Diagnostics) -> Doubt | None:
 def _rounding_beside_spread(problem: CheckedProblem, diagnostics: Diagnostics) -> float:
     """How far rounding can move the value, if that is no small share of the rewards' spread."""
     rewards, states = diagnostics
-    dates = 1 / (1 - problem.discount) if problem.infinite_horizon else problem.steps + 1
+    dates = problem.horizon.mean_dates
     state_error = dates * problem.facts.rounding * abs(states.mean)
     sensitivity = 0.0
     if state_error > _COARSE_STATE * states.deviation > 0:  # Only then is it worth a program.

@@ -139,6 +139,7 @@ class Visit(NamedTuple):
     choice: Choice  # The rule's.
     worth: Float[Array, "..."] | float  # What a payment of 1 counts for.
     may_stop: Bool[Array, "..."]
+    must_stop: Bool[Array, "..."]
     is_last: Bool[Array, ""]
     floor: Float[AnyArray, ""] | float = -jnp.inf  # As in `Martingale`.
 

@@ -152,7 +152,7 @@ class LeastSquares(Method):
             checks.function("basis", self.basis, "state, t, params")
 
     def for_problem(self, problem: CheckedProblem) -> Self:
-        if not problem.decisions.expandable:
+        if not problem.decisions.optional_stops.any():
             raise Unsuitable(self, "it has several decisions, two sides or no last date")
         inputs = inputs_of(self, problem)
         if inputs > _MOST_INPUTS:

@@ -117,7 +117,7 @@ def for_survey(problem: CheckedProblem) -> CheckedProblem | None:
         recording.programs[name].consts for name in ("init", "step", "noise", "discount")
     ]
     # With no last date, the discount says how long a path is.
-    may_hide_life = hidden and problem.infinite_horizon and callable(problem.given.discount)
+    may_hide_life = hidden and not problem.horizon.fixed_length and callable(problem.given.discount)
     if hidden & problem.facts.dynamic_leaves or may_hide_life or checks.is_traced(closed_over):
         return None
     with jax.core.eval_context():

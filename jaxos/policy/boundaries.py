@@ -123,12 +123,15 @@ def _ask_line(rule: FittedRule, lookahead: Lookahead, along: int, line: _Line) -
     is_last = problem.horizon.is_last(t)  # No step follows it, so it borrows the one before.
     one_block = jax.tree.map(lambda leaf: leaf[..., None, :], states_at(nodes))
     gains = lookahead.gains(one_block, t - is_last, len(nodes))
-    reward = lookahead.function.dynamics.reward(one_block, t, (1, len(nodes)))
+    dynamics = lookahead.function.dynamics
+    reward = dynamics.reward(one_block, t, (1, len(nodes)))
+    advantages = reward - continuation_of(lookahead.function, one_block, t, reward)
+    may_stop = dynamics.leeway(one_block, t, reward.shape).may_stop
     return _Answers(
         stops=stops,
         edges=jnp.where(stops_at_low_end, cells.low, cells.high),
         gains=is_last | gains.are_clear,
-        advantages=(reward - continuation_of(lookahead.function, one_block, t, reward))[0],
+        advantages=jnp.where(may_stop, advantages, -jnp.inf)[0],
     )
 
 

@@ -62,10 +62,14 @@ class Lookahead:
 
         centre = self._martingale.centre(t + 1)
         reward = dynamics.reward(state, t, batch)
-        (now,) = reward - dynamics.running(state, t, batch) - dynamics.discount * centre
-        onward = dynamics.discount * lax.map(replicate, self._keys.T)
+        discount = dynamics.discount_at(state, t, batch)
+        now = reward - dynamics.running(state, t, batch) - discount * centre
+        gains = now - discount * lax.map(replicate, self._keys.T)
         sizes = jnp.abs(reward[0]) + jnp.abs(centre)
-        return Gains(now[None] - onward, _ROUNDINGS * dynamics.problem.facts.rounding * sizes)
+        # Where there is no choice, the answer is clear.
+        may_stop, must_stop = dynamics.leeway(state, t, batch)
+        gains = jnp.where(must_stop, 1 + sizes[None], jnp.where(may_stop, gains, 0))
+        return Gains(gains, _ROUNDINGS * dynamics.problem.facts.rounding * sizes)
 
 
 @jax.jit

@@ -55,14 +55,15 @@ def _going_on(
     def advance(paths: _Paths) -> _Paths:
         now = t + paths.steps + 1
         running = dynamics.running(paths.state, now - 1, batch)
+        discount = dynamics.discount_at(paths.state, now - 1, batch)
         noise = dynamics.noise(key[:, None], paths.steps + 1, _LANES)
         state = dynamics.step(paths.state, noise, now)
         reward = dynamics.reward(state, now, batch)
         date = function.at(now)
         value, stops = date(state, reward)
         stops |= dynamics.problem.horizon.is_last(now)
-        cash = running + jnp.where(stops, dynamics.discount * reward, 0)
-        weight = jnp.where(stops, 0, dynamics.discount * paths.weight)
+        cash = running + jnp.where(stops, discount * reward, 0)
+        weight = jnp.where(stops, 0, discount * paths.weight)
         return _Paths(
             steps=paths.steps + 1,
             state=state,
@@ -129,10 +130,15 @@ def edge_move(
 ) -> float:
     """How far `edge` moves if the `advantages` of a stop at the `nodes` all fall by `error`."""
 
+    cell = np.searchsorted(nodes, edge)
+    if not np.isfinite(advantages[max(cell - 1, 0) : cell + 2]).all():
+        return 0.0  # The problem itself forces or forbids a stop there.
+
     def nearest_tie(advantages: Float[np.ndarray, " nodes"]) -> float:
         order = slice(None, None, 1 if stops_above else -1)
         places, gains = nodes[order], advantages[order]
         (cells,) = np.nonzero((gains[:-1] < 0) & (gains[1:] >= 0))
+        cells = cells[np.isfinite(gains[cells]) & np.isfinite(gains[cells + 1])]
         share = gains[cells] / (gains[cells] - gains[cells + 1]) if is_real else 1
         ties = places[cells] + share * (places[cells + 1] - places[cells])
         return min(ties, key=lambda tie: abs(tie - edge), default=np.nan)

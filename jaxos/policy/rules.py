@@ -22,6 +22,7 @@ from jaxos.limits import Cost
 from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
 from jaxos.problem.mistakes import blame, call_user
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.path import DATE
 
 _USER_RULE_WORK = 10  # A user's rule is not measured. Each decision counts as this many operations.
 
@@ -193,6 +194,7 @@ def _checked_choice(answer: ArrayLike, reply: Reply) -> Array:
 
 def check_legal(problem: CheckedProblem, strayed: float) -> None:
     """Refuse a policy that made an illegal move on the share `strayed` of the paths."""
+    problem.horizon.check_followed(strayed)
     if strayed > 0:
         illegal = problem.decisions.reply.illegal
         raise ValueError(f"On {100 * strayed:.3g}% of the paths, policy chose {illegal}.")
@@ -200,7 +202,7 @@ def check_legal(problem: CheckedProblem, strayed: float) -> None:
 
 def as_rule(policy: Policy, problem: CheckedProblem, cancel_policy: Policy | None = None) -> Rule:
     """A user's `policy`, checked against `problem`. In a game, a fit's brings its own opponent."""
-    if not problem.decisions.two_sided:
+    if problem.given.cancel is None:
         if cancel_policy is not None:
             raise ValueError("cancel_policy is for a problem with cancel, and this has none.")
         return _one_side(policy, problem)
@@ -220,7 +222,7 @@ def _one_side(policy: Policy, problem: CheckedProblem) -> Rule:
         fitted = rule_inside(policy)
         check_values("policy", fitted, problem)
         return _FromFit(fitted, of_other_side=isinstance(policy, CancelPolicy))
-    if problem.moves is not None:
+    if jax.eval_shape(problem.decisions.mode_arguments, DATE):
         return _check_function(policy, problem, "state, t, mode")
     if isinstance(policy, OnlinePolicy):
         return _check_online(rule_of(policy), problem)

@@ -14,7 +14,7 @@ class Function(NamedTuple):
     """One of them. The library calls it with a state and a date.
 
     Attributes:
-        name: That of the problem's field.
+        name: That of the problem's attribute.
         absent: What it gives for a problem that lacks it.
         pays: Whether the value depends on it.
         never: The infinity that it gives where it cannot be paid, if one means that.
@@ -25,18 +25,26 @@ class Function(NamedTuple):
     pays: bool = False
     never: float | None = None
 
+    @property
+    def field(self) -> str:
+        """What users call it."""
+        return self.name.removeprefix("state_")
+
     def rules_out(self, given: Array, minimize: bool) -> Bool[Array, "..."]:
-        """Where it gave `never`. With costs, the formula suggests the other sign, so both do."""
+        """Where it gave `never`, or for a cost its negative. An `absent` one always does so too."""
         if self.never is None:
             return jnp.zeros(given.shape, bool)
-        return jnp.isinf(given) if minimize else given == self.never
+        return (given == (-self.never if minimize else self.never)) | (
+            jnp.isinf(given) & (given == self.absent)
+        )
 
 
 FUNCTIONS = {
     function.name: function
     for function in (
-        Function("reward", pays=True),
-        Function("running", pays=True),
+        Function("reward", pays=True, never=-math.inf),
+        Function("running", pays=True, never=-math.inf),
+        Function("state_discount", absent=1.0, pays=True),
         Function("cancel", absent=math.inf, pays=True, never=math.inf),
         Function("paid"),
         Function("features"),

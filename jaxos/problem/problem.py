@@ -1,6 +1,7 @@
 """`Problem`: the whole contract between a user and the library."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable, Hashable, Iterable, Sized
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -21,8 +22,8 @@ StepFunction: TypeAlias = Callable[[Tree, Tree, Date, Tree], Tree]
 StateFunction: TypeAlias = Callable[[Tree, Date, Tree], ArrayLike]
 """A function of `(state, t, params)`, such as `reward`, `running` or `features`."""
 
-Discount: TypeAlias = float | Callable[[Tree], ArrayLike]
-"""The factor for each step: a number, or a function of `params`."""
+Discount: TypeAlias = float | Callable[..., ArrayLike]
+"""The factor for each step: a number, or a function of `params` or of `(state, t, params)`."""
 
 Check: TypeAlias = Callable[[Tree], None]
 """A function of `params` that raises a `ValueError` if they make no sense."""
@@ -39,6 +40,9 @@ class Contract:
     }
     """What a user's function takes, by its name."""
 
+    FORBIDDING: ClassVar[dict[str, str]] = {}
+    """The functions whose infinite loss rules a decision out, and what to say if it may not."""
+
     init: Tree
     step: StepFunction
     reward: Callable[..., ArrayLike]
@@ -51,6 +55,21 @@ class Contract:
     check: Check | None
     discount: Discount
     assume_finite: bool
+
+    @property
+    def state_discount(self) -> StateFunction | None:
+        """The `discount`, if it reads the state."""
+        return None
+
+    @property
+    def undiscounted(self) -> bool:
+        """Whether it has costs with neither a last date nor a discount."""
+        return False
+
+    @property
+    def never_negative(self) -> tuple[str, ...]:
+        """The functions for which a negative number is a fault."""
+        return ("reward", "running") if self.undiscounted else ("state_discount",)
 
     def _store(self, **fields: object) -> None:
         """Set fields of a frozen dataclass, while it is being built."""
@@ -68,10 +87,10 @@ class Contract:
         self._store(ranges=checked_ranges(self.ranges))
         if self.steps is not None:
             self._store(steps=checks.integer("steps", self.steps))
-        if callable(self.discount):
-            checks.function("discount", self.discount, "params")
-        else:
+        if not callable(self.discount) and not self.undiscounted:
             self._store(discount=checked_discount(self.discount, self.steps))
+        elif callable(self.discount) and self.state_discount is None:
+            checks.function("discount", self.discount, "params")
         self._store(assume_finite=checks.flag("assume_finite", self.assume_finite))
 
     def tree_flatten(self) -> tuple[tuple[Tree, Tree], _StaticFields]:
@@ -109,19 +128,23 @@ class Problem(Contract):
             `params -> state`.
         step: `step(state, noise, t, params)` is the state at date `t`, for `t` from 1 to `steps`.
         reward: `reward(state, t, params)` is the scalar received on stopping at `t`. Either
-            discount it yourself, or give `discount`.
+            discount it yourself, or give `discount`. Where it is `-inf`, no stop is allowed.
         steps: The last date. Whoever has not stopped stops there. With None there is no last date:
-            `discount` must then lie below 1, and no function may read `t`.
+            no function may then read `t`, and `discount` must lie below 1. Costs that are never
+            negative need no discount.
         noise: What one step consumes: `Normal`, `Uniform`, `Choice`, `Poisson`, `Keys`, or a pytree
             of them.
         params: A pytree for every function. New values compile nothing, and derivatives are taken
             in it.
         stop_at: The dates that allow stopping, by default all from 0. The last date always does.
-        minimize: Whether `reward` and `running` are costs. Results keep your sign.
+        minimize: Whether `reward` and `running` are costs. `inf` then takes the place of `-inf`.
+            Results keep your sign.
         features: `features(state, t, params)` is a 1-D summary of the state for the fit. It decides
             how tight the bounds are, never whether they hold.
-        discount: The factor for each step: a number, or a function of `params`.
+        discount: The factor for each step: a number, a function of `params`, or a function
+            `discount(state, t, params)` for the step from date `t`.
         running: `running(state, t, params)` is the scalar received for going on from date `t`.
+            Where it is `-inf`, the holder must stop.
         cancel: `cancel(state, t, params)` is what the holder gets if the other side stops at `t`,
             and `inf` where it may not. Before the last date, the value is then
             `max(reward, min(cancel, running + discount * E[value of the next state]))`.
@@ -161,10 +184,26 @@ class Problem(Contract):
     paid: StateFunction | None = None
     check: Check | None = None
 
+    FORBIDDING = dict.fromkeys(
+        ("reward", "running"),
+        " An infinite loss rules out a stop or going on. But it may not rule out both, or a stop "
+        "at the last date, and the expansion takes none.",
+    )
+
     def __post_init__(self) -> None:
         self._check_shared_fields()
         if self.stop_at is not None:
             self._store(stop_at=_checked_stop_at(self.stop_at, self.steps))
+
+    @property
+    def state_discount(self) -> StateFunction | None:
+        reads_state = callable(self.discount) and checks.required_arguments(self.discount) == 3
+        return self.discount if reads_state else None  # type: ignore[return-value]
+
+    @property
+    def undiscounted(self) -> bool:
+        is_one = isinstance(self.discount, numbers.Real) and self.discount == 1
+        return is_one and self.steps is None and self.minimize and self.cancel is None
 
 
 def _checked_stop_at(stop_at: Iterable[int], steps: int | None) -> tuple[int, ...]:
@@ -187,7 +226,8 @@ def checked_discount(discount: object, steps: int | None) -> float:
     number = checks.real("discount", discount)
     if steps is None and not 0 < number < 1:
         raise ValueError(
-            f"With no last date, discount must lie strictly between 0 and 1, but got {number:g}."
+            f"With no last date, discount must lie strictly between 0 and 1, but got {number:g}. "
+            "Only a Problem with minimize=True and no cancel can leave it out."
         )
     return checks.positive("discount", number)
 

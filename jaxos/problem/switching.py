@@ -71,6 +71,10 @@ class Switching(Contract):
     assume_finite: bool = False
 
     ARGUMENTS = Contract.ARGUMENTS | {"reward": "state, mode, next_mode, t, params"}
+    FORBIDDING: ClassVar[dict[str, str]] = {
+        "reward": " An infinite loss forbids a move, but no state may forbid every move from a "
+        "mode."
+    }
 
     # What a `Problem` has besides, with the values that change nothing.
     stop_at: ClassVar[None] = None
@@ -121,6 +125,8 @@ class Multiple(Switching):
     """What `multiple` gives. Its modes count the rights used and the dates still to wait."""
 
     rights: Rights = dataclasses.field(kw_only=True)
+
+    FORBIDDING: ClassVar[dict[str, str]] = {}
 
 
 def moves_of(problem: Switching) -> Moves:
@@ -198,6 +204,8 @@ def multiple(problem: Problem, rights: int, *, wait: int = 1, at_least: int = 0)
         raise ValueError("multiple needs a last date, and this problem has steps=None.")
     if problem.cancel is not None:
         raise ValueError("multiple is for one side's stops, and with cancel both sides may stop.")
+    if problem.state_discount is not None:
+        raise ValueError("multiple needs a discount that is the same in all states.")
     if problem.running is not None:
         raise ValueError(
             "multiple cannot tell which stop ends a running reward. Write a jaxos.Switching."

@@ -172,7 +172,7 @@ def _check_request(
     for parameter in wanted:
         pathwise_fails = parameter.leaf in problem.facts.jumps or parameter.leaf in rare
         has_bump = parameter.leaf in bumps and bumps[parameter.leaf][parameter.part].any()
-        if pathwise_fails or has_bump or problem.horizon.stationary:
+        if pathwise_fails or has_bump or not problem.horizon.fixed_length:
             request.bumped.append(parameter)
         else:
             request.pathwise.append(parameter)
@@ -193,7 +193,7 @@ def _plan_paths(
     earnings_work = earnings.cost().work / earnings.paths
     pathwise_work = pathwise.cost().work
     if paths is None:
-        budget = _INFINITE_HORIZON_BUDGET if problem.horizon.stationary else _EARNINGS_BUDGET
+        budget = _EARNINGS_BUDGET if problem.horizon.fixed_length else _INFINITE_HORIZON_BUDGET
         plan = _Paths(
             earnings=budget.paths(earnings_work, runner.platform),
             pathwise=_PATHWISE_BUDGET.paths(pathwise_work, runner.platform),

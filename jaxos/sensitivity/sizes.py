@@ -10,6 +10,8 @@ import numpy as np
 from jaxos import checks, limits
 from jaxos.batching.devices import batch_width
 from jaxos.fitting.value_function import ValueTable
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.methods.method import Method, having
 from jaxos.methods.needs import OWN_STEP
 from jaxos.methods.state_summary import is_oracle
@@ -64,7 +66,7 @@ def _known_discount(problem: CheckedProblem) -> float | None:
 
 def _discount_cap(problem: CheckedProblem, max_discount: float | None) -> float | None:
     """The largest discount to be ready for. Nearby discounts share one, and so their programs."""
-    if not problem.horizon.stationary:
+    if require(problem, "optimum", Need.KNOWN_LIFETIME).horizon.fixed_length:
         return None
     known = _known_discount(problem)
     if known is not None:

@@ -49,7 +49,7 @@ class Confidence:
 
     @property
     def allows_importance_sampling(self) -> bool:
-        return self.problem.decisions.expandable
+        return self.problem.decisions.can_shift
 
     def kernel(self, setting: Setting) -> BoundsKernel:
         method, values, depth, shift = setting

@@ -103,7 +103,7 @@ def gittins(
     0.63
     """
     checked = check_concrete("gittins", "an index found outside", arm, key, needs_finite=False)
-    checked = require(checked, "gittins", Need.ONE_STOP)
+    checked = require(checked, "gittins", Need.ONE_STOP, Need.KNOWN_LIFETIME)
     if arm.steps is not None or arm.running is None or arm.minimize:
         raise ValueError(
             "gittins takes an arm. An arm needs steps=None, a discount, and running: "

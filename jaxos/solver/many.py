@@ -266,7 +266,9 @@ class _Book:
 
         A case with a fault is left out. Its own driver will meet the fault again, and name it.
         """
-        if self._base.horizon.stationary:  # Each case's discount sets the length of its paths.
+        if (
+            not self._base.horizon.fixed_length
+        ):  # Each case's discount sets the length of its paths.
             return
         drivers = [self._drivers[case] for case in group]
         blank = drivers[0].first_setting()

@@ -24,7 +24,12 @@ _NESTED_INNER_PATHS = 16  # The conditioned paths for each nested level past the
 
 def _deeper_kernel(bounds: BoundsKernel, depth: int) -> Kernel:
     """The kernel for the `depth`-th term, from the second on."""
-    return Term(bounds.problem, bounds.control_variate, (_NESTED_INNER_PATHS,) * (depth - 1), 1)
+    return Term(
+        bounds.problem.without_forbidding(),
+        bounds.control_variate,
+        (_NESTED_INNER_PATHS,) * (depth - 1),
+        1,
+    )
 
 
 class Pilots:

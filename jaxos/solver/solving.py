@@ -95,9 +95,10 @@ def solve(
 def _checked_depth(depth: int, problem: CheckedProblem) -> int:
     depth = checks.integer("depth", depth)
     check_depth(depth)
-    if depth > 1 and not problem.decisions.expandable:
+    if depth > problem.decisions.most_terms:
         raise ValueError(
-            "The expansion is for one stop and a last date, so this problem takes only depth=1."
+            "The expansion is for one stop, a last date and one discount for all states, so this "
+            "problem takes only depth=1."
         )
     return depth
 
@@ -105,12 +106,10 @@ def _checked_depth(depth: int, problem: CheckedProblem) -> int:
 def drive(driver: Driver) -> Solution:
     """The solution that `driver` finds. Its goal must be a `Confidence`."""
     problem = driver.goal.problem
-    horizon = problem.horizon
     try:
         # A run that resumes from a checkpoint may need no program.
-        if horizon.stationary and not driver.runner.checkpoint:
-            driver.prepare()  # Its programs then compile beside the probe for an infinite value.
-        if obstacle := horizon.obstacle():
+        prepare = (lambda: None) if driver.runner.checkpoint else driver.prepare
+        if obstacle := problem.horizon.obstacle(meanwhile=prepare):
             assert isinstance(driver.goal, Confidence)
             value = problem.sign * obstacle.value
             return unsolved(driver.goal, driver.runner, value, obstacle.reason)

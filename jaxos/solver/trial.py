@@ -105,8 +105,9 @@ class Trial:
     def with_one_more_term(self) -> Setting | None:
         """Its setting with one more term of the expansion, if there can be one."""
         setting = self.setting
-        has_expansion = self.bounds_kernel.problem.decisions.expandable and setting.shift is None
-        if not has_expansion or setting.depth >= tuning.DEEPEST:
+        problem = self.bounds_kernel.problem
+        deepest = min(problem.decisions.most_terms, tuning.DEEPEST)
+        if setting.depth >= deepest or setting.shift is not None or problem.may_forbid:
             return None
         return setting._replace(depth=setting.depth + 1)
 

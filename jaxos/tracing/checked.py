@@ -35,7 +35,8 @@ class CheckedProblem:
         kind: The classes of its `horizon` and its `decisions`.
         platform: That of the devices which the work is sized for.
         forced: With no last date, whether stopping at date 0 is ruled out.
-        may_forbid: With modes, whether an infinite reward may forbid a move.
+        may_forbid: Whether an infinite loss may rule out a move, a stop or going on.
+        lifetime: With no last date, how long paths matter, if no one discount says so.
         split: For a `Control`, how its state falls apart. `facts` and `path` are then those of the
             exogenous part,
         whole_facts: and these are those of the `whole`.
@@ -47,6 +48,7 @@ class CheckedProblem:
     platform: str = dataclasses.field(default="cpu", metadata={"static": True})
     forced: bool = dataclasses.field(default=False, metadata={"static": True})
     may_forbid: bool = dataclasses.field(default=False, metadata={"static": True})
+    lifetime: float | None = dataclasses.field(default=None, metadata={"static": True})
     split: Split | None = dataclasses.field(default=None, metadata={"static": True})
     whole_facts: Facts | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -74,10 +76,6 @@ class CheckedProblem:
     def steps(self) -> int:
         """The last date. With none, date 0 stands for all."""
         return self.given.steps or 0
-
-    @property
-    def infinite_horizon(self) -> bool:
-        return self.given.steps is None
 
     @property
     def moves(self) -> Moves | None:
@@ -117,8 +115,10 @@ class CheckedProblem:
 
     @property
     def discount(self) -> float:
-        """The factor for one step. `params` must be concrete."""
+        """The factor for one step. It is 1 if it reads the state. `params` must be concrete."""
         discount = self.given.discount
+        if self.given.state_discount or self.given.undiscounted:
+            return 1.0
         with jax.ensure_compile_time_eval(), blame("discount"):
             factor = np.asarray(discount(self.params)) if callable(discount) else discount
             return checked_discount(factor, self.given.steps)
@@ -131,6 +131,10 @@ class CheckedProblem:
     def with_params(self, params: Tree) -> "CheckedProblem":
         """The same problem with other values in `params`."""
         return dataclasses.replace(self, given=dataclasses.replace(self.given, params=params))
+
+    def without_forbidding(self) -> "CheckedProblem":
+        """The same problem for the expansion, in which any infinite payment is a fault."""
+        return dataclasses.replace(self, may_forbid=False)
 
     def on(self, platform: str) -> "CheckedProblem":
         """The same problem, sized for `platform`."""

@@ -30,6 +30,13 @@ class Payment(NamedTuple):
     amount: Float[Array, "*batch"]  # It is 0 where it is not allowed, and NaN after a fault.
 
 
+class Leeway(NamedTuple):
+    """What a date and a state leave to a holder who stops once."""
+
+    may_stop: Bool[Array, "..."]
+    must_stop: Bool[Array, "..."]
+
+
 class Dynamics:
     """The batched functions of `problem`. Make it inside a traced function, and outside its loops.
 
@@ -37,7 +44,8 @@ class Dynamics:
         path: The same functions for one path.
         step: `step(state, noise, t)` is the state at date `t`.
         chances: `chances(state)` for a `Choice` that reads the state, and else None.
-        discount: The factor for one step.
+        discount: The factor for one step, unless it reads the state. See `discount_at`.
+        usual_discount: One that gives paths their usual lifetime, for sizes alone.
         dates: How many dates allow stopping.
         always_allowed: Whether all do.
     """
@@ -64,6 +72,8 @@ class Dynamics:
         if path.law.can_be_invalid:
             self._has_law = Batched(lambda state: path.law.is_valid(path.params, state), path.state)
         self.discount = path.discount() if problem.has_running_or_discount else 1.0
+        self.usual_discount = 1 - 1 / problem.lifetime if problem.lifetime else self.discount
+        self._forbids_stops = problem.may_forbid and self.moves is None
         self._usable = None
         if problem.may_forbid and self.moves is not None:
             self._usable = usable_moves(path, self.moves)
@@ -96,6 +106,20 @@ class Dynamics:
             return self.allowed(t)
         return self.moves.usable(t) if self._usable is None else self._usable[t]
 
+    def forbids_stop(self, state: Tree, t: Date, batch: Batch) -> Bool[Array, "..."]:
+        """Where the reward of a single stop is -inf."""
+        if not self._forbids_stops:
+            return jnp.asarray(False)
+        return ~self.payment("reward", state, t, batch).allowed
+
+    def leeway(self, state: Tree, t: Date, batch: Batch) -> Leeway:
+        """A `running` of -inf forces a stop on any date, and a `reward` of -inf forbids one."""
+        if not self._forbids_stops:
+            return Leeway(self.allowed(t), must_stop=jnp.asarray(False))
+        must_stop = ~self.payment("running", state, t, batch).allowed
+        may_stop = self.allowed(t) & ~self.forbids_stop(state, t, batch)
+        return Leeway(may_stop | must_stop, must_stop)
+
     def reward(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "..."]:
         """The reward for stopping or, with modes, for each move, as `[degree, modes, *batch]`.
 
@@ -103,8 +127,9 @@ class Dynamics:
         With modes, -inf stays. It forbids the move in this state, if another is left.
         """
         payable = self.payable(t)
-        reward = stretch(self._functions["reward"](state, t), payable.shape + batch)
-        reward = self.problem.sign * reward.astype(float)
+        reward = self.problem.sign * self._given("reward", state, t, payable.shape + batch)
+        if self._forbids_stops:
+            payable = self.leeway(state, t, batch).may_stop | self.problem.horizon.is_due(t)
         finite = jnp.isfinite(reward)
         fault = jnp.where(expand_to(payable, reward.ndim), jnp.nan, 0)
         if self._usable is not None and self.moves is not None:
@@ -115,16 +140,30 @@ class Dynamics:
             reward = jnp.where(has_plan, reward, jnp.nan)
         return jnp.where(finite, reward, fault)
 
+    def _given(self, name: str, state: Tree, t: Date, shape: tuple[int, ...]) -> Array:
+        """What a function gives, but NaN for a negative number where that is a fault."""
+        if name not in self._functions:
+            return jnp.full(shape, FUNCTIONS[name].absent, float)
+        given = stretch(self._functions[name](state, t), shape).astype(float)
+        if name in self.problem.given.never_negative:
+            return jnp.where(given < 0, jnp.nan, given)
+        return given
+
     def payment(self, name: str, state: Tree, t: Date, batch: Batch) -> Payment:
         """Of the function with `name`, which gives a scalar. With `cancel`, to the holder."""
         row = FUNCTIONS[name]
-        given = (
-            self._functions[name](state, t) if name in self._functions else jnp.array(row.absent)
-        )
-        given = stretch(given, batch).astype(float)
-        allowed = ~row.rules_out(given, self.problem.minimize)
+        given = self._given(name, state, t, batch)
+        allowed = jnp.ones(batch, bool)
+        if self._forbids_stops or row.never == row.absent:
+            allowed = ~row.rules_out(given, self.problem.minimize)
         amount = jnp.where(jnp.isfinite(given), self.problem.sign * given, jnp.nan)
         return Payment(allowed, amount=jnp.where(allowed, amount, 0))
+
+    def discount_at(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "..."] | float:
+        """The factor for the step from date `t`. It is NaN after a fault."""
+        if not self.problem.given.state_discount:
+            return self.discount
+        return self.problem.sign * self.payment("state_discount", state, t, batch).amount
 
     def running(self, state: Tree, t: Date, batch: Batch) -> Float[Array, "*batch"]:
         """The reward for going on from date `t`."""
@@ -143,7 +182,7 @@ class Dynamics:
         return sum((paid.amount for paid in self.side_payments(state, t, batch)), jnp.zeros(batch))
 
     def discount_factor(self, t: Date) -> Float[Array, ""] | float:
-        """What 1 at date `t` is worth at date 0."""
+        """What 1 at date `t` is worth at date 0, leaving out a discount that reads the state."""
         if not self.problem.has_running_or_discount:
             return 1.0
         return self.discount ** t.astype(float)

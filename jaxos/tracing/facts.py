@@ -165,7 +165,11 @@ def _measure(recording: Recording) -> Facts:
         draws=noise.draws,
         roles=noise.roles,
         moving=tuple(_NOISE in labels for labels in at_state),
-        reads_date=tuple(name for name, flow in within.items() if flow.reaches_result(_DATE)),
+        reads_date=tuple(
+            name.removeprefix("state_")
+            for name, flow in within.items()
+            if flow.reaches_result(_DATE)
+        ),
         operations=frozenset().union(*(primitives_in(programs[name].jaxpr) for name in paying)),
         path_work=sum(within[name].work(_STATE) for name in paying) + state_size + _WORK_PER_DATE,
         noise_work=within["step"].work(_NOISE, without=_STATE) + _WORK_PER_WORD * noise.own_words,

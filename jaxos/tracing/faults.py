@@ -27,14 +27,13 @@ from jaxos.problem.functions import FUNCTIONS, Function, functions_of
 from jaxos.problem.mending import mended
 from jaxos.problem.oracle import OracleStep
 from jaxos.problem.problem import Contract
-from jaxos.problem.switching import Multiple, Switching
 from jaxos.tracing.path import AnyProblem
 
 # The moments of one date, in the order in which a fault spreads.
 _MOMENTS = ("init", "step", "sample", *FUNCTIONS)
 # The moment before all others. With it, every fault is hidden.
 _BEFORE_ALL = -1
-_ON_FORBIDDING = " An infinite loss forbids a move, but no state may forbid every move from a mode."
+_ON_NEGATIVE_COSTS = " With no last date and no discount, no cost may be negative."
 
 
 class Diverged(ValueError):
@@ -44,16 +43,19 @@ class Diverged(ValueError):
 class Fault(ValueError):
     """One of the user's functions gave a number that is not finite."""
 
-    def __init__(self, function: str, date: int | None, advice: str = "") -> None:
-        super().__init__(function, date, advice)
+    def __init__(
+        self, function: str, date: int | None, advice: str = "", found: str = "NaN or infinity"
+    ) -> None:
+        super().__init__(function, date, advice, found)
         self._advice = advice
+        self._found = found
         self.function = function
         self.date = date
 
     def __str__(self) -> str:
         when = "" if self.date is None else f" at date {self.date}"
         return (
-            f"{self.function} gave NaN or infinity{when}, on at least one path. Look for a log or "
+            f"{self.function} gave {self._found}{when}, on at least one path. Look for a log or "
             f"a root of a negative number, a division by zero, or an overflow.{self._advice}"
         )
 
@@ -96,8 +98,13 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
     if 0 < first < len(moments):
         date, function = divmod(moments[first], len(_MOMENTS))
         name = _MOMENTS[function]
-        may_forbid = name == "reward" and _forbids_by_infinity(problem)
-        raise Fault(name, None if steps is None else date, _ON_FORBIDDING if may_forbid else "")
+        advice = problem.FORBIDDING.get(name, "")
+        found = "NaN or infinity"
+        if name in problem.never_negative:
+            found = "a negative number, NaN or infinity"
+            advice += _ON_NEGATIVE_COSTS if problem.undiscounted else ""
+        field = FUNCTIONS[name].field if name in FUNCTIONS else name
+        raise Fault(field, None if steps is None else date, advice, found)
     if first == 0 and isinstance(problem, Control):
         raise ValueError(
             "On a rare path, a plan came to a state in which allowed leaves no action, or took one "
@@ -115,10 +122,6 @@ def _moment_of_laws(steps: int | None) -> int:
     """The moment after all others, at which bad chances and rates show. They have no date."""
     dates = 1 if steps is None else steps + 1
     return dates * len(_MOMENTS)
-
-
-def _forbids_by_infinity(problem: AnyProblem) -> bool:
-    return isinstance(problem, Switching) and not isinstance(problem, Multiple)
 
 
 def _is_problem(node: object) -> bool:
@@ -155,6 +158,8 @@ class _Mask:
         changes: dict[str, Any] = {
             row.name: functools.partial(self._of_state, row) for row in functions_of(given)
         }
+        if discount := changes.pop("state_discount", None):
+            changes["discount"] = lambda state, t, params: discount(state, t, params)
         step: Callable[..., Tree] = self._step
         if isinstance(given.step, OracleStep):
             step = OracleStep(functools.partial(self._sample, given.step))
@@ -200,10 +205,12 @@ class _Mask:
         result = jnp.asarray(result)
         if function.name == "allowed":  # It has no faults, and decides which others count.
             return result
-        faulty = ~jnp.isfinite(result) & ~function.rules_out(result, self._given.minimize)
-        masked = jnp.where((faulty & shows) | spoiled, jnp.nan, 0.0)
-        if function.name != "reward" or not _forbids_by_infinity(self._given):
-            return masked
-        # A forbidden move spoils the result only on the date at which it leaves no other.
-        forbidding = jnp.inf if self._given.minimize else -jnp.inf
-        return jnp.where((result == forbidding) & shows, forbidding, masked)
+        ruled_out = function.rules_out(result, self._given.minimize)
+        faulty = ~jnp.isfinite(result)
+        usual: Array | float = 0.0
+        if function.name in self._given.never_negative:  # It decides how far a path goes.
+            faulty |= result < 0
+            usual = jnp.where(faulty, 0.0, result)
+        masked = jnp.where((faulty & shows) | spoiled, jnp.nan, usual)
+        # What is ruled out spoils the result only if it may not be, or if it leaves no choice.
+        return jnp.where(ruled_out & shows, result, masked)

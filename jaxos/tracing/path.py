@@ -206,14 +206,15 @@ class OnePath:
         """Any other of `FUNCTIONS`, such as `running(state, t)`. It gives a scalar."""
         if name not in FUNCTIONS:
             raise AttributeError(name)
+        row = FUNCTIONS[name]
         function = getattr(self.problem, name, None)
         if function is None:
-            return lambda state, t: jnp.full((), FUNCTIONS[name].absent, float)
-        return lambda state, t: call_for_scalar(name, function, state, t, self.params)
+            return lambda state, t: jnp.full((), row.absent, float)
+        return lambda state, t: call_for_scalar(row.field, function, state, t, self.params)
 
     def discount(self) -> Float[Array, ""]:
-        """The factor for one step."""
-        discount = self.problem.discount
+        """The factor for one step, or 1 if it reads the state."""
+        discount = 1 if self.problem.state_discount else self.problem.discount
         if callable(discount):
             return jnp.asarray(call_for_scalar("discount", discount, self.params), float)
         return jnp.asarray(discount, float)
