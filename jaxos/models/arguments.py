@@ -180,29 +180,3 @@ def schedule(dates: Dates, maturity: Number) -> Schedule:
 
 def _is_rising(times: Number) -> bool:
     return np.ndim(times) == 1 and bool((np.diff(times) > 0).all())
-
-
-class Events(NamedTuple):
-    """Things that happen at fixed times, such as dividends. Those are fractions of the maturity."""
-
-    fractions: tuple[float, ...]
-    sizes: np.ndarray
-
-
-def events(name: str, pairs: Numbers, maturity: Number) -> Events:
-    """From a list of pairs `(time, size)`."""
-    checked = array(name, pairs, NON_NEGATIVE)
-    if not np.size(checked):
-        return Events((), np.zeros(0))
-    if checks.is_traced((checked, maturity)):
-        raise TypeError(
-            f"{name} and maturity fix the grid of dates, so cannot be traced. "
-            f"For other sizes, replace params[{name!r}]."
-        )
-    table = np.asarray(checked)
-    if table.ndim != 2 or table.shape[1] != 2:
-        raise ValueError(
-            f"{name} must be a list of pairs (time, size), but got {checks.describe(pairs)}."
-        )
-    times, sizes = table.T
-    return Events(tuple((times / maturity).tolist()), sizes)

@@ -11,8 +11,7 @@ from jaxos.aliases import Date
 from jaxos.kinds.checking import check_problem
 from jaxos.models import payoffs, processes
 from jaxos.models.arguments import NON_NEGATIVE, PROBABILITY, Domain, Number, Numbers
-from jaxos.models.checking import model_check
-from jaxos.models.parameters import Parameters, Params
+from jaxos.models.parameters import Parameters, Params, state_itself
 from jaxos.models.parts import compose
 from jaxos.problem.noise import Normal, Uniform
 from jaxos.problem.problem import Partial, Problem
@@ -74,10 +73,6 @@ def _chance_of_best(n: int, best_so_far: Bool[Array, ""], t: Date, p: Params) ->
     return jnp.where(best_so_far, t / n, 0)
 
 
-def _secretary_features(best_so_far: Bool[Array, ""], t: Date, p: Params) -> Array:
-    return best_so_far
-
-
 def secretary(n: int = 100) -> Problem:
     """The chance of hiring the best of `n` candidates, seen one by one.
 
@@ -95,7 +90,7 @@ def secretary(n: int = 100) -> Problem:
         noise=Uniform(),
         params={},
         stop_at=range(1, n + 1),
-        features=_secretary_features,
+        features=state_itself,
     )
 
 
@@ -152,16 +147,13 @@ def quickest_detection(
     params.number("shift", shift)
     params.number("hazard", hazard, PROBABILITY)
     params.number("delay_cost", delay_cost, NON_NEGATIVE)
-    return Problem(
+    return params.problem(
         init={"posterior": 0.0, "delay": 0.0},
         step=_detection_step,
         reward=_alarm_cost,
         paid=_cost_of_delay,
         steps=steps,
         noise=Normal(2),
-        params=params.values,
-        ranges=params.ranges,
-        check=model_check(params.ranges),
         minimize=True,
         features=_detection_features,
     )

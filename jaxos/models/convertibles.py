@@ -12,10 +12,9 @@ from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models import dividends, lognormal, schedules
 from jaxos.models.arguments import NON_NEGATIVE, PROBABILITY, Number, Numbers
-from jaxos.models.checking import model_check
 from jaxos.models.curve import Curve, decay_integral, integral, pieces
 from jaxos.models.lognormal import Motion
-from jaxos.models.parameters import Parameters, Params, entry
+from jaxos.models.parameters import Parameters, Params, entry, state_itself
 from jaxos.models.schedules import PAR, SAME_TIME, BondTerms, GivenYears, Years
 from jaxos.problem.problem import Partial, Problem
 
@@ -84,16 +83,12 @@ class _Convertible:
     def running(self, spot: Array, t: Date, p: Params) -> Float[Array, ""]:
         """The coupon of the next date, and what a default before then would recover."""
         following = jnp.minimum(t + 1, len(self.times) - 1)
-        coupon = self.discount(following, p) * self.terms.coupons.amounts(p)[following]
+        coupon = self.discount(following, p) * self.terms.coupons(p)[following]
         times = jnp.asarray(self.times)
         span = pieces(self.share.curves.rate, p["rate"], times[t], times[following])
         annuities = decay_integral(span.values + p["intensity"], span.ends - span.starts)
         at_default = p["intensity"] * (self.worth_today(span.starts, p) * annuities).sum()
         return coupon + p["recovery"] * PAR * at_default
-
-
-def _share_price(spot: Array, t: Date, p: Params) -> Array:
-    return spot
 
 
 def _terms(
@@ -190,16 +185,14 @@ def convertible_bond(
 
     bond = _Convertible(share, terms)
     bond.check(params.values)
-    return Problem(
+    return params.problem(
+        Partial(_Convertible.check, bond),
         init=Partial(entry, "spot"),
         step=Partial(_Convertible.step, bond),
         reward=Partial(_Convertible.reward, bond),
         steps=len(bond.times) - 1,
         noise=lognormal.noise_of(share),
-        params=params.values,
-        ranges=params.ranges,
-        features=_share_price,
+        features=state_itself,
         running=Partial(_Convertible.running, bond),
         cancel=Partial(_Convertible.cancel, bond) if terms.calls else None,
-        check=model_check(params.ranges, Partial(_Convertible.check, bond)),
     )

@@ -50,10 +50,6 @@ class Curve:
         vars(self).update(times=tuple(times.tolist()), values=values)
 
 
-def times_of(value: Numbers | Curve | None) -> Times:
-    return tuple(value.times) if isinstance(value, Curve) else None
-
-
 class Curves(NamedTuple):
     """The times of the curves of a market."""
 
@@ -65,7 +61,8 @@ class Curves(NamedTuple):
     def of(
         rate: Number | Curve, dividend: Numbers | Curve | None, vol: Numbers | Curve | None = None
     ) -> Curves:
-        return Curves(rate=times_of(rate), dividend=times_of(dividend), vol=times_of(vol))
+        given = (rate, dividend, vol)
+        return Curves(*(tuple(each.times) if isinstance(each, Curve) else None for each in given))
 
 
 class Pieces(NamedTuple):

@@ -11,13 +11,7 @@ from jaxtyping import Array, Int
 
 from jaxos import checks
 from jaxos.aliases import Date, Tree
-from jaxos.models.arguments import (
-    POSITIVE,
-    PROBABILITY,
-    Domain,
-    Number,
-    Numbers,
-)
+from jaxos.models.arguments import POSITIVE, PROBABILITY, Domain, Number, Numbers
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.problem.laws import law_of

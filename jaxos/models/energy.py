@@ -11,8 +11,7 @@ from jaxtyping import Array, Int
 from jaxos import checks, limits
 from jaxos.aliases import Date, Tree
 from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Domain, Number
-from jaxos.models.checking import model_check
-from jaxos.models.parameters import Parameters, Params, entry
+from jaxos.models.parameters import Parameters, Params, entry, model_check, state_itself
 from jaxos.models.parts import Payoff, Process, compose, last_date
 from jaxos.problem.moves import MOST_MODES
 from jaxos.problem.noise import Normal
@@ -92,10 +91,6 @@ def swing(
     return multiple(one_right, rights, wait=wait, at_least=at_least)
 
 
-def _state_itself(x: Array, t: Date, p: Params) -> Array:
-    return x
-
-
 def _switching(
     process: Process,
     reward: Callable[[Array, Array, Array, Date, Params], Array],
@@ -113,7 +108,7 @@ def _switching(
         params=process.params | costs.values,
         ranges=ranges,
         check=model_check(ranges),
-        features=_state_itself,
+        features=state_itself,
         moves=moves,
         end=end,
     )

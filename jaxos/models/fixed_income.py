@@ -228,25 +228,18 @@ def swaption(
     >>> compose(rates, payoffs.swaption(0.05, payments=[1, 2, 3], notice=0.1)).stop_at
     (1, 3, 5)
     """
-    terms = _Swaption(
-        payer=checks.flag("payer", payer),
-        first=_checked_first(first, payments=payments),
-        payments=None,
-        exercises=None,
-        notice=0.0,
-        short_coupon=checks.flag("short_coupon", short_coupon),
-    )
+    payer = checks.flag("payer", payer)
+    first = _checked_first(first, payments=payments)
+    short_coupon = checks.flag("short_coupon", short_coupon)
     if payments is not None:
         payments = schedules.years("payments", payments)
         exercises = exercise_times(payments, notice, exercises, short_coupon)
-        terms = dataclasses.replace(
-            terms, payments=payments, exercises=exercises, notice=float(notice)
-        )
     elif exercises is not None or checks.real("notice", notice) != 0 or short_coupon:
         raise ValueError(
             "short_coupon, notice and exercises need payments, to say which dates of the process "
             "the swap has."
         )
+    terms = _Swaption(payer, first, payments, exercises, float(notice), short_coupon)
     params = Parameters()
     params.array("strike", strike)
     if payments is not None or not has_one_rate_on_par(strike, notional):
@@ -256,7 +249,7 @@ def swaption(
         params=params.values,
         ranges=params.ranges,
         features=Partial(_swaption_features, terms),
-        first=terms.first if payments is None else 0,
+        first=first if payments is None else 0,
         stop_at=Partial(_swaption_dates, terms),
     )
 
@@ -291,7 +284,7 @@ def _remaining(
 ) -> Float[Array, ""]:
     """The worth of the principal, and of the coupons after date `t`."""
     dates = jnp.arange(len(bonds))
-    coupons = jnp.where(dates > t, bond.terms(process).coupons.amounts(p), 0)
+    coupons = jnp.where(dates > t, bond.terms(process).coupons(p), 0)
     principal = jnp.where(dates == process.steps, PAR, 0)
     return ((coupons + principal) * bonds).sum()
 

@@ -17,7 +17,6 @@ from jaxos.aliases import Date
 from jaxos.models import arguments, grid, volatility
 from jaxos.models.arguments import POSITIVE, Dates, Number, Numbers, Usual
 from jaxos.models.curve import Curve
-from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.models.volatility import Integrals, Market
@@ -168,7 +167,7 @@ def heston(
     params.number("reversion", reversion, POSITIVE)
     params.number("long_variance", long_variance, POSITIVE)
     params.number("vol_of_vol", vol_of_vol, POSITIVE)
-    joint_checks = hold_maturity(params, listed_dates=schedule.listed)
+    joint_checks = params.hold_maturity(listed_dates=schedule.listed)
     if substeps is None:
         joint_checks += (Partial(_check_substeps, market),)
     return Process(

@@ -16,7 +16,6 @@ from jaxos.models import arguments, dividends, grid, lognormal
 from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Number, Numbers
 from jaxos.models.curve import Curve
 from jaxos.models.lognormal import Motion
-from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.problem.noise import Normal, Poisson, Uniform
@@ -126,7 +125,7 @@ def jump_diffusion(
     params.number("jump_vol", jump_vol, NON_NEGATIVE)
 
     motion = Motion(None, arguments.even_fractions(steps), curves, dividends=paid_at)
-    joint_checks = hold_maturity(params)
+    joint_checks = params.hold_maturity()
     diffusion = dataclasses.replace(lognormal.process_of(motion, params), checks=joint_checks)
     noise = {"z": diffusion.noise, "count": Poisson(Partial(_mean_count, steps)), "size": Normal()}
     pieces = motion.cuts.pieces

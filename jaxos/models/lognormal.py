@@ -16,7 +16,6 @@ from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Dates, Domain, Number
 from jaxos.models.correlation import check_matrix, correlated, declare_correlation
 from jaxos.models.curve import Curve, Curves, Times, integral
 from jaxos.models.dividends import Cuts
-from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.problem.noise import Normal
@@ -231,7 +230,7 @@ def geometric_brownian(
         drops=params.events("drops", drops, maturity, _DROP),
         monitoring=monitoring,
     )
-    joint_checks = hold_maturity(params, listed_dates=schedule.listed)
+    joint_checks = params.hold_maturity(listed_dates=schedule.listed)
     if np.ndim(params.values.get("correlation", 0)):
         joint_checks += (Partial(check_matrix, dim),)
     process = process_of(motion, params)

@@ -10,8 +10,7 @@ from jaxtyping import Array
 from jaxos import checks
 from jaxos.aliases import Date, Tree
 from jaxos.models.arguments import Number
-from jaxos.models.checking import model_check
-from jaxos.models.parameters import Params
+from jaxos.models.parameters import Params, model_check
 from jaxos.problem.noise import Noise
 from jaxos.problem.problem import Check, Partial, Problem
 from jaxos.problem.ranges import GivenRanges

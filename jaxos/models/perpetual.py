@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -11,9 +10,8 @@ from jaxtyping import Array
 from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models.arguments import NON_NEGATIVE, POSITIVE, Number
-from jaxos.models.checking import model_check
 from jaxos.models.parameters import Parameters, Params, entry
-from jaxos.problem.noise import Choice, Noise, Normal
+from jaxos.problem.noise import Choice, Normal
 from jaxos.problem.problem import Partial, Problem
 
 Belief: TypeAlias = dict[str, Array]
@@ -58,15 +56,12 @@ def perpetual_put(
     params.number("vol", vol, NON_NEGATIVE)
     params.number("dividend", dividend)
     dt = 1 / checks.integer("per_year", per_year)
-    return Problem(
+    return params.problem(
         init=Partial(entry, "spot"),
         step=Partial(_price_step, dt),
         reward=_shortfall,
         steps=None,
         noise=Normal(),
-        params=params.values,
-        ranges=params.ranges,
-        check=model_check(params.ranges),
         features=_bounded_price,
         discount=Partial(_step_discount, dt),
     )
@@ -77,32 +72,8 @@ def _prior(names: tuple[str, ...], p: Params) -> Belief:
 
 
 def _retire(belief: Belief, t: Date, p: Params) -> float:
+    """An arm pays its mean reward for each pull, and nothing once it is retired."""
     return 0.0
-
-
-def _arm(
-    params: Parameters,
-    *,
-    belief: tuple[str, ...],
-    update: Callable[[Belief, Array, Date, Params], Belief],
-    noise: Noise,
-    mean_reward: Callable[[Belief, Date, Params], Array],
-    features: Callable[[Belief, Date, Params], Array],
-) -> Problem:
-    """An arm that pays its mean reward for each pull. `belief` names its prior in `params`."""
-    return Problem(
-        init=Partial(_prior, belief),
-        step=update,
-        reward=_retire,
-        steps=None,
-        noise=noise,
-        params=params.values,
-        ranges=params.ranges,
-        check=model_check(params.ranges),
-        features=features,
-        discount=Partial(entry, "discount"),
-        running=mean_reward,
-    )
 
 
 def _success_chance(belief: Belief) -> Array:
@@ -138,12 +109,14 @@ def bernoulli_arm(successes: Number = 1, failures: Number = 1, discount: Number 
     params.number("successes", successes, POSITIVE)
     params.number("failures", failures, POSITIVE)
     params.discount(discount, steps=None)
-    return _arm(
-        params,
-        belief=("successes", "failures"),
-        update=_beta_update,
+    return params.problem(
+        init=Partial(_prior, ("successes", "failures")),
+        step=_beta_update,
+        reward=_retire,
+        steps=None,
+        discount=Partial(entry, "discount"),
+        running=_beta_mean,
         noise=Choice(_beta_chances),
-        mean_reward=_beta_mean,
         features=_beta_features,
     )
 
@@ -179,11 +152,13 @@ def normal_arm(
     params.number("observations", observations, POSITIVE)
     params.number("noise", noise, NON_NEGATIVE)
     params.discount(discount, steps=None)
-    return _arm(
-        params,
-        belief=("mean", "observations"),
-        update=_normal_update,
+    return params.problem(
+        init=Partial(_prior, ("mean", "observations")),
+        step=_normal_update,
+        reward=_retire,
+        steps=None,
+        discount=Partial(entry, "discount"),
+        running=_normal_mean,
         noise=Normal(),
-        mean_reward=_normal_mean,
         features=_normal_features,
     )

@@ -19,7 +19,6 @@ from jaxos.aliases import Date
 from jaxos.models import arguments, grid, volatility
 from jaxos.models.arguments import HURST, NON_NEGATIVE, Number, Numbers
 from jaxos.models.curve import Curve
-from jaxos.models.maturity import hold_maturity
 from jaxos.models.parameters import Parameters, Params
 from jaxos.models.parts import Process
 from jaxos.models.volatility import Integrals, Market
@@ -138,7 +137,7 @@ def rough_bergomi(
     params.number("hurst", hurst, HURST)
     params.number("eta", eta, NON_NEGATIVE)
     arguments.check_table("dates and substeps", schedule.steps, market.substeps, market.substeps)
-    joint_checks = hold_maturity(params)
+    joint_checks = params.hold_maturity()
     return Process(
         init=Partial(_init, schedule.steps * market.substeps),
         step=Partial(_step, market),

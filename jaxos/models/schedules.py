@@ -130,46 +130,6 @@ class Accrual(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Coupons:
-    """The yearly `params["coupon"]`, which accrues from time 0 and is paid at `payments`.
-
-    A coupon is paid before any decision on its date.
-    """
-
-    payments: Years
-    process_times: Years
-
-    def accrual(self) -> Accrual:
-        times = np.array(self.process_times)
-        paid_on = dates_of("payments", self.payments, self.process_times)
-        dates = np.arange(len(times))
-        period = np.searchsorted(paid_on, dates)
-        began = times[np.append(0, paid_on)[period]]
-        return Accrual(period=period, elapsed=times - began, ends=np.isin(dates, paid_on))
-
-    def check(self, p: Params) -> None:
-        last = dates_of("payments", self.payments, self.process_times)[-1]
-        if last != len(self.process_times) - 1:
-            raise ValueError(
-                f"The process must end with the bond's last payment, at {self.payments[-1]:g} "
-                f"years, but ends at {self.process_times[-1]:g}."
-            )
-        check_one_or_each("coupon", p, len(self.payments), "periods")
-
-    def _interest(self, p: Params) -> Float[Array, " dates"]:
-        accrual = self.accrual()
-        return jnp.broadcast_to(p["coupon"], len(self.payments))[accrual.period] * accrual.elapsed
-
-    def amounts(self, p: Params) -> Float[Array, " dates"]:
-        """What each date pays."""
-        return jnp.where(self.accrual().ends, self._interest(p), 0)
-
-    def accrued(self, t: Date, p: Params) -> Float[Array, ""]:
-        """The interest that a clean price at date `t` leaves out."""
-        return jnp.where(self.accrual().ends, 0, self._interest(p))[t]
-
-
-@dataclasses.dataclass(frozen=True)
 class Right:
     """One side's right to end a bond at `times`, for the clean price `params[price_name]`."""
 
@@ -205,17 +165,16 @@ class Right:
 
 @dataclasses.dataclass(frozen=True)
 class BondTerms:
-    """The coupons, calls and puts of a bond of `PAR`. Amounts are not discounted."""
+    """The coupons, calls and puts of a bond of `PAR`. Amounts are not discounted.
+
+    The yearly `params["coupon"]` accrues from time 0. It is paid before any decision on its date.
+    """
 
     payments: Years
     calls: Years
     puts: Years
     process_times: Years
     call_price: str  # Its name in `params`.
-
-    @property
-    def coupons(self) -> Coupons:
-        return Coupons(self.payments, self.process_times)
 
     @property
     def call(self) -> Right:
@@ -226,7 +185,7 @@ class BondTerms:
         return Right("puts", "put_price", self.puts, self.process_times)
 
     def check(self, p: Params) -> None:
-        self.coupons.check(p)
+        self._check_coupons(p)
         self.call.check(p)
         self.put.check(p)
         if self.calls and self.puts and not checks.is_traced(p):
@@ -242,11 +201,40 @@ class BondTerms:
                     f"above the {self.call_price} of the call on that date, {calls[date]:g}."
                 )
 
+    def _accrual(self) -> Accrual:
+        times = np.array(self.process_times)
+        paid_on = dates_of("payments", self.payments, self.process_times)
+        dates = np.arange(len(times))
+        period = np.searchsorted(paid_on, dates)
+        began = times[np.append(0, paid_on)[period]]
+        return Accrual(period=period, elapsed=times - began, ends=np.isin(dates, paid_on))
+
+    def _check_coupons(self, p: Params) -> None:
+        last = dates_of("payments", self.payments, self.process_times)[-1]
+        if last != len(self.process_times) - 1:
+            raise ValueError(
+                f"The process must end with the bond's last payment, at {self.payments[-1]:g} "
+                f"years, but ends at {self.process_times[-1]:g}."
+            )
+        check_one_or_each("coupon", p, len(self.payments), "periods")
+
+    def _interest(self, p: Params) -> Float[Array, " dates"]:
+        accrual = self._accrual()
+        return jnp.broadcast_to(p["coupon"], len(self.payments))[accrual.period] * accrual.elapsed
+
+    def coupons(self, p: Params) -> Float[Array, " dates"]:
+        """What each date pays."""
+        return jnp.where(self._accrual().ends, self._interest(p), 0)
+
+    def _accrued(self, t: Date, p: Params) -> Float[Array, ""]:
+        """The interest that a clean price at date `t` leaves out."""
+        return jnp.where(self._accrual().ends, 0, self._interest(p))[t]
+
     def call_amount(self, t: Date, p: Params) -> Float[Array, ""]:
-        return self.call.price(t, p) + self.coupons.accrued(t, p)
+        return self.call.price(t, p) + self._accrued(t, p)
 
     def put_amount(self, t: Date, p: Params) -> Float[Array, ""]:
-        return self.put.price(t, p) + self.coupons.accrued(t, p)
+        return self.put.price(t, p) + self._accrued(t, p)
 
     def redemption(self, p: Params) -> Float[Array, ""]:
         """The principal, unless a call or a put on the last date does better for its side."""

@@ -28,7 +28,12 @@ def option_on(
 
         @functools.wraps(payoff)
         def model(*positional: object, **named: object) -> Problem:
-            given = _by_name(payoff.__name__, signature, positional, named)
+            try:
+                bound = signature.bind(*positional, **named)
+            except TypeError as error:
+                raise TypeError(f"{payoff.__name__}() {error}") from None
+            bound.apply_defaults()
+            given = dict(bound.arguments)
             terms = {name: given.pop(name) for name in own}
             return compose(process(**given), payoff(**terms))
 
@@ -48,18 +53,3 @@ def _joined(
         if name == "spot":
             parameters.extend(inspect.signature(payoff).parameters.values())
     return inspect.Signature(parameters, return_annotation="Problem")
-
-
-def _by_name(
-    model: str,
-    signature: inspect.Signature,
-    positional: tuple[object, ...],
-    named: dict[str, object],
-) -> dict[str, object]:
-    """The value of every argument in a call, with the defaults filled in."""
-    try:
-        bound = signature.bind(*positional, **named)
-    except TypeError as error:
-        raise TypeError(f"{model}() {error}") from None
-    bound.apply_defaults()
-    return dict(bound.arguments)

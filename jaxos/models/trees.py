@@ -13,10 +13,8 @@ from jaxos import checks
 from jaxos.aliases import Date
 from jaxos.models import arguments, dividends, grid, lognormal, payoffs
 from jaxos.models.arguments import POSITIVE, Domain, Number, Numbers
-from jaxos.models.checking import model_check
 from jaxos.models.curve import Curve, Curves, integral
-from jaxos.models.maturity import hold_maturity
-from jaxos.models.parameters import Parameters, Params, entry
+from jaxos.models.parameters import Parameters, Params, entry, state_itself
 from jaxos.models.parts import Process, compose
 from jaxos.problem.noise import Choice
 from jaxos.problem.problem import Partial, Problem
@@ -98,7 +96,7 @@ def binomial_put(
         raise ValueError(
             f"With vol={vol} and {steps} steps the tree has no probabilities. Raise vol or steps."
         )
-    joint_checks = hold_maturity(params)
+    joint_checks = params.hold_maturity()
     tree = _Binomial(steps, curves, paid_at)
     process = Process(
         init=Partial(entry, "spot"),
@@ -125,10 +123,6 @@ def _outcome(prize: Array, won: Int[Array, ""], t: Date, p: Params) -> Array:
     return won
 
 
-def _prize(prize: Array, t: Date, p: Params) -> Array:
-    return prize
-
-
 def hard_instance(k: Number = 2) -> Problem:
     """The paper's two dates on which E_k converges most slowly.
 
@@ -140,14 +134,11 @@ def hard_instance(k: Number = 2) -> Problem:
     """
     params = Parameters()
     params.number("k", k, Domain(1))
-    return Problem(
+    return params.problem(
         init=_winning_chance,
         step=_outcome,
-        reward=_prize,
+        reward=state_itself,
         steps=1,
         noise=Choice(_lottery),
-        params=params.values,
-        ranges=params.ranges,
-        features=_prize,
-        check=model_check(params.ranges),
+        features=state_itself,
     )
