@@ -49,18 +49,10 @@ class _Level(NamedTuple):
     term: float  # L_k
 
 
-def _levels(z: _Process, probabilities: _Chances) -> Iterator[_Level]:
-    """The paper's recursion from Z^1 = `z`: Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t]."""
-    while True:
-        means = _conditional_means(_path_maxima(z, len(probabilities)), probabilities, len(z))
-        yield _Level(z=z, term=means[0].item())
-        z = [today - mean for today, mean in zip(z, means, strict=True)]
+def _levels(z: _Process, probabilities: _Chances, accelerated: bool) -> Iterator[_Level]:
+    """The paper's recursion from Z^1 = `z`: Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t].
 
-
-def _accelerated_levels(z: _Process, probabilities: _Chances) -> Iterator[_Level]:
-    """The same with momentum, which is not the paper's.
-
-    Where the paper's level k+1 takes a martingale N^k off the reward, this one takes off
+    Where its level k+1 takes a martingale N^k off the reward, the `accelerated` one takes off
     N^k + momentum(k) * (N^k - N^{k-1}). The last part is `push`.
     """
     push = [np.zeros_like(today) for today in z]
@@ -68,14 +60,12 @@ def _accelerated_levels(z: _Process, probabilities: _Chances) -> Iterator[_Level
         means = _conditional_means(_path_maxima(z, len(probabilities)), probabilities, len(z))
         term = means[0].item()
         yield _Level(z=z, term=term)
-        # N^k is N^{k-1}, plus the last push, plus the martingale part of `means`.
-        change = [pushed + (mean - term) for pushed, mean in zip(push, means, strict=True)]
-        push = [momentum(k) * today for today in change]
-        z = [today - mean - pushed for today, mean, pushed in zip(z, means, push, strict=True)]
-
-
-def _series(z: _Process, probabilities: _Chances, accelerated: bool) -> Iterator[_Level]:
-    return _accelerated_levels(z, probabilities) if accelerated else _levels(z, probabilities)
+        z = [today - mean for today, mean in zip(z, means, strict=True)]
+        if accelerated:
+            # N^k is N^{k-1}, plus the last push, plus the martingale part of `means`.
+            change = [pushed + (mean - term) for pushed, mean in zip(push, means, strict=True)]
+            push = [momentum(k) * today for today in change]
+            z = [today - pushed for today, pushed in zip(z, push, strict=True)]
 
 
 def _path_maxima(z: _Process, outcomes: int) -> Float[np.ndarray, " paths"]:
@@ -141,7 +131,7 @@ class Enumeration:
         >>> jaxos.exact.expand(jaxos.models.hard_instance(1), depth=1).level(2)
         [array([-0.25]), array([-0.5,  0. ])]
         """
-        levels = _series(self._first, self.probabilities, self.accelerated)
+        levels = _levels(self._first, self.probabilities, self.accelerated)
         level = next(itertools.islice(levels, checks.integer("k", k) - 1, None))
         return [self._sign * today for today in level.z]
 
@@ -262,7 +252,7 @@ def expand(
 
     rewards, z = _enumerate(checked, control_variate)
     probabilities = checked_probabilities(checked.law.table(checked.params))
-    levels = itertools.islice(_series(z, probabilities, accelerate), depth)
+    levels = itertools.islice(_levels(z, probabilities, accelerate), depth)
     terms = checked.sign * np.array([level.term for level in levels])
     return Enumeration(
         optimum=checked.sign * _optimum(checked, rewards, probabilities),

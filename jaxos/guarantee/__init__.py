@@ -1,6 +1,6 @@
 """The paper's algorithms with its own constants, their exact cost, and its reductions to [0, 1]."""
 
-from jaxos.guarantee.algorithms import Result, level, value
+from jaxos.guarantee.algorithms import Result, level, policy, value
 from jaxos.guarantee.counts import Plan, level_calls, plan
 from jaxos.guarantee.reductions import (
     Truncation,
@@ -10,7 +10,6 @@ from jaxos.guarantee.reductions import (
     relative_truncation,
     truncate,
 )
-from jaxos.guarantee.rule import policy
 
 __all__ = [
     "Plan",

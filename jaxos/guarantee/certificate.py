@@ -18,10 +18,7 @@ from jaxos.batching.runner import Runner
 from jaxos.expansion.bounds import BoundsKernel, rounding
 from jaxos.fitting.control_variate import ControlVariate, in_rounds
 from jaxos.fitting.result import Fit, FittedPolicy
-from jaxos.guarantee.ranges import confined, range_errors
-from jaxos.kinds.checking import check_concrete
-from jaxos.kinds.kind import Need
-from jaxos.kinds.registry import require
+from jaxos.guarantee.ranges import check_plain, confined, range_errors
 from jaxos.methods.method import Method
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
@@ -173,8 +170,7 @@ def certify(
     >>> abs(certificate.value - 0.74173) <= 0.02
     True
     """
-    checked = check_concrete("certify", "jaxos.value", problem, key, fit)
-    checked = require(checked, "certify", Need.ONE_STOP, Need.LAST_DATE, Need.PLAIN_REWARD)
+    checked = check_plain("certify", "jaxos.value", problem, key, fit)
     runner = Runner(devices, memory, progress)
     low, high = _check_range(reward_range)
     goal = _CertifiedGoal(

@@ -72,6 +72,15 @@ class Sizes:
     samples: int | None = None
     repeats: int | None = None
 
+    @staticmethod
+    def of(dates: int, samples: int | None = None, repeats: int | None = None) -> "Sizes":
+        """From a user's arguments."""
+        return Sizes(
+            dates=checks.integer("dates", dates),
+            samples=None if samples is None else checks.integer("samples", samples),
+            repeats=None if repeats is None else checks.integer("repeats", repeats),
+        )
+
     @property
     def guaranteed(self) -> bool:
         """Whether every size is the paper's."""
@@ -149,7 +158,7 @@ def plan(epsilon: float, delta: float, dates: int) -> Plan:
     50767716954997548
     """
     accuracy = rational("epsilon", epsilon)
-    sizes = Sizes(checks.integer("dates", dates))
+    sizes = Sizes.of(dates)
     depth = value_depth(accuracy)
     calls = sizes.value_calls(depth, accuracy, rational("delta", delta))
     return Plan(depth=depth, oracle_calls=calls)
@@ -161,6 +170,6 @@ def level_calls(k: int, epsilon: float, delta: float, dates: int) -> int:
     >>> jaxos.guarantee.level_calls(2, 0.1, 0.1, 2)
     66552
     """
-    sizes = Sizes(checks.integer("dates", dates))
+    sizes = Sizes.of(dates)
     k = checks.integer("k", k)
     return sizes.level_calls(k, rational("epsilon", epsilon), rational("delta", delta))

@@ -1,4 +1,4 @@
-"""Holds a problem to the range of rewards that a guarantee assumes."""
+"""Holds a problem to what a guarantee assumes: its kind, and the range of its rewards."""
 
 import contextlib
 import dataclasses
@@ -9,12 +9,20 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from jaxos.aliases import Date, Tree
-from jaxos.kinds.checking import check_problem
+from jaxos.kinds.checking import check_concrete, check_problem
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
 from jaxos.problem.problem import Partial, Problem
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import Fault
 
 _SLACK_ULPS = 4  # A reward this close to the range is taken to have left it by rounding.
+
+
+def check_plain(call: str, under_jit_use: str, problem: Problem, *others: object) -> CheckedProblem:
+    """Refuse all but the paper's own kind of problem. The arguments are as for `check_concrete`."""
+    checked = check_concrete(call, under_jit_use, problem, *others)
+    return require(checked, call, Need.ONE_STOP, Need.LAST_DATE, Need.PLAIN_REWARD)
 
 
 def _reward_or_nan(

@@ -10,9 +10,8 @@ from jaxtyping import ArrayLike, Float
 
 from jaxos import calls, checks
 from jaxos.aliases import Date, Key, KeyData, Tree
-from jaxos.kinds.checking import check_concrete, check_problem
-from jaxos.kinds.kind import Need
-from jaxos.kinds.registry import require
+from jaxos.guarantee.ranges import check_plain
+from jaxos.kinds.checking import check_problem
 from jaxos.kinds.reward_process import Paths
 from jaxos.policy.threshold import deepest_level, first_memory
 from jaxos.problem.problem import Partial, Problem
@@ -95,13 +94,7 @@ def max_call_gamma0(vol: float, dividend: float) -> float:
 
 
 def _check_maximizing(call: str, problem: Problem) -> Problem:
-    checked = require(
-        check_concrete(call, "a problem made outside", problem),
-        call,
-        Need.ONE_STOP,
-        Need.LAST_DATE,
-        Need.PLAIN_REWARD,
-    )
+    checked = check_plain(call, "a problem made outside", problem)
     if problem.minimize:
         raise ValueError(f"{call} is for rewards. Negate the cost, and set minimize=False.")
     assert isinstance(checked.given, Problem)
