@@ -1,7 +1,7 @@
-"""The `jaxos` command. Each subcommand is a module in `commands`.
+"""The `jaxos` command. `parser` lists its subcommands, with their flags and their functions.
 
 Help, the list of models and a mistyped flag are answered without importing JAX, which is slow. So
-only `checkup`, `output` and `pictures` import it at the top, and they are imported late.
+`entry`, `parser`, `flags`, `catalog` and `sources` must not import it.
 """
 
 from jaxos.cli.entry import main, process

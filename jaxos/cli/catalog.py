@@ -1,7 +1,9 @@
 """The ready models and their flags, read from their source so that listing them needs no JAX."""
 
+import argparse
 import ast
 import functools
+import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ _NOT_MODELS = {"compose"}  # Its arguments are objects, which flags cannot give.
 REQUIRED = "(required)"
 
 
-class Entry(NamedTuple):
+class Listing(NamedTuple):
     """One model, as the command lists it."""
 
     about: str  # The first line of its docstring.
@@ -20,7 +22,7 @@ class Entry(NamedTuple):
 
 
 @functools.cache
-def models() -> dict[str, Entry]:
+def models() -> dict[str, Listing]:
     """The functions that `jaxos.models` imports, under their names on the command line."""
     found = {}
     for statement in _statements("__init__"):
@@ -56,7 +58,7 @@ def _definition(name: str, module: str) -> ast.FunctionDef:
     raise LookupError(f"{module} has no function {name}.")
 
 
-def _entry(function: ast.FunctionDef, module: str) -> Entry:
+def _entry(function: ast.FunctionDef, module: str) -> Listing:
     about, *_ = str(ast.get_docstring(function)).splitlines()
     match function.decorator_list:
         # This is `@option_on(process, name=default, ...)`.
@@ -64,7 +66,7 @@ def _entry(function: ast.FunctionDef, module: str) -> Entry:
             flags = _option_flags(function, _definition(process, module), defaults)
         case _:
             flags = _flags(function)
-    return Entry(about=about, flags=flags)
+    return Listing(about=about, flags=flags)
 
 
 def _option_flags(
@@ -94,3 +96,17 @@ def _flags(function: ast.FunctionDef) -> dict[str, str]:
     defaults = [_text(default) for default in function.args.defaults]
     required = [REQUIRED] * (len(flags) - len(defaults))
     return dict(zip(flags, required + defaults, strict=True))
+
+
+def run(options: argparse.Namespace) -> None:
+    """`jaxos models`."""
+    if options.json:
+        listed = {
+            name: {"about": entry.about, "flags": list(entry.flags)}
+            for name, entry in models().items()
+        }
+        print(json.dumps(listed))
+    else:
+        for name, entry in models().items():
+            flags = " ".join(f"{flag} {default}" for flag, default in entry.flags.items())
+            print(f"{name}: {entry.about}\n    {flags}")

@@ -2,12 +2,12 @@
 
 import gc
 import os
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
 
 from jaxos.cli import sources
-from jaxos.cli.commands import COMMANDS
 from jaxos.cli.parser import parse
 
 _MISTAKE = 2
@@ -24,7 +24,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         source = getattr(options, "source", "")
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return COMMANDS[options.command].run(options)
+            if "source" in options:  # A mistake in it is found before JAX is imported.
+                with sources.stdout_kept_clean():
+                    options.model = sources.find(options)
+            return pkgutil.resolve_name(options.function)(options) or 0
     except KeyboardInterrupt:
         print("jaxos: interrupted.", file=sys.stderr)
         return _INTERRUPTED

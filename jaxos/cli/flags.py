@@ -1,15 +1,9 @@
-"""The parser's class, and the flags that several commands share."""
+"""The parser's class, and the names of flags."""
 
 import argparse
 import difflib
 from collections.abc import Iterable
 from typing import Any, NoReturn
-
-_FILE_FLAGS = {
-    "checkpoint": "keep finished work here, and resume from it",
-    "plot": "save a picture",
-    "save": "save the result, for jaxos.load",
-}
 
 
 class Parser(argparse.ArgumentParser):
@@ -54,42 +48,3 @@ def nearest(word: str, choices: Iterable[str]) -> str:
 def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Those of the options `names` that have a value."""
     return {name: value for name in names if (value := getattr(options, name)) is not None}
-
-
-def add_model(parser: Parser, *files: str) -> None:
-    """The flags of a command that runs on a problem, and may write those `files`."""
-    parser.add_argument(
-        "source", help="a name from `jaxos models`, or file.py:name. Its arguments are flags too"
-    )
-    add_seed(parser)
-    add_files(parser, *files)
-    parser.add_argument("--devices", type=int, help="how many devices to use (default all)")
-    parser.add_argument(
-        "--memory", type=float, metavar="BYTES", help="a cap on the working memory of each device"
-    )
-    parser.add_argument("--max-work", type=float, metavar="OPERATIONS", help="a cap on the work")
-    add_quiet_and_no_cache(parser)
-
-
-def add_seed(parser: Parser) -> None:
-    parser.add_argument(
-        "--seed", type=int, default=0, help="the seed of the random key (default 0)"
-    )
-
-
-def add_files(parser: Parser, *names: str) -> None:
-    """Some of `--checkpoint`, `--plot` and `--save`. The options of the others are None."""
-    for name in names:
-        parser.add_argument(flag(name), metavar="FILE", help=_FILE_FLAGS[name])
-    parser.set_defaults(**dict.fromkeys(_FILE_FLAGS))
-
-
-def add_quiet_and_no_cache(parser: Parser) -> None:
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
-    parser.add_argument("--no-cache", action="store_true", help="keep no compiled programs on disk")
-
-
-def add_confidence(parser: Parser) -> None:
-    parser.add_argument(
-        "--confidence", type=float, default=0.95, help="the interval's level (default 0.95)"
-    )

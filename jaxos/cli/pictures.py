@@ -1,6 +1,5 @@
-"""The picture that `--plot` saves. Each kind of result registers its own with `_figure`."""
+"""The picture that `--plot` saves."""
 
-import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,7 +38,16 @@ def check_format(file: str) -> None:
 
 
 def draw(task: Task) -> None:
-    save(_figure(task.result, task), task.options.plot)
+    if isinstance(task.result, jaxos.Solution):
+        figure = _bounds_and_rule(task.result, task)
+    else:
+        figure, [ax] = panels(1)
+        pictures: dict[type, Any] = {
+            jaxos.Solutions: _value_of_each_case,
+            jaxos.Limit: plot.extrapolation,
+        }
+        pictures.get(type(task.result), plot.bounds)(task.result, ax=ax)
+    save(figure, task.options.plot)
 
 
 def save(figure: "Figure", file: str) -> None:
@@ -54,33 +62,15 @@ def panels(count: int) -> tuple["Figure", list["Axes"]]:
     return figure, [figure.add_subplot(rows, min(count, _COLUMNS), i + 1) for i in range(count)]
 
 
-@functools.singledispatch
-def _figure(result: Any, task: Task) -> "Figure":
-    figure, [ax] = panels(1)
-    plot.bounds(result, ax=ax)
-    return figure
-
-
-@_figure.register(jaxos.Solutions)
-def _value_of_each_case(solutions: jaxos.Solutions, task: Task) -> "Figure":
-    figure, [ax] = panels(1)
+def _value_of_each_case(solutions: jaxos.Solutions, ax: "Axes") -> None:
     name, cases = next(iter(solutions.cases.items()))
     values = np.array([solution.value for solution in solutions])
     ends = np.array([solution.interval for solution in solutions]).T
     bars = np.nan_to_num(np.abs(ends - values), posinf=0)
     ax.errorbar(cases, values, bars, fmt="o", capsize=3)
     ax.set(xlabel=name, ylabel="value")
-    return figure
 
 
-@_figure.register(jaxos.Limit)
-def _values_by_step(limit: jaxos.Limit, task: Task) -> "Figure":
-    figure, [ax] = panels(1)
-    plot.extrapolation(limit, ax=ax)
-    return figure
-
-
-@_figure.register(jaxos.Solution)
 def _bounds_and_rule(solution: jaxos.Solution, task: Task) -> "Figure":
     if isinstance(task.problem, jaxos.Control):
         figure, [bounds_ax, region_ax] = panels(2)

@@ -4,17 +4,19 @@ import argparse
 import contextlib
 import dataclasses
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import jax
+import numpy as np
 
 import jaxos
-from jaxos.cli import sources
+from jaxos import checks
+from jaxos.aliases import Key
+from jaxos.batching import exports
+from jaxos.cli import output, sources
 from jaxos.cli.flags import given
-
-if TYPE_CHECKING:
-    from jaxos.aliases import Key
 
 _SECONDS_OF_COMPILING_WORTH_KEEPING = 0.05
 _MOST_CACHE_BYTES = 2**26  # Some 250 problems. JAX lists the whole folder for each new entry.
@@ -30,9 +32,8 @@ class Task:
     """
 
     options: argparse.Namespace
-    model: sources.Model
-    problem: Any  # A `Problem` or a `Switching`. Each call refuses the kind that it cannot take.
-    key: "Key"
+    problem: Any  # Of any kind. Each call refuses those that it cannot take.
+    key: Key
     result: Any = None
     extras: dict[str, object] = dataclasses.field(default_factory=dict)
 
@@ -41,54 +42,46 @@ class Task:
         limits = given(self.options, "devices", "memory", "max_work", *names)
         return {"progress": not self.options.quiet, **limits}
 
+    def steering(self, problem: Any) -> dict[str, Any]:
+        """The keywords `method` and `start`. `problem` is the second argument of `load`."""
+        method = None if self.options.method is None else sources.method_named(self.options.method)
+        file = self.options.start_from or self.options.start
+        start = jaxos.load(file, problem, verify=False, method=method) if file else None
+        return {"method": method, "start": start}
+
     def keep(self, result: object) -> None:
         """Take the main result. It is saved at once, as the extras may fail."""
         self.result = result
         if self.options.save:
             jaxos.save(self.options.save, result)
 
-    @contextlib.contextmanager
-    def working(self) -> Iterator[None]:
-        """The context of the work. However that ends, whatever result there is gets reported."""
-        import jax
 
-        from jaxos.cli import output
-
-        try:
-            with _stdout_kept_clean():
-                yield
-        except KeyboardInterrupt as interrupt:
-            if self.result is None:
-                self.result = getattr(interrupt, "partial", None)
-            raise
-        finally:
-            if self.result is not None:
-                output.report(self.options, self.result, self.extras)
-        if self.options.plot and jax.process_index() == 0:
-            from jaxos.cli import pictures
-
-            pictures.draw(self)
-
-
-def start(options: argparse.Namespace) -> Task:
-    """Make the problem, and find the mistakes that can be found before the work."""
-    with _stdout_kept_clean():
-        model = sources.find(options)
-        configure_jax(options)
-        problem = model.make()
-
-    from jaxos.cli import output
-
+@contextlib.contextmanager
+def task_of(options: argparse.Namespace) -> Iterator[Task]:
+    """The context of a command's work. However that ends, any result that it has is reported."""
+    configure_jax(options)
+    with sources.stdout_kept_clean():
+        problem = options.model.make()
     output.check_files(options)
-    return Task(options=options, model=model, problem=problem, key=key_of(options))
+    task = Task(options, problem, key_of(options))
+    try:
+        with sources.stdout_kept_clean():
+            yield task
+    except KeyboardInterrupt as interrupt:
+        if task.result is None:
+            task.result = getattr(interrupt, "partial", None)
+        raise
+    finally:
+        if task.result is not None:
+            output.report(options, task.result, task.extras)
+    if options.plot and jax.process_index() == 0:
+        from jaxos.cli import pictures
+
+        pictures.draw(task)
 
 
 def configure_jax(options: argparse.Namespace) -> None:
     """Only the command does this. The library leaves JAX's config alone."""
-    import jax
-
-    from jaxos.batching import exports
-
     # Only a profiler reads these tracebacks, and they slow the lowering.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     if options.no_cache or jax.config.values["jax_compilation_cache_dir"] is not None:
@@ -108,16 +101,7 @@ def configure_jax(options: argparse.Namespace) -> None:
             )
 
 
-def key_of(options: argparse.Namespace) -> "Key":
+def key_of(options: argparse.Namespace) -> Key:
     """The key that `jax.random.key(seed)` would give, without compiling anything."""
-    import numpy as np
-
-    from jaxos import checks
-
     seed = checks.integer("--seed", options.seed, 0, 2**64 - 1)
     return np.array(divmod(seed, 2**32), np.uint32)
-
-
-def _stdout_kept_clean() -> contextlib.AbstractContextManager[object]:
-    """What a user's code prints goes to stderr, where it cannot spoil the JSON."""
-    return contextlib.redirect_stdout(sys.stderr)

@@ -1,7 +1,8 @@
-"""The problem that a command line names: a ready model or `file.py:name`, and its flags."""
+"""What a command line names: a ready model or `file.py:name` with its flags, and a method."""
 
 import argparse
 import ast
+import contextlib
 import dataclasses
 import functools
 import importlib.util
@@ -11,6 +12,7 @@ import sys
 import traceback
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import jaxos
 from jaxos.cli import catalog
@@ -27,7 +29,7 @@ class Model:
 
     source: str  # As the user typed it.
     found: object  # A problem, or a function that returns one.
-    flags: dict[str, str]  # Those of the function, as in `catalog.Entry`.
+    flags: dict[str, str]  # Those of the function, as in `catalog.Listing`.
     texts: dict[str, str]  # The arguments that the command line gave it.
 
     def make(self, **overrides: object) -> "jaxos.Problem | jaxos.Switching | jaxos.Control":
@@ -83,7 +85,7 @@ def _ready_model(name: str, /, **arguments: object) -> object:
     return getattr(jaxos.models, name.replace("-", "_"))(**arguments)
 
 
-def named_in_file(source: str) -> object:
+def _named_in_file(source: str) -> object:
     """What `file.py:name` stands for."""
     file, _, name = source.rpartition(":")
     module = _run_file(file)
@@ -93,7 +95,7 @@ def named_in_file(source: str) -> object:
 
 
 def _from_file(source: str) -> tuple[object, dict[str, str]]:
-    found = named_in_file(f"{source}:problem" if source.endswith(".py") else source)
+    found = _named_in_file(f"{source}:problem" if source.endswith(".py") else source)
     parameters = inspect.signature(found).parameters.values() if callable(found) else []
     flags = {
         flag(parameter.name): REQUIRED if parameter.default is parameter.empty else ""
@@ -160,3 +162,39 @@ def _literal(text: str) -> object:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
         return text
+
+
+def method_named(text: str) -> Any:
+    """What `--method` names."""
+    if ".py:" in text:
+        return _named_in_file(text)
+    classes = {
+        re.sub(r"(?<=.)([A-Z])", r"-\1", name).lower(): found
+        for name in jaxos.methods.__all__
+        if issubclass(found := getattr(jaxos.methods, name), jaxos.methods.Method)
+        and name not in ("Method", "Custom")
+    }
+    name, bracket, rest = text.partition("(")
+    by_letters = {known.replace("-", ""): found for known, found in classes.items()}
+    found = by_letters.get(re.sub(r"[-_ ]", "", name).lower())
+    if found is None:
+        raise ValueError(
+            f"Unknown method {name!r}.{nearest(name.lower(), classes)} The methods are "
+            f"{', '.join(classes)}, and file.py:name for your own."
+        )
+    try:
+        call = ast.parse(f"method({rest}" if bracket else "method()", mode="eval").body
+        if not isinstance(call, ast.Call):
+            raise SyntaxError
+        given = [ast.literal_eval(argument) for argument in call.args]
+        fields = {str(field.arg): ast.literal_eval(field.value) for field in call.keywords}
+    except (SyntaxError, ValueError):
+        raise ValueError(
+            f"--method takes fields that are numbers, as in 'Grid(nodes=96)', but got {text}."
+        ) from None
+    return found(*given, **fields)
+
+
+def stdout_kept_clean() -> contextlib.AbstractContextManager[object]:
+    """What a user's code prints goes to stderr, where it cannot spoil the JSON."""
+    return contextlib.redirect_stdout(sys.stderr)

@@ -1,37 +1,59 @@
-"""`--simulate`: a table of what the solved rule does on sample paths."""
+"""`--greeks`, `--profile`, `--boundary` and `--simulate`: results that follow a solve."""
 
 import os
 
-import jaxos
-from jaxos.cli.flags import Parser, flag, given
-from jaxos.cli.running import Task
+import jax
 
-OPTIONS = ("simulate", "paths")
+import jaxos
+from jaxos import limits
+from jaxos.batching.files import File
+from jaxos.cli import output
+from jaxos.cli.flags import flag, given
+from jaxos.cli.running import Task
+from jaxos.kinds.checking import check_concrete, check_problem
+from jaxos.kinds.kind import Need
+from jaxos.kinds.registry import require
+from jaxos.paths.tables import opening
+from jaxos.policy.boundaries import check_scalar_state
+from jaxos.policy.profile import check_kind
+from jaxos.sensitivity.parameters import select_parameters
+from jaxos.simulation import DEFAULT_PATHS, checked_steps, columns_of
 
 _OTHER_COLUMNS = 5  # Beside the state's: the path, the date, the reward, the decision and the cash.
 _BYTES_PER_CELL = 32  # In the simulation, in the table and as text.
 
 
-def add_flags(parser: Parser) -> None:
-    parser.add_yielding(
-        "--simulate", metavar="FILE", help="write the rule's decisions and cash, as CSV or Parquet"
-    )
-    parser.add_yielding("--paths", metavar="COUNT", help="how many to simulate (default 1000)")
-
-
 def check(task: Task) -> None:
-    """Refuse now, and not after the solve, a table that cannot be written."""
+    """Refuse now, and not after the solve, what cannot follow it."""
     if task.options.simulate is not None:
         _check_file(task)
         _check_size(task)
     elif task.options.paths is not None:
         raise ValueError("--paths needs --simulate.")
+    if task.options.greeks is not None:
+        select_parameters("--greeks", task.options.greeks, task.problem)
+    if task.options.profile is not None:
+        check_kind("--profile", check_problem(task.problem))
+    if task.options.boundary is not None:
+        check_scalar_state("--boundary", task.problem)
+
+
+def compute(task: Task) -> None:
+    if task.options.simulate is not None:
+        _write_table(task)
+    if task.options.greeks is not None:
+        task.extras["greeks"] = jaxos.greeks(
+            task.key, task.problem, second=task.options.greeks, **task.arguments()
+        )
+    if task.options.profile is not None:
+        task.extras["profile"] = jaxos.exercise_profile(
+            task.key, task.problem, task.result.fit, **task.arguments()
+        )
+    if task.options.boundary is not None:
+        task.extras["boundary"] = jaxos.boundary(task.key, task.problem, task.result.fit)
 
 
 def _check_file(task: Task) -> None:
-    from jaxos.cli import output
-    from jaxos.paths.tables import opening
-
     file = task.options.simulate
     opening.check_extra()
     from jaxos.paths.tables.writing import is_parquet
@@ -45,15 +67,10 @@ def _check_file(task: Task) -> None:
 
 
 def _check_size(task: Task) -> None:
-    from jaxos import limits, simulation
-    from jaxos.kinds.checking import check_concrete
-    from jaxos.kinds.kind import Need
-    from jaxos.kinds.registry import require
-
     # This refuses a problem whose value may be infinite, for which a solve finds no rule.
     problem = check_concrete("--simulate", "jaxos.simulate", task.problem)
     require(problem, "--simulate", Need.OWN_PATHS)
-    rows = _paths(task) * (simulation.checked_steps(problem, None, has_rule=True) + 1)
+    rows = _paths(task) * (checked_steps(problem, None, has_rule=True) + 1)
     needed = rows * (problem.facts.state_size + _OTHER_COLUMNS) * _BYTES_PER_CELL
     memory = limits.MEMORY if task.options.memory is None else task.options.memory
     what = f"The table of {limits.magnitude(rows)} rows"
@@ -61,8 +78,6 @@ def _check_size(task: Task) -> None:
 
 
 def _paths(task: Task) -> int:
-    from jaxos.simulation import DEFAULT_PATHS
-
     text = task.options.paths
     if text is None:
         return DEFAULT_PATHS
@@ -71,16 +86,10 @@ def _paths(task: Task) -> int:
     return int(text)
 
 
-def write(task: Task) -> None:
-    file = task.options.simulate
-    if file is None:
-        return
-    import jax
-
-    from jaxos.batching.files import File
+def _write_table(task: Task) -> None:
     from jaxos.paths.tables import writing
-    from jaxos.simulation import columns_of
 
+    file = task.options.simulate
     simulation = jaxos.simulate(
         task.key,
         task.problem,
