@@ -68,12 +68,12 @@ class _Row(NamedTuple):
         return (inputs - self.centre[:, None]) * self.gain[:, None]
 
 
-def _row_of_ones(x: Float[Array, "inputs paths"]) -> Float[Array, "1 paths"]:
+def row_of_ones(x: Float[Array, "inputs paths"]) -> Float[Array, "1 paths"]:
     """Made from `x`, because XLA does not vectorise a kernel that joins a true constant to it."""
     return x[-1:] * 0 + 1
 
 
-def _smooth_ramp(x: Array) -> Array:
+def smooth_ramp(x: Array) -> Array:
     return (x + lax.sqrt(x * x + _KNEE)) * 0.5
 
 
@@ -221,10 +221,10 @@ class Network(Method):
         if layers.pools is not None:
             pools = self._pool(layers.pools, x)
             rows = [x[: self.pooled] * min(1, _MANY / self.pooled), x[self.pooled :], pools]
-        entering = lax.concatenate([*rows, _row_of_ones(x)], 0)
+        entering = lax.concatenate([*rows, row_of_ones(x)], 0)
         activations = entering
         for matrix in layers.dense:
-            activations = _smooth_ramp(product(matrix, activations))
+            activations = smooth_ramp(product(matrix, activations))
         return lax.concatenate([activations, entering], 0)
 
     def apply(

@@ -8,6 +8,7 @@ It has no pools, so without features it is slow to learn the best or the worst o
 """
 
 import dataclasses
+import functools
 from typing import Self
 
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jaxos.methods.descent import Descent
 from jaxos.methods.linear_algebra import linear_combination, product, solve_positive
 from jaxos.methods.method import Sizes, Unsuitable, found, having
 from jaxos.methods.needs import Needs, Work
-from jaxos.methods.network import Network, ramp_slope, with_ridge
+from jaxos.methods.network import Layers, Network, ramp_slope, row_of_ones, smooth_ramp, with_ridge
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.moneyness import moneyness
 from jaxos.tracing.path import OnePath
@@ -87,6 +88,12 @@ class Shallow(Network):
             hidden_layer[:, of_state] *= _STATE_WEIGHT
             hidden_layer[:, of_moneyness] *= _MONEYNESS_WEIGHT
         return weights
+
+    def apply(self, layers: Layers, x: Float[Array, "inputs paths"]) -> Float[Array, " paths"]:
+        """The last layer is written out, so that it and the activations are one kernel."""
+        entering = lax.concatenate([x, row_of_ones(x)], 0)
+        terms = [*map(smooth_ramp, product(*layers.dense, entering)), *entering]
+        return functools.reduce(jnp.add, map(jnp.multiply, layers.last, terms))
 
     def trained(
         self, weights: Float[Array, " size"], x: Array, y: Array, steps: Descent | None

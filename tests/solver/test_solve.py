@@ -68,7 +68,11 @@ def test_a_target_out_of_reach_is_said_to_be_missed():
     problem, solution = solved_put()
     for options, more in (({"max_work": 5e9}, "max_work"), ({"seconds": 1e-3}, "seconds")):
         short = jaxos.solve(KEY, problem, tol=2e-4, fit=solution.fit, confidence=SURE, **options)
-        assert holds(short, put_value()) and not short.converged and f"needs about {more}=" in short.note
+        assert (
+            holds(short, put_value())
+            and not short.converged
+            and f"needs about {more}=" in short.note
+        )
 
 
 def test_a_fit_cut_short_by_the_deadline_still_bounds_the_optimum(monkeypatch):
