@@ -14,10 +14,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
-from jaxos.fitting.value_function import ValueFunction, ValueTable
+from jaxos.fitting.value_function import ValueAtDate, ValueFunction, ValueTable
 from jaxos.kinds.kind import Load
 from jaxos.kinds.walk import Backup
 from jaxos.limits import Cost, ceil_div
+from jaxos.methods.linear_algebra import product
 from jaxos.sampling import quantiles, sobol, streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
@@ -79,8 +80,11 @@ class ControlVariate:
         return int(np.clip(2 ** np.round(np.log2(ideal)), 1, _LARGEST_BLOCK))
 
     def _load(self, problem: CheckedProblem, paths: int, in_fit: bool = False) -> Load:
-        work = self.values.method.work
-        return problem.decisions.load(work.value, work.widest, paths, in_fit)
+        method = self.values.method
+        load = problem.decisions.load(method.work.value, method.work.widest, paths, in_fit)
+        if shared := method.needs(problem).shared_value:  # Only the path takes a Bellman step.
+            return load._replace(per_sample=paths * shared.work, once=3 * load.per_sample)
+        return load
 
     def cost(
         self, problem: CheckedProblem, paths: int, rounds: int | None = None, in_fit: bool = False
@@ -140,6 +144,7 @@ class FittedMartingale:
         self.at = self.function.at
         self.samples = control_variate.samples
         self.sampler = InnerSampler(dynamics, self.samples)
+        self._shared = control_variate.values.method.needs(dynamics.problem).shared_value
         self._derivative_sampler = None
         if differentiated and control_variate.samples.design is not None:
             every_draw = np.ones(len(dynamics.problem.facts.roles), bool)
@@ -154,7 +159,13 @@ class FittedMartingale:
         return self.function.at(t).centre
 
     def value(self, state: Tree, t: Date, reward: Array) -> Backup:
-        return self.function.at(t)(state, reward)
+        date = self.function.at(t)
+        backup = date(state, reward)
+        if self._shared is None:
+            return backup
+        basis = self._shared.basis(date.weights, self.function.inputs(state, t, reward))
+        value = product(self._shared.coefficients(date.weights), basis)
+        return backup._replace(value=value.reshape(backup.value.shape))
 
     def expected(self, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
         if self._hedged:
@@ -163,15 +174,11 @@ class FittedMartingale:
         own = self._dynamics.problem.decisions.targets(date, self.samples, keys, state, batch)
         if own is not None:
             return own
-
-        def value(successors: Tree, batch: Batch) -> Array:
-            return date(successors, self._dynamics.reward(successors, t, batch)).value
-
-        integrand = _on_one_axis(value) if self.function.values.method.outputs else value
-        mean = self.sampler.mean(integrand, keys, state, t, batch)
+        mean_by = self._of_bellman_steps if self._shared is None else self._of_basis
+        mean = mean_by(self.sampler, date, keys, state, batch)
         if self._derivative_sampler is None:
             return mean
-        rough_mean = self._derivative_sampler.mean(integrand, keys, state, t, batch)
+        rough_mean = mean_by(self._derivative_sampler, date, keys, state, batch)
         return _with_derivative_of(mean, rough_mean)
 
     def _less_hedge(self, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
@@ -185,6 +192,28 @@ class FittedMartingale:
         assert hedge is not None
         gain = hedge(values.line(t - 1).weights, inputs, moves_of(dynamics, keys, t, batch[1]))
         return value - gain.reshape(batch)
+
+    def _of_bellman_steps(
+        self, sampler: InnerSampler, date: ValueAtDate, keys: KeyData, state: Tree, batch: Batch
+    ) -> Array:
+        def value(successors: Tree, batch: Batch) -> Array:
+            return date(successors, self._dynamics.reward(successors, date.t, batch)).value
+
+        integrand = _on_one_axis(value) if self.function.values.method.outputs else value
+        return sampler.mean(integrand, keys, state, date.t, batch)
+
+    def _of_basis(
+        self, sampler: InnerSampler, date: ValueAtDate, keys: KeyData, state: Tree, batch: Batch
+    ) -> Array:
+        shared = self._shared
+        assert shared is not None
+
+        def basis(successors: Tree, batch: Batch) -> Array:
+            reward = self._dynamics.reward(successors, date.t, batch)
+            return shared.basis(date.weights, self.function.inputs(successors, date.t, reward))
+
+        means = sampler.mean_of_rows(basis, keys, state, date.t, batch)
+        return product(shared.coefficients(date.weights), means).reshape(-1, *batch)
 
 
 def martingale_of(

@@ -14,7 +14,7 @@ from jaxos.fitting.value_function import Inputs, ValueTable
 from jaxos.kinds.kind import Terminal
 from jaxos.methods.method import packing
 from jaxos.methods.needs import BLOCK, Nodes
-from jaxos.methods.reach import PLAIN_BLOCKS, SCOUTS
+from jaxos.methods.reach import SCOUTS
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.dynamics import Dynamics
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
 
 def _fault(dynamics: Dynamics, state: Tree, t: Date, reward: Array) -> Float[Array, ""]:
     """NaN if the user's functions fail on a path. A fault at a node would not show."""
-    batch = (PLAIN_BLOCKS, BLOCK)
+    batch = reward.shape[-2:]
     of_going_on = dynamics.with_law_fault(dynamics.side_total(state, t, batch), state)
     faulty = jnp.isnan(reward).reshape(-1, *batch).any(axis=0)  # With modes, it has more axes.
     faulty |= ~dynamics.problem.horizon.is_last(t) & jnp.isnan(of_going_on)
@@ -51,8 +51,8 @@ def survey(
     problem = dynamics.problem
     flat = packing(values.method)
     inputs = Inputs(dynamics, values.method)
-    batch = (PLAIN_BLOCKS, BLOCK)
-    keys = streams.block_keys(streams.derive(key, "survey"), jnp.arange(PLAIN_BLOCKS))
+    batch = (nodes.blocks, BLOCK)
+    keys = streams.block_keys(streams.derive(key, "survey"), jnp.arange(nodes.blocks))
     states = training_states(dynamics, keys, drift_shift=drift_shift)
     scouts = nodes.scouts(dynamics) if nodes.scouts else None
 

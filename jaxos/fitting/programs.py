@@ -235,6 +235,7 @@ def _regress(
         descent=sizes.descent(inputs.problem, task),
         hurdles=more[-1] - taken_off if has_hurdles else None,
         steps=dynamics.steps,
+        values=more - taken_off[:, None] if scheme.needs.shared_value else None,
     )
     return jnp.concatenate([packing(method).pack(method.regress(weights, data)), centre])
 

@@ -129,6 +129,30 @@ class BackwardInduction(Scheme):
         return limits.ceil_div(tasks, calls)
 
 
+class InductionOfValues(BackwardInduction):
+    """Each date's value is fitted too, and so the last date has a regression."""
+
+    def schedule(self, updates: int, fresh: bool, fixed_loops: bool) -> list[Task]:
+        return [Task(t, t, updates) for t in reversed(range(self.problem.steps + 1))]
+
+    def inner_means(
+        self,
+        martingale: FittedMartingale,
+        following: ValueAtDate,
+        keys: KeyData,
+        state: Tree,
+        batch: Batch,
+    ) -> Array:
+        """The further rows are the values that those means give."""
+        dynamics = following.dynamics
+        t = following.t - 1
+        means = martingale.expected(keys, state, jnp.minimum(t + 1, dynamics.steps), batch)
+        means = jnp.where(self.problem.horizon.is_last(t), 0, means)
+        date = martingale.at(t).predicting(means.reshape(len(means), -1), following.centre)
+        backup = date(state, dynamics.reward(state, t, batch))
+        return jnp.concatenate([means, backup.value])
+
+
 class PolicyIteration(Scheme):
     """One value function is fitted again and again, each time to the value of its own rule.
 
@@ -252,7 +276,8 @@ class RelativeValueIteration(ValueIteration):
 
 def scheme_for(problem: CheckedProblem, method: Method) -> Scheme:
     if not problem.horizon.stationary:
-        return BackwardInduction(problem, method)
+        fits_values = method.needs(problem).shared_value
+        return (InductionOfValues if fits_values else BackwardInduction)(problem, method)
     if method.outputs:
         return RelativeValueIteration(problem, method)
     scheme = PolicyIteration if method.needs(problem).basis else ValueIteration

@@ -86,10 +86,8 @@ class Inputs:
         rows = jnp.concatenate(
             [part.reshape(part.size // feature.size, feature.size) for part in parts], dtype=float
         )
-        if self._problem.horizon.stationary:
-            return rows
         # All paths are alike at date 0, and their state may be infinite, as a running maximum is.
-        return jnp.where(t > 0, rows, 0)
+        return jnp.where(self._problem.horizon.is_first(t), 0, rows)
 
 
 class ValueFunction:
@@ -133,9 +131,12 @@ class ValueAtDate:
             )
         return values
 
-    def predicting(self, values: Float[Array, "*outputs paths"]) -> Self:
-        """This date, with `values` in place of what the method predicts for one batch."""
+    def predicting(
+        self, values: Float[Array, "*outputs paths"], centre: Array | None = None
+    ) -> Self:
+        """This date, with `values` around `centre` in place of the method's, for one batch."""
         changed = copy.copy(self)
+        changed.centre = self.centre if centre is None else centre
         changed._predict = lambda inputs: values  # noqa: SLF001
         return changed
 

@@ -1,5 +1,6 @@
 """The ways to fit a value function. Every call that fits takes one as `method=`."""
 
+from jaxos.methods.chebyshev import Chebyshev
 from jaxos.methods.custom import Custom
 from jaxos.methods.grid import Grid
 from jaxos.methods.least_squares import LeastSquares
@@ -11,6 +12,7 @@ from jaxos.methods.spline import Spline
 from jaxos.methods.table import Table
 
 __all__ = [
+    "Chebyshev",
     "Custom",
     "Grid",
     "LeastSquares",

@@ -66,6 +66,7 @@ class Regression(NamedTuple):
         hurdles: With one stop, the target below which each state stops. Else None.
         steps: Of the problem.
         moves: For a method with a hedge, the normal scores of each path's next noise. Else None.
+        values: For a method that needs them, the value of each state less `centre`. Else None.
 
     >>> jaxos.methods.Regression._fields[:2]
     ('inputs', 'targets')
@@ -79,6 +80,7 @@ class Regression(NamedTuple):
     hurdles: Float[Array, " paths"] | None = None
     steps: int = 0
     moves: Float[Array, "moves paths"] | None = None
+    values: Float[Array, "outputs paths"] | None = None
 
 
 def found(default: Any) -> Any:

@@ -13,6 +13,7 @@ from jaxos.tracing.inner_samples import POINTS
 BLOCK = 16  # The training paths that share their inner samples.
 PLAIN = 4  # The first paths of each block, whose noise is left as it is.
 OWN_STEP = 1  # As a number of inner samples: only the step that the path takes, less a hedge.
+PLAIN_BLOCKS = 128  # Those that show where nodes should lie.
 
 _Inputs = Float[Array, "inputs paths"]
 _Terms = Float[Array, "terms paths"]
@@ -48,6 +49,7 @@ class Nodes(NamedTuple):
             read of a state is as in `like`.
         middle: From a layout, the number of a node that is typical of the paths.
         scouts: Gives the states of more paths, which `layout` gets after the plain ones.
+        blocks: Of plain paths. Every device follows the same ones.
     """
 
     size: int
@@ -55,6 +57,7 @@ class Nodes(NamedTuple):
     states: Callable[[Tree, Tree, Int[Array, " paths"]], Tree]
     middle: Callable[[Tree], Int[Array, ""]]
     scouts: Callable[[Dynamics], Tree] | None = None
+    blocks: int = PLAIN_BLOCKS
 
 
 class Basis(NamedTuple):
@@ -75,6 +78,22 @@ class Basis(NamedTuple):
     path_weights: Callable[[_Terms, Array, _Weights], _Weights] | None = None
 
 
+class SharedValue(NamedTuple):
+    """A fit of each date's value itself, which is linear in one basis for all outputs.
+
+    It gives the martingale, whose inner samples then take no Bellman step.
+
+    Attributes:
+        basis: `(weights, inputs)` gives its functions.
+        coefficients: Picks those of the value out of the weights.
+        work: The operations in `basis` for one path.
+    """
+
+    basis: Callable[[Tree, _Inputs], _Terms]
+    coefficients: Callable[[Tree], Float[Array, "outputs terms"]]
+    work: float
+
+
 class Needs(NamedTuple):
     """How a method is best trained and sampled.
 
@@ -90,6 +109,7 @@ class Needs(NamedTuple):
             `ladder`. With any, its inputs must depend on the state alone.
         hedge: `(weights, inputs, moves)` gives each path's gain, linear in `Regression.moves`.
             With one, the targets are the paths' own cash flows, and there are no inner samples.
+        shared_value: With it, `regress` also gets the value at each state.
     """
 
     nodes: Nodes | None = None
@@ -101,3 +121,4 @@ class Needs(NamedTuple):
     curvature_inner: int = 2 * POINTS
     common_in_ladders: int = 0
     hedge: Callable[[Tree, _Inputs, Float[Array, "moves paths"]], _Weights] | None = None
+    shared_value: SharedValue | None = None

@@ -11,15 +11,12 @@ from jaxos.aliases import Date, KeyData, Tree
 from jaxos.batching.compiling import ANY_KEY
 from jaxos.kinds.infinite_horizon import BURN_IN
 from jaxos.methods.method import Method, Unsuitable
-from jaxos.methods.needs import BLOCK
+from jaxos.methods.needs import BLOCK, PLAIN_BLOCKS
 from jaxos.methods.state_summary import is_oracle
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples
-
-PLAIN_BLOCKS = 128
-"""Of the paths that show where nodes should lie. Every device follows the same ones."""
 
 SCOUTS = 128
 

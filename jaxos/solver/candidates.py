@@ -11,8 +11,20 @@ from jaxos.fitting.sizing import footprint, with_sizes
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.limits import usual
-from jaxos.methods import Grid, LeastSquares, Mean, Network, Shallow, Spline, Table, state_summary
+from jaxos.methods import (
+    Chebyshev,
+    Grid,
+    LeastSquares,
+    Mean,
+    Network,
+    Shallow,
+    Spline,
+    Table,
+    state_summary,
+)
+from jaxos.methods.chebyshev import LEAST_TERMS
 from jaxos.methods.method import LEAST_PATHS, Method, Unsuitable, check_method, having, shape_of
+from jaxos.problem.laws import NUMBER
 from jaxos.solver import tuning
 from jaxos.solver.solution import Solution
 from jaxos.tracing.checked import CheckedProblem
@@ -23,6 +35,7 @@ _LONGEST_LIFE = 300
 # A step is dear from this many operations on, unless they come from the mere size of its state.
 _DEAR_STEP = 800
 _DEAR_FOR_A_NUMBER = 16
+_MANY_VALUES = 2048  # Modes times dates times floats. A spline for fewer takes no time.
 
 
 def usual_fits(
@@ -71,14 +84,21 @@ def _fits_to_inner_means(problem: CheckedProblem, memory: float) -> list[Method]
     wider = if_(not needs_pools and not horizon.stationary, Shallow(hidden=(32,)))[-1:]
     network = with_sizes(Network().for_problem(problem), problem, memory)
 
+    # One basis for all modes pays where they are many, but needs a value that is nearly smooth.
+    facts = problem.facts
+    is_smooth = set(facts.roles) == {NUMBER} and not (facts.random_jumps or facts.thresholds)
+    is_large = math.prod(problem.decisions.outputs) * problem.steps * floats >= _MANY_VALUES
+    shared = if_(is_large and is_smooth and (floats <= 2 or not takes_extremes), Chebyshev())
+
     # The least sizes of a regression would not beat the regression before it.
     if spline or shallow:
         network = network[1:]
     if spline:
         shallow = shallow[1:]
+        shared = shared[:1]
     if has_features:  # They ask for a fit that reads them, which also starts sooner.
-        return table + spline + shallow + grid + wider + network
-    return table + spline + grid + shallow + wider + network
+        return table + shared + spline + shallow + grid + wider + network
+    return table + shared + spline + grid + shallow + wider + network
 
 
 def unjudged_method(problem: CheckedProblem, memory: float) -> Method:
@@ -172,7 +192,7 @@ class Plan(NamedTuple):
         usual_work = usual(tuning.USUAL_WORK, problem.platform)
         fits = request.fits(problem, runner.memory, min(affordable, usual_work))
         while affordable < math.inf and request.fit is None:
-            smaller = _smaller(fits[0], request)
+            smaller, *_ = with_sizes(_smaller(fits[0], request), problem, runner.memory)
             if smaller == fits[0] or Training(problem, fits[0]).work <= affordable:
                 break
             fits.insert(0, smaller)
@@ -181,6 +201,7 @@ class Plan(NamedTuple):
 
 def _smaller(method: Method, request: Request) -> Method:
     least = {"inner": LEAST_INNER, "bounds_inner": LEAST_INNER, "updates": 1, "paths": LEAST_PATHS}
+    least["terms"] = LEAST_TERMS
     adjustable = {field.name for field in method.__dataclass_fields__.values() if field.init}
     sizes = {name: getattr(method, name) for name in least.keys() & adjustable}
     smaller = {

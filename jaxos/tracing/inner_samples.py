@@ -313,7 +313,9 @@ class InnerSampler:
     def mean(self, function: Integrand, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Array:
         """The mean of `function` over the states that `state` can reach at date `t`."""
         shifts = self.shifts(keys, t)
-        anchor = self._anchor(function, keys, state, t, batch) if self._needs_anchor else None
+        anchor = None
+        if self._needs_anchor:
+            anchor = function(self._anchor(keys, state, t, batch), (*batch, 1))
 
         def weighted_values(index: Int[Array, ""] | int) -> Array:
             reached, weights = self.round(shifts, state, t, batch, index)
@@ -325,18 +327,48 @@ class InnerSampler:
         total = self._sum_over_rounds(weighted_values, t).sum(axis=-1)
         return total + (0 if anchor is None else anchor[..., 0])
 
-    def _anchor(
+    def mean_of_rows(
         self, function: Integrand, keys: KeyData, state: Tree, t: Date, batch: Batch
-    ) -> Array:
-        """`function` after a step on the median noise, as a batch of one sample.
+    ) -> Float[Array, "rows paths"]:
+        """`mean`, for a `function` with many cheap rows, on a batch of one axis.
+
+        The samples come before the paths, so that XLA fuses the sum with the function.
+        """
+        shifts = self.shifts(keys, t)
+        paths = math.prod(batch)
+
+        def one_round(index: Int[Array, ""] | int) -> Array:
+            reached, weights = self.round(shifts, state, t, batch, index)
+            if self._needs_anchor:  # It is one more sample, with the rest of the weight.
+                rest = 1 / self._rounds(t) - weights.sum(axis=-1, keepdims=True)
+                anchor = Weighted(self._anchor(keys, state, t, batch), rest)
+                reached, weights = jax.tree.map(
+                    lambda *parts: jnp.concatenate(parts, axis=-1),
+                    Weighted(reached, weights),
+                    anchor,
+                )
+            count = weights.shape[-1]
+
+            def samples_first(leaf: Array) -> Array:
+                own = leaf.shape[: -len(batch) - 1]
+                leaf = jnp.broadcast_to(leaf, (*own, *batch, count))
+                return leaf.reshape(*own, paths, count).mT.reshape(*own, -1)
+
+            reached, weights = jax.tree.map(samples_first, (reached, weights))
+            rows = function(reached, weights.shape) * weights[None]
+            return sum(rows[:, i * paths : (i + 1) * paths] for i in range(count))
+
+        return self._sum_over_rounds(one_round, t)
+
+    def _anchor(self, keys: KeyData, state: Tree, t: Date, batch: Batch) -> Tree:
+        """The state after a step on the median noise, as a batch of one sample.
 
         Random weights sum to 1 only on average. If they weight differences from the anchor, their
         error scales those differences and not the whole value.
         """
         blocks = keys.shape[1]
         words = jnp.full((len(self._is_number), blocks, 1), _MIDDLE_WORD, jnp.uint32)
-        reached = self._source.step(branch(state), words, t, len(batch))
-        return function(reached.state, (*batch, 1))
+        return self._source.step(branch(state), words, t, len(batch)).state
 
     def _rounds(self, t: Date) -> Int[Array, ""] | np.int32 | int:
         return self._samples.rounds_at(t, self._dynamics.steps)
