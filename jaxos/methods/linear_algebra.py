@@ -4,6 +4,9 @@ On a CPU, small systems are solved by plain loops. JAX would take LAPACK from `s
 import is a tenth of a short run. An accelerator is slow in such loops, and keeps its own library.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,6 +19,8 @@ _MOST_ELIMINATED = 200  # With more terms, LAPACK soon repays its import.
 
 _Matrix = Float[Array, "terms terms"]
 _Columns = Float[Array, "terms columns"]
+_Rows = Float[Array, "columns terms"]
+_Bands = Float[Array, "3 terms"]
 
 
 def product(a: Array, b: Array) -> Array:
@@ -41,9 +46,38 @@ def solve_positive(matrix: _Matrix, right: _Columns) -> _Columns:
     return jnp.where(jnp.isfinite(solution), solution, 0)
 
 
-def solve_banded(bands: Float[Array, "3 terms"], right: _Columns) -> _Columns:
-    """The solution for a positive definite matrix whose entry (i, i + k) is `bands[k, i]`."""
-    return lax.platform_dependent(bands, right, cpu=_along_bands, default=_with_bands_filled_in)
+def refine_banded(
+    bands: _Bands, residual: Callable[[_Rows], _Columns], start: _Rows, solves: int
+) -> _Rows:
+    """`start`, moved so many times by the solution of a system whose right side is `residual`.
+
+    The matrix is positive definite, and its entry (i, i + k) is `bands[k, i]`.
+    """
+    return lax.platform_dependent(
+        start,
+        cpu=functools.partial(_refine_along_bands, bands, residual, solves),
+        default=functools.partial(_refine_by_inverse, bands, residual, solves),
+    )
+
+
+def _refine_along_bands(
+    bands: _Bands, residual: Callable[[_Rows], _Columns], solves: int, rows: _Rows
+) -> _Rows:
+    return lax.fori_loop(0, solves, lambda _, x: x + _along_bands(bands, residual(x)).T, rows)
+
+
+def _refine_by_inverse(
+    bands: _Bands, residual: Callable[[_Rows], _Columns], solves: int, rows: _Rows
+) -> _Rows:
+    """With the inverse of the Cholesky factor, each solve is products, which are not serial."""
+    lower = jnp.diag(bands[0]) + jnp.diag(bands[1, :-1], -1) + jnp.diag(bands[2, :-2], -2)
+    factor = lax.linalg.cholesky(lower, symmetrize_input=False)
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    half = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    inverse = product(half.T, half)
+    return lax.fori_loop(
+        0, solves, lambda _, x: x + product(inverse, residual(x)).T, rows, unroll=True
+    )
 
 
 def _by_cholesky(matrix: _Matrix, right: _Columns) -> _Columns:
@@ -70,12 +104,7 @@ def _by_elimination(matrix: _Matrix, right: _Columns) -> _Columns:
     return lax.fori_loop(0, terms, eliminate, jnp.concatenate([matrix, right], axis=1))[:, terms:]
 
 
-def _with_bands_filled_in(bands: Float[Array, "3 terms"], right: _Columns) -> _Columns:
-    upper = jnp.diag(bands[1, :-1], 1) + jnp.diag(bands[2, :-2], 2)
-    return _by_cholesky(jnp.diag(bands[0]) + upper + upper.T, right)
-
-
-def _along_bands(bands: Float[Array, "3 terms"], right: _Columns) -> _Columns:
+def _along_bands(bands: _Bands, right: _Columns) -> _Columns:
     """Gaussian elimination and back substitution, each on a window of three rows.
 
     Row i of the system holds the entries (i, i), (i, i + 1) and (i, i + 2), and then the right

@@ -12,6 +12,7 @@ import dataclasses
 import math
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,13 +20,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Date, Key, Tree
 from jaxos.methods import ladder, ties
-from jaxos.methods.linear_algebra import look_up, look_up_rows, product, solve_banded
+from jaxos.methods.linear_algebra import look_up, look_up_rows, product, refine_banded
 from jaxos.methods.method import Method, Predict, Regression, Sizes, Unsuitable, found, having
 from jaxos.methods.needs import BLOCK, PLAIN, Basis, Exploration, Needs, Work
 from jaxos.methods.state_summary import Varying, present_leaves
 from jaxos.problem.laws import NUMBER
 from jaxos.tracing import faults
-from jaxos.tracing.batched import expand_to
+from jaxos.tracing.batched import cpu_barrier, expand_to
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import POINTS
 from jaxos.tracing.path import OnePath
@@ -107,12 +108,12 @@ def _cell_of(knots: _Knots, x: Float[Array, " paths"]) -> Int[Array, " paths"]:
     for above in range(stride, CELLS, stride):
         cell = jnp.where(x >= knots[above], above, cell)
     # In one kernel with the look-ups, the comparisons become branches on a CPU without AVX-512.
-    cell = lax.optimization_barrier(cell)
+    cell = cpu_barrier(cell)
     while stride > 1:
         stride //= 2
         is_above = x >= look_up(knots[stride:], cell)
         cell += stride * is_above.astype(jnp.int32)
-    return lax.optimization_barrier(cell)  # XLA would repeat the search for each use of it.
+    return cpu_barrier(cell)  # XLA would repeat the search for each use of it.
 
 
 def _inverse_widths(knots: _Knots) -> Float[Array, " cells"]:
@@ -185,18 +186,17 @@ def _least_squares(
     terms = len(basis)
     # Each path touches three neighbouring terms, so the Gram matrix has only these diagonals.
     main, first, second = (
-        jnp.pad(product(basis[: terms - lag] * basis[lag:], weights), (0, lag)) for lag in range(3)
+        product(basis * jnp.pad(basis[lag:], ((0, lag), (0, 0))), weights) for lag in range(3)
     )
     penalties = jnp.pad(_penalties(main), (0, 1))
     diagonal = (main + penalties + jnp.pad(penalties[:-1], (1, 0))) * (1 + _RIDGE)
     bands = jnp.stack([jnp.maximum(diagonal, _LEAST_DIAGONAL), first - penalties, second])
 
-    def refine(controls: Array, _: None) -> tuple[Array, None]:
-        residual = product(basis, (weights[None] * (targets - product(controls, basis))).T)
-        return controls + solve_banded(bands, residual).T, None
+    @jax.jit  # So it is traced once for all platforms.
+    def residual(controls: Float[Array, "outputs terms"]) -> Float[Array, "terms outputs"]:
+        return product(basis, (weights[None] * (targets - product(controls, basis))).T)
 
-    controls, _ = lax.scan(refine, jnp.zeros((len(targets), terms)), length=_SOLVES)
-    return controls
+    return refine_banded(bands, residual, jnp.zeros((len(targets), terms)), _SOLVES)
 
 
 def _path_weights(
@@ -290,7 +290,7 @@ class Spline(Method):
         # With the outputs last, one look-up finds those of a cell side by side in memory.
         controls = row[_KNOTS:].reshape(*self.outputs, -1).T.reshape(-1, _CONTROLS, *self.outputs)
         if self.outputs:  # XLA would otherwise turn each of the three tables on its own.
-            controls = lax.optimization_barrier(controls)
+            controls = cpu_barrier(controls)
         shares = expand_to(_left_shares(knots)[None], controls.ndim)
         at_knots = controls[:, 1:] + shares * (controls[:, :-1] - controls[:, 1:])
         # A cell is the Bezier curve of the values at its knots and its middle control point.
@@ -303,13 +303,13 @@ class Spline(Method):
 
         def predict(inputs: _Inputs) -> Float[Array, "*outputs paths"]:
             # Without the barrier, XLA would repeat the step in each kernel that reads the inputs.
-            inputs = lax.optimization_barrier(inputs)
+            inputs = cpu_barrier(inputs)
             place = _locate(knots, inverse_widths, inputs[0])
             cell = first_cell + place.cell + CELLS * self._curve(inputs)
             level, slope, bend = (look_up_rows(table, cell) for table in tables)
             fraction = expand_to(place.fraction, level.ndim)
             square = expand_to(place.square, level.ndim)
-            return lax.optimization_barrier((level + slope * fraction + bend * square).T)
+            return cpu_barrier((level + slope * fraction + bend * square).T)
 
         return predict
 
@@ -323,7 +323,7 @@ class Spline(Method):
         right = (1 - look_up(shares, place.cell + 1)) * square
         leftmost = place.cell + _CONTROLS * self._curve(inputs)
         # Without the barrier, XLA would work these out again for each term.
-        leftmost, *values = lax.optimization_barrier((leftmost, left, 1 - left - right, right))
+        leftmost, *values = cpu_barrier((leftmost, left, 1 - left - right, right))
         past_leftmost = jnp.arange(self._terms)[:, None] - leftmost[None]
         basis = jnp.zeros(past_leftmost.shape)
         for offset, value in enumerate(values):

@@ -52,6 +52,12 @@ def stretch(x: AnyArray, shape: Sequence[int]) -> Array:
     return lax.broadcast_in_dim(x, shape, range(x.ndim))
 
 
+@functools.partial(jax.jit, inline=True)
+def cpu_barrier(arrays: Tree) -> Tree:
+    """Ends a kernel on a CPU, whose compiler fuses too much. On a GPU it would cost a launch."""
+    return lax.platform_dependent(arrays, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
 class Batched:
     """`function`, ready for batches. `shapes` are its arguments for one path, or their shapes.
 

@@ -20,12 +20,13 @@ def test_a_system_that_is_not_positive_gives_no_change():
 
 
 @pytest.mark.parametrize(
-    "solve", [linear_algebra.solve_banded, linear_algebra._with_bands_filled_in]
+    "refine", [linear_algebra._refine_along_bands, linear_algebra._refine_by_inverse]
 )
-def test_a_banded_system_has_numpys_solution_on_any_platform(solve):
+def test_a_banded_system_has_numpys_solution_on_any_platform(refine):
     rng = np.random.default_rng(0)
     root = np.triu(np.tril(rng.normal(size=(9, 9))), -2) + 4 * np.eye(9)
     matrix = root @ root.T
     bands = np.array([np.pad(np.diag(matrix, k), (0, k)) for k in range(3)], np.float32)
     right = rng.normal(size=(9, 4)).astype(np.float32)
-    np.testing.assert_allclose(solve(bands, right), np.linalg.solve(matrix, right), atol=1e-5)
+    found = refine(bands, lambda x: right - matrix @ x.T, 1, np.ones((4, 9), np.float32))
+    np.testing.assert_allclose(found.T, np.linalg.solve(matrix, right), atol=1e-5)
