@@ -14,7 +14,7 @@ from jaxos import limits
 from jaxos.aliases import KeyData, Statistic
 from jaxos.batching.chunks import Kernel
 from jaxos.batching.compiling import ANY_KEY
-from jaxos.batching.devices import batch_width
+from jaxos.batching.devices import batch_width, dates_in_batch
 from jaxos.expansion.bounds import BoundsKernel
 from jaxos.fitting.control_variate import ControlVariate, in_rounds
 from jaxos.fitting.programs import fit_whole
@@ -60,12 +60,19 @@ def bounds_kernel(
     """
     needs = method.needs(problem)
     rounds, points = in_rounds(method.bounds_inner, needs.points)
-    control_variate = ControlVariate.of(problem, values, rounds, points)
+    # The rounds are traced, as on a CPU, so that more of them compile nothing.
+    control_variate = ControlVariate.of(problem.on("cpu"), values, rounds, points)
     if needs.hedge and method.bounds_inner == OWN_STEP and shift is None and depth == 1:
         control_variate = dataclasses.replace(control_variate, hedged=True)
     largest = min(problem.horizon.largest_block, problem.decisions.largest_block)
     block = int(min(control_variate.block(problem), largest))
-    return BoundsKernel(problem, control_variate, block, drift_shift=shift)
+    dates = 1 if problem.decisions.moves_state else problem.steps  # Its plans are found backwards.
+    if control_variate.samples.last_factor > 1:  # No other date should wait for the last.
+        dates -= 1
+    together = dates_in_batch(problem, dates, control_variate.cost(problem, block))
+    if problem.for_accelerator and together == 1:  # It would wait for the host at every date.
+        control_variate = control_variate.with_static_rounds()
+    return BoundsKernel(problem, control_variate, block, drift_shift=shift, together=together)
 
 
 def bounds(

@@ -47,6 +47,10 @@ class Cost(NamedTuple):
     cache_bytes: float
     least_work: float = 0
 
+    def side_by_side(self, count: int) -> "Cost":
+        """The same work, with the bytes of `count` times as much at once."""
+        return self._replace(memory=count * self.memory, cache_bytes=count * self.cache_bytes)
+
 
 def usual(work: float, platform: str) -> float:
     """A default amount of `work` for a CPU, as it is on `platform`."""

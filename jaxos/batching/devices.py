@@ -14,6 +14,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxos import checks, limits
 from jaxos.batching.chunks import AXIS
 from jaxos.limits import Cost
+from jaxos.tracing.checked import CheckedProblem
 
 Devices: TypeAlias = int | Sequence[jax.Device] | None
 """The public `devices` argument: a count, some of `jax.devices()`, or None for all."""
@@ -26,13 +27,16 @@ class Sizing(NamedTuple):
 
     batch_bytes: float  # What the innermost loop of one batch should touch.
     call_work: float  # The operations in one call from the host.
+    dates: int  # The most dates of a path in one batch.
 
 
 # A CPU wants its batch in cache. An accelerator wants to be full, and to be called seldom.
-CPU = Sizing(batch_bytes=2**19, call_work=2e9)
-ACCELERATOR = Sizing(batch_bytes=2**28, call_work=2e11)
+CPU = Sizing(batch_bytes=2**19, call_work=2e9, dates=1)
+ACCELERATOR = Sizing(batch_bytes=2**30, call_work=2e11, dates=128)
 
 _WIDEST_BATCH = 2**18
+# Dates take no more of a batch than leaves this many blocks, for the steps that go date by date.
+_FEWEST_BLOCKS = 1024
 # A batch of long paths is kept to this work. A short run would else leave most of it, and all cores
 # but one, idle: a pilot of the perpetual put filled a fifth of one batch.
 _LONGEST_BATCH = 1e9
@@ -50,9 +54,24 @@ def batch_width(cost: Cost, platform: str, memory: float = limits.MEMORY) -> int
     in_cache = sizing(platform).batch_bytes / cost.cache_bytes
     in_memory = memory / cost.memory
     most = max(min(in_cache, in_memory, _WIDEST_BATCH), 1)
-    if platform == "cpu" and cost.least_work:
-        most = min(most, max(_LONGEST_BATCH / cost.least_work, _NARROWEST_LONG_BATCH))
+    if cost.least_work:
+        longest = limits.usual(_LONGEST_BATCH, platform)
+        most = min(most, max(longest / cost.least_work, _NARROWEST_LONG_BATCH))
     return 2 ** int(math.log2(most))
+
+
+def dates_in_batch(
+    problem: CheckedProblem, dates: int, date: Cost, blocks: int = _FEWEST_BLOCKS
+) -> int:
+    """How many of `dates` to run side by side, in a batch that has room for `blocks` as well.
+
+    `date` is the cost of one for a block. A callback need not work under `vmap`.
+    """
+    if problem.facts.calls_host:
+        return 1
+    sizes = sizing(problem.platform)
+    most = min(sizes.batch_bytes / (date.cache_bytes * blocks), sizes.dates, dates)
+    return max(int(most), 1)
 
 
 def default_platform() -> str:

@@ -207,9 +207,10 @@ class Runner:
         )
         memory_per_chunk = self.memory / self._devices.chunks_at_once
         width = batch_width(cost, self._devices.platform, memory_per_chunk)
-        if not self._devices.is_cpu:
+        if not (self._devices.is_cpu or cost.least_work):
             # An accelerator's batch could be far wider than all the blocks together. So it is
-            # halved for as long as the half still holds them all.
+            # halved for as long as the half still holds them all, unless its program is to serve
+            # runs of many sizes.
             while width * self.mesh.size >= 2 * blocks:
                 width //= 2
         return max(width // 2**self._times_out_of_memory, 1)

@@ -64,6 +64,7 @@ class BoundsKernel:
         cut: A pair. The upper bound of a path is raised to the first, and the lower bound lowered
             to the second. That keeps both valid, and limits their range for `certify`.
         drift_shift: For importance sampling, the directions in which paths are shifted.
+        together: The dates in one batch.
     """
 
     problem: CheckedProblem
@@ -73,6 +74,7 @@ class BoundsKernel:
         default_factory=lambda: np.array([-np.inf, np.inf])
     )
     drift_shift: Directions | None = None
+    together: int = dataclasses.field(default=1, metadata={"static": True})
 
     reusable: ClassVar[bool] = True  # See `batching.program_keys`.
 
@@ -93,7 +95,8 @@ class BoundsKernel:
         date = self.control_variate.cost(self.problem, self.block)
         work = date.work * self.problem.horizon.dates_per_lane
         one_round = self.control_variate.cost(self.problem, self.block, rounds=1)
-        return date._replace(work=work, least_work=work * one_round.work / date.work)
+        least_work = work * one_round.work / date.work
+        return date._replace(work=work, least_work=least_work).side_by_side(self.together)
 
     def sampler(self) -> Callable[[KeyData], BoundStatistics]:
         dynamics = Dynamics(self.problem)
@@ -105,6 +108,7 @@ class BoundsKernel:
             FittedMartingale(dynamics, self.control_variate),
             sensitivities=Sensitivities(dynamics),
             importance=importance,
+            together=self.together,
         )
 
         def sample(keys: KeyData) -> BoundStatistics:

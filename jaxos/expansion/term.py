@@ -11,6 +11,7 @@ import numpy as np
 from jaxos import checks, limits
 from jaxos.aliases import SCALAR, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
+from jaxos.batching.devices import dates_in_batch
 from jaxos.expansion.recursion import Recursion, visits
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.kinds.reliability import Diagnostics
@@ -48,20 +49,25 @@ class Sampled(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """The kernel for L_k, where `inner` holds the k - 1 inner sizes."""
+    """The kernel for L_k, where `inner` holds the k - 1 inner sizes.
+
+    A batch holds `together` dates of the outer paths, each with all its conditioned paths.
+    """
 
     problem: CheckedProblem
     control_variate: ControlVariate | None
     inner: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     block: int = dataclasses.field(metadata={"static": True})
     differentiable: bool = dataclasses.field(default=False, metadata={"static": True})
+    together: int = dataclasses.field(default=1, metadata={"static": True})
 
     @property
     def layout(self) -> Sampled:
         return Sampled()
 
     def cost(self) -> Cost:
-        return recursion_cost(self.problem, self.control_variate, self.inner, self.block)
+        by_date = recursion_cost(self.problem, self.control_variate, self.inner, self.block)
+        return by_date.side_by_side(self.together)
 
     def sampler(self) -> Sampler:
         dynamics = Dynamics(self.problem)
@@ -69,7 +75,7 @@ class Term:
 
         def sample(keys: KeyData) -> Sampled:
             recursion = Recursion(dynamics, martingale, keys, self.inner, self.differentiable)
-            paths, diagnostics = recursion.walk(self.block)
+            paths, diagnostics = recursion.walk(self.block, self.together)
             maximum = with_score(paths.maxima[-1], paths.weight)
             return path_means(Sampled(estimand=maximum, diagnostics=diagnostics))
 
@@ -176,7 +182,12 @@ def plan_terms(
     plan = []
     for k, count in enumerate(counts):
         kernel = Term(problem, control_variate, inner=sizes[:k], block=block_size(count, block))
-        plan.append((kernel, ceil_div(count, kernel.block)))
+        blocks = ceil_div(count, kernel.block)
+        # In a batch, no date can skip its conditioned paths, and all take as long as the earliest.
+        # So dates only take the room that all the blocks leave.
+        dates = problem.steps if k == 0 or problem.allowed[1:].all() else 1
+        together = dates_in_batch(problem, dates, kernel.cost(), blocks)
+        plan.append((dataclasses.replace(kernel, together=together), blocks))
     return plan
 
 

@@ -100,7 +100,8 @@ class FiniteHorizon(Horizon):
             rule_fault=jnp.zeros(batch),
         )
         arrive = functools.partial(self._arrive, walk, keys)
-        end = every_date(walk.dynamics, arrive, functools.partial(self._visit, walk), start)
+        visit = functools.partial(self._visit, walk)
+        end = every_date(walk.dynamics, arrive, visit, start, walk.together)
         score = end.ledger.score
         fault = jnp.where(jnp.isnan(score.best) | jnp.isnan(end.mean_stake), jnp.nan, 0)
         return WalkResult(

@@ -138,15 +138,17 @@ class RewardProcess:
             z = jnp.where(self._dynamics.allowed(t), z, -jnp.inf)
         return (jnp.maximum(paths.maxima[0], z),), z
 
-    def walk(self, count: int) -> Walked:
-        """Take `count` fresh paths of each block to the end."""
+    def walk(self, count: int, together: int = 1) -> Walked:
+        """Take `count` fresh paths of each block to the end, `together` dates in a batch."""
         paths = self.start(count)
         if self._draw_future is not None:
             first = jnp.int32(0)
             noise = self._dynamics.noise(self._keys, first, count)
             paths = paths._replace(state=self._draw_future(paths.state, noise, first))
         start = _Walking(paths, mean_reward=jnp.zeros(paths.batch))
-        paths, mean_reward = every_date(self._dynamics, self._arrive, self._visit_and_add, start)
+        paths, mean_reward = every_date(
+            self._dynamics, self._arrive, self._visit_and_add, start, together
+        )
         fault = jnp.where(jnp.isnan(paths.maxima[0]), jnp.nan, 0)
         return Walked(paths, diagnostics_of(mean_reward + fault, paths.state))
 

@@ -17,6 +17,7 @@ from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.rounding import Sensitivities
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.fission import scan_in_batches
 from jaxos.tracing.importance import ImportanceSampler, ShiftedPath
 from jaxos.tracing.inner_samples import InnerSamples
 
@@ -114,6 +115,7 @@ class Walk:
         differentiable: Whether to carry the likelihood of the noise, for its derivative.
         baseline: A number near the value, which lowers the variance of that derivative.
         importance: Shifts the noise. Only the paper's own problem takes it.
+        together: The dates in one batch, where there is a last date. See `every_date`.
     """
 
     dynamics: Dynamics
@@ -123,6 +125,7 @@ class Walk:
     differentiable: bool = False
     baseline: Float[Array, ""] | float = 0
     importance: ImportanceSampler | None = None
+    together: int = 1
 
     def follow(self, keys: KeyData, lanes: int, memory: Tree = None) -> "WalkResult":
         """Take `lanes` fresh lanes of each block to the end. `memory` is the rule's at first."""
@@ -198,12 +201,16 @@ def every_date(
     arrive: Callable[[Date, _Carry], _Carry],
     visit: Callable[[Date, _Carry], _Carry],
     carry: _Carry,
+    together: int = 1,
 ) -> _Carry:
-    """`visit(t, carry)` at each date, after `arrive(t, carry)` at all but date 0."""
+    """`visit(t, carry)` at each date, after `arrive(t, carry)` at all but date 0.
 
-    def later_date(t: Date, carry: _Carry) -> _Carry:
-        t = jnp.asarray(t, jnp.int32)
-        return visit(t, arrive(t, carry))
+    Up to `together` dates are one batch, in all that does not have to wait for the date before.
+    """
+    steps = dynamics.steps
+
+    def later_date(carry: _Carry, t: Date) -> tuple[_Carry, None]:
+        return visit(t, arrive(t, carry)), None
 
     def any_date(t: Date, carry: _Carry) -> _Carry:
         t = jnp.asarray(t, jnp.int32)
@@ -211,9 +218,10 @@ def every_date(
 
     # A branch would make a GPU wait for the host at each date, so date 0 gets its own code there.
     # A CPU takes the branch, which compiles `visit` only once.
-    if dynamics.problem.for_accelerator:
-        return lax.fori_loop(1, dynamics.steps + 1, later_date, visit(jnp.int32(0), carry))
-    return lax.fori_loop(0, dynamics.steps + 1, any_date, carry)
+    if together == 1 and not dynamics.problem.for_accelerator:
+        return lax.fori_loop(0, steps + 1, any_date, carry)
+    dates = jnp.arange(1, steps + 1, dtype=jnp.int32)
+    return scan_in_batches(later_date, visit(jnp.int32(0), carry), dates, together)[0]
 
 
 def with_score(samples: Array, likelihood: Array | None, baseline: Array | float = 0) -> Array:

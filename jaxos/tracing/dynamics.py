@@ -19,8 +19,11 @@ from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched, StagedBatched, expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.fission import scan_in_batches
 from jaxos.tracing.forbidden import usable_moves
 from jaxos.tracing.path import DATE
+
+_DATES_DRAWN_AT_ONCE = 64  # On an accelerator. Their noise takes no more room than inner samples.
 
 
 class Payment(NamedTuple):
@@ -268,7 +271,15 @@ class Dynamics:
                 lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, t, 0), history, after
             )
 
+        def next_row(state: Tree, t: Date) -> tuple[Tree, Tree]:
+            after = (move or plain_step)(state, t)
+            return after, after
+
         start = self.start((keys.shape[1], paths))
+        if self.problem.for_accelerator and not self.problem.facts.calls_host:
+            dates = jnp.arange(1, steps + 1, dtype=jnp.int32)
+            _, later = scan_in_batches(next_row, start, dates, _DATES_DRAWN_AT_ONCE)
+            return jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), start, later)
         history = jax.tree.map(lambda leaf: lax.broadcast(leaf, (steps + 1,)), start)
         return lax.fori_loop(1, steps + 1, fill_date, history)
 

@@ -17,6 +17,8 @@ from known import KEY, SURE, holds, put_value, solved_put
 import jaxos
 from jaxos import models
 from jaxos.batching import devices, runner
+from jaxos.expansion.term import plan_terms
+from jaxos.kinds.checking import check_problem
 from jaxos.limits import Cost
 
 slow = pytest.mark.slow
@@ -38,12 +40,13 @@ def mixed(precision=None):
 
 
 @pytest.mark.parametrize("platform", ["gpu", "tpu"])
-def test_a_solve_lowers_with_precise_products_and_nothing_that_waits_for_the_host(platform):
+def test_a_solve_lowers_with_precise_products_and_no_date_waits_for_the_host(platform):
     for name, program in lowering.programs(mixed(), platform, devices=4).items():
         text = lowering.text(program, platform)
         assert "callback" not in text and "f64" not in text and "dot_general" in text
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
-        assert lowering.waits(program.jaxpr.jaxpr) == 0, name
+        # The bounds wait once for each round of inner samples, which all dates take together.
+        assert lowering.waits(program.jaxpr.jaxpr) == (name == "bounds"), name
 
 
 def test_a_precision_that_the_user_chose_is_kept():
@@ -59,7 +62,8 @@ def test_a_precision_that_the_user_chose_is_kept():
 def as_on(monkeypatch):
     """Runs on the CPU with the sizes and the programs of another platform."""
 
-    monkeypatch.setattr(devices, "ACCELERATOR", devices.Sizing(batch_bytes=2**22, call_work=2e10))
+    smaller = devices.ACCELERATOR._replace(batch_bytes=2**24, call_work=2e10)
+    monkeypatch.setattr(devices, "ACCELERATOR", smaller)
     real = devices.DeviceGroup.__init__
 
     def become(platform):
@@ -83,6 +87,18 @@ def test_the_programs_for_an_accelerator_give_right_answers(as_on):
     )
     book = jaxos.solve_many(KEY, PUT, {"strike": [38, 42]}, **options)
     assert holds(book[0], put_value(strike=38)) and holds(book[1], put_value(strike=42))
+
+
+@slow
+def test_a_level_of_the_expansion_is_the_same_with_its_dates_in_one_batch(as_on):
+    def second_term():
+        return jaxos.expand(KEY, PUT, depth=2, paths=64, inner=8).terms.mean
+
+    date_by_date = second_term()
+    as_on("gpu")
+    (_, (kernel, _)) = plan_terms(check_problem(PUT).on("gpu"), 2, 64, 8, None, 1e12, 1e9)
+    assert kernel.together == PUT.steps
+    np.testing.assert_allclose(second_term(), date_by_date, rtol=1e-5)
 
 
 def test_an_accelerators_batch_is_no_wider_than_the_blocks(as_on):
