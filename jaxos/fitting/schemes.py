@@ -23,7 +23,7 @@ _EXTRA_DECAY = 1.5  # The extra updates fall as this power of the distance from 
 _ITERATIONS_PER_CALL = 3
 _SETTLED = 2e-6  # Policy iteration ends once a call moves the mean value by less than this share.
 _MOST_LIFETIMES = 10  # Of value iteration. Each takes at least a factor of e off the error.
-_SETTLED_IN_LIFETIME = 1e-3  # It ends once a lifetime moves the value by less than this share.
+_SETTLED_IN_LIFETIME = 1e-4  # It ends once a lifetime moves no value by more than this share.
 _RELATIVE_PER_CALL = 16
 _TERMS_PER_VALUE = 30  # The inner means of this many basis functions cost as much as the value's.
 
@@ -247,7 +247,8 @@ class ValueIteration(Scheme):
         return self._lifetime
 
     def settled(self, before: ValueTable, after: ValueTable) -> bool:
-        return math.isclose(after.first_centre, before.first_centre, rel_tol=_SETTLED_IN_LIFETIME)
+        sizes = np.abs(after.table) + abs(after.first_centre)
+        return bool((np.abs(after.table - before.table) <= _SETTLED_IN_LIFETIME * sizes).all())
 
 
 class RelativeValueIteration(ValueIteration):

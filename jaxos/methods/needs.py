@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import Tree
 from jaxos.tracing.dynamics import Dynamics
@@ -18,6 +18,7 @@ PLAIN_BLOCKS = 128  # Those that show where nodes should lie.
 _Inputs = Float[Array, "inputs paths"]
 _Terms = Float[Array, "terms paths"]
 _Weights = Float[Array, " paths"]
+Found = tuple[Int[Array, " paths"], Bool[Array, " paths"]]
 
 
 class Work(NamedTuple):
@@ -50,6 +51,8 @@ class Nodes(NamedTuple):
         middle: From a layout, the number of a node that is typical of the paths.
         scouts: Gives the states of more paths, which `layout` gets after the plain ones.
         blocks: Of plain paths. Every device follows the same ones.
+        find: Where each state can have a node of its own, `(layout, inputs)` gives the number of
+            the nearest, and whether that is the very state.
     """
 
     size: int
@@ -58,6 +61,7 @@ class Nodes(NamedTuple):
     middle: Callable[[Tree], Int[Array, ""]]
     scouts: Callable[[Dynamics], Tree] | None = None
     blocks: int = PLAIN_BLOCKS
+    find: Callable[[Tree, _Inputs], Found] | None = None
 
 
 class Basis(NamedTuple):

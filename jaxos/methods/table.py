@@ -25,7 +25,7 @@ from jaxos.aliases import Date, Key, Tree
 from jaxos.methods import reach
 from jaxos.methods.linear_algebra import look_up
 from jaxos.methods.method import Method, Predict, Regression, Sizes, Unsuitable, found, having
-from jaxos.methods.needs import BLOCK, Needs, Nodes, Work
+from jaxos.methods.needs import BLOCK, Found, Needs, Nodes, Work
 from jaxos.methods.state_summary import Varying
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
@@ -55,17 +55,19 @@ class _Box(NamedTuple):
     edges: Float[Array, "numbers numbers"]
     middle: Float[Array, ""]  # The index of a cell that is typical of the paths.
 
-    def index(self, states: Float[Array, "numbers paths"]) -> Int[Array, " paths"]:
-        """Of the nearest cell."""
+    def find(self, states: Float[Array, "numbers paths"]) -> Found:
+        """The index of the nearest cell, and whether that holds the very state."""
         index = jnp.zeros(states.shape[1], jnp.int32)
+        nearest = self.corner[:, None]
         for i, number in enumerate(states):
             place = jnp.round((number - self.corner[i]) / jnp.maximum(self.edges[i, i], 1))
             place = jnp.clip(jnp.nan_to_num(place), 0, jnp.maximum(self.counts[i] - 1, 0))
             index = index * self.counts[i].astype(jnp.int32) + place.astype(jnp.int32)
-        return index
+            nearest += self.edges[:, i, None] * place[None]
+        return index, (jnp.round(nearest) == states).all(axis=0)
 
     def states(self, index: Int[Array, " paths"]) -> Float[Array, "numbers paths"]:
-        """The inverse of `index`. Past the last cell it starts again."""
+        """The inverse of `find`. Past the last cell it starts again."""
         states = self.corner[:, None]
         for i in reversed(range(len(self.counts))):
             index, place = jnp.divmod(index, jnp.maximum(self.counts[i].astype(jnp.int32), 1))
@@ -110,7 +112,7 @@ def _boxes(sample: _Sample, widths: Float[Array, " widths"]) -> _Box:
         below, above = jnp.minimum(jnp.floor(width * usual), both_ways.max(axis=2))
         corner = typical - (edges * below[None]).sum(axis=1)
         made = _Box(corner, below + above + 1, edges, middle=jnp.zeros(()))
-        return made._replace(middle=made.index(typical[:, None])[0].astype(float))
+        return made._replace(middle=made.find(typical[:, None])[0][0].astype(float))
 
     return jax.vmap(box)(widths)
 
@@ -223,10 +225,13 @@ class Table(Method):
     def _middle(self, row: Float[Array, " row_size"]) -> Int[Array, ""]:
         return self._box(row).middle.astype(jnp.int32)
 
+    def _find(self, row: Float[Array, " row_size"], inputs: Float[Array, "inputs paths"]) -> Found:
+        return self._box(row).find(inputs)
+
     def function(self, row: Float[Array, " row_size"]) -> Predict:
         def predict(inputs: Float[Array, "inputs paths"]) -> Float[Array, "*outputs paths"]:
             values = row[self._box_size :].reshape(*self.outputs, self._cells)
-            return look_up(values, jnp.clip(self._box(row).index(inputs), 0, self._cells - 1))
+            return look_up(values, jnp.clip(self._find(row, inputs)[0], 0, self._cells - 1))
 
         return predict
 
@@ -255,4 +260,13 @@ class Table(Method):
 
     def needs(self, problem: CheckedProblem) -> Needs:
         scouts = functools.partial(reach.scouted_states, self.leaves)
-        return Needs(nodes=Nodes(self._cells, self._layout, self._states, self._middle, scouts))
+        return Needs(
+            nodes=Nodes(
+                self._cells,
+                self._layout,
+                self._states,
+                self._middle,
+                scouts=scouts,
+                find=self._find,
+            )
+        )

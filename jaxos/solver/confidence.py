@@ -6,6 +6,8 @@ import math
 
 from jaxos import checks, core
 from jaxos.expansion.bounds import BoundsKernel, rounding
+from jaxos.fitting.exactness import chance_of_error
+from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
 from jaxos.kinds.tails import truncation_error
 from jaxos.sampling.estimate import Estimate, Moments, partial_sums, stacked
@@ -112,10 +114,27 @@ class Confidence:
         long_tails = _excess_kurtosis(rewards) / 4
         spread = rewards.deviation * math.sqrt(1 / trial.bounds_kernel.paths + long_tails)
         # An event that so many blocks all missed has a chance of at most -log(1 - level) / blocks.
-        return -math.log(1 - self.level) * spread / blocks
+        missed = -math.log(1 - self.level) / blocks
+        return spread * min(missed, trial.bounds_kernel.paths * self._chance_of_error(trial))
+
+    def _chance_of_error(self, trial: Trial) -> float:
+        values = trial.setting.values
+        if id(values) not in self._chances:  # The values are kept, so that their id is not reused.
+            self._chances[id(values)] = (values, chance_of_error(self.problem, values))
+        return self._chances[id(values)][1]
+
+    @functools.cached_property
+    def _chances(self) -> dict[int, tuple[ValueTable, float]]:
+        return {}
+
+    def doubt(self, trial: Trial) -> reliability.Doubt | None:
+        """Why its sample supports no interval. An exact fit needs none of the rare payoffs."""
+        if self._chance_of_error(trial) == 0:
+            return None
+        return reliability.doubt(self.problem, trial.bracket.diagnostics)
 
     def growth(self, trial: Trial) -> float:
-        doubt = reliability.doubt(self.problem, trial.bracket.diagnostics)
+        doubt = self.doubt(trial)
         return doubt.growth if doubt else 0
 
 

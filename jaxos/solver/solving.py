@@ -12,7 +12,6 @@ from jaxos.expansion.expanding import Expansion, summed
 from jaxos.expansion.term import check_depth
 from jaxos.fitting.result import Fit
 from jaxos.fitting.value_function import ValueTable
-from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
 from jaxos.methods.method import Method, as_given
 from jaxos.problem.control import Control
@@ -133,7 +132,7 @@ def solution_of(driver: Driver, interrupted: bool = False) -> Solution:
     below, above = goal.margins(trial, trial.blocks, attempt=0)
     low, high = sorted((earned.mean - problem.sign * below, dual.mean + problem.sign * above))
 
-    doubt = reliability.doubt(problem, trial.bracket.diagnostics)
+    doubt = goal.doubt(trial)
     if doubt:
         note = doubt.reason
     elif interrupted:

@@ -48,7 +48,7 @@ _MOST_SHARPENED = 3
 _SHARPENED_WEIGHT = 3
 _COUNTS_WEIGHT = 2
 # A uniform number cannot be trusted to pick an outcome whose chance is smaller.
-_LEAST_CHANCE = 1e-6
+LEAST_CHANCE = 1e-6
 # The operations to turn a point on a sphere into one word, from timings of a Heston put.
 _SPHERICAL_WORK = 100
 # The word that gives the median of any noise.
@@ -289,7 +289,7 @@ class InnerSampler:
         chances = jnp.moveaxis(dynamics.chances(state), 0, -1)
         middles = chances.cumsum(axis=-1) - chances / 2
         likeliest = jnp.take_along_axis(middles, chances.argmax(axis=-1, keepdims=True), -1)
-        return _Outcomes(jnp.where(chances > _LEAST_CHANCE, middles, likeliest), chances)
+        return _Outcomes(jnp.where(chances > LEAST_CHANCE, middles, likeliest), chances)
 
     def _crossed(
         self,
