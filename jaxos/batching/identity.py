@@ -157,11 +157,13 @@ def _probe(problem: CheckedProblem) -> Float[Array, "sums paths"]:
     batch = (1, _PROBED_PATHS)
     keys = streams.block_keys(jnp.zeros(2, jnp.uint32), jnp.arange(1))
     features = dynamics.path.features
+    step = dynamics.path.step  # Released files hold what JAX's own samplers draw from keys.
     for _ in batch:
+        step = jax.vmap(step, in_axes=(-1, -1, None), out_axes=-1)
         features = jax.vmap(features, in_axes=(-1, None), out_axes=-1)
 
     def add_date(carry: _Probing, t: Date) -> tuple[_Probing, None]:
-        state = dynamics.step(carry.state, dynamics.noise(keys, t, _PROBED_PATHS), t)
+        state = step(carry.state, dynamics.noise(keys, t, _PROBED_PATHS), t)
         reward = dynamics.reward(state, t, batch)
         side = dynamics.side_total(state, t, batch)  # Released files have one sum for them all.
         leaves = jax.tree.leaves((state, reward, side, features(state, t)))

@@ -117,6 +117,11 @@ def children(key: KeyData, count: int) -> UInt32[Array, "2 count"]:
     return jnp.stack(words)
 
 
+def pair(keys: KeyData, high: ArrayLike, low: ArrayLike) -> KeyData:
+    """The two words that each of `keys` gives for the counter `(high, low)`."""
+    return lax.optimization_barrier(jnp.stack(_traced_threefry(keys, high, low)))
+
+
 def derive(key: KeyData, purpose: str) -> KeyData:
     """The child of `key` that is kept for `purpose`.
 

@@ -22,7 +22,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jaxos.aliases import AnyArray, Batch, Date, Tree
-from jaxos.tracing import primitives
+from jaxos.tracing import keyed, primitives
 from jaxos.tracing.jaxprs import (
     Atom,
     Environment,
@@ -212,6 +212,8 @@ def _apply(
         operands = [lax.optimization_barrier(operand) for operand in operands]
     if name in primitives.ELEMENTWISE or name in primitives.ALONG_AXES:
         return _apply_directly(equation, operands, batch)
+    if keyed.has_rule(equation):
+        return [keyed.draw(equation, operands, batch)]
 
     first, *others = operands
     shape = shape_of(equation.outvars[0]) + batch
