@@ -26,12 +26,15 @@ def footprint(problem: CheckedProblem, method: Method, devices: int = 1) -> floa
 
 def with_sizes(method: Method, problem: CheckedProblem, memory: float) -> list[Method]:
     """`method`, which is for `problem`, with each of its `sizes` where the user gave none."""
-    completed = [_completed(method, sizes, problem, memory) for sizes in method.sizes(problem)]
+    usual = _USUAL | {"bounds_inner": method.needs(problem).points}
+    rising = [usual | sizes for sizes in method.sizes(problem)]
+    rising = problem.decisions.adapted(rising, method.work.value)
+    completed = [_completed(method, sizes, problem, memory) for sizes in rising]
     return list(dict.fromkeys(completed))
 
 
 def _completed(method: Method, sizes: Sizes, problem: CheckedProblem, memory: float) -> Method:
-    sizes = _USUAL | {"bounds_inner": method.needs(problem).points} | sizes
+    sizes = sizes | {"paths": max(sizes["paths"], LEAST_PATHS)}
     if problem.for_accelerator:
         fewer = ACCELERATOR_FEWER_UPDATES if method.work.minibatched else 1
         sizes["paths"] *= _ACCELERATOR_MORE_PATHS

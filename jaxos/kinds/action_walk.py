@@ -20,7 +20,7 @@ from jaxos.aliases import Date, KeyData, Tree
 from jaxos.kinds.infinite_horizon import survives
 from jaxos.kinds.kind import FittedDate
 from jaxos.kinds.modes import ILLEGAL, stake_of
-from jaxos.kinds.outlook import Outlook
+from jaxos.kinds.outlook import Options, Outlook
 from jaxos.kinds.reliability import Diagnostics, state_checksum
 from jaxos.kinds.rounding import Sensitivities
 from jaxos.kinds.walk import Situation, Walk, WalkResult, with_score
@@ -28,6 +28,7 @@ from jaxos.sampling import quantiles, streams
 from jaxos.tracing.batched import expand_to, stretch
 from jaxos.tracing.dynamics import select_paths
 from jaxos.tracing.inner_samples import InnerSampler
+from jaxos.tracing.turns import Turn
 
 _Numbers = Float[Array, "blocks lanes"]
 _Best = Float[Array, "levels blocks 1"]
@@ -89,6 +90,8 @@ class ActionWalk:
         self._walk = walk
         self._keys = keys
         self._batch = (keys.shape[1], lanes)
+        # Each lane has inner samples of its own. The best plan shares those of the first.
+        self._lane_keys = streams.bits(keys, streams.SHIFTS, 0, len(keys), lanes)
         self._outlook = Outlook(walk.dynamics)
         self._whole = self._outlook.whole
         self._horizon = walk.dynamics.problem.horizon
@@ -179,7 +182,7 @@ class ActionWalk:
         paid = gain = whole.reward(reached, t, one_each)
         charge = jnp.zeros(one_each)
         if date is not None:
-            gain = outlook.options(self._sampler, date, self._keys, turn, t) + self._drift(date)
+            gain = self._own_options(date, turn, t) + self._drift(date)
             charge += self._kept * outlook.value(date, reached)
         sensitivity = self._sensitivities.of("reward", lax.stop_gradient(reached), t, paths.age + 1)
         fault = expand_to(jnp.asarray(fault), 4) + whole.step_fault(turn, reached.state, one_each)
@@ -194,7 +197,7 @@ class ActionWalk:
             earned=before.earned + counted(gain),
             rounding_sensitivity=before.rounding_sensitivity + rounding,
             strayed=before.strayed + ~is_legal,
-            stake=before.stake + counted(paid + fault) + worth * self._stake(paths, noise, t),
+            stake=before.stake + (counted(paid + fault) + worth * self._stake(paths, noise, t)) / 2,
         )
         gap = jnp.zeros_like(best[0])
         if date is not None:
@@ -214,6 +217,13 @@ class ActionWalk:
             totals=totals._replace(earned=totals.earned - counted(charge)),
         )
         return older, best, _Ended(totals, gap)
+
+    def _own_options(self, date: FittedDate, turn: Turn, t: Date) -> Options:
+        """Those of each lane's one action, with the lanes taken for blocks."""
+        blocks = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-4], -1, 1, 1, 1), turn)
+        keys = self._lane_keys.reshape(len(self._keys), -1)
+        options = self._outlook.options(self._sampler, date, keys, blocks, t)
+        return options.reshape(*self._batch, 1, 1)
 
     @property
     def _kept(self) -> Array | float:
@@ -238,7 +248,8 @@ class ActionWalk:
         outlook, lattice = self._outlook, self._outlook.lattice
         state, noise = path
         turn = outlook.at_every_level(outlook.split.exogenous_of(state), best.shape[1:])
-        options = outlook.options(self._sampler, date, self._keys, turn, t) + self._drift(date)
+        keys = self._lane_keys[..., 0]
+        options = outlook.options(self._sampler, date, keys, turn, t) + self._drift(date)
         reached = self._whole.step(turn, noise, t)
         places = outlook.places(reached)
         values = outlook.values(date, reached)

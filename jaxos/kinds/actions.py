@@ -29,8 +29,13 @@ from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples
 from jaxos.tracing.path import AnyProblem
 from jaxos.tracing.turns import Split, action_table
 
-_WORK_PER_AXIS = 8  # To find an entry's place,
-_WORK_PER_LOOKUP = 6  # and to look a value up.
+# The operations to find the place of an entry on its axis, and to look one number up.
+_WORK_PER_LABEL = 8
+_WORK_PER_FLOAT = 30
+_WORK_PER_LOOKUP = 8
+_FIRST_FIT_WORK = 4e10  # Of its inner means: a few seconds.
+_FEW_PATHS = 256  # A fit that would need fewer takes half the inner samples too.
+_MORE_WITH_JUMPS = 4
 _MOST_LANES = 256
 _SAME_ACTION = 1e-6  # A policy's float is an action if it lies within this share of their size.
 
@@ -88,33 +93,62 @@ class Actions(Decisions):
             return ""
         return f" It holds the grid's error too: try a finer or longer one for {listed(floats)}."
 
-    def _sample_work(self, value: float, options: int) -> float:
-        """For one inner sample of one exogenous state, with so many pairs of level and action."""
+    def _sample_work(self, value: float, pairs: int) -> float:
+        """For one inner sample of one exogenous state, with so many pairs of action and level."""
         lattice = self._split.lattice
         facts = self.problem.facts
-        reading = _WORK_PER_AXIS * len(lattice.axes) + _WORK_PER_LOOKUP * lattice.lookups
+        placing = sum(
+            _WORK_PER_LABEL if axis.is_label else _WORK_PER_FLOAT for axis in lattice.axes
+        )
+        of_pair = self._split.work + placing + _WORK_PER_LOOKUP * lattice.lookups
         of_fit = value + facts.feature_work if self._split.exogenous else 0
-        return of_fit + options * (facts.path_work + reading)
+        return facts.path_work + of_fit + pairs * of_pair
+
+    @property
+    def _pairs(self) -> int:
+        return self._count * math.prod(self.outputs)
 
     def rule_work(self, value: float) -> float:
         samples = rule_samples(self.problem)
         return samples.lanes(self.problem) * samples.fixed * self._sample_work(value, self._count)
 
     def load(self, value: float, widest: int, paths: int, in_fit: bool) -> Load:
-        pairs = self._count * math.prod(self.outputs)
         states = paths if self._split.exogenous else 1
-        every_level = self._sample_work(value, pairs)
+        every_level = self._sample_work(value, self._pairs)
         if in_fit:
-            return Load(states * every_level, 0, *[states * (pairs + widest)] * 2)
-        held = pairs + paths * self._count + states * widest
-        per_sample = every_level + paths * self._sample_work(value, 1)
-        return Load(per_sample, paths * self.rule_work(value), held, held)
+            held = states * (self._pairs + widest)
+            return Load(states * every_level, 0, held, held)
+        of_path = self._sample_work(value, 1) + self.problem.facts.noise_work
+        held = self._pairs + paths * self._count + states * widest
+        return Load(every_level + paths * of_path, paths * self.rule_work(value), held, held)
 
     def lanes(self, value: float) -> int:
-        """So many paths of the rule cost about half as much as one best plan."""
-        of_plan = POINTS * self._sample_work(value, self._count * math.prod(self.outputs))
-        of_rule = self.rule_work(value) + POINTS * self._sample_work(value, 1)
-        return int(np.clip(2 ** np.floor(np.log2(of_plan / of_rule / 2)), 1, _MOST_LANES))
+        """So many paths of the rule cost about as much as one best plan."""
+        plan = self.load(value, 0, 0, in_fit=False).per_sample
+        with_one = self.load(value, 0, 1, in_fit=False)
+        ratio = POINTS * plan / (POINTS * (with_one.per_sample - plan) + with_one.once)
+        return int(np.clip(2 ** np.floor(np.log2(ratio)), 1, _MOST_LANES))
+
+    def adapted(self, sizes: list[dict[str, int]], value: float) -> list[dict[str, int]]:
+        """Each path of a fit tries every action at every level, so a large grid gets fewer.
+
+        Where the noise decides a jump, the gap falls only as one over the inner samples.
+        """
+        if self.problem.facts.random_jumps:
+            sizes = [
+                each | {name: _MORE_WITH_JUMPS * each[name] for name in ("inner", "bounds_inner")}
+                for each in sizes
+            ]
+        if not self._split.exogenous:  # Its fit takes the fewest paths already.
+            return sizes
+        of_date = sizes[0]["paths"] * sizes[0]["inner"] * self._sample_work(value, self._pairs)
+        excess = of_date * self.problem.horizon.mean_dates / _FIRST_FIT_WORK
+        fewer = 2 ** max(math.ceil(math.log2(excess)), 0)
+        halved = 2 if sizes[0]["paths"] < fewer * _FEW_PATHS else 1
+        return [
+            each | {"paths": each["paths"] // fewer, "inner": each["inner"] // halved}
+            for each in sizes
+        ]
 
     # Its Bellman step.
 

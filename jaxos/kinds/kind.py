@@ -283,6 +283,10 @@ class Decisions(_Part):
         """The paths in a block, if anything but the cost of their noise should decide that."""
         return None
 
+    def adapted(self, sizes: list[dict[str, Any]], value: float) -> list[dict[str, Any]]:
+        """A method's rising `sizes`, as they suit this way to decide."""
+        return sizes
+
     def rule_work(self, value: float) -> float:
         """The operations in one decision of a fit's rule."""
         return value

@@ -19,10 +19,9 @@ from jaxtyping import Array, Bool, Float
 from jaxos.aliases import Batch, Date, KeyData, Tree
 from jaxos.kinds.kind import FittedDate
 from jaxos.kinds.walk import Backup
-from jaxos.problem.laws import NUMBER
 from jaxos.tracing.batched import Batched, expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
-from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.dynamics import Dynamics, branch
 from jaxos.tracing.inner_samples import InnerSampler, InnerSamples
 from jaxos.tracing.lattice import Place
 from jaxos.tracing.path import DATE
@@ -34,9 +33,8 @@ Options = Float[Array, "blocks lanes actions levels"]
 
 def rule_samples(problem: CheckedProblem) -> InnerSamples:
     """Those on which the rule chooses. Where the noise decides a jump, such as a sale, many."""
-    facts = problem.facts
-    rounds = 16 if facts.random_jumps else 2 if facts.roles == NUMBER else 4
-    return InnerSamples.of(problem, rounds).with_static_rounds()
+    rounds = 16 if problem.facts.random_jumps else 2
+    return InnerSamples.of(problem, rounds, smooth=True).for_fitting().with_static_rounds()
 
 
 class Outlook:
@@ -140,6 +138,8 @@ class Outlook:
 
         def gain(reached: Turn, batch: Batch) -> Array:
             onward = self.whole.discount * self.value(date, reached)
+            # A step gives all leaves the whole batch. What the samples share is better kept small.
+            reached = reached._replace(before=branch(turn.state), action=branch(turn.action))
             return self.whole.reward(reached, t, batch) + onward
 
         mean = sampler.mean(gain, keys, turn, t, self.batch_of(turn))

@@ -107,7 +107,6 @@ def draw_actions(
     if y is None:
         dates = across
         ax.set(xlabel="date", ylabel=style.plain(entries.names[x]))
-        style.integer_ticks(ax.xaxis)
     else:
         numbers[:, x] = across[:, None]
         most = last if problem.steps else 2**31 - 1
@@ -116,6 +115,10 @@ def draw_actions(
         ax.set(
             xlabel=style.plain(entries.names[x]), ylabel=style.plain(entries.names[y]), title=title
         )
+
+    for axis, index in ((ax.xaxis, None if y is None else x), (ax.yaxis, x if y is None else y)):
+        if index is None or not entries.is_real(index):
+            style.integer_ticks(axis)
 
     choices = np.asarray(_choices(problem, rule, data, numbers, dates.astype(np.int32))).T
     others = [f"{entries.names[i]} = {first[i]:g}" for i in range(len(first)) if i not in (x, y)]

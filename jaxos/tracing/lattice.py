@@ -20,6 +20,8 @@ from jaxtyping import Array, Bool, Float, Int
 LEAST_NODES = 4
 """To estimate a curvature and its error. A float with fewer is taken for a label."""
 
+_MANTISSA_BITS = 23  # Of float32. `jnp.frexp` takes three times the operations.
+_EXPONENT_OF_1 = 127
 _NEAREST_GUARD = 2**-8  # As a share of the grid's span, however fine that is at its end.
 _ON_NODE = 1e-3  # A label is on a node if it is within this share of a cell.
 _OF_JUMP = 2.0  # So that the doubt of a jump adds up to a third of it, over the cells around it.
@@ -92,9 +94,11 @@ class Axis:
         distance = jnp.maximum(jnp.maximum(self.values[0] - entry, entry - self.values[-1]), 0)
         # In these units the guards lie at 2, 4, 8 and so on, so a float's exponent counts them.
         scaled = 1 + distance * jnp.where(is_below, float(1 / below[0]), float(1 / above[0]))
-        last = jnp.where(is_below, 2.0 ** len(below), 2.0 ** len(above))
-        mantissa, exponent = jnp.frexp(jnp.minimum(scaled, last))
-        cells = exponent.astype(float) + 2 * (mantissa - 1 + jnp.maximum(scaled - last, 0) / last)
+        last_cell = jnp.where(is_below, 2.0 ** (len(below) - 1), 2.0 ** (len(above) - 1))
+        within = lax.stop_gradient(jnp.minimum(scaled, last_cell)).astype(jnp.float32)
+        exponent = lax.bitcast_convert_type(within, jnp.int32) >> _MANTISSA_BITS
+        power = lax.bitcast_convert_type(exponent << _MANTISSA_BITS, jnp.float32)
+        cells = (exponent - _EXPONENT_OF_1).astype(float) + (scaled / power - 1)
         return jnp.where(is_below, -cells, cells)
 
     def place(self, entry: Array) -> Place:

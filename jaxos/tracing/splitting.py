@@ -13,24 +13,23 @@ from jaxos.tracing.facts import Facts
 from jaxos.tracing.graphs import NO_LABELS, Flow, Labels
 from jaxos.tracing.lattice import LEAST_NODES, Axis, Lattice
 from jaxos.tracing.recording import Recording
-from jaxos.tracing.turns import Split, Turn
+from jaxos.tracing.turns import Split
 
 _ACTION = -1  # A label for `Flow`. The leaves of the state have their indices.
 
 
-def _sources(recording: Recording) -> tuple[list[Labels], Labels]:
-    """What one step's result depends on, for each leaf. Then what the payments and features do."""
+def _flows(recording: Recording, state: list[Labels]) -> dict[str, Flow]:
+    """Through one step from a state whose leaves have these labels, and through its reward."""
     programs = recording.programs
-    count = len(jax.tree.leaves(recording.path.state.state))
     constants = [NO_LABELS] * len(recording.signature.shapes)
     noise = [NO_LABELS] * len(jax.tree.leaves(recording.path.noise))
-    own = [frozenset({index}) for index in range(count)]
-    turn = jax.tree.leaves(Turn([NO_LABELS] * count, frozenset({_ACTION}), own))  # type: ignore[arg-type]
-    stepped = Flow(programs["step"].jaxpr, [*constants, *turn, *noise, NO_LABELS]).results
-    read = Flow(programs["reward"].jaxpr, [*constants, *stepped, NO_LABELS]).results
-    if "features" in programs:
-        read += Flow(programs["features"].jaxpr, [*constants, *turn, NO_LABELS]).results
-    return stepped[-count:], NO_LABELS.union(*read)
+    turn = [*[NO_LABELS] * len(state), frozenset({_ACTION}), *state]
+    step = Flow(programs["step"].jaxpr, [*constants, *turn, *noise, NO_LABELS])
+    read = {"reward": step.results, "features": turn}
+    return {"step": step} | {
+        name: Flow(programs[name].jaxpr, [*constants, *read[name], NO_LABELS])
+        for name in read.keys() & programs.keys()
+    }
 
 
 def _with_ancestors(labels: Labels, sources: list[Labels]) -> Labels:
@@ -52,9 +51,11 @@ def _axis(name: str, leaf: int, element: int, dtype: np.dtype, values: tuple[flo
 def split_of(problem: Control, whole: Facts) -> Split:
     """It refuses an entry that actions move and `grid` lacks."""
     assert whole.recording is not None
-    sources, read = _sources(whole.recording)
-    live = _with_ancestors(read, sources)
     leaves = jax.tree.leaves(whole.state.state)
+    flows = _flows(whole.recording, [frozenset({index}) for index in range(len(leaves))])
+    sources = flows.pop("step").results[-len(leaves) :]
+    read = NO_LABELS.union(*(labels for flow in flows.values() for labels in flow.results))
+    live = _with_ancestors(read, sources)
     moved = [i for i in range(len(leaves)) if _ACTION in _with_ancestors(frozenset({i}), sources)]
 
     entries = Entries(whole.state.state)
@@ -77,7 +78,10 @@ def split_of(problem: Control, whole: Facts) -> Split:
         )
     )
     check_size(lattice.size, len(tuple(problem.actions)))
-    return Split(tuple(sorted(live - {_ACTION, *moved})), lattice)
+    by_level = [frozenset({_ACTION} if i in moved else ()) for i in range(len(leaves))]
+    flows = _flows(whole.recording, by_level)
+    work = flows["step"].work(_ACTION) + flows["reward"].work(_ACTION)
+    return Split(tuple(sorted(live - {_ACTION, *moved})), lattice, work)
 
 
 def exogenous_facts(whole: Facts, split: Split) -> Facts:

@@ -121,10 +121,12 @@ class Split:
     Attributes:
         exogenous: The leaves that no action moves.
         lattice: The entries that actions move.
+        work: The operations of a step and its reward that differ between levels and actions.
     """
 
     exogenous: tuple[int, ...]
     lattice: Lattice
+    work: float
 
     def exogenous_of(self, state: Tree) -> tuple[Array, ...]:
         """With no such leaf it is one constant flag, so that a batch still has a shape."""
