@@ -9,7 +9,7 @@ from jaxos.fitting.result import Fit, check_fit, check_outline, outline, rule_in
 from jaxos.fitting.value_function import ValueTable
 from jaxos.methods.method import TRAINING_FIELDS, Method, having, inputs_of, shape_of
 from jaxos.methods.own import has_user_code, probe
-from jaxos.storage.record import Codec, Record
+from jaxos.storage.record import Record
 from jaxos.tracing.checked import CheckedProblem
 
 _ARRAYS = ("table", "floor", "limits")
@@ -113,6 +113,3 @@ def read_fit(record: Record, problem: CheckedProblem) -> Fit:
     if values is None:
         raise ValueError("it has no value function")
     return Fit(problem, values)
-
-
-FIT = Codec(kind="fit", holds=Fit, write=write_fit, read=read_fit)

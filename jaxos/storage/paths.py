@@ -5,7 +5,7 @@ import numpy as np
 from jaxos.paths.basis import Basis, Units
 from jaxos.paths.policy import DateRule, PathPolicy, Rule, rule_inside
 from jaxos.paths.solving import PathSolution
-from jaxos.storage.record import Codec, Record
+from jaxos.storage.record import Record
 from jaxos.tracing.faults import all_finite
 
 _SCALARS = ("martingales", "reliable", "note", "confidence", "paths", "seconds", "recipe")
@@ -63,24 +63,3 @@ def read_solution(record: Record, problem: None) -> PathSolution:
         policy=read_policy(record, problem),
         **{name: record.header["solution"][name] for name in _SCALARS},
     )
-
-
-def _check_no_problem(problem: object) -> None:
-    if problem is not None:
-        raise TypeError("The file is from solve_paths, and fits no problem. Call load(path) alone.")
-
-
-POLICY = Codec(
-    kind="path policy",
-    holds=PathPolicy,
-    write=write_policy,
-    read=read_policy,
-    check_problem=_check_no_problem,
-)
-SOLUTION = Codec(
-    kind="path solution",
-    holds=PathSolution,
-    write=write_solution,
-    read=read_solution,
-    check_problem=_check_no_problem,
-)

@@ -1,22 +1,15 @@
-"""The content of a saved file, and the writer and reader that each kind of result needs."""
+"""The content of a saved file."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from jaxos.batching import archive
 from jaxos.batching.identity import Identity
-from jaxos.kinds.checking import check_concrete
 from jaxos.methods.method import Method
-from jaxos.problem.control import Control
-from jaxos.problem.problem import Problem
-from jaxos.problem.switching import Switching
 from jaxos.sampling.estimate import Estimate, assemble
 from jaxos.tracing.checked import CheckedProblem
-
-Result = TypeVar("Result")
 
 
 @dataclasses.dataclass
@@ -58,32 +51,3 @@ class Record:
 
     def estimate(self, name: str) -> Estimate:
         return assemble(*self.arrays[name])
-
-
-def check_problem_to_load(problem: Problem | Switching | Control | None) -> CheckedProblem:
-    if problem is None:
-        raise TypeError("A file holds no code. Give the problem too, as in load(path, problem).")
-    under_jit_use = "a Fit loaded outside"  # The advice in the error for a traced problem.
-    return check_concrete("load", under_jit_use, problem, needs_finite=False)
-
-
-@dataclasses.dataclass(frozen=True)
-class Codec(Generic[Result]):
-    """How one kind of result is saved.
-
-    A reader need not look for damage. Whatever it raises is reported as a damaged file, unless the
-    message begins with `record.file`.
-
-    Attributes:
-        kind: The name of this kind of result in the header.
-        holds: The class of the result.
-        write: `write(record, result)` fills an empty record.
-        read: `read(record, problem)` gives the result back.
-        check_problem: Makes the reader's `problem` from the second argument of `load`.
-    """
-
-    kind: str
-    holds: type[Result]
-    write: Callable[[Record, Result], None]
-    read: Callable[[Record, Any], Result]
-    check_problem: Callable[[Any], object] = check_problem_to_load
