@@ -8,6 +8,7 @@ import math
 import numbers
 import operator
 from collections.abc import Iterable
+from types import UnionType
 from typing import SupportsFloat, SupportsIndex, cast
 
 import jax
@@ -108,6 +109,12 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but got {describe(value)}.")
     return bool(value)
+
+
+def instance(name: str, value: object, kind: type | UnionType, must: str) -> None:
+    """Refuse a `value` that is not of this `kind`. `must` says what is wanted, as "be a dict"."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must {must}, but got {describe(value)}.")
 
 
 def function(name: str, value: object, arguments: str) -> None:

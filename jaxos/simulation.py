@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxos import checks, limits
 from jaxos.aliases import Date, Key, KeyData, Tree
@@ -17,10 +17,10 @@ from jaxos.kinds.checking import check_params, check_problem
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
 from jaxos.kinds.walk import Entry
+from jaxos.policy.batched_rule import Rule
 from jaxos.policy.history import check_history
-from jaxos.policy.journal import group_size, journal_cost
-from jaxos.policy.rules import Policy, Rule, as_rule, check_legal
-from jaxos.policy.schedule import schedule_of
+from jaxos.policy.journal import group_size, journal_cost, replayed
+from jaxos.policy.rules import Policy, as_rule, check_legal
 from jaxos.problem.problem import Problem
 from jaxos.problem.ranges import named_leaves, within_ranges
 from jaxos.problem.switching import Switching
@@ -131,17 +131,36 @@ def _sampled(
     return jax.tree.map(_paths_first, Simulation(states=states, rewards=rewards))
 
 
+@jax.jit
+def _followed(
+    problem: CheckedProblem, rule: Rule, states: Tree, key: KeyData
+) -> tuple[dict[str, Array], Bool[Array, " paths"], Float[Array, " paths"]]:
+    """The fields of `Simulation` that `rule` decides. `key` is for its memory.
+
+    Then whether it chose an illegal move, and a number that is not finite after a fault. Either
+    makes a path's cash NaN.
+    """
+    (entry, reached, _), fault, diagnostics = replayed(problem, rule, states, key)
+    decisions = problem.decisions.reported(entry._replace(action=reached * entry.action))
+    strayed = jnp.isnan(entry.action).any(axis=1)
+    fault += diagnostics.rewards + jnp.where(strayed, 0, entry.cash.sum(axis=1))
+    is_spoiled = strayed | ~jnp.isfinite(fault)
+    # Adding 0 also turns a cost of -0 into 0.
+    cash = problem.sign * entry.cash + jnp.where(is_spoiled, jnp.nan, 0)[:, None]
+    return {"decisions": decisions, "cash": cash, "total": cash.sum(axis=1)}, strayed, fault
+
+
 def _with_schedule(
     simulation: Simulation, problem: CheckedProblem, rule: Rule, key: KeyData
 ) -> Simulation:
-    run = functools.partial(schedule_of, states=simulation.states, key=streams.derive(key, "rule"))
-    decisions, cash, total, strayed, fault = run(problem, rule)
-    if not checks.is_traced(total):
+    run = functools.partial(_followed, states=simulation.states, key=streams.derive(key, "rule"))
+    fields, strayed, fault = run(problem, rule)
+    if not checks.is_traced(fields):
         if not faults.all_finite(fault):
             with rule.errors():
-                faults.explain((problem, rule), lambda work: run(*work).fault)
+                faults.explain((problem, rule), lambda work: run(*work)[-1])
         check_legal(problem, np.asarray(strayed).mean())
-    return dataclasses.replace(simulation, decisions=decisions, cash=cash, total=total)
+    return dataclasses.replace(simulation, **fields)
 
 
 def _must_be_finite(simulation: Simulation) -> Simulation:

@@ -34,8 +34,7 @@ class File:
     """
 
     def __init__(self, name: str, path: FilePath) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"{name} must be a file's path, but got {checks.describe(path)}.")
+        checks.instance(name, path, str | os.PathLike, "be a file's path")
         self._given = os.fspath(path)
         self._system, self._path = _locate(self._given)
 

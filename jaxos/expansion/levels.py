@@ -161,11 +161,7 @@ def check_levels(
     levels: Levels, problem: CheckedProblem, depth: int, warm_start: Fit | None
 ) -> Levels:
     """The first `depth` of a user's `levels`, checked against `problem` and moved onto it."""
-    if not isinstance(levels, Levels):
-        raise TypeError(
-            'levels must be those of expand(..., method="fitted"), '
-            f"but got {checks.describe(levels)}."
-        )
+    checks.instance("levels", levels, Levels, 'be those of expand(..., method="fitted")')
     check_outline("levels", outline(levels.problem), problem)
     if depth > levels.depth:
         raise ValueError(

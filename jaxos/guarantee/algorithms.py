@@ -23,8 +23,9 @@ from jaxos.expansion.term import check_depth
 from jaxos.guarantee.counts import Sizes, rational, value_depth
 from jaxos.guarantee.nested import NUMBERS_AT_ONCE, Estimators, Scalar, split, with_state
 from jaxos.guarantee.ranges import check_plain, confined, range_errors
+from jaxos.kinds.walk import Decision
 from jaxos.limits import Cost
-from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule
+from jaxos.policy.online import OnlinePolicy, OnlineRule
 from jaxos.problem.problem import Problem
 from jaxos.sampling import streams
 from jaxos.tracing import faults
@@ -256,7 +257,7 @@ class _GuaranteedRule(OnlineRule):
         history = Estimators(self.problem, self.sizes).first_history()
         return _Memory(key=jnp.asarray(key), history=history)
 
-    def decide(self, memory: _Memory, state: Tree, t: Date) -> Decision:
+    def visit(self, memory: _Memory, state: Tree, t: Date) -> Decision:
         key, next_key = split(memory.key, 2)
         history = with_state(memory.history, t, state)
         estimators = Estimators(self.problem, self.sizes)
@@ -268,7 +269,7 @@ class _GuaranteedRule(OnlineRule):
             fault=z,
         )
 
-    def cost(self) -> Cost:
+    def cost(self, dates: float) -> Cost:
         facts = self.problem.facts
         dates = self.problem.steps + 1
         steps_simulated = self.oracle_calls * dates**2  # A whole path for each call, at each date.

@@ -13,7 +13,7 @@ from jaxos.aliases import Date, Key, KeyData, Tree
 from jaxos.guarantee.ranges import check_plain
 from jaxos.kinds.checking import check_problem
 from jaxos.kinds.reward_process import Paths
-from jaxos.policy.threshold import deepest_level, first_memory
+from jaxos.policy.threshold import NestedRule
 from jaxos.problem.problem import Partial, Problem
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem
@@ -141,32 +141,29 @@ class _Nonnegative:
     key: KeyData
 
     def init(self, params: Tree) -> Tree:
-        problem = self._problem_with(params)
-        memory = self._first_memory(problem)
-        return self._visit(problem, memory, OnePath(problem.given).init(), jnp.int32(0))
+        rule = self._rule(params)
+        _, memory = rule.remember(self.key)
+        return self._visit(rule, memory, OnePath(rule.problem.given).init(), jnp.int32(0))
 
     def step(self, state: Tree, noise: Tree, t: Date, params: Tree) -> Tree:
-        problem = self._problem_with(params)
-        memory = self._first_memory(problem)
+        rule = self._rule(params)
+        _, memory = rule.remember(self.key)
         _, second_maximum = memory.maxima
         first_maximum = -state["lowest"].reshape(1, 1)  # One block of one path.
         memory = memory._replace(maxima=(first_maximum, second_maximum))
-        moved = OnePath(problem.given).step(state["state"], noise, t)
-        return self._visit(problem, memory, moved, t)
+        moved = OnePath(rule.problem.given).step(state["state"], noise, t)
+        return self._visit(rule, memory, moved, t)
 
     def reward(self, state: Tree, t: Date, params: Tree) -> Float[Array, ""]:
         return state["reward"]
 
-    def _problem_with(self, params: Tree) -> CheckedProblem:
-        """The old problem, checked again in case its functions have changed."""
-        return check_problem(self.as_cost.with_params(params).given)
+    def _rule(self, params: Tree) -> NestedRule:
+        """For the old problem, checked again in case its functions have changed."""
+        problem = check_problem(self.as_cost.with_params(params).given)
+        return NestedRule(problem, control_variate=None, threshold=0, inner=self.inner)
 
-    def _first_memory(self, problem: CheckedProblem) -> Paths:
-        return first_memory(problem, None, self.inner, jnp.asarray(self.key))
-
-    def _visit(self, problem: CheckedProblem, memory: Paths, state: Tree, t: Date) -> Tree:
-        key = jnp.asarray(self.key)
-        second_level, memory = deepest_level(problem, None, self.inner, key, memory, state, t)
+    def _visit(self, rule: NestedRule, memory: Paths, state: Tree, t: Date) -> Tree:
+        second_level, memory = rule.deepest(jnp.asarray(self.key), memory, state, t)
         first_maximum, _ = memory.maxima
         cannot_stop = second_level == -jnp.inf
         return {

@@ -16,8 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxos.aliases import AnyArray, Date, KeyData
 from jaxos.kinds.walk import Situation
 from jaxos.plot.scene import Coordinate, Scene
-from jaxos.policy.batched_rule import BatchedRule
-from jaxos.policy.rules import Rule
+from jaxos.policy.batched_rule import BatchedRule, Rule
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.entries import Entries, Entry, follows_the_date, is_reached, listed
@@ -33,7 +32,7 @@ _MOST_IN_CAPTION = 6
 Dates = Int[np.ndarray, " dates"]
 
 
-class Axis(NamedTuple):
+class SliceAxis(NamedTuple):
     """The nodes of one coordinate."""
 
     nodes: Float[np.ndarray, " nodes"]
@@ -42,15 +41,15 @@ class Axis(NamedTuple):
     is_discrete: bool  # Whether the nodes are consecutive integers.
 
 
-def _axis(scene: Scene, argument: str, coordinate: Coordinate, dates: Dates) -> Axis:
+def _axis(scene: Scene, argument: str, coordinate: Coordinate, dates: Dates) -> SliceAxis:
     values, label = scene.coordinate(argument, coordinate)
     shown = values[:, dates]
     low, high = np.quantile(shown[np.isfinite(shown)], [_TAIL, 1 - _TAIL])
     if callable(coordinate) or scene.entries.is_real(scene.entries.index(argument, coordinate)):
         margin = 0 if high > low else 0.5
-        return Axis(np.linspace(low - margin, high + margin, _NODES), values, label, False)
+        return SliceAxis(np.linspace(low - margin, high + margin, _NODES), values, label, False)
     nodes = np.unique(np.linspace(np.floor(low), np.ceil(high), _NODES).round())
-    return Axis(nodes, values, label, is_discrete=len(nodes) < _NODES)
+    return SliceAxis(nodes, values, label, is_discrete=len(nodes) < _NODES)
 
 
 @jax.jit

@@ -38,8 +38,7 @@ def boundary(found: Boundary, *, t: int | None = None, ax: "Axes | None" = None)
 
     >>> ax = jaxos.plot.boundary(jaxos.Boundary([[], [(1.0, 2.0)], [(0.5, 3.0)]]))
     """
-    if not isinstance(found, Boundary):
-        raise TypeError(f"found must come from jaxos.boundary, but got {checks.describe(found)}.")
+    checks.instance("found", found, Boundary, "come from jaxos.boundary")
     if t is not None and not found.is_curve:
         raise ValueError("t picks the date of a curve, which needs a list of values in at.")
     ax = style.given_or_new(ax)

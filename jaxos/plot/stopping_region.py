@@ -1,7 +1,7 @@
 """`plot.region`: the states in which a rule acts.
 
 It has three views: a coordinate against the date, against the mode, or against another coordinate.
-Each colours a grid by the rule's action, which is as in `policy.tracks.Track`.
+Each colours a grid by the rule's action, which is as in `scene.Track`.
 """
 
 from collections.abc import Mapping
@@ -38,7 +38,7 @@ _BETWEEN_ACTIONS = [-1.5, -0.5, 0.5, 1.5]  # The contour levels that part the ac
 At = Mapping[Entry, float] | None
 
 
-class _Grid(NamedTuple):
+class _Actions(NamedTuple):
     """The rule's action at each node, or NaN where it is unknown."""
 
     across: Float[np.ndarray, " columns"]  # The nodes on the horizontal axis,
@@ -161,7 +161,7 @@ def _cells(centres: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " edges"]:
     return (centres[:, None] + np.array([-_HALF_CELL, _HALF_CELL])).ravel()
 
 
-def _with_cells(grid: _Grid, columns: bool, rows: bool) -> _Grid:
+def _with_cells(grid: _Actions, columns: bool, rows: bool) -> _Actions:
     """`grid`, with cells in place of the nodes of its `columns` or its `rows`."""
     if columns:
         grid = grid._replace(across=_cells(grid.across), actions=np.repeat(grid.actions, 2, axis=1))
@@ -174,7 +174,7 @@ def _draw_by_date(ax: "Axes", scene: Scene, x: Coordinate, at: At, held_mode: in
     dates = _thinned(_dates_with_a_choice(scene), _MOST_DATES)
     view = Slice(scene, {"x": x}, at, dates)
     (up,) = view.axes
-    grid = _Grid(across=dates, up=up.nodes, actions=view.along_dates(held_mode))
+    grid = _Actions(across=dates, up=up.nodes, actions=view.along_dates(held_mode))
     # A contour needs two columns.
     as_cells = len(dates) == 1 or (up.is_discrete and all(np.diff(dates) == 1))
     _fill(ax, scene, _with_cells(grid, as_cells, up.is_discrete), view.caption)
@@ -188,7 +188,7 @@ def _draw_by_mode(ax: "Axes", scene: Scene, x: Coordinate, at: At, t: int) -> No
     decisions = scene.problem.decisions
     shown, indices = _thinned(np.array([*decisions.shown_modes.items()]), _MOST_MODES).T
     actions = np.hstack([view.along_dates(int(mode)) for mode in indices])
-    grid = _Grid(across=shown, up=up.nodes, actions=actions)
+    grid = _Actions(across=shown, up=up.nodes, actions=actions)
     _fill(ax, scene, _with_cells(grid, True, up.is_discrete), view.caption)
     ax.set(xlabel=decisions.words.mode, ylabel=up.label, title=f"date {t}")
     style.integer_ticks(ax.xaxis)
@@ -196,7 +196,7 @@ def _draw_by_mode(ax: "Axes", scene: Scene, x: Coordinate, at: At, t: int) -> No
 
 def _draw_plane(ax: "Axes", scene: Scene, view: Slice, dates: Dates, held_mode: int | None) -> None:
     across, up = view.axes
-    grid = _Grid(across=across.nodes, up=up.nodes, actions=view.on_plane(held_mode))
+    grid = _Actions(across=across.nodes, up=up.nodes, actions=view.on_plane(held_mode))
     _fill(ax, scene, _with_cells(grid, across.is_discrete, up.is_discrete), view.caption)
     title = "any date" if len(dates) > 1 else f"date {dates[0]}"
     ax.set(xlabel=across.label, ylabel=up.label, title=title)
@@ -206,7 +206,7 @@ def _thinned(items: np.ndarray, most: int) -> np.ndarray:
     return items[:: ceil_div(len(items), most)]
 
 
-def _fill(ax: "Axes", scene: Scene, grid: _Grid, caption: str) -> None:
+def _fill(ax: "Axes", scene: Scene, grid: _Actions, caption: str) -> None:
     """Colours the grid by action, with a line where that changes."""
     from matplotlib.patches import Patch
 

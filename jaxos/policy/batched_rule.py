@@ -1,11 +1,16 @@
-"""A `Rule` on batches of paths, held to what the problem allows."""
+"""`Rule`, which decides for one path, and the same on batches, held to what the problem allows."""
+
+import abc
+import contextlib
+from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
 from jaxos.aliases import Date, Key, KeyData, Tree
-from jaxos.kinds.walk import Situation
-from jaxos.policy.online import Decision, nan_or_zero
-from jaxos.policy.rules import Mode, Rule
+from jaxos.kinds.walk import Decision, Situation
+from jaxos.limits import Cost
 from jaxos.problem.laws import law_of
 from jaxos.problem.noise import Keys
 from jaxos.sampling import streams
@@ -13,8 +18,38 @@ from jaxos.tracing.batched import Batched
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.path import DATE, settled
 
+Mode = Int[Array, ""]
+
+_USER_RULE_WORK = 10  # A user's rule is not measured. Each decision counts as this many operations.
 _KEY_WORDS = 2
 _MODE = DATE  # Both are integer scalars.
+
+
+def nan_or_zero(number: Float[Array, "..."] | float) -> Float[Array, "..."]:
+    """Keeps only whether `number` is NaN, so that it can be added to a result."""
+    return jnp.where(jnp.isnan(number), jnp.nan, 0)
+
+
+class Rule(abc.ABC):
+    """A policy as a pytree that decides for one path. `as_rule` makes one."""
+
+    has_memory: ClassVar[bool] = False
+
+    def init(self, key: Key) -> Tree:
+        """The memory before date 0."""
+        return ()
+
+    @abc.abstractmethod
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        """Whether to stop or, from the user's `mode`, the next mode."""
+
+    def cost(self, dates: float) -> Cost:
+        """The cost of deciding on one path at this many dates."""
+        return Cost(work=_USER_RULE_WORK * dates, memory=0, cache_bytes=0)
+
+    def errors(self) -> contextlib.AbstractContextManager[None]:
+        """A context that rewords the faults of the rule's own problem."""
+        return contextlib.nullcontext()
 
 
 class BatchedRule:

@@ -18,9 +18,9 @@ from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import Walk
 from jaxos.limits import Cost, ceil_div
-from jaxos.policy.batched_rule import BatchedRule
+from jaxos.policy.batched_rule import BatchedRule, Rule
 from jaxos.policy.budget import check_paths
-from jaxos.policy.rules import Policy, Rule, as_rule, check_legal
+from jaxos.policy.rules import Policy, as_rule, check_legal
 from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
@@ -34,8 +34,8 @@ _MOST_DEFAULT_PATHS = 2**18
 _LEAST_BLOCKS = 2  # For a standard error.
 
 
-class Earnings(NamedTuple):
-    """The statistics of `EarningsKernel`."""
+class _Evaluated(NamedTuple):
+    """The statistics of `_EvaluationKernel`."""
 
     estimand: Statistic = SCALAR  # What the rule earns.
     strayed: Statistic = SCALAR  # Whether it chose a move that cannot be made.
@@ -44,7 +44,7 @@ class Earnings(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class EarningsKernel:
+class _EvaluationKernel:
     """The kernel for what `rule` earns. A control variate only lowers the variance."""
 
     problem: CheckedProblem
@@ -53,8 +53,8 @@ class EarningsKernel:
     block: int = dataclasses.field(metadata={"static": True})
 
     @property
-    def layout(self) -> Earnings:
-        return Earnings()
+    def layout(self) -> _Evaluated:
+        return _Evaluated()
 
     @property
     def paths(self) -> int:
@@ -76,11 +76,11 @@ class EarningsKernel:
         rule = BatchedRule(dynamics, self.rule)
         walk = Walk(dynamics, martingale, rule.decide)
 
-        def sample(keys: KeyData) -> Earnings:
+        def sample(keys: KeyData) -> _Evaluated:
             followed = walk.follow(keys, self.block, rule.init(keys, self.block))
             strayed = followed.strayed.astype(float)
             return path_means(
-                Earnings(
+                _Evaluated(
                     estimand=followed.earned, strayed=strayed, diagnostics=followed.diagnostics
                 )
             )
@@ -88,7 +88,7 @@ class EarningsKernel:
         return sample
 
 
-def _sample(runner: Runner, kernel: EarningsKernel, key: KeyData, paths: int) -> Earnings:
+def _sample(runner: Runner, kernel: _EvaluationKernel, key: KeyData, paths: int) -> _Evaluated:
     """Runs `kernel`. An interrupt carries the estimate so far, in the user's sign."""
     blocks = max(ceil_div(paths, kernel.paths), _LEAST_BLOCKS)
     try:
@@ -139,7 +139,7 @@ def evaluate(
     runner = Runner(devices, memory, progress)
     checked = checked.on(runner.platform)
     control_variate = control_variate_of(checked, warm_start)
-    kernel = EarningsKernel(
+    kernel = _EvaluationKernel(
         problem=checked,
         rule=as_rule(policy, checked, cancel_policy),
         control_variate=control_variate,

@@ -1,11 +1,9 @@
 """The checks on a history that a user gives `simulate` to replay."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import ShapeDtypeStruct
 
 from jaxos import checks
 from jaxos.aliases import Tree
@@ -14,18 +12,13 @@ from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import as_arrays
 
 
-class History(NamedTuple):
-    """States in the problem's own dtypes, each leaf shaped `[paths, steps + 1, ...]`."""
-
-    states: Tree
-    paths: int
-    steps: int
-
-
 def check_history(
     problem: CheckedProblem, states: Tree, paths: int | None, steps: int | None
-) -> History:
-    """The user's `states`. They must have `paths` and `steps`, where those are given."""
+) -> tuple[Tree, int, int]:
+    """The user's `states` in the problem's dtypes, with their paths and steps.
+
+    Those must be `paths` and `steps`, where these are given.
+    """
     like = problem.facts.state
     states = as_arrays("states", states, like)
     structure: object = jax.tree.structure(like)
@@ -49,7 +42,7 @@ def check_history(
         if not checks.is_traced(leaf):
             _check_numbers(name, np.asarray(leaf), one_state)
     assert paths is not None and dates is not None
-    return History(jax.tree.map(_cast, states, like), paths, dates - 1)
+    return jax.tree.map(lambda leaf, one: leaf.astype(one.dtype), states, like), paths, dates - 1
 
 
 def _check_shape(name: str, shape: tuple[int, ...], wanted: tuple[int | None, ...]) -> None:
@@ -76,7 +69,3 @@ def _check_numbers(name: str, leaf: np.ndarray, like: ShapeDtypeStruct) -> None:
         raise ValueError(f"{name} holds NaN or infinity, first on path {path} at date {date}.")
     if not jnp.issubdtype(like.dtype, jnp.floating) and (leaf.astype(like.dtype) != leaf).any():
         raise ValueError(f"{name} holds numbers that are not {like.dtype}, as the state is.")
-
-
-def _cast(leaf: Array, like: ShapeDtypeStruct) -> Array:
-    return leaf.astype(like.dtype)

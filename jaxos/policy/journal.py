@@ -12,8 +12,7 @@ from jaxos.expansion.term import recursion_cost
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import Decision, Entry, Situation, Walk
 from jaxos.limits import Cost, ceil_div
-from jaxos.policy.batched_rule import BatchedRule
-from jaxos.policy.rules import Rule
+from jaxos.policy.batched_rule import BatchedRule, Rule
 from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched, stretch
 from jaxos.tracing.checked import CheckedProblem

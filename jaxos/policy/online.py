@@ -1,69 +1,50 @@
 """The library's own rules that need memory and randomness, and the shell that users call."""
 
 import abc
-import contextlib
 import dataclasses
-from typing import NamedTuple, NoReturn
+import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxos import calls, checks
 from jaxos.aliases import Date, Key, KeyData, Tree
-from jaxos.kinds.walk import Choice
-from jaxos.limits import Cost
+from jaxos.kinds.walk import Decision
+from jaxos.policy.batched_rule import Mode, Rule, nan_or_zero
 from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import as_arrays
 
 
-class Decision(NamedTuple):
-    """What a rule answers at one date."""
-
-    choice: Choice  # Whether to stop or, with modes, where to move.
-    memory: Tree
-    fault: Float[Array, "..."]  # NaN after a fault. Any other number means none.
-
-
-def nan_or_zero(number: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Keeps only whether `number` is NaN, so that it can be added to a result."""
-    return jnp.where(jnp.isnan(number), jnp.nan, 0)
-
-
-class OnlineRule(abc.ABC):
-    """A rule for one path. Subclasses are pytrees."""
+class OnlineRule(Rule):
+    """One of the library's own rules with memory and randomness, such as `threshold_policy`."""
 
     problem: CheckedProblem
+    has_memory = True
 
     @abc.abstractmethod
     def remember(self, key: KeyData) -> Tree:
         """The memory before date 0."""
 
     @abc.abstractmethod
-    def decide(self, memory: Tree, state: Tree, t: Date) -> tuple[Array, Tree, Array]:
-        """The fields of a `Decision`."""
-
-    @abc.abstractmethod
-    def cost(self) -> Cost:
-        """The cost of following one path to the end."""
-
-    def errors(self) -> contextlib.AbstractContextManager[None]:
-        """A context that rewords the faults of its problem."""
-        return contextlib.nullcontext()
+    def visit(self, memory: Tree, state: Tree, t: Date) -> Decision:
+        """`decide`, for a state that has been checked. Any `fault` but NaN means none."""
 
     def init(self, key: Key) -> Tree:
         return self.remember(streams.derive(streams.key_data(key), "policy"))
 
+    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
+        return _decided(self, memory, state, t)
+
 
 @jax.jit
-def decided(rule: OnlineRule, memory: Tree, state: Tree, t: Date) -> Decision:
-    """`rule.decide`, compiled, for a state as a user gives it."""
+def _decided(rule: OnlineRule, memory: Tree, state: Tree, t: Date) -> Decision:
     state = rule.problem.path().adopt("The state", state)
-    return Decision(*rule.decide(memory, state, t.astype(jnp.int32)))
+    decision = rule.visit(memory, state, t.astype(jnp.int32))
+    return decision._replace(fault=nan_or_zero(decision.fault))
 
 
 PolicyMemory = tuple[Int[Array, ""], Tree]
@@ -99,23 +80,16 @@ class OnlinePolicy:
                 )
         state = as_arrays("The state", state, self._rule.problem.facts.state)
         date = jnp.asarray(t, jnp.int32)
-        decision = decided(self._rule, remembered, state, date)
+        decision = self._rule.decide(remembered, state, date)
         memory = (next_date + 1, decision.memory)
         if checks.is_traced(decision.choice):
             return decision.choice, memory
-        if np.isnan(decision.fault):
-            self._explain(remembered, state, date)
+        if math.isnan(decision.fault):
+            if not faults.all_finite(state):
+                raise ValueError("The state holds NaN or infinity.")
+            with self._rule.errors():
+                faults.explain(self._rule, lambda rule: rule.decide(remembered, state, date).fault)
         return bool(decision.choice), memory
-
-    def _explain(self, remembered: Tree, state: Tree, t: Date) -> NoReturn:
-        if not faults.all_finite(state):
-            raise ValueError("The state holds NaN or infinity.")
-
-        def fault(rule: OnlineRule) -> Float[Array, ""]:
-            return nan_or_zero(decided(rule, remembered, state, t).fault)
-
-        with self._rule.errors():
-            faults.explain(self._rule, fault)
 
 
 def rule_of(policy: OnlinePolicy) -> OnlineRule:

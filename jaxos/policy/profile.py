@@ -22,13 +22,13 @@ from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
 from jaxos.kinds.reliability import Diagnostics
+from jaxos.kinds.walk import Decision
 from jaxos.limits import Cost, ceil_div
-from jaxos.policy.batched_rule import BatchedRule
+from jaxos.policy.batched_rule import BatchedRule, Mode, Rule
 from jaxos.policy.budget import check_paths
 from jaxos.policy.journal import journal_cost, journal_of
 from jaxos.policy.lookahead import tied_dates
-from jaxos.policy.online import Decision
-from jaxos.policy.rules import Mode, Rule, as_rule
+from jaxos.policy.rules import as_rule
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching
 from jaxos.sampling import frames, streams

@@ -32,7 +32,7 @@ _NEGLIGIBLE = 0.02
 _SURE = 4  # An error within this many standard errors moves no edge.
 
 
-class _Paths(NamedTuple):
+class _Rollout(NamedTuple):
     steps: Date
     state: Tree
     weight: Float[Array, "1 lanes"]  # The discount since the start, or 0 after a stop.
@@ -52,7 +52,7 @@ def _going_on(
     dynamics = function.dynamics
     batch = (1, _LANES)
 
-    def advance(paths: _Paths) -> _Paths:
+    def advance(paths: _Rollout) -> _Rollout:
         now = t + paths.steps + 1
         running = dynamics.running(paths.state, now - 1, batch)
         discount = dynamics.discount_at(paths.state, now - 1, batch)
@@ -64,7 +64,7 @@ def _going_on(
         stops |= dynamics.problem.horizon.is_last(now)
         cash = running + jnp.where(stops, discount * reward, 0)
         weight = jnp.where(stops, 0, discount * paths.weight)
-        return _Paths(
+        return _Rollout(
             steps=paths.steps + 1,
             state=state,
             weight=weight,
@@ -72,12 +72,12 @@ def _going_on(
             rest=jnp.where(weight > 0, weight * (value + date.centre), 0),
         )
 
-    def matters(paths: _Paths) -> Array:
+    def matters(paths: _Rollout) -> Array:
         return (paths.steps < _MOST_STEPS) & (paths.weight.mean() > _NEGLIGIBLE)
 
     state = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], _LANES)), start)
     zeros = jnp.zeros(batch)
-    end = lax.while_loop(matters, advance, _Paths(jnp.int32(0), state, zeros + 1, zeros, zeros))
+    end = lax.while_loop(matters, advance, _Rollout(jnp.int32(0), state, zeros + 1, zeros, zeros))
     return (end.earned + end.rest)[0]
 
 

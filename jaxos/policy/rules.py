@@ -1,7 +1,5 @@
-"""One interface, `Rule`, for the four sorts of policy that a user can hand in."""
+"""Makes a `Rule` of each of the four sorts of policy that a user can hand in."""
 
-import abc
-import contextlib
 import dataclasses
 import operator
 from collections.abc import Callable
@@ -10,7 +8,7 @@ from typing import ClassVar, Protocol, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import ArrayLike, Int
+from jaxtyping import ArrayLike
 
 from jaxos import checks
 from jaxos.aliases import Date, Key, Tree
@@ -18,13 +16,13 @@ from jaxos.fitting.result import CancelPolicy, Fit, FittedPolicy, check_values, 
 from jaxos.fitting.rule import FittedRule
 from jaxos.kinds.game import Stops
 from jaxos.kinds.kind import Reply
+from jaxos.kinds.walk import Decision
 from jaxos.limits import Cost
-from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule, decided, nan_or_zero, rule_of
+from jaxos.policy.batched_rule import Mode, Rule, nan_or_zero
+from jaxos.policy.online import OnlinePolicy, OnlineRule, rule_of
 from jaxos.problem.mistakes import blame, call_user
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import DATE
-
-_USER_RULE_WORK = 10  # A user's rule is not measured. Each decision counts as this many operations.
 
 
 class PolicyWithMemory(Protocol):
@@ -37,30 +35,6 @@ class PolicyWithMemory(Protocol):
 
 Policy = Callable[..., ArrayLike] | PolicyWithMemory
 """What a user gives: a function `(state, t)` or `(state, t, mode)`, or an object with memory."""
-
-Mode = Int[Array, ""]
-
-
-class Rule(abc.ABC):
-    """A policy as a pytree that decides for one path. `as_rule` makes one."""
-
-    has_memory: ClassVar[bool] = False
-
-    def init(self, key: Key) -> Tree:
-        """The memory before date 0."""
-        return ()
-
-    @abc.abstractmethod
-    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
-        """Whether to stop or, from the user's `mode`, the next mode."""
-
-    def cost(self, dates: float) -> Cost:
-        """The cost of deciding on one path at this many dates."""
-        return Cost(work=_USER_RULE_WORK * dates, memory=0, cache_bytes=0)
-
-    def errors(self) -> contextlib.AbstractContextManager[None]:
-        """A context that rewords the faults of the rule's own problem."""
-        return contextlib.nullcontext()
 
 
 @jax.tree_util.register_dataclass
@@ -86,27 +60,6 @@ class _FromFit(Rule):
             memory=4 * cache_bytes,
             cache_bytes=cache_bytes,
         )
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _FromOnlinePolicy(Rule):
-    """One of the library's rules with memory, such as `threshold_policy`."""
-
-    online: OnlineRule
-    has_memory: ClassVar[bool] = True
-
-    def init(self, key: Key) -> Tree:
-        return _as_arrays(self.online.init(key))
-
-    def decide(self, memory: Tree, state: Tree, t: Date, mode: Mode | None = None) -> Decision:
-        return decided(self.online, memory, state, t)
-
-    def cost(self, dates: float) -> Cost:
-        return self.online.cost()
-
-    def errors(self) -> contextlib.AbstractContextManager[None]:
-        return self.online.errors()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -245,4 +198,4 @@ def _check_online(online: OnlineRule, problem: CheckedProblem) -> Rule:
             f"policy is for {online.problem.steps} steps, "
             f"but the problem has {problem.given.steps}."
         )
-    return _FromOnlinePolicy(online)
+    return online

@@ -13,16 +13,8 @@ from jaxtyping import Array, Float
 
 from jaxos import calls, checks, limits
 from jaxos.aliases import AnyArray, Date, KeyData, Tree
-from jaxos.expansion.level_paths import (
-    LevelSampler,
-    Observer,
-    at_own_state,
-    excesses_at_record,
-    level_cost,
-    levels_control_variate,
-    point_count,
-    stops,
-)
+from jaxos.expansion import level_paths
+from jaxos.expansion.level_paths import LevelSampler, Observer, level_cost, stops
 from jaxos.expansion.levels import Levels, check_levels
 from jaxos.expansion.recursion import Recursion
 from jaxos.expansion.term import Sizes, inner_sizes, recursion_cost
@@ -32,8 +24,9 @@ from jaxos.kinds.checking import check_problem
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
 from jaxos.kinds.reward_process import Paths
+from jaxos.kinds.walk import Decision
 from jaxos.limits import Cost
-from jaxos.policy.online import Decision, OnlinePolicy, OnlineRule
+from jaxos.policy.online import OnlinePolicy, OnlineRule
 from jaxos.problem.problem import Problem
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
@@ -52,76 +45,46 @@ def _as_array(threshold: float) -> Float[np.ndarray, ""]:
     return np.array(threshold, jnp.result_type(float))
 
 
-def _nested_recursion(
-    problem: CheckedProblem,
-    control_variate: ControlVariate | None,
-    inner: tuple[int, ...],
-    key: KeyData,
-) -> Recursion:
-    dynamics = Dynamics(problem)
-    return Recursion(dynamics, martingale_of(dynamics, control_variate), key[:, None], inner)
-
-
-def first_memory(
-    problem: CheckedProblem,
-    control_variate: ControlVariate | None,
-    inner: tuple[int, ...],
-    key: KeyData,
-) -> Paths:
-    """What one path remembers before date 0."""
-    paths = _nested_recursion(problem, control_variate, inner, key).start(1)
-    return paths._replace(state=None)
-
-
-def deepest_level(
-    problem: CheckedProblem,
-    control_variate: ControlVariate | None,
-    inner: tuple[int, ...],
-    key: KeyData,
-    memory: Paths,
-    state: Tree,
-    t: Date,
-) -> tuple[Float[Array, ""], Paths]:
-    """Z^{len(inner) + 1}_t on one path that is in `state`, and what the path then remembers."""
-    recursion = _nested_recursion(problem, control_variate, inner, key)
-    paths, seen = recursion.visit(memory._replace(state=_as_batch(state)), t)
-    paths = recursion.anticipate(paths, jnp.minimum(t + 1, problem.steps))
-    return seen.deepest[0, 0], paths._replace(state=None)
-
-
-class _NestedMemory(NamedTuple):
-    key: KeyData
-    paths: Paths
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _NestedRule(OnlineRule):
+class NestedRule(OnlineRule):
     """Stops once the deepest level, from conditioned paths, is within `threshold` of 0."""
 
     problem: CheckedProblem
     control_variate: ControlVariate | None
-    threshold: Float[AnyArray, ""]
+    threshold: Float[AnyArray, ""] | float
     inner: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
-    def remember(self, key: KeyData) -> _NestedMemory:
+    def _recursion(self, key: KeyData) -> Recursion:
+        dynamics = Dynamics(self.problem)
+        martingale = martingale_of(dynamics, self.control_variate)
+        return Recursion(dynamics, martingale, key[:, None], self.inner)
+
+    def remember(self, key: KeyData) -> tuple[KeyData, Paths]:
         key = jnp.asarray(key)
-        paths = first_memory(self.problem, self.control_variate, self.inner, key)
-        return _NestedMemory(key=key, paths=paths)
+        return key, self._recursion(key).start(1)._replace(state=None)
 
-    def decide(self, memory: _NestedMemory, state: Tree, t: Date) -> Decision:
-        z, paths = deepest_level(
-            self.problem, self.control_variate, self.inner, memory.key, memory.paths, state, t
-        )
+    def deepest(
+        self, key: KeyData, paths: Paths, state: Tree, t: Date
+    ) -> tuple[Float[Array, ""], Paths]:
+        """Z^{len(inner) + 1}_t on one path that is in `state`, and what the path then remembers."""
+        recursion = self._recursion(key)
+        paths, seen = recursion.visit(paths._replace(state=_as_batch(state)), t)
+        paths = recursion.anticipate(paths, jnp.minimum(t + 1, self.problem.steps))
+        return seen.deepest[0, 0], paths._replace(state=None)
+
+    def visit(self, memory: tuple[KeyData, Paths], state: Tree, t: Date) -> Decision:
+        key, paths = memory
+        z, paths = self.deepest(key, paths, state, t)
         stop = (-z <= self.threshold) | (t == self.problem.steps)
-        return Decision(choice=stop, memory=memory._replace(paths=paths), fault=z)
+        return Decision(choice=stop, memory=(key, paths), fault=z)
 
-    def cost(self) -> Cost:
+    def cost(self, dates: float) -> Cost:
         cost = recursion_cost(self.problem, self.control_variate, self.inner, 1)
         return cost._replace(work=_UNSHARED_WORK * cost.work)
 
 
-class _FittedMemory(NamedTuple):
+class _LevelsMemory(NamedTuple):
     key: KeyData
     paths: Paths  # With the last date's state, from which the inner samples step.
     maxima: Float[Array, "depth 1 1"]  # R^k for each level.
@@ -129,7 +92,7 @@ class _FittedMemory(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _FittedRule(OnlineRule):
+class _LevelsRule(OnlineRule):
     """The same rule on fitted levels, where -Z^{k+1} is G^k less the reward."""
 
     levels: Levels
@@ -144,15 +107,15 @@ class _FittedRule(OnlineRule):
     def _sampler(self) -> LevelSampler:
         return LevelSampler(self.problem, self.levels.network, self.control_variate, self.samples)
 
-    def remember(self, key: KeyData) -> _FittedMemory:
+    def remember(self, key: KeyData) -> _LevelsMemory:
         key = jnp.asarray(key)
-        return _FittedMemory(
+        return _LevelsMemory(
             key=key,
             paths=self._sampler().recursion(key[:, None]).start(1),
             maxima=jnp.full((self.levels.depth, *_ONE_PATH), -jnp.inf, float),
         )
 
-    def decide(self, memory: _FittedMemory, state: Tree, t: Date) -> Decision:
+    def visit(self, memory: _LevelsMemory, state: Tree, t: Date) -> Decision:
         sampler = self._sampler()
         keys = memory.key[:, None]
         recursion = sampler.recursion(keys)
@@ -164,14 +127,14 @@ class _FittedRule(OnlineRule):
 
         paths, observation = sampler.observe(recursion, memory.paths, points, t)
         values = sampler.evaluate(self.levels, memory.maxima, observation, points, t)
-        shortfall = (values.means[-1] - at_own_state(observation.z))[0, 0]
+        shortfall = (values.means[-1] - level_paths.at_own_state(observation.z))[0, 0]
         stop = stops(sampler.dynamics, shortfall, self.threshold, t)
         paths = recursion.anticipate(paths, jnp.minimum(t + 1, self.problem.steps))
         memory = memory._replace(paths=paths, maxima=values.maxima)
         return Decision(choice=stop, memory=memory, fault=shortfall)
 
-    def cost(self) -> Cost:
-        points = point_count(self.problem, self.samples)
+    def cost(self, dates: float) -> Cost:
+        points = level_paths.point_count(self.problem, self.samples)
         return level_cost(self.levels, self.control_variate, self.levels.depth, points)
 
 
@@ -190,18 +153,18 @@ class _AcceleratedRule(OnlineRule):
     def remember(self, key: KeyData) -> tuple[()]:
         return ()
 
-    def decide(self, memory: tuple[()], state: Tree, t: Date) -> Decision:
+    def visit(self, memory: tuple[()], state: Tree, t: Date) -> Decision:
         dynamics = Dynamics(self.problem)
         state = _as_batch(state)
         reward = dynamics.reward(state, t, _ONE_PATH)
         observation = Observer(dynamics, self.levels.network)(state, reward, z=reward, t=t)
-        shortfall = excesses_at_record(self.levels, observation, t)[-1]
+        shortfall = level_paths.excesses_at_record(self.levels, observation, t)[-1]
         stop = stops(dynamics, shortfall[0, 0], self.threshold, t)
         # The network does not see the state at date 0, nor matter at the last date.
         fault = shortfall + reward + dynamics.nan_unless_finite(state, _ONE_PATH)
         return Decision(choice=stop, memory=memory, fault=fault[0, 0])
 
-    def cost(self) -> Cost:
+    def cost(self, dates: float) -> Cost:
         return level_cost(self.levels, None, self.levels.depth, points=1)
 
 
@@ -244,13 +207,16 @@ def threshold_policy(
             raise ValueError(f"threshold must not be negative, but got {threshold}.")
     if levels is None:
         control_variate = control_variate_of(checked, warm_start)
-        rule = _NestedRule(
+        rule = NestedRule(
             problem=checked,
             control_variate=control_variate,
             threshold=_as_array(1 / depth if threshold is None else threshold),
             inner=inner_sizes(checked, control_variate, depth, inner),
         )
-        _check_cost(rule.cost(), max_work)
+        cost = rule.cost(checked.steps + 1)
+        advice = "Lower depth or inner"
+        limits.check_work("One path of this rule", cost.work, max_work, advice)
+        limits.check_memory("One decision", cost.memory, limits.MEMORY, advice, lift=None)
         return OnlinePolicy(rule)
     if inner is not None:
         raise ValueError(
@@ -259,19 +225,13 @@ def threshold_policy(
     return OnlinePolicy(_fitted_rule(check_levels(levels, checked, depth, warm_start), threshold))
 
 
-def _check_cost(cost: Cost, max_work: float) -> None:
-    advice = "Lower depth or inner"
-    limits.check_work("One path of this rule", cost.work, max_work, advice)
-    limits.check_memory("One decision", cost.memory, limits.MEMORY, advice, lift=None)
-
-
 def _fitted_rule(levels: Levels, threshold: float | None) -> OnlineRule:
     chosen = levels.thresholds[-1] if threshold is None else _as_array(threshold)
     if levels.accelerated:
         return _AcceleratedRule(levels=levels, threshold=chosen)
-    return _FittedRule(
+    return _LevelsRule(
         levels=levels,
-        control_variate=levels_control_variate(levels),
+        control_variate=level_paths.levels_control_variate(levels),
         samples=InnerSamples.of(levels.problem, None, levels.sample_counts.recursion),
         threshold=chosen,
     )

@@ -95,11 +95,7 @@ def checked_ranges(ranges: GivenRanges | None) -> Ranges | None:
     """A user's `ranges`, in the form that a problem keeps."""
     if ranges is None:
         return None
-    if not isinstance(ranges, Mapping):
-        raise TypeError(
-            "ranges must be a dict from names in params to (low, high), "
-            f"but got {checks.describe(ranges)}."
-        )
+    checks.instance("ranges", ranges, Mapping, "be a dict from names in params to (low, high)")
     return Ranges(ranges) if ranges else None
 
 

@@ -66,8 +66,7 @@ class Entries:
         self, at: Mapping[Entry, ArrayLike] | None, varied: list[int]
     ) -> dict[int, Float[np.ndarray, "..."]]:
         """The user's values `at`, by index. They may not name the entries that are `varied`."""
-        if not isinstance(at, Mapping | None):
-            raise TypeError(f"at must be a dict of values by name, but got {checks.describe(at)}.")
+        checks.instance("at", at, Mapping | None, "be a dict of values by name")
         held: dict[int, np.ndarray] = {}
         for entry, given in (at or {}).items():
             index = self.index("at", entry)
