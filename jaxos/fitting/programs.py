@@ -34,6 +34,7 @@ from jaxos.sampling import streams
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.fission import scan_in_batches
 from jaxos.tracing.importance import Directions
 
 if TYPE_CHECKING:
@@ -83,6 +84,9 @@ class FitSizes(NamedTuple):
     optimizer: "optax.GradientTransformation | None"
     tasks: int | None  # The regressions in one call.
     updates: int | None  # In each regression. With 0, on any device, there is no optimizer.
+    together: int = (
+        1  # The tasks whose successor states are one batch, before any of them is fitted.
+    )
 
     @property
     def batch(self) -> Batch:
@@ -208,7 +212,10 @@ def _regress(
             parts.append(_hurdle(following, state, reward))
         return jnp.concatenate([part.reshape(-1, *sizes.batch) for part in parts])
 
-    rows = lax.map(inputs_and_means, jnp.arange(sizes.batches(devices)))
+    if sizes.together > 1:  # There is one batch, and a loop would hide what is in it.
+        rows = inputs_and_means(jnp.int32(0))[None]
+    else:
+        rows = lax.map(inputs_and_means, jnp.arange(sizes.batches(devices)))
     changed = not nodes and (bool(scheme.needs.exploration) or inputs.drift_shift is not None)
     if changed:
         rows = _without_outliers(rows, method.inputs, devices)
@@ -263,15 +270,25 @@ def fitted(
     table = inputs.values.table
     if sizes.tasks is None:
         return lax.fori_loop(first, end, run_task, table)
-    return lax.fori_loop(0, sizes.tasks, lambda i, table: run_task(first + i, table), table)
+    tasks = first + jnp.arange(sizes.tasks)
+    return scan_in_batches(
+        lambda table, i: (run_task(i, table), None), table, tasks, sizes.together
+    )[0]
 
 
-def fit_whole(inputs: FitInputs, sizes: FitSizes) -> ValueTable:
-    """A whole fit on one device, as one pure function."""
-    states, values = simulated(inputs, sizes, 1)
+def fit_whole(inputs: FitInputs, sizes: FitSizes, devices: int = 1) -> ValueTable:
+    """A whole fit, as one pure function."""
+    states, values = simulated(inputs, sizes, devices)
     whole_schedule = jnp.array([0, len(inputs.schedule)], jnp.int32)
-    table = fitted(inputs.with_values(values), states, whole_schedule, sizes, 1)
+    table = fitted(inputs.with_values(values), states, whole_schedule, sizes, devices)
     return dataclasses.replace(values, table=table)
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "sizes"))
+def fit_at_once(inputs: FitInputs, *, mesh: Mesh, sizes: FitSizes) -> ValueTable:
+    """`fit_whole` on every device of `mesh`."""
+    on_one = functools.partial(fit_whole, sizes=sizes, devices=mesh.size)
+    return on_every_device(on_one, mesh)(inputs)
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "sizes"))

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Generator, Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,11 +13,18 @@ from jaxtyping import Array, Int
 from jaxos import calls, limits
 from jaxos.aliases import KeyData, Tree
 from jaxos.batching.compiling import ANY_KEY, ANY_SPAN, Compiling
-from jaxos.batching.devices import batch_width
+from jaxos.batching.devices import batch_width, dates_in_batch
 from jaxos.batching.runner import Runner
 from jaxos.batching.threads import in_background
 from jaxos.fitting.control_variate import ControlVariate, in_rounds
-from jaxos.fitting.programs import ACROSS_DEVICES, FitInputs, FitSizes, fit_dates, simulate_states
+from jaxos.fitting.programs import (
+    ACROSS_DEVICES,
+    FitInputs,
+    FitSizes,
+    fit_at_once,
+    fit_dates,
+    simulate_states,
+)
 from jaxos.fitting.schemes import Task, as_array, scheme_for
 from jaxos.fitting.screening import screen
 from jaxos.fitting.sizing import footprint
@@ -34,6 +40,7 @@ from jaxos.tracing.importance import Directions
 _SLOWER_THAN_BOUNDS = 1.6  # For the same operations: the bounds make better use of a CPU's cores.
 _UPDATE_OVERHEAD = 3e5  # The operations in an update, beside those for its paths.
 _LONGER_CALLS = 10  # One call of a fit does this many times the work of a chunk of the bounds.
+_MOST_POINTS_ON_ACCELERATOR = 128  # In one round of inner samples.
 _LEAST_BATCHES = 8  # On a CPU, so that one width serves up to this many devices.
 # A fit of more work than this, about 10 s on two cores, is screened for faults first. A shorter one
 # finds them soon enough itself, and saves compiling the screening.
@@ -42,11 +49,6 @@ _SCREENED_BEFORE = 1e11
 _SCREENED_AFTER_FAULT = 5e9
 
 _Span = Int[np.ndarray, "2"]
-
-
-class _Programs(NamedTuple):
-    simulate: Compiling
-    fit: Compiling
 
 
 class Training:
@@ -77,7 +79,7 @@ class Training:
         self._drift_shift = None if self._hedged else drift_shift  # It would bias the cash flows.
         self._fixed_loops = fixed_loops or problem.for_accelerator
         blank = self._control_variate(ValueTable.blank(method, 0))
-        block = blank.cost(problem, BLOCK, in_fit=True)
+        self._whole_block = block = blank.cost(problem, BLOCK, in_fit=True)
         self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
 
     @functools.cached_property
@@ -86,7 +88,10 @@ class Training:
         return self._scheme.schedule(self._updates, self._earlier is None, self._fixed_loops)
 
     def _control_variate(self, values: ValueTable) -> ControlVariate:
-        usual = ControlVariate.of(self._problem, values, *in_rounds(self.method.inner))
+        rounds, points = in_rounds(self.method.inner)
+        if self._problem.for_accelerator:  # Its dates go one by one, so each should be wide.
+            rounds, points = in_rounds(self.method.inner, _MOST_POINTS_ON_ACCELERATOR)
+        usual = ControlVariate.of(self._problem, values, rounds, points)
         return dataclasses.replace(usual, samples=usual.samples.for_fitting(), hedged=self._hedged)
 
     @property
@@ -136,12 +141,16 @@ class Training:
         widest = max(paths // (BLOCK * least_batches), 1)
         fixed = self._fixed_loops
         updates = self._updates
+        # Dates are drawn side by side only if one batch then holds all the paths of all of them.
+        has_room = dates_in_batch(self._problem, tasks, self._whole_block, widest) == tasks
+        is_one_batch = width >= widest and paths == widest * BLOCK * devices
         return FitSizes(
             paths=paths,
             width=min(width, widest),
             optimizer=getattr(self.method, "optimizer", None),
             tasks=tasks if fixed else None,
             updates=updates if fixed or updates == 0 else None,
+            together=tasks if has_room and is_one_batch and self._problem.steps else 1,
         )
 
     def inputs(self, key: KeyData) -> FitInputs:
@@ -161,10 +170,13 @@ class Training:
             drift_shift=self._drift_shift,
         )
 
-    def prepare(self, runner: Runner, width: int | None = None) -> _Programs:
-        """Start to compile both programs."""
+    def prepare(self, runner: Runner, width: int | None = None) -> list[Compiling]:
+        """Start to compile the simulation and the regressions, or one program for both."""
         sizes = self.sizes(runner, width)
         inputs = self.inputs(ANY_KEY)
+        # On a CPU, two programs compile side by side, which is sooner.
+        if self._problem.for_accelerator and sizes.tasks == len(self._schedule):
+            return [runner.compile(fit_at_once, inputs, returns=inputs.values, sizes=sizes)]
         batches = sizes.batches(runner.mesh.size) * runner.mesh.size
         sharding = NamedSharding(runner.mesh, ACROSS_DEVICES)
 
@@ -173,12 +185,10 @@ class Training:
             return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=sharding)
 
         states = jax.tree.map(of_all_paths, self._problem.facts.state)
-        return _Programs(
-            simulate=runner.compile(
-                simulate_states, inputs, returns=(states, inputs.values), sizes=sizes
-            ),
-            fit=runner.compile(fit_dates, inputs, states, ANY_SPAN, sizes=sizes),
-        )
+        return [
+            runner.compile(simulate_states, inputs, returns=(states, inputs.values), sizes=sizes),
+            runner.compile(fit_dates, inputs, states, ANY_SPAN, sizes=sizes),
+        ]
 
     def run(
         self, runner: Runner, key: KeyData, meanwhile: Callable[[], object] = lambda: None
@@ -249,12 +259,16 @@ class Training:
 
 
 def _calls(
-    runner: Runner, programs: _Programs, inputs: FitInputs, spans: list[_Span]
+    runner: Runner, programs: list[Compiling], inputs: FitInputs, spans: list[_Span]
 ) -> Iterator[ValueTable]:
     """The values on the devices after each of `spans`."""
-    states, values = runner.call(programs.simulate, inputs)
+    if len(programs) == 1:
+        yield runner.call(programs[0], inputs)
+        return
+    simulate, fit = programs
+    states, values = runner.call(simulate, inputs)
     for span in spans:
-        table = runner.call(programs.fit, inputs.with_values(values), states, runner.place(span))
+        table = runner.call(fit, inputs.with_values(values), states, runner.place(span))
         values = dataclasses.replace(values, table=table)
         yield values
 
