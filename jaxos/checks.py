@@ -7,7 +7,7 @@ import inspect
 import math
 import numbers
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import UnionType
 from typing import SupportsFloat, SupportsIndex, cast
 
@@ -26,6 +26,12 @@ def describe(value: object) -> str:
     if len(text) > _LONGEST_QUOTE or "\n" in text:
         return f"a {type(value).__name__}"
     return text
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """The first few of `names`, for a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def is_traced(tree: object) -> bool:

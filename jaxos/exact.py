@@ -19,13 +19,13 @@ from jaxos.batching.compiling import ANY_KEY
 from jaxos.batching.devices import batch_width, default_platform
 from jaxos.expansion.levels import momentum
 from jaxos.expansion.recursion import Recursion
+from jaxos.expansion.reward_process import Paths
 from jaxos.expansion.term import recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds.checking import check_concrete
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
-from jaxos.kinds.reward_process import Paths
 from jaxos.problem.noise import checked_probabilities
 from jaxos.problem.problem import Problem
 from jaxos.tracing import faults

@@ -3,20 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from jaxos import checks, format1, limits
 from jaxos.aliases import Key, KeyData
-from jaxos.batching.checkpoint import Checkpoint
 from jaxos.batching.devices import Devices
 from jaxos.batching.files import FilePath
 from jaxos.batching.identity import Identity
 from jaxos.batching.runner import Interrupted, Runner
-from jaxos.expansion.fitted_bounds import LevelStatistics, levels_key, plan_levels
+from jaxos.expansion.fitted_bounds import LevelsKernel, LevelStatistics, levels_key, plan_levels
 from jaxos.expansion.learning import Learning
 from jaxos.expansion.levels import Levels
-from jaxos.expansion.term import Sampled, Sizes, Term, plan_terms, term_key
-from jaxos.fitting.control_variate import ControlVariate
+from jaxos.expansion.term import Sizes, Term, TermStatistics, plan_terms, term_key
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds import reliability
 from jaxos.kinds.checking import check_concrete
@@ -81,18 +78,6 @@ def summed(problem: CheckedProblem, terms: Sequence[Estimate]) -> Expansion:
     return Expansion(terms=signed, bounds=partial_sums(signed))
 
 
-class _Request(NamedTuple):
-    """The arguments of `expand` that both methods take."""
-
-    problem: CheckedProblem
-    key: KeyData
-    depth: int
-    paths: Sizes
-    inner: Sizes
-    control_variate: ControlVariate | None
-    max_work: float
-
-
 @streams.key_first
 def expand(
     key: Key,
@@ -144,47 +129,46 @@ def expand(
         )
     runner = Runner(devices, memory, progress, checkpoint=checkpoint)
     checked = checked.on(runner.platform)
-    request = _Request(
-        problem=checked,
-        key=streams.key_data(key),
-        control_variate=control_variate_of(checked, warm_start),
-        depth=checks.integer("depth", depth),
-        paths=paths,
-        inner=inner,
-        max_work=max_work,
-    )
+    key_data = streams.key_data(key)
+    control_variate = control_variate_of(checked, warm_start)
+    depth = checks.integer("depth", depth)
     if method == "nested":
-        return _expand_nested(request, runner)
-    return _expand_fitted(request, runner, bool(accelerate))
+        plan = plan_terms(checked, depth, paths, inner, control_variate, max_work, _TERM_WORK)
+        return _expand_nested(key_data, plan, runner)
+    depth = checks.integer("With fitted levels, depth", depth, 1, _MAX_FITTED_DEPTH)
+    warm = None if control_variate is None else control_variate.values
+    blank = Levels.blank(checked, warm, depth, bool(accelerate))
+    return _expand_fitted(key_data, *plan_levels(blank, paths, inner), runner, max_work)
 
 
-def _expand_fitted(request: _Request, runner: Runner, accelerate: bool) -> Expansion:
-    """Learn the levels, and then sample all their bounds and rules on fresh paths."""
-    problem = request.problem
-    depth = checks.integer("With fitted levels, depth", request.depth, 1, _MAX_FITTED_DEPTH)
-    warm = None if request.control_variate is None else request.control_variate.values
-    blank = Levels.blank(problem, warm, depth, accelerate)
+def _expand_fitted(
+    key: KeyData, kernel: LevelsKernel, blocks: int, runner: Runner, max_work: float
+) -> Expansion:
+    """Learn the blank levels of `kernel`, and then sample their bounds and rules on fresh paths."""
+    blank = kernel.levels
+    problem = blank.problem
     learning = Learning(blank, runner.memory)
-    kernel, blocks = plan_levels(blank, request.paths, request.inner)
     work = learning.work + blocks * kernel.cost().work
     advice = "Lower depth, paths or inner"
-    limits.check_work(f"The expansion to depth {depth}", work, request.max_work, advice)
-    learning.check(runner)
+    limits.check_work(f"The expansion to depth {blank.depth}", work, max_work, advice)
+    advice = "Use fewer steps or features"
+    limits.check_memory("Fitting the levels", learning.memory, runner.memory, advice)
 
     runner.width(kernel.cost())  # It refuses a block that is too large for the memory.
     if runner.checkpoint:
-        settings = (warm, depth, kernel.bound_samples.lanes(problem), kernel.block, blocks)
-        call = "accelerated expand" if accelerate else "fitted expand"
-        runner.checkpoint.begin(call, request.key, problem, settings)
+        lanes = kernel.bound_samples.lanes(problem)
+        settings = (blank.warm, blank.depth, lanes, kernel.block, blocks)
+        call = "accelerated expand" if blank.accelerated else "fitted expand"
+        runner.checkpoint.begin(call, key, problem, settings)
     compile_kernel = functools.partial(runner.prepare, kernel, blocks)
     try:
-        levels = learning.run(runner, streams.derive(request.key, "levels"), compile_kernel)
+        levels = learning.run(runner, streams.derive(key, "levels"), compile_kernel)
     except KeyboardInterrupt:
         raise Interrupted(None) from None
 
     kernel = dataclasses.replace(kernel, levels=levels)
     try:
-        sample = runner.average("bounds", kernel, levels_key(request.key), blocks)
+        sample = runner.average("bounds", kernel, levels_key(key), blocks)
     except Interrupted as interrupt:
         so_far = interrupt.partial
         raise Interrupted(None if so_far is None else _fitted_result(levels, so_far)) from None
@@ -202,49 +186,36 @@ def _fitted_result(levels: Levels, sample: LevelStatistics) -> Expansion:
     return Expansion(terms=terms, bounds=bounds, levels=levels, rules=rules, made_for=made_for)
 
 
-def _expand_nested(request: _Request, runner: Runner) -> Expansion:
+def _expand_nested(key: KeyData, plan: list[tuple[Term, int]], runner: Runner) -> Expansion:
     """Sample each term in turn, from paths of its own."""
-    plan = plan_terms(
-        request.problem,
-        request.depth,
-        request.paths,
-        request.inner,
-        request.control_variate,
-        request.max_work,
-        usual=_TERM_WORK,
-    )
+    first, _ = plan[0]
+    problem = first.problem
     for kernel, _ in plan:
         runner.width(kernel.cost())  # It refuses a block that is too large for the memory.
     if runner.checkpoint:
-        _begin_nested(runner.checkpoint, request, plan)
+        sizes = [(term.inner, term.block, blocks) for term, blocks in plan]
+        values = rounds = None
+        if (warm := first.control_variate) is not None:
+            values = warm.values
+            rounds = None if warm.samples.design is None else warm.samples.rounds
+        words = problem.law.words
+        as_in_format_1 = functools.partial(format1.expand_settings, values, sizes, words, rounds)
+        runner.checkpoint.begin("expand", key, problem, (values, sizes), as_in_format_1)
 
-    samples: list[Sampled] = []
+    samples: list[TermStatistics] = []
     try:
         for kernel, blocks in plan:
             runner.prepare(kernel, blocks)
         for k, (kernel, blocks) in enumerate(plan, 1):
-            samples.append(runner.average(f"L_{k}", kernel, term_key(request.key, k), blocks))
+            samples.append(runner.average(f"L_{k}", kernel, term_key(key, k), blocks))
     except KeyboardInterrupt as interrupt:
         if isinstance(interrupt, Interrupted) and interrupt.partial:
             samples.append(interrupt.partial)
-        raise Interrupted(_nested_result(request.problem, samples) if samples else None) from None
-    return _nested_result(request.problem, samples)
+        raise Interrupted(_nested_result(problem, samples) if samples else None) from None
+    return _nested_result(problem, samples)
 
 
-def _begin_nested(checkpoint: Checkpoint, request: _Request, plan: list[tuple[Term, int]]) -> None:
-    sizes = [(kernel.inner, kernel.block, blocks) for kernel, blocks in plan]
-    control_variate = request.control_variate
-    values = None if control_variate is None else control_variate.values
-    rounds = None
-    if control_variate is not None and control_variate.samples.design is not None:
-        rounds = control_variate.samples.rounds
-    as_in_format_1 = functools.partial(
-        format1.expand_settings, values, sizes, request.problem.law.words, rounds
-    )
-    checkpoint.begin("expand", request.key, request.problem, (values, sizes), as_in_format_1)
-
-
-def _nested_result(problem: CheckedProblem, samples: Sequence[Sampled]) -> Expansion:
+def _nested_result(problem: CheckedProblem, samples: Sequence[TermStatistics]) -> Expansion:
     expansion = summed(problem, [sample.estimand.estimate() for sample in samples])
     estimates = [expansion.terms, expansion.bounds]
     terms, bounds = reliability.qualified(problem, samples[0].diagnostics, estimates)

@@ -12,24 +12,15 @@ from jaxtyping import Array, Bool, Float
 from jaxos import checks, limits
 from jaxos.aliases import Date, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
+from jaxos.expansion import level_paths
 from jaxos.expansion.level_network import Scales
-from jaxos.expansion.level_paths import (
-    ByLevel,
-    LevelSampler,
-    Points,
-    at_own_state,
-    excesses_at_record,
-    level_cost,
-    levels_control_variate,
-    point_count,
-    stops,
-)
+from jaxos.expansion.level_paths import ByLevel, LevelSampler, Points, at_own_state
 from jaxos.expansion.levels import Levels, extrapolated, running_maximum
 from jaxos.expansion.recursion import Recursion
+from jaxos.expansion.reward_process import Paths
 from jaxos.expansion.term import Sizes, block_size
 from jaxos.fitting.control_variate import ControlVariate
 from jaxos.kinds.reliability import Diagnostics, diagnostics_of
-from jaxos.kinds.reward_process import Paths
 from jaxos.kinds.walk import every_date, with_score
 from jaxos.limits import Cost, ceil_div
 from jaxos.sampling import streams
@@ -83,7 +74,7 @@ class LevelsKernel:
     def of(levels: Levels, inner: int | None = None, block: int = _BLOCK) -> "LevelsKernel":
         return LevelsKernel(
             levels=levels,
-            control_variate=levels_control_variate(levels),
+            control_variate=level_paths.levels_control_variate(levels),
             recursion_samples=InnerSamples.of(levels.problem, None, levels.sample_counts.recursion),
             bound_samples=InnerSamples.of(
                 levels.problem, None, inner or levels.sample_counts.bound
@@ -98,8 +89,8 @@ class LevelsKernel:
 
     def cost(self) -> Cost:
         problem = self.levels.problem
-        points = point_count(problem, self.recursion_samples, self.bound_samples)
-        path = level_cost(self.levels, self.control_variate, self.levels.depth, points)
+        points = level_paths.point_count(problem, self.recursion_samples, self.bound_samples)
+        path = level_paths.level_cost(self.levels, self.control_variate, self.levels.depth, points)
         return Cost(*(self.block * part for part in path))
 
     def sampler(self) -> Sampler:
@@ -165,10 +156,10 @@ class LevelsKernel:
         martingales = carry.martingales + values.increments
 
         if self.levels.accelerated:
-            shortfalls = excesses_at_record(self.levels, at_own_state(observation), t)
+            shortfalls = level_paths.excesses_at_record(self.levels, at_own_state(observation), t)
         else:
             shortfalls = values.means - z
-        stop = stops(dynamics, shortfalls, self.levels.thresholds[:, None, None], t)
+        stop = level_paths.stops(dynamics, shortfalls, self.levels.thresholds[:, None, None], t)
         reward = dynamics.reward(paths.state, t, carry.mean_reward.shape)
         return _Carry(
             paths=paths,

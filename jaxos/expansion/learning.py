@@ -12,24 +12,9 @@ from jaxtyping import Float
 from jaxos import limits
 from jaxos.aliases import AnyArray, KeyData
 from jaxos.batching.runner import Runner
-from jaxos.expansion.level_fit import (
-    BLOCK,
-    MINIBATCH,
-    UPDATES,
-    Drawn,
-    Fitted,
-    Inherited,
-    Parameters,
-    TrainingPaths,
-    draw_paths,
-    fit_level,
-    stand_ins,
-)
-from jaxos.expansion.level_paths import (
-    level_cost,
-    levels_control_variate,
-    point_count,
-)
+from jaxos.expansion import level_fit
+from jaxos.expansion.level_fit import BLOCK, Drawn, Fitted, Inherited, LevelRow, TrainingPaths
+from jaxos.expansion.level_paths import level_cost, levels_control_variate, point_count
 from jaxos.expansion.levels import Levels
 from jaxos.limits import Cost
 from jaxos.tracing import faults
@@ -52,10 +37,10 @@ class _Tables(NamedTuple):
     scales: Float[AnyArray, "depth scales"]
     thresholds: Float[AnyArray, " depth"]
 
-    def row(self, index: int) -> Parameters:
-        return Parameters(self.weights[index], self.scales[index], self.thresholds[index])
+    def row(self, index: int) -> LevelRow:
+        return LevelRow(self.weights[index], self.scales[index], self.thresholds[index])
 
-    def with_row(self, index: int, parameters: Parameters) -> "_Tables":
+    def with_row(self, index: int, parameters: LevelRow) -> "_Tables":
         tables = _Tables(*map(np.array, self))
         tables.weights[index] = parameters.weights
         tables.scales[index] = parameters.scales
@@ -102,16 +87,14 @@ class Learning:
     @property
     def work(self) -> float:
         passes = sum(self._passes(index) for index in range(self._blank.depth))
-        descent = _UPDATE_WORK * UPDATES * MINIBATCH * self._network.dense.work.value
+        descent = (
+            _UPDATE_WORK * level_fit.UPDATES * level_fit.MINIBATCH * self._network.dense.work.value
+        )
         return self._paths * self._path_cost(passes).work + passes * descent
 
     @property
     def memory(self) -> float:
         return self._paths * self._path_bytes
-
-    def check(self, runner: Runner) -> None:
-        advice = "Use fewer steps or features"
-        limits.check_memory("Fitting the levels", self.memory, runner.memory, advice)
 
     def run(self, runner: Runner, key: KeyData, meanwhile: Callable[[], object]) -> Levels:
         """Learn the levels. The host calls `meanwhile` as their two programs compile."""
@@ -172,8 +155,8 @@ class Learning:
         batches = self._paths // (BLOCK * width)
         static = {"series": self._series, "width": width, "batches": batches}
         arguments = (self._problem, self._control_variate, self._samples, key)
-        program = runner.compile(draw_paths, *arguments, **static)
-        again = functools.partial(draw_paths, mesh=runner.mesh, **static)
+        program = runner.compile(level_fit.draw_paths, *arguments, **static)
+        again = functools.partial(level_fit.draw_paths, mesh=runner.mesh, **static)
 
         def draw() -> Drawn:
             drawn = runner.call(program, *runner.place(arguments))
@@ -183,15 +166,20 @@ class Learning:
 
         return draw
 
-    def _compile_fit(self, runner: Runner, example: Parameters) -> Callable[..., Fitted]:
+    def _compile_fit(self, runner: Runner, example: LevelRow) -> Callable[..., Fitted]:
         """Start to compile `fit_level`, and return what runs it."""
         problem = self._problem
         batch_rows = _ACCELERATOR_BATCH_ROWS if problem.for_accelerator else _BATCH_ROWS
         batches = min(self._paths * (problem.steps + 1) // batch_rows, self._paths)
         shape = (self._paths, problem.steps + 1, self._points)
-        arguments = (*stand_ins(self._network, self._series, shape), np.int32(1), example, True)
+        arguments = (
+            *level_fit.stand_ins(self._network, self._series, shape),
+            np.int32(1),
+            example,
+            True,
+        )
         program = runner.compile(
-            fit_level,
+            level_fit.fit_level,
             problem,
             *arguments,
             series=self._series,
@@ -200,7 +188,7 @@ class Learning:
         placed = runner.place(problem)
 
         def fit(
-            paths: TrainingPaths, inherited: Inherited, k: int, start: Parameters, train: bool
+            paths: TrainingPaths, inherited: Inherited, k: int, start: LevelRow, train: bool
         ) -> Fitted:
             from_host = runner.place((np.int32(k), start, np.bool_(train)))
             return runner.call(program, placed, paths, inherited, *from_host)

@@ -23,9 +23,9 @@ from jaxos.aliases import AnyArray, Date, KeyData
 from jaxos.expansion.level_network import LevelNetwork, Observation, Scales
 from jaxos.expansion.level_paths import LevelSampler, at_own_state
 from jaxos.expansion.levels import Level, first_level, increment_of, next_level, running_maximum
+from jaxos.expansion.reward_process import Paths
 from jaxos.expansion.series import Series
 from jaxos.fitting.control_variate import ControlVariate
-from jaxos.kinds.reward_process import Paths
 from jaxos.methods.descent import Descent
 from jaxos.methods.scaling import units
 from jaxos.sampling import streams
@@ -73,7 +73,7 @@ class Drawn(NamedTuple):
     inherited: Inherited  # By the first level.
 
 
-class Parameters(NamedTuple):
+class LevelRow(NamedTuple):
     """What is learned for one level: a row of `Levels`."""
 
     weights: Float[AnyArray, " size"]
@@ -84,7 +84,7 @@ class Parameters(NamedTuple):
 class Fitted(NamedTuple):
     """The result of `fit_level`."""
 
-    parameters: Parameters
+    parameters: LevelRow
     increments: OnPaths  # N^k_t - N^k_{t-1}
     following: Inherited
 
@@ -170,7 +170,7 @@ def fit_level(
     paths: TrainingPaths,
     inherited: Inherited,
     k: Int[Array, ""],
-    start: Parameters,
+    start: LevelRow,
     train: Bool[Array, ""],
     *,
     mesh: Mesh,
@@ -203,7 +203,7 @@ def fit_level(
     increments = at_own_state(increment)
     threshold = _best_threshold(problem, own.observation.z, shortfall, increments, scales.spread)
     return Fitted(
-        parameters=Parameters(weights=weights, scales=packed_scales, threshold=threshold),
+        parameters=LevelRow(weights=weights, scales=packed_scales, threshold=threshold),
         increments=increments,
         following=Inherited.of(
             next_level(level, k.astype(float), maximum, mean, increment), shortfall

@@ -29,9 +29,9 @@ from jaxos.expansion.levels import (
     running_maximum,
 )
 from jaxos.expansion.recursion import Recursion
+from jaxos.expansion.reward_process import Paths
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.fitting.value_function import Inputs
-from jaxos.kinds.reward_process import Paths
 from jaxos.limits import Cost
 from jaxos.methods.network import Network
 from jaxos.sampling import streams

@@ -3,7 +3,7 @@
     Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t]        L_k = E[max_t Z^k_t]
 
 Here `s` runs over every date that allows stopping, the past included. The optimum is
-L_1 + L_2 + ..., and every partial sum is an upper bound. `jaxos.kinds.reward_process` gives Z^1.
+L_1 + L_2 + ..., and every partial sum is an upper bound. `reward_process` gives Z^1.
 
 The recursion passes through the base class, and each turn has one level less:
 
@@ -21,7 +21,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Date, KeyData, Tree
-from jaxos.kinds.reward_process import Maxima, Paths, RewardProcess
+from jaxos.expansion.reward_process import Maxima, Paths, RewardProcess
 from jaxos.kinds.walk import Martingale, with_score
 from jaxos.sampling import streams
 from jaxos.tracing.batched import stretch
@@ -47,7 +47,7 @@ def all_levels(z: Level, paths: Paths, t: Date, final_maxima: FinalMaxima) -> tu
     return maxima, z
 
 
-class _Draws(NamedTuple):
+class _Bank(NamedTuple):
     """The noise of a level's conditioned paths, with leaves `[*one_draw, blocks, inner]`."""
 
     noise: Tree
@@ -58,10 +58,10 @@ class _Future(NamedTuple):
     """Conditioned paths on their way to the last date."""
 
     paths: Paths
-    draws: _Draws  # For their next step.
+    draws: _Bank  # For their next step.
 
 
-def _draws_for(bank: _Draws, rank: int, t: Date | int) -> _Draws:
+def _draws_for(bank: _Bank, rank: int, t: Date | int) -> _Bank:
     """The row of `bank` for the step from date `t`, to be shared by a batch of `rank` axes."""
 
     def row_of(rows: Array) -> Array:
@@ -139,7 +139,7 @@ class Recursion(RewardProcess):
         # `with_score` keeps the values, and adds the likelihood-ratio term to their derivative.
         return with_score(finished.maxima[-1], finished.weight)
 
-    def _bank(self, level: int, size: int) -> _Draws:
+    def _bank(self, level: int, size: int) -> _Bank:
         """A row of draws for each step. An oracle draws a whole future from a single row."""
         dynamics = self._dynamics
         rows = dynamics.steps if self._draw_future is None else 1
@@ -147,8 +147,8 @@ class Recursion(RewardProcess):
         stream = streams.BANKS + level
         noise = jax.vmap(lambda t: dynamics.noise(self._keys, t, size, stream))(dates)
         if self._draw_future is not None:
-            return _Draws(noise, ahead=None)
-        return _Draws(noise, lax.map(lambda row: dynamics.step.ahead(*row), (noise, dates)))
+            return _Bank(noise, ahead=None)
+        return _Bank(noise, lax.map(lambda row: dynamics.step.ahead(*row), (noise, dates)))
 
     def _from_date(
         self, first: Date, body: Callable[[Date, _Future], _Future], future: _Future

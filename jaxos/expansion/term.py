@@ -39,7 +39,7 @@ _MOST_VISITS = 10**300  # A larger count would overflow a float.
 _USE_FITTED = 'Use method="fitted", whose cost grows linearly with the depth'
 
 
-class Sampled(NamedTuple):
+class TermStatistics(NamedTuple):
     """The statistics of a kernel with one estimate."""
 
     estimand: Statistic = SCALAR
@@ -62,8 +62,8 @@ class Term:
     together: int = dataclasses.field(default=1, metadata={"static": True})
 
     @property
-    def layout(self) -> Sampled:
-        return Sampled()
+    def layout(self) -> TermStatistics:
+        return TermStatistics()
 
     def cost(self) -> Cost:
         by_date = recursion_cost(self.problem, self.control_variate, self.inner, self.block)
@@ -73,11 +73,11 @@ class Term:
         dynamics = Dynamics(self.problem)
         martingale = martingale_of(dynamics, self.control_variate)
 
-        def sample(keys: KeyData) -> Sampled:
+        def sample(keys: KeyData) -> TermStatistics:
             recursion = Recursion(dynamics, martingale, keys, self.inner, self.differentiable)
             paths, diagnostics = recursion.walk(self.block, self.together)
             maximum = with_score(paths.maxima[-1], paths.weight)
-            return path_means(Sampled(estimand=maximum, diagnostics=diagnostics))
+            return path_means(TermStatistics(estimand=maximum, diagnostics=diagnostics))
 
         return sample
 

@@ -10,9 +10,9 @@ from jaxtyping import ArrayLike, Float
 
 from jaxos import calls, checks
 from jaxos.aliases import Date, Key, KeyData, Tree
+from jaxos.expansion.reward_process import Paths
 from jaxos.guarantee.ranges import check_plain
 from jaxos.kinds.checking import check_problem
-from jaxos.kinds.reward_process import Paths
 from jaxos.policy.threshold import NestedRule
 from jaxos.problem.problem import Partial, Problem
 from jaxos.sampling import streams

@@ -14,12 +14,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxos.aliases import AnyArray, Date, KeyData
+from jaxos.checks import listed
 from jaxos.kinds.walk import Situation
 from jaxos.plot.scene import Coordinate, Scene
 from jaxos.policy.batched_rule import BatchedRule, Rule
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.entries import Entries, Entry, follows_the_date, is_reached, listed
+from jaxos.tracing.entries import Entries, Entry, follows_the_date, is_reached
 
 _NODES = 300  # On each axis of the grid that is a coordinate.
 _NUMBERS_AT_ONCE = 2**20  # In the states that the rule is asked about.

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxos import checks
+from jaxos.checks import listed
 from jaxos.plot import style
 from jaxos.policy.boundary_result import Boundary, Intervals
-from jaxos.tracing.entries import listed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 from jaxos import limits
 from jaxos.aliases import AnyArray, Date, Key, KeyData, Tree
 from jaxos.batching.runner import Runner
+from jaxos.checks import listed
 from jaxos.fitting.result import Fit, check_fit
 from jaxos.fitting.rule import FittedRule
 from jaxos.fitting.states import training_states
@@ -36,7 +37,7 @@ from jaxos.solver.duality import vetted
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.entries import Entries, Entry, follows_the_date, is_reached, listed
+from jaxos.tracing.entries import Entries, Entry, follows_the_date, is_reached
 
 _BLOCKS_OF_STATES = 64
 _NODES = 1024
@@ -57,11 +58,6 @@ class _Answers(NamedTuple):
     edges: Float[AnyArray, "*lines nodes-1"]
     gains: Bool[AnyArray, "*lines nodes"]  # Whether a stop clearly beats going on for a step.
     advantages: Float[AnyArray, "*lines nodes"]  # The reward less the fit's continuation value.
-
-
-class _Cells(NamedTuple):
-    low: Float[Array, " cells"]
-    high: Float[Array, " cells"]
 
 
 class _Line(NamedTuple):
@@ -109,17 +105,15 @@ def _ask_line(rule: FittedRule, lookahead: Lookahead, along: int, line: _Line) -
     stops = stops_at(nodes)
     stops_at_low_end = stops[:-1]
 
-    def halve(_: Array, cells: _Cells) -> _Cells:
-        middle = (cells.low + cells.high) / 2
+    def halve(_: Array, cells: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = cells
+        middle = (low + high) / 2
         if not entries.is_real(along):
             middle = jnp.floor(middle)
         edge_is_above = stops_at(middle) == stops_at_low_end
-        return _Cells(
-            low=jnp.where(edge_is_above, middle, cells.low),
-            high=jnp.where(edge_is_above, cells.high, middle),
-        )
+        return jnp.where(edge_is_above, middle, low), jnp.where(edge_is_above, high, middle)
 
-    cells = jax.lax.fori_loop(0, _HALVINGS, halve, _Cells(low=nodes[:-1], high=nodes[1:]))
+    low, high = jax.lax.fori_loop(0, _HALVINGS, halve, (nodes[:-1], nodes[1:]))
     is_last = problem.horizon.is_last(t)  # No step follows it, so it borrows the one before.
     one_block = jax.tree.map(lambda leaf: leaf[..., None, :], states_at(nodes))
     gains = lookahead.gains(one_block, t - is_last, len(nodes))
@@ -129,7 +123,7 @@ def _ask_line(rule: FittedRule, lookahead: Lookahead, along: int, line: _Line) -
     may_stop = dynamics.leeway(one_block, t, reward.shape).may_stop
     return _Answers(
         stops=stops,
-        edges=jnp.where(stops_at_low_end, cells.low, cells.high),
+        edges=jnp.where(stops_at_low_end, low, high),
         gains=is_last | gains.are_clear,
         advantages=jnp.where(may_stop, advantages, -jnp.inf)[0],
     )

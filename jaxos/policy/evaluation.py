@@ -4,8 +4,9 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
-from jaxos import limits
+from jaxos import checks, limits
 from jaxos.aliases import SCALAR, Key, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
 from jaxos.batching.devices import Devices
@@ -19,7 +20,6 @@ from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import Walk
 from jaxos.limits import Cost, ceil_div
 from jaxos.policy.batched_rule import BatchedRule, Rule
-from jaxos.policy.budget import check_paths
 from jaxos.policy.rules import Policy, as_rule, check_legal
 from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
@@ -29,8 +29,8 @@ from jaxos.sampling.estimate import Estimate, scaled
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
-_LEAST_DEFAULT_PATHS = 512
-_MOST_DEFAULT_PATHS = 2**18
+_USUAL_WORK = 3e10  # Some seconds on a CPU.
+_DEFAULT_PATHS = (512, 2**18)  # The least and the most.
 _LEAST_BLOCKS = 2  # For a standard error.
 
 
@@ -79,13 +79,23 @@ class _EvaluationKernel:
         def sample(keys: KeyData) -> _Evaluated:
             followed = walk.follow(keys, self.block, rule.init(keys, self.block))
             strayed = followed.strayed.astype(float)
-            return path_means(
-                _Evaluated(
-                    estimand=followed.earned, strayed=strayed, diagnostics=followed.diagnostics
-                )
-            )
+            return path_means(_Evaluated(followed.earned, strayed, followed.diagnostics))
 
         return sample
+
+
+def check_paths(
+    what: str, paths: int | None, work: float, max_work: float, platform: str, ends: tuple[int, int]
+) -> int:
+    """The user's `paths`, or by default some seconds' worth between `ends`. `work` is one path's.
+
+    It refuses `what` if they cost more than `max_work`.
+    """
+    if paths is None:
+        paths = int(np.clip(limits.usual(_USUAL_WORK, platform) / work, *ends))
+    paths = checks.integer("paths", paths, 2)
+    limits.check_work(what, paths * work, max_work, "Use fewer paths")
+    return paths
 
 
 def _sample(runner: Runner, kernel: _EvaluationKernel, key: KeyData, paths: int) -> _Evaluated:
@@ -146,15 +156,8 @@ def evaluate(
         block=usual_block(checked, control_variate),
     )
 
-    paths = check_paths(
-        paths,
-        what="The evaluation",
-        work_per_path=kernel.cost().work / kernel.paths,
-        max_work=max_work,
-        platform=runner.platform,
-        least=_LEAST_DEFAULT_PATHS,
-        most=_MOST_DEFAULT_PATHS,
-    )
+    work = kernel.cost().work / kernel.paths
+    paths = check_paths("The evaluation", paths, work, max_work, runner.platform, _DEFAULT_PATHS)
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
 
     sample = _sample(runner, kernel, streams.derive(streams.key_data(key), "evaluate"), paths)

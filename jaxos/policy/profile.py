@@ -25,7 +25,7 @@ from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import Decision
 from jaxos.limits import Cost, ceil_div
 from jaxos.policy.batched_rule import BatchedRule, Mode, Rule
-from jaxos.policy.budget import check_paths
+from jaxos.policy.evaluation import check_paths
 from jaxos.policy.journal import journal_cost, journal_of
 from jaxos.policy.lookahead import tied_dates
 from jaxos.policy.rules import as_rule
@@ -42,8 +42,7 @@ if TYPE_CHECKING:
     import pandas
 
 _LARGEST_BLOCK = 256
-_LEAST_DEFAULT_PATHS = 2**14
-_MOST_DEFAULT_PATHS = 2**21
+_DEFAULT_PATHS = (2**14, 2**21)  # The least and the most.
 # A small run is cut into this many times as many blocks as `block_size` alone would give.
 _MORE_BLOCKS = 8
 _ROWS_IN_A_REPORT = 25
@@ -216,15 +215,8 @@ def exercise_profile(
     values = check_fit("fit", fit, checked)
     kernel = _ProfileKernel(checked, values, _LARGEST_BLOCK)
 
-    paths = check_paths(
-        paths,
-        what="The profile",
-        work_per_path=kernel.cost().work / kernel.block,
-        max_work=max_work,
-        platform=runner.platform,
-        least=_LEAST_DEFAULT_PATHS,
-        most=_MOST_DEFAULT_PATHS,
-    )
+    work = kernel.cost().work / kernel.block
+    paths = check_paths("The profile", paths, work, max_work, runner.platform, _DEFAULT_PATHS)
     block = block_size(max(paths // _MORE_BLOCKS, 1), _LARGEST_BLOCK)
 
     key_data = streams.derive(streams.key_data(key), "profile")

@@ -17,13 +17,13 @@ from jaxos.expansion import level_paths
 from jaxos.expansion.level_paths import LevelSampler, Observer, level_cost, stops
 from jaxos.expansion.levels import Levels, check_levels
 from jaxos.expansion.recursion import Recursion
+from jaxos.expansion.reward_process import Paths
 from jaxos.expansion.term import Sizes, inner_sizes, recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, martingale_of
 from jaxos.fitting.result import Fit, control_variate_of
 from jaxos.kinds.checking import check_problem
 from jaxos.kinds.kind import Need
 from jaxos.kinds.registry import require
-from jaxos.kinds.reward_process import Paths
 from jaxos.kinds.walk import Decision
 from jaxos.limits import Cost
 from jaxos.policy.online import OnlinePolicy, OnlineRule

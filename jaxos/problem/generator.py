@@ -46,7 +46,7 @@ class StepNoise(NamedTuple):
     key: Tree
 
 
-class Request(NamedTuple):
+class Asked(NamedTuple):
     """One draw that a step asked for."""
 
     law: _LawName
@@ -72,9 +72,9 @@ class Draw(NamedTuple):
     def end(self) -> int:
         return self.first + math.prod(self.shape)
 
-    def request(self, paths: int) -> Request:
+    def request(self, paths: int) -> Asked:
         """What the step asks for when it has that many `paths`."""
-        return Request(self.law, (*self.shape[: self.axis], paths, *self.shape[self.axis :]))
+        return Asked(self.law, (*self.shape[: self.axis], paths, *self.shape[self.axis :]))
 
 
 class DrawPlan(NamedTuple):
@@ -89,9 +89,9 @@ class DrawPlan(NamedTuple):
     needs_key: bool = True
 
     @staticmethod
-    def of(calls: Iterable[list[Request]], paths: int) -> "DrawPlan":
+    def of(calls: Iterable[list[Asked]], paths: int) -> "DrawPlan":
         """The plan that suits all these `calls` of a step, each of which had `paths` paths."""
-        seen: dict[int, set[Request]] = {}
+        seen: dict[int, set[Asked]] = {}
         for requests in calls:
             for place, request in enumerate(requests):
                 seen.setdefault(place, set()).add(request)
@@ -101,7 +101,7 @@ class DrawPlan(NamedTuple):
             plan = DrawPlan(draws=(*plan.draws, draw))
         return plan if any(plan.draws) else DrawPlan()
 
-    def _next_draw(self, request: Request, paths: int) -> Draw | None:
+    def _next_draw(self, request: Asked, paths: int) -> Draw | None:
         if request.shape.count(paths) != 1:
             return None
         axis = request.shape.index(paths)
@@ -167,7 +167,7 @@ class StepGenerator(np.random.Generator):
         super().__init__(bit_generator)
         self._draws = () if plan is None else plan.draws
         self._noise = noise
-        self.requests: list[Request] = []
+        self.requests: list[Asked] = []
 
     def _supplied(
         self, law: _LawName, size: _Size, *parameters: ArrayLike
@@ -176,7 +176,7 @@ class StepGenerator(np.random.Generator):
         place = len(self.requests)
         if place == _MOST_NUMBERS:
             return None
-        request = Request(law, _shape_of(size, parameters))
+        request = Asked(law, _shape_of(size, parameters))
         self.requests.append(request)
         draw = self._draws[place] if place < len(self._draws) else None
         if draw is None:

@@ -80,7 +80,7 @@ def plain_params(params: Tree) -> Tree:
     return jax.tree.map(plain, params)
 
 
-class Layout(NamedTuple):
+class Form(NamedTuple):
     """The form of one path's state or result, with the dtypes that the user's functions see."""
 
     structure: PyTreeDef
@@ -88,9 +88,9 @@ class Layout(NamedTuple):
     dtypes: tuple[np.dtype, ...]
 
     @staticmethod
-    def of(example: Tree) -> "Layout":
+    def of(example: Tree) -> "Form":
         leaves, structure = jax.tree.flatten(example)
-        return Layout(
+        return Form(
             structure=structure,
             shapes=tuple(leaf.shape for leaf in leaves),
             dtypes=tuple(leaf.dtype for leaf in leaves),
@@ -129,7 +129,7 @@ class Layout(NamedTuple):
         return leaves
 
 
-def _store(name: str, leaves: Rows, like: Layout, into: Rows, where: slice | np.ndarray) -> None:
+def _store(name: str, leaves: Rows, like: Form, into: Rows, where: slice | np.ndarray) -> None:
     """Write the user's `leaves` to the arrays for the device. Whole numbers must survive that."""
     for leaf, dtype, target in zip(leaves, like.dtypes, into, strict=True):
         with np.errstate(over="ignore", invalid="ignore"):
@@ -249,7 +249,7 @@ def _in_words(function: Callable[[Tree], Rows], dtypes: tuple[np.dtype, ...], wo
 
 
 def _callback(
-    function: Callable[[_Shapes, Tree], Rows], result: Layout, vmap_method: str, argument: Tree
+    function: Callable[[_Shapes, Tree], Rows], result: Form, vmap_method: str, argument: Tree
 ) -> Tree:
     """`function(shapes, argument)` on the host. It gives the leaves of `result`, in `shapes`."""
     argument = jax.tree.map(lambda leaf: _refusing_derivatives(jnp.asarray(leaf)), argument)
@@ -295,8 +295,8 @@ class HostFunction:
     name: str
     function: Callable[..., Tree] = dataclasses.field(repr=False)
     dates: range | None
-    state: Layout
-    result: Layout
+    state: Form
+    result: Form
     plan: DrawPlan = dataclasses.field(default_factory=DrawPlan)
 
     def call(
@@ -357,7 +357,7 @@ class HostConstant:
 
     name: str
     function: Callable[[Tree], Tree] = dataclasses.field(repr=False)
-    result: Layout
+    result: Form
 
     def __call__(self, params: Tree) -> Tree:
         return _callback(Partial(HostConstant._on_host, self), self.result, "sequential", params)

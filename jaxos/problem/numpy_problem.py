@@ -12,9 +12,9 @@ from jaxos import checks
 from jaxos.aliases import Tree
 from jaxos.problem import rehearsal
 from jaxos.problem.host import (
+    Form,
     HostConstant,
     HostFunction,
-    Layout,
     as_numbers,
     plain_params,
     running_user_code,
@@ -32,7 +32,7 @@ NumpyStep: TypeAlias = Callable[[Tree, np.random.Generator, _HostDate, Tree], Tr
 NumpyFunction: TypeAlias = Callable[[Tree, _HostDate, Tree], ArrayLike]
 """A function of `(states, t, params)`."""
 
-_ONE_NUMBER = Layout.of(np.zeros(()))
+_ONE_NUMBER = Form.of(np.zeros(()))
 
 
 def _checked_params(init: Tree, params: Tree) -> Tree:
@@ -64,7 +64,7 @@ def _first_state(init: Tree, params: Tree) -> Tree:
 def _rehearsed_step(
     step: NumpyStep, steps: int | None, first_state: Tree, params: Tree
 ) -> tuple[HostFunction, list[Rehearsed]]:
-    layout = Layout.of(first_state)
+    layout = Form.of(first_state)
     dates = None if steps is None else range(1, steps + 1)
     untried = HostFunction(name="step", function=step, dates=dates, state=layout, result=layout)
     start = [np.repeat(x[None], rehearsal.PATHS, axis=0) for x in jax.tree.leaves(first_state)]
@@ -74,11 +74,11 @@ def _rehearsed_step(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Process:
+class _Rehearsal:
     """The rehearsed process, which the functions of its states are tried on."""
 
     steps: int | None
-    state: Layout
+    state: Form
     visits: list[Rehearsed]
     params: Tree
 
@@ -96,11 +96,11 @@ class _Process:
         rehearsal.check_function_of_state(host, self.visits, self.params)
         return Partial(HostFunction.of_state, host)
 
-    def _features_layout(self, features: NumpyFunction) -> Layout:
+    def _features_layout(self, features: NumpyFunction) -> Form:
         t, states = self.visits[0]
         with running_user_code("features", t):
             table = as_numbers("features", features(self.state.tree(states), t, self.params))
-        return Layout.of(np.zeros(table.shape[1:]))
+        return Form.of(np.zeros(table.shape[1:]))
 
 
 def _adopted_discount(discount: Callable[[Tree], float], params: Tree) -> HostConstant:
@@ -157,7 +157,7 @@ def from_numpy(
         steps = checks.integer("steps", steps)
     host_params = _checked_params(init, params)
     host_step, visits = _rehearsed_step(step, steps, _first_state(init, host_params), host_params)
-    process = _Process(steps=steps, state=host_step.state, visits=visits, params=host_params)
+    process = _Rehearsal(steps=steps, state=host_step.state, visits=visits, params=host_params)
     if callable(init):
         init = HostConstant(name="init", function=init, result=process.state)
     return Problem(

@@ -128,9 +128,7 @@ class Moments(NamedTuple):
     @staticmethod
     def empty() -> "Moments":
         """Those of no blocks, for `merge` to start from."""
-        return Moments(
-            blocks=0, mean=np.zeros(1), squares=np.zeros(1), cubes=np.zeros(1), fourths=np.zeros(1)
-        )
+        return Moments(0, *np.zeros((4, 1)))
 
     @staticmethod
     def from_sums(
@@ -169,13 +167,8 @@ class Moments(NamedTuple):
 
     def of(self, rows: int | slice | np.ndarray) -> "Moments":
         """The moments of some of the statistics."""
-        return Moments(
-            blocks=self.blocks,
-            mean=self.mean[rows],
-            squares=self.squares[rows],
-            cubes=self.cubes[rows],
-            fourths=self.fourths[rows],
-        )
+        blocks, *arrays = self
+        return Moments(blocks, *(array[rows] for array in arrays))
 
     def merge(self, other: "Moments") -> "Moments":
         """The moments over the blocks of both."""

@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 
 from jaxos import checks
 from jaxos.aliases import AnyArray, Tree
+from jaxos.checks import listed
 from jaxos.problem.ranges import named_leaves
 from jaxos.sampling import frames
 
 Entry: TypeAlias = str | int
 """A name such as "wage" or "spot.0", or an index into the flattened state."""
 
-_MOST_NAMED = 8  # In a message.
 _MARGIN = 0.1  # A value this far past those seen, as a share of their range, counts as reached.
 
 
@@ -29,11 +29,6 @@ def _short(name: str) -> str:
     """Without the "state." that a table's columns have, unless only an index would be left."""
     rest = name.removeprefix("state.")
     return name if rest[:1].isdecimal() else rest
-
-
-def listed(items: list[str], most: int = _MOST_NAMED) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
 
 
 class Entries:

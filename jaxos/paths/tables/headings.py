@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxos.checks import listed
 from jaxos.paths.tables import dates, names, numbers
 from jaxos.paths.tables.recipe import Spelling
 
@@ -64,7 +65,7 @@ def holds_labels(cells: np.ndarray, flag: str, given: str | None) -> bool:
         is_plain = counts or (is_common.any() and len(others) > 1) or np.ptp(others[0]) == 0
     if not (is_plain or has_corner):
         raise ValueError(
-            f"{names.listed(cells[0])} could be labels or data. Give {flag} yes or {flag} no."
+            f"{listed(cells[0])} could be labels or data. Give {flag} yes or {flag} no."
         )
     return True
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Float, Int
 
+from jaxos.checks import listed
 from jaxos.paths.tables import headings, names, numbers
 from jaxos.paths.tables.grid import Grid, Quantity, counted
 from jaxos.paths.tables.labels import Labels
@@ -37,7 +38,7 @@ def to_grid(table: Table, quantity: str, recipe: Recipe, spelling: Spelling) -> 
     if path is None or path == date:
         raise ValueError(
             "It has a row for each path and date. Name the paths' column with --path. "
-            f"There are: {names.listed(table.names)}."
+            f"There are: {listed(table.names)}."
         )
     return _long(table, path, date, spelling)
 

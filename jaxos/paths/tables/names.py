@@ -4,7 +4,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
-_NAMES_SHOWN = 12
+from jaxos.checks import listed
+
 _IN_BRACKETS = re.compile(r"\(.*\)|\[.*\]")
 
 YEARS_IN = {"hour": 1 / 8760, "day": 1 / 365, "week": 7 / 365, "month": 1 / 12, "quarter": 1 / 4}
@@ -25,10 +26,6 @@ def plain(name: str) -> str:
 
 def without_unit(name: str) -> str:
     return plain(_IN_BRACKETS.sub("", unicodedata.normalize("NFKC", name)))
-
-
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
 
 
 def find(flag: str, wanted: str, names: Sequence[str]) -> int:

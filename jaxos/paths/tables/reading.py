@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Real
 
+from jaxos.checks import listed
 from jaxos.paths.tables import names
 from jaxos.paths.tables.grid import Grid
 from jaxos.paths.tables.opening import open_all
@@ -83,7 +84,7 @@ def read(
         path_labels=grid.path_labels,
         date_labels=grid.date_labels,
         description=f"{payoff}, {discounting}, on {len(rewards):,} paths from date "
-        f"{grid.date_labels[0]} to {grid.date_labels[-1]}. The rule sees {names.listed(seen)}",
+        f"{grid.date_labels[0]} to {grid.date_labels[-1]}. The rule sees {listed(seen)}",
     )
 
 
@@ -98,7 +99,7 @@ def _find_paying(recipe: Recipe, columns: list[str]) -> str:
     found = 0 if len(columns) == 1 else names.find_usual(flag, columns, usual)
     if found is None:
         needs = "the option's column with --on" if flag == "--on" else "--reward, --put or --call"
-        raise ValueError(f"Give {needs}. Its columns are: {names.listed(columns) or 'none'}.")
+        raise ValueError(f"Give {needs}. Its columns are: {listed(columns) or 'none'}.")
     return columns[found]
 
 

@@ -3,8 +3,8 @@
     Z_t = the running rewards before t + discount^t * reward_t        Z^1_t = Z_t - M_t
 
 The martingale M is that of a value function, or 0 if there is none. This module holds all that goes
-into Z^1 and that the paper has no need of: running rewards, the floor and
-likelihood ratios. `jaxos.expansion.recursion` builds the deeper levels on it.
+into Z^1 and that the paper has no need of: running rewards, the floor and likelihood ratios.
+`jaxos.expansion.recursion` builds the deeper levels on it.
 """
 
 from typing import NamedTuple
@@ -45,13 +45,6 @@ class Seen(NamedTuple):
     reward: Float[Array, "*batch"]  # Z: all that a stop now has earned, as of date 0.
     deepest: Float[Array, "*batch"]  # The deepest Z^k, or -inf at a date that does not count.
     raw: Float[Array, "*batch"]  # What the reward function gave.
-
-
-class Walked(NamedTuple):
-    """Paths that have reached the last date."""
-
-    paths: Paths
-    diagnostics: Diagnostics
 
 
 class _Walking(NamedTuple):
@@ -138,7 +131,7 @@ class RewardProcess:
             z = jnp.where(self._dynamics.allowed(t), z, -jnp.inf)
         return (jnp.maximum(paths.maxima[0], z),), z
 
-    def walk(self, count: int, together: int = 1) -> Walked:
+    def walk(self, count: int, together: int = 1) -> tuple[Paths, Diagnostics]:
         """Take `count` fresh paths of each block to the end, `together` dates in a batch."""
         paths = self.start(count)
         if self._draw_future is not None:
@@ -150,7 +143,7 @@ class RewardProcess:
             self._dynamics, self._arrive, self._visit_and_add, start, together
         )
         fault = jnp.where(jnp.isnan(paths.maxima[0]), jnp.nan, 0)
-        return Walked(paths, diagnostics_of(mean_reward + fault, paths.state))
+        return paths, diagnostics_of(mean_reward + fault, paths.state)
 
     def _arrive(self, t: Date, walking: _Walking) -> _Walking:
         paths = walking.paths
