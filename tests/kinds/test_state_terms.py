@@ -97,7 +97,7 @@ def test_walds_test_needs_no_last_date():
 
 
 def search(**changes):
-    """Each uniform price that is turned down costs 0.02, so the best limit is 0.2."""
+    """Each uniform price that is turned down costs 0.02, so the best limit and the value are 0.2."""
     problem = jaxos.Problem(
         init=1.0,
         step=lambda x, u, t, p: u,
@@ -114,7 +114,7 @@ def search(**changes):
 def test_with_no_discount_a_poor_fit_widens_the_interval_and_a_rule_must_stop():
     poor = jaxos.fit(KEY, search(running=lambda x, t, p: 0.3))
     solution = jaxos.solve(KEY, search(), fit=poor, tol=1, confidence=SURE)
-    assert holds(solution, 0.22) and np.ptp(solution.interval) > 0.1
+    assert holds(solution, 0.2) and np.ptp(solution.interval) > 0.1
     with pytest.raises(ValueError, match="policy had not stopped after"):
         jaxos.evaluate(KEY, search(), lambda x, t: x < 0, paths=64)
 
