@@ -19,7 +19,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxos.aliases import Date, Tree
-from jaxos.problem.control import Control
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem, leaf_names
 from jaxos.tracing.dynamics import Dynamics
@@ -108,15 +107,12 @@ class Identity:
 
 
 def _terms(problem: CheckedProblem) -> dict[str, str]:
-    terms = {
+    return {
         "dates": digest(problem.allowed, problem.given.steps is None),
         "sign": digest(problem.minimize),
         "noise": digest(noise_names(problem)),
-        "moves": digest(move_tables(problem)),
+        **{name: digest(tables) for name, tables in problem.decisions.tables.items()},
     }
-    if isinstance(given := problem.given, Control):
-        terms |= {"actions": digest(given.actions), "grid": digest(*given.grid.values())}
-    return terms
 
 
 def _leaves(problem: CheckedProblem) -> dict[str, str]:
@@ -128,13 +124,6 @@ def _leaves(problem: CheckedProblem) -> dict[str, str]:
 
 def noise_names(problem: CheckedProblem) -> list[str]:
     return [type(noise).__name__ for noise in jax.tree.leaves(problem.given.noise)]
-
-
-def move_tables(problem: CheckedProblem) -> tuple[object, ...]:
-    moves = problem.moves
-    if moves is None:
-        return ()
-    return moves.labels, moves.start, moves.targets, moves.viable, moves.allowed
 
 
 def probes(problem: CheckedProblem) -> Float[np.ndarray, "sums paths"]:

@@ -48,7 +48,7 @@ def constants(problem: CheckedProblem) -> str:
         problem.allowed,
         problem.minimize,
         problem.given.steps is None,
-        identity.move_tables(problem),
+        problem.decisions.tables["moves"],
     )
 
 

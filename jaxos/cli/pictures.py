@@ -72,20 +72,21 @@ def _value_of_each_case(solutions: jaxos.Solutions, ax: "Axes") -> None:
 
 
 def _bounds_and_rule(solution: jaxos.Solution, task: Task) -> "Figure":
-    if isinstance(task.problem, jaxos.Control):
+    problem = rule_inside(solution.fit).problem
+    if problem.decisions.moves_state:  # It has no paths apart from its rule.
         figure, [bounds_ax, region_ax] = panels(2)
         plot.bounds(solution, ax=bounds_ax)
         plot.region(task.key, task.problem, solution.policy, ax=region_ax)
         return figure
     extras = [name for name in _EXTRA_PANELS if name in task.extras]
     figure, [bounds_ax, region_ax, paths_ax, times_ax, *extra_axes] = panels(4 + len(extras))
-    state_size = rule_inside(solution.fit).problem.facts.state_size
+    state_size = problem.facts.state_size
     paths = _paths_that_fit(state_size, task.problem.steps or _DATES_IF_NO_LAST)
     rule = (task.key, task.problem, solution.policy)
 
     plot.bounds(solution, ax=bounds_ax)
     plot.region(*rule, y=1 if state_size > 1 else None, paths=paths, ax=region_ax)
-    if isinstance(task.problem, jaxos.Switching):
+    if problem.decisions.shown_modes:
         plot.modes(*rule, ax=paths_ax)
     else:
         plot.paths(*rule, ax=paths_ax)

@@ -110,10 +110,9 @@ class FittedPolicy:
         self, state: Tree, t: Integers, *, used: Integers = 0, since: Integers | None = None
     ) -> Choice:
         """For `multiple`: whether to use a right after `used`, the last one `since` dates ago."""
-        moves = self._problem.moves
-        if moves is None or moves.rights is None:
+        rights = self._problem.decisions.rights
+        if rights is None:
             raise TypeError("stops is for a problem from jaxos.multiple. Call the policy itself.")
-        rights = moves.rights
         _check_counts("used", used, 0, rights.count)
         _check_counts("since", since, 1, math.inf)
         if since is None and rights.wait > 1 and (checks.is_traced(used) or np.any(used)):
@@ -143,13 +142,11 @@ def rule_inside(shell: Fit | FittedPolicy | CancelPolicy) -> FittedRule:
 
 
 def outline(problem: CheckedProblem) -> Outline:
-    moves = problem.moves
     return {
         "steps": problem.given.steps,
         "state shapes": [list(leaf.shape) for leaf in jax.tree.leaves(problem.facts.state)],
         "features": state_summary.layout_of(problem).size,
-        "modes": None if moves is None else moves.labels.tolist(),
-        "levels": problem.split and [list(axis.values) for axis in problem.split.lattice.axes],
+        **problem.decisions.outline,
     }
 
 

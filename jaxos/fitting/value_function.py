@@ -81,13 +81,14 @@ class Inputs:
         self._read = Batched(read, dynamics.path.state, DATE, 0.0, stacks=True)
 
     def __call__(self, state: Tree, t: Date, reward: Array) -> Float[Array, "inputs paths"]:
+        t = self._problem.horizon.clock(t)
         feature = self._problem.decisions.reward_feature(reward)
         parts = jax.tree.leaves(self._read(state, t, feature))
         rows = jnp.concatenate(
             [part.reshape(part.size // feature.size, feature.size) for part in parts], dtype=float
         )
         # All paths are alike at date 0, and their state may be infinite, as a running maximum is.
-        return jnp.where(self._problem.horizon.is_first(t), 0, rows)
+        return jnp.where(t > 0, rows, 0)
 
 
 class ValueFunction:

@@ -8,6 +8,7 @@ the index of an action.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +27,8 @@ from jaxos.tracing.batched import expand_to, stretch
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.entries import listed
 from jaxos.tracing.inner_samples import POINTS, InnerSampler, InnerSamples
-from jaxos.tracing.path import AnyProblem
-from jaxos.tracing.turns import Split, action_table
+from jaxos.tracing.path import AnyProblem, OnePath
+from jaxos.tracing.turns import ExogenousPath, Split, action_table
 
 # The operations to find the place of an entry on its axis, and to look one number up.
 _WORK_PER_LABEL = 8
@@ -68,6 +69,25 @@ class Actions(Decisions):
                 f"{call} does not take a jaxos.Control, whose actions move the state. "
                 "Use jaxos.solve, or jaxos.evaluate for a rule of your own."
             )
+
+    def fitted_part(self, path: OnePath) -> OnePath:
+        """The `whole` of a problem has no split."""
+        return path if self.problem.split is None else ExogenousPath(path, self.problem.split)
+
+    @property
+    def all_in_outputs(self) -> bool:
+        return not self._split.exogenous
+
+    @property
+    def tables(self) -> dict[str, tuple[object, ...]]:
+        given = self._given
+        return super().tables | {"actions": (given.actions,), "grid": tuple(given.grid.values())}
+
+    @property
+    def outline(self) -> dict[str, Any]:
+        return super().outline | {
+            "levels": [list(axis.values) for axis in self._split.lattice.axes]
+        }
 
     # Its sizes.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxos import checks, limits
 from jaxos.aliases import AnyArray, Tree
+from jaxos.kinds.forbidden import holds_infinity, may_be_infinite
 from jaxos.kinds.registry import classify
 from jaxos.problem import host
 from jaxos.problem.conditioning import check_conditioning
@@ -17,7 +18,6 @@ from jaxos.problem.oracle import OracleStep
 from jaxos.sampling import streams
 from jaxos.tracing.checked import CheckedProblem, leaf_names
 from jaxos.tracing.facts import Facts, profile
-from jaxos.tracing.forbidden import holds_infinity, may_be_infinite
 from jaxos.tracing.path import AnyProblem
 from jaxos.tracing.splitting import exogenous_facts, split_of
 

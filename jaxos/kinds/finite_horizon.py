@@ -11,7 +11,7 @@ from jaxos.aliases import AnyArray, Date, KeyData, Tree
 from jaxos.kinds.kind import Dates, Horizon, Step, Terminal, dates_up_to
 from jaxos.kinds.reliability import diagnostics_of
 from jaxos.kinds.walk import Ledger, Situation, Visit, Walk, WalkResult, every_date, with_score
-from jaxos.tracing.dynamics import Dynamics
+from jaxos.tracing.dynamics import Dynamics, Leeway
 from jaxos.tracing.importance import ShiftedPath
 from jaxos.tracing.path import AnyProblem
 
@@ -67,8 +67,8 @@ class FiniteHorizon(Horizon):
     def row(self, t: Int[AnyArray, "..."]) -> Int[AnyArray, "..."]:
         return t
 
-    def is_first(self, t: Date) -> Bool[Array, ""]:
-        return t == 0
+    def clock(self, t: Date) -> Date:
+        return t
 
     def checked_dates(self, t: Dates | None, following: int = 0) -> Dates:
         if t is None:
@@ -172,4 +172,5 @@ class FiniteHorizon(Horizon):
             peak = jnp.where(visit.may_stop, jnp.maximum(paths.peak, stake), paths.peak)
             stake *= walk.importance.weight(paths.shifted, visit.t)
             paths = paths._replace(peak=peak)
+        stake *= Leeway(visit.may_stop, visit.must_stop).mark
         return paths._replace(mean_stake=paths.mean_stake + stake * (1 / walk.dynamics.dates))

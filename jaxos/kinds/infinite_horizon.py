@@ -60,6 +60,7 @@ class Fate(NamedTuple):
 
     alive: Bool[Array, "*batch"]
     score: Score
+    stake: Float[Array, "*batch"]  # For the diagnostics.
 
 
 class _Life(NamedTuple):
@@ -171,8 +172,8 @@ class InfiniteHorizon(Horizon):
     def row(self, t: Int[AnyArray, "..."]) -> int:
         return 0
 
-    def is_first(self, t: Date) -> Bool[Array, ""]:
-        return jnp.asarray(False)
+    def clock(self, t: Date) -> Date:
+        return jnp.ones_like(t)
 
     def checked_dates(self, t: Dates | None, following: int = 0) -> Dates:
         return dates_up_to(_OLDEST, 0 if t is None else t)
@@ -271,7 +272,7 @@ class InfiniteHorizon(Horizon):
             fitted_choice = decisions.in_mode(choices, ledger.mode)
         now = Situation(life.state, life.age, reward, fitted_choice, ledger.mode)
         choice, memory, fault = walk.decide(life.memory, now)
-        may_stop, must_stop = dynamics.leeway(life.state, t, batch)
+        may_stop, must_stop = leeway = dynamics.leeway(life.state, t, batch)
         if self.problem.forced:
             may_stop &= life.age > 0
         # The chance to be alive at this age takes the place of a discount.
@@ -287,8 +288,10 @@ class InfiniteHorizon(Horizon):
         onward = running + discount * expected + (discount - factor) * centre
         ledger = decided.credited(weight * onward)
         alive = survives(discount / factor, keys, clock, batch[1])
-        by_chance = Fate(alive, ledger.credited(weight * factor * centre).lapsed().score)
-        alive, score = self._fate(by_chance, decided, visit)
+        at_death = ledger.credited(weight * factor * centre).lapsed().score
+        mark = weight * leeway.mark * (discount / dynamics.usual_discount)
+        by_chance = Fate(alive, at_death, stake=mark * (decisions.stake(visit) + running))
+        alive, score, stake = self._fate(by_chance, decided, visit)
         first_centre = decisions.initial_value(centres)
         outcome = _Outcome(
             earned=score.earned - first_centre,
@@ -296,7 +299,7 @@ class InfiniteHorizon(Horizon):
             worst=score.worst - first_centre,
             rounding_sensitivity=score.rounding_sensitivity,
             strayed=score.strayed.astype(float),
-            reward=weight * (decisions.stake(visit) + running),
+            reward=stake,
             state=state_checksum(life.state, batch),
         )
         state = dynamics.step(life.state, dynamics.noise(keys, clock, batch[1]), t)

@@ -20,10 +20,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxos import checks
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Situation, Visit, Walk, WalkResult
+from jaxos.problem.moves import Rights
 from jaxos.tracing.batched import stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 from jaxos.tracing.inner_samples import InnerSamples
+from jaxos.tracing.path import OnePath
 
 # Each batch prepares the tables of all modes anew. With 400 modes, one that was small enough for
 # the cache spent half its time on that. So no more than this many numbers of a sample are counted.
@@ -207,8 +209,8 @@ class Horizon(_Part):
         """The dates that a user asks a fit about. So many more must be `following` each."""
 
     @abc.abstractmethod
-    def is_first(self, t: Date) -> Bool[Array, ""]:
-        """Whether date `t` has no state but the first."""
+    def clock(self, t: Date) -> Date:
+        """The date that functions get at date `t`. It is 0 only where all paths are at `init`."""
 
     def is_due(self, t: Date) -> Bool[Array, ""]:
         """Whether the problem pays its reward at date `t`, whatever the holder wants."""
@@ -291,6 +293,35 @@ class Decisions(_Part):
         """The operations in one decision of a fit's rule."""
         return value
 
+    # Its functions.
+
+    def fitted_part(self, path: OnePath) -> OnePath:
+        """Of the problem's functions, those of the state that a fit reads."""
+        return path
+
+    @property
+    def all_in_outputs(self) -> bool:
+        """Whether the outputs stand for all of the state, so that the `fitted_part` is empty."""
+        return False
+
+    def payable(self, dynamics: Dynamics) -> Callable[[Date], Bool[Array, "*moves"]]:
+        """Makes `dynamics.payable`."""
+        return dynamics.allowed
+
+    def screened(self, dynamics: Dynamics, reward: Array, payable: Bool[Array, "..."]) -> Array:
+        """`Dynamics.reward`, from a `reward` that need not be finite."""
+        return jnp.where(jnp.isfinite(reward), reward, jnp.where(payable, jnp.nan, 0))
+
+    @property
+    def tables(self) -> dict[str, tuple[object, ...]]:
+        """What the functions do not say of the problem, by its name. Saved files hold digests."""
+        return {"moves": ()}
+
+    @property
+    def outline(self) -> dict[str, Any]:
+        """What the outputs stand for. Saved fits hold it."""
+        return {"modes": None, "levels": None}
+
     # Its Bellman step.
 
     def targets(
@@ -361,6 +392,10 @@ class Decisions(_Part):
         """
         return bool(self.optional_stops[0]) and not self.problem.may_forbid
 
+    def first_offers(self) -> tuple[float, float]:
+        """What the holder gets if either side ends the problem at date 0, or `-inf` and `inf`."""
+        return -math.inf, math.inf
+
     def first_state(self, dynamics: Dynamics, batch: Batch) -> Tree:
         """As users see it."""
         return dynamics.start(batch)
@@ -387,6 +422,11 @@ class Decisions(_Part):
     def open_dates(self) -> Bool[np.ndarray, " dates"]:
         """Those on which the holder may act."""
         return self.problem.allowed
+
+    @property
+    def rights(self) -> Rights | None:
+        """What the modes count, for a problem from `multiple`."""
+        return None
 
     @property
     def first_mode(self) -> int | None:

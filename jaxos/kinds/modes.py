@@ -7,7 +7,8 @@ and a choice is the index of such a row.
 """
 
 import functools
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxos import checks
 from jaxos.aliases import AnyArray, Batch, Date, Tree
+from jaxos.kinds.forbidden import usable_moves
 from jaxos.kinds.kind import Decisions, FittedDate, Need, Reply, Words
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit
-from jaxos.problem.moves import Moves
-from jaxos.problem.switching import Switching
+from jaxos.problem.moves import Moves, Rights
+from jaxos.problem.switching import Switching, moves_of
 from jaxos.tracing.batched import expand_to
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
@@ -30,6 +32,11 @@ ILLEGAL = -1
 """The choice of a rule that wants a move which cannot be made."""
 
 _MOST_UNROLLED = 16  # With more moves out of a mode, that would take long to compile.
+
+
+def _moves_in(problem: CheckedProblem) -> Moves:
+    assert isinstance(problem.given, Switching)
+    return moves_of(problem.given)
 
 
 def _row(rows: Array, index: Int[Array, "*batch"]) -> Array:
@@ -106,8 +113,7 @@ class _Plans(NamedTuple):
         return self._replace(best=self.best + amount, earned=self.earned + _row(amount, self.mode))
 
     def after(self, visit: Visit) -> Self:
-        moves = visit.walk.dynamics.moves
-        assert moves is not None
+        moves = _moves_in(visit.walk.dynamics.problem)
         choice = visit.choice
         paid = visit.worth * _of_move(visit.reward, choice, self.mode)
         of_moves = visit.walk.sensitivities.of("reward", visit.now.state, visit.t, visit.now.t)
@@ -134,8 +140,7 @@ class _Plans(NamedTuple):
 
 @jax.jit
 def _has_plan(problem: CheckedProblem) -> Bool[Array, ""]:
-    assert problem.moves is not None
-    return Dynamics(problem).payable(jnp.int32(0))[:, problem.moves.start].any()
+    return Dynamics(problem).payable(jnp.int32(0))[:, problem.decisions.first_mode].any()
 
 
 class Modes(Decisions):
@@ -149,8 +154,37 @@ class Modes(Decisions):
 
     @property
     def _moves(self) -> Moves:
-        assert self.problem.moves is not None
-        return self.problem.moves
+        return _moves_in(self.problem)
+
+    def payable(self, dynamics: Dynamics) -> Callable[[Date], Bool[Array, "degree modes"]]:
+        if not self.problem.may_forbid:
+            return self._moves.usable
+        usable = usable_moves(dynamics.path, self._moves)
+        return lambda t: usable[t]
+
+    def screened(self, dynamics: Dynamics, reward: Array, payable: Bool[Array, "..."]) -> Array:
+        """A reward of -inf stays. It forbids the move in this state, if another is left."""
+        screened = super().screened(dynamics, reward, payable)
+        if not self.problem.may_forbid:
+            return screened
+        finite = jnp.isfinite(reward)
+        has_other_move = (payable & finite).any(axis=0, keepdims=True)
+        has_plan = dynamics.payable(jnp.int32(0))[:, self._moves.start].any()
+        screened = jnp.where(payable & (reward == -jnp.inf) & has_other_move, -jnp.inf, screened)
+        return jnp.where(finite & ~has_plan, jnp.nan, screened)
+
+    @property
+    def tables(self) -> dict[str, tuple[object, ...]]:
+        moves = self._moves
+        return {"moves": (moves.labels, moves.start, moves.targets, moves.viable, moves.allowed)}
+
+    @property
+    def outline(self) -> dict[str, Any]:
+        return super().outline | {"modes": self._moves.labels.tolist()}
+
+    @property
+    def rights(self) -> Rights | None:
+        return self._moves.rights
 
     def check_concrete(self) -> None:
         if self.problem.may_forbid and not _has_plan(self.problem):

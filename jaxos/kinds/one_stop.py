@@ -82,6 +82,13 @@ class OneStop(Decisions):
     def optional_stops(self) -> Bool[np.ndarray, " dates"]:
         return self.problem.allowed & (not self.problem.horizon.stationary)
 
+    def first_offers(self) -> tuple[float, float]:
+        path = self.problem.path()
+        sign, at_first = self.problem.sign, (path.init(), jnp.int32(0))
+        reward = sign * float(path.reward(*at_first)) if self.problem.allowed[0] else -math.inf
+        cancel = sign * float(path.cancel(*at_first))
+        return reward, cancel if math.isfinite(cancel) else math.inf
+
     def continuation(self, date: FittedDate, state: Tree, reward: Array) -> Float[Array, "*batch"]:
         dynamics = date.dynamics
         onward = date.predict(state, reward).reshape(reward.shape)

@@ -59,7 +59,7 @@ def _sensitivity(
     # Noise keeps the errors of two numbers from adding up in opposite ways. Without it they can.
     roundings = [1 if moving else age + 1 for moving in dynamics.problem.facts.moving]
     paid, own = with_error(payment, (state,), roundings)
-    if name != "running" and path.moves is None:
+    if name != "running" and paid.ndim == 0:
         # The value's own roundings cover a single payment that does not cancel. It may be a huge
         # number that only stands for "never".
         own = jnp.where(own > _CANCELS * jnp.abs(paid), own, 0)

@@ -57,4 +57,5 @@ class Undiscounted(InfiniteHorizon):
         too_old = visit.now.t >= self._oldest
         stop = jnp.where(too_old & ~visit.may_stop & ~ledger.over, jnp.nan, visit.reward)
         score = ledger.credited(stop).lapsed().score._replace(best=best, strayed=~ledger.over)
-        return Fate(~too_old & (~ledger.over | (best > ledger.score.best)), score)
+        alive = ~too_old & (~ledger.over | (best > ledger.score.best))
+        return Fate(alive, score, stake=by_chance.stake + visit.now.t * running)

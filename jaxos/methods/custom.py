@@ -107,8 +107,7 @@ class Custom(Method):
 
     def read(self, path: OnePath, state: Tree, t: Date, reward: Float[Array, ""]) -> Tree:
         """The date and the whole state. With no last date, the date is always 1."""
-        date = 1 if path.problem.steps is None else t
-        return [jnp.ravel(leaf).astype(float) for leaf in (date, *jax.tree.leaves(state))]
+        return [jnp.ravel(leaf).astype(float) for leaf in (t, *jax.tree.leaves(state))]
 
     def _outputs(self, model: Tree, inputs: Float[Array, "inputs paths"]) -> _Rows:
         def of_one_path(numbers: Float[Array, " inputs"]) -> Float[Array, " outputs"]:

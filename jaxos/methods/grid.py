@@ -308,7 +308,7 @@ class Grid(Method):
 
     def needs(self, problem: CheckedProblem) -> Needs:
         """With modes or no last date, the errors of a path's inner means add more to the gap."""
-        is_one_stop = not self.outputs and not problem.horizon.stationary
+        is_one_stop = not self.outputs and problem.horizon.dates_per_row == 1
         count = math.prod(self._node_shape)
         return Needs(
             nodes=Nodes(count, self._layout, self._node_states, self._middle_node),

@@ -67,10 +67,8 @@ class Varying(NamedTuple):
 
     @staticmethod
     def of(problem: CheckedProblem) -> "Varying":
-        # A leaf that the noise does not reach is known from the date, where dates are fitted apart.
-        is_stationary = problem.horizon.stationary
         leaves = jax.tree.leaves(problem.facts.state)
-        varying = [i for i, moving in enumerate(problem.facts.moving) if moving or is_stationary]
+        varying = [i for i, varies in enumerate(problem.horizon.varying_leaves) if varies]
         if not problem.decisions.moves_state:  # With actions, a fit learns the date's own value.
             varying = sorted(_read_by_step(problem).intersection(varying)) or varying
 

@@ -90,7 +90,7 @@ def draw_actions(
     if "x" not in named and not free:
         raise ValueError("at and y leave no entry of the state to show as x.")
     x = named["x"] if "x" in named else free.pop(0)
-    y = named.get("y", free[0] if free and problem.horizon.stationary else None)
+    y = named.get("y", free[0] if free and problem.horizon.dates_per_row > 1 else None)
     if y is None and t is not None:
         raise ValueError("t picks the date for two coordinates, so it needs y.")
 

@@ -105,6 +105,14 @@ class Control(Contract):
     cancel: ClassVar[None] = None
     paid: ClassVar[None] = None
 
+    @property
+    def dead_end(self) -> str:
+        return (
+            "On a rare path, a plan came to a state in which allowed leaves no action, or took one "
+            f"of {', '.join(map(str, self.grid))} off its grid. Allow an action in every state, "
+            "and keep each integer entry on its grid."
+        )
+
     def __post_init__(self) -> None:
         self._check_shared_fields()
         if self.steps is None and self.final is not None:

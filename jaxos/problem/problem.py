@@ -67,6 +67,11 @@ class Contract:
         return False
 
     @property
+    def dead_end(self) -> str | None:
+        """What can spoil a result though no function has a fault, if the contract has a cause."""
+        return None
+
+    @property
     def never_negative(self) -> tuple[str, ...]:
         """The functions for which a negative number is a fault."""
         return ("reward", "running") if self.undiscounted else ("state_discount",)

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-from jaxos import checks
 from jaxos.batching.runner import Runner
 from jaxos.fitting.control_variate import LEAST_INNER
 from jaxos.fitting.result import Fit, check_fit
@@ -53,7 +52,7 @@ def usual_fits(
 
 
 def _fits_to_inner_means(problem: CheckedProblem, memory: float) -> list[Method]:
-    if problem.split and not problem.split.exogenous:
+    if problem.decisions.all_in_outputs:
         return with_sizes(Mean().for_problem(problem), problem, memory)
     has_features = problem.given.features is not None
     state = state_summary.Varying.of(problem)
@@ -68,9 +67,7 @@ def _fits_to_inner_means(problem: CheckedProblem, memory: float) -> list[Method]
     if state_summary.is_oracle(problem):  # Of a whole path, a spline reads only the present.
         spline = spline[:1]
 
-    is_long_lived = horizon.stationary and (
-        checks.is_traced(problem) or horizon.mean_dates > _LONGEST_LIFE
-    )
+    is_long_lived = horizon.dates_per_row > _LONGEST_LIFE
     adds_something = floats == 2 if has_features else floats > 1 or state.integers
     grid = if_(adds_something and not is_long_lived, Grid())
     table = if_(not is_long_lived, Table())
@@ -81,7 +78,7 @@ def _fits_to_inner_means(problem: CheckedProblem, memory: float) -> list[Method]
     shallow = if_(not needs_pools, Shallow())[:2]
     # With no last date the deep network costs little, as one fit serves every date. On a Bernoulli
     # arm at a discount of 0.99 it cut the gap to a fifth, and a wider shallow one did not cut it.
-    wider = if_(not needs_pools and not horizon.stationary, Shallow(hidden=(32,)))[-1:]
+    wider = if_(not needs_pools and horizon.dates_per_row == 1, Shallow(hidden=(32,)))[-1:]
     network = with_sizes(Network().for_problem(problem), problem, memory)
 
     # One basis for all modes pays where they are many, but needs a value that is nearly smooth.

@@ -37,17 +37,8 @@ class FirstDate(NamedTuple):
 
 
 def first_date(problem: CheckedProblem) -> FirstDate:
-    """With modes there is no one move that waits, so nothing is set aside."""
-    reward = -math.inf
-    cancel = math.inf
-    if isinstance(problem.given, Problem):
-        path = problem.path()
-        date_0 = jnp.int32(0)
-        if problem.allowed[0]:
-            reward = problem.sign * float(path.reward(path.init(), date_0))
-        if problem.given.cancel is not None:
-            cancel = problem.sign * float(path.cancel(path.init(), date_0))
-    return FirstDate(problem.sign, reward, cancel if math.isfinite(cancel) else math.inf)
+    """With several decisions there is no one move that waits, so nothing is set aside."""
+    return FirstDate(problem.sign, *problem.decisions.first_offers())
 
 
 def waiting_problem(problem: CheckedProblem) -> CheckedProblem:

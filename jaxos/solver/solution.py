@@ -74,9 +74,7 @@ class Solution(report.Report):
     def rights(self) -> np.ndarray | None:
         """For `multiple` with no `at_least`: what each right adds to the value, by the fit."""
         problem = rule_inside(self.fit).problem
-        if problem.moves is None:
-            return None
-        rights = problem.moves.rights
+        rights = problem.decisions.rights
         if not rights or rights.at_least:
             return None
         # The modes with no right left, one left, and so on up to all that can be used.

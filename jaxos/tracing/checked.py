@@ -10,12 +10,11 @@ from jaxtyping import Bool
 from jaxos.aliases import Tree
 from jaxos.problem.laws import Law, law_of
 from jaxos.problem.mistakes import blame
-from jaxos.problem.moves import Moves
 from jaxos.problem.problem import allowed_dates, checked_discount
 from jaxos.tracing.facts import Facts
-from jaxos.tracing.path import AnyProblem, OnePath, moves_if_any
+from jaxos.tracing.path import AnyProblem, OnePath
 from jaxos.tracing.recording import path_as_recorded
-from jaxos.tracing.turns import ExogenousPath, Split
+from jaxos.tracing.turns import Split
 
 if TYPE_CHECKING:
     from jaxos.kinds.kind import Decisions, Horizon, Kind
@@ -78,11 +77,6 @@ class CheckedProblem:
         return self.given.steps or 0
 
     @property
-    def moves(self) -> Moves | None:
-        """The moves between modes, or None for a problem with one stop."""
-        return moves_if_any(self.given)
-
-    @property
     def has_running_or_discount(self) -> bool:
         return self.given.running is not None or self.given.discount != 1
 
@@ -125,8 +119,7 @@ class CheckedProblem:
 
     def path(self) -> OnePath:
         """The functions for one path, which mean what they did when the problem was checked."""
-        path = path_as_recorded(self.given, self.facts.recording)
-        return path if self.split is None else ExogenousPath(path, self.split)
+        return self.decisions.fitted_part(path_as_recorded(self.given, self.facts.recording))
 
     def with_params(self, params: Tree) -> "CheckedProblem":
         """The same problem with other values in `params`."""

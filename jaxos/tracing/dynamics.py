@@ -20,7 +20,6 @@ from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched, StagedBatched, expand_to, stretch
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.fission import scan_in_batches
-from jaxos.tracing.forbidden import usable_moves
 from jaxos.tracing.path import DATE
 
 _DATES_DRAWN_AT_ONCE = 64  # On an accelerator. Their noise takes no more room than inner samples.
@@ -39,6 +38,11 @@ class Leeway(NamedTuple):
     may_stop: Bool[Array, "..."]
     must_stop: Bool[Array, "..."]
 
+    @property
+    def mark(self) -> Float[Array, "..."]:
+        """1 for a free choice. A payment times this varies when the choice does."""
+        return (1 + self.may_stop.astype(float) + self.must_stop) / 2
+
 
 class Dynamics:
     """The batched functions of `problem`. Make it inside a traced function, and outside its loops.
@@ -51,6 +55,7 @@ class Dynamics:
         usual_discount: One that gives paths their usual lifetime, for sizes alone.
         dates: How many dates allow stopping.
         always_allowed: Whether all do.
+        payable: `payable(t)` is whether date `t` allows stopping or, with modes, each move.
     """
 
     def __init__(self, problem: CheckedProblem) -> None:
@@ -58,7 +63,6 @@ class Dynamics:
         self.problem = problem
         self.path = path
         self.steps = problem.steps
-        self.moves = problem.moves
         self._allowed = problem.allowed
         self.dates = int(self._allowed.sum())
         self.always_allowed = bool(self._allowed.all())
@@ -76,10 +80,8 @@ class Dynamics:
             self._has_law = Batched(lambda state: path.law.is_valid(path.params, state), path.state)
         self.discount = path.discount() if problem.has_running_or_discount else 1.0
         self.usual_discount = 1 - 1 / problem.lifetime if problem.lifetime else self.discount
-        self._forbids_stops = problem.may_forbid and self.moves is None
-        self._usable = None
-        if problem.may_forbid and self.moves is not None:
-            self._usable = usable_moves(path, self.moves)
+        self._forbids_stops = problem.may_forbid and "running" in problem.given.FORBIDDING
+        self.payable = problem.decisions.payable(self)
 
     def start(self, batch: Batch) -> Tree:
         """The state at date 0."""
@@ -103,12 +105,6 @@ class Dynamics:
             return jnp.asarray(True)
         return jnp.asarray(self._allowed)[t]
 
-    def payable(self, t: Date) -> Bool[Array, "*moves"]:
-        """Whether date `t` allows stopping or, with modes, each move: `[degree, modes]`."""
-        if self.moves is None:
-            return self.allowed(t)
-        return self.moves.usable(t) if self._usable is None else self._usable[t]
-
     def forbids_stop(self, state: Tree, t: Date, batch: Batch) -> Bool[Array, "..."]:
         """Where the reward of a single stop is -inf."""
         if not self._forbids_stops:
@@ -127,21 +123,12 @@ class Dynamics:
         """The reward for stopping or, with modes, for each move, as `[degree, modes, *batch]`.
 
         One that is not finite becomes NaN, which no maximum can hide, or 0 where it cannot be paid.
-        With modes, -inf stays. It forbids the move in this state, if another is left.
         """
         payable = self.payable(t)
         reward = self.problem.sign * self._given("reward", state, t, payable.shape + batch)
         if self._forbids_stops:
             payable = self.leeway(state, t, batch).may_stop | self.problem.horizon.is_due(t)
-        finite = jnp.isfinite(reward)
-        fault = jnp.where(expand_to(payable, reward.ndim), jnp.nan, 0)
-        if self._usable is not None and self.moves is not None:
-            payable = expand_to(payable, reward.ndim)
-            has_other_move = (payable & finite).any(axis=0, keepdims=True)
-            fault = jnp.where(payable & (reward == -jnp.inf) & has_other_move, -jnp.inf, fault)
-            has_plan = self._usable[0, :, self.moves.start].any()
-            reward = jnp.where(has_plan, reward, jnp.nan)
-        return jnp.where(finite, reward, fault)
+        return self.problem.decisions.screened(self, reward, expand_to(payable, reward.ndim))
 
     def _given(self, name: str, state: Tree, t: Date, shape: tuple[int, ...]) -> Array:
         """What a function gives, but NaN for a negative number where that is a fault."""

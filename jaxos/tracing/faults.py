@@ -22,7 +22,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxos.aliases import Date, Tree
 from jaxos.problem import host
-from jaxos.problem.control import Control
 from jaxos.problem.functions import FUNCTIONS, Function, functions_of
 from jaxos.problem.mending import mended
 from jaxos.problem.oracle import OracleStep
@@ -105,12 +104,8 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
             advice += _ON_NEGATIVE_COSTS if problem.undiscounted else ""
         field = FUNCTIONS[name].field if name in FUNCTIONS else name
         raise Fault(field, None if steps is None else date, advice, found)
-    if first == 0 and isinstance(problem, Control):
-        raise ValueError(
-            "On a rare path, a plan came to a state in which allowed leaves no action, or took one "
-            f"of {', '.join(map(str, problem.grid))} off its grid. Allow an action in every state, "
-            "and keep each integer entry on its grid."
-        )
+    if first == 0 and problem.dead_end:
+        raise ValueError(problem.dead_end)
     raise Diverged(
         "The result is not finite, although every state and reward is. Either a derivative of step "
         "or reward is not finite (as that of sqrt at 0), the optimizer diverged, or the rewards "
@@ -120,8 +115,7 @@ def explain(work: PyTree, run: Callable[[PyTree], PyTree]) -> NoReturn:
 
 def _moment_of_laws(steps: int | None) -> int:
     """The moment after all others, at which bad chances and rates show. They have no date."""
-    dates = 1 if steps is None else steps + 1
-    return dates * len(_MOMENTS)
+    return ((steps or 0) + 1) * len(_MOMENTS)
 
 
 def _is_problem(node: object) -> bool:
@@ -168,7 +162,7 @@ class _Mask:
 
     def _shows(self, function: str, t: Int[Array, "..."] | int) -> Bool[Array, "..."]:
         """Whether a fault of `function` at date `t` comes no later than the moment."""
-        date = 0 if self._given.steps is None else t
+        date = jnp.minimum(t, self._given.steps or 0)
         return date * len(_MOMENTS) + _MOMENTS.index(function) <= self._moment
 
     def _init(self, params: Tree) -> Tree:

@@ -23,7 +23,6 @@ from jaxos.problem.control import Control
 from jaxos.problem.functions import FUNCTIONS
 from jaxos.problem.laws import Law, law_of
 from jaxos.problem.mistakes import call_user, check_like, real_array
-from jaxos.problem.moves import Moves
 from jaxos.problem.problem import Problem
 from jaxos.problem.switching import Switching, moves_of
 
@@ -31,11 +30,6 @@ AnyProblem: TypeAlias = Problem | Switching | Control
 
 DATE = ShapeDtypeStruct((), np.int32)
 """The shape and dtype of `t`, to trace a function with."""
-
-
-def moves_if_any(problem: AnyProblem) -> Moves | None:
-    """The moves between modes, or None for a problem with one stop."""
-    return moves_of(problem) if isinstance(problem, Switching) else None
 
 
 def call_for_scalar(
@@ -104,7 +98,6 @@ class OnePath:
         self.problem = problem
         self.law = self._law()
         self.params = jax.tree.map(jnp.asarray, problem.params)
-        self.moves = moves_if_any(problem)
         self.noise = self.law.shape(self.params)
         # The step's result is checked against the shapes from `init`, so those are set first.
         self.state = jax.eval_shape(self._uncast_init)
@@ -188,19 +181,7 @@ class OnePath:
         return self.cast(self._uncast_step(state, noise, t))
 
     def reward(self, state: Tree, t: Date) -> Shaped[Array, "*moves"]:
-        """The reward for stopping or, with modes, for each move, as `[degree, modes]`."""
-        if self.moves is None:
-            return call_for_scalar("reward", self.problem.reward, state, t, self.params)
-
-        def of_move(mode: Int[Array, ""], next_mode: Int[Array, ""]) -> Shaped[Array, ""]:
-            reward = self.problem.reward
-            return call_for_scalar("reward", reward, state, mode, next_mode, t, self.params)
-
-        labels = self.moves.labels
-        targets = self.moves.targets
-        modes = np.tile(labels, len(targets))
-        next_modes = labels[targets].ravel()
-        return jax.vmap(of_move)(modes, next_modes).reshape(targets.shape)  # type: ignore[arg-type]
+        return call_for_scalar("reward", self.problem.reward, state, t, self.params)
 
     def __getattr__(self, name: str) -> Callable[[Tree, Date], Shaped[Array, ""]]:
         """Any other of `FUNCTIONS`, such as `running(state, t)`. It gives a scalar."""
@@ -238,3 +219,22 @@ class OnePath:
                 f"features must return a 1-D array, but returned shape {features.shape}."
             )
         return features.reshape(-1).astype(float)
+
+
+class ModesPath(OnePath):
+    """The functions of a `Switching`."""
+
+    problem: Switching
+
+    def reward(self, state: Tree, t: Date) -> Shaped[Array, "degree modes"]:
+        """That of each move."""
+
+        def of_move(mode: Int[Array, ""], next_mode: Int[Array, ""]) -> Shaped[Array, ""]:
+            reward = self.problem.reward
+            return call_for_scalar("reward", reward, state, mode, next_mode, t, self.params)
+
+        moves = moves_of(self.problem)
+        labels, targets = moves.labels, moves.targets
+        modes = np.tile(labels, len(targets))
+        next_modes = labels[targets].ravel()
+        return jax.vmap(of_move)(modes, next_modes).reshape(targets.shape)  # type: ignore[arg-type]

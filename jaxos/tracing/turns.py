@@ -23,9 +23,10 @@ from jaxos.problem.laws import Law, law_of
 from jaxos.problem.mending import mended
 from jaxos.problem.mistakes import call_user, check_like
 from jaxos.problem.noise import Choice, NoiseLeaf, count_arguments
+from jaxos.problem.switching import Switching
 from jaxos.tracing.batched import expand_to
 from jaxos.tracing.lattice import Lattice
-from jaxos.tracing.path import AnyProblem, OnePath, call_for_scalar, real_arrays
+from jaxos.tracing.path import AnyProblem, ModesPath, OnePath, call_for_scalar, real_arrays
 
 _MIDDLE_WORD = 2**31  # It gives the median of any noise.
 
@@ -111,7 +112,9 @@ class WholePath(OnePath):
 
 def path_of(problem: AnyProblem) -> OnePath:
     """The functions of `problem`, as they are now."""
-    return WholePath(problem) if isinstance(problem, Control) else OnePath(problem)
+    if isinstance(problem, Control):
+        return WholePath(problem)
+    return ModesPath(problem) if isinstance(problem, Switching) else OnePath(problem)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,7 +166,6 @@ class ExogenousPath(OnePath):
         self._split = split
         self.problem = whole.problem
         self.params = whole.params
-        self.moves = None
         self.noise = whole.noise
         self.state = jax.eval_shape(split.exogenous_of, whole.state.state)
         # It takes the first action at the first level, which no plan need ever do.
