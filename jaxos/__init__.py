@@ -5,6 +5,8 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+_HOMES: dict[str, str]
+
 # This is the one list of the public names. Each is imported on first use, so that the command can
 # answer without waiting for JAX.
 if TYPE_CHECKING:
@@ -63,15 +65,15 @@ if TYPE_CHECKING:
     from jaxos.storage import load as load
     from jaxos.storage import save as save
     from jaxos.version import __version__ as __version__
-
-_HOMES = {
-    alias.name: str(statement.module)
-    for statement in ast.walk(ast.parse(Path(__file__).read_bytes()))
-    if isinstance(statement, ast.ImportFrom)
-    for alias in statement.names
-    if alias.asname
-}
-__all__ = sorted(_HOMES)
+else:  # A type checker would take an `__all__` that is computed for an empty one.
+    _HOMES = {
+        alias.name: str(statement.module)
+        for statement in ast.walk(ast.parse(Path(__file__).read_bytes()))
+        if isinstance(statement, ast.ImportFrom)
+        for alias in statement.names
+        if alias.asname
+    }
+    __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
@@ -83,4 +85,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_HOMES})
