@@ -54,15 +54,6 @@ _MAX_BLOCKS = 2**31 - 2**24
 _WIDER_FOR_CALLBACKS = 8
 
 
-def _batch_cost(kernel: Kernel[object]) -> Cost:
-    """The cost that decides how many of `kernel`'s blocks run side by side."""
-    cost = kernel.cost()
-    parts = jax.tree.leaves(kernel, is_leaf=lambda part: isinstance(part, CheckedProblem))
-    if any(isinstance(part, CheckedProblem) and part.facts.calls_host for part in parts):
-        return cost._replace(cache_bytes=cost.cache_bytes / _WIDER_FOR_CALLBACKS)
-    return cost
-
-
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C. `partial` is what the interrupted function would return so far, or None."""
 
@@ -139,7 +130,7 @@ class Runner:
                 advance=functools.partial(self._chunks, kernel, key, blocks),
                 result=Moments.empty(),
                 total=blocks,
-                cost=_batch_cost(kernel),
+                cost=self._batch_cost(kernel),
                 least=least,
                 blocks=blocks,
             )
@@ -270,7 +261,7 @@ class Runner:
     ) -> Compiling:
         """`compile` for the program that `average` runs on any kernel of this shape."""
         if width is None:
-            width = self.width(_batch_cost(kernel), blocks)
+            width = self.width(self._batch_cost(kernel), blocks)
         room = self._room(kernel, width)
         return self.compile(chunks.chunk, kernel, ANY_KEY, ANY_SPAN, width=width, room=room)
 
@@ -288,6 +279,16 @@ class Runner:
     def workers(self, most: float) -> int:
         """How many threads run chunks at once."""
         return int(max(min(self._devices.chunks_at_once, most), 1))
+
+    def _batch_cost(self, kernel: Kernel[object]) -> Cost:
+        """The cost that decides how many of `kernel`'s blocks run side by side."""
+        cost = kernel.cost()
+        parts = jax.tree.leaves(kernel, is_leaf=lambda part: isinstance(part, CheckedProblem))
+        if not any(isinstance(part, CheckedProblem) and part.facts.calls_host for part in parts):
+            return cost
+        if not self._devices.is_cpu:  # The host would have to work through every idle lane.
+            return cost._replace(least_work=0)
+        return cost._replace(cache_bytes=cost.cache_bytes / _WIDER_FOR_CALLBACKS)
 
     def _room(self, kernel: Kernel[object], width: int) -> int:
         """The most batches that a device takes in one chunk."""

@@ -79,7 +79,7 @@ class Training:
         self._drift_shift = None if self._hedged else drift_shift  # It would bias the cash flows.
         self._fixed_loops = fixed_loops or problem.for_accelerator
         blank = self._control_variate(ValueTable.blank(method, 0))
-        self._whole_block = block = blank.cost(problem, BLOCK, in_fit=True)
+        block = blank.cost(problem, BLOCK, in_fit=True)
         self.block = block._replace(cache_bytes=block.cache_bytes * self._scheme.cache_share)
 
     @functools.cached_property
@@ -128,21 +128,26 @@ class Training:
     def sizes(self, runner: Runner, width: int | None = None) -> FitSizes:
         """The static arguments of the programs, with at most `width` blocks in a batch."""
         tasks = self._tasks_per_call(runner)
-        return self._sizes(width or runner.width(self.block), runner.mesh.size, tasks)
+        return self._sizes(
+            width or runner.width(self.block), runner.mesh.size, tasks, runner.memory
+        )
 
     def whole_sizes(self) -> FitSizes:
         """Those for `fit_whole`, where there is no runner."""
         width = batch_width(self.block, self._problem.platform)
         return self._sizes(width, devices=1, tasks=len(self._schedule))
 
-    def _sizes(self, width: int, devices: int, tasks: int) -> FitSizes:
+    def _sizes(
+        self, width: int, devices: int, tasks: int, memory: float = limits.MEMORY
+    ) -> FitSizes:
         paths = self._paths
         least_batches = devices if self._problem.for_accelerator else _LEAST_BATCHES
         widest = max(paths // (BLOCK * least_batches), 1)
         fixed = self._fixed_loops
         updates = self._updates
         # Dates are drawn side by side only if one batch then holds all the paths of all of them.
-        has_room = dates_in_batch(self._problem, tasks, self._whole_block, widest) == tasks
+        has_room = dates_in_batch(self._problem, tasks, self.block, widest) == tasks
+        has_room &= tasks * widest * self.block.memory <= memory
         is_one_batch = width >= widest and paths == widest * BLOCK * devices
         return FitSizes(
             paths=paths,

@@ -157,7 +157,7 @@ def evaluate(
     )
 
     work = kernel.cost().work / kernel.paths
-    paths = check_paths("The evaluation", paths, work, max_work, runner.platform, _DEFAULT_PATHS)
+    paths = check_paths("The evaluation", paths, work, max_work, checked.platform, _DEFAULT_PATHS)
     kernel = dataclasses.replace(kernel, block=block_size(paths, kernel.block))
 
     sample = _sample(runner, kernel, streams.derive(streams.key_data(key), "evaluate"), paths)

@@ -216,7 +216,7 @@ def exercise_profile(
     kernel = _ProfileKernel(checked, values, _LARGEST_BLOCK)
 
     work = kernel.cost().work / kernel.block
-    paths = check_paths("The profile", paths, work, max_work, runner.platform, _DEFAULT_PATHS)
+    paths = check_paths("The profile", paths, work, max_work, checked.platform, _DEFAULT_PATHS)
     block = block_size(max(paths // _MORE_BLOCKS, 1), _LARGEST_BLOCK)
 
     key_data = streams.derive(streams.key_data(key), "profile")

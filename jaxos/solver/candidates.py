@@ -92,6 +92,8 @@ def _fits_to_inner_means(problem: CheckedProblem, memory: float) -> list[Method]
         network = network[1:]
     if spline:
         shallow = shallow[1:]
+    if problem.for_accelerator:  # It would compile again for a second size, which gains little.
+        shallow = shallow[:1]
         shared = shared[:1]
     if has_features:  # They ask for a fit that reads them, which also starts sooner.
         return table + shared + spline + shallow + grid + wider + network

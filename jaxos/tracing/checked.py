@@ -130,7 +130,9 @@ class CheckedProblem:
         return dataclasses.replace(self, may_forbid=False)
 
     def on(self, platform: str) -> "CheckedProblem":
-        """The same problem, sized for `platform`."""
+        """The same problem, sized for `platform`. If it calls the host, a GPU gains it little."""
+        if platform == "gpu" and self.facts.calls_host:  # A TPU would still round in its own way.
+            platform = "cpu"
         return dataclasses.replace(self, platform=platform)
 
 
