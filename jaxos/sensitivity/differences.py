@@ -18,37 +18,56 @@ from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.walk import Choice
 from jaxos.limits import Cost
-from jaxos.methods.method import having
+from jaxos.methods.method import Method, having, shape_of
 from jaxos.sampling import streams
-from jaxos.sampling.estimate import Estimate, assemble
+from jaxos.sampling.estimate import Estimate, Moments, assemble
 from jaxos.sensitivity.earnings import (
     INNER_SAMPLES,
     EarningsKernel,
     blocks_for,
-    follow_rule,
+    fitted_first_choice,
     overrules,
 )
 from jaxos.sensitivity.parameters import Parameter
 from jaxos.sensitivity.stencils import (
     CENTRAL,
+    Element,
     Placement,
     gaps_of_the_fit,
     placements,
     usual_step,
     weighted_sum,
 )
+from jaxos.solver import tuning
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.faults import carry_nan
 
 _REFIT_INNER = 128  # The inner samples in a refit.
 # A kept rule's losses on the two sides may differ by this many standard errors of the difference.
 _MOST_UNEVEN_LOSS = 2
+# Across a jump, the variance of a difference falls as its step grows. A pilot with this many times
+# the usual step, and one part in this many of the paths, says how far it can.
+_WIDEST = 8
+_PILOT_PARTS = 12
+# With more random numbers in a step, inner samples are little better than independent ones, and
+# paths are the better buy. A first difference then tries this many, on this many times the paths.
+_FEW_WORDS = 8
+_FEW_INNER = 8
+_MORE_PATHS = 2
 
 
-def refit(problem: CheckedProblem, values: ValueTable, runner: Runner) -> Training:
-    """A short fit of `problem` that starts from the `values` of one nearby."""
-    least, *_ = with_sizes(values.method, problem, runner.memory)
-    return Training(problem, having(least, inner=_REFIT_INNER), earlier=values)
+def refit_method(problem: CheckedProblem, method: Method, runner: Runner) -> Method:
+    """For a short fit near one by `method`. Under a deadline, that has been sized already."""
+    if runner.timed:
+        return method
+    least, *_ = with_sizes(shape_of(method), problem, runner.memory)
+    return having(least, inner=_REFIT_INNER)
+
+
+def _beyond_noise(moments: Moments, errors: float = 1) -> float:
+    """The size of a mean, less so many standard `errors`. One is what they add to it on average."""
+    estimate = moments.estimate()
+    return math.sqrt(max(estimate.mean**2 - (errors * estimate.stderr) ** 2, 0))
 
 
 class Differences(NamedTuple):
@@ -57,6 +76,7 @@ class Differences(NamedTuple):
     earned: Statistic = SCALAR  # The difference of what the rule earns.
     step_bias: Statistic = SCALAR  # How far the size of the step biases that.
     gap: Statistic = SCALAR  # The difference of the gap between the bounds.
+    kink: Statistic = SCALAR  # How far a kink between the points would bias a first difference.
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +87,7 @@ class DifferencesKernel:
     points: EarningsKernel  # Each leaf has a leading axis, for the points.
     weights: Float[AnyArray, " points"]
     bias_weights: Float[AnyArray, " points"]
+    kink_weights: Float[AnyArray, " points"]
 
     @property
     def layout(self) -> Differences:
@@ -89,6 +110,7 @@ class DifferencesKernel:
                 earned=weighted_sum(self.weights, earned),
                 step_bias=weighted_sum(self.bias_weights, earned),
                 gap=weighted_sum(self.weights, gaps_of_the_fit(found.gap, overruled)),
+                kink=weighted_sum(self.kink_weights, earned),
             )
 
         return sample
@@ -108,6 +130,7 @@ class FiniteDifferences:
     problem: CheckedProblem
     values: ValueTable
     first_choice: Choice
+    refit: Method
     runner: Runner
     key: KeyData
     paths: int
@@ -120,17 +143,73 @@ class FiniteDifferences:
         `rare` says that `parameter` moves the chance of an outcome that is seldom drawn.
         """
         mean, stderr, dof, steps = (np.zeros(parameter.shape) for _ in range(4))
-        for element in np.ndindex(parameter.shape):
+        for done, element in enumerate(np.ndindex(parameter.shape)):
             in_leaf = (*parameter.part, *element)
             usual = usual_step(float(parameter.value[in_leaf]), self.order, rare)
             step = float(bumps[in_leaf]) or usual
             candidates = placements(self.problem, parameter, in_leaf, step, rare)
-            found = self._first_without_fault(parameter.name, candidates, rare)
+            with self.runner.sharing(steps.size - done):
+                found = None
+                if self.order == 1 and not rare and not bumps[in_leaf]:
+                    found = self._across_jumps(parameter, in_leaf, step)
+                found = found or self._first_without_fault(parameter.name, candidates, rare)
             mean[element] = found.mean
             stderr[element] = found.stderr
             dof[element] = found.dof
             steps[element] = candidates[0].step
         return Derivative(assemble(mean, stderr, dof), steps)
+
+    def _across_jumps(self, parameter: Parameter, element: Element, step: float) -> Estimate | None:
+        """A first difference of the kept rule with a wider step, unless that goes wrong.
+
+        The step is the one that balances a pilot's bias, which grows as its square, and its noise.
+        """
+        if parameter.leaf not in self.problem.facts.jumps:
+            return None
+        inner = INNER_SAMPLES
+        paths = self.paths
+        if len(self.problem.facts.roles) > _FEW_WORDS:
+            inner, paths = _FEW_INNER, _MORE_PATHS * paths
+
+        def run(step: float, paths: int, key: KeyData) -> Differences:
+            placement, *_ = placements(self.problem, parameter, element, step)
+            if placement.stencil != CENTRAL or placement.step != step:
+                raise ValueError("There is no room for this step.")
+            found = self._run(parameter.name, placement, self._kept(placement, inner), paths, key)
+            if inner == _FEW_INNER:  # The gap is then their noise. A poor rule shows as a kink.
+                return found._replace(gap=found.gap._replace(mean=0 * found.gap.mean))
+            return found
+
+        try:
+            with self.runner.sharing(_PILOT_PARTS):
+                pilot = run(_WIDEST * step, paths // _PILOT_PARTS, streams.derive(self.key, "step"))
+            bias = math.hypot(*map(_beyond_noise, (pilot.step_bias, pilot.gap, pilot.kink)))
+            noise = pilot.earned.estimate().stderr / math.sqrt(_PILOT_PARTS)
+            step *= max(_WIDEST * min(noise / (2 * bias), 1) ** 0.4 if bias else _WIDEST, 1)
+            found = run(step, paths, self.key)
+        except limits.TooExpensive:
+            raise
+        except ValueError:
+            return None
+        estimate = self._estimate(found, step, rare=False)
+        is_smooth = _beyond_noise(found.kink, _MOST_UNEVEN_LOSS) <= step * estimate.stderr
+        return estimate if is_smooth and self._may_keep(found) else None
+
+    def _kept(self, placement: Placement, inner: int = INNER_SAMPLES) -> list[EarningsKernel]:
+        return [
+            EarningsKernel.of(problem, self.values, self.first_choice, inner)
+            for problem in placement.problems
+        ]
+
+    def _may_keep(self, found: Differences) -> bool:
+        """Whether the kept rule loses about as much on both sides, or no time is left for refits.
+
+        Where stopping only just beats waiting, a small change of the reward turns it upside down.
+        """
+        is_even = abs(found.gap.mean) <= _MOST_UNEVEN_LOSS * found.earned.estimate().stderr
+        work = len(CENTRAL.offsets) * Training(self.problem, self.refit, self.values).work
+        speed = limits.usual(tuning.SLOW_SPEED, self.problem.platform)
+        return is_even or work > speed * self.runner.seconds_left()
 
     def _first_without_fault(self, name: str, candidates: list[Placement], rare: bool) -> Estimate:
         """The difference on the first of the `candidates` whose problems all run without a fault.
@@ -160,31 +239,36 @@ class FiniteDifferences:
         """
         at_edge = rare or placement.stencil != CENTRAL
         if self.order == 1 and not at_edge:
-            kept = [
-                EarningsKernel.of(p, self.values, self.first_choice) for p in placement.problems
-            ]
-            found = self._run(name, placement, kept)
-            # Where stopping only just beats waiting, a small change of the reward turns the kept
-            # rule upside down. The gap then shows that it loses more on one side than the other.
-            if abs(found.gap.mean) <= _MOST_UNEVEN_LOSS * found.earned.estimate().stderr:
+            found = self._run(name, placement, self._kept(placement), self.paths, self.key)
+            if self._may_keep(found):
                 return self._estimate(found, placement.step, rare)
         refitted = [self._refitted(problem, at_edge) for problem in placement.problems]
-        return self._estimate(self._run(name, placement, refitted), placement.step, rare)
+        found = self._run(name, placement, refitted, self.paths, self.key)
+        return self._estimate(found, placement.step, rare)
 
-    def _run(self, name: str, placement: Placement, points: list[EarningsKernel]) -> Differences:
+    def _run(
+        self,
+        name: str,
+        placement: Placement,
+        points: list[EarningsKernel],
+        paths: int,
+        key: KeyData,
+    ) -> Differences:
         kernel = DifferencesKernel(
             points=jax.tree.map(lambda *parts: np.stack(parts), *points),
             weights=placement.stencil.weights(self.order),
             bias_weights=placement.stencil.bias_weights(self.order),
+            kink_weights=placement.stencil.kink_weights(),
         )
-        blocks = blocks_for(self.paths, points[0].paths)
+        blocks = blocks_for(paths, points[0].paths)
         limits.check_work("greeks", blocks * kernel.cost().work, self.max_work, "Use fewer paths")
-        return self.runner.average(name, kernel, self.key, blocks)
+        self.runner.wait([self.runner.prepare(kernel, blocks)])
+        return self.runner.average(name, kernel, key, blocks)
 
     def _estimate(self, found: Differences, step: float, rare: bool) -> Estimate:
         difference = found.earned.estimate()
         # The same difference of the upper bound has the fit's bias on the other side.
-        error = math.hypot(difference.stderr, found.step_bias.mean, found.gap.mean)
+        error = math.hypot(difference.stderr, *map(_beyond_noise, (found.step_bias, found.gap)))
         if rare and error == 0 and difference.mean == 0:
             error = math.inf  # The outcome may matter, and never have been drawn.
         scale = step**-self.order
@@ -192,13 +276,12 @@ class FiniteDifferences:
 
     def _refitted(self, problem: CheckedProblem, at_edge: bool) -> EarningsKernel:
         """The kernel for one point, with a rule of its own."""
-        training = refit(problem, self.values, self.runner)
+        training = Training(problem, self.refit, earlier=self.values)
         values = training.run(self.runner, streams.derive(self.key, "refit"))
         inner_samples = INNER_SAMPLES
         if self.order == 2:
             inner_samples = values.method.needs(problem).curvature_inner
         first_choice = self.first_choice
         if at_edge and self.order == 1:  # An outcome that was never drawn may break a tie.
-            followed = follow_rule(problem, values, self.runner, self.key, self.paths)
-            first_choice = followed.first_choice
+            first_choice = jax.device_get(fitted_first_choice(problem, values))
         return EarningsKernel.of(problem, values, first_choice, inner_samples)

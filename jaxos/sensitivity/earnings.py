@@ -17,14 +17,12 @@ from jaxtyping import Bool, Float
 
 from jaxos.aliases import SCALAR, KeyData, Statistic
 from jaxos.batching.chunks import Sampler, path_means
-from jaxos.batching.runner import Runner
 from jaxos.expansion.term import recursion_cost
 from jaxos.fitting.control_variate import ControlVariate, FittedMartingale
 from jaxos.fitting.value_function import ValueFunction, ValueTable
 from jaxos.kinds.reliability import Diagnostics
 from jaxos.kinds.walk import Choice, Situation, Walk
 from jaxos.limits import Cost
-from jaxos.sampling.estimate import Estimate
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.dynamics import Dynamics
 
@@ -40,11 +38,6 @@ class Earnings(NamedTuple):
     gap: Statistic = SCALAR  # Between the bounds. The lower is `earned`, unless it is a game.
     immediate: Statistic = SCALAR  # The reward for a stop at date 0.
     diagnostics: Diagnostics = Diagnostics()
-
-
-def decides_date_0_apart(problem: CheckedProblem) -> bool:
-    """Whether the decision at date 0 is given from outside, and not taken by the fit."""
-    return problem.decisions.first_stop_apart
 
 
 def rule_choice(first_choice: Choice | None, now: Situation) -> Choice:
@@ -102,7 +95,7 @@ class EarningsKernel:
         inner_samples: int = INNER_SAMPLES,
     ) -> "EarningsKernel":
         """By default it goes on at date 0 if that is decided apart, and else the fit decides."""
-        if first_choice is None and decides_date_0_apart(problem):
+        if first_choice is None and problem.decisions.first_stop_apart:
             first_choice = np.asarray(False)
         control_variate = ControlVariate.of(problem, values, None, inner_samples)
         return EarningsKernel(
@@ -149,32 +142,3 @@ class EarningsKernel:
             return path_means(each_path)
 
         return sample
-
-
-class Outcome(NamedTuple):
-    """What the rule of a fit earns, with the better decision at date 0."""
-
-    value: Estimate
-    gap: Estimate
-    first_choice: Choice
-    diagnostics: Diagnostics
-    spread: float  # The deviation of a path's mean reward.
-
-
-def follow_rule(
-    problem: CheckedProblem, values: ValueTable, runner: Runner, key: KeyData, paths: int
-) -> Outcome:
-    """From about `paths`."""
-    kernel = EarningsKernel.of(problem, values)
-    sample = runner.average("value", kernel, key, blocks_for(paths, kernel.paths))
-    value = sample.earned.estimate()
-    gap = sample.gap.estimate()
-    if decides_date_0_apart(problem):
-        first_choice = np.asarray(sample.immediate.mean >= sample.earned.mean)
-        if first_choice:
-            gap = dataclasses.replace(gap, mean=gap.mean - (sample.immediate.mean - value.mean))
-            value = sample.immediate.estimate()
-    else:
-        first_choice = jax.device_get(fitted_first_choice(problem, values))
-    spread = float(sample.diagnostics.rewards.deviation) * kernel.paths**0.5
-    return Outcome(value, gap, first_choice, sample.diagnostics, spread)

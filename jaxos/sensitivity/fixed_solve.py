@@ -64,7 +64,6 @@ class Solved(NamedTuple):
 
     rule: Rule
     blocks: Statistic  # A kernel's named tuple, with a value for each block of paths.
-    spread: Float[Array, ""]  # The deviation of a path's mean reward.
     gap_share: Float[Array, ""]  # See `duality.gap_share`.
     overruled: Bool[Array, ""] | None = None  # After a refit, see `earnings.overrules`.
 
@@ -138,7 +137,7 @@ class FixedSolve:
         blocks = jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), blocks)
         spread = blocks.diagnostics.rewards.std() * math.sqrt(kernel.paths)
         share = gap_share(*mean_of(blocks.gap), earned.mean(), spread)
-        return Solved(rule, blocks, spread, jnp.zeros(()) if self.by_rule_alone else share)
+        return Solved(rule, blocks, jnp.zeros(()) if self.by_rule_alone else share)
 
     def _with_finite_lives(self, problem: CheckedProblem) -> tuple[CheckedProblem, Bool[Array, ""]]:
         """A traced discount of 1 would keep the walk going for ever, so it is replaced."""

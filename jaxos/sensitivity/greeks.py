@@ -13,7 +13,7 @@ from jaxos.aliases import Key, KeyData, Tree
 from jaxos.batching.devices import Devices
 from jaxos.batching.identity import Identity
 from jaxos.batching.runner import Runner
-from jaxos.fitting.result import Fit, check_fit, rule_inside
+from jaxos.fitting.result import Fit, rule_inside
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds import reliability
@@ -25,15 +25,16 @@ from jaxos.problem.ranges import named_leaves
 from jaxos.problem.switching import Switching
 from jaxos.sampling import frames, streams
 from jaxos.sampling.estimate import Estimate, assemble, scaled
-from jaxos.sensitivity.differences import Derivative, FiniteDifferences, refit
-from jaxos.sensitivity.earnings import EarningsKernel, Outcome, follow_rule
+from jaxos.sensitivity.differences import Derivative, FiniteDifferences, refit_method
+from jaxos.sensitivity.earnings import EarningsKernel, fitted_first_choice
 from jaxos.sensitivity.parameters import Names, Parameter, select_parameters
 from jaxos.sensitivity.pathwise import PathwiseKernel, leaves_of_rare_outcomes, pathwise_derivatives
 from jaxos.sensitivity.stencils import CENTRAL, NEARLY_ZERO
 from jaxos.solver.candidates import Request
-from jaxos.solver.duality import GOOD_GAP, gap_of, gap_share, search
-from jaxos.solver.fit import unjudged_fit
+from jaxos.solver.driver import Driver
+from jaxos.solver.duality import check_gap, settled, share_of
 from jaxos.solver.solution import Solution
+from jaxos.solver.trial import Trial
 from jaxos.tracing.checked import CheckedProblem
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class _Budget(NamedTuple):
 
 
 _EARNINGS_BUDGET = _Budget(work=2e10, least_paths=2048, most_paths=2**16)
+_BOUNDS_BUDGET = _Budget(work=1e10, least_paths=512, most_paths=2**16)
 _INFINITE_HORIZON_BUDGET = _EARNINGS_BUDGET._replace(least_paths=512)
 _PATHWISE_BUDGET = _Budget(work=6e10, least_paths=2**14, most_paths=2**21)
 
@@ -62,7 +64,7 @@ class Greeks:
     """The result of `greeks`.
 
     Attributes:
-        value: What the fitted rule earns. Its error includes the gap to the upper bound.
+        value: The middle of the two bounds. Its error includes half of their gap.
         first: Shaped like `params`, with an `Estimate` at each float leaf that was asked for, and
             else None. It is NaN in those elements of an array that were not asked for.
         second: An `Estimate` for each name asked for. For an array it is the Hessian's diagonal.
@@ -126,16 +128,27 @@ class _Request(NamedTuple):
     def pathwise_leaves(self) -> tuple[int, ...]:
         return tuple(sorted({parameter.leaf for parameter in self.pathwise}))
 
-    def by_differences(self, differences: FiniteDifferences, parameter: Parameter) -> Derivative:
-        bumps = self.bumps.get(parameter.leaf, np.zeros(parameter.value.shape))
-        return differences.derivative(parameter, bumps, rare=parameter.leaf in self.rare)
+    def by_differences(
+        self, differences: FiniteDifferences, parameters: list[Parameter]
+    ) -> list[Derivative]:
+        """Each number gets an equal share of the time."""
+        found = []
+        for place, parameter in enumerate(parameters):
+            bumps = self.bumps.get(parameter.leaf, np.zeros(parameter.value.shape))
+            with differences.runner.sharing(_numbers(parameters[place:]) / _numbers([parameter])):
+                found.append(differences.derivative(parameter, bumps, parameter.leaf in self.rare))
+        return found
 
 
 class _Paths(NamedTuple):
     """The size of each kind of run."""
 
-    earnings: int  # With a martingale: for the value, and for each point of a difference.
+    earnings: int  # With a martingale, for each point of a difference.
     pathwise: int
+
+
+def _numbers(parameters: list[Parameter]) -> int:
+    return sum(math.prod(parameter.shape) for parameter in parameters)
 
 
 def _check_bumps(
@@ -181,13 +194,14 @@ def _check_request(
 
 def _plan_paths(
     problem: CheckedProblem,
-    values: ValueTable,
+    method: Method,
     request: _Request,
     paths: int | None,
     runner: Runner,
     max_work: float,
 ) -> _Paths:
     """The user's `paths` or the defaults, unless all the runs would take more than `max_work`."""
+    values = ValueTable.blank(method, 0)
     earnings = EarningsKernel.of(problem, values)
     pathwise = PathwiseKernel(problem, values, None, request.pathwise_leaves)
     earnings_work = earnings.cost().work / earnings.paths
@@ -195,57 +209,37 @@ def _plan_paths(
     if paths is None:
         budget = _EARNINGS_BUDGET if problem.horizon.fixed_length else _INFINITE_HORIZON_BUDGET
         plan = _Paths(
-            earnings=budget.paths(earnings_work, runner.platform),
-            pathwise=_PATHWISE_BUDGET.paths(pathwise_work, runner.platform),
+            earnings=budget.paths(earnings_work, problem.platform),
+            pathwise=_PATHWISE_BUDGET.paths(pathwise_work, problem.platform),
         )
     else:
         plan = _Paths(earnings=paths, pathwise=paths)
 
-    frozen_points = len(CENTRAL.offsets) * sum(math.prod(each.shape) for each in request.bumped)
-    refitted_points = len(CENTRAL.offsets) * sum(math.prod(each.shape) for each in request.second)
+    frozen_points = len(CENTRAL.offsets) * _numbers(request.bumped)
+    refitted_points = len(CENTRAL.offsets) * _numbers(request.second)
     work = (1 + frozen_points + refitted_points) * plan.earnings * earnings_work
-    work += refitted_points * refit(problem, values, runner).work
+    work += refitted_points * Training(problem, refit_method(problem, method, runner), values).work
     work += plan.pathwise * pathwise_work
     advice = "Use fewer paths, or fewer names in first and second"
     limits.check_work("greeks", work, max_work, advice)
     return plan
 
 
-def _values_if_for(fit: Fit | None, problem: CheckedProblem) -> ValueTable | None:
-    """Those of the user's `fit`, unless it was made for another problem.
-
-    A derivative has the error of the rule to first order, and the gap shows only its square.
-    """
-    if fit is None:
-        return None
-    values = check_fit("fit", fit, problem)
-    made_for = Identity.of(rule_inside(fit).problem, probed=False)
-    return None if made_for.difference(problem) else values
+def _is_for(fit: Fit, problem: CheckedProblem) -> bool:
+    """A fit for other `params` can have a small gap, and yet bias a derivative."""
+    return not Identity.of(rule_inside(fit).problem, probed=False).difference(problem)
 
 
-def _gap_share(outcome: Outcome) -> float:
-    gap = outcome.gap
-    return float(gap_share(gap.mean, gap.stderr, outcome.value.mean, outcome.spread))
-
-
-def _good_rule(
-    problem: CheckedProblem,
-    values: ValueTable,
-    wishes: Request,
-    runner: Runner,
-    key: KeyData,
-    paths: int,
-    max_work: float,
-) -> tuple[ValueTable, Outcome]:
-    """`values` and what they earn or, if their gap is large, the fit that `solve` finds."""
-    outcome = follow_rule(problem, values, runner, key, paths)
-    if _gap_share(outcome) <= GOOD_GAP:
-        return values, outcome
-    solution = search("greeks", problem, key, outcome.spread, runner, max_work, request=wishes)
-    values = rule_inside(solution.fit).values
-    outcome = follow_rule(problem, values, runner, key, paths)
-    # The search may have used more inner samples, which tighten the upper bound.
-    return values, outcome._replace(gap=gap_of(solution))
+def _bounds(driver: Driver, paths: int | None) -> Trial:
+    """A run of the best fit on fresh keys. It refuses a fit whose bounds lie far apart."""
+    best = driver.best
+    work_per_path = best.work_per_block[0] / best.bounds_kernel.paths
+    if paths is None:
+        paths = _BOUNDS_BUDGET.paths(work_per_path, driver.goal.problem.platform)
+    trial = driver.pilots.attempt(paths * work_per_path)
+    if not driver.runner.timed:  # Under a deadline there is an answer, whose errors have the gap.
+        check_gap("greeks", driver)
+    return trial
 
 
 def _widened(estimate: Estimate, error: float | np.ndarray) -> Estimate:
@@ -264,13 +258,15 @@ def _first_derivatives(
             first_choice=differences.first_choice,
             leaves=request.pathwise_leaves,
         )
-        slopes = pathwise_derivatives(kernel, differences.runner, differences.key, pathwise_paths)
+        runner = differences.runner
+        with runner.sharing(1 + _numbers(request.bumped)):
+            slopes = pathwise_derivatives(kernel, runner, differences.key, pathwise_paths)
         slopes = {leaf: _widened(slope, gap_share * slope.mean) for leaf, slope in slopes.items()}
         for parameter in request.pathwise:
             slope = slopes[parameter.leaf]
             found.append((parameter, slope[parameter.part] if parameter.part else slope))
-    for parameter in request.bumped:
-        found.append((parameter, request.by_differences(differences, parameter).estimate))
+    bumped = request.by_differences(differences, request.bumped)
+    found += zip(request.bumped, (derivative.estimate for derivative in bumped), strict=True)
     return _by_leaf(found)
 
 
@@ -287,10 +283,8 @@ def _by_leaf(found: list[tuple[Parameter, Estimate]]) -> dict[int, Estimate]:
 def _second_derivatives(differences: FiniteDifferences, request: _Request) -> dict[str, Derivative]:
     """By name."""
     differences = dataclasses.replace(differences, order=2)
-    return {
-        parameter.name: request.by_differences(differences, parameter)
-        for parameter in request.second
-    }
+    found = request.by_differences(differences, request.second)
+    return {parameter.name: each for parameter, each in zip(request.second, found, strict=True)}
 
 
 def _note_on_fit_bias(second: dict[str, Derivative], gap: float) -> str:
@@ -324,6 +318,7 @@ def greeks(
     first: Sequence[str] | None = None,
     paths: int | None = None,
     bump: Mapping[str, float] | None = None,
+    seconds: float | None = None,
     devices: Devices = None,
     memory: float | None = None,
     max_work: float = limits.MAX_WORK,
@@ -336,8 +331,8 @@ def greeks(
     differences with common noise. The errors cover sampling, the step of a difference, and how far
     the two bounds disagree on it. `note` says where the fit could bias a second derivative by more.
 
-    If the bounds of the first fit lie more than 1% apart, it takes the fit that `solve` finds. More
-    than 4% after that is an error.
+    It takes the fit that `solve` would settle on. Bounds more than 4% apart are an error, unless
+    `seconds` is given.
 
     Differences stay inside a parameter's domain: at its edge they are one-sided, and they shrink
     where they would not fit.
@@ -349,8 +344,9 @@ def greeks(
         first: The names of the leaves that need a first derivative. By default all float leaves
             whose range is more than one point.
         paths: By default some seconds' work.
-        bump: Steps by name, which also force differences. By default 1% of the value, or 2.5% for
-            a second derivative, with 1 standing in for a value of 0.
+        bump: Steps by name, which also force differences. By default 1% of the value, up to 8%
+            across a jump, and 2.5% for a second derivative. For a value of 0, 1 stands in.
+        seconds: A cap on the time, which the fit and the derivatives share. Errors grow to suit.
         method, start, devices, memory, max_work, progress: As for `solve`.
 
     >>> result = jaxos.greeks(jax.random.key(0), jaxos.models.put(spot=40, dates=4), paths=8192)
@@ -358,44 +354,50 @@ def greeks(
     -0.4
     """
     checked = check_concrete("greeks", "jax.grad of jaxos.optimum", problem, key, fit)
-    runner = Runner(devices, memory, progress)
+    runner = Runner(devices, memory, progress, seconds)
     checked = checked.on(runner.platform)
     key_data = streams.derive(streams.key_data(key), "greeks")
     if paths is not None:
         paths = checks.integer("paths", paths, 2)
     request = _check_request(checked, first, second, bump, key_data, paths)
 
-    values = _values_if_for(fit, checked)
-    wishes = Request.of(checked, method, start, fit)._replace(fit=None)
-    training = Training(checked, unjudged_fit(checked, wishes, runner.memory), wishes.start)
-    shape = values or ValueTable.blank(training.method, 0)
-    plan = _plan_paths(checked, shape, request, paths, runner, max_work)
-    if values is None:
-        training.check(runner, max_work)
-        values = training.run(runner, streams.derive(key_data, "fit"))
-    values, outcome = _good_rule(checked, values, wishes, runner, key_data, plan.earnings, max_work)
+    wishes = Request.of(checked, method, start, fit)
+    if fit is not None and not _is_for(fit, checked):
+        wishes = wishes._replace(fit=None)
+    first_fit, *_ = wishes.fits(checked, runner.memory)
+    _plan_paths(checked, first_fit, request, paths, runner, max_work)  # It refuses at once.
+    refits = len(CENTRAL.offsets) * _numbers(request.second)
+    with runner.sharing(2 + refits):
+        driver = settled(checked, wishes, key_data, runner, max_work)
+    found, values, *_ = driver.best.setting
+    plan = _plan_paths(checked, found, request, paths, runner, max_work)
+    with runner.sharing(2 + bool(request.pathwise) + _numbers(request.bumped + request.second)):
+        trial = _bounds(driver, paths)
     differences = FiniteDifferences(
         problem=checked,
         values=values,
-        first_choice=outcome.first_choice,
+        first_choice=jax.device_get(fitted_first_choice(checked, values)),
+        refit=refit_method(checked, found, runner),
         runner=runner,
         key=key_data,
         paths=plan.earnings,
         max_work=max_work,
         order=1,
     )
-    slopes = _first_derivatives(differences, request, plan.pathwise, _gap_share(outcome))
-    seconds = _second_derivatives(differences, request)
-    bends = {name: derivative.estimate for name, derivative in seconds.items()}
+    with runner.sharing(1 + bool(refits)):
+        slopes = _first_derivatives(differences, request, plan.pathwise, share_of(trial))
+    twice = _second_derivatives(differences, request)
+    bends = {name: derivative.estimate for name, derivative in twice.items()}
 
-    value = _widened(outcome.value, outcome.gap.mean / 2)
+    lower = trial.bracket.lower.estimate()
+    value = _widened(dataclasses.replace(lower, mean=lower.mean + trial.gap / 2), trial.gap / 2)
     estimates, structure = jax.tree.flatten((value, slopes, bends))
     estimates = [scaled(estimate, checked.sign) for estimate in estimates]
-    estimates = reliability.qualified(checked, outcome.diagnostics, estimates)
+    estimates = reliability.qualified(checked, trial.bracket.diagnostics, estimates)
     value, slopes, bends = jax.tree.unflatten(structure, estimates)
     return Greeks(
         value=value,
         first=_shaped_like(checked.params, slopes),
-        second={name: bends[name] for name in seconds},
-        note=_note_on_fit_bias(seconds, outcome.gap.mean),
+        second={name: bends[name] for name in twice},
+        note=_note_on_fit_bias(twice, trial.gap),
     )

@@ -37,6 +37,7 @@ from jaxos.solver.candidates import Request
 from jaxos.solver.duality import GOOD_GAP, MOST_GAP, search
 from jaxos.solver.report import Report, Row
 from jaxos.solver.solution import Solution
+from jaxos.solver.solving import solution_of
 from jaxos.tracing import faults
 from jaxos.tracing.checked import CheckedProblem
 
@@ -126,15 +127,8 @@ def _judged(
         lower, upper = map(_as_bound, reliability.qualified(problem, diagnostics, bounds))
         return _Found(lower, upper, solved.rule)
 
-    solution = search(
-        "optimum",
-        problem,
-        key,
-        float(solved.spread),
-        Runner(),
-        max_work,
-        request=request._replace(start=None),
-    )
+    request = request._replace(start=None)
+    solution = solution_of(search("optimum", problem, key, Runner(), max_work, request=request))
     bounds = [solution.lower, solution.upper]
     if not solution.reliable:
         warnings.warn(solution.note, RuntimeWarning, stacklevel=5)

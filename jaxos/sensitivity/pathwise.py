@@ -110,8 +110,12 @@ class PathwiseKernel:
         gradient = functools.partial(self._gradient, decide)
 
         def sample(keys: KeyData) -> ByLeaf:
-            # Reverse mode gives one gradient for all that it sums, so the blocks run in turn.
-            gradients = lax.map(gradient, keys.T)
+            # Reverse mode gives one gradient for all that it sums, so each block takes its own.
+            # A CPU takes them in turn, to stay in its cache.
+            if self.problem.for_accelerator:
+                gradients = jax.vmap(gradient)(keys.T)
+            else:
+                gradients = lax.map(gradient, keys.T)
             return jax.tree.map(lambda slopes: jnp.moveaxis(slopes, 0, -1), gradients)
 
         return sample
@@ -124,7 +128,9 @@ def pathwise_derivatives(
     # The block decides the numbers, so its size must not follow the device.
     block = block_size(max(paths // _LEAST_BLOCKS, 1), batch_width(kernel.cost(), "cpu"))
     kernel = dataclasses.replace(kernel, block=block)
-    slopes = runner.average("derivatives", kernel, key, blocks_for(paths, block))
+    blocks = blocks_for(paths, block)
+    runner.wait([runner.prepare(kernel, blocks)])
+    slopes = runner.average("derivatives", kernel, key, blocks)
     return {leaf: moments.estimate() for leaf, moments in slopes.items()}
 
 

@@ -26,7 +26,7 @@ from jaxos.problem.switching import Switching
 from jaxos.sampling import streams
 from jaxos.sensitivity.blind_spots import lookout_for, zero_unless_blind
 from jaxos.sensitivity.closures import Lifter
-from jaxos.sensitivity.earnings import INNER_SAMPLES, EarningsKernel, decides_date_0_apart
+from jaxos.sensitivity.earnings import INNER_SAMPLES, EarningsKernel
 from jaxos.sensitivity.guards import once_differentiable
 from jaxos.sensitivity.parameters import check_domain
 from jaxos.tracing import faults
@@ -106,7 +106,7 @@ def value(
     key_data = streams.derive(streams.key_data(key), "value")
     means = _differentiable_means(kernel, key_data, blocks, checked.steps + 1)
     earned = means.earned
-    if decides_date_0_apart(checked):
+    if checked.decisions.first_stop_apart:
         earned = jnp.maximum(earned, means.immediate)
     return _guarded(earned, checked, key_data, paths * INNER_SAMPLES)
 

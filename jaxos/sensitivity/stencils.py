@@ -45,6 +45,10 @@ class Stencil(NamedTuple):
         """The weights that estimate that bias, from the more exact difference on all the points."""
         return self.weights(order) - _difference_weights(np.array(self.offsets), order)
 
+    def kink_weights(self) -> Float[np.ndarray, " points"]:
+        """The weights that give a first difference's bias from a kink, which the others miss."""
+        return _difference_weights(np.array(self.offsets), 4) / 4
+
 
 CENTRAL = Stencil((0, -1, 1, -2, 2))
 FORWARD = Stencil((0, 1, 2, 3, 4))

@@ -172,6 +172,23 @@ def test_deltas_of_payoffs_that_jump_match_a_grid(payoff, on_grid):
 
 
 @slow
+def test_a_jump_after_many_small_steps_has_its_delta_with_or_without_a_deadline():
+    def step(price, z, t, params):
+        return price * jnp.exp(0.03 / 4 + 0.1 * z.sum() / 12**0.5)
+
+    def digital(price, t, params):
+        return jnp.exp(-0.05 * t / 4) * (price > 110)
+
+    problem = jaxos.Problem(lambda p: p["spot"], step, digital, 4, jaxos.Normal(12), {"spot": 1e2})
+    terms = {"payoff": lambda s: 1.0 * (s > 110), "anchor": 110, "rate": 0.05, "vol": 0.2}
+    truth = slope(lambda spot: on_a_grid(spot=spot, times=QUARTERS, **terms), 100, 0.1)
+    delta = jaxos.greeks(KEY, problem, paths=2**13).first["spot"]
+    assert near(delta, truth) and delta.stderr < 0.02 * truth
+    hurried = jaxos.greeks(KEY, problem, paths=2**25, seconds=1).first["spot"]  # Else minutes.
+    assert near(hurried, truth) and hurried.stderr < 0.2 * truth
+
+
+@slow
 def test_costs_arrays_and_second_derivatives_in_a_parameter_of_the_reward():
     # With two draws and the reward u - fee * t, the optimum is (1 + (0.5 - fee)^2) / 2 - fee.
     params = {"fees": np.array([0.1, 0.1]), "count": 3}
