@@ -192,7 +192,7 @@ class Training:
         states = jax.tree.map(of_all_paths, self._problem.facts.state)
         return [
             runner.compile(simulate_states, inputs, returns=(states, inputs.values), sizes=sizes),
-            runner.compile(fit_dates, inputs, states, ANY_SPAN, sizes=sizes),
+            runner.compile(fit_dates, _for_regressions(inputs), states, ANY_SPAN, sizes=sizes),
         ]
 
     def run(
@@ -263,6 +263,12 @@ class Training:
             yield int(span[1]), values
 
 
+def _for_regressions(inputs: FitInputs) -> FitInputs:
+    """Without a drift shift that would change nothing in them, and yet compile them again."""
+    needs = inputs.values.method.needs(inputs.problem)
+    return inputs._replace(drift_shift=None) if needs.exploration or needs.nodes else inputs
+
+
 def _calls(
     runner: Runner, programs: list[Compiling], inputs: FitInputs, spans: list[_Span]
 ) -> Iterator[ValueTable]:
@@ -272,6 +278,7 @@ def _calls(
         return
     simulate, fit = programs
     states, values = runner.call(simulate, inputs)
+    inputs = _for_regressions(inputs)
     for span in spans:
         table = runner.call(fit, inputs.with_values(values), states, runner.place(span))
         values = dataclasses.replace(values, table=table)

@@ -244,14 +244,16 @@ class _Refinement:
 
     def _solve_first(self) -> None:
         # Each number of steps has its own programs. They compile side by side, and during solves.
-        for resolution in self._resolutions:
-            resolution.prepare()
+        # The later bounds wait for the first solve, which may turn to importance sampling.
+        self._resolutions[0].prepare()
+        for resolution in self._resolutions[1:]:
+            resolution.prepare_fit()
         for index, influence in enumerate(usual_influence()):
-            resolution = self._resolutions[index]
-            if index:
-                resolution.follow(self._resolutions[index - 1])
-            parts = _parts(resolution, self._resolutions[index:])
-            self._spend(resolution.solve, self._share / influence, parts)
+            resolution, *later = queue = self._resolutions[index:]
+            self._spend(resolution.solve, self._share / influence, _parts(resolution, queue))
+            for finer in later:
+                finer.follow(resolution)
+                finer.prepare()
 
     def _spend(self, solve: Callable[[float, float], float], share: float, parts: float) -> None:
         """Solve to `share` of the target, with one of so many `parts` of the work and time left."""
@@ -264,6 +266,8 @@ class _Refinement:
         running = time.monotonic() - self._runner.started - self._runner.seconds_compiling
         if self._runner.timed and self._runner.seconds_left() < self._runner.agreed(running):
             return False
+        if self._is_near_rounding(np.ptp(found.interval) / tuning.SLACK, found.value):
+            return False
         if not found.settles or found.limited_by_bias:
             return self._add_resolution(found)
         if self._narrow_solutions(found):
@@ -272,8 +276,19 @@ class _Refinement:
         values_move = found.order is None and found.bias_width > 4 * found.sampling_error
         return values_move and self._add_resolution(found)
 
+    def _is_near_rounding(self, width: float, value: float, more_steps: int = 1) -> bool:
+        """Whether rounding rules the target out, and `width` is what `solve` would then aim at.
+
+        Rounding grows with the steps, and an extrapolation of order 1 magnifies it.
+        """
+        earlier, last = (resolution.rounding for resolution in self._resolutions[-2:])
+        floor = more_steps * np.hypot(earlier, 2 * last)
+        return bool(floor > self._target(value) and width < tuning.ABOVE_ROUNDING * floor)
+
     def _add_resolution(self, found: Extrapolation) -> bool:
         if len(self._resolutions) == _MOST_RESOLUTIONS or self._work_left <= 0:
+            return False
+        if self._is_near_rounding(found.bias_width, found.value, more_steps=2):
             return False
         resolution = self._resolution(2 * self._counts[-1])
         resolution.follow(self._resolutions[-1])
@@ -407,7 +422,10 @@ class _Refinement:
             at_most = len(self._resolutions) == _MOST_RESOLUTIONS
             return f"The bias of the step limits it: raise {'steps' if at_most else resource}."
         effects = self._effects(found)
-        if self._rounding_width(found) > np.linalg.norm(effects):
+        is_near_rounding = self._is_near_rounding(
+            np.ptp(found.interval) / tuning.SLACK, found.value
+        )
+        if is_near_rounding or self._rounding_width(found) > np.linalg.norm(effects):
             return "Rounding limits it, as extrapolation magnifies it: switch on jax_enable_x64."
         widest = self._resolutions[int(effects.argmax())]
         if widest.reading.converged:

@@ -74,6 +74,9 @@ class Resolution:
     def prepare(self) -> None:
         self._driver.prepare()
 
+    def prepare_fit(self) -> None:
+        self._driver.first_training().prepare(self._runner)
+
     def follow(self, coarser: Self) -> None:
         """Start from the choices of a resolution that has been solved."""
         plan = _following(coarser._driver, self._driver.plan, self._goal.problem)
