@@ -182,7 +182,8 @@ def certify(
     )
     plan = Plan.of(goal.problem, Request.of(checked, method, start, fit), runner)._replace(depth=1)
     key_data = streams.derive(streams.key_data(key), "certify")
-    driver = Driver(goal, plan, key_data, runner, allowed_work(runner, max_work, has_target=True))
+    work = allowed_work(runner, goal.problem.platform, max_work, has_target=True)
+    driver = Driver(goal, plan, key_data, runner, work)
     driver.check(refusal_limit(max_work))
     try:
         with range_errors(low, high, "Give a reward_range that holds every reward."):

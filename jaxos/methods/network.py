@@ -28,6 +28,7 @@ from jaxos.methods.linear_algebra import RIDGE, linear_combination, product, sol
 from jaxos.methods.method import Method, Predict, Regression, Sizes, found, having
 from jaxos.methods.needs import Basis, Needs, Work
 from jaxos.methods.scaling import units
+from jaxos.tracing.batched import cpu_barrier
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
 
@@ -234,13 +235,13 @@ class Network(Method):
         return linear_combination(layers.last, self.terms_at(layers, x))
 
     def function(self, row: Float[Array, " row_size"]) -> Predict:
-        row = lax.optimization_barrier(row)
+        row = cpu_barrier(row)
 
         def predict(inputs: Float[Array, "inputs paths"]) -> Float[Array, "*outputs paths"]:
             # The row is cut here, because a part cut outside the caller's loop would be a kernel.
             parts = self._unpack_row(row)
             outputs = self.apply(parts.layers, parts.standardised(inputs))
-            return parts.scale * lax.optimization_barrier(outputs)
+            return parts.scale * cpu_barrier(outputs)
 
         return predict
 

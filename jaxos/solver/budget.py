@@ -10,14 +10,16 @@ from jaxos.batching.runner import Runner
 from jaxos.solver import tuning
 
 
-def allowed_work(runner: Runner, max_work: float | None, *, has_target: bool) -> float:
+def allowed_work(
+    runner: Runner, platform: str, max_work: float | None, *, has_target: bool
+) -> float:
     """The operations that a call may spend: the user's `max_work`, or else a default."""
     if max_work is not None:
         return checks.limit("max_work", max_work)
     if runner.timed:
         return math.inf
     usual = tuning.TARGET_WORK if has_target else tuning.USUAL_WORK
-    return limits.usual(usual, runner.platform)
+    return limits.usual(usual, platform)
 
 
 def refusal_limit(max_work: float | None) -> float:

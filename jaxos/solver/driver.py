@@ -196,7 +196,8 @@ class Driver:
 
     def _fit(self, setting: Setting, earlier: ValueTable | None) -> ValueTable:
         training = self._training(setting, earlier)
-        prepare_pilot = functools.partial(self.pilots.prepare, setting)
+        blank = ValueTable.blank(setting.method, self._problem.steps)
+        prepare_pilot = functools.partial(self.pilots.prepare, setting._replace(values=blank))
         if self.runner.timed:  # Its speed must be measured without any compiling.
             self.runner.wait([*training.prepare(self.runner), prepare_pilot()])
         key = streams.derive(self._key, f"fit {len(self.pilots.log.rows)}")

@@ -110,15 +110,16 @@ def gittins(
             "the mean reward of a pull, to be maximised."
         )
     runner = Runner(devices, memory, progress, checkpoint=checkpoint)
+    checked = checked.on(runner.platform)
     finder = _IndexFinder(
         key=streams.derive(streams.key_data(key), "gittins"),
         tol=checks.positive("tol", tol),
         level=checks.probability("confidence", confidence),
-        arm=charged_arm(checked).on(runner.platform),
+        arm=charged_arm(checked).on(checked.platform),
         made_for=Identity.of(checked, probed=False),
         request=Request.of(checked, method, start),
         runner=runner,
-        budget=allowed_work(runner, max_work, has_target=True),
+        budget=allowed_work(runner, checked.platform, max_work, has_target=True),
     )
     finder.check(refusal_limit(max_work))
     if runner.checkpoint:

@@ -137,7 +137,9 @@ def solve_many(
     columns = _checked_columns(base, cases)
     shows_progress = checks.flag("progress", progress) and jax.process_index() == 0
     goal = Confidence.of(base, tol, rtol, confidence)
-    budget = allowed_work(runner, max_work, has_target=tol is not None or rtol is not None)
+    budget = allowed_work(
+        runner, base.platform, max_work, has_target=tol is not None or rtol is not None
+    )
     book = _Book(key_data, goal, Request.of(base, method, start), columns, runner, budget)
     book.check(refusal_limit(max_work))
     if runner.checkpoint:

@@ -105,7 +105,9 @@ def continuous(
     runner = Runner(devices, memory, progress, seconds, checkpoint)
     first = problem_with(make, steps, key).on(runner.platform)
     goal = Confidence.of(first, tol, rtol, confidence)
-    budget = allowed_work(runner, max_work, has_target=tol is not None or rtol is not None)
+    budget = allowed_work(
+        runner, first.platform, max_work, has_target=tol is not None or rtol is not None
+    )
     if max_work is None:
         budget *= LEAST_VALUES
     key_data = streams.derive(streams.key_data(key), "continuous")

@@ -83,7 +83,9 @@ def solve(
     goal = Confidence.of(checked, tol, rtol, confidence)
     plan = Plan.of(checked, Request.of(checked, method, start, fit), runner)
     plan = plan._replace(depth=None if depth is None else _checked_depth(depth, checked))
-    work = allowed_work(runner, max_work, has_target=tol is not None or rtol is not None)
+    work = allowed_work(
+        runner, checked.platform, max_work, has_target=tol is not None or rtol is not None
+    )
     driver = Driver(goal, plan, streams.derive(key_data, "solve"), runner, work)
     driver.check(refusal_limit(max_work))
     if runner.checkpoint:
