@@ -1,1 +1,1 @@
-"""The kinds of problem, each in one file, and the checks that they all share."""
+"""The horizons and the ways to decide, each in one file, and the checks that they all share."""

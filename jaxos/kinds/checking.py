@@ -111,7 +111,7 @@ def check_problem(problem: AnyProblem) -> CheckedProblem:
     checked.horizon.check()
     checked.decisions.check()
     if _is_concrete(checked):
-        checked.discount  # noqa: B018  # It refuses one that is out of range.
+        _ = checked.discount  # It refuses one that is out of range.
         _check_randomness(checked)
         with jax.core.eval_context():
             return checked.horizon.measured()

@@ -4,11 +4,10 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxos.aliases import AnyArray, Date, KeyData, Tree
-from jaxos.kinds.kind import Dates, Horizon, Step, Terminal, dates_up_to
+from jaxos.aliases import Date, KeyData, Tree
+from jaxos.kinds.horizon import Horizon, Step
 from jaxos.kinds.reliability import diagnostics_of
 from jaxos.kinds.walk import Ledger, Situation, Visit, Walk, WalkResult, every_date, with_score
 from jaxos.tracing.dynamics import Dynamics, Leeway
@@ -42,7 +41,6 @@ class FiniteHorizon(Horizon):
     """Each date has its own value function."""
 
     stationary = False
-    fixed_length = True
 
     @staticmethod
     def suits(given: AnyProblem) -> bool:
@@ -52,36 +50,8 @@ class FiniteHorizon(Horizon):
     def mean_dates(self) -> float:
         return self.problem.steps + 1
 
-    @property
-    def dates_per_row(self) -> float:
-        return 1
-
-    @property
-    def varying_leaves(self) -> tuple[bool, ...]:
-        """A leaf that the noise does not reach is known from the date."""
-        return self.problem.facts.moving
-
-    def is_last(self, t: Date) -> Bool[Array, ""]:
-        return t == self.problem.steps
-
-    def row(self, t: Int[AnyArray, "..."]) -> Int[AnyArray, "..."]:
-        return t
-
-    def clock(self, t: Date) -> Date:
-        return t
-
-    def checked_dates(self, t: Dates | None, following: int = 0) -> Dates:
-        if t is None:
-            raise TypeError("Give the date t. Only a problem with no last date can leave it out.")
-        return dates_up_to(self.problem.steps - following, t)
-
     def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
         return dynamics.trajectories(keys, lanes, dynamics.steps, step)
-
-    def terminal(
-        self, rewards: Float[Array, " paths"], plain: Bool[np.ndarray, " paths"]
-    ) -> Terminal | None:
-        return self.problem.decisions.terminal(rewards, plain)
 
     def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
         batch = (keys.shape[1], lanes)

@@ -15,7 +15,6 @@ the rest of the discount is a weight on all that the life is paid later.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,11 +23,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxos import checks
-from jaxos.aliases import AnyArray, Date, KeyData, Tree
+from jaxos.aliases import Date, KeyData, Tree
 from jaxos.kinds import growth, lifetimes
 from jaxos.kinds.finite_horizon import FiniteHorizon
-from jaxos.kinds.kind import Dates, Horizon, Need, Obstacle, Step, dates_up_to
+from jaxos.kinds.horizon import Horizon, Step
+from jaxos.kinds.kind import Need, Obstacle
 from jaxos.kinds.reliability import Diagnostics, state_checksum
 from jaxos.kinds.walk import Ledger, Score, Situation, Visit, Walk, WalkResult
 from jaxos.sampling import streams
@@ -42,7 +41,6 @@ from jaxos.tracing.path import AnyProblem
 _LIVES_PER_LANE = 8
 _SLOWEST_TO_MEAN = 1.8  # About how much longer than the mean lane the slowest of a batch takes.
 _SUREST_SURVIVAL = 1 - 2.0**-16
-_OLDEST = 2**31 - 1
 BURN_IN = 8  # Training paths are run for this many mean lifetimes, to forget that they began new.
 
 
@@ -110,7 +108,6 @@ class InfiniteHorizon(Horizon):
     """One value function serves every age. No function reads the date, so each gets `t = 1`."""
 
     stationary = True
-    fixed_length = False
     paths_per_lane = _LIVES_PER_LANE
     largest_block = 4
 
@@ -155,39 +152,18 @@ class InfiniteHorizon(Horizon):
         return self.problem.lifetime or 1 / (1 - self.problem.discount)
 
     @property
-    def dates_per_row(self) -> float:
-        return math.inf if checks.is_traced(self.problem) else self.mean_dates
-
-    @property
-    def varying_leaves(self) -> tuple[bool, ...]:
-        return (True,) * len(self.problem.facts.moving)
-
-    @property
     def dates_per_lane(self) -> float:
         return self.mean_dates * (_LIVES_PER_LANE * _SLOWEST_TO_MEAN)
-
-    def is_last(self, t: Date) -> Bool[Array, ""]:
-        return jnp.asarray(False)
-
-    def row(self, t: Int[AnyArray, "..."]) -> int:
-        return 0
-
-    def clock(self, t: Date) -> Date:
-        return jnp.ones_like(t)
-
-    def checked_dates(self, t: Dates | None, following: int = 0) -> Dates:
-        return dates_up_to(_OLDEST, 0 if t is None else t)
 
     def ending_by(self, date: int) -> CheckedProblem:
         """All its paths pass through the same dates, and are discounted in place of dying."""
         given = dataclasses.replace(self.problem.given, steps=date)
-        kind = dataclasses.replace(self.problem.kind, horizon=_CutOff)
+        kind = self.problem.kind._replace(horizon=_CutOff)
         return dataclasses.replace(self.problem, given=given, kind=kind)
 
     def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
         """One row, of states at geometric ages."""
         newborn = dynamics.start((keys.shape[1], lanes))
-
         discount = dynamics.usual_discount
 
         def grow_older(t: Date, state: Tree) -> Tree:
@@ -266,9 +242,8 @@ class InfiniteHorizon(Horizon):
         if walk.martingale is not None:
             value, choices = walk.martingale.value(life.state, t, reward)
             expected = walk.martingale.expected(keys, life.state, clock, batch)
-            ledger = ledger.credited(
-                jnp.where(life.age > 0, -weight * value, 0)
-            )  # M is 0 at birth.
+            # M is 0 at birth.
+            ledger = ledger.credited(jnp.where(life.age > 0, -weight * value, 0))
             fitted_choice = decisions.in_mode(choices, ledger.mode)
         now = Situation(life.state, life.age, reward, fitted_choice, ledger.mode)
         choice, memory, fault = walk.decide(life.memory, now)

@@ -1,13 +1,12 @@
-"""A kind of problem is a horizon and a way to decide. These are their two interfaces.
+"""A kind of problem is a horizon and a way to decide. This is the interface of the second.
 
-The horizon takes paths through time, and knows nothing of what is decided on the way. The way to
+The `horizon` takes paths through time, and knows nothing of what is decided on the way. The way to
 decide brings the Bellman step, and keeps a ledger of what the decisions earn. So any of one goes
 with any of the other. The folders above call `problem.horizon` and `problem.decisions`, and do not
 ask which they have. All values are those of the rewards that the library maximises.
 """
 
 import abc
-import dataclasses
 import enum
 import math
 from collections.abc import Callable
@@ -17,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxos import checks
 from jaxos.aliases import AnyArray, Batch, Date, KeyData, Tree
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Situation, Visit, Walk, WalkResult
 from jaxos.problem.moves import Rights
@@ -30,20 +28,6 @@ from jaxos.tracing.path import OnePath
 # Each batch prepares the tables of all modes anew. With 400 modes, one that was small enough for
 # the cache spent half its time on that. So no more than this many numbers of a sample are counted.
 _WIDEST_WITH_MODES = 512
-
-Step = Callable[[Tree, Date], Tree]
-"""`(states, t) -> states`: takes a batch of training paths to date `t`."""
-
-Dates = Int[AnyArray, "..."] | int
-"""From a user: one, or an array with the batch axes first."""
-
-
-def dates_up_to(last: int, t: Dates) -> Dates:
-    if checks.is_traced(t):
-        return t
-    for date in (np.min(t), np.max(t)) if np.ndim(t) else (t,):
-        checks.integer("t", date, 0, last)
-    return np.asarray(t, np.int32)
 
 
 class Need(enum.Enum):
@@ -130,7 +114,7 @@ class Reply(NamedTuple):
     no_plan: str = "No plan can reach end from that mode"
 
 
-class _Part(abc.ABC):
+class Part(abc.ABC):
     """One half of a kind, made for one `problem`."""
 
     largest_block: ClassVar[float] = math.inf
@@ -154,96 +138,7 @@ class _Part(abc.ABC):
         """Refuse `call`, by name, if this rules out one of its `needs`."""
 
 
-class Horizon(_Part):
-    """How long a problem lasts."""
-
-    stationary: ClassVar[bool]
-    """Whether one value function serves all dates."""
-
-    fixed_length: ClassVar[bool]
-    """Whether the walk is a loop of known length, which reverse mode and a `vmap` of cases need."""
-
-    paths_per_lane: ClassVar[int] = 1
-    """A lane is one place in a batch. This many paths follow each other through it."""
-
-    def measured(self) -> CheckedProblem:
-        """The problem, with its `lifetime` if it needs one. Its leaves must be concrete."""
-        return self.problem
-
-    def obstacle(self, meanwhile: Callable[[], object] = lambda: None) -> Obstacle | None:
-        """What rules out any interval for this problem, whose leaves must be concrete.
-
-        If that takes a program to find, `meanwhile` may first set others compiling beside it.
-        """
-        return None
-
-    def check_followed(self, strayed: float) -> None:
-        """Refuse a user's rule, if it was the horizon that made it stray on this share of paths."""
-
-    def may_be_infinite(self) -> Bool[Array, ""] | bool:
-        """The part of `obstacle` that can be found while the leaves are traced."""
-        return False
-
-    @property
-    @abc.abstractmethod
-    def mean_dates(self) -> float:
-        """How many dates a path visits, on average."""
-
-    @property
-    def dates_per_lane(self) -> float:
-        """How many dates one lane visits, with those that it spends waiting for other lanes."""
-        return self.mean_dates
-
-    @property
-    @abc.abstractmethod
-    def dates_per_row(self) -> float:
-        """How many dates of a path one value function serves. Infinity if that is unknown."""
-
-    @property
-    @abc.abstractmethod
-    def varying_leaves(self) -> tuple[bool, ...]:
-        """Whether each leaf of the state can differ among the paths that one row serves."""
-
-    @abc.abstractmethod
-    def checked_dates(self, t: Dates | None, following: int = 0) -> Dates:
-        """The dates that a user asks a fit about. So many more must be `following` each."""
-
-    @abc.abstractmethod
-    def clock(self, t: Date) -> Date:
-        """The date that functions get at date `t`. It is 0 only where all paths are at `init`."""
-
-    def is_due(self, t: Date) -> Bool[Array, ""]:
-        """Whether the problem pays its reward at date `t`, whatever the holder wants."""
-        return self.is_last(t)
-
-    @abc.abstractmethod
-    def is_last(self, t: Date) -> Bool[Array, ""]:
-        """Whether every path ends at date `t`."""
-
-    @abc.abstractmethod
-    def row(self, t: Int[AnyArray, "..."]) -> Int[AnyArray, "..."] | int:
-        """Which value function serves date `t`."""
-
-    def ending_by(self, date: int) -> CheckedProblem:
-        """The problem, with `date` for its last if it has none."""
-        return self.problem
-
-    @abc.abstractmethod
-    def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
-        """`Walk.follow`, with a ledger of the problem's `decisions`."""
-
-    @abc.abstractmethod
-    def training_states(self, dynamics: Dynamics, keys: KeyData, lanes: int, step: Step) -> Tree:
-        """The states that a fit learns from, shaped `[rows, *one_path, blocks, lanes]`."""
-
-    def terminal(
-        self, rewards: Float[Array, " paths"], plain: Bool[np.ndarray, " paths"]
-    ) -> Terminal | None:
-        """What the last date's `rewards` tell a fit, if anything. `plain` marks unshifted paths."""
-        return None
-
-
-class Decisions(_Part):
+class Decisions(Part):
     """A way to decide."""
 
     moves_state: ClassVar[bool] = False
@@ -486,11 +381,3 @@ class Decisions(_Part):
     def entry(self, dynamics: Dynamics, choice: Choice, now: Situation) -> Entry:
         """What `choice` does and pays, on a path that is still going. It needs `OWN_PATHS`."""
         raise NotImplementedError
-
-
-@dataclasses.dataclass(frozen=True)
-class Kind:
-    """The two classes that a problem is of."""
-
-    horizon: type[Horizon]
-    decisions: type[Decisions]

@@ -3,12 +3,13 @@
 from jaxos.kinds.actions import Actions
 from jaxos.kinds.finite_horizon import FiniteHorizon
 from jaxos.kinds.game import Game
+from jaxos.kinds.horizon import Horizon
 from jaxos.kinds.infinite_horizon import InfiniteHorizon
-from jaxos.kinds.kind import Decisions, Horizon, Kind, Need
+from jaxos.kinds.kind import Decisions, Need
 from jaxos.kinds.modes import Modes
 from jaxos.kinds.one_stop import OneStop
 from jaxos.kinds.undiscounted import Undiscounted
-from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.checked import CheckedProblem, Kind
 from jaxos.tracing.path import AnyProblem
 
 # A problem has the first of each that suits it.

@@ -31,12 +31,12 @@ class Function(NamedTuple):
         return self.name.removeprefix("state_")
 
     def rules_out(self, given: Array, minimize: bool) -> Bool[Array, "..."]:
-        """Where it gave `never`, or for a cost its negative. An `absent` one always does so too."""
+        """Where it gave `never`, or for a cost its negative. `cancel` may give either."""
         if self.never is None:
             return jnp.zeros(given.shape, bool)
-        return (given == (-self.never if minimize else self.never)) | (
-            jnp.isinf(given) & (given == self.absent)
-        )
+        if minimize and self.never == self.absent:
+            return jnp.isinf(given)
+        return given == (-self.never if minimize else self.never)
 
 
 FUNCTIONS = {

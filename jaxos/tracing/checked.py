@@ -1,7 +1,7 @@
 """A problem that has been checked, with the facts that were found on the way."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,15 @@ from jaxos.tracing.recording import path_as_recorded
 from jaxos.tracing.turns import Split
 
 if TYPE_CHECKING:
-    from jaxos.kinds.kind import Decisions, Horizon, Kind
+    from jaxos.kinds.horizon import Horizon
+    from jaxos.kinds.kind import Decisions
+
+
+class Kind(NamedTuple):
+    """The two classes that a problem is of."""
+
+    horizon: "type[Horizon]"
+    decisions: "type[Decisions]"
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +51,7 @@ class CheckedProblem:
 
     given: AnyProblem
     facts: Facts = dataclasses.field(metadata={"static": True})
-    kind: "Kind" = dataclasses.field(metadata={"static": True})
+    kind: Kind = dataclasses.field(metadata={"static": True})
     platform: str = dataclasses.field(default="cpu", metadata={"static": True})
     forced: bool = dataclasses.field(default=False, metadata={"static": True})
     may_forbid: bool = dataclasses.field(default=False, metadata={"static": True})

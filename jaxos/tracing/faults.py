@@ -154,11 +154,11 @@ class _Mask:
         }
         if discount := changes.pop("state_discount", None):
             changes["discount"] = lambda state, t, params: discount(state, t, params)
-        step: Callable[..., Tree] = self._step
+        changes["step"] = self._step
         if isinstance(given.step, OracleStep):
-            step = OracleStep(functools.partial(self._sample, given.step))
+            changes["step"] = OracleStep(functools.partial(self._sample, given.step))
         noise = mended(given.noise, mend=self._moment < _moment_of_laws(given.steps))
-        return dataclasses.replace(given, init=self._init, step=step, noise=noise, **changes)
+        return dataclasses.replace(given, init=self._init, noise=noise, **changes)
 
     def _shows(self, function: str, t: Int[Array, "..."] | int) -> Bool[Array, "..."]:
         """Whether a fault of `function` at date `t` comes no later than the moment."""
