@@ -76,8 +76,7 @@ def cells(problem, platform):
     training = driver.first_training()
     tasks = [Task(*row) for row in training.inputs(ANY_KEY).schedule]
     tasks_per_call = training.sizes(driver.runner).tasks
-    # One more call simulates the states.
-    calls = "" if tasks_per_call is None else 1 + ceil_div(len(tasks), tasks_per_call)
+    calls = "" if tasks_per_call is None else ceil_div(len(tasks), tasks_per_call)
     updates = sum(task.updates for task in tasks)
     waiting = sum(waits(program.jaxpr.jaxpr) for program in traced)
     return [f"{updates:,}", len(tasks), waiting, calls]

@@ -8,6 +8,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import launches
 import lowering
 import numpy as np
 import optax
@@ -80,7 +81,9 @@ def as_on(monkeypatch):
 def test_the_programs_for_an_accelerator_give_right_answers(as_on):
     as_on("gpu")
     options = {"rtol": 0.01, "confidence": SURE}
-    assert holds(jaxos.solve(KEY, PUT, **options), put_value())
+    with launches.recorded_programs() as programs:
+        assert holds(jaxos.solve(KEY, PUT, **options), put_value())
+    assert len(programs) <= 4 and all(program["calls"] for program in programs.values())
     assert holds(
         jaxos.solve(KEY, PUT, fit=jaxos.fit(KEY, PUT, hidden=[16], paths=4096), **options),
         put_value(),
@@ -99,6 +102,12 @@ def test_a_level_of_the_expansion_is_the_same_with_its_dates_in_one_batch(as_on)
     (_, (kernel, _)) = plan_terms(check_problem(PUT).on("gpu"), 2, 64, 8, None, 1e12, 1e9)
     assert kernel.together == PUT.steps
     np.testing.assert_allclose(second_term(), date_by_date, rtol=1e-5)
+
+
+def test_a_problem_that_calls_the_host_is_not_sized_for_a_gpu():
+    in_numpy = jaxos.from_numpy(0.0, lambda x, rng, t, p: rng.random(len(x)), lambda x, t, p: x, 2)
+    assert check_problem(PUT).on("gpu").for_accelerator
+    assert not check_problem(in_numpy).on("gpu").for_accelerator
 
 
 def test_an_accelerators_batch_is_no_wider_than_the_blocks(as_on):
