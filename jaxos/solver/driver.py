@@ -122,7 +122,7 @@ class Driver:
     def _play(self, candidate: Candidate) -> None:
         with contextlib.suppress(faults.Diverged):  # That is a round which did not help.
             trial = self.pilots.pilot(candidate.prepare(candidate.setting))
-            if self.forecast().better(trial, self.best):
+            if self.forecast().better(trial, self.pilots.rival(trial)):
                 self.pilots.best = trial
         if type(candidate.setting.method) is not type(self.best.setting.method):
             self._give_up_on(candidate.setting.method)

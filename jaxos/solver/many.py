@@ -268,9 +268,8 @@ class _Book:
 
         A case with a fault is left out. Its own driver will meet the fault again, and name it.
         """
-        if (
-            not self._base.horizon.fixed_length
-        ):  # Each case's discount sets the length of its paths.
+        # With no last date, each case's discount sets the length of its paths.
+        if not self._base.horizon.fixed_length:
             return
         drivers = [self._drivers[case] for case in group]
         blank = drivers[0].first_setting()

@@ -86,6 +86,16 @@ class Pilots:
     def has_run(self, setting: Setting) -> bool:
         return any(trial.setting.method == setting.method for trial in self.of_fit(setting))
 
+    def rival(self, pilot: Trial) -> Trial:
+        """What `pilot` must beat: the best run or, if they share their fit, that run's own pilot.
+
+        A longer run has met more of the fit's rare errors, and beside it any pilot looks good.
+        """
+        best = self.best
+        assert best is not None
+        alike = [each for each in self.of_fit(pilot.setting) if each.setting is best.setting]
+        return alike[0].with_diagnostics_of(best) if alike else best
+
     def prepare(self, setting: Setting) -> Compiling:
         """Start to compile the bounds for a pilot of any setting of this shape."""
         return self._runner.prepare(self.goal.kernel(setting), math.ceil(self.blocks(setting)[0]))
