@@ -35,9 +35,13 @@ from jaxos.tracing.path import OnePath
 _MOST_NUMBERS = 24  # In the state.
 _LARGEST_NUMBER = 2**24  # Float32 holds every integer up to this.
 _MOST_VALUES = 2**25  # Over all dates and modes. The table then takes 128 MB.
-_MOST_WORK = 1e11  # For one pass over the cells of all dates.
-_FEW_VALUES = 2**21  # With no more than this, nothing that the scouts find is left out.
-_CHEAP_WORK = 1e9  # Inner samples are added for as long as a pass costs less.
+_MOST_WORK = 1e11  # Of its first fit.
+# Up to these, a table takes in all that the scouts find, and then more inner samples.
+_FEW_VALUES = 2**21
+_CHEAP_WORK = 1e9
+# With no last date, a fit passes over the cells once for each date of this many mean lifetimes.
+_LIFETIMES = 10
+_USUAL_PASSES = 200  # For sizes that must not depend on the discount, which may be traced.
 # A box's *width* is its size on each axis, as a multiple of what the plain paths span.
 _LEAST_WIDTH = 1.1
 _USUAL_WIDTH = 1.5
@@ -144,7 +148,7 @@ class Table(Method):
 
     Attributes:
         cells: The most states at one date. By default all that can be reached or, if those are
-            many, all that are not far rarer than one in a million.
+            many, half as far again as 2,048 paths reach.
         inner, bounds_inner: As in `Method`. A `Choice` of up to 64 outcomes is summed exactly.
 
     >>> jaxos.methods.Table(cells=4096)
@@ -185,12 +189,14 @@ class Table(Method):
             raise Unsuitable(self, f"its integers pass {_LARGEST_NUMBER:,}")
         per_cell = (problem.steps + 1) * math.prod(self.outputs)
         lanes = InnerSamples.of(known, rounds=None).lanes(known)
-        work = lanes * known.horizon.mean_dates * (known.facts.path_work + self.work.value)
+        passes = known.steps or _LIFETIMES * known.horizon.mean_dates
+        work = lanes * passes * (known.facts.path_work + self.work.value)
         most = min(_MOST_VALUES / per_cell, _MOST_WORK / work)
         if not least <= most:
             needed, limit = (limits.magnitude(min(cells, 1e38)) for cells in (least, most))
             raise Unsuitable(self, f"a date needs {needed} cells, and there is room for {limit}")
-        first = min(max(usual, _FEW_VALUES / per_cell), whole, most)
+        few = min(_FEW_VALUES / per_cell, _CHEAP_WORK / work)
+        first = min(max(usual, few), whole, most)
         return _rounded_up(first), _rounded_up(min(4 * first, whole, most))
 
     def read(self, path: OnePath, state: Tree, t: Date, reward: Float[Array, ""]) -> Tree:
@@ -244,7 +250,7 @@ class Table(Method):
         first, last = self.usual_cells[0], self.usual_cells[-1]
         if InnerSamples.of(problem, rounds=None).design is None:
             return [{"cells": first}, {"cells": last}]
-        sample_work = (problem.steps + 1) * (problem.facts.path_work + self.work.value)
+        sample_work = (problem.steps or _USUAL_PASSES) * (problem.facts.path_work + self.work.value)
         affordable = 2 ** math.floor(math.log2(_CHEAP_WORK / (first * sample_work)))
         inner = int(np.clip(affordable, POINTS, MAX_SAMPLES))
         return [
