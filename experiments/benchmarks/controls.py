@@ -3,8 +3,12 @@
 Give names to run only those rows, as in `controls.py seats forest`.
 """
 
+import argparse
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+import report
 from scipy import stats
 
 import jaxos
@@ -191,3 +195,34 @@ def machine(steps=None, worst=8):
         grid={"wear": range(worst + 1)},
         discount=0.9,
     )
+
+
+# The values are from `tests/control_grids.py`. The annuity with Heston's variance has none.
+ROWS = {
+    "seats": (seats, 1231.315),
+    "seats-10-factors": (lambda: seats(factors=10), 1231.315),
+    "forest": (forest, 0.41771),
+    "annuity": (annuity, 100.003),
+    "annuity-heston": (lambda: annuity(heston=True), None),
+    "separation": (separation, 46.76565),
+    "reservoir": (reservoir, 23.4147),
+    "inventory": (inventory, 266.433),
+    "machine": (machine, 15.9638),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=f"of {', '.join(ROWS)}")
+    rows = []
+    for name in parser.parse_args().names or ROWS:
+        make, right = ROWS[name]
+        solution = jaxos.solve(jax.random.key(0), make())
+        low, high = solution.interval
+        cells = [f"[{low:.6g}, {high:.6g}]", f"{(high - low) / abs(solution.value):.2%}"]
+        rows.append([name, str(right or ""), *cells, f"{solution.seconds:.0f}"])
+    print(report.table(["problem", "by a grid", "interval", "width", "seconds"], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -6,6 +6,7 @@ Give words to run only the rows whose names hold one, as in `interval_coverage.p
 import argparse
 from typing import NamedTuple
 
+import controls
 import endless
 import factors
 import games
@@ -37,10 +38,12 @@ EXCHANGE_WITH_4_DATES = 12.899612
 EXCHANGE_WITH_100_DATES = 13.30258
 INVESTMENT = 0.2297009
 STRANGLE = 0.0102511
+# And this by `tests/control_grids.py`.
+SEATS = 264.9946
 
 
 class Case(NamedTuple):
-    problem: jaxos.Problem | jaxos.Switching
+    problem: jaxos.Problem | jaxos.Switching | jaxos.Control
     optimum: float
     tol: float
 
@@ -118,6 +121,7 @@ def cases():
         "both sides stop: cancellable put": Case(
             games.game_put(dates=8), games.on_a_grid(110.0, 5.0, 8, games.YEARS / 8), 0.01
         ),
+        "control: 3 seats, 6 dates": Case(controls.seats(3, 6), SEATS, 1.0),
     }
 
 

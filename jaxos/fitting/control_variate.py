@@ -61,7 +61,10 @@ class ControlVariate:
 
         With `bounded`, their weights keep within `inner_samples.most_weight`.
         """
-        smooth = values.method.needs(problem).smooth and not bounded
+        # With actions, the error of these means is nearly all the variance of the bounds.
+        smooth = (
+            values.method.needs(problem).smooth or problem.decisions.moves_state
+        ) and not bounded
         return cls(values, InnerSamples.of(problem, rounds, points, smooth))
 
     def with_static_rounds(self) -> Self:

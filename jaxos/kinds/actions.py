@@ -37,7 +37,7 @@ _WORK_PER_LOOKUP = 8
 _FIRST_FIT_WORK = 4e10  # Of its inner means: a few seconds.
 _FEW_PATHS = 256  # A fit that would need fewer takes half the inner samples too.
 _MORE_WITH_JUMPS = 4
-_MOST_LANES = 256
+_MOST_LANES = 64
 _SAME_ACTION = 1e-6  # A policy's float is an action if it lies within this share of their size.
 
 

@@ -318,7 +318,8 @@ class Modes(Decisions):
         self, dynamics: Dynamics, wanted: Choice, now: Situation
     ) -> Int[Array, "*batch"]:
         next_labels = jnp.asarray(self._moves.labels[self._moves.targets])[:, now.mode]
-        matches = (next_labels == wanted[None]) & dynamics.payable(now.t)[:, now.mode]
+        payable = dynamics.payable(jnp.asarray(self.problem.horizon.row(now.t)))
+        matches = (next_labels == wanted[None]) & payable[:, now.mode]
         if self.problem.may_forbid and now.reward is not None and now.mode is not None:
             rewards = jnp.take_along_axis(now.reward, now.mode[None, None], axis=1)[:, 0]
             matches &= rewards != -jnp.inf

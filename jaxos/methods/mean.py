@@ -8,8 +8,10 @@ from jaxtyping import Array, Float
 
 from jaxos.aliases import Date, Key, Tree
 from jaxos.methods.method import LEAST_PATHS, Method, Predict, Regression, Sizes
-from jaxos.methods.needs import Work
+from jaxos.methods.needs import Needs, Work
+from jaxos.problem.laws import NUMBER
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.inner_samples import POINTS
 from jaxos.tracing.path import OnePath
 
 
@@ -37,6 +39,10 @@ class Mean(Method):
 
     def sizes(self, problem: CheckedProblem) -> list[Sizes]:
         return [{"paths": LEAST_PATHS, "inner": inner} for inner in (32, 128, 512)]
+
+    def needs(self, problem: CheckedProblem) -> Needs:
+        """On a single random number, inner means are nearly exact with half as many samples."""
+        return Needs(points=POINTS // 2 if problem.facts.roles == NUMBER else POINTS)
 
     @property
     def work(self) -> Work:

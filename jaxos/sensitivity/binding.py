@@ -26,9 +26,9 @@ def _earnings(
 
     def decide(memory: None, now: Situation) -> Decision:
         decision = fitted_decision(function, rule.first_choice, memory, now)
-        if finite is problem:
+        if finite is problem or problem.decisions.outputs:
             return decision
-        # A rule for no last date must be made to stop at the one that it was given.
+        # A rule for one stop and no last date must be made to stop at the one that it was given.
         return decision._replace(
             choice=finite.decisions.legal_choice(dynamics, decision.choice, now)
         )

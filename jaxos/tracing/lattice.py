@@ -17,12 +17,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxos.aliases import AnyArray
+
 LEAST_NODES = 4
 """To estimate a curvature and its error. A float with fewer is taken for a label."""
 
 _MANTISSA_BITS = 23  # Of float32. `jnp.frexp` takes three times the operations.
 _EXPONENT_OF_1 = 127
 _NEAREST_GUARD = 2**-8  # As a share of the grid's span, however fine that is at its end.
+_MOST_BUCKETS = 2**16
 _ON_NODE = 1e-3  # A label is on a node if it is within this share of a cell.
 _OF_JUMP = 2.0  # So that the doubt of a jump adds up to a third of it, over the cells around it.
 
@@ -83,9 +86,18 @@ class Axis:
         cells = np.diff(self.values)
         if np.allclose(cells, cells.mean(), rtol=1e-4, atol=0):
             return (entry - self.values[0]) * float(1 / cells.mean())
-        values = jnp.asarray(self.values, float)
-        cell = jnp.searchsorted(values[1:-1], entry, side="right", method="scan_unrolled")
-        return cell.astype(float) + (entry - values[cell]) * jnp.asarray(1 / cells, float)[cell]
+        # Even buckets say where to start. A bisection took ten times as long.
+        span = self.values[-1] - self.values[0]
+        buckets = min(math.ceil(span / cells.min()), _MOST_BUCKETS)
+        edges = np.linspace(self.values[0], self.values[-1], buckets + 1)
+        starts = np.searchsorted(self.values[1:-1], edges, side="right").astype(np.int32)
+        bucket = jnp.clip((entry - self.values[0]) * (buckets / span), 0, buckets - 1)
+        cell = _at(starts, bucket.astype(jnp.int32))
+        for _ in range(np.diff(starts).max()):
+            cell += entry >= _at(np.append(self.values[1:-1], np.inf), cell)
+        return cell.astype(float) + (entry - _at(np.array(self.values), cell)) * _at(
+            1 / cells, cell
+        )
 
     def _among_guards(self, entry: _Numbers) -> _Numbers:
         """In cells beyond the user's nodes, and negative below them."""
@@ -135,6 +147,10 @@ class Axis:
         left = np.clip(cells - 1, lowest, highest - 3)
         scale = column(-(widths[cells] ** 2))
         return bends[left] * scale, bends[left + 1] * scale
+
+
+def _at(table: AnyArray, index: Array) -> Array:
+    return jnp.take(jnp.asarray(table).reshape(-1), index, mode="clip")
 
 
 def _disagreement(one: Array, other: Array) -> Array:
@@ -208,10 +224,7 @@ class Lattice:
             if place.fraction is not None
         ]
         offsets = itertools.product(*[(0, stride) for stride, _ in between])
-        corners = [
-            jnp.take(values.reshape(-1), lowest + sum(offset) * paths, mode="clip")
-            for offset in offsets
-        ]
+        corners = [_at(values, lowest + sum(offset) * paths) for offset in offsets]
         for _, fraction in reversed(between):
             pairs = zip(corners[::2], corners[1::2], strict=True)
             corners = [low + fraction * (high - low) for low, high in pairs]

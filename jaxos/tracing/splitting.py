@@ -15,7 +15,9 @@ from jaxos.tracing.lattice import LEAST_NODES, Axis, Lattice
 from jaxos.tracing.recording import Recording
 from jaxos.tracing.turns import Split
 
-_ACTION = -1  # A label for `Flow`. The leaves of the state have their indices.
+# Labels for `Flow`. The leaves of the state have their indices.
+_ACTION = -1
+_DATE = -2
 
 
 def _flows(recording: Recording, state: list[Labels]) -> dict[str, Flow]:
@@ -86,10 +88,17 @@ def split_of(problem: Control, whole: Facts) -> Split:
 
 def exogenous_facts(whole: Facts, split: Split) -> Facts:
     """`whole`, with the exogenous part in place of the state."""
+    assert whole.recording is not None
     state: Tree = whole.state.state
     moving = whole.moving[-len(jax.tree.leaves(state)) :]
+    reads_date = whole.reads_date
+    if "allowed" in whole.recording.programs:  # It is a part of the reward, but has its own name.
+        jaxpr = whole.recording.programs["allowed"].jaxpr
+        labels = [*[NO_LABELS] * (len(jaxpr.invars) - 1), frozenset({_DATE})]
+        reads_date = ("allowed",) * Flow(jaxpr, labels).reaches_result(_DATE) + reads_date
     return dataclasses.replace(
         whole,
+        reads_date=reads_date,
         state=jax.eval_shape(split.exogenous_of, state),
         moving=tuple(moving[index] for index in split.exogenous) or (False,),
     )
