@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxos import limits
 from jaxos.aliases import Date, KeyData, Tree
-from jaxos.problem.functions import PAYMENTS
+from jaxos.problem.functions import functions_of
 from jaxos.problem.mistakes import call_user
 from jaxos.sampling import streams
 from jaxos.sensitivity.closures import Vector
@@ -60,13 +60,18 @@ def draws(problem: CheckedProblem, key: KeyData) -> Tree:
 def payments(problem: CheckedProblem, noise: Tree) -> _Payments:
     """For each date of the path with `noise` from `draws`, a sum of all that can be paid then."""
     path = problem.path()
+    names = [row.name for row in functions_of(problem.given) if row.pays]
+    forbidding = [name for name in names if name in problem.given.FORBIDDING]
 
     def at_date(state: Tree, t: Date) -> Float[Array, ""]:
-        each = [getattr(path, name)(state, t) for name in PAYMENTS]
-        amounts = jnp.concatenate([jnp.ravel(amount).astype(float) for amount in each])
+        each = {name: getattr(path, name)(state, t) for name in names}
+        amounts = jnp.concatenate([jnp.ravel(amount).astype(float) for amount in each.values()])
         # Unequal weights keep the jumps of two payments from cancelling.
         weights = np.sqrt(np.arange(1, len(amounts) + 1))
-        return (jnp.where(jnp.isinf(amounts), 0, amounts) * weights).sum()
+        total = (jnp.where(jnp.isinf(amounts), 0, amounts) * weights).sum()
+        # Where a stop comes to be forced or forbidden, the value jumps though no amount need.
+        flags = [jnp.isinf(each[name]) for name in forbidding if each[name].ndim == 0]
+        return total + sum(flags) * (1 + 2 * jnp.abs(total))
 
     def advance(state: Tree, step: tuple[Tree, Date]) -> tuple[Tree, Float[Array, ""]]:
         drawn, t = step

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,6 +91,19 @@ def test_the_derivative_in_a_discount_that_reads_the_state():
 
 
 @pytest.mark.slow
+def test_optimum_sees_a_forced_stop_move_though_no_amount_jumps():
+    def problem(least):
+        def forced(x, t, p):
+            return jnp.where(x < p, -jnp.inf, 0.0)
+
+        return offers(2, reward=lambda x, t, p: x, running=forced, discount=1, params=least)
+
+    # At date 1, an offer of 0.1 comes to be taken in place of one that is worth 0.5.
+    slope = jax.grad(lambda least: jaxos.optimum(KEY, problem(least)).value)(0.1)
+    assert slope == pytest.approx(0.1 - 0.5, rel=0.1)
+
+
+@pytest.mark.slow
 def test_walds_test_needs_no_last_date():
     """7.6435 is from value iteration on a grid of beliefs."""
     solution = jaxos.solve(KEY, workloads.wald(steps=None), confidence=SURE)
@@ -97,7 +111,7 @@ def test_walds_test_needs_no_last_date():
 
 
 def search(**changes):
-    """Each uniform price that is turned down costs 0.02, so the best limit and the value are 0.2."""
+    """Each uniform price that is turned down costs 0.02, so the best limit, and value, is 0.2."""
     problem = jaxos.Problem(
         init=1.0,
         step=lambda x, u, t, p: u,
