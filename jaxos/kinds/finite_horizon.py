@@ -21,6 +21,7 @@ class _Paths(NamedTuple):
     """All that a batch of paths remembers. Parts that a walk has no use for are None."""
 
     state: Tree
+    drift: Tree  # What rounding may have added to the state.
     ledger: Ledger
     memory: Tree
     expected: Float[Array, "*outputs_and_batch"] | None  # The mean of the next date's value.
@@ -56,8 +57,10 @@ class FiniteHorizon(Horizon):
     def follow(self, walk: Walk, keys: KeyData, lanes: int, memory: Tree) -> WalkResult:
         batch = (keys.shape[1], lanes)
         decisions = self.problem.decisions
+        state = walk.dynamics.start(batch)
         start = _Paths(
-            state=walk.dynamics.start(batch),
+            state=state,
+            drift=walk.sensitivities.first_drift(state),
             ledger=decisions.ledger(batch),
             memory=memory,
             expected=None if walk.martingale is None else jnp.zeros(decisions.outputs + batch),
@@ -104,6 +107,8 @@ class FiniteHorizon(Horizon):
         else:
             noise = dynamics.noise(keys, t, batch[1])
             state = dynamics.step(before, noise, t)
+            drift = walk.sensitivities.next_drift(paths.drift, before, noise, t)
+            paths = paths._replace(drift=drift)
             if paths.likelihood is not None:
                 factor = jnp.where(paths.ledger.over, 1, dynamics.likelihood(noise, before))
                 paths = paths._replace(likelihood=paths.likelihood * factor)
@@ -126,6 +131,7 @@ class FiniteHorizon(Horizon):
         choice, memory, fault = walk.decide(paths.memory, now)
         may_stop, must_stop = dynamics.leeway(paths.state, t, paths.mean_stake.shape)
         visit = Visit(walk, now, t, reward, choice, worth, may_stop, must_stop, self.is_last(t))
+        visit = visit._replace(drift=paths.drift)
         if walk.martingale is not None and paths.accrued is None:
             visit = visit._replace(floor=walk.martingale.floor)
         return self._with_stake(paths, visit)._replace(

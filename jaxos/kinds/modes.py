@@ -20,6 +20,7 @@ from jaxos import checks
 from jaxos.aliases import AnyArray, Batch, Date, Tree
 from jaxos.kinds.forbidden import usable_moves
 from jaxos.kinds.kind import Decisions, FittedDate, Need, Reply, Words
+from jaxos.kinds.rounding import SIGNED
 from jaxos.kinds.walk import Backup, Choice, Entry, Ledger, Score, Situation, Visit
 from jaxos.problem.moves import Moves, Rights
 from jaxos.problem.switching import Switching, moves_of
@@ -103,6 +104,7 @@ class _Plans(NamedTuple):
     mode: Int[Array, "*batch"]  # The rule's.
     earned: Float[Array, "*batch"]
     rounding_sensitivity: Float[Array, "*batch"]
+    of_constants: Float[Array, " SIGNED *batch"]  # More of that, with signs.
     strayed: Bool[Array, "*batch"]
 
     @property
@@ -116,8 +118,11 @@ class _Plans(NamedTuple):
         moves = _moves_in(visit.walk.dynamics.problem)
         choice = visit.choice
         paid = visit.worth * _of_move(visit.reward, choice, self.mode)
-        of_moves = visit.walk.sensitivities.of("reward", visit.now.state, visit.t, visit.now.t)
-        of_move = _of_move(jnp.broadcast_to(of_moves, visit.reward.shape), choice, self.mode)
+        now = visit.now
+        signed, of_move = jax.tree.map(
+            lambda rows: _of_move(jnp.broadcast_to(rows, visit.reward.shape), choice, self.mode),
+            visit.walk.sensitivities.of_moves(now.state, visit.t, now.t, visit.drift),
+        )
         # To add a payment rounds the total so far, by up to half an epsilon.
         of_adding = jnp.where(paid != 0, jnp.abs(self.earned) / 2, 0)
         sensitivity = jnp.maximum(visit.worth * of_move, of_adding)
@@ -126,6 +131,7 @@ class _Plans(NamedTuple):
             mode=jnp.asarray(moves.targets)[choice, self.mode],
             earned=self.earned + paid,
             rounding_sensitivity=self.rounding_sensitivity + sensitivity,
+            of_constants=self.of_constants + jnp.stack([visit.worth * each for each in signed]),
             strayed=self.strayed | (choice == ILLEGAL),
         )
 
@@ -135,7 +141,8 @@ class _Plans(NamedTuple):
     @property
     def score(self) -> Score:
         best = self.best.max(axis=0)
-        return Score(self.earned, best, self.earned, self.rounding_sensitivity, self.strayed)
+        sensitivity = self.rounding_sensitivity + jnp.abs(self.of_constants).sum(axis=0)
+        return Score(self.earned, best, self.earned, sensitivity, self.strayed)
 
 
 @jax.jit
@@ -241,6 +248,7 @@ class Modes(Decisions):
             mode=jnp.full(batch, first, jnp.int32),
             earned=jnp.zeros(batch),
             rounding_sensitivity=jnp.zeros(batch),
+            of_constants=jnp.zeros((SIGNED, *batch)),
             strayed=jnp.zeros(batch, bool),
         )
 

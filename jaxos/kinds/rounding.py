@@ -5,6 +5,10 @@ be off by `t` epsilons of its size. A payment at date `t` then moves by that tim
 the change in the payment for a relative change in the state. A payment's own arithmetic rounds too,
 which matters where its terms cancel. The larger of the two is the payment's *sensitivity*, in
 epsilons. A walk adds that up over what the rule is paid, as its `rounding_sensitivity`.
+
+With modes there is a payment at every date, so that sum would grow with the square of the dates.
+There a path carries the *drift* of its state: the part of those errors that can really add up. And
+the error from each constant of a payment keeps its sign, so that a sale undoes that of a purchase.
 """
 
 import functools
@@ -21,17 +25,23 @@ from jaxos.aliases import Batch, Date, Tree
 from jaxos.sampling import streams
 from jaxos.tracing.batched import Batched
 from jaxos.tracing.checked import CheckedProblem
+from jaxos.tracing.drift import Errors, can_follow, drift_after, errors_of
 from jaxos.tracing.dynamics import Dynamics
-from jaxos.tracing.path import DATE
+from jaxos.tracing.path import DATE, OnePath
 from jaxos.tracing.roundoff import with_error
 
-PAYMENTS = ("reward", "running", "cancel")
+SIGNED = 4  # The constants of a payment whose errors keep their signs from date to date.
 _PROBE_PATHS = 64
 PROBE_DATES = 256  # Where there is no last date.
 _NUDGE = 2.0**-7  # The relative change in the state that an elasticity is measured with.
 _CANCELS = 16  # The terms of a payment cancel if its error is this many times its size.
-# How many units in the last place an operation may be off, by the tolerances in JAX's own tests.
-_ULPS = {"tpu": {"exp": 100, "exp2": 100, "expm1": 100, "log": 4000, "log1p": 4000, "pow": 4000}}
+# How many units in the last place an operation may be off in float32, where that is many: the most
+# over all generations, by the page "Numerical accuracy" of JAX's manual. `pow` goes through `log`.
+_ULPS = {
+    "tpu": {"cosh": 99, "erf_inv": 427, "erfc": 157, "exp": 116, "exp2": 142, "logistic": 243}
+    | {"atanh": 2184, "expm1": 1772, "sinh": 1794, "tanh": 1366}
+    | dict.fromkeys(("acosh", "asinh", "log", "log1p", "pow"), 4035)
+}
 
 
 def _elasticity(payment: Callable[[Tree], Array], state: Tree) -> Float[Array, "*moves"]:
@@ -67,21 +77,66 @@ def _sensitivity(
     return jnp.maximum(*(jnp.where(jnp.isfinite(error), error, 0) for error in errors))
 
 
+def _of_moves(path: OnePath, drift: list[Array], state: Tree, t: Date) -> Errors:
+    """The errors of all constants but the last `SIGNED` lose their signs."""
+    errors = errors_of(lambda state, t: path.reward(state, t).astype(float), drift, state, t)
+    signed = [jnp.zeros_like(errors.rest)] * SIGNED + errors.signed
+    errors = Errors(signed[-SIGNED:], errors._replace(signed=errors.signed[:-SIGNED]).total)
+    return jax.tree.map(lambda error: jnp.where(jnp.isfinite(error), error, 0), errors)
+
+
 class Sensitivities:
     """Those of a problem's payments, on batches of states. With no `dynamics`, all are 0."""
 
     def __init__(self, dynamics: Dynamics | None = None) -> None:
-        self._functions: dict[str, Batched] = {}
-        if dynamics is None:
-            return
-        for name in PAYMENTS:
-            if getattr(dynamics.problem.given, name) is not None:
-                measure = functools.partial(_sensitivity, dynamics, name)
-                self._functions[name] = Batched(measure, dynamics.path.state, DATE, DATE)
+        self._dynamics = dynamics
 
     def of(self, name: str, state: Tree, t: Date, age: Date) -> Float[Array, "..."] | float:
         """For the problem's function with `name`. With modes, each move has its own."""
-        return self._functions[name](state, t, age) if name in self._functions else 0.0
+        dynamics = self._dynamics
+        if dynamics is None or getattr(dynamics.problem.given, name) is None:
+            return 0.0
+        measure = functools.partial(_sensitivity, dynamics, name)
+        return Batched(measure, dynamics.path.state, DATE, DATE)(state, t, age)
+
+    def first_drift(self, state: Tree) -> list[Array] | None:
+        """That of each leaf of a `state` at date 0, or None if no drift is carried."""
+        if self._dynamics is None or not self._dynamics.problem.decisions.outputs:
+            return None
+        path = self._dynamics.path
+        if can_follow(path.step, path.state, path.noise, DATE) and can_follow(
+            path.reward, path.state, DATE
+        ):
+            return [jnp.abs(leaf.astype(float)) / 2 for leaf in jax.tree.leaves(state)]
+        return None
+
+    def next_drift(
+        self, drift: list[Array] | None, state: Tree, noise: Tree, t: Date
+    ) -> list[Array] | None:
+        """After the step from `state` to date `t`."""
+        if drift is None or self._dynamics is None:
+            return None
+        path = self._dynamics.path
+        step = functools.partial(drift_after, path.step, self._dynamics.problem.facts.moving)
+        after = Batched(step, _like_drift(path), path.state, path.noise, DATE)(
+            drift, state, noise, t
+        )
+        # Where a slope is infinite, as a root's is at 0, the error goes on as it was.
+        return [
+            jnp.where(jnp.isfinite(new), new, old) for new, old in zip(after, drift, strict=True)
+        ]
+
+    def of_moves(self, state: Tree, t: Date, age: Date, drift: list[Array] | None) -> Errors:
+        """For each move's reward, with `SIGNED` signed errors."""
+        if drift is None or self._dynamics is None:
+            return Errors([jnp.zeros(())] * SIGNED, jnp.asarray(self.of("reward", state, t, age)))
+        path = self._dynamics.path
+        measure = functools.partial(_of_moves, path)
+        return Batched(measure, _like_drift(path), path.state, DATE)(drift, state, t)
+
+
+def _like_drift(path: OnePath) -> list[Array]:
+    return [jnp.zeros(leaf.shape) for leaf in jax.tree.leaves(path.state)]
 
 
 class Sensitivity(NamedTuple):
@@ -104,7 +159,8 @@ class Sensitivity(NamedTuple):
         ended: Array,
     ) -> "Sensitivity":
         """With date `t` entered, unless a path has `ended`. `discount` takes it back to date 0."""
-        reward, running, cancel = (sensitivities.of(name, state, t, age) for name in PAYMENTS)
+        names = ("reward", "running", "cancel")
+        reward, running, cancel = (sensitivities.of(name, state, t, age) for name in names)
         of_running = self.of_running + discount * running
         total = of_running + discount * (reward + cancel)
         return Sensitivity(total=jnp.where(ended, self.total, total), of_running=of_running)

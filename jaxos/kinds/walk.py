@@ -145,6 +145,7 @@ class Visit(NamedTuple):
     must_stop: Bool[Array, "..."]
     is_last: Bool[Array, ""]
     floor: Float[AnyArray, ""] | float = -jnp.inf  # As in `Martingale`.
+    drift: Tree = None  # Of the state. See `jaxos.kinds.rounding`.
 
 
 class Score(NamedTuple):
