@@ -86,7 +86,7 @@ class ControlVariate:
         method = self.values.method
         load = problem.decisions.load(method.work.value, method.work.widest, paths, in_fit)
         if shared := method.needs(problem).shared_value:  # Only the path takes a Bellman step.
-            return load._replace(per_sample=paths * shared.work, once=3 * load.per_sample)
+            return Load(paths * shared.work, 3 * load.per_sample, load.held, load.cached / 4)
         return load
 
     def cost(

@@ -15,7 +15,7 @@ import functools
 import heapq
 import math
 import statistics
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +24,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxos import checks
-from jaxos.aliases import AnyArray, Date, Key, Tree
+from jaxos.aliases import Date, Key, Tree
 from jaxos.methods.linear_algebra import product
 from jaxos.methods.method import Method, Predict, Regression, Sizes, Unsuitable, found, having
 from jaxos.methods.needs import BLOCK, Needs, Nodes, SharedValue, Work
 from jaxos.methods.reach import with_numbers
 from jaxos.methods.state_summary import is_oracle
-from jaxos.problem.switching import Switching
 from jaxos.sampling import sobol
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.inner_samples import fewest_points
@@ -74,21 +73,34 @@ def _degrees(dimension: int, terms: int) -> Int[np.ndarray, "dimension terms"]:
     return np.array(list(chosen), np.int32).T
 
 
-def _on_axes(y: AnyArray, count: int) -> list[AnyArray]:
-    """The first `count` functions of an axis, at each number of `y`."""
+def _polynomials(x: Array, count: int) -> list[Array]:
+    """Chebyshev's first `count`."""
+    rows = [x**0, x]
+    while len(rows) < count:
+        rows.append(2 * x * rows[-1] - rows[-2])
+    return rows[:count]
+
+
+def _terms_at(y: Any, terms: int) -> Any:
+    """The basis `[terms, paths]` at `y`, which is an array of NumPy or of JAX."""
+    arrays = y.__array_namespace__()
+    finish = (lambda same: same) if arrays is np else lax.optimization_barrier
     near = y.clip(-_REACH, _REACH)
-    warped = near / (_WARP**2 + near * near) ** 0.5 * (1 / _EDGE)
-    polynomials = [y**0, warped]
-    while len(polynomials) < count:
-        polynomials.append(2 * warped * polynomials[-1] - polynomials[-2])
+    y, warped = finish((y, near / arrays.sqrt(_WARP**2 + near * near) * (1 / _EDGE)))
     powers = [y**power / math.factorial(power) for power in range(_POWERS)]
-    return (powers + polynomials[_POWERS:])[:count]
-
-
-def _products(on_axes: Float[AnyArray, "degrees dimension paths"], degrees: np.ndarray) -> AnyArray:
-    if len(degrees) == 1:
-        return on_axes[:, 0]
-    return math.prod(on_axes[of_axis, axis] for axis, of_axis in enumerate(degrees))  # type: ignore[return-value]
+    degrees = _degrees(len(y), terms)
+    if len(y) > 1:
+        table = finish(arrays.stack(powers + _polynomials(warped, degrees.max() + 1)[_POWERS:]))
+        return math.prod(table[of_axis, axis] for axis, of_axis in enumerate(degrees))
+    # One axis has high degrees, and XLA would repeat the recurrence for each. So there a term is
+    # the product of two polynomials, whose degrees are a multiple of `stride` and the rest.
+    stride = max(math.isqrt(terms), _POWERS)
+    *low, of_stride = _polynomials(warped, stride + 1)
+    multiples, rest = np.divmod(degrees[0], stride)
+    high = _polynomials(finish(of_stride), multiples.max() + 1)
+    table = finish(arrays.stack(powers + low + high))[:, 0]
+    rest = np.where(degrees[0] < _POWERS, rest, _POWERS + rest)
+    return table[rest] * table[_POWERS + stride + multiples]
 
 
 class _Design(NamedTuple):
@@ -109,7 +121,7 @@ def _design(dimension: int, terms: int, count: int) -> _Design:
     nodes /= np.maximum(np.linalg.norm(nodes, axis=0) / _REACH, 1)
     nodes = nodes[:, np.argsort(np.linalg.norm(nodes, axis=0))]
     weights = np.exp(-(1 - _WIDER**-2) * (nodes**2).sum(axis=0) / 2) + _LEAST_WEIGHT
-    basis = _products(np.stack(_on_axes(nodes, degrees.max() + 1)), degrees)
+    basis = _terms_at(nodes, terms)
     gram = (basis * weights) @ basis.T
     gram += _RIDGE * np.diag(np.diag(gram))
     return _Design(nodes, np.linalg.solve(gram, basis * weights).T)
@@ -197,7 +209,8 @@ class Chebyshev(Method):
             object.__setattr__(self, "terms", terms)
 
     def for_problem(self, problem: CheckedProblem) -> Self:
-        if not isinstance(problem.given, Switching) or problem.given.steps is None:
+        decisions = problem.decisions
+        if not decisions.outputs or decisions.moves_state or problem.horizon.dates_per_row > 1:
             raise Unsuitable(self, "it takes a problem with modes and a last date")
         if is_oracle(problem):
             raise Unsuitable(self, "its state is a whole path")
@@ -209,7 +222,7 @@ class Chebyshev(Method):
         are_floats = all(jnp.issubdtype(state[i].dtype, jnp.floating) for i in leaves)
         if not (are_floats and dimension in _TERMS):
             raise Unsuitable(self, "what the noise moves of the state must be one to five floats")
-        return having(self, leaves=leaves, inputs=dimension, outputs=problem.decisions.outputs)
+        return having(self, leaves=leaves, inputs=dimension, outputs=decisions.outputs)
 
     def read(self, path: OnePath, state: Tree, t: Date, reward: Float[Array, ""]) -> Tree:
         leaves = jax.tree.leaves(state)
@@ -245,10 +258,7 @@ class Chebyshev(Method):
     def _basis(self, weights: _Weights, inputs: _Numbers) -> Float[Array, "terms paths"]:
         x = jnp.where(weights.logarithmic[:, None] > 0, _safe_log(inputs), inputs)
         y = _times(weights.inverse_root, x - weights.mean[:, None])
-        y = lax.optimization_barrier(jnp.clip(y, -_FARTHEST, _FARTHEST))
-        degrees = _degrees(self.inputs, self._terms)
-        on_axes = lax.optimization_barrier(jnp.stack(_on_axes(y, degrees.max() + 1)))
-        return jnp.asarray(_products(on_axes, degrees))
+        return _terms_at(jnp.clip(y, -_FARTHEST, _FARTHEST), self._terms)
 
     def function(self, weights: _Weights) -> Predict:
         return lambda inputs: product(weights.coefficients[0], self._basis(weights, inputs))
@@ -270,7 +280,7 @@ class Chebyshev(Method):
     def work(self) -> Work:
         outputs = math.prod(self.outputs)
         return Work(
-            value=self._terms * (self.inputs + outputs / 4),
+            value=self._terms * (self.inputs + outputs / 12),
             regression=self._terms * outputs / 2,
             widest=self._terms + 4 * outputs,
         )

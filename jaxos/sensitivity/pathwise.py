@@ -6,6 +6,7 @@ control variate it would gain less than the many more paths that its cost can bu
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +102,12 @@ class PathwiseKernel:
     def _gradient(self, decide: Decide, key: KeyData) -> ByLeaf:
         leaves = jax.tree.leaves(self.problem)
         varied = {index: leaves[index] for index in self.leaves}
-        earned, gradient = jax.value_and_grad(self._earned)(varied, key, decide)
+        # Reverse mode goes back through the rewards of all moves, and forward mode through one.
+        numbers = sum(leaf.size for leaf in varied.values())
+        is_few = numbers < math.prod(self.problem.decisions.outputs)
+        differentiate = jax.jacfwd if is_few else jax.grad
+        with_value = differentiate(lambda at: (self._earned(at, key, decide),) * 2, has_aux=True)
+        gradient, earned = with_value(varied)
         return jax.tree.map(lambda slope: carry_nan(slope.astype(float), earned), gradient)
 
     def sampler(self) -> Sampler:

@@ -9,6 +9,7 @@ be *crossed* with a `Choice`, such as the next regime: each of its samples meets
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -356,7 +357,9 @@ class InnerSampler:
 
             reached, weights = jax.tree.map(samples_first, (reached, weights))
             rows = function(reached, weights.shape) * weights[None]
-            return sum(rows[:, i * paths : (i + 1) * paths] for i in range(count))
+            return functools.reduce(
+                jnp.add, [rows[:, i * paths : (i + 1) * paths] for i in range(count)]
+            )
 
         return self._sum_over_rounds(one_round, t)
 
