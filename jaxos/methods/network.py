@@ -47,6 +47,9 @@ _MANY_POOLED = 12  # With more pooled inputs, the paths and the updates are doub
 _UPDATES_FOR_CHANNELS = 6  # How the numbers of one thing act together is this much slower to learn.
 _FEW_STEPS = 128  # Up to here, the bounds start with twice the usual inner samples.
 _POLICY_ITERATIONS = 16
+# Across a jump in more random numbers, inner samples are no better than independent ones. Twice the
+# paths with twice the samples then halved the gap of a worst-of note.
+_FEW_WORDS = 8
 
 
 class Layers(NamedTuple):
@@ -291,7 +294,12 @@ class Network(Method):
         breadth = 2 if self.pooled > _MANY_POOLED else 1
         more_updates = _UPDATES_FOR_CHANNELS if self.channels > 1 else breadth
         for_bounds = {"bounds_inner": 64 if problem.steps <= _FEW_STEPS else 32}
-        return [each | for_bounds for each in descent.usual_sizes(problem, breadth, more_updates)]
+        if problem.facts.random_jumps and len(problem.facts.roles) > _FEW_WORDS:
+            first, *later = descent.usual_sizes(problem, 2, more_updates)
+            usual = [first | {"inner": 2 * first["inner"]}, *later]
+        else:
+            usual = descent.usual_sizes(problem, breadth, more_updates)
+        return [each | for_bounds for each in usual]
 
     @property
     def work(self) -> Work:

@@ -186,7 +186,10 @@ class Plan(NamedTuple):
 
     @staticmethod
     def of(problem: CheckedProblem, request: Request, runner: Runner) -> "Plan":
-        """Under a deadline, smaller fits go before the first until one should finish in time."""
+        """Under a deadline, smaller fits go before the first until one should finish in time.
+
+        Where it would take long to train on from a `start`, that is first tried as it is.
+        """
         affordable = usual(tuning.SLOW_SPEED, problem.platform) * max(runner.seconds_left(), 0)
         usual_work = usual(tuning.USUAL_WORK, problem.platform)
         fits = request.fits(problem, runner.memory, min(affordable, usual_work))
@@ -195,6 +198,12 @@ class Plan(NamedTuple):
             if smaller == fits[0] or Training(problem, fits[0]).work <= affordable:
                 break
             fits.insert(0, smaller)
+        is_started = request.start is not None and request.method is None
+        if (
+            is_started
+            and Training(problem, fits[0], request.start).work > usual_work / tuning.GROWTH
+        ):
+            return Plan(request, [fits[0], *fits], request.start)
         return Plan(request, fits, request.fit)
 
 

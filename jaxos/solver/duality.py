@@ -95,7 +95,8 @@ def settled(
     problem: CheckedProblem, request: Request, key: KeyData, runner: Runner, max_work: float
 ) -> Driver:
     """A driver that has played the rounds of `solve`, on plain paths. A poor `fit` is replaced."""
-    plan = Plan.of(problem, request, runner)._replace(depth=1, may_shift=False)
+    plan = Plan.of(problem, request, runner)
+    plan = plan._replace(first_values=request.fit, depth=1, may_shift=False)  # A start is trained.
     if not runner.timed:
         plan = _closer_if_cheap(problem, plan)
     driver = _driver(problem, plan, key, runner, max_work)
