@@ -32,6 +32,7 @@ from jaxos.methods.method import (
     inputs_of,
 )
 from jaxos.methods.needs import OWN_STEP, Needs, Work
+from jaxos.methods.network import row_of_ones, smooth_ramp
 from jaxos.methods.scaling import units
 from jaxos.problem.mistakes import call_user, real_array
 from jaxos.tracing.checked import CheckedProblem
@@ -59,7 +60,12 @@ class Sums(NamedTuple):
     squares: Float[AnyArray, "*fits"]
 
 
-def sums(terms: _Terms, hedged: int, moves: _Moves, targets: Float[Array, "fits paths"]) -> Sums:
+def sums(
+    terms: _Terms,
+    hedged: int,
+    moves: Float[AnyArray, "moves paths"],
+    targets: Float[Array, "fits paths"],
+) -> Sums:
     """The regressors are the `terms`, and then each move times the first `hedged` of them."""
     of_hedge = (terms[None, :hedged] * moves[:, None]).reshape(-1, terms.shape[1])
     rows = jnp.concatenate([terms, of_hedge, targets])
@@ -93,7 +99,7 @@ def ridge_regression(found: Sums) -> tuple[Float[AnyArray, ""], Float[AnyArray, 
     return mean, (directions * best[None]).sum(axis=1)
 
 
-def onward_value(fitted: Array, hedged_cash: Array, steps: int) -> Array:
+def onward_value(fitted: Array, hedged_cash: AnyArray, steps: int) -> Array:
     """The next target of a path that goes on. Its own cash is unbiased, but noisy."""
     memory = jnp.maximum(1 - _FORGETTING / steps, 0)
     return memory * hedged_cash + (1 - memory) * fitted
@@ -118,10 +124,6 @@ class _Weights(NamedTuple):
     index: Float[AnyArray, " inputs"]  # The best linear forecast of the targets, of deviation 1.
     continuation: Float[AnyArray, " terms"]
     ratios: Float[AnyArray, "moves hedged"]
-
-
-def _ramp(x: Array) -> Array:
-    return (x + lax.sqrt(x * x + 0.1)) * 0.5
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -196,15 +198,15 @@ class LeastSquares(Method):
         x = _standardised(weights, inputs)
         index = linear_combination(weights.index, x)[None]
         others, reward = x[:-1], x[-1:]
-        leading = [reward * 0 + 1, index, reward]
+        leading = [row_of_ones(x), index, reward]
         if self.basis is not None:
             return jnp.concatenate([*leading, others])
-        bent = _ramp(index - jnp.asarray(_KNOTS[:, None], x.dtype))
+        bent = smooth_ramp(index - jnp.asarray(_KNOTS[:, None], x.dtype))
         rng = np.random.default_rng(0)
         of_x = rng.normal(size=(self._ramps, self.inputs)) / self.inputs
         of_x[:, -1] = rng.normal(size=self._ramps)
         slopes, shifts = rng.normal(size=(2, self._ramps, 1)).astype(x.dtype)
-        mixed = _ramp(product(jnp.asarray(of_x, x.dtype), x) + slopes * index + shifts)
+        mixed = smooth_ramp(product(jnp.asarray(of_x, x.dtype), x) + slopes * index + shifts)
         return jnp.concatenate([*leading, bent, mixed, others, others * index])
 
     def function(self, weights: _Weights) -> Predict:

@@ -181,6 +181,15 @@ def test_with_no_last_date_the_discount_may_be_traced_and_cannot_hang():
 
 
 @slow
+def test_with_the_method_of_a_solution_it_is_as_tight_as_that():
+    swing = pure_solve.swing(1.0, 0.2)
+    found = jaxos.optimum(KEY, swing, method=jaxos.solve(KEY, swing).method)
+    right = pure_solve.swing_on_a_grid(1.0, 0.2)
+    assert found.upper.mean - found.lower.mean < 0.002 * right
+    assert found.value == pytest.approx(right, rel=0.002)
+
+
+@slow
 def test_a_swing_option_in_a_scan_that_carries_its_fit():
     def solve_at(fit, strike):
         def worth(strike):

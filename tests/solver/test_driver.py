@@ -1,17 +1,20 @@
 """The order of the fits, deadlines, the history, and notes that are true."""
 
+import math
 import re
 
 import factors
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import workloads
 from known import KEY, SURE, holds, put_value, solved_put
 
 import jaxos
 from jaxos import methods, models
 from jaxos.batching.runner import Runner
 from jaxos.fitting.training import Training
+from jaxos.fitting.value_function import ValueTable
 from jaxos.kinds.checking import check_problem
 from jaxos.solver.candidates import Plan, Request, usual_fits
 
@@ -94,3 +97,12 @@ def test_only_an_interval_that_holds_0_says_that_the_value_may_be_0(mean, may_be
 def test_a_book_under_a_deadline_has_an_interval_for_every_case():
     book = jaxos.solve_many(KEY, PUT, {"strike": [36, 40]}, seconds=1e-9, confidence=SURE)
     assert all(holds(case, put_value(strike=k)) for case, k in zip(book, [36, 40], strict=True))
+
+
+def test_a_start_is_tried_as_it_is_only_where_training_on_would_be_long():
+    def tries_it(problem):
+        checked = check_problem(problem)
+        start = ValueTable.blank(usual_fits(checked, math.inf)[0], checked.steps)
+        return Plan.of(checked, Request(start=start), Runner()).first_values is start
+
+    assert tries_it(workloads.worst_of()) and not tries_it(models.put())
