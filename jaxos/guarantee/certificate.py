@@ -73,6 +73,7 @@ class _CertifiedGoal:
     epsilon: float
     delta: float
     allows_importance_sampling = False  # Weights would stretch the range.
+    extends_runs = False  # The inequality is for a size that was fixed beforehand.
 
     @property
     def width(self) -> float:

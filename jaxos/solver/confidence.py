@@ -34,6 +34,7 @@ class Confidence:
     tol: float
     rtol: float
     level: float
+    extends_runs = True
 
     @staticmethod
     def of(

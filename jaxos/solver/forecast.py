@@ -29,8 +29,9 @@ class Forecast:
     left: float
 
     def width(self, trial: Trial, work: float) -> float:
-        """The width to expect from `work`, with the gap one standard error on the safe side."""
+        """The width to expect from `work` more, with the gap one standard error on the safe side."""
         gap_error = trial.bracket.gap.deviation / math.sqrt(trial.bracket.gap.blocks)
+        work += trial.kept_work
         blocks = np.maximum(work * trial.blocks_per_work() / tuning.SLACK, 2)
         return max(trial.gap, 0) + gap_error + sum(self.goal.margins(trial, blocks, self.attempt))
 
@@ -92,18 +93,17 @@ class Forecast:
     def next_work(self, trial: Trial) -> float:
         """The work for the next run on fresh keys.
 
-        A small run misjudges the variance, and a long one that just misses is dear. So a far longer
-        one is first tried at a tenth of its size.
+        A small run misjudges the variance and the gap, so a far longer one is first tried at a
+        tenth of its size.
         """
         wanted = self._wanted_work(trial)
         is_leap = wanted > tuning.TRUSTED_GROWTH * trial.work and not self.goal.growth(trial)
         return wanted / 10 if is_leap else wanted
 
     def could_do_better(self, trial: Trial) -> bool:
-        """Whether another run is worth making, although it starts from nothing.
-
-        If it too must miss the aim, it has to be twice as long.
-        """
+        """Whether another run is worth making. If it too must miss the aim, it has to double."""
         least_gain = 1 if self.reachable(trial) and not self.goal.growth(trial) else 2
         has_keys_left = trial.bounds_blocks < tuning.MOST_BLOCKS
-        return has_keys_left and self._wanted_work(trial) > least_gain * trial.work
+        return (
+            has_keys_left and trial.kept_work + self._wanted_work(trial) > least_gain * trial.work
+        )

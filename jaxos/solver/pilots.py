@@ -1,5 +1,6 @@
 """The driver's runs of the bounds: pilots that compare settings, and attempts at a result."""
 
+import dataclasses
 import math
 import time
 
@@ -109,7 +110,11 @@ class Pilots:
         return trial.with_diagnostics_of(self.best)
 
     def attempt(self, work: float) -> Trial:
-        """A run of the best setting on fresh keys, with about `work` operations."""
+        """A run of the best setting on fresh keys, with about `work` operations.
+
+        It adds to the last such run where it may. To drop a run that came out wide would waste it,
+        and favour the runs that missed the rare large values.
+        """
         best = self.best
         assert best is not None
         self.attempts += 1
@@ -118,7 +123,8 @@ class Pilots:
         )
         if self.goal.growth(best):  # Later pilots must be as large, to see the payoff.
             self._blocks_for_rare_payoff = blocks[0]
-        self.best = self._measure(best.setting, blocks, f"attempt {self.attempts}", name="bounds")
+        fresh = self._measure(best.setting, blocks, f"attempt {self.attempts}", name="bounds")
+        self.best = dataclasses.replace(fresh.after(best), extensible=self.goal.extends_runs)
         self.record(self.best, stage="run")
         return self.best
 

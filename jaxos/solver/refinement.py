@@ -315,8 +315,8 @@ class _Refinement:
         self._share = factor * effects.max() / target
         chosen = np.flatnonzero(effects > self._share * target)
         queue = [self._resolutions[index] for index in chosen]
-        if self._work_left < sum(each.last_work for each in queue) / factor:
-            return False  # A driver starts its sample afresh, and this one could be no larger.
+        if self._work_left < sum(each.last_work for each in queue):
+            return False  # Their samples could not even double.
         for position, index in enumerate(chosen):
             resolution = self._resolutions[index]
             parts = _parts(resolution, queue[position:])

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -44,12 +45,14 @@ class Trial:
         kernels: The `BoundsKernel`, and then a kernel for each deeper term.
         bracket: The moments of both bounds.
         deeper: The moments of each deeper term.
+        extensible: Whether the next run of its setting adds to it, and does not start afresh.
     """
 
     setting: Setting
     kernels: Sequence[Kernel]
     bracket: BoundStatistics
     deeper: Sequence[Moments]
+    extensible: bool = False
 
     @property
     def bounds_kernel(self) -> BoundsKernel:
@@ -78,6 +81,23 @@ class Trial:
     @property
     def work(self) -> float:
         return float(self.blocks @ self.work_per_block)
+
+    @property
+    def kept_work(self) -> float:
+        """What the next run of its setting has for nothing."""
+        return self.extensible * self.work
+
+    def after(self, earlier: "Trial") -> "Trial":
+        """This run, with the paths of the `earlier` one of its setting if that is extensible."""
+        if not earlier.extensible:
+            return self
+        bracket, deeper = jax.tree.map(
+            Moments.merge,
+            (earlier.bracket, list(earlier.deeper)),
+            (self.bracket, list(self.deeper)),
+            is_leaf=lambda node: isinstance(node, Moments),
+        )
+        return dataclasses.replace(self, bracket=bracket, deeper=deeper)
 
     @property
     def gap(self) -> float:
@@ -161,6 +181,10 @@ class Goal(Protocol):
     @property
     def allows_importance_sampling(self) -> bool:
         """Whether its paths may be weighted."""
+
+    @property
+    def extends_runs(self) -> bool:
+        """Whether a run that falls short may be made longer, by a size that it has chosen."""
 
     def kernel(self, setting: Setting) -> BoundsKernel:
         """The kernel for both bounds."""
