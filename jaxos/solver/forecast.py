@@ -29,7 +29,7 @@ class Forecast:
     left: float
 
     def width(self, trial: Trial, work: float) -> float:
-        """The width to expect from `work` more, with the gap one standard error on the safe side."""
+        """The width to expect from `work` more, with the gap a standard error on the safe side."""
         gap_error = trial.bracket.gap.deviation / math.sqrt(trial.bracket.gap.blocks)
         work += trial.kept_work
         blocks = np.maximum(work * trial.blocks_per_work() / tuning.SLACK, 2)
