@@ -42,6 +42,7 @@ _UPDATE_OVERHEAD = 3e5  # The operations in an update, beside those for its path
 _LONGER_CALLS = 10  # One call of a fit does this many times the work of a chunk of the bounds.
 _MOST_POINTS_ON_ACCELERATOR = 128  # In one round of inner samples.
 _LEAST_BATCHES = 8  # On a CPU, so that one width serves up to this many devices.
+_SHARED_WIDTH = 4
 # A fit of more work than this, about 10 s on two cores, is screened for faults first. A shorter one
 # finds them soon enough itself, and saves compiling the screening.
 _SCREENED_BEFORE = 1e11
@@ -142,7 +143,9 @@ class Training:
     ) -> FitSizes:
         paths = self._paths
         least_batches = devices if self._problem.for_accelerator else _LEAST_BATCHES
-        widest = max(paths // (BLOCK * least_batches), 1)
+        # Nodes with a shared basis are so cheap that narrow batches would be mostly overhead.
+        narrowest = min(_SHARED_WIDTH, paths // BLOCK) if self._scheme.needs.shared_value else 1
+        widest = max(paths // (BLOCK * least_batches), narrowest)
         fixed = self._fixed_loops
         updates = self._updates
         # Dates are drawn side by side only if one batch then holds all the paths of all of them.

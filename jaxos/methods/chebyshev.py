@@ -43,7 +43,7 @@ _FARTHEST = 10.0  # and the powers beyond this many.
 _EDGE = _REACH / math.hypot(_WARP, _REACH)
 _CROSS = 3  # Terms are in the order of the product of their degrees, each raised by this.
 
-LEAST_TERMS = 8
+LEAST_TERMS = 12
 _MOST_TERMS = 2048
 _TERMS = {1: 48, 2: 192, 3: 256, 4: 384, 5: 512}  # By the count of numbers.
 _NODES_PER_TERM = 4
