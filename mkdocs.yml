@@ -36,6 +36,7 @@ nav:
       - factors.md
       - markets.md
       - decisions.md
+      - control.md
       - rules.md
       - games.md
       - endless.md

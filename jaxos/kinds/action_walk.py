@@ -271,4 +271,4 @@ class ActionWalk:
         best = arrivals(onward, levels, len(best)) - worth * self._kept * expand_to(values, 3)
         # A maximum need not pass a NaN on, so a sum carries it.
         fault = jnp.where(jnp.isnan(onward), jnp.nan, 0).sum(axis=(2, 3))
-        return lax.stop_gradient((best + fault, ended.max(axis=(2, 3)) + fault))
+        return lax.stop_gradient((best + fault[None], ended.max(axis=(2, 3)) + fault))

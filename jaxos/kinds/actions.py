@@ -186,7 +186,7 @@ class Actions(Decisions):
         values = jnp.moveaxis(outlook.sound(best, best)[:, :, 0], -1, 0)
         left_out = outlook.whole.discount * outlook.offset(following) - following.centre
         # No plan comes to a level that has no value, or else the bounds say so.
-        is_kept = jnp.isfinite(values) | ~jnp.isfinite(values).any(axis=0)
+        is_kept = jnp.isfinite(values) | ~jnp.isfinite(values).any(axis=0, keepdims=True)
         values = jnp.where(is_kept, values + expand_to(left_out, 3), 0)
         return stretch(values, (len(values), *batch))
 

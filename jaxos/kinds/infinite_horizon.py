@@ -260,7 +260,8 @@ class InfiniteHorizon(Horizon):
         # that the sums stay small.
         centre = stretch(expand_to(centres, expected.ndim), expected.shape)
         running = dynamics.running(life.state, t, batch)
-        onward = running + discount * expected + (discount - factor) * centre
+        onward = jnp.broadcast_to(running, centre.shape) + discount * expected
+        onward += (discount - factor) * centre
         ledger = decided.credited(weight * onward)
         alive = survives(discount / factor, keys, clock, batch[1])
         at_death = ledger.credited(weight * factor * centre).lapsed().score

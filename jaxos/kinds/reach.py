@@ -47,7 +47,7 @@ def _explore(problem: CheckedProblem) -> _Findings:
     dates = min(problem.steps or _DATES_IF_NO_LAST, max(_MOST_STEPS // pairs, _LEAST_DATES))
     paths = int(np.clip(_MOST_STEPS // (pairs * dates), 1, _MOST_PATHS))
     keys = streams.block_keys(jnp.zeros(2, jnp.uint32), jnp.arange(paths))
-    is_guard = outlook.inside != np.arange(levels)
+    is_guard = (outlook.inside != np.arange(levels)).reshape(1, 1, 1, -1)
 
     def any_pair(found: Array) -> Int[Array, ""]:
         return jnp.where(found, jnp.arange(pairs).reshape(1, 1, -1, levels), -1).max()
