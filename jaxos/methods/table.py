@@ -34,7 +34,7 @@ from jaxos.tracing.path import OnePath
 
 _MOST_NUMBERS = 24  # In the state.
 _LARGEST_NUMBER = 2**24  # Float32 holds every integer up to this.
-_MOST_VALUES = 2**25  # Over all dates and modes. The table then takes 128 MB.
+_MOST_VALUES = 24_000_000  # Over all dates and modes. A solve then stays within 2 GB.
 _MOST_WORK = 1e11  # Of its first fit.
 # Up to these, a table takes in all that the scouts find, and then more inner samples.
 _FEW_VALUES = 2**21
