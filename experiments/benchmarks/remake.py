@@ -17,6 +17,7 @@ import results
 TABLES = {
     "least-squares": ["peers.py", "least-squares"],
     "differences": ["peers.py", "differences"],
+    "stores": ["stores.py"],
     "expansion": ["expansion_speed.py"],
     "accelerators": ["lowering.py"],
     **{name: ["results.py", name] for name in results.TABLES},
