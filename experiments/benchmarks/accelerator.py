@@ -93,7 +93,7 @@ KNOWN = {
     "endless-modes": Known(free_switch, 0.9 / (1 - 0.9) / 8),
     "game": Known(games.game_put, lambda: games.on_a_grid(110, 5, 8, games.YEARS / 8)),
     "endless-game": Known(
-        lambda: games.game_put(140.0, 15.0, None, 1.0), lambda: games.on_a_grid(140, 15, 300, 1.0)
+        lambda: games.game_put(250.0, 15.0, None, 1.0), lambda: games.on_a_grid(250, 15, 300, 1.0)
     ),
     "control": Known(controls.seats, 1231.314),
     "endless-control": Known(controls.separation, 46.76565),

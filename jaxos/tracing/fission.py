@@ -75,10 +75,10 @@ class _Loop:
         # What is known so far: values that all rows share, and those with a first axis of rows.
         self._shared: Environment = dict(zip(jaxpr.constvars, closed.consts, strict=True))
         self._by_row: Environment = dict(zip(jaxpr.invars[len(carry) :], rows, strict=True))
-        self._last: dict[Var, Array] = {}
+        self._last: Environment = {}
         self._waiting = list(jaxpr.eqns)
 
-    def run(self) -> list[Array]:
+    def run(self) -> list[AnyArray]:
         """The leaves of the last carry, and then those of the results for each row."""
         self._run_what_is_ready()
         while slots := [slot for slot in self._next if not self._is_known(slot)]:
