@@ -113,7 +113,9 @@ def _if_suitable(method: Method, problem: CheckedProblem, memory: float) -> list
         sized = with_sizes(method.for_problem(problem), problem, memory)
     except Unsuitable:
         return []
-    return [each for each in sized if footprint(problem, each) <= memory]
+    within_memory = [each for each in sized if footprint(problem, each) <= memory]
+    # Nodes that are too many give way to paths. If the fewest paths are too, the call is refused.
+    return within_memory or ([] if sized[0].needs(problem).nodes else sized[:1])
 
 
 class Request(NamedTuple):
