@@ -193,6 +193,9 @@ class FiniteDifferences:
             return None
         estimate = self._estimate(found, step, rare=False)
         is_smooth = _beyond_noise(found.kink, _MOST_UNEVEN_LOSS) <= step * estimate.stderr
+        if self.runner.seconds_left() <= 0:  # The narrow step would have no paths.
+            kink = _beyond_noise(found.kink) / step
+            return dataclasses.replace(estimate, stderr=math.hypot(estimate.stderr, kink))
         return estimate if is_smooth and self._may_keep(found) else None
 
     def _kept(self, placement: Placement, inner: int = INNER_SAMPLES) -> list[EarningsKernel]:

@@ -9,9 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxos import limits
 from jaxos.aliases import KeyData
 from jaxos.batching.runner import Runner
+from jaxos.fitting.control_variate import LEAST_INNER
 from jaxos.fitting.training import Training
 from jaxos.fitting.value_function import ValueTable
 from jaxos.methods.method import having, shape_of
+from jaxos.methods.needs import OWN_STEP
 from jaxos.sampling import streams
 from jaxos.solver import tuning
 from jaxos.solver.candidates import Plan, Request
@@ -99,6 +101,9 @@ def settled(
     plan = plan._replace(first_values=request.fit, depth=1, may_shift=False)  # A start is trained.
     if not runner.timed:
         plan = _closer_if_cheap(problem, plan)
+    first, *later = plan.fits
+    if first.bounds_inner == OWN_STEP and request.leaves_open("bounds_inner"):
+        plan = plan._replace(fits=[having(first, bounds_inner=LEAST_INNER), *later])
     driver = _driver(problem, plan, key, runner, max_work)
     driver.first_round()
     driver.improve()
