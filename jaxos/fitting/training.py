@@ -1,5 +1,6 @@
 """The host's side of a fit: its cost, its sizes, and the loop that calls its programs."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -233,6 +234,21 @@ class Training:
         if is_long and self._problem.steps > 1:
             screen(self._problem, shape_of(self.method), key, self.sizes(runner).width)
 
+    @contextlib.contextmanager
+    def _naming_own_method(self, values: ValueTable) -> Iterator[None]:
+        """Where the problem's functions are not at fault, a user's method is the likely cause."""
+        try:
+            yield
+        except faults.Diverged:
+            if not has_user_code(self.method):
+                raise
+            date = np.flatnonzero(~np.isfinite(values.table).all(axis=1)).max()
+            raise faults.Diverged(
+                f"The fit by {type(self.method).__name__} is not finite at date {date}, although "
+                "every state and reward is. Guard its divisions: an input may be constant, all are "
+                "0 at date 0, and its function must be finite for weights that are all 0."
+            ) from None
+
     def _advance(
         self,
         runner: Runner,
@@ -258,7 +274,7 @@ class Training:
             if not faults.all_finite(values.table):
                 self._screen(runner, inputs.key, _SCREENED_AFTER_FAULT)
                 again = functools.partial(_rerun, runner.mesh, self.sizes(runner, width), span)
-                with runner.active():
+                with runner.active(), self._naming_own_method(values):
                     faults.explain(inputs, again)
             if self._scheme.settled(before, values):
                 yield total, values

@@ -125,7 +125,7 @@ class ValueAtDate:
         inputs = self._function.inputs(state, self.t, reward)
         values = self._predict(inputs)
         wanted = (*self.centre.shape, inputs.shape[1])
-        if values.size != math.prod(wanted):
+        if values.shape[-1:] != wanted[-1:] or values.size != math.prod(wanted):
             raise TypeError(
                 f"A method's function must give the shape {wanted}, which is [*outputs, paths], "
                 f"but gave {values.shape}."

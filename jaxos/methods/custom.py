@@ -29,6 +29,7 @@ from jaxos.methods.method import (
 from jaxos.methods.needs import Needs, Work
 from jaxos.methods.packing import Packing
 from jaxos.methods.scaling import units
+from jaxos.problem.mistakes import blame
 from jaxos.tracing.checked import CheckedProblem
 from jaxos.tracing.path import OnePath
 
@@ -97,7 +98,8 @@ class Custom(Method):
             super().for_problem(problem), state_leaves=tuple(leaves), state_structure=structure
         )
         apply = functools.partial(self.apply, first_weights(bound, ANY_KEY).model)
-        value = jax.eval_shape(lambda *given: jnp.asarray(apply(*given)), problem.facts.state, 0)
+        with blame("apply(weights, state, t)"):
+            value = jax.eval_shape(lambda *at: jnp.asarray(apply(*at)), problem.facts.state, 0)
         if value.size != math.prod(bound.outputs):
             raise ValueError(
                 f"apply must give one path's value, of shape {bound.outputs}, "

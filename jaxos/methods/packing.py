@@ -17,6 +17,11 @@ def _is_weight(leaf: object) -> bool:
     return is_number and jnp.issubdtype(getattr(leaf, "dtype", float), jnp.floating)
 
 
+def _outline(weights: Tree) -> str:
+    leaves = jax.tree.leaves_with_path(weights)
+    return ", ".join(f"weights{jax.tree_util.keystr(at)} {np.shape(leaf)}" for at, leaf in leaves)
+
+
 class Packing:
     """For pytrees like `example`. Leaves that are not floats, such as activations, are fixed."""
 
@@ -24,6 +29,7 @@ class Packing:
         leaves, self._structure = jax.tree.flatten(example)
         self._shapes = {i: np.shape(leaf) for i, leaf in enumerate(leaves) if _is_weight(leaf)}
         self._fixed = [None if i in self._shapes else leaf for i, leaf in enumerate(leaves)]
+        self._outline = _outline(example)
         self.size = sum(map(math.prod, self._shapes.values()))
         if not self.size:
             raise TypeError(
@@ -35,8 +41,8 @@ class Packing:
         shapes = {i: np.shape(leaf) for i, leaf in enumerate(leaves) if i in self._shapes}
         if structure != self._structure or shapes != self._shapes:  # type: ignore[operator]
             raise TypeError(
-                "regress must give weights like those of initial, whose shapes are "
-                f"{list(self._shapes.values())}, but gave {[np.shape(leaf) for leaf in leaves]}."
+                f"regress must give weights like those of initial. Their shapes are {self._outline}. "
+                f"It gave {_outline(weights)}."
             )
         xp = jnp if checks.is_traced(weights) else np
         return xp.concatenate([xp.ravel(leaves[i]) for i in shapes], dtype=jnp.result_type(float))

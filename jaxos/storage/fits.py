@@ -70,7 +70,11 @@ def _own_method(record: Record, problem: CheckedProblem) -> Method:
             f"{record.file} was fitted by a {saved['name']} with code of your own, which no file "
             "holds. Give the same method again, as in load(path, problem, method=method)."
         )
-    if type(record.method).__name__ == saved["name"]:
+    given = plain_fields(record.method)
+    own = [field.name for field in dataclasses.fields(record.method) if field.init]
+    both = given.keys() & saved["fields"].keys() & own
+    agrees = all(given[name] == _hashable(saved["fields"][name]) for name in both)
+    if agrees and type(record.method).__name__ == saved["name"]:
         method = shape_of(with_fields(record.method.for_problem(problem), saved["fields"]))
         then, now = record.arrays["method probe"], probe(method, problem)
         if then.shape == now.shape and np.allclose(then, now, 1e-3, 1e-3 * np.abs(then).max()):

@@ -81,6 +81,34 @@ class Nothing(methods.Method):
         return lambda inputs: weights["level"][..., None] + 0 * inputs[0]
 
 
+class Transposed(Nothing):
+    def function(self, weights):
+        return lambda inputs: Nothing.function(self, weights)(inputs).T
+
+
+class Misshapen(Nothing):
+    def regress(self, weights, data):
+        return {"level": data.targets}
+
+
+class Dividing(Nothing):
+    def regress(self, weights, data):
+        return {"level": data.inputs[0].mean() / data.inputs[0].std()}
+
+
+@pytest.mark.parametrize(
+    ("method", "problem", "message"),
+    [
+        (Transposed(), jaxos.multiple(PUT, 2), r"which is \[\*outputs, paths\]"),
+        (Misshapen(), PUT, r"It gave weights\['level'\] \(1, 2048\)"),
+        pytest.param(Dividing(), PUT, "Dividing is not finite at date 0", marks=pytest.mark.slow),
+    ],
+)
+def test_a_mistake_in_a_new_method_is_named(method, problem, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jaxos.fit(KEY, problem, method=method)
+
+
 @functools.cache
 def poorly_solved():
     method = Nothing(paths=256, inner=8)
