@@ -41,7 +41,7 @@ class Packing:
         shapes = {i: np.shape(leaf) for i, leaf in enumerate(leaves) if i in self._shapes}
         if structure != self._structure or shapes != self._shapes:  # type: ignore[operator]
             raise TypeError(
-                f"regress must give weights like those of initial. Their shapes are {self._outline}. "
+                f"regress must give weights like those of initial: {self._outline}. "
                 f"It gave {_outline(weights)}."
             )
         xp = jnp if checks.is_traced(weights) else np

@@ -71,7 +71,7 @@ def _own_method(record: Record, problem: CheckedProblem) -> Method:
             "holds. Give the same method again, as in load(path, problem, method=method)."
         )
     given = plain_fields(record.method)
-    own = [field.name for field in dataclasses.fields(record.method) if field.init]
+    own = {field.name for field in dataclasses.fields(record.method) if field.init}
     both = given.keys() & saved["fields"].keys() & own
     agrees = all(given[name] == _hashable(saved["fields"][name]) for name in both)
     if agrees and type(record.method).__name__ == saved["name"]:

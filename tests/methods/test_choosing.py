@@ -78,7 +78,7 @@ class Nothing(methods.Method):
         return {"level": data.targets.mean(axis=1).reshape(self.outputs)}
 
     def function(self, weights):
-        return lambda inputs: weights["level"][..., None] + 0 * inputs[0]
+        return lambda inputs: jnp.repeat(weights["level"][..., None], inputs.shape[1], axis=-1)
 
 
 class Transposed(Nothing):
