@@ -271,7 +271,7 @@ class RelativeValueIteration(ValueIteration):
         outputs = math.prod(self.method.outputs)
         change = np.abs(after.table - before.table)[0, -outputs if self.method.updates else 0 :]
         in_lifetime = change.max() * self._lifetime / self.tasks_per_call(0, 0)
-        size = abs(self.problem.decisions.initial_value(after.table[0, -outputs:]))
+        size = abs(self.problem.decisions.initial_value(after.table[0, -outputs:]))  # type: ignore[arg-type]
         return bool(in_lifetime <= _SETTLED_IN_LIFETIME * size)
 
 

@@ -194,7 +194,7 @@ class Actions(Decisions):
         """The rule's step. It takes whole states, and its value leaves out no centre."""
         return Outlook(date.dynamics).rule(date.following, state, reward.shape)
 
-    def verdict(self, date: FittedDate, state: Tree, batch: Batch, mode: Array | None) -> Verdict:
+    def verdict(self, date: FittedDate, state: Tree, batch: Batch, mode: Array) -> Verdict:
         outlook = Outlook(date.dynamics)
         lanes = (1, *batch)[-2:]
         state = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[: -len(batch)], *lanes), state)

@@ -233,7 +233,7 @@ class Decisions(Part):
     def bellman(self, date: FittedDate, state: Tree, reward: Array) -> Backup:
         """The value of each state, less the date's centre, and the choice that earns it."""
 
-    def verdict(self, date: FittedDate, state: Tree, batch: Batch, mode: Array | None) -> Verdict:
+    def verdict(self, date: FittedDate, state: Tree, batch: Batch, mode: Array) -> Verdict:
         """For states as users give them. The value is -inf where no plan can be completed."""
         reward = date.dynamics.reward(state, date.t, batch)
         value, choice = self.bellman(date, state, reward)

@@ -8,6 +8,7 @@ The fit gives the value at every level for an exogenous state. A batch here has 
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 
 import jax
@@ -122,7 +123,7 @@ class Outlook:
 
     def ahead(self, date: FittedDate, amount: Array | float, places: Sequence[Place]) -> Array:
         """`amount`, but NaN where a label has left its grid. A last date has no grid."""
-        is_off = functools.reduce(jnp.logical_or, [place.is_off for place in places], False)
+        is_off = functools.reduce(operator.or_, [place.is_off for place in places], False)
         return jnp.where(self._horizon.is_last(date.t), 0, jnp.where(is_off, jnp.nan, amount))
 
     def value(self, date: FittedDate, reached: Turn) -> Float[Array, "*batch"]:

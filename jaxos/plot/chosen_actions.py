@@ -97,7 +97,8 @@ def draw_actions(
     def nodes(index: int) -> np.ndarray:
         if index in grid or not entries.is_real(index):
             return _thinned(grid.get(index, np.unique(seen[..., index])))
-        return np.linspace(*np.nanquantile(seen[..., index], [0.001, 0.999]), _MOST_NODES)
+        low, high = np.nanquantile(seen[..., index], [0.001, 0.999]).tolist()
+        return np.linspace(float(low), float(high), _MOST_NODES)
 
     last = max(problem.steps - 1, 0)
     across, up = (_thinned(np.arange(last + 1)), nodes(x)) if y is None else (nodes(x), nodes(y))

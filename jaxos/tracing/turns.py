@@ -173,7 +173,7 @@ class ExogenousPath(OnePath):
 
     def _turn(self, state: Tree, entries: list[Array] | None = None) -> Turn:
         first = self._whole.init()
-        return first._replace(state=self._split.joined(first.state, state, entries or [], 0))  # type: ignore[no-any-return]
+        return first._replace(state=self._split.joined(first.state, state, entries or [], 0))
 
     def init(self) -> Tree:
         return self._split.exogenous_of(self._whole.init().state)
