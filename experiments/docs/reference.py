@@ -34,7 +34,7 @@ PAGES = {
         "[derivatives](derivatives.md), "
         "[the expansion](expansion.md),\n[models](models.md) and [pictures](plot.md).",
         {
-            "Problems": "Problem Switching multiple from_numpy from_paths",
+            "Problems": "Problem Switching Control multiple from_numpy from_paths",
             "Noise": "Normal Uniform Poisson Choice Keys",
             "Simulation": "simulate Simulation",
         },

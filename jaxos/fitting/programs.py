@@ -267,7 +267,7 @@ def fitted(
         line = jnp.where(i < end, line, table[task.t])
         return lax.dynamic_update_index_in_dim(table, line, task.t, 0)
 
-    table = inputs.values.table
+    table = jnp.asarray(inputs.values.table)
     if sizes.tasks is None:
         return lax.fori_loop(first, end, run_task, table)
     tasks = first + jnp.arange(sizes.tasks)

@@ -242,7 +242,7 @@ class Training:
         except faults.Diverged:
             if not has_user_code(self.method):
                 raise
-            date = np.flatnonzero(~np.isfinite(values.table).all(axis=1)).max()
+            date = np.flatnonzero(~np.isfinite(np.asarray(values.table)).all(axis=1)).max()
             raise faults.Diverged(
                 f"The fit by {type(self.method).__name__} is not finite at date {date}, although "
                 "every state and reward is. Guard its divisions: an input may be constant, all are "

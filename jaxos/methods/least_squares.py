@@ -119,11 +119,11 @@ _INDEX_RIDGE = 1e-3
 
 
 class _Weights(NamedTuple):
-    centre: Float[AnyArray, " inputs"]
-    gain: Float[AnyArray, " inputs"]
-    index: Float[AnyArray, " inputs"]  # The best linear forecast of the targets, of deviation 1.
-    continuation: Float[AnyArray, " terms"]
-    ratios: Float[AnyArray, "moves hedged"]
+    centre: Float[Array, " inputs"]
+    gain: Float[Array, " inputs"]
+    slopes: Float[Array, " inputs"]  # The index: the best linear forecast, with a deviation of 1.
+    continuation: Float[Array, " terms"]
+    ratios: Float[Array, "moves hedged"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -191,12 +191,13 @@ class LeastSquares(Method):
     def initial(self, key: Key) -> _Weights:
         of_inputs = np.zeros(self.inputs)
         ratios = np.zeros((self.moves, self._hedged))
-        return _Weights(of_inputs, of_inputs, of_inputs, np.zeros(self._terms), ratios)
+        blank = (of_inputs, of_inputs, of_inputs, np.zeros(self._terms), ratios)
+        return _Weights._make(blank)
 
     def _terms_at(self, weights: _Weights, inputs: _Inputs) -> _Terms:
         """The terms that matter most come first, as the hedge has only those."""
         x = _standardised(weights, inputs)
-        index = linear_combination(weights.index, x)[None]
+        index = linear_combination(weights.slopes, x)[None]
         others, reward = x[:-1], x[-1:]
         leading = [row_of_ones(x), index, reward]
         if self.basis is not None:
@@ -222,13 +223,13 @@ class LeastSquares(Method):
         of_targets = units(data.targets)
         targets = data.targets * of_targets.gain[:, None]
         weights = weights._replace(centre=measured.centre, gain=measured.gain)
-        weights = weights._replace(index=_index(_standardised(weights, data.inputs), targets))
+        weights = weights._replace(slopes=_index(_standardised(weights, data.inputs), targets))
 
         terms = self._terms_at(weights, data.inputs)
         moves = data.moves[: self.moves]
         gram, (with_targets,), (squares,) = sums(terms, self._hedged, moves, targets)
         mean, coefficients = ridge_regression(Sums(gram, with_targets, squares))
-        coefficients = coefficients.at[0].add(mean) * of_targets.deviation
+        coefficients = jnp.asarray(coefficients).at[0].add(mean) * of_targets.deviation
         continuation, ratios = jnp.split(coefficients, [self._terms])
         ratios = ratios.reshape(weights.ratios.shape)
         return weights._replace(continuation=continuation, ratios=ratios)
@@ -257,7 +258,7 @@ def _standardised(weights: _Weights, inputs: _Inputs) -> _Inputs:
 def _index(x: _Inputs, targets: Float[Array, "1 paths"]) -> Float[Array, " inputs"]:
     """Of many inputs, the value often bends along this one mix of them."""
     inputs, paths = x.shape
-    gram, with_targets, _ = (part / paths for part in sums(x, 0, x[:0], targets))
+    gram, with_targets, _ = (jnp.divide(part, paths) for part in sums(x, 0, x[:0], targets))
     slopes = solve_positive(gram + _INDEX_RIDGE * jnp.eye(inputs), with_targets.T)
     variance = (slopes * product(gram, slopes)).sum()
     return slopes[:, 0] * jnp.where(variance > 0, lax.rsqrt(variance), 0)

@@ -92,7 +92,7 @@ class Shallow(Network):
     def apply(self, layers: Layers, x: Float[Array, "inputs paths"]) -> Float[Array, " paths"]:
         """The last layer is written out, so that it and the activations are one kernel."""
         entering = lax.concatenate([x, row_of_ones(x)], 0)
-        terms = [*map(smooth_ramp, product(*layers.dense, entering)), *entering]
+        terms = [*map(smooth_ramp, product(layers.dense[0], entering)), *entering]
         return functools.reduce(jnp.add, map(jnp.multiply, layers.last, terms))
 
     def trained(

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
-from typing import ClassVar, TypeAlias
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sized
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import numpy as np
@@ -132,7 +132,7 @@ def check_size(levels: int, actions: int) -> None:
     limits.check_count(levels * actions, "pairs of a node of grid and an action", MOST_MOVES)
 
 
-def _sized(name: str, values: object) -> Sized:
+def _sized(name: str, values: object) -> Collection[Any]:
     """A list, a range or an array, which is not copied before its size is known."""
     is_list = isinstance(values, Sized) and not isinstance(values, str | Mapping)
     if not is_list or getattr(values, "ndim", 1) == 0 or not len(values):  # type: ignore[arg-type]

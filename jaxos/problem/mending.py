@@ -1,6 +1,7 @@
 """Noise whose law is always valid, with which `jaxos.tracing.faults` tells who is to blame."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +30,8 @@ def _mended_choice(mend: Bool[Array, ""], probabilities: Tree) -> Choice:
         return of_params(state, action, params)
 
     # A `Choice` tells them apart by their signatures.
-    return Choice({2: of_state, 3: of_action}.get(count_arguments(probabilities), of_params))
+    by_arguments: dict[int | None, Callable[..., Array]] = {2: of_state, 3: of_action}
+    return Choice(by_arguments.get(count_arguments(probabilities), of_params))
 
 
 def _mended_rate(mend: Bool[Array, ""], rate: Tree, params: Tree) -> Float[Array, "..."]:

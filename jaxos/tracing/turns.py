@@ -152,7 +152,7 @@ class Split:
         for index in {axis.leaf for axis, _ in pairs}:
             rows = jnp.stack([entry for axis, entry in pairs if axis.leaf == index])
             joined[index] = rows.reshape(leaves[index].shape + rows.shape[1:])
-        return structure.unflatten(
+        return structure.unflatten(  # type: ignore[attr-defined]
             expand_to(leaf.astype(like.dtype), like.ndim + rank)
             for leaf, like in zip(joined, leaves, strict=True)
         )

@@ -192,5 +192,8 @@ def test_a_run_killed_at_any_moment_resumes_to_the_same_numbers(command):
     resumed, unbroken = (
         json.loads(run("never", 0, *words).stdout) for words in (["--checkpoint", "run.npz"], [])
     )
-    assert resumed | {"seconds": 0} == unbroken | {"seconds": 0}
+    for result in (resumed, unbroken):
+        for timed in (result, *result.get("history", [])):
+            timed["seconds"] = 0
+    assert resumed == unbroken
     assert not list(Path().glob(".*.tmp"))

@@ -60,7 +60,8 @@ def brute_force(tree):
 @pytest.mark.parametrize("seed", range(4))
 def test_both_bounds_agree_with_brute_force_and_bracket_it_with_spoiled_weights(seed):
     tree = random_switching(seed, minimize=bool(seed % 2))
-    solution, best = jaxos.solve(KEY, tree, tol=0.01, confidence=SURE), brute_force(tree)
+    solution = jaxos.solve(KEY, tree, tol=0.01, method=jaxos.methods.Spline(), confidence=SURE)
+    best = brute_force(tree)
     assert near(solution.lower, best, 1e-4) and near(solution.upper, best, 1e-4)
     loose = [
         jaxos.solve(KEY, tree, fit=spoiled(solution.fit, i), max_work=1e9, confidence=SURE)
