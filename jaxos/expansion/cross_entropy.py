@@ -14,7 +14,7 @@ ROUNDS = 3
 _FIRST_SHIFT = 2.0  # In standard deviations of a whole path.
 _MOST_AXES = 6  # With no more normal numbers in a step, each starts a direction of its own.
 _LEAST_MASS = 0.05  # A direction is dropped below this share of the mean direction's large rewards.
-_SIGNIFICANT = 2  # A number is shifted only if its weighted mean is so many standard errors from 0.
+_SIGNIFICANT = 2  # The standard errors by which a shift, or the mass at the edge, must show.
 _MOST_MASS_AT_EDGE = 0.01  # The share of the large rewards that may lie at the end of the noise.
 
 
@@ -51,7 +51,8 @@ def _towards_large_rewards(found: CrossEntropy | None) -> Directions | None:
         return None
     mass = found.mass.mean
     # Where the largest rewards lie past what can be drawn, a shift would only hide the tail.
-    if found.edge.mean.sum() > _MOST_MASS_AT_EDGE * mass.sum():
+    edge = found.edge.estimate()
+    if (edge.mean - _SIGNIFICANT * edge.stderr).sum() > _MOST_MASS_AT_EDGE * mass.sum():
         return None
     noise = found.noise.estimate()
     significant = np.abs(noise.mean) > _SIGNIFICANT * noise.stderr

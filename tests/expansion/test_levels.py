@@ -174,7 +174,7 @@ def test_levels_work_on_an_oracle_and_on_a_warm_start():
 @slow
 def test_solve_adds_levels_where_a_poor_fit_is_the_limit():
     tree = random_tree(4)
-    rough = spoiled(jaxos.fit(KEY, tree))
+    rough = spoiled(jaxos.fit(KEY, tree, method=jaxos.methods.Spline()))
     shallow = jaxos.solve(KEY, tree, fit=rough, depth=1, rtol=1e-5, max_work=2e10, confidence=SURE)
     deep = jaxos.solve(KEY, tree, fit=rough, rtol=1e-5, max_work=3e11, confidence=SURE)
     assert len(deep.expansion.terms.mean) > 1

@@ -51,7 +51,7 @@ def test_chains_agree_with_policy_iteration_and_are_bracketed_with_spoiled_weigh
         sign
         * grids.for_ever(p["chances"], sign * p["rewards"], sign * p["running"], p["discount"])[0]
     )
-    solution = jaxos.solve(KEY, problem, tol=0.002, confidence=SURE)
+    solution = jaxos.solve(KEY, problem, tol=0.002, method=jaxos.methods.Spline(), confidence=SURE)
     assert solution.converged and holds(solution, best)
     loose = jaxos.solve(KEY, problem, fit=spoiled(solution.fit), max_work=5e9, confidence=SURE)
     assert holds(loose, best) and loose.upper.mean - loose.lower.mean > 1e-3

@@ -50,7 +50,7 @@ def solved():
 
 @pytest.mark.slow
 def test_two_numbers_get_a_grid_and_a_tight_interval():
-    assert repr(solved().fit) == "Fit(steps=4, grid)"
+    assert repr(solved().fit) == "Fit(steps=4, grid, nodes=64)"
     assert solved().converged and holds(solved(), exchange_value())
 
 
