@@ -5,11 +5,11 @@ is a cubic in the two largest prices, with the third largest and the mean. With 
 gives the dual bound of Andersen and Broadie (Management Science 50, 2004).
 """
 
+import argparse
 import functools
 import json
 import math
 import os
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The threads here take the cores already.
@@ -176,4 +176,7 @@ def price(width, upper=False):
 
 
 if __name__ == "__main__":
-    print(json.dumps(price(width=0.02, upper="--upper" in sys.argv)))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--width", type=float, default=0.02)
+    parser.add_argument("--upper", action="store_true")
+    print(json.dumps(price(**vars(parser.parse_args()))))

@@ -121,6 +121,21 @@ def least_squares_table():
     return report.table(["", "95% interval", "error", "seconds", "times sooner than NumPy"], rows)
 
 
+def tight_table():
+    """Four times as tight, from a cold cache. The peer needs 16 times the paths, and runs once."""
+    width = TOLERANCE / 4
+    peer = report.fresh_process(HERE / "least_squares.py", "--width", width)
+    peer_seconds = peer.seconds - report.seconds_to_import("numpy")
+    ours = [solve_command(width) for _ in range(3)]
+    seconds = median_seconds(ours) - report.seconds_to_import("jax")
+    intervals = [report.interval_text(*run.result["interval"]) for run in (peer, ours[0])]
+    rows = [
+        ["NumPy Longstaff-Schwartz: a lower bound", intervals[0], f"{peer_seconds:.1f}", ""],
+        ["jaxos, cold cache", intervals[1], f"{seconds:.1f}", f"{peer_seconds / seconds:.1f}"],
+    ]
+    return report.table(["", "95% interval", "seconds", "times sooner than NumPy"], rows)
+
+
 def put_by_differences(size):
     option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 40), bermudan(1, 12))
     option.setPricingEngine(ql.FdBlackScholesVanillaEngine(lognormal(36, 0.06, 0, 0.2), size, size))
@@ -167,7 +182,11 @@ def differences_table():
     return report.table(["", "jaxos", "compile, s", "run, s", "QuantLib", "nodes", "run, s"], rows)
 
 
-TABLES = {"least-squares": least_squares_table, "differences": differences_table}
+TABLES = {
+    "least-squares": least_squares_table,
+    "tight": tight_table,
+    "differences": differences_table,
+}
 
 if __name__ == "__main__":
     name = report.chosen_table(TABLES)

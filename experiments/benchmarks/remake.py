@@ -16,6 +16,7 @@ import results
 # By a table's name: its script, and the script's arguments.
 TABLES = {
     "least-squares": ["peers.py", "least-squares"],
+    "tight": ["peers.py", "tight"],
     "differences": ["peers.py", "differences"],
     "stores": ["stores.py"],
     "expansion": ["expansion_speed.py"],
