@@ -44,8 +44,8 @@ class History(tuple[Round, ...]):
     after a new fit, "pilot" for another small run, and "run" for one on fresh keys.
 
     >>> print(jaxos.solve(jax.random.key(0), jaxos.models.iid_uniform(4)).history)
-    stage  paths     work  seconds ... gap ... width  method
-      fit ... Spline(paths=1024, inner=32, bounds_inner=16)...
+    stage  paths     work  seconds      gap    width  method
+      fit  8,192 ... Spline(paths=1024, inner=32, bounds_inner=16)...
     """
 
     def __repr__(self) -> str:

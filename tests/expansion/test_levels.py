@@ -55,6 +55,7 @@ def test_fitted_bounds_follow_the_exact_ones_to_depth_12(problem):
 
 
 @slow
+@pytest.mark.published
 def test_depth_20_is_close_to_the_optimum_of_the_max_call():
     found = fitted(models.max_call(), 20)
     assert 26.155 < found.bounds.mean[-1] < 1.004 * 26.155 and found.rules.mean[-1] > 0.997 * 26.155

@@ -198,6 +198,7 @@ def test_american_puts_are_narrow_with_the_defaults(market, quantlib):
 
 
 @slow
+@pytest.mark.published
 def test_an_american_heston_put_out_of_the_money_is_narrow_on_grids():
     """The value is the published one."""
     limit = jaxos.continuous(KEY, lambda steps: models.heston_put(spot=12, dates=steps), rtol=0.005)

@@ -59,6 +59,7 @@ def own_call(steps):
     ("make", "terms", "rtol"),
     [(ready_call, (100, 0.25, 279 / 365, 4), 3e-3), (own_call, (90, 0.2, 347 / 365, 3), None)],
 )
+@pytest.mark.sampled
 def test_a_last_date_that_all_the_steps_share_is_not_taken_for_the_limit(make, terms, rtol):
     limit = jaxos.continuous(KEY, make, rtol=rtol)
     assert limit.reliable and holds(limit, call_with_dividend(*terms))

@@ -1,5 +1,6 @@
 """A function that reads something which has changed gives the new answer, through every cache."""
 
+import dataclasses
 import pickle
 import types
 
@@ -177,7 +178,8 @@ def test_a_changed_closure_cell_is_noticed_in_every_function(function):
 
 
 def test_one_function_in_two_roles_gives_two_fingerprints():
-    roles = [{name: put} for name in FUNCTIONS if name != "reward"]
+    fields = {field.name for field in dataclasses.fields(jaxos.Problem)}
+    roles = [{name: put} for name in FUNCTIONS if name in fields - {"reward"}]
     found = {fingerprint(jaxos.Problem(0.0, draw, put, 2, **role)) for role in roles}
     assert len(found) == len(roles)
 
