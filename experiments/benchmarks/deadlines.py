@@ -40,7 +40,7 @@ def after_a_move():
     """The same width for the note, afresh and from its solution before the spots moved."""
     before = jaxos.solve(KEY, workloads.worst_of())
     solve = functools.partial(jaxos.solve, KEY, workloads.worst_of(spot=(0.97,) * 3))
-    afresh = compiled(solve, warm_ups=0)
+    afresh = compiled(solve)
     started = compiled(functools.partial(solve, start=before, tol=np.ptp(afresh.result.interval)))
     return f"After a move of 3%: {cell(afresh)} afresh, and {cell(started)} with start."
 

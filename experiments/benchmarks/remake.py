@@ -19,6 +19,7 @@ TABLES = {
     "tight": ["peers.py", "tight"],
     "differences": ["peers.py", "differences"],
     "stores": ["stores.py"],
+    "gradients": ["gradients.py"],
     "expansion": ["expansion_speed.py"],
     "accelerators": ["lowering.py"],
     **{name: ["results.py", name] for name in results.TABLES},

@@ -49,13 +49,13 @@ def sizing(platform: str) -> Sizing:
     return CPU if platform == "cpu" else ACCELERATOR
 
 
-def batch_width(cost: Cost, platform: str, memory: float = limits.MEMORY) -> int:
-    """How many blocks to run side by side: a power of two."""
+def batch_width(cost: Cost, platform: str, memory: float = limits.MEMORY, grain: float = 1) -> int:
+    """How many blocks to run side by side: a power of two. `grain` is as in `Runner`."""
     in_cache = sizing(platform).batch_bytes / cost.cache_bytes
     in_memory = memory / cost.memory
     most = max(min(in_cache, in_memory, _WIDEST_BATCH), 1)
     if cost.least_work:
-        longest = limits.usual(_LONGEST_BATCH, platform)
+        longest = grain * limits.usual(_LONGEST_BATCH, platform)
         most = min(most, max(longest / cost.least_work, _NARROWEST_LONG_BATCH))
     return 2 ** int(math.log2(most))
 

@@ -53,6 +53,8 @@ _MAX_BLOCKS = 2**31 - 2**24
 # batches that fit in the cache.
 _WIDER_FOR_CALLBACKS = 8
 
+_SHORT_LIMIT = 2  # In seconds. A usual chunk can take a tenth of that, and cannot be interrupted.
+
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C. `partial` is what the interrupted function would return so far, or None."""
@@ -68,6 +70,7 @@ class Runner:
     Attributes:
         platform: What the call's sizes are chosen for. Sizes decide the numbers, so a run that
             resumes on other devices keeps the platform of its checkpoint.
+        grain: The size of a piece of work, as a share of the usual. A short limit makes it smaller.
         call_work: The operations that one call from the host should do.
         started: When the call began, by `time.monotonic`.
         timed: Whether there is a limit on the seconds.
@@ -98,7 +101,8 @@ class Runner:
         self._devices = DeviceGroup(devices)
         self._compiler = Compiler(self._devices)
         self.mesh = self._devices.mesh
-        self.call_work = sizing(self._devices.platform).call_work
+        self.grain = min(self._seconds / _SHORT_LIMIT, 1)
+        self.call_work = self.grain * sizing(self._devices.platform).call_work
         self.platform = self._devices.platform
 
         self.checkpoint = None
@@ -197,7 +201,7 @@ class Runner:
             "One block of paths", cost.memory, self.memory, "Use smaller inner sizes"
         )
         memory_per_chunk = self.memory / self._devices.chunks_at_once
-        width = batch_width(cost, self._devices.platform, memory_per_chunk)
+        width = batch_width(cost, self._devices.platform, memory_per_chunk, self.grain)
         if not (self._devices.is_cpu or cost.least_work):
             # An accelerator's batch could be far wider than all the blocks together. So it is
             # halved for as long as the half still holds them all, unless its program is to serve

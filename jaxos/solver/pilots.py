@@ -65,7 +65,8 @@ class Pilots:
     def blocks(self, setting: Setting) -> PerTerm:
         """The size of a pilot."""
         bounds = self.goal.kernel(setting)
-        affordable = limits.usual(tuning.PILOT_WORK, bounds.problem.platform) / bounds.cost().work
+        work = self._runner.grain * limits.usual(tuning.PILOT_WORK, bounds.problem.platform)
+        affordable = work / bounds.cost().work
         usual = max(affordable, tuning.LEAST_PATHS / bounds.paths, tuning.LEAST_BLOCKS)
         first = max(min(usual, self._most_blocks), self._blocks_for_rare_payoff)
         return np.array([first, *[2 * tuning.LEAST_BLOCKS] * (setting.depth - 1)])
