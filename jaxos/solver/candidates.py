@@ -211,7 +211,7 @@ class Plan(NamedTuple):
 
 def _smaller(method: Method, request: Request) -> Method:
     least = {"inner": LEAST_INNER, "bounds_inner": LEAST_INNER, "updates": 1, "paths": LEAST_PATHS}
-    least["terms"] = LEAST_TERMS * method.inputs
+    least["terms"] = LEAST_TERMS * (method.inputs + 1)  # Fewer save little, and lose much.
     adjustable = {field.name for field in method.__dataclass_fields__.values() if field.init}
     sizes = {name: getattr(method, name) for name in least.keys() & adjustable}
     smaller = {

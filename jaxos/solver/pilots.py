@@ -67,9 +67,13 @@ class Pilots:
         bounds = self.goal.kernel(setting)
         work = self._runner.grain * limits.usual(tuning.PILOT_WORK, bounds.problem.platform)
         affordable = work / bounds.cost().work
-        usual = max(affordable, tuning.LEAST_PATHS / bounds.paths, tuning.LEAST_BLOCKS)
+        usual = max(affordable, self._least_blocks(bounds))
         first = max(min(usual, self._most_blocks), self._blocks_for_rare_payoff)
         return np.array([first, *[2 * tuning.LEAST_BLOCKS] * (setting.depth - 1)])
+
+    @staticmethod
+    def _least_blocks(bounds: BoundsKernel) -> int:
+        return max(limits.ceil_div(tuning.LEAST_PATHS, bounds.paths), tuning.LEAST_BLOCKS)
 
     def work(self, setting: Setting) -> float:
         """What a pilot would cost."""
@@ -133,11 +137,12 @@ class Pilots:
         kernels = self.kernels(setting)
         self._runner.wait(map(self._runner.prepare, kernels, np.ceil(blocks)))
         started = time.monotonic()
+        least = self._least_blocks(self.goal.kernel(setting))
 
         def average(term: int, name: str) -> Statistic:
             key = streams.derive(self._key, f"{stream} {term}")
             count = math.ceil(blocks[term])
-            return self._runner.average(name, kernels[term], key, count, tuning.LEAST_BLOCKS)
+            return self._runner.average(name, kernels[term], key, count, least)
 
         # The deepest term goes first, so that a deadline cuts the cheapest part short.
         deeper: list[Moments] = []

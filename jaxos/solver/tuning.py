@@ -29,7 +29,7 @@ LEAST_BLOCKS = 64
 """Fewer blocks give too rough a standard error."""
 
 LEAST_PATHS = 512
-"""In any run that a deadline does not cut."""
+"""In any run of the bounds, even past a deadline."""
 
 MOST_PILOT_BLOCKS = 4096
 """Only a rare payoff makes a pilot larger."""
