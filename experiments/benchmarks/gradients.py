@@ -32,7 +32,7 @@ def row(name, value):
 def main():
     quick = jaxos.methods.LeastSquares(paths=4096)
     rows = [
-        row("Longstaff–Schwartz by hand, 4,096 paths", workloads.recurrent_by_hand),
+        row("Longstaff-Schwartz by hand, 4,096 paths", workloads.recurrent_by_hand),
         row("`LeastSquares(paths=4096)`, `paths=4096`", by_optimum(method=quick, paths=4096)),
         row("no method, `paths=256`", by_optimum(paths=256)),
     ]
