@@ -27,7 +27,7 @@ MOST_MAPPINGS_IN_A_MODULE = 45_000  # Higher, as the tests of a module share the
 
 
 def pytest_addoption(parser):
-    parser.addoption("--whole", action="store_true", help="run all sampled and published cases")
+    parser.addoption("--whole", action="store_true", help="run all sampled cases, and the longest")
     parser.addoption("--share", type=float, default=1, help="run this share of the tests, seeded")
 
 
@@ -58,7 +58,7 @@ def pytest_collection_modifyitems(config, items):
             rows[item.function, by and repr(item.callspec.params[by])].append(item)
     left_out = {item for row in rows.values() for item in sorted(row, key=lot)[1:]}
     if not config.getoption("whole"):
-        left_out |= {item for item in items if item.get_closest_marker("published")}
+        left_out |= {item for item in items if item.get_closest_marker("longest")}
     left_out |= {item for item in items if lot(item) >= config.getoption("share")}
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]

@@ -55,7 +55,7 @@ def test_fitted_bounds_follow_the_exact_ones_to_depth_12(problem):
 
 
 @slow
-@pytest.mark.published
+@pytest.mark.longest
 def test_depth_20_is_close_to_the_optimum_of_the_max_call():
     found = fitted(models.max_call(), 20)
     assert 26.155 < found.bounds.mean[-1] < 1.004 * 26.155 and found.rules.mean[-1] > 0.997 * 26.155
@@ -160,6 +160,7 @@ def test_a_deeper_expansion_needs_only_its_own_kernel_and_resumes(monkeypatch):
 
 
 @slow
+@pytest.mark.longest
 def test_levels_work_on_an_oracle_and_on_a_warm_start():
     found = fitted(uniform_oracle(4), 4)
     assert 0 < found.bounds.mean[-1] + 4 * found.bounds.stderr[-1] - uniform_optimum(4) < 0.02

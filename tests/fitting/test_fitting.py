@@ -56,6 +56,7 @@ def test_a_fitted_policy_can_be_traced():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_spline_has_no_spike_where_states_thin_out_beside_a_barrier():
     problem, spots = models.barrier_option(dates=5), np.linspace(95, 100, 2001)
     state = {"process": spots, "memory": (np.ones(len(spots), bool), None)}

@@ -59,6 +59,7 @@ def test_the_probe_bounds_what_the_end_of_the_noise_cuts_off(draw, noise, lost):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_best_of_ten_lognormal_offers():
     mean = value = np.exp(2.5**2 / 2)
     for _ in range(9):

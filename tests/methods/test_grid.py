@@ -162,6 +162,7 @@ def test_the_search_gives_up_a_grid_that_overflows(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_grid_covers_the_paths_of_importance_sampling():
     """With no dividend the call is held to the end, where the best price has a known law."""
     call = models.max_call(dim=2, strike=400, dividend=0, dates=3)

@@ -241,6 +241,7 @@ def test_the_command_refuses_a_table_before_it_solves(words, message, capsys, mo
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_gas_store_sells_what_it_buys_and_its_deltas_price_it():
     solution, monthly, fan, profit = gas_schedule.main(units=2, days=12, paths=2000)
     assert monthly.injected.sum() == pytest.approx(monthly.withdrawn.sum())

@@ -107,6 +107,7 @@ def knock_out_on_a_grid(spot):
         (knock_out, knock_out_on_a_grid, 100.0),
     ],
 )
+@pytest.mark.sampled
 def test_the_delta_of_a_payoff_that_jumps(make, exact, spot):
     delta = jax.grad(lambda spot: jaxos.optimum(KEY, make(spot)).value)(spot)
     assert delta == pytest.approx(slopes(exact, [spot], 0.001)[0], rel=0.005)
@@ -165,6 +166,7 @@ def merton(intensity):
 
 
 @slow
+@pytest.mark.longest
 def test_the_derivative_in_the_intensity_of_a_rare_jump():
     def exact(intensity):
         law = grids.lognormal(0.05, 0.15, 0.05, 0, intensity, jump_mean=-0.9, jump_vol=0.45)

@@ -219,6 +219,7 @@ def test_a_bump_of_the_strike_does_not_upset_the_rule():
 
 
 @slow
+@pytest.mark.longest
 def test_a_large_closing_cost_with_no_last_date_has_its_derivative():
     """The usual bump of the cost exceeds what closing at once gains over waiting a step."""
     points, chances = reverting(0, 0.9, 0.1)

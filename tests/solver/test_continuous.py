@@ -198,7 +198,7 @@ def test_american_puts_are_narrow_with_the_defaults(market, quantlib):
 
 
 @slow
-@pytest.mark.published
+@pytest.mark.longest
 def test_an_american_heston_put_out_of_the_money_is_narrow_on_grids():
     """The value is the published one."""
     limit = jaxos.continuous(KEY, lambda steps: models.heston_put(spot=12, dates=steps), rtol=0.005)
@@ -217,6 +217,7 @@ def test_equal_values_from_stopping_at_once_are_not_taken_for_the_limit():
 
 
 @slow
+@pytest.mark.longest
 def test_rights_that_may_follow_ever_closer_are_each_worth_the_american_value():
     limit = jaxos.continuous(
         KEY, lambda steps: jaxos.multiple(put(steps), 2), steps=4, rtol=0.05, confidence=SURE
@@ -225,6 +226,7 @@ def test_rights_that_may_follow_ever_closer_are_each_worth_the_american_value():
 
 
 @slow
+@pytest.mark.longest
 def test_the_bias_of_an_euler_step_is_removed_from_a_cost():
     def make(steps):
         return jaxos.Problem(
@@ -254,6 +256,7 @@ def test_a_step_that_is_not_scaled_has_no_reliable_limit(monkeypatch):
 
 
 @slow
+@pytest.mark.longest
 def test_a_game_that_the_writer_cancels_at_once_is_worth_the_penalty():
     def cancel(price, t, p):
         return (1 + jnp.maximum(40 - price, 0)) * jnp.exp(-0.06 * t / p["steps"])
@@ -281,6 +284,7 @@ def down_and_out_call(spot, strike, barrier, rate, vol, maturity):
 
 
 @slow
+@pytest.mark.longest
 def test_a_knock_out_that_is_always_watched_has_order_one_half():
     def make(steps):
         return models.barrier_option(barrier=90, dividend=0, dates=steps, kind="down-and-out call")

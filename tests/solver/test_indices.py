@@ -54,6 +54,7 @@ def test_a_first_pull_that_is_not_finite_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_patient_arm_reaches_its_target():
     """The shallow network leaves too large a gap here, so the search must reach the deep one."""
     index = jaxos.gittins(jax.random.key(1), jaxos.models.bernoulli_arm(1, 1, 0.99))
