@@ -212,6 +212,11 @@ def shape_of(method: _Method) -> _Method:
     return having(method, **{field.name: field.default for field in fields})
 
 
+def public_fields(method: Method) -> set[str]:
+    """The names of the fields that a user may give."""
+    return {field.name for field in dataclasses.fields(method) if field.init}
+
+
 def as_given(method: _Method) -> _Method:
     """`method` without what was found for its problem, so that it equals the one a user makes."""
     hidden = [field for field in dataclasses.fields(method) if not field.init]

@@ -22,7 +22,15 @@ from jaxos.methods import (
     state_summary,
 )
 from jaxos.methods.chebyshev import LEAST_TERMS
-from jaxos.methods.method import LEAST_PATHS, Method, Unsuitable, check_method, having, shape_of
+from jaxos.methods.method import (
+    LEAST_PATHS,
+    Method,
+    Unsuitable,
+    check_method,
+    having,
+    public_fields,
+    shape_of,
+)
 from jaxos.problem.laws import NUMBER
 from jaxos.solver import tuning
 from jaxos.solver.solution import Solution
@@ -164,13 +172,13 @@ class Request(NamedTuple):
         own = with_sizes(self.start.method, problem, memory)
         if self.started_with and self.started_with.bounds_inner:
             own[0] = having(own[0], bounds_inner=self.started_with.bounds_inner)
-        return own + after(usual_fits(problem, memory, affordable=0), self.start.method)
+        return own + _after(usual_fits(problem, memory, affordable=0), self.start.method)
 
     def leaves_open(self, size: str) -> bool:
         return self.method is None or getattr(self.method, size) is None
 
 
-def after(fits: list[Method], method: Method) -> list[Method]:
+def _after(fits: list[Method], method: Method) -> list[Method]:
     """Those of `fits` after the last with the shape of `method`. If none has it, there are none."""
     places = [place for place, fit in enumerate(fits) if shape_of(fit) == shape_of(method)]
     return fits[max(places, default=len(fits)) + 1 :]
@@ -201,10 +209,8 @@ class Plan(NamedTuple):
                 break
             fits.insert(0, smaller)
         is_started = request.start is not None and request.method is None
-        if (
-            is_started
-            and Training(problem, fits[0], request.start).work > usual_work / tuning.GROWTH
-        ):
+        long_fit = usual_work / tuning.GROWTH
+        if is_started and Training(problem, fits[0], request.start).work > long_fit:
             return Plan(request, [fits[0], *fits], request.start)
         return Plan(request, fits, request.fit)
 
@@ -212,8 +218,7 @@ class Plan(NamedTuple):
 def _smaller(method: Method, request: Request) -> Method:
     least = {"inner": LEAST_INNER, "bounds_inner": LEAST_INNER, "updates": 1, "paths": LEAST_PATHS}
     least["terms"] = LEAST_TERMS * (method.inputs + 1)  # Fewer save little, and lose much.
-    adjustable = {field.name for field in method.__dataclass_fields__.values() if field.init}
-    sizes = {name: getattr(method, name) for name in least.keys() & adjustable}
+    sizes = {name: getattr(method, name) for name in least.keys() & public_fields(method)}
     smaller = {
         name: min(size, max(size // tuning.GROWTH, least[name]))
         for name, size in sizes.items()

@@ -12,7 +12,7 @@ from jaxos.fitting.result import Fit
 from jaxos.fitting.sizing import with_sizes
 from jaxos.fitting.training import Training
 from jaxos.kinds.checking import check_concrete
-from jaxos.methods.method import Method, Sizes, as_given, having, shape_of
+from jaxos.methods.method import Method, Sizes, as_given, having, public_fields, shape_of
 from jaxos.methods.network import Network
 from jaxos.problem.control import Control
 from jaxos.problem.problem import Problem
@@ -51,21 +51,18 @@ def _with_options(
         usual = (
             as_given(request.start.method) if request.start else unjudged_method(problem, memory)
         )
-        method = (
-            usual if options.keys() <= _fields(usual) and _descends(usual, options) else Network()
-        )
-    if unknown := options.keys() - _fields(method):
+        method = usual if _takes(usual, options) else Network()
+    if unknown := options.keys() - public_fields(method):
         raise ValueError(f"{type(method).__name__} has no {min(unknown)}.")
     return request._replace(method=dataclasses.replace(method, **options))
 
 
-def _fields(method: Method) -> set[str]:
-    return {field.name for field in dataclasses.fields(method) if field.init}
-
-
-def _descends(method: Method, options: Sizes) -> bool:
-    """`updates` and `hidden` are meant for a method that has an optimizer."""
-    return "optimizer" in _fields(method) or not options.keys() & {"updates", "hidden"}
+def _takes(method: Method, options: Sizes) -> bool:
+    """Whether `options` are for `method`. `updates` and `hidden` ask for one with an optimizer."""
+    needed = set(options)
+    if needed & {"updates", "hidden"}:
+        needed.add("optimizer")
+    return needed <= public_fields(method)
 
 
 @streams.key_first

@@ -7,7 +7,7 @@ import numpy as np
 from jaxos import methods
 from jaxos.fitting.result import Fit, check_fit, check_outline, outline, rule_inside
 from jaxos.fitting.value_function import ValueTable
-from jaxos.methods.method import TRAINING_FIELDS, Method, having, inputs_of, shape_of
+from jaxos.methods.method import TRAINING_FIELDS, Method, having, inputs_of, public_fields, shape_of
 from jaxos.methods.own import has_user_code, probe
 from jaxos.storage.record import Record
 from jaxos.tracing.checked import CheckedProblem
@@ -71,8 +71,7 @@ def _own_method(record: Record, problem: CheckedProblem) -> Method:
             "holds. Give the same method again, as in load(path, problem, method=method)."
         )
     given = plain_fields(record.method)
-    own = {field.name for field in dataclasses.fields(record.method) if field.init}
-    both = given.keys() & saved["fields"].keys() & own
+    both = given.keys() & saved["fields"].keys() & public_fields(record.method)
     agrees = all(given[name] == _hashable(saved["fields"][name]) for name in both)
     if agrees and type(record.method).__name__ == saved["name"]:
         method = shape_of(with_fields(record.method.for_problem(problem), saved["fields"]))
